@@ -1,0 +1,14 @@
+"""Causal effects with R-style formulas and statsmodels-like results."""
+
+from causalcombo import datasets
+from causalcombo._version import __version__
+from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
+
+__all__ = [
+    "CausalComboError",
+    "CausalComboWarning",
+    "DataError",
+    "EstimationError",
+    "__version__",
+    "datasets",
+]

@@ -1,0 +1,5 @@
+"""Real data sets, and the simulation designs of the three papers."""
+
+from causalcombo.datasets.real import load_jtpa, load_lalonde, load_pension
+
+__all__ = ["load_jtpa", "load_lalonde", "load_pension"]

@@ -1,0 +1,1 @@
+"""Numerics on plain arrays: solvers, sandwich covariances and resampling. Knows no estimator."""

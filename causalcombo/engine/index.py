@@ -1,0 +1,178 @@
+"""Fits that maximise ``sum w * loss(x @ beta, t)``, one at a time or in batches of weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from causalcombo.engine.linalg import (
+    MAX_CONDITION,
+    Array,
+    Gram,
+    cross,
+    independent_columns,
+    solve_batch,
+)
+from causalcombo.engine.optimize import STEP_TOLERANCE, maximise
+from causalcombo.errors import EstimationError
+
+
+class Loss(Protocol):
+    """A row's objective as a function of its linear index; `t` broadcasts over a batch."""
+
+    def value(self, index: Array, t: Array) -> Array:
+        """The objective, to be maximised."""
+
+    def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
+        """Its first and second derivatives in the index."""
+
+
+def logistic(index: Array) -> tuple[Array, Array]:
+    """Give p and 1 - p, each to full relative precision."""
+    odds = np.exp(np.clip(index, -300.0, 300.0))
+    complement = 1.0 / (1.0 + odds)
+    odds *= complement
+    return odds, complement
+
+
+def softplus(index: Array) -> Array:
+    """``log(1 + exp(index))``, which is ``-log(1 - p)``."""
+    return np.maximum(index, 0.0) + np.log1p(np.exp(-np.abs(index)))
+
+
+class Logit:
+    """The binomial log-likelihood."""
+
+    def value(self, index: Array, t: Array) -> Array:
+        return t * index - softplus(index)
+
+    def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
+        p, complement = logistic(index)
+        complement *= -p
+        return t - p, complement
+
+
+def fit_index(loss: Loss, x: Array, t: Array, weights: Array, start: Array) -> Array | None:
+    """Fit one model carefully on whitened `x`; give None when it has no finite maximum."""
+    share = weights / weights.sum()
+
+    def objective(beta: Array) -> tuple[float, Array, Array]:
+        index = x @ beta
+        score, curvature = loss.derivatives(index, t)
+        return share @ loss.value(index, t), (share * score) @ x, cross(x, share * curvature, x)
+
+    return maximise(objective, start)
+
+
+def fit_index_batch(
+    loss: Loss,
+    gram: Gram,
+    t: Array,
+    weights: Array,
+    start: Array,
+    *,
+    tolerance: float = STEP_TOLERANCE,
+    max_steps: int = 40,
+) -> tuple[Array, Array]:
+    """Fit ``gram.x`` under each row of `weights` by damped Newton steps from one `start`.
+
+    Returns the coefficients, shape (batch, k), and which rows reached a strict local maximum.
+    The rest are stragglers for the careful solver, and hold their last iterate.
+    """
+    x = gram.x
+    beta = np.tile(start, (len(weights), 1))
+    converged = np.zeros(len(weights), dtype=bool)
+    active = np.arange(len(weights))
+    radius = np.full(len(weights), 2.0)
+    with np.errstate(all="ignore"):
+        score, curvature = loss.derivatives(x @ start, t)
+        gradient, information = (weights * score) @ x, -gram(weights * curvature)
+        for _ in range(max_steps):
+            step, concave = _ascent_steps(information, gradient)
+            length = np.sqrt(np.einsum("bk,bk->b", step, step))
+            done = concave & (length < tolerance)
+            beta[active[done]] += step[done]
+            converged[active[done]] = True
+            going = ~done & np.isfinite(length)
+            if not going.any():
+                break
+            if not going.all():
+                active, weights, radius, step, length, gradient, information = (
+                    part[going]
+                    for part in (active, weights, radius, step, length, gradient, information)
+                )
+            step *= np.minimum(1.0, radius / length)[:, None]
+            length = np.minimum(length, radius)
+            score, curvature = loss.derivatives((beta[active] + step) @ x.T, t)
+            score *= weights
+            curvature *= weights
+            trial = score @ x
+            # The trapezoid rule on the two slopes estimates the gain without the objective.
+            gained = np.einsum("bk,bk->b", gradient + trial, step) > 0
+            beta[active[gained]] += step[gained]
+            gradient[gained], information[gained] = trial[gained], -gram(curvature)[gained]
+            radius = np.where(gained, np.maximum(radius, 2 * length), length / 3)
+    return beta, converged
+
+
+def _ascent_steps(information: Array, gradient: Array) -> tuple[Array, Array]:
+    """Newton steps, turned uphill where the objective is not concave; NaN where it is flat."""
+    step = solve_batch(information, gradient)
+    concave = ~np.isnan(step[:, 0])
+    bent = np.flatnonzero(~concave & np.isfinite(information).all(axis=(1, 2)))
+    if len(bent):
+        values, vectors = np.linalg.eigh(information[bent])
+        size = np.abs(values)
+        uphill = np.einsum("bjk,bk->bj", vectors, (gradient[bent, None] @ vectors)[:, 0] / size)
+        uphill[size.min(axis=1) <= size.max(axis=1) / MAX_CONDITION] = np.nan
+        step[bent] = uphill
+    return step, concave
+
+
+@dataclass(frozen=True)
+class LogitFit:
+    """A logit's coefficients, and the rows whose `t` the covariates predict perfectly.
+
+    When any row is `separated` no maximum exists. `beta` is then a point far along the path to
+    infinity, and the model should be fitted again on the other rows.
+    """
+
+    beta: Array
+    separated: Array
+
+
+def fit_logit(x: Array, t: Array, weights: Array) -> LogitFit:
+    """Fit a logit on whitened `x` (intercept first, positive weights), detecting separation."""
+    start = np.zeros(x.shape[1])
+    treated, untreated = weights @ t, weights @ (1.0 - t)
+    if treated == 0 or untreated == 0:
+        start[0] = 40.0 if treated else -40.0
+        return LogitFit(start, np.ones(len(t), dtype=bool))
+    start[0] = np.log(treated / untreated)
+    betas, converged = fit_index_batch(Logit(), Gram(x), t, weights[None], start, max_steps=80)
+    if converged[0]:
+        return LogitFit(betas[0], np.zeros(len(t), dtype=bool))
+    separated = _separated_rows(x, (2 * t - 1) * (x @ betas[0]) > 9.0)
+    if separated.any():
+        return LogitFit(betas[0], separated)
+    beta = fit_index(Logit(), x, t, weights, start)
+    if beta is None:
+        raise EstimationError(
+            "The logit has no maximum that can be computed. Look for extreme covariate values "
+            "or sampling weights, or use fewer terms."
+        )
+    return LogitFit(beta, separated)
+
+
+def _separated_rows(x: Array, certain: Array) -> Array:
+    """Among rows fitted with near certainty, find those that the other rows do not pin down."""
+    if certain.all():
+        return certain
+    rest = x[~certain]
+    kept = independent_columns(rest)
+    if kept.all():
+        return np.zeros_like(certain)
+    relation = np.linalg.lstsq(rest[:, kept], rest[:, ~kept], rcond=None)[0]
+    return certain & (np.abs(x[:, ~kept] - x[:, kept] @ relation).max(axis=1) > 1e-5)

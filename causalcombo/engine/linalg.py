@@ -1,0 +1,180 @@
+"""Whitening, rank checks, weighted cross products and solves that refuse singular systems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from causalcombo.errors import EstimationError
+
+Array: TypeAlias = NDArray[Any]
+
+MAX_CONDITION = 1e12
+# Single precision, Stata's default, leaves about 1e-7 of noise in an exactly redundant column.
+_COLLINEAR = 2e-7
+_BLOCK_CELLS = 2**17
+_PACKED_CELLS = 2**22
+
+
+def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+    """Cut the rows into slices small enough for a `width`-column temporary to stay in cache."""
+    step = max(cells // max(width, 1), 256)
+    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+def cross(left: Array, weights: Array, right: Array) -> Array:
+    """Compute ``left' diag(weights) right`` without a temporary the size of the data."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in row_blocks(len(weights), left.shape[1]):
+        total += (left[rows].T * weights[rows]) @ right[rows]
+    return total
+
+
+class Gram:
+    """``x' diag(w) x`` for each row `w` of a batch of weights, shape (batch, k, k)."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+
+    @cached_property
+    def _packed(self) -> tuple[Array, Array]:
+        """Each row's distinct products, and where each goes in the square matrix."""
+        k = self.x.shape[1]
+        first, second = np.triu_indices(k)
+        position = np.empty((k, k), dtype=np.intp)
+        position[first, second] = position[second, first] = np.arange(len(first))
+        return self.x[:, first] * self.x[:, second], position
+
+    def __call__(self, weights: Array) -> Array:
+        n, k = self.x.shape
+        if len(weights) == 1 or n * k * (k + 1) // 2 > _PACKED_CELLS:
+            return np.stack([cross(self.x, row, self.x) for row in weights])
+        products, position = self._packed
+        return (weights @ products)[:, position]
+
+    def __reduce__(self) -> tuple[type[Gram], tuple[Array]]:
+        # The products are cheaper to recompute than to send to a worker.
+        return Gram, (self.x,)
+
+
+def _triangular_factor(x: Array, weights: Array, centre: Array) -> Array:
+    """Upper triangular R with ``R'R`` the weighted cross product of ``x - centre``."""
+    n, k = x.shape
+    root = np.sqrt(weights / weights.sum())
+
+    def blocks() -> Iterator[Array]:
+        return ((x[rows] - centre) * root[rows, None] for rows in row_blocks(n, k))
+
+    gram = sum((block.T @ block for block in blocks()), np.zeros((k, k)))
+    try:
+        factor = np.linalg.cholesky(gram).T
+        if np.all(np.diag(factor) ** 2 > 1e-6 * np.diag(gram)):
+            return factor
+    except np.linalg.LinAlgError:
+        pass
+    # Cholesky squares the condition number, so near-collinear columns need the slower QR.
+    factor = np.zeros((k, k))
+    for block in blocks():
+        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+    return factor
+
+
+def _centre(x: Array, weights: Array) -> Array:
+    """Weighted column means, with 0 for the intercept in the first column."""
+    centre = weights @ x / weights.sum()
+    centre[0] = 0.0
+    return centre
+
+
+def independent_columns(x: Array, weights: Array | None = None, *, intercept: bool = True) -> Array:
+    """Mark the columns that are not combinations of earlier ones, on rows with weight.
+
+    With `intercept`, the first column is all ones and the others are judged about their means,
+    so that neither their units nor their origins matter.
+    """
+    weights = np.ones(len(x)) if weights is None else weights
+    centre = _centre(x, weights) if intercept else np.zeros(x.shape[1])
+    factor = _triangular_factor(x, weights, centre)
+    floor = _COLLINEAR * np.linalg.norm(factor, axis=0) + 1e-14 * np.abs(centre)
+    keep = np.abs(np.diag(factor)) > floor
+    if keep.all():
+        return keep
+    # Past the first redundant column the diagonal of R says nothing, so project one by one.
+    basis = np.zeros_like(factor)
+    rank = 0
+    for j, column in enumerate(factor.T):
+        for _ in range(2):
+            column = column - (basis[:rank] @ column) @ basis[:rank]
+        length = np.linalg.norm(column)
+        keep[j] = length > floor[j]
+        if keep[j]:
+            basis[rank] = column / length
+            rank += 1
+    return keep
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """A change of coordinates to ``z = (x - centre) @ rotation``, whose first column is 1."""
+
+    centre: Array
+    rotation: Array
+
+    def __call__(self, x: Array) -> Array:
+        z = np.empty((len(x), self.rotation.shape[1]))
+        for rows in row_blocks(*x.shape):
+            np.matmul(x[rows] - self.centre, self.rotation, out=z[rows])
+        return z
+
+    @property
+    def to_original(self) -> Array:
+        """The matrix that turns coefficients on z into coefficients on x."""
+        matrix = self.rotation.copy()
+        matrix[0] -= self.centre @ self.rotation
+        return matrix
+
+
+def whiten(x: Array, weights: Array | None = None) -> tuple[Array, Whitening]:
+    """Give `x` (intercept first, full rank) uncorrelated columns of unit weighted variance."""
+    weights = np.ones(len(x)) if weights is None else weights
+    centre = _centre(x, weights)
+    factor = _triangular_factor(x, weights, centre)
+    diagonal = np.diag(factor)
+    if not np.all(np.abs(diagonal) > 0):
+        raise EstimationError("The covariates are collinear among the rows that carry weight.")
+    rotation = np.linalg.inv(factor * np.sign(diagonal)[:, None])
+    rotation[0, 0] = 1.0
+    whitening = Whitening(centre, rotation)
+    return whitening(x), whitening
+
+
+def invert(matrix: Array, problem: str) -> Array:
+    """Invert a square matrix, or raise `EstimationError` with the message `problem`."""
+    if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > MAX_CONDITION:
+        raise EstimationError(problem)
+    return np.linalg.inv(matrix)
+
+
+def positive_definite(matrices: Array) -> Array:
+    """Mark the symmetric matrices of a batch that are safely positive definite."""
+    try:
+        size = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2) ** 2
+    except np.linalg.LinAlgError:
+        finite = np.isfinite(matrices).all(axis=(1, 2))
+        size = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices, 0.0))
+    return size.min(axis=1) > size.max(axis=1) / MAX_CONDITION
+
+
+def solve_batch(matrices: Array, vectors: Array) -> Array:
+    """Solve symmetric positive definite systems; a singular one gives a row of NaN."""
+    good = positive_definite(matrices)
+    if good.all():
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    solutions = np.full(vectors.shape, np.nan)
+    solutions[good] = np.linalg.solve(matrices[good], vectors[good, :, None])[..., 0]
+    return solutions

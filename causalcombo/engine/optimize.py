@@ -1,0 +1,83 @@
+"""The careful solver: a trust region with analytic Hessians, verified by Newton steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, solve_batch
+
+Objective: TypeAlias = Callable[[Array], tuple[float, Array, Array]]
+
+# Newton's method converges quadratically, so a step this short leaves an error near 1e-14.
+STEP_TOLERANCE = 1e-7
+
+
+class _Scaled:
+    """The objective as scipy wants it: negated, of order one, evaluated once per point."""
+
+    def __init__(self, objective: Objective, start: Array) -> None:
+        self.objective = objective
+        self.point = start.copy()
+        self.parts = objective(start)
+        self.scale = float(np.abs(self.parts[2]).max())
+
+    def __call__(self, point: Array) -> tuple[float, Array, Array]:
+        if not np.array_equal(point, self.point):
+            self.point, self.parts = point.copy(), self.objective(point)
+        value, gradient, hessian = (-part / self.scale for part in self.parts)
+        if not (np.isfinite(value) and np.isfinite(hessian).all()):
+            # An overflow only means that the trial step was too long.
+            return np.inf, np.zeros_like(point), np.eye(len(point))
+        return float(value), np.asarray(gradient), np.asarray(hessian)
+
+
+def maximise(objective: Objective, start: Array) -> Array | None:
+    """Climb from `start` to a strict local maximum; give None when there is none to reach.
+
+    `objective` returns its value, gradient and Hessian, in whitened coordinates. A point is
+    accepted only when the Hessian is negative definite and the gradient has vanished on the
+    Hessian's own scale. That rejects a run towards infinity, where both fade together.
+    """
+    from scipy.optimize import minimize
+
+    with np.errstate(all="ignore"):
+        scaled = _Scaled(objective, start)
+        if not np.isfinite(scaled(start)[0]):
+            return None
+        point = start
+        for tolerance in (1e-5, 1e-11):
+            try:
+                point = minimize(
+                    lambda b: scaled(b)[0],
+                    point,
+                    jac=lambda b: scaled(b)[1],
+                    hess=lambda b: scaled(b)[2],
+                    method="trust-exact",
+                    options={"gtol": tolerance, "maxiter": 150, "max_trust_radius": 20.0},
+                ).x
+            except (ValueError, UnboundLocalError, np.linalg.LinAlgError):
+                # scipy's subproblem solver breaks down in these ways on a vanished Hessian.
+                return None
+            solution = _polish(scaled, point)
+            if solution is not None:
+                return solution
+    return None
+
+
+def _polish(scaled: _Scaled, point: Array) -> Array | None:
+    """Finish with Newton steps, each of which must be much shorter than the last."""
+    longest = 0.05
+    for _ in range(12):
+        value, gradient, hessian = scaled(point)
+        step = solve_batch(hessian[None], -gradient[None])[0]
+        length = float(np.abs(step).max())
+        if not (np.isfinite(value) and length <= longest):
+            return None
+        point = point + step
+        if length < STEP_TOLERANCE:
+            return point
+        longest = length / 2
+    return None

@@ -1,0 +1,72 @@
+"""The one joblib loop, and its progress bar."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_QUIET_SECONDS = 2.0
+
+
+def progress_bar(total: int, description: str, progress: bool | None, unit: str = "it") -> Any:
+    """Open a tqdm bar, to be used in a ``with`` block.
+
+    With `progress` None it appears after two seconds, and only in a terminal or a notebook.
+    """
+    notebook = "ipykernel" in sys.modules and type(sys.stderr).__name__ == "OutStream"
+    terminal = bool(getattr(sys.stderr, "isatty", bool)())
+    shown = (notebook or terminal) if progress is None else progress
+    if shown and notebook and find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        disable=not shown,
+        delay=0 if progress else _QUIET_SECONDS,
+        leave=False,
+    )
+
+
+def run_tasks(
+    function: Callable[[Task], Outcome],
+    tasks: Sequence[Task],
+    *,
+    sizes: Sequence[int] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    description: str = "",
+    unit: str = "it",
+) -> list[Outcome]:
+    """Apply `function` to each task on joblib's current backend, keeping the order.
+
+    The backend is the user's to choose, so even one job goes through joblib. Warnings raised
+    on a worker are lost: `function` should return its failures as data.
+    """
+    sizes = [1] * len(tasks) if sizes is None else sizes
+    outcomes = []
+    with progress_bar(sum(sizes), description, progress, unit) as bar:
+        for outcome, size in zip(_stream(function, tasks, n_jobs), sizes, strict=True):
+            outcomes.append(outcome)
+            bar.update(size)
+    return outcomes
+
+
+def _stream(
+    function: Callable[[Task], Outcome], tasks: Sequence[Task], n_jobs: int | None
+) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed
+
+    try:
+        pool = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends, multiprocessing among them, hand results back only all at once.
+        pool = Parallel(n_jobs=n_jobs)
+    yield from pool(delayed(function)(task) for task in tasks)

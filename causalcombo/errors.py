@@ -1,0 +1,74 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from types import FrameType
+
+
+class CausalComboError(Exception):
+    """Base class of every error that causalcombo raises.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> issubclass(cc.EstimationError, cc.CausalComboError)
+    True
+    """
+
+
+class DataError(CausalComboError, ValueError):
+    """The data, a formula or an argument cannot be used as given.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> try:
+    ...     cc.nawt("exper ~ agee", cc.datasets.load_lalonde())
+    ... except cc.DataError as error:
+    ...     print(error)
+    There is no column 'agee' in data. Did you mean 'age'?
+    """
+
+
+class EstimationError(CausalComboError):
+    """The input is well formed, but the effect is not identified or the fit has no solution.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> try:
+    ...     cc.nawt("exper ~ age + treat", cc.datasets.load_lalonde())
+    ... except cc.EstimationError as error:
+    ...     print(error)
+    No control row has treat == 1 (297 treated rows do), so the ATT is not identified there...
+    """
+
+
+class CausalComboWarning(UserWarning):
+    """A fit went through, but something about it needs the analyst's attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import causalcombo as cc
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", cc.CausalComboWarning)
+    ...     fit = cc.nawt("exper ~ age + I(2 * age)", cc.datasets.load_lalonde())
+    """
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """Find the nearest frame outside the package, and its stack level as seen by our caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(
+        "causalcombo."
+    ):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str) -> None:
+    """Issue a `CausalComboWarning` that points at the user's own line."""
+    warnings.warn(message, CausalComboWarning, stacklevel=caller_frame()[1])
