@@ -3,6 +3,7 @@
 from causalcombo import datasets
 from causalcombo._version import __version__
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
+from causalcombo.report import table
 
 __all__ = [
     "CausalComboError",
@@ -11,4 +12,5 @@ __all__ = [
     "EstimationError",
     "__version__",
     "datasets",
+    "table",
 ]

@@ -80,7 +80,7 @@ def _triangular_factor(x: Array, weights: Array, centre: Array) -> Array:
     # Cholesky squares the condition number, so near-collinear columns need the slower QR.
     factor = np.zeros((k, k))
     for block in blocks():
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor
 
 
@@ -167,7 +167,7 @@ def positive_definite(matrices: Array) -> Array:
     except np.linalg.LinAlgError:
         finite = np.isfinite(matrices).all(axis=(1, 2))
         size = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices, 0.0))
-    return size.min(axis=1) > size.max(axis=1) / MAX_CONDITION
+    return np.asarray(size.min(axis=1) > size.max(axis=1) / MAX_CONDITION)
 
 
 def solve_batch(matrices: Array, vectors: Array) -> Array:

@@ -1,0 +1,34 @@
+"""From frames and formulas to checked float64 arrays, once for all estimators."""
+
+from causalcombo.design.arguments import (
+    check_flag,
+    check_integer,
+    check_number,
+    check_resampling,
+    choose,
+)
+from causalcombo.design.encoder import Encoder
+from causalcombo.design.expressions import Scope, caller_scope
+from causalcombo.design.formula import FormulaParts, parse_formula, right_side
+from causalcombo.design.frames import Rows, as_frame
+from causalcombo.design.samples import Design, Sample, Source, prepare
+
+__all__ = [
+    "Design",
+    "Encoder",
+    "FormulaParts",
+    "Rows",
+    "Sample",
+    "Scope",
+    "Source",
+    "as_frame",
+    "caller_scope",
+    "check_flag",
+    "check_integer",
+    "check_number",
+    "check_resampling",
+    "choose",
+    "parse_formula",
+    "prepare",
+    "right_side",
+]

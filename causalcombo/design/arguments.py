@@ -1,0 +1,99 @@
+"""Checks of keyword arguments, and the small pieces that messages are made of."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from causalcombo.errors import DataError
+
+
+def shorten(text: str, width: int = 70) -> str:
+    """Cut a long name or term down for a message."""
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listing(items: Iterable[str], most: int = 6) -> str:
+    """Join the first few items, and count the rest."""
+    items = list(items)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(shorten, items[:most])) + rest
+
+
+def rows_text(count: int) -> str:
+    """'1 row' or '1,200 rows'."""
+    return f"{count:,} row" + ("" if count == 1 else "s")
+
+
+def suggestion(name: str, options: Iterable[str]) -> str:
+    """The sentence that offers the nearest option, or nothing when none is near."""
+    folded = {option.strip().casefold(): option for option in options}
+    near = get_close_matches(name.strip().casefold()[:200], folded, n=1, cutoff=0.6)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def choose(argument: str, value: Any, options: Iterable[str]) -> str:
+    """Return the option that `value` names, in any letter case."""
+    options = list(options)
+    for option in options:
+        if isinstance(value, str) and value.casefold() == option.casefold():
+            return option
+    raise DataError(
+        f"{argument} must be one of {', '.join(map(repr, options))}, not {shorten(repr(value))}."
+        + suggestion(str(value), options)
+    )
+
+
+def check_flag(argument: str, value: Any) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{argument} must be True or False, not {shorten(repr(value))}.")
+    return bool(value)
+
+
+def check_integer(argument: str, value: Any, low: int) -> int:
+    """Require a whole number of at least `low`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
+        raise DataError(
+            f"{argument} must be a whole number of at least {low}, not {shorten(repr(value))}."
+        )
+    return int(value)
+
+
+def check_number(
+    argument: str,
+    value: Any,
+    low: float,
+    high: float = math.inf,
+    *,
+    open_low: bool = False,
+    open_high: bool = False,
+) -> float:
+    """Require a finite number between `low` and `high`."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    above = number > low if open_low else number >= low
+    below = number < high if open_high else number <= high
+    if not (math.isfinite(number) and above and below):
+        close = ")" if open_high or math.isinf(high) else "]"
+        interval = f"{'(' if open_low else '['}{low:g}, {high:g}{close}"
+        raise DataError(f"{argument} must be a number in {interval}, not {shorten(repr(value))}.")
+    return number
+
+
+def check_resampling(n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> dict[str, Any]:
+    """Check the keywords common to all estimators, and return them as `bootstrap` takes them."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise DataError(
+            f"n_jobs must be None, a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+    return {
+        "n_boot": check_integer("n_boot", n_boot, 2),
+        "seed": check_integer("seed", seed, 0),
+        "n_jobs": None if n_jobs is None else int(n_jobs),
+        "progress": None if progress is None else check_flag("progress", progress),
+    }

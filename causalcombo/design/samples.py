@@ -1,0 +1,303 @@
+"""The way in: frames, formulas and per-row arguments become checked arrays on complete rows."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.design.arguments import choose, listing, rows_text
+from causalcombo.design.binary import BinaryColumn, share_out
+from causalcombo.design.columns import (
+    Column,
+    check_labels,
+    check_level_count,
+    is_missing,
+    join,
+    read_labels,
+    read_values,
+)
+from causalcombo.design.encoder import Encoder
+from causalcombo.design.expressions import Need, Scope
+from causalcombo.design.formula import tokenize
+from causalcombo.design.frames import Rows, as_frame, get_column, unknown_column, warn_if_shifted
+from causalcombo.design.roles import Variable, cluster_codes, read_weights
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, warn
+
+
+@dataclass(frozen=True)
+class Source:
+    """One frame, and its per-row arguments by role: names, terms, arrays or Series.
+
+    A role listed in `optional` may be missing: its rows stay, with NaN.
+    """
+
+    data: Any
+    label: str = "data"
+    numeric: Mapping[str, Any] = field(default_factory=dict)
+    binary: Mapping[str, Any] = field(default_factory=dict)
+    weights: Any = None
+    cluster: Any = None
+    optional: Collection[str] = ()
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One source's complete rows of positive weight, as arrays."""
+
+    x: dict[str, Array]
+    values: dict[str, Array]
+    weights: Array
+    clusters: Array | None
+    rows: Rows
+    frame: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Design:
+    """The samples, their shared encodings, each role's name, and notes for the summary.
+
+    `names` has the keys ``"weights"`` and ``"cluster"`` only when those were given.
+    """
+
+    samples: list[Sample]
+    encoders: dict[str, Encoder]
+    names: dict[str, str]
+    notes: list[str]
+
+
+def prepare(
+    sources: Sequence[Source],
+    formulas: Mapping[str, str],
+    *,
+    scope: Scope,
+    missing: str = "drop",
+    treated: Any = None,
+    constant_ok: bool = False,
+    screen: bool = True,
+) -> Design:
+    """Drop incomplete rows, then learn one encoding of each formula from all the sources.
+
+    `treated` names the label that stands for 1 in the binary roles, which `constant_ok` allows
+    to be all 0 or all 1. `screen` drops redundant columns, with a warning.
+    """
+    refuse_missing = choose("missing", missing, ("drop", "raise")) == "raise"
+    readers = [_Reader(source, scope) for source in sources]
+    encoders = _encoders(readers, formulas, scope)
+    needs = list(dict.fromkeys(need for encoder in encoders.values() for need in encoder.needs))
+    for encoder in encoders.values():
+        readers[0].check_level_counts(encoder)
+    for reader in readers:
+        reader.check_roles(encoders)
+        reader.read(needs, refuse_missing)
+    edges = np.cumsum([reader.rows.nobs for reader in readers])
+    columns = {need: _pool(readers, need) for need in needs}
+    matrices = {
+        role: np.split(encoder.learn(columns, int(edges[-1]), screen=screen), edges[:-1])
+        for role, encoder in encoders.items()
+    }
+    del columns
+    names = {role: v.name for reader in reversed(readers) for role, v in reader.variables.items()}
+    notes = _notes(readers, encoders)
+    values = [reader.numeric_values() for reader in readers]
+    notes += _code_binary(readers, values, treated, constant_ok)
+    ids = {j: reader.labels("cluster") for j, reader in enumerate(readers) if reader.has("cluster")}
+    clusters = cluster_codes(ids, names["cluster"]) if ids else {}
+    samples = [
+        Sample(
+            {role: parts[j] for role, parts in matrices.items()},
+            values[j],
+            reader.weights,
+            clusters.get(j),
+            reader.rows,
+            reader.frame,
+        )
+        for j, reader in enumerate(readers)
+    ]
+    _check_copies(samples[0], encoders, names, sources[0].numeric)
+    return Design(samples, encoders, names, notes)
+
+
+class _Reader:
+    """One source while it is being read."""
+
+    def __init__(self, source: Source, scope: Scope) -> None:
+        self.source, self.label = source, source.label
+        self.frame = as_frame(source.data, source.label)
+        if not len(self.frame):
+            raise DataError(f"{self.label} has no rows.")
+        warn_if_shifted(self.frame, self.label)
+        given = {**source.numeric, **source.binary}
+        given |= {"weights": source.weights, "cluster": source.cluster}
+        labelled = {*source.binary, "cluster"}
+        self.variables = {
+            role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
+            for role, value in given.items()
+            if value is not None
+        }
+
+    def has(self, role: str) -> bool:
+        return role in self.variables
+
+    def check_level_counts(self, encoder: Encoder) -> None:
+        for factor in encoder.factors:
+            name, as_labels = factor.needs[0]
+            if factor.expression is None or as_labels:
+                series = get_column(self.frame, name, self.label)
+                check_level_count(series, name, factor.text, as_labels=as_labels)
+
+    def check_roles(self, encoders: Mapping[str, Encoder]) -> None:
+        """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
+        covariates = {name for encoder in encoders.values() for name in encoder.variables}
+        for role, variable in self.variables.items():
+            if role in ("weights", "cluster") or not variable.columns:
+                continue
+            if variable.columns <= covariates:
+                raise DataError(
+                    f"The {role} {variable.name!r} is also among the covariates. Remove "
+                    f"{listing(map(repr, sorted(variable.columns)))} from the right-hand side."
+                )
+            for other in self.source.binary if role in self.source.numeric else ():
+                if self.has(other) and self.variables[other].name == variable.name:
+                    raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
+
+    def read(self, needs: Sequence[Need], refuse_missing: bool) -> None:
+        """Read the covariates, and settle which rows are used."""
+        self.columns: dict[Need, Column] = {}
+        gaps = {
+            v.name: v.missing for r, v in self.variables.items() if r not in self.source.optional
+        }
+        for name, as_labels in needs:
+            reader = read_labels if as_labels else read_values
+            self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
+            gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
+        kept = np.ones(len(self.frame), dtype=bool)
+        for gap in gaps.values():
+            kept &= ~gap
+        n_missing = len(kept) - int(kept.sum())
+        self.gaps = listing(f"{name} {gap.sum():,}" for name, gap in gaps.items() if gap.any())
+        if n_missing == len(kept):
+            raise DataError(
+                f"No rows are left in {self.label}: each has a missing value ({self.gaps}). Fill "
+                "those columns or leave them out."
+            )
+        if n_missing and refuse_missing:
+            raise DataError(
+                f"{self.label} has missing values in {rows_text(n_missing)} ({self.gaps}). Fill "
+                "them, or pass missing='drop'."
+            )
+        self.weights = np.ones(len(kept) - n_missing)
+        if self.has("weights"):
+            weights = read_weights(self.variables["weights"], kept)
+            if not weights.any():
+                raise DataError(f"No rows are left in {self.label}: all weights are zero.")
+            kept[kept] = weights > 0
+            self.weights = weights[weights > 0] / weights[weights > 0].mean()
+        self.rows = Rows(self.frame.index, kept, n_missing, int((~kept).sum()) - n_missing)
+
+    def labels(self, role: str) -> pd.Series:
+        return self.variables[role].labels(self.rows.kept)
+
+    def numeric_values(self) -> dict[str, Array]:
+        roles = filter(self.has, self.source.numeric)
+        return {role: self.variables[role].numbers(self.rows.kept) for role in roles}
+
+
+def _encoders(
+    readers: Sequence[_Reader], formulas: Mapping[str, str], scope: Scope
+) -> dict[str, Encoder]:
+    shared = frozenset.intersection(*(frozenset(reader.frame.columns) for reader in readers))
+    anywhere = frozenset(name for reader in readers for name in reader.frame.columns)
+
+    def absent(name: str) -> DataError:
+        return unknown_column(readers[0].frame, name, readers[0].label)
+
+    dot: list[str] = []
+    if any(token.kind == "dot" for text in formulas.values() for token in tokenize(text)):
+        used = {c for r in readers for v in r.variables.values() for c in v.source_columns()}
+        dot = [name for name in readers[0].frame.columns if name in shared - used]
+        if partial := sorted(anywhere - shared - used):
+            warn(f"'.' leaves out {listing(map(repr, partial))}, which not every sample has.")
+    return {role: Encoder(text, dot, anywhere, scope, absent) for role, text in formulas.items()}
+
+
+def _pool(readers: Sequence[_Reader], need: Need) -> Column:
+    """One covariate on the used rows of all the samples."""
+    name = need[0]
+    parts = [reader.columns.pop(need) for reader in readers]
+    if len({isinstance(part, pd.Categorical) for part in parts}) > 1:
+        parts = [read_labels(reader.frame[name], name) for reader in readers]
+    kept = [reader.rows.kept for reader in readers]
+    parts = [part if rows.all() else part[rows] for part, rows in zip(parts, kept, strict=True)]
+    if not isinstance(parts[0], pd.Categorical):
+        return join(parts, name)
+    column = parts[0].remove_unused_categories() if len(parts) == 1 else join(parts, name)
+    declared = all(isinstance(reader.frame[name].dtype, pd.CategoricalDtype) for reader in readers)
+    check_labels(column, name, declared=declared)
+    return column
+
+
+def _notes(readers: Sequence[_Reader], encoders: Mapping[str, Encoder]) -> list[str]:
+    """What the summary should say about dropped rows and columns; the latter also warn."""
+    notes = []
+    for reader in readers:
+        where = f" of {reader.label}" if len(readers) > 1 else ""
+        if count := reader.rows.n_missing:
+            notes.append(f"Dropped {rows_text(count)}{where} with missing values ({reader.gaps}).")
+        if count := reader.rows.n_zero_weight:
+            notes.append(f"Dropped {rows_text(count)}{where} with zero weight.")
+        notes += [note for variable in reader.variables.values() for note in variable.notes]
+    for encoder in encoders.values():
+        notes += [note for f in encoder.factors if f.expression for note in f.expression.notes]
+    if dropped := dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped):
+        notes.append(
+            f"Dropped as constant or collinear with earlier terms: {listing(dropped, 20)}."
+        )
+        warn(notes[-1])
+    return list(dict.fromkeys(notes))
+
+
+def _code_binary(
+    readers: Sequence[_Reader], values: list[dict[str, Array]], treated: Any, constant_ok: bool
+) -> list[str]:
+    """Add the binary roles to `values`, coded alike in all samples; give the codings."""
+    holders: dict[str, list[int]] = {}
+    for j, reader in enumerate(readers):
+        for role in filter(reader.has, reader.source.binary):
+            holders.setdefault(role, []).append(j)
+    columns = {
+        role: BinaryColumn(
+            [readers[j].labels(role) for j in where], readers[where[0]].variables[role].name
+        )
+        for role, where in holders.items()
+    }
+    codings = []
+    for role, label in share_out(treated, columns).items():
+        coded, coding = columns[role].code(label, constant_ok)
+        for j, part in zip(holders[role], coded, strict=True):
+            values[j][role] = part
+        codings += [coding] if coding else []
+    return codings
+
+
+def _check_copies(
+    sample: Sample,
+    encoders: Mapping[str, Encoder],
+    names: Mapping[str, str],
+    roles: Collection[str],
+) -> None:
+    """Refuse an outcome that is among the covariates under another name, or passed by value."""
+    for role in set(roles) & set(sample.values):
+        values = sample.values[role]
+        for formula, x in sample.x.items():
+            for j in np.flatnonzero((x[:20, 1:] == values[:20, None]).all(axis=0)) + 1:
+                if np.array_equal(x[:, j], values):
+                    column = encoders[formula].names[j]
+                    raise DataError(
+                        f"The {role} {names[role]!r} is also among the covariates, as {column!r}. "
+                        "Remove it from the right-hand side."
+                    )

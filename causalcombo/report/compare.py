@@ -1,0 +1,173 @@
+"""Fits side by side, for a paper."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from causalcombo.design import check_flag, check_integer, choose
+from causalcombo.design.arguments import suggestion
+from causalcombo.errors import DataError
+from causalcombo.report.formats import format_number
+from causalcombo.report.result import Result
+from causalcombo.report.tables import Table
+
+ROWS = {
+    "outcome": "Outcome",
+    "method": "Method",
+    "nobs": "N",
+    "ess": "Effective N",
+    "clusters": "Clusters",
+    "cov_type": "Standard error",
+}
+_STARS = (0.1, 0.05, 0.01)
+
+
+def table(
+    fits: Sequence[Result] | Mapping[str, Result] | Result | pd.DataFrame,
+    *,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    stars: bool = False,
+    terms: Sequence[str] | None = None,
+    rows: Sequence[str] | None = None,
+    extra: Mapping[str, Sequence[Any]] | None = None,
+    title: str = "",
+) -> Table:
+    """Set fits side by side, or lay out a frame such as a balance table, for a paper.
+
+    Parameters
+    ----------
+    fits : list or dict of results, or DataFrame
+        Any mix of causalcombo results. A dict's keys head the columns; a list's columns are
+        numbered. A DataFrame, such as ``fit.balance()`` or ``fit.candidates``, is laid out as it
+        is, and takes only `labels`, `digits` and `title`.
+    labels : dict, optional
+        Text to show in place of the name of a term, an outcome, a row or a column.
+    digits : int, optional
+        Decimal places. By default each term gets enough for three digits of its smallest standard
+        error, and a DataFrame gets three.
+    stars : bool, default False
+        Mark p-values below 0.1, 0.05 and 0.01.
+    terms : list of str, optional
+        The parameters to show, in order. By default, all.
+    rows : list of str, optional
+        The rows below the estimates, from ``"outcome"``, ``"method"``, ``"nobs"``, ``"ess"``,
+        ``"clusters"`` and ``"cov_type"``. By default, each that some fit has.
+    extra : dict, optional
+        Further rows, as a label and one value for each fit.
+    title : str, optional
+        A line above the table.
+
+    Returns
+    -------
+    Table
+        It has ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and ``as_frame()``.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_lalonde()
+    >>> fits = {
+    ...     name: cc.nawt("exper ~ age + educ + re74 + re75", data, outcome="re78",
+    ...                   cov_type="HC0", **options)
+    ...     for name, options in [("IPW", {"alpha": 0}), ("CBPS", {"method": "cb"})]
+    ... }
+    >>> cc.table(fits, digits=1, rows=["nobs"])
+    =====================
+             IPW     CBPS
+    ---------------------
+    ATT  -2560.5  -1202.1
+         (617.9)  (613.1)
+    ---------------------
+    N      3,212    3,212
+    =====================
+    Standard errors in brackets.
+    """
+    digits = None if digits is None else check_integer("digits", digits, 0)
+    if not isinstance(labels := {} if labels is None else labels, Mapping):
+        raise DataError(
+            "labels maps names to the text to show. To head columns, pass a dict of fits."
+        )
+    if isinstance(fits, pd.DataFrame):
+        if stars or terms is not None or rows is not None or extra is not None:
+            raise DataError("stars, terms, rows and extra apply to fits, not to a DataFrame.")
+        frame = fits.rename(index=labels, columns=labels)
+        return Table(frame, title=title, digits=3 if digits is None else digits)
+    named = _by_heading(fits)
+    results = list(named.values())
+    body = _estimate_rows(results, terms, digits, check_flag("stars", stars))
+    foot = _fact_rows(results, rows, extra or {}, labels)
+    frame = pd.DataFrame(
+        [cells for _, cells in body + foot],
+        index=[labels.get(name, name) for name, _ in body + foot],
+        columns=[labels.get(heading, heading) for heading in named],
+    )
+    legend = ", ".join(f"{'*' * j} p < {level}" for j, level in enumerate(_STARS, start=1))
+    notes = ["Standard errors in brackets.", *[legend + "."] * stars]
+    return Table(frame, title=title, notes=notes, rules=[len(body)])
+
+
+def _by_heading(fits: Any) -> dict[str, Result]:
+    if not isinstance(fits, Mapping):
+        fits = fits if isinstance(fits, list | tuple) else [fits]
+        fits = {f"({j})": fit for j, fit in enumerate(fits, start=1)}
+    if not fits:
+        raise DataError("table needs at least one fit.")
+    for heading, fit in fits.items():
+        if not isinstance(fit, Result):
+            raise DataError(
+                f"Fit {heading} is a {type(fit).__name__}, not a causalcombo result. To mix in "
+                "other models, use statsmodels' summary_col or maketables' ETable."
+            )
+        if fit.params.empty:
+            raise DataError(f"Fit {heading} has no outcome, so it has no estimate to show.")
+    return {str(heading): fit for heading, fit in fits.items()}
+
+
+def _estimate_rows(
+    fits: list[Result], terms: Sequence[str] | None, digits: int | None, stars: bool
+) -> list[tuple[str, list[str]]]:
+    tidy = [fit.tidy().set_index("term") for fit in fits]
+    # Headline effects lead, whichever fit they come from.
+    known = list(dict.fromkeys([*(t.index[0] for t in tidy), *(n for t in tidy for n in t.index)]))
+    lines = []
+    for term in known if terms is None else [terms] if isinstance(terms, str) else terms:
+        if term not in known:
+            raise DataError(f"No fit has the term {term!r}.{suggestion(str(term), known)}")
+        found = [t.loc[term] if term in t.index else None for t in tidy]
+        errors = [row["se"] for row in found if row is not None and row["se"] > 0]
+        wanted = max(0, 2 - math.floor(math.log10(min(errors, default=1.0))))
+        places = wanted if digits is None else digits
+        top, bottom = [""] * len(fits), [""] * len(fits)
+        for j, row in enumerate(found):
+            if row is not None:
+                marks = "*" * sum(row["pvalue"] < level for level in _STARS) * stars
+                top[j] = format_number(row["estimate"], places) + marks
+                bottom[j] = f"({format_number(row['se'], places)})"
+        lines += [(term, top), ("", bottom)]
+    return lines
+
+
+def _fact_rows(
+    fits: list[Result],
+    rows: Sequence[str] | None,
+    extra: Mapping[str, Sequence[Any]],
+    labels: Mapping[str, str],
+) -> list[tuple[str, list[str]]]:
+    facts = [fit._table_rows() for fit in fits]
+    if rows is None:
+        rows = [key for key in ROWS if any(fact.get(key) is not None for fact in facts)]
+    keys = [choose("rows", key, ROWS) for key in ([rows] if isinstance(rows, str) else rows)]
+    lines = [(ROWS[key], [fact.get(key) for fact in facts]) for key in keys]
+    for label, values in extra.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(fits):
+            raise DataError(f"extra[{label!r}] needs one value for each of the {len(fits)} fits.")
+        lines.append((label, list(values)))
+    return [
+        (name, [labels.get(text, text) for text in map(format_number, values)])
+        for name, values in lines
+    ]

@@ -1,0 +1,87 @@
+"""A result's page: a title, facts in two columns, tables and notes, as statsmodels lays it out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from html import escape
+from itertools import zip_longest
+from typing import Any
+
+from causalcombo.report.formats import escape_latex, format_number, latex_cell
+from causalcombo.report.tables import Displayed, Table, html_block, wrap_notes
+
+_WIDTH = 78
+
+
+class Summary(Displayed):
+    """What ``summary()`` returns. It prints as text, and shows as HTML in a notebook.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> fit = cc.nawt("t ~ x1 + x2", cc.datasets.simulate_kang_schafer(), outcome="y")
+    >>> fit.summary().as_latex().splitlines()[0]
+    '\\\\begin{center}'
+    """
+
+    def __init__(
+        self,
+        title: str,
+        facts: Sequence[tuple[str, Any]],
+        tables: Sequence[Table],
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self._tables = title, tuple(tables)
+        self._notes = (*(note for table in tables for note in table._notes), *notes)
+        pairs = [(f"{label}:", format_number(value)) for label, value in facts]
+        half = -(-len(pairs) // 2)
+        self._facts = [
+            [*left, *right]
+            for left, right in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))
+        ]
+
+    def as_text(self) -> str:
+        """Plain text with aligned columns."""
+        halves = [
+            max((len(row[j]) + len(row[j + 1]) + 2 for row in self._facts), default=0)
+            for j in (0, 2)
+        ]
+        width = max(_WIDTH, sum(halves) + 3, *(table._natural_width() for table in self._tables))
+        left = halves[0] + (width - 3 - sum(halves)) // 2
+        lines = [self._title.center(width).rstrip(), "=" * width]
+        for a, b, c, d in self._facts:
+            row = f"{a}{b:>{left - len(a)}}   {c}{d:>{width - 3 - left - len(c)}}"
+            lines.append(row.rstrip())
+        lines += ["=" * width] * bool(self._facts)
+        for table in self._tables:
+            lines += [table._title] * bool(table._title) + table._grid(width) + ["=" * width]
+        if self._notes:
+            numbered = (f"[{j}] {note}" for j, note in enumerate(self._notes, start=1))
+            lines += ["Notes:", *wrap_notes(numbered, width)]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """HTML that needs no style sheet."""
+        cell = '<{0} style="text-align:{1};padding:0.2em 0.7em">{2}</{0}>'
+        kinds = [("th", "left"), ("td", "right")] * 2
+        rows = [
+            "".join(cell.format(*kind, escape(text)) for kind, text in zip(kinds, row, strict=True))
+            for row in self._facts
+        ]
+        facts = [
+            '<table style="border-collapse:collapse;margin:0.6em 0">',
+            f'<caption style="caption-side:top;font-weight:bold">{escape(self._title)}</caption>',
+            *(f"<tr>{row}</tr>" for row in rows),
+            "</table>",
+        ]
+        return html_block([*facts, *(table._html_table() for table in self._tables)], self._notes)
+
+    def as_latex(self) -> str:
+        """LaTeX for the body of a document that loads the booktabs package."""
+        rows = [" & ".join(map(latex_cell, row)) + r" \\" for row in self._facts]
+        facts = [r"\begin{tabular}{lrlr}", r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"]
+        blocks = [rf"\textbf{{{escape_latex(self._title)}}}", *["\n".join(facts)] * bool(rows)]
+        blocks += [table._latex_table(notes=()) for table in self._tables]
+        lines = [r"\begin{center}", r"\small", "\n\\par\\medskip\n".join(blocks), r"\end{center}"]
+        lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
+        return "\n".join(lines)
