@@ -2,6 +2,7 @@
 
 from causalcombo import datasets
 from causalcombo._version import __version__
+from causalcombo.compliers import combine, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.report import table
 
@@ -11,6 +12,8 @@ __all__ = [
     "DataError",
     "EstimationError",
     "__version__",
+    "combine",
     "datasets",
+    "sce",
     "table",
 ]

@@ -1,0 +1,154 @@
+"""The sums and models that the candidates share, for a batch of row weights.
+
+The full sample, bootstrap draws and sample splits all come here as rows of one weight matrix.
+Each piece is computed when a candidate first asks for it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from causalcombo.compliers.logit import DAMPING, LimitFit, probability
+from causalcombo.compliers.regression import COLLINEAR, project, ratio
+from causalcombo.compliers.strata import N_STRATA, stratify
+from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, Trial
+from causalcombo.engine.linalg import Array
+
+SCORE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Principal scores, each (draws, rows); ``uptake[z]`` is P(treated | x, assignment z)."""
+
+    uptake: tuple[Array, Array]
+    complier: Array
+    converged: Array
+
+
+class Fits:
+    """Everything fitted under ``counts`` (draws, rows), the times each row is drawn.
+
+    ``full`` is the fit to the whole sample. Draws start from it, and keep its value for any
+    coefficient that they cannot identify. `stratified` promises that the strata will be
+    needed, so that the pooled sums can come from theirs.
+    """
+
+    def __init__(
+        self, trial: Trial, counts: Array, full: Fits | None = None, *, stratified: bool = False
+    ) -> None:
+        self.trial, self.full, self._stratified = trial, full, stratified
+        self.weights = counts * trial.weights
+        self.assignment: LimitFit | None = None
+        if trial.assignment is not None:
+            self.assignment = trial.assignment.fit(self.weights, full.assignment if full else None)
+            # A draw whose model failed gets no weight at all, so every candidate fails in it.
+            self.weights *= self.assignment.converged[:, None]
+            for sign, arm in zip((-1.0, 1.0), trial.arms, strict=True):
+                coefficients = sign * self.assignment.coefficients
+                self.weights[:, arm] /= probability(coefficients, trial.assignment.x[arm])
+
+    @classmethod
+    def of_sample(cls, trial: Trial) -> Fits:
+        """The fit to the whole sample, a batch of one."""
+        return cls(trial, np.ones((1, len(trial.outcome))))
+
+    @cached_property
+    def moments(self) -> Array:
+        """Cross products of ``[x, y]``: (cell, draw, k + 1, k + 1)."""
+        if self._stratified:
+            return self.stratum_moments.sum(axis=1)
+        return self.trial.cross_products(self.weights)
+
+    @cached_property
+    def reduced_form(self) -> tuple[Array, Array]:
+        """Coefficients of the assignment, given ``x``, for the outcome and for the treatment."""
+        cells = self.moments
+        total, assigned, treated = cells.sum(axis=0), cells[2] + cells[3], cells[1] + cells[3]
+        rows = [assigned[:, 0, :-1], treated[:, 0, :-1], total[:, -1, :-1]]
+        fitted = project(total[:, :-1, :-1], np.stack(rows, axis=1))
+        raw = np.stack([assigned[:, 0, 0], cells[3][:, 0, 0], assigned[:, 0, -1]])
+        spread, on_treatment, on_outcome = raw - (fitted * fitted[0]).sum(axis=1)
+        valid = spread > COLLINEAR * total[:, 0, 0]
+        return ratio(on_outcome, spread, valid), ratio(on_treatment, spread, valid)
+
+    @cached_property
+    def uptake_models(self) -> list[LimitFit | None]:
+        """Each arm's logit of the treatment, or None if everyone there does the same."""
+        starts = self.full.uptake_models if self.full else [None, None]
+        return [
+            model.fit(self.weights[:, arm], start) if model else None
+            for model, arm, start in zip(self.trial.uptake, self.trial.arms, starts, strict=True)
+        ]
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The chance of treatment in each arm and of being a complier, for every row."""
+        trial, converged, uptake = self.trial, np.ones(len(self.weights), dtype=bool), []
+        for fit, arm in zip(self.uptake_models, trial.arms, strict=True):
+            if fit is None:
+                uptake.append(np.broadcast_to(trial.treated[arm.start], self.weights.shape))
+            else:
+                uptake.append(probability(fit.coefficients, trial.x))
+                converged &= fit.converged
+        complier = uptake[1] - uptake[0]
+        np.maximum(complier, SCORE_FLOOR, out=complier)
+        return Scores((uptake[0], uptake[1]), complier, converged)
+
+    @cached_property
+    def complier_weights(self) -> tuple[Array, Array]:
+        """Weights that make compliers of the untreated controls, and of the treated assigned."""
+        control, assigned = (self.trial.cells[c] for c in (CONTROL_UNTREATED, ASSIGNED_TREATED))
+        scores = self.scores
+        never, always = 1.0 - scores.uptake[1][:, control], scores.uptake[0][:, assigned]
+        untreated, treated = scores.complier[:, control], scores.complier[:, assigned]
+        return (
+            self.weights[:, control] * untreated / (untreated + never),
+            self.weights[:, assigned] * treated / (treated + always),
+        )
+
+    @cached_property
+    def complier_moments(self) -> Array:
+        """Cross products of ``[x, y]`` among untreated and treated compliers: (2, draw, ...)."""
+        cells = zip((CONTROL_UNTREATED, ASSIGNED_TREATED), self.complier_weights, strict=True)
+        moments = np.stack([self.trial.grams[cell](weights) for cell, weights in cells])
+        moments[:, ~self.scores.converged] = 0.0
+        return moments
+
+    @cached_property
+    def complier_regressions(self) -> Array:
+        """Coefficients of ``y`` on ``x`` among those two groups: (2, draw, k), or NaN."""
+        xx, xy = self.complier_moments[..., :-1, :-1], self.complier_moments[..., :-1, -1:]
+        mass, identity = xx[..., :1, :1], np.eye(xx.shape[-1])
+        if self.full is None:
+            valid = np.linalg.eigvalsh(xx)[..., :1, None] > COLLINEAR * mass
+        else:
+            # The regression only assists the weighting, so any slopes give a consistent estimate.
+            valid = mass > 0
+            xx = xx + DAMPING * mass * identity
+            xy = xy + DAMPING * mass * self.full.complier_regressions[..., None]
+        solved = np.linalg.solve(np.where(valid, xx, identity), xy)
+        return np.where(valid, solved, np.nan)[..., 0]
+
+    @cached_property
+    def strata(self) -> Array:
+        """Each row's quintile of the principal score: (draw, row)."""
+        return stratify(self.scores.complier, self.weights)
+
+    @cached_property
+    def stratum_moments(self) -> Array:
+        """Cross products of ``[x, y]``: (cell, stratum, draw, k + 1, k + 1)."""
+        moments = self.trial.stratum_products(self.weights, self.strata)
+        moments[:, :, ~self.scores.converged] = 0.0
+        return moments
+
+    @cached_property
+    def stratum_compliers(self) -> Array:
+        """The expected number of compliers: (stratum, draw)."""
+        n_draws = len(self.weights)
+        slots = (self.strata + N_STRATA * np.arange(n_draws)[:, None]).ravel()
+        expected = (self.weights * self.scores.complier).ravel()
+        return np.bincount(slots, expected, minlength=n_draws * N_STRATA).reshape(n_draws, -1).T

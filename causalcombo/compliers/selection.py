@@ -1,0 +1,76 @@
+"""Reading the ``candidates=`` and ``anchor=`` arguments of `sce`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
+from typing import Any
+
+from causalcombo.compliers.catalogue import CANDIDATES, Candidate, from_function
+from causalcombo.design import choose
+from causalcombo.errors import DataError
+
+_ALL = "all"
+
+
+def select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:
+    """The candidates by name, with the anchor among them, and the anchor's name."""
+    chosen: dict[str, Candidate] = {}
+    for name, entry in _entries(_ALL if candidates is None else candidates):
+        if name is None and isinstance(entry, str):
+            name = choose("Each of candidates", entry, [*CANDIDATES, _ALL])
+            chosen |= CANDIDATES if name == _ALL else {name: CANDIDATES[name]}
+        else:
+            name = _default_name(entry, chosen) if name is None else name
+            _check_function(name, entry, chosen)
+            chosen[name] = from_function(entry)
+    if not chosen:
+        raise DataError("candidates is empty. Name at least one, or leave it out for all nine.")
+    if not (isinstance(anchor, str) and anchor in chosen):
+        anchor = choose("anchor", anchor, {**CANDIDATES, **chosen})
+    return (chosen if anchor in chosen else {anchor: CANDIDATES[anchor], **chosen}), anchor
+
+
+def _entries(given: Any) -> Iterator[tuple[Any, Any]]:
+    """Flatten names, functions, dicts and lists of them into (name or None, entry) pairs."""
+    single = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
+    if isinstance(given, set | frozenset):
+        given = sorted(given, key=str)
+    for item in [given] if single else given:
+        if isinstance(item, Mapping):
+            yield from item.items()
+        else:
+            yield None, item
+
+
+def _default_name(function: Any, taken: Mapping[str, Candidate]) -> str:
+    name = getattr(function, "__name__", "")
+    if name.isidentifier():
+        return name
+    return next(f"custom{n}" for n in count(1) if f"custom{n}" not in taken)
+
+
+def _check_function(name: Any, function: Any, taken: Mapping[str, Candidate]) -> None:
+    if not callable(function) or not isinstance(name, str):
+        raise DataError(
+            "candidates takes names, functions, and dicts from a name to a function, as in "
+            f"candidates=['all', {{'mine': function}}]; it cannot use {function!r:.60}."
+        )
+    if name in taken or name.casefold() in (*CANDIDATES, _ALL, "cace"):
+        raise DataError(
+            f"The candidate name {name!r} is taken. Give your function another, as in "
+            f"candidates=['all', {{'my_{name}': function}}]."
+        )
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        # Some compiled functions have no signature to read; the first call will tell.
+        return
+    try:
+        signature.bind(*range(5))
+    except TypeError:
+        raise DataError(
+            f"The candidate {name!r} takes {signature}, but it is called with five arrays: "
+            "(y, d, z, x, weights)."
+        ) from None

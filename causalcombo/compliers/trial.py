@@ -1,0 +1,118 @@
+"""A trial's arrays, laid out for the estimators: sorted into cells, and free of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from causalcombo.compliers.logit import LimitLogit
+from causalcombo.compliers.strata import N_STRATA
+from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
+from causalcombo.engine.resample import Resampler
+
+# A row's cell is 2 * assigned + treated.
+CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
+
+# Masking the weights makes a batch of strata one matrix product, at five times the arithmetic. With
+# more than this many products of columns, picking out each stratum's rows is the faster way.
+_MOST_MASKED = 2**22
+
+
+@dataclass(frozen=True)
+class Names:
+    """What messages call the variables; each list of columns starts with the intercept."""
+
+    outcome: str
+    treatment: str
+    instrument: str
+    covariates: tuple[str, ...]
+    assignment: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The checked data in the user's units: the paper's Y, S, Z and [1, X]."""
+
+    names: Names
+    outcome: Array
+    treated: Array
+    assigned: Array
+    x: Array
+    weights: Array
+    clusters: Array | None = None
+    assignment_x: Array | None = None
+
+    def with_arms_swapped(self) -> Columns:
+        """The same data with the instrument's two values exchanged."""
+        return replace(self, assigned=1.0 - self.assigned)
+
+
+class Trial:
+    """The rows sorted by cell, so that cells and arms are slices, with `x` and `y` standardised.
+
+    Estimates made from it are in units of `scale`. `order` leads from `columns` to these rows.
+    """
+
+    def __init__(self, columns: Columns) -> None:
+        cell = (2 * columns.assigned + columns.treated).astype(np.int8)
+        edges = [0, *np.cumsum(np.bincount(cell, minlength=4)).tolist()]
+        self.cells = [slice(*pair) for pair in pairwise(edges)]
+        self.arms = [slice(*pair) for pair in pairwise(edges[::2])]
+        self.columns, self.names = columns, columns.names
+        self.order = order = np.argsort(cell, kind="stable")
+        self.treated, self.assigned = columns.treated[order], columns.assigned[order]
+        self.weights = columns.weights[order]
+        self.clusters = None if columns.clusters is None else columns.clusters[order]
+
+        outcome = columns.outcome[order]
+        outcome = outcome - np.average(outcome, weights=self.weights)
+        largest = float(np.abs(outcome).max())
+        spread = np.sqrt(np.average((outcome / largest) ** 2, weights=self.weights))
+        self.scale = largest * float(spread)
+        self.outcome = outcome / self.scale
+        # Column-major, because every product here runs along the rows.
+        self.x = np.asfortranarray(whiten(columns.x[order], self.weights)[0])
+        both = np.vstack([self.x.T, self.outcome]).T
+        self._by_row = np.ascontiguousarray(both)
+        self.grams = [Gram(both[cell]) for cell in self.cells]
+        self.uptake = [
+            LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
+            for arm in self.arms
+        ]
+        self.assignment = None
+        if columns.assignment_x is not None:
+            x = np.asfortranarray(whiten(columns.assignment_x[order], self.weights)[0])
+            self.assignment = LimitLogit(x, self.assigned)
+
+    def cross_products(self, weights: Array) -> Array:
+        """Each cell's cross products of ``[x, y]`` in each draw: (cell, draw, k + 1, k + 1)."""
+        return np.stack([g(weights[:, c]) for g, c in zip(self.grams, self.cells, strict=True)])
+
+    def stratum_products(self, weights: Array, strata: Array) -> Array:
+        """The same within strata, whose rows differ by draw: (cell, stratum, draw, ...)."""
+        size = self.x.shape[1] + 1
+        products = np.zeros((4, N_STRATA, len(weights), size, size))
+        labels = np.arange(N_STRATA, dtype=np.int8)[:, None, None]
+        for cell, gram, total in zip(self.cells, self.grams, products, strict=True):
+            own, member = weights[:, cell], strata[:, cell] == labels
+            if len(weights) > 2 and 0 < len(gram.x) * size**2 <= _MOST_MASKED:
+                total[:] = gram((member * own).reshape(-1, len(gram.x))).reshape(total.shape)
+                continue
+            member &= own > 0
+            for block in row_blocks(*gram.x.shape):
+                for stratum, draw in np.ndindex(member.shape[:2]):
+                    rows = np.flatnonzero(member[stratum, draw, block])
+                    x = self._by_row[cell][block].take(rows, axis=0)
+                    total[stratum, draw] += (x.T * own[draw, block].take(rows)) @ x
+        return products
+
+    def resampler(self) -> Resampler:
+        """Draws rows or clusters within arms, so that no resample loses an arm."""
+        columns = self.columns
+        keys = [columns.outcome, columns.treated, columns.assigned, columns.x, columns.weights]
+        if columns.assignment_x is not None:
+            keys.append(columns.assignment_x)
+        keys = [key[self.order] for key in keys]
+        return Resampler(keys, strata=self.assigned, clusters=self.clusters)
