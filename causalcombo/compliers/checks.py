@@ -114,17 +114,24 @@ def review_design(fit: Fits, uptake: Uptake, notes: Notes) -> None:
             f"{strength:.3g}, below {_WEAK_F:g}), so the estimate and its interval are unreliable. "
             "Report anderson_rubin(), which stays valid."
         )
-    if trial.assignment is None:
-        pvalue = randomisation_pvalue(trial)
-        if pvalue < _CLEARLY_PREDICTED:
-            shown = f"p = {pvalue:.1g}" if pvalue > 1e-9 else "p < 1e-9"
-            notes.warn(
-                f"The covariates predict the instrument {names.instrument!r} ({shown}), so "
-                "assignment does not look fully random. That biases iv, ivs, ps, the "
-                "intention-to-treat effect and the shares. If it is random given covariates, name "
-                'them in assignment="~ ...".'
-            )
-        return
+    pvalue = randomisation_pvalue(trial, fit.weights[0])
+    if pvalue < _CLEARLY_PREDICTED:
+        shown = f"p = {pvalue:.1g}" if pvalue > 1e-9 else "p < 1e-9"
+        cause, remedy = (
+            ("so assignment does not look fully random", "Name them in assignment='~ ...'.")
+            if trial.assignment is None
+            else ("even under the assignment weights", "Add terms to assignment=.")
+        )
+        notes.warn(
+            f"The covariates predict the instrument {names.instrument!r} ({shown}), {cause}. That "
+            f"biases iv, ivs, ps, the intention-to-treat effect and the shares. {remedy}"
+        )
+    if trial.assignment is not None:
+        _review_assignment_weights(fit, notes)
+
+
+def _review_assignment_weights(fit: Fits, notes: Notes) -> None:
+    trial, names = fit.trial, fit.trial.names
     before, after = effective_sizes(trial, trial.weights), effective_sizes(trial, fit.weights[0])
     notes.append(
         f"Rows are weighted by the inverse probability of their {names.instrument!r}. The largest "

@@ -94,18 +94,19 @@ def describe_uptake(fit: Fits) -> Uptake:
     )
 
 
-def randomisation_pvalue(trial: Trial) -> float:
-    """Test that the covariates do not predict assignment.
+def randomisation_pvalue(trial: Trial, weights: Array) -> float:
+    """Test that the covariates do not predict assignment under these row weights.
 
     This is a robust score test, which unlike a Wald test is not set off by a rare dummy or by
-    having few clusters.
+    having few clusters. It is conservative when the weights come from a fitted assignment model.
     """
     if trial.x.shape[1] == 1:
         return 1.0
-    excess = trial.assigned - np.average(trial.assigned, weights=trial.weights)
-    scores = cluster_sums(trial.x[:, 1:] * (trial.weights * excess)[:, None], trial.clusters)
+    excess = trial.assigned - np.average(trial.assigned, weights=weights)
+    x = trial.x[:, 1:] - weights @ trial.x[:, 1:] / weights.sum()
+    scores = cluster_sums(x * (weights * excess)[:, None], trial.clusters)
     variances, axes = np.linalg.eigh(scores.T @ scores)
-    informative = variances > 1e-10 * trial.weights.sum()
+    informative = variances > 1e-10 * weights.sum()
     if not informative.any():
         return 1.0
     statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()

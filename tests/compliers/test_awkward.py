@@ -184,3 +184,8 @@ def test_tiny_and_lumpy_data_end_in_finite_numbers_or_our_errors():
         assert not fit.anderson_rubin().isna().to_numpy().any()
         assert "nan" not in text(fit)
     assert fitted > 80
+
+
+def test_an_assignment_model_that_misses_the_confounder_warns(confounded):
+    with pytest.warns(cc.CausalComboWarning, match="even under the assignment weights"):
+        cc.sce(FORMULA, confounded, assignment="~ x2", cov_type="HC0")
