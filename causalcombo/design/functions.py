@@ -135,6 +135,10 @@ def _log(x: Any, base: float = np.e) -> Any:
     return np.log(x) / np.log(base)
 
 
+def _as_is(value: Any) -> Any:
+    return value
+
+
 def _combine(*values: Any) -> list[Any]:
     return list(values)
 
@@ -183,29 +187,15 @@ LABELLERS: dict[str, Callable[..., Any]] = {
     "relevel": _relevel,
 }
 
+_FROM_NUMPY = (
+    "sqrt exp expm1 log1p log2 log10 abs sign floor round sin cos tan mean median quantile"
+)
+
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **LEARNERS,
     **LABELLERS,
-    **{
-        name: _numeric(getattr(np, name))
-        for name in [
-            "sqrt",
-            "exp",
-            "expm1",
-            "log1p",
-            "log2",
-            "log10",
-            "abs",
-            "sign",
-            "floor",
-            "round",
-            "sin",
-            "cos",
-            "tan",
-        ]
-    },
-    **{name: _numeric(getattr(np, name)) for name in ("mean", "median", "quantile")},
-    "I": lambda value: value,
+    **{name: _numeric(getattr(np, name)) for name in _FROM_NUMPY.split()},
+    "I": _as_is,
     "c": _combine,
     "log": _numeric(_log),
     "ifelse": _ifelse,

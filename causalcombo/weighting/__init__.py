@@ -1,0 +1,6 @@
+"""Navigated weighting (Katsumata 2020): propensity scores fitted for the estimand."""
+
+from causalcombo.weighting.api import nawt
+from causalcombo.weighting.result import NawtResult
+
+__all__ = ["NawtResult", "nawt"]

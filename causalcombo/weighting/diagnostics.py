@@ -1,0 +1,86 @@
+"""How well the weights balance the groups, and how many rows they rest on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array
+from causalcombo.weighting.estimands import Estimand
+
+_FEWEST_EFFECTIVE_ROWS = 30
+_LARGEST_SHARE = 0.1
+
+
+def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
+    """Each row's inverse probability weight, given each model's linear index."""
+    weights = np.zeros(len(t))
+    for arm in estimand.arms:
+        weights += arm.tilt.values(t, *logistic(indices[arm.model]))
+    # A propensity that stands for exactly 0 or 1 is stored a hair away from it.
+    weights[weights < 1e-100] = 0.0
+    return weights
+
+
+def concentration(estimand: Estimand, t: Array, weights: Array) -> pd.DataFrame:
+    """By group: rows, Kish's effective size, and the shares of the heaviest one and five rows."""
+    table = {}
+    for arm in estimand.arms:
+        share = weights[t == arm.tilt.group]
+        share = share / share.sum()
+        top = np.partition(share, max(len(share) - 5, 0))[-5:]
+        table[arm.name] = (len(share), 1 / (share @ share), top.max(), top.sum())
+    return pd.DataFrame.from_dict(table, "index", columns=["rows", "ess", "largest", "top_five"])
+
+
+def concentration_warnings(table: pd.DataFrame) -> list[str]:
+    """A sentence for each group in which the weights leave few rows to carry the estimate."""
+    return [
+        f"Few rows carry the estimate: the {rows:,} {group} rows count as {ess:.1f}, and the "
+        f"heaviest has {largest:.0%} of their weight. The interval may be unreliable. Look at "
+        "plot('overlap'), and consider fewer terms or a narrower population."
+        for group, rows, ess, largest, _ in table.itertuples()
+        if ess < rows / 2 and (ess < _FEWEST_EFFECTIVE_ROWS or largest > _LARGEST_SHARE)
+    ]
+
+
+def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted means and variances; a column that is constant under the weights gets exactly 0."""
+    share = weights / weights.sum()
+    centred = x - x[np.argmax(share)]
+    offset = share @ centred
+    return x[np.argmax(share)] + offset, share @ (centred - offset) ** 2
+
+
+def balance_table(
+    estimand: Estimand, x: Array, names: list[str], t: Array, sampling: Array, weights: Array
+) -> pd.DataFrame:
+    """Means, standardised differences and variance ratios, before and after weighting."""
+    if len(estimand.arms) == 2:
+        labels = ("treated", "control")
+        stages = {
+            stage: (_moments(x, w * t), _moments(x, w * (1 - t)))
+            for stage, w in (("before", sampling), ("after", sampling * weights))
+        }
+    else:
+        labels, everyone = ("all", "observed"), _moments(x, sampling)
+        stages = {
+            "before": (everyone, _moments(x, sampling * (1 - t))),
+            "after": (everyone, _moments(x, sampling * weights)),
+        }
+    # One yardstick serves both stages: the target group's spread before weighting.
+    (_, first), (_, second) = stages["before"]
+    pooled = (first + second) / 2
+    variance = {1: first, 0: second, None: pooled if labels[0] == "treated" else first}[
+        estimand.target.group
+    ]
+    spread = np.sqrt(np.where(variance > 0, variance, np.where(pooled > 0, pooled, 1.0)))
+    columns = {}
+    for stage, ((mean1, variance1), (mean0, variance0)) in stages.items():
+        columns[f"{labels[0]}_{stage}"], columns[f"{labels[1]}_{stage}"] = mean1, mean0
+        columns[f"smd_{stage}"] = (mean1 - mean0) / spread
+        columns[f"var_ratio_{stage}"] = variance1 / np.where(variance0 > 0, variance0, np.nan)
+    return pd.DataFrame(columns, index=names)

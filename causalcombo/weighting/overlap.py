@@ -1,0 +1,73 @@
+"""The plain logit, which starts every fit and shows where the groups do not overlap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.index import fit_logit
+from causalcombo.engine.linalg import Array, Whitening, independent_columns, whiten
+from causalcombo.errors import EstimationError
+
+# So far out that p is 0 or 1 to more than a hundred digits, yet 1 / p is still finite.
+_CERTAIN = 300.0
+
+
+class NoOverlap(EstimationError):
+    """Some `rows` that the estimand needs have no counterpart; `blame` scores each column."""
+
+    def __init__(self, rows: Array, blame: Array) -> None:
+        super().__init__("The covariates separate the groups.")
+        self.rows, self.blame = rows, blame
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The rows and columns on which a propensity model exists, in whitened coordinates.
+
+    A row outside `free` has a perfectly predicted t. Its propensity is 0 or 1, the limit that any
+    fit would run towards, and it takes no part in fitting the other rows.
+    """
+
+    z: Array
+    whitening: Whitening
+    columns: Array
+    free: Array
+    offset: Array | float
+    logit: Array
+
+    def index(self, beta: Array) -> Array:
+        """The linear index of every row, for one vector of coefficients or a batch."""
+        index = beta @ self.z.T
+        return index if self.free.all() else index + self.offset
+
+
+def find_overlap(x: Array, t: Array, weights: Array, dispensable: tuple[int, ...]) -> Overlap:
+    """Fit the logit, setting aside separated rows of the `dispensable` groups."""
+    free, columns = np.ones(len(t), dtype=bool), np.ones(x.shape[1], dtype=bool)
+    rows: slice | Array = slice(None)
+    part = x
+    while True:
+        z, whitening = whiten(part, weights[rows])
+        fit = fit_logit(z, t[rows], weights[rows])
+        if not fit.separated.any():
+            break
+        separated = np.zeros_like(free)
+        separated[rows] = fit.separated
+        rows = free = free & ~separated
+        needed = separated & ~np.isin(t, dispensable)
+        if needed.any() or not free.any():
+            blame = np.zeros(len(columns))
+            blame[columns] = np.abs(whitening.to_original @ fit.beta) * part.std(axis=0)
+            if free.any():
+                blame *= ~independent_columns(x[free]) + 1e-6
+            raise NoOverlap(needed if needed.any() else separated, blame)
+        columns = independent_columns(x[free], weights[free])
+        part = x[free][:, columns]
+    if free.all():
+        return Overlap(z, whitening, columns, free, 0.0, fit.beta)
+    padded = np.zeros((len(t), z.shape[1]))
+    padded[free] = z
+    offset = np.where(free, 0.0, _CERTAIN * (2 * t - 1))
+    return Overlap(padded, whitening, columns, free, offset, fit.beta)
