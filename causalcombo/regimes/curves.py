@@ -1,0 +1,76 @@
+"""What every method hands back: a fitted effect curve, and the means to assess it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from causalcombo.regimes.features import Features
+from causalcombo.regimes.nuisance import Tuning
+from causalcombo.regimes.samples import Array, Equations, Study
+
+NOT_IDENTIFIED = (
+    "The effect's coefficients are not identified: for some term of the formula the regimes do "
+    "not differ in uptake, or too few rows show that they do. Use fewer terms, merge rare levels, "
+    "or use the default method with basis='kernel'."
+)
+
+
+class Curve(Protocol):
+    """The effect as a function of the covariates. It holds no sample, and it pickles."""
+
+    @property
+    def coef(self) -> Array:
+        """The fitted coefficients."""
+
+    def inputs(self, x: Array) -> Array:
+        """Evaluate the basis functions, which the other methods take."""
+
+    def effect(self, inputs: Array, coefs: Array) -> Array:
+        """Return a column of effects for each row of `coefs`."""
+
+    def gradient(self, inputs: Array) -> Array:
+        """Return the effect's gradient in the coefficients."""
+
+    def allowance(self, inputs: Array) -> Array:
+        """Return the squared bias to allow for, on top of the sampling variance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The curve ``features(x) @ basis @ coef``."""
+
+    features: Features
+    basis: Array
+    coef: Array
+
+    def inputs(self, x: Array) -> Array:
+        return self.features(x) @ self.basis
+
+    def effect(self, inputs: Array, coefs: Array) -> Array:
+        return inputs @ coefs.T
+
+    def gradient(self, inputs: Array) -> Array:
+        return inputs
+
+    def allowance(self, inputs: Array) -> Array:
+        return np.zeros(len(inputs))
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """A curve whose coefficients err by ``gain @ study.mean(equations)``, to first order."""
+
+    curve: Curve
+    psd: Callable[[Array], Array]
+    equations: Equations
+    gain: Array
+    # The coefficients on reweighted rows, with the tuning held fixed.
+    refit: Callable[[Study], Array]
+    tuning: Tuning = field(default_factory=list)
+    # The covariance of the equations' mean, if the fit has worked it out already.
+    noise: Array | None = None
+    warnings: tuple[str, ...] = ()

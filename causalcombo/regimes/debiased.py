@@ -1,0 +1,205 @@
+"""The default method: DWLS on residualised outcomes with a cross-fitted PSD.
+
+Both bases rest on the equations ``E_u[U psd phi] - E_t[T psd phi f] = 0``, which hold at the true
+effect ``f`` whatever function stands in for the PSD.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from causalcombo.engine.linalg import invert
+from causalcombo.errors import EstimationError
+from causalcombo.regimes.curves import NOT_IDENTIFIED, CurveFit, Expansion
+from causalcombo.regimes.features import Features
+from causalcombo.regimes.nuisance import Tuning
+from causalcombo.regimes.posterior import LOG_PRIOR, Family, normalise
+from causalcombo.regimes.samples import Array, Block, Study, gram
+from causalcombo.regimes.variance import covariance
+
+_ROUNDS = 6
+_PILOT_ROUNDS = 3
+# The noise matrix gets half its weight from the data at this many independent units a feature.
+_UNITS_PER_FEATURE = 5
+_NOISE_FLOOR = 1e-7
+
+
+def weighted_residuals(features: Features, coef: Array, block: Block) -> Array:
+    """Return ``psd * phi * (U - T f)`` for each row."""
+    values = features(block.x)
+    values *= (block.psd * (block.u - block.t * (values @ coef)))[:, None]
+    return values
+
+
+def _moments(study: Study, features: Features) -> tuple[Array, Array, Array]:
+    """Return ``E_t[T psd phi phi']``, the smoother ``E_u[psd^2 phi phi']``, ``E_u[U psd phi]``."""
+    rough, smooth = np.zeros((2, features.size, features.size))
+    contrast = np.zeros(features.size)
+    for block in study.blocks():
+        values, weights = features(block.x), block.mass * block.psd
+        if block.sample.t is not None:
+            rough += gram(values, weights * block.t)
+        if block.population:
+            smooth += gram(values, weights * block.psd)
+            contrast += (weights * block.u) @ values
+    return rough, smooth, contrast
+
+
+def fit_linear(study: Study, features: Features, psd: Callable[[Array], Array]) -> CurveFit:
+    """Solve the equations exactly on the formula's own columns."""
+
+    def solve(rows: Study) -> tuple[Array, Array]:
+        rough, _, contrast = _moments(rows, features)
+        gain = invert(rough, NOT_IDENTIFIED)
+        return gain @ contrast, gain
+
+    coef, gain = solve(study)
+    equations = partial(weighted_residuals, features, coef)
+    curve = Expansion(features, np.eye(features.size), coef)
+    return CurveFit(curve, psd, equations, gain, lambda rows: solve(rows)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class ShrunkenCurve(Expansion):
+    """A posterior mean, with the variance of what shrinkage and a finite basis may hide."""
+
+    bias_cov: Array
+    prior_variance: float
+
+    def allowance(self, inputs: Array) -> Array:
+        bias = self.prior_variance + np.einsum("ij,ij->i", inputs @ self.bias_cov, inputs)
+        return np.asarray(np.maximum(bias, 0.0))
+
+
+class _Model:
+    """``b ~ N(A a, noise)`` for the coefficients ``a`` of the effect's departure from a constant.
+
+    All bandwidths are judged on the same vector ``b``, so their likelihoods can be compared.
+    """
+
+    def __init__(self, smooth: Array, noise: Array, columns: list[slice], unit: float) -> None:
+        floor = _NOISE_FLOOR * np.trace(noise) + 1e-14 * np.trace(smooth)
+        self.smooth = smooth
+        self.to_score = np.linalg.solve(noise + floor * np.eye(len(noise)), smooth).T
+        self.information = self.to_score @ smooth
+        self.families = [Family(self.information, columns[0], own, unit) for own in columns[1:]]
+
+    def iterate(self, residual: Array, rough: Array, rounds: int) -> tuple[Array, Array, Array]:
+        """Return the mean coefficients, and each model's log likelihood and own mean."""
+        coef = np.zeros(len(residual))
+        for _ in range(rounds):
+            score = self.to_score @ (residual + (self.smooth - rough) @ coef)
+            updates = [family.update(score) for family in self.families]
+            evidence, means = (np.array(part) for part in zip(*updates, strict=True))
+            coef = np.tensordot(normalise(evidence + LOG_PRIOR), means, axes=3)
+        return coef, evidence, means
+
+
+def fit_kernel(
+    study: Study,
+    features: Features,
+    psd: Callable[[Array], Array],
+    constant_effect: float,
+    tick: Callable[[], object],
+) -> CurveFit:
+    """Fit the effect on ``[1, z, kernels]``, shrunk toward a constant by marginal likelihood."""
+    # Raw kernels are nearly collinear, so all matrix algebra is done on Nystrom features.
+    blocks = [np.eye(features.size, features.n_linear)]
+    blocks += [features.nystrom(j)[:, features.n_linear :] for j in range(len(features.bandwidths))]
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    columns = [slice(*pair) for pair in pairwise(edges)]
+    basis = np.hstack(blocks)
+    rough, smooth, contrast = _moments(study, features)
+    rough, smooth, contrast = basis.T @ rough @ basis, basis.T @ smooth @ basis, contrast @ basis
+    tick()
+    if not smooth[0, 0] > 0:
+        raise EstimationError(
+            "The fitted difference in uptake between the regimes is zero on every row, so the "
+            "effect cannot be told apart by covariates. Use more rows, or the formula 'y ~ 1'."
+        )
+    start = constant_effect * np.eye(len(smooth))[0]
+    residual = contrast - rough @ start
+    # A rare treatment can have effects far larger than the spread of the outcome, which is one.
+    unit = 1 + constant_effect**2
+
+    def even(noise: Array) -> Array:
+        """Return noise of the same size that does not vary with the covariates."""
+        return smooth * max(np.trace(noise), 0.0) / np.trace(smooth[: len(noise), : len(noise)])
+
+    # The noise depends on the effect, so it is worked out at a pilot fit.
+    constant = partial(weighted_residuals, features.at(), start[columns[0]])
+    pilot = _Model(smooth, even(covariance(study, constant, features.n_linear)), columns, unit)
+    pilot_coef = basis @ (start + pilot.iterate(residual, rough, _PILOT_ROUNDS)[0])
+    equations = partial(weighted_residuals, features, pilot_coef)
+    noise = covariance(study, equations, features.size)
+    tick()
+
+    # With few rows or clusters for each feature the noise matrix cannot be inverted as it is.
+    units = min(study.n_clusters or np.inf, sum(map(len, study.outcomes)))
+    trust = units / (units + _UNITS_PER_FEATURE * len(smooth))
+    observed = basis.T @ noise @ basis
+    model = _Model(smooth, trust * observed + (1 - trust) * even(observed), columns, unit)
+    departure, evidence, means = model.iterate(residual, rough, _ROUNDS)
+
+    gain, bias_cov, prior_variance = _bands(model, evidence, means - departure, rough)
+    gain = gain @ basis.T
+    return CurveFit(
+        ShrunkenCurve(features, basis, start + departure, bias_cov, prior_variance),
+        psd,
+        equations,
+        gain,
+        lambda rows: gain @ rows.mean(equations),
+        _describe(features, model, evidence),
+        noise,
+    )
+
+
+def _bands(
+    model: _Model, evidence: Array, offsets: Array, rough: Array
+) -> tuple[Array, Array, float]:
+    """Split the estimate's squared error into a gain on the noise and an allowance for bias.
+
+    The weights of the estimate favour smooth curves, and bands built on them miss whatever
+    variation the data are too few to show. So the bands come from a less shrunken posterior: the
+    narrowest kernel, no part absent, and variances near the largest that the likelihood allows.
+    """
+    family = model.families[0]
+    lean = 2 * np.log(family.tau_kernel[1:, None]) + np.log(family.tau_linear[1:]) / 2
+    weights = np.zeros_like(evidence[0])
+    weights[1:, 1:] = normalise(evidence[0, 1:, 1:] + lean)
+    cov = family.covariance(weights)
+    bias_cov = cov - cov @ model.information @ cov
+    bias_cov += gram(offsets[0].reshape(weights.size, -1), weights.ravel())
+    # The part of the kernel's prior variance that the centres do not span stays unknown.
+    prior_variance = float(weights.sum(axis=1) @ family.tau_kernel)
+    bias_cov -= prior_variance * (family.kernel @ family.kernel.T)
+
+    # Each round passes some of the last round's noise on, where the fitted PSD overstates.
+    chosen = zip(model.families, normalise(evidence + LOG_PRIOR), strict=True)
+    feedback = sum(each.covariance(own) for each, own in chosen) @ model.to_score
+    feedback = feedback @ (model.smooth - rough)
+    gain = first = cov @ model.to_score
+    for _ in range(_ROUNDS - 1):
+        gain = first + feedback @ gain
+    return gain, bias_cov, prior_variance
+
+
+def _describe(features: Features, model: _Model, evidence: Array) -> Tuning:
+    weights = normalise(evidence + LOG_PRIOR)
+    return [
+        {
+            "stage": "effect",
+            "bandwidth": features.bandwidths[h],
+            "tau_kernel": model.families[h].tau_kernel[k],
+            "tau_linear": model.families[h].tau_linear[j],
+            "criterion": evidence[0, 0, 0] - evidence[h, k, j],
+            "weight": weights[h, k, j],
+        }
+        for h, k, j in np.ndindex(evidence.shape)
+        if np.isfinite(LOG_PRIOR[k, j])
+    ]

@@ -1,0 +1,111 @@
+"""Basis functions: the formula's own columns, and Gaussian kernels around sampled rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from causalcombo.regimes.samples import Array
+
+# Kernel matrices have eigenvalues down to rounding error. Those below this share of the largest
+# describe functions too rough for any prior or penalty here to admit.
+_EIGENVALUE_FLOOR = 1e-8
+# exp() of anything lower is denormal or zero, which is slow and gives 0/0 in ratios of kernels.
+_LOWEST_EXPONENT = -300.0
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The map from a design row to ``[1, z, kernels at each bandwidth]``.
+
+    ``z`` is the covariates less `mean`, divided by `spread`, and then multiplied by `rotation`
+    if there is one. A kernel is ``exp(-|z - centre|^2 / (2 bandwidth^2))``.
+    """
+
+    mean: Array
+    spread: Array
+    rotation: Array | None = None
+    centres: Array = field(default_factory=lambda: np.empty((0, 0)))
+    bandwidths: tuple[float, ...] = ()
+
+    @property
+    def n_linear(self) -> int:
+        """Number of columns before the kernels, the intercept included."""
+        return 1 + len(self.mean)
+
+    @property
+    def size(self) -> int:
+        """Number of columns."""
+        return self.n_linear + len(self.centres) * len(self.bandwidths)
+
+    def at(self, *bandwidths: float) -> Features:
+        """Return the same features at these bandwidths."""
+        return replace(self, bandwidths=bandwidths)
+
+    def standardise(self, x: Array) -> Array:
+        """Return ``z``."""
+        z = (x[:, 1:] - self.mean) / self.spread
+        return z if self.rotation is None else z @ self.rotation
+
+    def distances(self, z: Array) -> Array:
+        """Return squared distances, with a row for each centre and a column for each ``z``."""
+        left = np.column_stack(
+            [-2 * self.centres, (self.centres**2).sum(axis=1), np.ones(len(self.centres))]
+        )
+        return left @ np.vstack([z.T, np.ones(len(z)), np.einsum("ij,ij->i", z, z)])
+
+    def __call__(self, x: Array) -> Array:
+        z = self.standardise(x)
+        # Built transposed, so that each bandwidth's kernels fill one stretch of memory.
+        out = np.empty((self.size, len(x)))
+        out[0] = 1.0
+        out[1 : self.n_linear] = z.T
+        if self.bandwidths:
+            distances = self.distances(z)
+            farthest = distances.max(initial=0.0)
+            for position, bandwidth in enumerate(self.bandwidths):
+                kernels = out[self.kernel_columns(position)]
+                rate = -0.5 / bandwidth**2
+                np.multiply(distances, rate, out=kernels)
+                if rate * farthest < _LOWEST_EXPONENT:
+                    np.clip(kernels, _LOWEST_EXPONENT, 0.0, out=kernels)
+                np.exp(kernels, out=kernels)
+        return out.T
+
+    def kernel_columns(self, position: int = 0) -> slice:
+        """Return the columns of the kernels at one bandwidth."""
+        start = self.n_linear + position * len(self.centres)
+        return slice(start, start + len(self.centres))
+
+    @property
+    def own(self) -> slice:
+        """The columns of the paper's basis: the kernels alone, if there are any."""
+        return self.kernel_columns() if self.bandwidths else slice(0, self.n_linear)
+
+    def nystrom(self, position: int = 0) -> Array:
+        """Return the matrix that takes the features to ``[1, z, Nystrom features]``.
+
+        Inner products of Nystrom features approximate the kernel itself, so a ridge penalty on
+        them measures roughness, however the centres happen to be spread.
+        """
+        if not self.bandwidths:
+            return np.eye(self.size)
+        exponent = -0.5 * self.distances(self.centres) / self.bandwidths[position] ** 2
+        values, vectors = np.linalg.eigh(np.exp(np.clip(exponent, _LOWEST_EXPONENT, 0.0)))
+        keep = values > _EIGENVALUE_FLOOR * values[-1]
+        matrix = np.eye(self.size, self.n_linear + int(keep.sum()))
+        matrix[self.n_linear :] = 0.0
+        matrix[self.kernel_columns(position), self.n_linear :] = vectors[:, keep] / np.sqrt(
+            values[keep]
+        )
+        return matrix
+
+    def to_design(self) -> Array:
+        """Return the matrix that takes coefficients of ``[1, z]`` to those of the design."""
+        slopes = np.eye(len(self.mean)) if self.rotation is None else self.rotation
+        slopes = slopes / self.spread[:, None]
+        matrix = np.eye(self.n_linear)
+        matrix[0, 1:] = -self.mean @ slopes
+        matrix[1:, 1:] = slopes
+        return matrix

@@ -1,0 +1,89 @@
+"""The fitted curve in the user's units, with its errors and the region where it is supported."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.regimes.curves import Curve
+from causalcombo.regimes.features import Features
+from causalcombo.regimes.samples import BLOCK_ROWS, Array, Study
+
+# The error of the effect grows as one over the PSD, so below this share of the PSD's root mean
+# square a point has at most a sixteenth of the usual information.
+_LEAST_PSD = 0.25
+_NEAR_QUANTILE = 0.99
+# In standard deviations. Without it, discrete covariates would give a radius of zero.
+_LEAST_RADIUS = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """Where the data speak: in both regimes' range, near the rows, and with a PSD to speak of."""
+
+    features: Features
+    lowest: Array
+    highest: Array
+    squared_radius: float
+    least_psd: float
+
+    def __call__(self, x: Array, psd: Array) -> Array:
+        inside = ((x >= self.lowest) & (x <= self.highest)).all(axis=1)
+        near = _nearest(self.features, x) <= self.squared_radius
+        return np.asarray(inside & near & (np.abs(psd) >= self.least_psd))
+
+
+def _nearest(features: Features, x: Array) -> Array:
+    return np.asarray(features.distances(features.standardise(x)).min(axis=0))
+
+
+def find_support(
+    study: Study, features: Features, probes: Array, psd: Array, weak: bool
+) -> Support:
+    """Mark out the support from `probes`, random outcome rows with fitted PSD `psd`."""
+    lowest = np.max([sample.x.min(axis=0) for sample in study.outcomes], axis=0)
+    highest = np.min([sample.x.max(axis=0) for sample in study.outcomes], axis=0)
+    radius = max(float(np.quantile(_nearest(features, probes), _NEAR_QUANTILE)), _LEAST_RADIUS**2)
+    least = np.inf if weak else max(_LEAST_PSD * float(np.sqrt(np.mean(psd**2))), 1e-8)
+    # The slack keeps rounding from deciding about a row that lies exactly on a limit.
+    slack = 1e-9 * np.r_[1.0, features.spread]
+    return Support(features, lowest - slack, highest + slack, radius * (1 + 1e-6), least)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Evaluates a curve whose coefficients have covariance `cov`, or these bootstrap `draws`."""
+
+    curve: Curve
+    psd: Callable[[Array], Array]
+    support: Support
+    scale: float  # the outcome's standard deviation
+    direction: float  # -1 if the fit swapped the regimes
+    cov: Array
+    draws: Array | None
+
+    def __call__(self, x: Array) -> Array:
+        """Return columns for the effect, its standard error, the PSD and the support."""
+        out = np.empty((len(x), 4))
+        for start in range(0, len(x), BLOCK_ROWS):
+            rows = slice(start, start + BLOCK_ROWS)
+            # A point absurdly far from the data overflows; it comes out as NaN and unsupported.
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[rows] = self._evaluate(x[rows])
+        return out
+
+    def _evaluate(self, x: Array) -> Array:
+        inputs, psd = self.curve.inputs(x), self.psd(x)
+        effect = self.curve.effect(inputs, self.curve.coef[None])[:, 0]
+        if self.draws is None:
+            gradient = self.curve.gradient(inputs)
+            variance = np.maximum(np.einsum("ij,ij->i", gradient @ self.cov, gradient), 0.0)
+        else:
+            variance = self.curve.effect(inputs, self.draws).var(axis=1, ddof=1)
+        error = np.sqrt(variance + self.curve.allowance(inputs))
+        supported = self.support(x, psd) & np.isfinite(error)
+        return np.column_stack(
+            [self.scale * effect, self.scale * error, self.direction * psd + 0.0, supported]
+        )
