@@ -36,6 +36,11 @@ def fit_sample(columns: Columns, notes: Notes) -> Fits:
     _check_overlap(fit)
     first_stage = fit.reduced_form[1][0]
     if np.isnan(first_stage):
+        if independent_columns(np.column_stack([columns.x, columns.assigned]))[-1]:
+            raise EstimationError(
+                f"Under the weights {names.instrument!r} hardly varies, given the covariates. Look "
+                "for extreme sampling weights, or for outlying covariates in assignment=."
+            )
         raise EstimationError(
             f"The covariates determine the instrument {names.instrument!r}, so it has no variation "
             f"of its own. Drop {_closest(columns.x, columns.assigned, names.covariates)!r}."

@@ -14,9 +14,10 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, Gram
 
-# Added to the Hessian of the mean loss, never to the loss, so it moves no optimum. It holds a
+# Added to the Hessian, in proportion, and never to the loss, so it moves no optimum. It holds a
 # coefficient at its starting value when a draw has lost every row that informs it.
-DAMPING = 1e-9
+# Rounding moves such a coefficient by about 1e-16 / DAMPING, which must stay well within a tie.
+DAMPING = 1e-8
 # Bounds on the Newton decrement of the mean loss. One more step follows, which leaves an error of
 # about the same size in the coefficients.
 EXACT, RESAMPLED = 1e-10, 1e-6
@@ -60,15 +61,18 @@ class LimitLogit:
             coefficients[:, 0] = np.log(np.maximum(share, 1e-300) / np.maximum(1 - share, 1e-300))
         else:
             coefficients[:] = start.coefficients
-        tolerance = EXACT if start is None else RESAMPLED
         converged, loss = np.zeros(n_draws, dtype=bool), np.full(n_draws, np.inf)
         active = np.flatnonzero(mass > 0)
-        for _ in range(_MAX_STEPS):
+        for number in range(_MAX_STEPS):
             if not len(active):
                 break
+            # Only a narrow separation takes many steps, and by then no probability moves much.
+            tolerance = EXACT if start is None and number < _MAX_STEPS / 2 else RESAMPLED
             rows = weights if len(active) == n_draws else weights[active]
             new_loss, gradient, hessian = self._derivatives(coefficients[active], rows)
-            hessian += DAMPING * mass[active, None, None] * np.eye(k)
+            # Under complete separation loss and curvature vanish together, and so must this.
+            damping = DAMPING * (new_loss + DAMPING * mass[active])
+            hessian += damping[:, None, None] * np.eye(k)
             newton = -np.linalg.solve(hessian, gradient[..., None])[..., 0]
             better = new_loss <= loss[active] + 1e-13 * mass[active]
             # A step that overshot is halved, by going half of it back.

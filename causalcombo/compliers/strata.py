@@ -9,7 +9,7 @@ from causalcombo.engine.linalg import Array
 N_STRATA = 5
 
 # Scores this close are tied, so neither rounding nor the solver's tolerance can part equal rows.
-_TIE = 1e-8
+_TIE = 2e-7
 _MOST_BINS = 2**13
 
 

@@ -60,6 +60,7 @@ class Part:
 _RIVALS: dict[str, dict[str, str]] = {
     "shrunk": {"bias": "shrunk"},
     "widened": {"interval": "widened"},
+    "plug-in": {},
 }
 
 
@@ -140,7 +141,7 @@ def _one_run(rival: str | None, cell: Record, seed: int) -> Record:
         other = cc.combine(candidates.estimate, fit.candidates_cov, anchor="tsls", **_RIVALS[rival])
         estimates[rival] = other.effect, other.se
     quantile = (fit.conf_int().iloc[0, 1] - fit.effect) / fit.se
-    record = {}
+    record: dict[str, float] = {}
     for name, (estimate, se) in estimates.items():
         record |= {f"{name} error": estimate - truth, f"{name} reach": quantile * se}
     return record

@@ -65,3 +65,15 @@ def test_only_the_seed_changes_the_draws(two_sided):
 
     pd.testing.assert_frame_equal(fit(), fit(n_jobs=2), rtol=1e-10)
     assert fit().se[0] != fit(seed=1).se[0]
+
+
+@pytest.mark.filterwarnings("ignore:The candidate 'aps' is left out")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_level_seen_in_one_arm_ties_with_the_rest_whatever_the_rounding(seed):
+    data = cc.datasets.simulate_noncompliance(80, seed=seed)
+    data["rare"] = data.index.isin(data.query("z == 0").index[:4])
+    first, second = (
+        cc.sce("y ~ rare + [d ~ z]", rows, n_boot=60).candidates
+        for rows in (data, data.sample(frac=1, random_state=0))
+    )
+    pd.testing.assert_frame_equal(first[["estimate", "se"]], second[["estimate", "se"]], rtol=1e-6)

@@ -30,7 +30,7 @@ def test_strata_equal_a_plain_sort_with_ties_kept_together():
     rng = np.random.default_rng(0)
     for _ in range(200):
         shape = (5, rng.integers(2, 300))
-        score = np.round(rng.random(shape) ** rng.choice([1, 9]), rng.choice([0, 1, 2, 6]))
+        score = np.round(rng.random(shape) ** rng.choice([1, 9]), rng.choice([0, 1, 2, 5]))
         weights = rng.poisson(1, shape) + (np.arange(shape[1]) == 0.0) * 1.0
         labels = stratify(score + 1e-13 * rng.random(shape), weights)
         for own, row, found in zip(score, weights, labels, strict=True):
