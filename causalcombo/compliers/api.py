@@ -92,7 +92,8 @@ def sce(
     missing : {"drop", "raise"}
         What to do about rows with a missing value in a column that is used.
     n_boot : int
-        Number of bootstrap draws, made within each arm.
+        Number of bootstrap draws, made within each arm. With 500, standard errors vary by about 3%
+        from seed to seed; use 2,000 or more for figures that you publish.
     seed : int
         Seeds the draws and the sample splits.
     n_jobs : int, optional

@@ -10,7 +10,7 @@ from causalcombo.compliers.candidates import NO_UPTAKE
 from causalcombo.compliers.catalogue import Candidate
 from causalcombo.compliers.diagnostics import Uptake, effective_sizes, randomisation_pvalue
 from causalcombo.compliers.fits import SCORE_FLOOR, Fits
-from causalcombo.compliers.trial import Columns, Trial
+from causalcombo.compliers.trial import Columns, Trial, take_rows
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError, warn
 
@@ -64,7 +64,7 @@ def fit_sample(columns: Columns, notes: Notes) -> Fits:
 
 def _check_variation(columns: Columns) -> None:
     names = columns.names
-    if np.ptp(columns.outcome) == 0:
+    if columns.outcome.min() == columns.outcome.max():
         raise DataError(
             f"The outcome {names.outcome!r} is {columns.outcome[0]:g} in all "
             f"{len(columns.outcome):,} rows, so there is no effect to estimate."
@@ -168,7 +168,7 @@ def review_scores(fit: Fits, used: Mapping[str, Candidate], notes: Notes) -> Non
                 f"of the {len(certain):,} {label} rows; their chance of treatment is taken "
                 "as 0 or 1."
             )
-        lost = np.flatnonzero(~independent_columns(trial.columns.x[trial.order[arm]]))
+        lost = np.flatnonzero(~independent_columns(take_rows(trial.columns.x, trial.order[arm])))
         if len(lost):
             notes.append(
                 f"{trial.names.covariates[lost[0]]!r} is constant or collinear in the {label} arm, "

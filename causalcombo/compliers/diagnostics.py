@@ -17,9 +17,9 @@ from causalcombo.engine.sandwich import cluster_sums
 
 def sandwich(fit: Fits, influences: list[Array]) -> Array:
     """The HC0 or cluster covariance of estimates with these influence values."""
-    rows = np.column_stack([through_assignment(fit, values) for values in influences])
-    units = cluster_sums(rows, fit.trial.clusters)
-    return units.T @ units
+    columns = (through_assignment(fit, values)[:, None] for values in influences)
+    units = [cluster_sums(column, fit.trial.clusters)[:, 0] for column in columns]
+    return np.array([[left @ right for right in units] for left in units])
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,17 @@ from causalcombo.compliers import candidates
 from causalcombo.compliers.fits import SCORE_FLOOR, Fits
 from causalcombo.compliers.logit import probability
 from causalcombo.compliers.regression import residuals
-from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED
+from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, take_rows
 from causalcombo.engine.linalg import Array
 
 
 def slope(x: Array, weights: Array, instrument: Array, regressor: Array, y: Array) -> Array:
     """Influence on the coefficient of an instrumented regressor; for OLS it instruments itself."""
-    instrument, regressor, y = residuals(x, weights, np.stack([instrument, regressor, y]))
+    if instrument is regressor:
+        regressor, y = residuals(x, weights, [regressor, y])
+        instrument = regressor
+    else:
+        instrument, regressor, y = residuals(x, weights, [instrument, regressor, y])
     loading = weights * instrument / (weights @ (instrument * regressor))
     return loading * (y - (loading @ y) * regressor)
 
@@ -120,10 +124,10 @@ def ivs(fit: Fits) -> Array:
     on_outcome, on_treatment = (d[:, 0] for d in candidates.arm_differences(fit.stratum_moments))
     influence, compliers = np.zeros(len(trial.outcome)), 0.0
     for stratum in np.flatnonzero(np.isfinite(on_outcome)):
-        rows = fit.strata[0] == stratum
+        rows = np.flatnonzero(fit.strata[0] == stratum)
         weights, assigned = fit.weights[0, rows], trial.assigned[rows]
         unexplained = trial.outcome[rows] - effect * trial.treated[rows]
-        within = slope(trial.x[rows, :1], weights, assigned, assigned, unexplained)
+        within = slope(np.ones((len(rows), 1)), weights, assigned, assigned, unexplained)
         between = weights * (on_outcome[stratum] - effect * on_treatment[stratum])
         influence[rows] = weights.sum() * within + between
         compliers += weights.sum() * on_treatment[stratum]
@@ -138,10 +142,10 @@ def _stratum_average(fit: Fits, estimates: Array, regression_weights: Array) -> 
     effect = compliers[used] @ estimates[used] / total
     within, by_score = np.zeros((2, len(trial.outcome)))
     for stratum in used:
-        rows = fit.strata[0] == stratum
-        treated, y = trial.treated[rows], trial.outcome[rows]
+        rows = np.flatnonzero(fit.strata[0] == stratum)
+        x, treated, y = take_rows(trial.x, rows), trial.treated[rows], trial.outcome[rows]
         share = compliers[stratum] / total
-        within[rows] = share * slope(trial.x[rows], regression_weights[rows], treated, treated, y)
+        within[rows] = share * slope(x, regression_weights[rows], treated, treated, y)
         by_score[rows] = fit.weights[0, rows] * (estimates[stratum] - effect) / total
     return within + by_score * fit.scores.complier[0] + _through_scores(fit, by_score)
 

@@ -6,9 +6,11 @@ interest identified, so such covariates are passed over rather than treated as a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, cross
 
 # Columns have unit variance in the whole sample. One whose variance in a subsample, given the
 # columns before it, is below this is constant there.
@@ -53,11 +55,10 @@ def adjusted_difference(ones: Array, zeros: Array) -> Array:
     return ratio(covariance, spread, spread > COLLINEAR * both[..., 0, 0])
 
 
-def residuals(x: Array, weights: Array, values: Array) -> Array:
-    """What is left of each row of ``values`` (m, n) after weighted regression on ``x``."""
-    weighted = x.T * weights
-    variances, axes = np.linalg.eigh(weighted @ x)
+def residuals(x: Array, weights: Array, values: Sequence[Array]) -> list[Array]:
+    """What is left of each of `values` after weighted regression on `x`."""
+    variances, axes = np.linalg.eigh(cross(x, weights, x))
     present = variances > COLLINEAR * weights.sum()
-    axes = axes[:, present]
-    coefficients = (values @ weighted.T @ axes / variances[present]) @ axes.T
-    return values - coefficients @ x.T
+    # Only the projection is used, and it is unique even where the coefficients are not.
+    solver = (axes[:, present] / variances[present]) @ axes[:, present].T
+    return [v - x @ (solver @ ((weights * v) @ x)) for v in values]

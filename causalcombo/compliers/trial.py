@@ -49,6 +49,11 @@ class Columns:
         return replace(self, assigned=1.0 - self.assigned)
 
 
+def take_rows(x: Array, rows: Array) -> Array:
+    """``x[rows]`` for a column-major matrix, several times faster and still column-major."""
+    return x.T.take(rows, axis=1).T
+
+
 class Trial:
     """The rows sorted by cell, so that cells and arms are slices, with `x` and `y` standardised.
 
@@ -67,16 +72,16 @@ class Trial:
         self.clusters = None if columns.clusters is None else columns.clusters[order]
 
         outcome = columns.outcome[order]
-        outcome = outcome - np.average(outcome, weights=self.weights)
+        outcome -= np.average(outcome, weights=self.weights)
         largest = float(np.abs(outcome).max())
         spread = np.sqrt(np.average((outcome / largest) ** 2, weights=self.weights))
         self.scale = largest * float(spread)
-        self.outcome = outcome / self.scale
         # Column-major, because every product here runs along the rows.
-        self.x = np.asfortranarray(whiten(columns.x[order], self.weights)[0])
-        both = np.vstack([self.x.T, self.outcome]).T
-        self._by_row = np.ascontiguousarray(both)
-        self.grams = [Gram(both[cell]) for cell in self.cells]
+        self._xy = np.empty((len(order), columns.x.shape[1] + 1), order="F")
+        self._xy[:, :-1] = whiten(take_rows(columns.x, order), self.weights)[0]
+        self._xy[:, -1] = outcome / self.scale
+        self.x, self.outcome = self._xy[:, :-1], self._xy[:, -1]
+        self.grams = [Gram(self._xy[cell]) for cell in self.cells]
         self.uptake = [
             LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
             for arm in self.arms
@@ -104,8 +109,8 @@ class Trial:
             for block in row_blocks(*gram.x.shape):
                 for stratum, draw in np.ndindex(member.shape[:2]):
                     rows = np.flatnonzero(member[stratum, draw, block])
-                    x = self._by_row[cell][block].take(rows, axis=0)
-                    total[stratum, draw] += (x.T * own[draw, block].take(rows)) @ x
+                    xy = take_rows(self._xy, rows + (cell.start + block.start))
+                    total[stratum, draw] += (xy.T * own[draw, block].take(rows)) @ xy
         return products
 
     def resampler(self) -> Resampler:
