@@ -91,7 +91,8 @@ def late_2rd(
     bandwidth, penalty : float, sequence or dict, optional
         One value fixes the kernel's bandwidth, in standard deviations of the covariates, or the
         ridge penalty; several replace the default candidates. A dict sets the stages ``"psd"``
-        and ``"effect"`` apart. The default method has no `penalty`.
+        and ``"effect"`` apart. The default method has no `penalty`; with the linear basis,
+        the bandwidth is that of the propensity-score difference.
     trim : float, optional
         For ``"dwls"``, ``"iwls"`` and ``"sep"``: raise the size of the propensity-score
         difference, which lies in [-0.5, 0.5], to at least this. The paper uses 0.15.

@@ -37,8 +37,6 @@ def read_settings(
             raise DataError(
                 f"method={method!r} has no {name}=; it is for {listing(map(repr, takers))}."
             )
-    if bandwidth is not None and basis == "linear" and not entry.kernel_psd:
-        raise DataError(f"method={method!r} with basis='linear' has no kernel, so no bandwidth=.")
     return Settings(
         method,
         basis,
@@ -170,14 +168,14 @@ def _check_overlap(study: Study, design: Design, strict: bool) -> None:
                     f"{witness.label} do), so the effect is not identified there. Drop those rows "
                     "from every sample, or merge the level."
                 )
-    constant = (
-        np.ptp([f(s.x, axis=0) for s in study.outcomes for f in (np.min, np.max)], axis=0) == 0
-    )
-    constant[0] = False
-    if strict or constant.any():
-        lacking = ~ranks[short[0]] if strict else constant
+    if strict:
+        where, lacking = short[0].label, ~ranks[short[0]]
+    else:
+        where = "the outcome samples"
+        lacking = ~independent_columns(np.vstack([sample.x for sample in study.outcomes]))
+    if lacking.any():
         raise EstimationError(
-            f"In {short[0].label} ({rows_text(len(short[0]))}), "
-            f"{encoder.names[int(lacking.argmax())]!r} is constant or collinear with earlier "
-            "terms, so the regimes cannot be compared along it. Remove that term, or use more rows."
+            f"In {where}, {encoder.names[int(lacking.argmax())]!r} is constant or collinear with "
+            "earlier terms, so the regimes cannot be compared along it. Remove that term, or use "
+            "more rows."
         )

@@ -24,6 +24,8 @@ from causalcombo.regimes.variance import covariance
 
 _ROUNDS = 6
 _PILOT_ROUNDS = 3
+# A round counts only if it shrinks the squared length of the last step to this share.
+_CONTRACTION = 0.8
 # The noise matrix gets half its weight from the data at this many independent units a feature.
 _UNITS_PER_FEATURE = 5
 _NOISE_FLOOR = 1e-7
@@ -76,6 +78,19 @@ class ShrunkenCurve(Expansion):
         return np.asarray(np.maximum(bias, 0.0))
 
 
+@dataclass(frozen=True, eq=False)
+class _Posterior:
+    """Each model's log marginal likelihood, probability and posterior mean."""
+
+    evidence: Array
+    weights: Array
+    means: Array
+
+    @property
+    def coef(self) -> Array:
+        return np.tensordot(self.weights, self.means, axes=3)
+
+
 class _Model:
     """``b ~ N(A a, noise)`` for the coefficients ``a`` of the effect's departure from a constant.
 
@@ -89,15 +104,29 @@ class _Model:
         self.information = self.to_score @ smooth
         self.families = [Family(self.information, columns[0], own, unit) for own in columns[1:]]
 
-    def iterate(self, residual: Array, rough: Array, rounds: int) -> tuple[Array, Array, Array]:
-        """Return the mean coefficients, and each model's log likelihood and own mean."""
-        coef = np.zeros(len(residual))
-        for _ in range(rounds):
-            score = self.to_score @ (residual + (self.smooth - rough) @ coef)
-            updates = [family.update(score) for family in self.families]
-            evidence, means = (np.array(part) for part in zip(*updates, strict=True))
-            coef = np.tensordot(normalise(evidence + LOG_PRIOR), means, axes=3)
-        return coef, evidence, means
+    def _round(self, pseudo_data: Array) -> _Posterior:
+        score = self.to_score @ pseudo_data
+        updates = [family.update(score) for family in self.families]
+        evidence, means = (np.array(part) for part in zip(*updates, strict=True))
+        return _Posterior(evidence, normalise(evidence + LOG_PRIOR), means)
+
+    def size(self, step: Array) -> float:
+        """Return the squared length of a step, or of several, in units of the noise."""
+        return float(np.vdot(step, self.information @ step))
+
+    def iterate(self, residual: Array, rough: Array, rounds: int) -> _Posterior:
+        """Correct for the gap between the smooth matrix and the rough one, round by round."""
+        current = self._round(residual)
+        step = current.coef
+        for _ in range(rounds - 1):
+            following = self._round(residual + (self.smooth - rough) @ current.coef)
+            # With a small sample the gap is mostly noise, and each round would magnify the last.
+            # The test holds the weights fixed, since a change of model may rightly take a leap.
+            echo = np.tensordot(current.weights, following.means, axes=3) - current.coef
+            if self.size(echo) > _CONTRACTION * self.size(step):
+                break
+            current, step = following, following.coef - current.coef
+        return current
 
 
 def fit_kernel(
@@ -134,63 +163,69 @@ def fit_kernel(
     # The noise depends on the effect, so it is worked out at a pilot fit.
     constant = partial(weighted_residuals, features.at(), start[columns[0]])
     pilot = _Model(smooth, even(covariance(study, constant, features.n_linear)), columns, unit)
-    pilot_coef = basis @ (start + pilot.iterate(residual, rough, _PILOT_ROUNDS)[0])
+    pilot_coef = basis @ (start + pilot.iterate(residual, rough, _PILOT_ROUNDS).coef)
     equations = partial(weighted_residuals, features, pilot_coef)
     noise = covariance(study, equations, features.size)
     tick()
 
-    # With few rows or clusters for each feature the noise matrix cannot be inverted as it is.
-    units = min(study.n_clusters or np.inf, sum(map(len, study.outcomes)))
+    # With few clusters for each feature, or one small sample, the noise matrix has directions
+    # that look far quieter than they are.
+    units = min(
+        study.n_clusters or np.inf, 2 * min(sample.effective_size for sample in study.samples)
+    )
     trust = units / (units + _UNITS_PER_FEATURE * len(smooth))
     observed = basis.T @ noise @ basis
     model = _Model(smooth, trust * observed + (1 - trust) * even(observed), columns, unit)
-    departure, evidence, means = model.iterate(residual, rough, _ROUNDS)
+    posterior = model.iterate(residual, rough, _ROUNDS)
 
-    gain, bias_cov, prior_variance = _bands(model, evidence, means - departure, rough)
+    gain, bias_cov, prior_variance = _bands(model, posterior, rough)
     gain = gain @ basis.T
     return CurveFit(
-        ShrunkenCurve(features, basis, start + departure, bias_cov, prior_variance),
+        ShrunkenCurve(features, basis, start + posterior.coef, bias_cov, prior_variance),
         psd,
         equations,
         gain,
         lambda rows: gain @ rows.mean(equations),
-        _describe(features, model, evidence),
+        _describe(features, model, posterior),
         noise,
     )
 
 
-def _bands(
-    model: _Model, evidence: Array, offsets: Array, rough: Array
-) -> tuple[Array, Array, float]:
+def _bands(model: _Model, posterior: _Posterior, rough: Array) -> tuple[Array, Array, float]:
     """Split the estimate's squared error into a gain on the noise and an allowance for bias.
 
     The weights of the estimate favour smooth curves, and bands built on them miss whatever
     variation the data are too few to show. So the bands come from a less shrunken posterior: the
     narrowest kernel, no part absent, and variances near the largest that the likelihood allows.
     """
-    family = model.families[0]
+    family, evidence = model.families[0], posterior.evidence[0]
     lean = 2 * np.log(family.tau_kernel[1:, None]) + np.log(family.tau_linear[1:]) / 2
-    weights = np.zeros_like(evidence[0])
-    weights[1:, 1:] = normalise(evidence[0, 1:, 1:] + lean)
+    weights = np.zeros_like(evidence)
+    weights[1:, 1:] = normalise(evidence[1:, 1:] + lean)
     cov = family.covariance(weights)
     bias_cov = cov - cov @ model.information @ cov
-    bias_cov += gram(offsets[0].reshape(weights.size, -1), weights.ravel())
+    bias_cov += gram(
+        (posterior.means[0] - posterior.coef).reshape(weights.size, -1), weights.ravel()
+    )
     # The part of the kernel's prior variance that the centres do not span stays unknown.
     prior_variance = float(weights.sum(axis=1) @ family.tau_kernel)
     bias_cov -= prior_variance * (family.kernel @ family.kernel.T)
 
     # Each round passes some of the last round's noise on, where the fitted PSD overstates.
-    chosen = zip(model.families, normalise(evidence + LOG_PRIOR), strict=True)
+    chosen = zip(model.families, posterior.weights, strict=True)
     feedback = sum(each.covariance(own) for each, own in chosen) @ model.to_score
     feedback = feedback @ (model.smooth - rough)
-    gain = first = cov @ model.to_score
+    gain = echo = cov @ model.to_score
     for _ in range(_ROUNDS - 1):
-        gain = first + feedback @ gain
+        echo, last = feedback @ echo, echo
+        if model.size(echo @ model.smooth) > model.size(last @ model.smooth):
+            break
+        gain = gain + echo
     return gain, bias_cov, prior_variance
 
 
-def _describe(features: Features, model: _Model, evidence: Array) -> Tuning:
-    weights = normalise(evidence + LOG_PRIOR)
+def _describe(features: Features, model: _Model, posterior: _Posterior) -> Tuning:
+    evidence, weights = posterior.evidence, posterior.weights
     return [
         {
             "stage": "effect",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.linalg import whiten
+from causalcombo.engine.linalg import invert
 from causalcombo.engine.parallel import progress_bar
 from causalcombo.engine.resample import Draws
 from causalcombo.errors import EstimationError
@@ -51,14 +51,14 @@ def estimate(
     """Fit the headline LATE and the effect curve."""
     study, probes = split(study, max(_PROBES, n_centres), resampling["seed"])
     probe_rows = _interleaved([s.x[rows] for s, rows in zip(study.outcomes, probes, strict=True)])
-    mean, spread = _mean_and_spread(study, lambda block: block.x[:, 1:])
-    kernels = Features(mean, spread)
+    standard = Features(*_mean_and_spread(study, lambda block: block.x[:, 1:]))
+    linear = _whitened(study, standard)
+    kernels = linear if METHODS[settings.method].whitened else standard
     kernels = replace(kernels, centres=kernels.standardise(probe_rows[:n_centres]))
-    linear = _whitened(study) if settings.basis == "linear" else None
     candidates = Candidates(settings, kernels, linear)
 
     study, scale = _standardise_outcome(study)
-    study, matched_squares = (study, False) if study.target is None else reweight(study, kernels)
+    study, matched_squares = (study, False) if study.target is None else reweight(study, standard)
     # The one-experiment estimators take regime 1 to be the one with the higher uptake.
     direction = -1 if study.mean(lambda block: block.signed_d) < 0 else 1
     study = study.with_samples(replace(s, sign=direction * s.sign) for s in study.samples)
@@ -84,8 +84,8 @@ def estimate(
     support = find_support(study, kernels, probe_rows, fit.psd(probe_rows), weak)
     curve_draws = None if draws is None else draws.values[:, 1:]
     predictor = Predictor(fit.curve, fit.psd, support, scale, direction, cov[1:, 1:], curve_draws)
-    report = np.eye(1 if linear is None else len(point), len(point))
-    if linear is not None:
+    report = np.eye(len(point) if settings.basis == "linear" else 1, len(point))
+    if settings.basis == "linear":
         report[1:, 1:] = linear.to_design()
     report *= scale
     return Estimate(
@@ -157,8 +157,12 @@ def _standardise_outcome(study: Study) -> tuple[Study, float]:
     return study.with_samples(samples), float(spread)
 
 
-def _whitened(study: Study) -> Features:
-    reference = min(study.outcomes, key=len)
-    _, whitening = whiten(reference.x, reference.weights)
-    mean = whitening.centre[1:]
-    return Features(mean, np.ones(len(mean)), whitening.rotation[1:, 1:])
+def _whitened(study: Study, standard: Features) -> Features:
+    """Remove the correlations, by a QR decomposition that never holds the pooled rows at once."""
+    factor = np.zeros((standard.n_linear,) * 2)
+    for block in study.with_samples(study.outcomes).blocks():
+        rows = standard(block.x) * np.sqrt(block.mass)[:, None]
+        factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+    problem = "The covariates are collinear among the outcome rows that carry weight."
+    rotation = invert(factor * np.sign(np.diag(factor))[:, None], problem)
+    return replace(standard, rotation=rotation[1:, 1:])

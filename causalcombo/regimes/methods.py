@@ -20,7 +20,8 @@ STAGES = ("psd", "effect")
 BASES = ("kernel", "linear")
 
 # Multiples of the root of the number of covariates, which is how distances between rows grow.
-_RELATIVE_BANDWIDTHS = (0.7, 1.4, 2.8)
+# With the linear basis they serve the nuisance regressions only, and one is enough.
+_RELATIVE_BANDWIDTHS = {"kernel": (0.7, 1.4, 2.8), "linear": (1.0,)}
 # The ranges that Appendix D.1 searches.
 _PAPER_BANDWIDTHS = tuple(np.geomspace(1, 10, 5).tolist())
 _PAPER_PENALTIES = {
@@ -44,17 +45,14 @@ class Settings:
 class Candidates:
     """The features that each stage may use: one set for each bandwidth, or the linear columns."""
 
-    def __init__(self, settings: Settings, kernels: Features, linear: Features | None) -> None:
-        method = METHODS[settings.method]
-        default = method.bandwidths(kernels.n_linear - 1)
+    def __init__(self, settings: Settings, kernels: Features, linear: Features) -> None:
+        n_covariates = linear.n_linear - 1
+        default = METHODS[settings.method].bandwidths(n_covariates, settings.basis)
         widths = {stage: sorted(settings.bandwidths.get(stage, default)) for stage in STAGES}
         # Stages that share a bandwidth share its object, and with it the moments in the library.
         at = {width: kernels.at(width) for stage in STAGES for width in widths[stage]}
-        self.psd = [at[width] for width in widths["psd"]]
-        self.effect = [at[width] for width in widths["effect"]]
-        if linear is not None:
-            self.effect = [linear]
-            self.psd = self.psd if method.kernel_psd else [linear]
+        self.psd = [at[width] for width in widths["psd"]] if n_covariates else [linear]
+        self.effect = [at[w] for w in widths["effect"]] if settings.basis == "kernel" else [linear]
 
 
 @dataclass(frozen=True)
@@ -96,20 +94,21 @@ class Method:
     """One value of ``method=``."""
 
     fit: Callable[[Problem], CurveFit]
-    # The default bandwidths for a number of covariates.
-    bandwidths: Callable[[int], Sequence[float]] = lambda _: _PAPER_BANDWIDTHS
+    # The default bandwidths for a number of covariates and a basis.
+    bandwidths: Callable[[int, str], Sequence[float]] = lambda q, basis: _PAPER_BANDWIDTHS
     bases: tuple[str, ...] = BASES
     options: tuple[str, ...] = ("penalty", "trim")
-    # Appendix C needs non-negative basis functions, whatever basis the effect has.
-    kernel_psd: bool = True
+    # Whether kernels measure distance after the covariates' correlations are removed. A fit then
+    # depends on the span of the formula's columns alone, not on an origin or a reference level.
+    whitened: bool = False
 
 
 METHODS = {
     "debiased": Method(
         _debiased,
-        bandwidths=lambda q: [multiple * q**0.5 for multiple in _RELATIVE_BANDWIDTHS],
+        bandwidths=lambda q, basis: [share * q**0.5 for share in _RELATIVE_BANDWIDTHS[basis]],
         options=(),
-        kernel_psd=False,
+        whitened=True,
     ),
     "dwls": Method(partial(_paper, paper.dwls)),
     "iwls": Method(partial(_paper, paper.iwls)),

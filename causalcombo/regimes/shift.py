@@ -40,10 +40,17 @@ def _expand(features: Features, squared: Array, x: Array) -> Array:
 def _balance_terms(study: Study, features: Features, squares: bool) -> BalanceTerms:
     reference = min(study.outcomes, key=len)
     squared = np.arange(1, features.n_linear if squares else 1)
-    # A dummy is its own square, and the formula may hold squares already.
-    new = independent_columns(_expand(features, squared, reference.x))[features.n_linear :]
-    _, whitening = whiten(_expand(features, squared[new], reference.x), reference.weights)
-    return BalanceTerms(features, squared[new], whitening)
+    if squares:
+        # Each column is followed by its square. A dummy's square adds nothing, and a column that
+        # is the square of an earlier one is not squared again.
+        order = np.r_[0, np.column_stack([squared, squared + len(squared)]).ravel()]
+        new = independent_columns(_expand(features, squared, reference.x)[:, order])
+        squared = squared[new[1::2] & new[2::2]]
+        squared = squared[
+            independent_columns(_expand(features, squared, reference.x))[features.n_linear :]
+        ]
+    _, whitening = whiten(_expand(features, squared, reference.x), reference.weights)
+    return BalanceTerms(features, squared, whitening)
 
 
 def reweight(study: Study, features: Features) -> tuple[Study, bool]:
