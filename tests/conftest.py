@@ -1,12 +1,8 @@
-import os
-from pathlib import Path
-
-import matplotlib
 import pytest
 
 import causalcombo as cc
 
-matplotlib.use("Agg")
+pytest.register_assert_rewrite("tests.design.harness")
 
 
 @pytest.fixture(scope="session")
@@ -17,11 +13,3 @@ def lalonde():
 @pytest.fixture(scope="session")
 def pension():
     return cc.datasets.load_pension()
-
-
-@pytest.fixture(scope="session")
-def jtpa():
-    folder = os.environ.get("CAUSALCOMBO_DATA")
-    if not folder or not (Path(folder) / "jtpa.csv").is_file():
-        pytest.skip("JTPA is not bundled: set CAUSALCOMBO_DATA to a folder that holds jtpa.csv")
-    return cc.datasets.load_jtpa()

@@ -35,7 +35,7 @@ def as_frame(data: Any, label: str = "data") -> pd.DataFrame:
 
 
 def _from_other_library(data: Any, label: str) -> pd.DataFrame:
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
@@ -49,7 +49,7 @@ def _from_other_library(data: Any, label: str) -> pd.DataFrame:
 
 def _from_narwhals(column: Any) -> pd.Series:
     """Convert one column without pyarrow, which users of polars need not have."""
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     dtype = column.dtype
     if dtype == nw.Enum or (dtype == nw.Categorical and column.implementation.is_pyarrow()):

@@ -175,8 +175,12 @@ def positive_definite(matrices: Array) -> Array:
 def solve_batch(matrices: Array, vectors: Array) -> Array:
     """Solve symmetric positive definite systems; a singular one gives a row of NaN."""
     good = positive_definite(matrices)
-    if good.all():
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
     solutions = np.full(vectors.shape, np.nan)
-    solutions[good] = np.linalg.solve(matrices[good], vectors[good, :, None])[..., 0]
+    rows = slice(None) if good.all() else good
+    try:
+        solutions[rows] = np.linalg.solve(matrices[rows], vectors[rows, :, None])[..., 0]
+    except np.linalg.LinAlgError:
+        # Rounding can leave a singular matrix with Cholesky pivots that look sound.
+        good[good] = np.linalg.cond(matrices[good]) < MAX_CONDITION
+        solutions[good] = np.linalg.solve(matrices[good], vectors[good, :, None])[..., 0]
     return solutions

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -53,9 +54,16 @@ def run_tasks(
     sizes = [1] * len(tasks) if sizes is None else sizes
     outcomes = []
     with progress_bar(sum(sizes), description, progress, unit) as bar:
-        for outcome, size in zip(_stream(function, tasks, n_jobs), sizes, strict=True):
-            outcomes.append(outcome)
-            bar.update(size)
+        # A delayed bar appears at its next update, and the first task may take much longer.
+        reveal = threading.Timer(_QUIET_SECONDS + 0.1, bar.update, (0,))
+        if not bar.disable:
+            reveal.start()
+        try:
+            for outcome, size in zip(_stream(function, tasks, n_jobs), sizes, strict=True):
+                outcomes.append(outcome)
+                bar.update(size)
+        finally:
+            reveal.cancel()
     return outcomes
 
 

@@ -106,12 +106,14 @@ class System:
         number of equally influential units that would make the variance as uncertain.
         """
         cov, fourth = np.zeros((len(contrasts), len(contrasts))), np.zeros(len(contrasts))
-        for _, part in self._parts(contrasts, clusters, leave_one_out):
+        # Fourth powers would overflow for a coefficient in extreme units.
+        unit = np.abs(contrasts @ self._bread).max(axis=1, initial=1e-300)
+        for _, part in self._parts(contrasts / unit[:, None], clusters, leave_one_out):
             cov += part.T @ part
             squares = part * part
             fourth += np.einsum("ij,ij->j", squares, squares)
         df = np.divide(np.diag(cov) ** 2, fourth, out=np.full(len(cov), np.inf), where=fourth > 0)
-        return cov, df
+        return cov * np.outer(unit, unit), df
 
     def _parts(
         self, contrasts: Array, clusters: Array | None, leave_one_out: bool

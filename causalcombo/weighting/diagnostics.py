@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.weighting.estimands import Estimand
 
 _FEWEST_EFFECTIVE_ROWS = 30
-_LARGEST_SHARE = 0.1
+_HEAVIEST_PERCENT = 10
 
 
 def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
@@ -25,25 +26,34 @@ def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> A
     return weights
 
 
-def concentration(estimand: Estimand, t: Array, weights: Array) -> pd.DataFrame:
-    """By group: rows, Kish's effective size, and the shares of the heaviest one and five rows."""
-    table = {}
+class Concentration(NamedTuple):
+    """A group's rows, Kish's effective size, and the weight in percent of its heaviest rows."""
+
+    rows: int
+    ess: float
+    heaviest: float
+    heaviest_five: float
+
+
+def concentration(estimand: Estimand, t: Array, weights: Array) -> dict[str, Concentration]:
+    """How unevenly each group's weight is spread."""
+    groups = {}
     for arm in estimand.arms:
         share = weights[t == arm.tilt.group]
         share = share / share.sum()
-        top = np.partition(share, max(len(share) - 5, 0))[-5:]
-        table[arm.name] = (len(share), 1 / (share @ share), top.max(), top.sum())
-    return pd.DataFrame.from_dict(table, "index", columns=["rows", "ess", "largest", "top_five"])
+        top = 100 * np.partition(share, max(len(share) - 5, 0))[-5:]
+        groups[arm.name] = Concentration(len(share), 1 / (share @ share), top.max(), top.sum())
+    return groups
 
 
-def concentration_warnings(table: pd.DataFrame) -> list[str]:
+def concentration_warnings(groups: Mapping[str, Concentration]) -> list[str]:
     """A sentence for each group in which the weights leave few rows to carry the estimate."""
     return [
-        f"Few rows carry the estimate: the {rows:,} {group} rows count as {ess:.1f}, and the "
-        f"heaviest has {largest:.0%} of their weight. The interval may be unreliable. Look at "
-        "plot('overlap'), and consider fewer terms or a narrower population."
-        for group, rows, ess, largest, _ in table.itertuples()
-        if ess < rows / 2 and (ess < _FEWEST_EFFECTIVE_ROWS or largest > _LARGEST_SHARE)
+        f"Few rows carry the estimate: the {rows:,} {group} rows have an effective size of "
+        f"{ess:.1f}, and the heaviest has {heaviest:.0f}% of their weight. The interval may be "
+        "unreliable. Look at plot('overlap'), and consider fewer terms or a narrower population."
+        for group, (rows, ess, heaviest, _) in groups.items()
+        if ess < rows / 2 and (ess < _FEWEST_EFFECTIVE_ROWS or heaviest > _HEAVIEST_PERCENT)
     ]
 
 

@@ -12,7 +12,7 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.report import Result, Summary, Table
-from causalcombo.weighting.diagnostics import balance_table, row_weights
+from causalcombo.weighting.diagnostics import Concentration, balance_table, row_weights
 from causalcombo.weighting.gmm import JTest
 from causalcombo.weighting.plots import PLOTS
 from causalcombo.weighting.solution import Spec
@@ -55,7 +55,7 @@ class NawtResult(Result):
     _sampling: Array
     _indices: dict[str, Array]
     _logit_index: Array
-    _concentration: pd.DataFrame
+    _concentration: dict[str, Concentration]
     _j_test: JTest | None
     _n_clusters: int | None
     _notes: list[str]
@@ -126,7 +126,7 @@ class NawtResult(Result):
     @property
     def ess(self) -> pd.Series:
         """Each group's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
-        return self._concentration["ess"].copy()
+        return pd.Series({name: group.ess for name, group in self._concentration.items()}, name="ess")
 
     @property
     def j_test(self) -> JTest | None:
@@ -228,10 +228,8 @@ class NawtResult(Result):
             tables.append(self._inference.table(alpha))
         if len(means.names) > 1:
             tables.append(means.table(alpha, "Mean outcome in the target population"))
-        weights = self._concentration.set_axis(
-            ["rows", "effective rows", "heaviest row %", "heaviest five %"], axis=1
-        )
-        weights.iloc[:, 2:] *= 100
+        headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
+        weights = pd.DataFrame.from_dict(self._concentration, "index", columns=headings)
         tables.append(Table(weights, title="Weights", digits=1))
         balance = self.balance()
         if len(balance) > _MOST_SUMMARY_TERMS:

@@ -1,0 +1,26 @@
+"""Keeps the docstring examples, like all other tests, off the network."""
+
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def jtpa():
+    folder = os.environ.get("CAUSALCOMBO_DATA")
+    if not folder or not (Path(folder) / "jtpa.csv").is_file():
+        pytest.skip("JTPA is not bundled: set CAUSALCOMBO_DATA to a folder that holds jtpa.csv")
+    from causalcombo.datasets import load_jtpa
+
+    return load_jtpa()
+
+
+@pytest.fixture(autouse=True)
+def _skip_examples_that_need_jtpa(request):
+    example = getattr(request.node, "dtest", None)
+    if example is not None and "load_jtpa()" in example.docstring:
+        request.getfixturevalue("jtpa")

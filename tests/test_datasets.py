@@ -1,0 +1,103 @@
+import hashlib
+import http.server
+import threading
+
+import numpy as np
+import pooch
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+
+import causalcombo as cc
+from causalcombo.datasets import real
+
+CONTENT = b"recid,radate,bdate,earnings\n1,01/01/89,01/01/60,10\n"
+
+
+def test_lalonde_is_as_its_docstring_says(lalonde):
+    assert lalonde.groupby(["exper", "treat"]).size().tolist() == [2490, 425, 297]
+    assert lalonde.groupby("exper")["re74.miss"].sum().tolist() == [277, 0]
+
+
+def test_jtpa(jtpa):
+    assert jtpa.shape == (11_204, 24)
+    assert ((jtpa["assignmt"] == 0) & (jtpa["training"] == 1)).sum() == 54
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    """A stand-in for the download address, on loopback, with an empty cache."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            httpd.requests += 1
+            self.send_response(httpd.status)
+            self.end_headers()
+            self.wfile.write(httpd.content)
+
+        def log_message(self, *args):
+            pass
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        httpd.requests, httpd.status, httpd.content = 0, 200, CONTENT
+        threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setattr(real, "_JTPA_URL", f"http://127.0.0.1:{httpd.server_port}/jtpa.csv")
+        monkeypatch.setattr(real, "_JTPA_SHA256", hashlib.sha256(CONTENT).hexdigest())
+        monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
+        monkeypatch.delenv("CAUSALCOMBO_DATA", raising=False)
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield httpd
+        httpd.shutdown()
+
+
+def test_download_happens_once(server):
+    for _ in range(2):
+        assert cc.datasets.load_jtpa().to_dict("list") == {"recid": [1], "earnings": [10]}
+    assert server.requests == 1
+
+
+def test_local_files_come_first(server, tmp_path, monkeypatch):
+    (tmp_path / "jtpa.csv").write_bytes(CONTENT)
+    assert len(cc.datasets.load_jtpa(tmp_path)) == len(cc.datasets.load_jtpa(tmp_path / "jtpa.csv"))
+    monkeypatch.setenv("CAUSALCOMBO_DATA", str(tmp_path))
+    assert len(cc.datasets.load_jtpa()) == 1
+    assert server.requests == 0
+    with pytest.raises(cc.DataError, match="There is no file"):
+        cc.datasets.load_jtpa(tmp_path / "elsewhere.csv")
+
+
+def test_a_wrong_checksum_is_refused(server, tmp_path):
+    server.content = CONTENT + b"2,,,20\n"
+    with pytest.raises(cc.DataError, match="wrong checksum"):
+        cc.datasets.load_jtpa()
+    assert not list((tmp_path / "cache").iterdir())
+    (tmp_path / "jtpa.csv").write_bytes(server.content)
+    with pytest.raises(cc.DataError, match="checksum is"):
+        cc.datasets.load_jtpa(tmp_path)
+
+
+def test_no_download_gives_one_message_with_source_and_place(server, tmp_path):
+    server.status = 503
+    with pytest.raises(cc.DataError) as caught:
+        cc.datasets.load_jtpa()
+    assert real._JTPA_URL in str(caught.value)
+    assert str(tmp_path / "cache" / "jtpa.csv") in str(caught.value)
+    assert caught.value.__context__ is None
+
+
+@pytest.mark.parametrize("clusters", [None, 5000])
+def test_kang_schafer_has_the_papers_coefficients(clusters):
+    data = cc.datasets.simulate_kang_schafer(50_000, clusters=clusters)
+    logit = smf.logit("t ~ x1 + x2 + x3 + x4", data).fit(disp=0)
+    assert logit.params.to_numpy() == approx([0, 1, -0.5, 0.25, 0.1], abs=0.05)
+    ols = smf.ols("y ~ t + x1 + x2 + x3 + x4", data).fit()
+    assert ols.params.to_numpy() == approx([210, 10, 27.4, 13.7, 13.7, 13.7], abs=0.05)
+    if clusters:
+        assert np.corrcoef(ols.resid[:5000], ols.resid[5000:10_000])[0, 1] == approx(0.3, abs=0.05)
+
+
+def test_kang_schafer_scenarios_transform_the_same_draws():
+    a, b, c = (cc.datasets.simulate_kang_schafer(2000, scenario) for scenario in "abc")
+    assert b["x4"].to_numpy() == approx((a["x2"] + a["x4"] + 20) ** 2)
+    assert b["y"].equals(a["y"])
+    assert c["t"].corr(a["x1"]) < -0.3 < 0.3 < b["t"].corr(a["x1"])

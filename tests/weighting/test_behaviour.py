@@ -1,0 +1,249 @@
+"""Overlap, missing outcomes, diagnostics, and the messages of nawt."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import causalcombo as cc
+from tests.design.harness import flat, same
+
+FORMULA = "t ~ x1 + x2"
+
+
+@pytest.fixture
+def data():
+    frame = cc.datasets.simulate_kang_schafer(800)
+    rng = np.random.default_rng(0)
+    return frame.assign(region=rng.choice(["East", "South"], 800), w=rng.integers(1, 4, 800))
+
+
+def only_in(data, group, count=41):
+    data.loc[data.index[data["t"] == group][:count], "region"] = "North"
+    return data
+
+
+@pytest.mark.parametrize("method", ["score", "cb", "both"])
+@pytest.mark.parametrize("estimator", ["hajek", "wls"])
+@pytest.mark.parametrize(("estimand", "group"), [("ATT", 0), ("ATC", 1), ("ATO", 0), ("ATO", 1)])
+def test_a_level_that_the_estimand_does_not_need(data, estimand, group, method, estimator):
+    data = only_in(data, group)
+    options = {"outcome": "y", "estimand": estimand, "method": method, "estimator": estimator}
+    fit = cc.nawt(f"{FORMULA} + region", data, **options)
+    without = cc.nawt(f"{FORMULA} + region", data[data["region"] != "North"], **options)
+    assert (fit.effect, fit.se) == approx((without.effect, without.se), rel=1e-6)
+    assert (fit.weights[data["region"] == "North"] == 0).all()
+    assert (fit.propensity_scores[data["region"] == "North"] == group).all()
+    assert "41 rows perfectly" in flat(fit)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "group", "message"),
+    [
+        ("ATT", 1, r"No control row has region == 'North' \(41 treated rows do\), so the ATT"),
+        ("ATC", 0, r"No treated row has region == 'North' \(41 control rows do\), so the ATC"),
+        ("ATE", 0, "No treated row has region == 'North'"),
+        ("AO", 1, r"No observed row has region == 'North' \(41 missing rows do\)"),
+    ],
+)
+@pytest.mark.parametrize("term", ["region", "C(region, Treatment('North'))"])
+def test_a_level_without_overlap_is_named(data, estimand, group, message, term):
+    with pytest.raises(cc.EstimationError, match=message):
+        cc.nawt(f"{FORMULA} + {term}", only_in(data, group), outcome="y", estimand=estimand)
+
+
+def test_separation_by_numbers_is_named(data):
+    with pytest.raises(cc.EstimationError, match=r"No control row has x1 > -0.00"):
+        cc.nawt(FORMULA, data.assign(t=data["x1"] > 0))
+    with pytest.raises(cc.EstimationError, match=r"combination .* led by x[12], x[12], separates"):
+        cc.nawt(f"{FORMULA} + x3", data.assign(t=data["x1"] + data["x2"] > 0))
+
+
+def test_infeasible_balance_and_runaway_fits_give_no_number():
+    x = np.r_[np.linspace(0, 1, 100), 0.5, 0.6, np.linspace(1.1, 3, 50)]
+    data = pd.DataFrame({"x": x, "t": np.arange(152) >= 100})
+    with pytest.raises(cc.EstimationError, match=r"infeasible.*mean of x is 1.99.*from 0 to 1\."):
+        cc.nawt("t ~ x", data, method="cb")
+    with pytest.raises(cc.EstimationError, match="no finite maximum"):
+        cc.nawt("t ~ x", data)
+
+
+def test_an_outcome_model_that_cannot_reach_the_target(data):
+    with pytest.raises(cc.EstimationError, match=r"control rows, region\[T.North\] is constant"):
+        cc.nawt(
+            FORMULA, only_in(data, 1), outcome="y", estimator="aipw", outcome_formula="~ region"
+        )
+
+
+@pytest.mark.parametrize("estimator", ["hajek", "ht", "aipw", "wls"])
+def test_missing_outcomes_stay_in(data, estimator):
+    holed, options = data.assign(y=data["y"].mask(data["t"] == 1)), {"estimator": estimator}
+    expected = cc.nawt(FORMULA, data, outcome="y", estimand="AO", **options)
+    same(cc.nawt(FORMULA, holed, outcome="y", estimand="MO", missing="raise", **options), expected)
+    same(cc.nawt("~ x1 + x2", holed, outcome="exp(log(y))", estimand="AO", **options), expected)
+    assert expected.nobs == 800
+    assert expected.means.to_dict() == {"all": expected.effect}
+
+
+def test_a_level_whose_outcomes_are_all_observed_keeps_weight_one(data):
+    fit = cc.nawt(f"{FORMULA} + region", only_in(data, 0), outcome="y", estimand="AO", method="cb")
+    assert (fit.weights[data["region"] == "North"] == 1).all()
+    assert fit.weights.sum() == approx(800)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "bootstrap"])
+def test_without_an_outcome_there_are_weights_and_no_effect(data, cov_type):
+    design = cc.nawt(FORMULA, data, cov_type=cov_type, n_boot=50)
+    pd.testing.assert_series_equal(design.weights, cc.nawt(FORMULA, data, outcome="y").weights)
+    assert design.params.empty
+    assert (design.propensity["se"] > 0).all()
+    assert "Balance" in flat(design)
+    with pytest.raises(cc.DataError, match="no outcome"):
+        _ = design.effect
+
+
+def test_diagnostics_by_hand(data):
+    fit = cc.nawt(f"{FORMULA} + region", data, outcome="y", weights="w")
+    treated, p = data["t"] == 1, fit.propensity_scores
+    assert fit.weights.to_numpy() == approx(np.where(treated, 1, p / (1 - p)))
+    total = (fit.weights * data["w"])[~treated]
+    assert fit.ess["control"] == approx(total.sum() ** 2 / (total**2).sum())
+    assert fit.means["control"] == approx(np.average(data["y"][~treated], weights=total))
+    assert f"{100 * total.max() / total.sum():.1f}" in flat(fit)
+
+    def cube(values):
+        return values**3
+
+    table = fit.balance("~ cube(x3) + x1")
+    assert list(table.index) == ["x1", "x2", "region[East]", "region[South]", "cube(x3)"]
+    x = cube(data["x3"])
+    own = x[treated].repeat(data["w"][treated])
+    for stage, weights in (("before", data["w"][~treated]), ("after", total)):
+        mean = np.average(x[~treated], weights=weights)
+        variance = np.average((x[~treated] - mean) ** 2, weights=weights)
+        expected = [
+            own.mean(),
+            mean,
+            (own.mean() - mean) / own.std(ddof=0),
+            own.var(ddof=0) / variance,
+        ]
+        assert table.loc["cube(x3)"].filter(like=stage).tolist() == approx(expected)
+
+
+def test_later_edits_of_the_frame_do_not_reach_the_result(data):
+    fit = cc.nawt(FORMULA, data)
+    before = fit.balance()
+    data.loc[:, "x1"] = 0.0
+    pd.testing.assert_frame_equal(fit.balance(), before)
+
+
+def test_two_models_for_the_ate(data):
+    fit = cc.nawt(FORMULA, data, estimand="ATE")
+    for model, estimand in (("control", "ATT"), ("treated", "ATC")):
+        pd.testing.assert_frame_equal(
+            fit.propensity.loc[model], cc.nawt(FORMULA, data, estimand=estimand).propensity
+        )
+    p = fit.propensity_scores
+    assert fit.weights.to_numpy() == approx(1 / np.where(data["t"], p, 1 - p))
+
+
+def test_hc3_tracks_the_jackknife_and_uses_its_degrees_of_freedom():
+    data = cc.datasets.simulate_kang_schafer(150)
+    options = {"outcome": "y", "alpha": 0, "estimand": "ATE"}
+    fit = cc.nawt("t ~ x2 + x3", data, **options)
+    left_out = [cc.nawt("t ~ x2 + x3", data.drop(row), **options).effect for row in data.index]
+    changes = fit.effect - np.array(left_out)
+    assert fit.se == approx(np.sqrt((changes**2).sum()), rel=0.01)
+    df = (changes**2).sum() ** 2 / (changes**4).sum()
+    half = stats.t.ppf(0.95, df) * fit.se
+    assert fit.conf_int(0.1).iloc[0].tolist() == approx(
+        [fit.effect - half, fit.effect + half], rel=2e-3
+    )
+    assert fit.conf_int(fit.pvalues.iloc[0]).abs().min(axis=None) == approx(0, abs=1e-6)
+
+
+def test_bootstrap_agrees_with_the_sandwich_and_gives_percentiles(data):
+    options = {"outcome": "y", "method": "cb", "weights": "w"}
+    fit = cc.nawt(FORMULA, data, cov_type="bootstrap", n_boot=2000, **options)
+    sandwich = cc.nawt(FORMULA, data, **options)
+    assert fit.se == approx(sandwich.se, rel=0.06)
+    assert fit.propensity["se"].to_numpy() == approx(sandwich.propensity["se"], rel=0.1)
+    lower, upper = fit.conf_int(0.2).iloc[0]
+    draws = fit._inference.draws[:, 0]
+    assert ((draws < lower).mean(), (draws > upper).mean()) == approx((0.1, 0.1))
+
+
+def test_a_rare_level_costs_a_few_draws(data):
+    data = only_in(only_in(data, 1, 6), 0, 4)
+    fit = cc.nawt(f"{FORMULA} + region", data, outcome="y", method="cb", cov_type="bootstrap")
+    assert " failed)" in flat(fit)
+    data.loc[data.index[(data["t"] == 0) & (data["region"] == "North")][2:], "region"] = "East"
+    with pytest.warns(cc.CausalComboWarning, match="draws could not be fitted"):
+        cc.nawt(f"{FORMULA} + region", data, outcome="y", cov_type="bootstrap", alpha=0, n_boot=99)
+
+
+def test_few_rows_warn_and_nothing_is_clipped(data):
+    data.loc[data.index[data["t"] == 0][0], "x1"] = 6.0
+    with pytest.warns(cc.CausalComboWarning, match="Few rows carry the estimate") as caught:
+        fit = cc.nawt(FORMULA, data, outcome="y", alpha=0)
+    assert caught[0].filename == __file__
+    assert fit.weights.max() == approx(
+        np.exp(
+            fit.propensity["estimate"]
+            @ data[["x1", "x2"]].assign(Intercept=1).loc[fit.weights.idxmax()]
+        )
+    )
+    assert "Few rows carry" in flat(fit)
+
+
+@pytest.mark.filterwarnings("ignore:Few rows carry")
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "g"}, {"estimand": "ATE"}])
+def test_j_test_tells_a_wrong_model_from_a_right_one(options):
+    def pvalue(seed, curvature):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-2, 2, 1000)
+        t = rng.logistic(size=1000) < 0.6 * x + curvature * (x**2 - 1)
+        data = pd.DataFrame(
+            {"x": x, "t": t, "w": rng.uniform(0.2, 3, 1000), "g": np.arange(1000) // 4}
+        )
+        return cc.nawt("t ~ x", data, method="both", **options).j_test.pvalue
+
+    assert np.mean([pvalue(seed, 0) < 0.2 for seed in range(100)]) == approx(0.18, abs=0.12)
+    assert pvalue(0, 0.5) < 0.001
+
+
+def test_a_saturated_model_has_nothing_to_over_identify(data):
+    fit = cc.nawt("t ~ region", data, outcome="y", method="both")
+    same(fit, cc.nawt("t ~ region", data, outcome="y"))
+    assert fit.j_test is None
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"estimand": "ATX"}, "Did you mean 'AT"),
+        ({"alpha": -1}, r"alpha must be a number in \[0, 100\]"),
+        ({"combined": True}, "for estimand='ATE'"),
+        ({"gmm": "cue"}, "for method='both'"),
+        ({"balance": "~ x3"}, "adds conditions to method='both'"),
+        ({"outcome_formula": "~ x3"}, "estimator='aipw' or 'wls'"),
+        ({"estimator": "wls", "outcome_formula": "x4 ~ x3"}, "'x4' on its left side"),
+        ({"outcome": "t"}, "cannot be both outcome and treatment"),
+        ({"outcome": "region"}, "must be numeric"),
+        ({"outcome": np.ones(800)}, "same value in every row"),
+        ({"formula": "~ x1"}, "needs the treatment on its left"),
+        ({"formula": "~ x1", "estimand": "AO"}, "missing in no row"),
+        ({"estimand": "AO", "outcome": np.r_[np.ones(9), [np.nan] * 791]}, "must be 1 where"),
+    ],
+)
+def test_arguments_that_contradict_each_other(data, options, message):
+    with pytest.raises(cc.DataError, match=message):
+        cc.nawt(**{"formula": FORMULA, "data": data, "outcome": "y"} | options)
+
+
+def test_too_few_clusters(data):
+    with pytest.raises(cc.EstimationError, match="treated group has only one cluster"):
+        cc.nawt(FORMULA, data, outcome="y", cluster=np.where(data["t"], -1, data.index % 30))
+    with pytest.warns(cc.CausalComboWarning, match="With 5 clusters"):
+        cc.nawt(FORMULA, data, outcome="y", cluster=data.index % 5, cov_type="HC0")
