@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,22 @@ from causalcombo.regimes.shift import refit_ratios
 
 
 def _ranks(sample: Sample) -> Array:
-    values = [column for column in (sample.y, sample.d) if column is not None]
-    covariates = [sample.x[:, 1:]] if sample.x.shape[1] > 1 else []
-    return canonical_ranks([*covariates, *values, sample.weights])
+    """Rank the rows, leaving to the last whatever depends on how a factor is coded."""
+    columns = list(sample.x.T[1:])
+    coded = [_is_code(column) for column in columns]
+    measured = [column for column, code in zip(columns, coded, strict=True) if not code]
+    keys = [key for key in (sample.y, *measured, sample.d, sample.weights) if key is not None]
+    ranks = canonical_ranks(keys)
+    if not any(coded) or np.bincount(ranks).max() == 1:
+        return ranks
+    cells = canonical_ranks(list(compress(columns, coded)))
+    return canonical_ranks([ranks, np.bincount(cells)[cells], cells])
+
+
+def _is_code(column: Array) -> bool:
+    """Tell whether a column has the two or three values of a dummy or a contrast."""
+    inner = column[(column > column.min()) & (column < column.max())]
+    return bool(np.all(inner == inner[:1]))
 
 
 def _stacked(study: Study, ranks: list[Array]) -> tuple[list[Array], Array | None]:
