@@ -66,8 +66,8 @@ def sce(
         By default all of ``"iv"``, ``"tsls"``, ``"pp"``, ``"at"``, ``"ps"``, ``"aps"``, ``"ivs"``,
         ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
         dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
-        the intercept first in ``x``, and returns a number. It must honour ``weights``, which is
-        how a bootstrap draw reaches it.
+        the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
+        weights times the assignment weights, and is all ones when there are neither.
     bias : {"raw", "shrunk", "split"}
         How each candidate's bias is estimated: by its distance from the anchor, by that distance
         shrunk toward zero, or by the distance in the other half of the sample. The later ones

@@ -97,14 +97,14 @@ class _UserEstimator:
             return f"its function failed with {type(error).__name__}: {error}"
 
     def _evaluate(self, fits: Fits, draw: int) -> float:
-        columns = fits.trial.columns
-        weights = np.empty(len(columns.outcome))
-        weights[fits.trial.order] = fits.weights[draw]
-        rows = np.flatnonzero(weights > 0)
+        columns, place = fits.trial.columns, fits.trial.place
+        # Repeating the rows keeps the bootstrap valid for a function that has no use for weights.
+        rows = np.repeat(np.arange(len(place)), fits.counts[draw, place].astype(np.intp))
+        weights = fits.weights[draw, place[rows]] / fits.counts[draw, place[rows]]
         y, d, z, x = (
             part[rows] for part in (columns.outcome, columns.treated, columns.assigned, columns.x)
         )
-        return float(self.function(y, d, z, x, weights[rows]))
+        return float(self.function(y, d, z, x, weights))
 
 
 def from_function(function: UserFunction) -> Candidate:

@@ -138,7 +138,7 @@ def estimate(columns: Columns, settings: Settings) -> Estimates:
         cov = sandwich(full, [c.influence(full) for c in field.candidates.values() if c.influence])
 
     variances = dict(zip(field.candidates, np.diag(cov), strict=True))
-    exact = f"it fits {columns.names.outcome!r} exactly, which leaves no error to measure"
+    exact = f"it shows no sampling error, as when it fits {columns.names.outcome!r} exactly"
     kept = field.leave_out({name: exact for name, v in variances.items() if v < _NO_VARIANCE})
     review_scores(full, field.candidates, notes)
 
@@ -203,7 +203,7 @@ def _split_estimates(
             np.concatenate([rng.permutation(side) for side in by_arm])[resampler.units]
             for _ in range(min(per_batch, N_SPLITS - start))
         ]
-        counts = 2.0 * np.array([half for side in sides for half in (side, 1 - side)])
+        counts = np.array([half for side in sides for half in (side, 1 - side)], dtype=float)
         with np.errstate(all="ignore"):
             batches.append(statistic(counts))
     values = np.vstack(batches)

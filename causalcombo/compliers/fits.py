@@ -41,7 +41,7 @@ class Fits:
         self, trial: Trial, counts: Array, full: Fits | None = None, *, stratified: bool = False
     ) -> None:
         self.trial, self.full, self._stratified = trial, full, stratified
-        self.weights = counts * trial.weights
+        self.counts, self.weights = counts, counts * trial.weights
         self.assignment: LimitFit | None = None
         if trial.assignment is not None:
             self.assignment = trial.assignment.fit(self.weights, full.assignment if full else None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -90,6 +91,11 @@ class Trial:
         if columns.assignment_x is not None:
             x = np.asfortranarray(whiten(columns.assignment_x[order], self.weights)[0])
             self.assignment = LimitLogit(x, self.assigned)
+
+    @cached_property
+    def place(self) -> Array:
+        """Where each row of `columns` is among the sorted rows: the inverse of `order`."""
+        return np.argsort(self.order)
 
     def cross_products(self, weights: Array) -> Array:
         """Each cell's cross products of ``[x, y]`` in each draw: (cell, draw, k + 1, k + 1)."""

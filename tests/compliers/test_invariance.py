@@ -63,7 +63,7 @@ def test_only_the_seed_changes_the_draws(two_sided):
     def fit(**options):
         return cc.sce(FORMULA, two_sided, n_boot=200, bias="split", **options).tidy()
 
-    pd.testing.assert_frame_equal(fit(), fit(n_jobs=2), rtol=1e-10)
+    pd.testing.assert_frame_equal(fit(), fit(n_jobs=2), check_exact=True)
     assert fit().se[0] != fit(seed=1).se[0]
 
 

@@ -67,6 +67,14 @@ def test_a_users_function_sees_the_same_weights_as_the_built_in_candidates(confo
     assert (own.effect, own.se) == pytest.approx((built_in.effect, built_in.se))
 
 
+def test_a_function_that_ignores_weights_still_gets_the_right_error(two_sided):
+    def unweighted(y, d, z, x, weights):
+        return as_treated(y, d, z, x, np.ones(len(y)))
+
+    table = cc.sce(FORMULA, two_sided, candidates=["at", unweighted], n_boot=30).candidates
+    assert table.se["unweighted"] == pytest.approx(table.se["at"])
+
+
 def test_a_fit_with_a_lambda_pickles_into_a_new_process(two_sided):
     naive = {"naive": lambda y, d, z, x, w: as_treated(y, d, z, x[:, :1], w)}
     fit = cc.sce(FORMULA, two_sided, candidates=["all", naive], n_boot=30)
@@ -80,7 +88,7 @@ def test_a_fit_with_a_lambda_pickles_into_a_new_process(two_sided):
 
 def test_a_function_that_fails_is_left_out_and_named(two_sided):
     def fragile(y, d, z, x, weights):
-        return as_treated(y, d, z, x, weights) if len(y) == len(two_sided) else np.nan
+        return as_treated(y, d, z, x, weights) if len(set(y)) == len(two_sided) else np.nan
 
     with pytest.warns(cc.CausalComboWarning, match="is left out"):
         fit = cc.sce(
