@@ -1,12 +1,13 @@
-"""Keeps the docstring examples, like all other tests, off the network."""
+"""Settings for the tests and the docstring examples, which stay off the screen and the network."""
 
 import os
 from pathlib import Path
 
-import matplotlib
 import pytest
 
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
+# The tests' matrices are small, and parallel test workers already use every core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -165,10 +165,10 @@ def invert(matrix: Array, problem: str) -> Array:
 def positive_definite(matrices: Array) -> Array:
     """Mark the symmetric matrices of a batch that are safely positive definite."""
     try:
-        size = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2) ** 2
+        size: Array = np.diagonal(np.linalg.cholesky(matrices), axis1=1, axis2=2) ** 2
     except np.linalg.LinAlgError:
-        finite = np.isfinite(matrices).all(axis=(1, 2))
-        size = np.linalg.eigvalsh(np.where(finite[:, None, None], matrices, 0.0))
+        finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+        size = np.linalg.eigvalsh(np.where(finite, matrices, 0.0))
     return np.asarray(size.min(axis=1) > size.max(axis=1) / MAX_CONDITION)
 
 

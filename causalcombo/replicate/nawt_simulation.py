@@ -94,7 +94,7 @@ def _covers(cell: Record, seed: int) -> Record:
     data = cc.datasets.simulate_kang_schafer(clusters=clusters, seed=seed)
     truth = 210.0 if cell["estimand"] == "AO" else data.attrs["effect"]
     options = {"outcome": "y", "estimand": cell["estimand"], "cluster": clusters and "cluster"}
-    record = {}
+    record: dict[str, float] = {}
     for cov_type in ("HC3", "HC0"):
         fit = cc.nawt(_FORMULA, data, cov_type=cov_type, **options, **_FITS[cell["fit"]])
         lower, upper = fit.conf_int().iloc[0]

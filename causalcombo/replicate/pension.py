@@ -26,7 +26,10 @@ def load() -> pd.DataFrame:
 def synthetic(data: pd.DataFrame, **options: Any) -> Any:
     """`sce`, with eligibility as good as random only given the covariates."""
     formula = f"assets ~ {COVARIATES} + [p401k ~ e401k]"
-    return cc.sce(formula, data, assignment=f"~ {COVARIATES}", **options)
+    # Eligibility levels off at high incomes; a logit linear in income leaves them unbalanced.
+    return cc.sce(
+        formula, data, assignment="~ bs(inc, df=5) + age + agesq + marr + fsize", **options
+    )
 
 
 def two_regimes(data: pd.DataFrame, covariates: str, **options: Any) -> Any:
@@ -76,9 +79,9 @@ def run(options: Options) -> Report:
         "Effect of 401(k) participation on net financial assets, in dollars",
         digits=0,
         notes=[
-            "Eligibility rises with income, so the Wald ratio, which ignores that, is far too high.",
-            "TSLS adjusts for the covariates linearly. sce and late_2rd reweight both groups to all "
-            "households, so they average over compliers with other weights than TSLS does.",
+            "Eligibility rises with income, so the Wald ratio, which ignores that, is too high.",
+            "TSLS adjusts for the covariates linearly. sce and late_2rd reweight both groups to "
+            "all households, so they average over compliers with other weights than TSLS does.",
         ],
     )
     report.add_table(

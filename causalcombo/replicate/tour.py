@@ -19,7 +19,7 @@ def run() -> None:
     lalonde = cc.datasets.load_lalonde()
     experiment = cc.nawt("treat ~ 1", lalonde[lalonde["exper"] == 1], outcome="re78")
     fit = cc.nawt(
-        "treat ~ age + educ + black + hisp + married + nodegr + re75 + I(re75 == 0)",
+        "treat ~ age + educ + black + hisp + married + nodegr + re74 + re75 + I(re75 == 0)",
         lalonde[(lalonde["treat"] == 1) | (lalonde["exper"] == 0)],
         outcome="re78",
     )
@@ -30,8 +30,9 @@ def run() -> None:
         "covariates hold everything that drives both training and earnings.",
         fit,
         f"The randomised experiment gives {experiment.effect:,.0f} dollars (se "
-        f"{experiment.se:,.0f}). The weighted comparison gives {fit.effect:,.0f} (se {fit.se:,.0f}), "
-        f"and its controls are worth only {fit.ess['control']:.0f} equally weighted men.",
+        f"{experiment.se:,.0f}). Weighting gives {fit.effect:,.0f} (se {fit.se:,.0f}), "
+        f"and its controls are worth only {fit.ess['control']:.0f} equally weighted men. "
+        "The balance table shows what differences the weights leave.",
     )
 
     data = pension.load()

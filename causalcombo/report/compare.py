@@ -48,8 +48,8 @@ def table(
     labels : dict, optional
         Text to show in place of the name of a term, an outcome, a row or a column.
     digits : int, optional
-        Decimal places. By default each term gets enough for three digits of its smallest standard
-        error, and a DataFrame gets three.
+        Decimal places. By default a term gets enough for three digits of its smallest standard
+        error among fits of the same outcome, and a DataFrame gets three.
     stars : bool, default False
         Mark p-values below 0.1, 0.05 and 0.01.
     terms : list of str, optional
@@ -108,7 +108,7 @@ def table(
     )
     legend = ", ".join(f"{'*' * j} p < {level}" for j, level in enumerate(_STARS, start=1))
     notes = ["Standard errors in brackets.", *[legend + "."] * stars]
-    return Table(frame, title=title, notes=notes, rules=[len(body)])
+    return Table(frame, title=title, notes=notes, rules=[len(body)], centred=True)
 
 
 def _by_heading(fits: Any) -> dict[str, Result]:
@@ -139,12 +139,13 @@ def _estimate_rows(
         if term not in known:
             raise DataError(f"No fit has the term {term!r}.{suggestion(str(term), known)}")
         found = [t.loc[term] if term in t.index else None for t in tidy]
-        errors = [row["se"] for row in found if row is not None and row["se"] > 0]
-        wanted = max(0, 2 - math.floor(math.log10(min(errors, default=1.0))))
-        places = wanted if digits is None else digits
+        outcomes = [fit.model.endog_names for fit in fits]
         top, bottom = [""] * len(fits), [""] * len(fits)
         for j, row in enumerate(found):
             if row is not None:
+                alike = [r for r, name in zip(found, outcomes, strict=True) if name == outcomes[j]]
+                smallest = min((r["se"] for r in alike if r is not None and r["se"] > 0), default=1)
+                places = max(0, 2 - math.floor(math.log10(smallest))) if digits is None else digits
                 marks = "*" * sum(row["pvalue"] < level for level in _STARS) * stars
                 top[j] = format_number(row["estimate"], places) + marks
                 bottom[j] = f"({format_number(row['se'], places)})"

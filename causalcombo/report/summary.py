@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 from causalcombo.report.formats import escape_latex, format_number, latex_cell
-from causalcombo.report.tables import Displayed, Table, html_block, wrap_notes
+from causalcombo.report.tables import Displayed, Table, html_block, tabular, wrap_notes
 
 _WIDTH = 78
 
@@ -79,9 +79,9 @@ class Summary(Displayed):
     def as_latex(self) -> str:
         """LaTeX for the body of a document that loads the booktabs package."""
         rows = [" & ".join(map(latex_cell, row)) + r" \\" for row in self._facts]
-        facts = [r"\begin{tabular}{lrlr}", r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"]
-        blocks = [rf"\textbf{{{escape_latex(self._title)}}}", *["\n".join(facts)] * bool(rows)]
-        blocks += [table._latex_table(notes=()) for table in self._tables]
+        facts = tabular("lrlr", [r"\toprule", *rows, r"\bottomrule"], wide=True)
+        blocks = [rf"\textbf{{{escape_latex(self._title)}}}", *[facts] * bool(rows)]
+        blocks += [table._latex_table(notes=(), wide=True) for table in self._tables]
         lines = [r"\begin{center}", r"\small", "\n\\par\\medskip\n".join(blocks), r"\end{center}"]
         lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
         return "\n".join(lines)

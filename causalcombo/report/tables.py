@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -44,6 +45,13 @@ def html_block(parts: Iterable[str], notes: Iterable[str]) -> str:
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, *small, "</div>"])
 
 
+def tabular(columns: str, lines: Iterable[str], *, wide: bool) -> str:
+    """A LaTeX table at its natural width, or stretched to the width of the text."""
+    name = "tabular*" if wide else "tabular"
+    layout = rf"{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}}}" if wide else f"{{{columns}}}"
+    return "\n".join([rf"\begin{{{name}}}{layout}", *lines, rf"\end{{{name}}}"])
+
+
 def wrap_notes(notes: Iterable[str], width: int) -> list[str]:
     """Notes as lines of text, with continuation lines indented."""
     return [
@@ -59,6 +67,13 @@ def _width(text: str) -> int:
         (unicodedata.east_asian_width(char) in "WF") + (not unicodedata.combining(char))
         for char in text
     )
+
+
+def _without_rounding_noise(values: list[Any]) -> list[Any]:
+    """Show 2e-16 as zero when it stands in a column with ordinary numbers."""
+    sizes = [abs(v) for v in values if isinstance(v, float) and math.isfinite(v)]
+    floor = 1e-13 * max(sizes, default=0.0)
+    return [0.0 if isinstance(v, float) and abs(v) < floor else v for v in values]
 
 
 def _labels(index: pd.Index) -> list[list[str]]:
@@ -104,16 +119,19 @@ class Table(Displayed):
         notes: Sequence[str] = (),
         rules: Sequence[int] = (),
         same_scale: bool = False,
+        centred: bool = False,
     ) -> None:
         # `digits` fixes the decimals of all or some columns. The others get theirs from their own
         # values or, with `same_scale`, from all of them. `rules` are rows with a line above.
-        self._frame = frame.copy()
+        # `centred` sets the LaTeX columns as journals set a table of estimates.
+        self._frame, self._centred = frame.copy(), centred
         self._title, self._notes, self._rules = title, tuple(notes), tuple(rules)
         fixed = digits if isinstance(digits, Mapping) else dict.fromkeys(frame.columns, digits)
         columns = [(fixed.get(name), column.tolist()) for name, column in frame.items()]
         free = [value for given, values in columns if given is None for value in values]
         cells = []
         for given, values in columns:
+            values = _without_rounding_noise(values)
             places = decimals_for(free if same_scale else values) if given is None else given
             cells.append([format_number(v, places, fixed=given is not None) for v in values])
         self._stubs = frame.index.nlevels
@@ -169,7 +187,10 @@ class Table(Displayed):
             cells = []
             for j, cell in enumerate(row):
                 side, own = ("left", "th") if j < self._stubs else ("right", tag)
-                style = f"text-align:{side};padding:0.2em 0.7em" + f";{_RULE}" * ruled
+                style = (
+                    f"text-align:{side};padding:0.2em 0.7em;white-space:nowrap"
+                    + f";{_RULE}" * ruled
+                )
                 cells.append(f'<{own} style="{style}">{escape(cell)}</{own}>')
             return f"<tr>{''.join(cells)}</tr>"
 
@@ -198,7 +219,7 @@ class Table(Displayed):
         """A ``tabular`` for the booktabs package, to put in a ``table`` of your own."""
         return self._latex_table(self._notes)
 
-    def _latex_table(self, notes: Sequence[str]) -> str:
+    def _latex_table(self, notes: Sequence[str], *, wide: bool = False) -> str:
         count = len(self._head[0])
 
         def across(text: str) -> str:
@@ -207,7 +228,7 @@ class Table(Displayed):
         def line(row: list[str]) -> str:
             return " & ".join(map(latex_cell, row)) + r" \\"
 
-        lines = [rf"\begin{{tabular}}{{{'l' * self._stubs}{'r' * (count - self._stubs)}}}"]
+        lines = []
         # LaTeX does not wrap a spanning cell, and a long one would stretch the last column.
         width = max(self._natural_width(), 30)
         lines += [across(escape_latex(text)) for text in textwrap.wrap(self._title, width)]
@@ -217,4 +238,5 @@ class Table(Displayed):
         lines.append(r"\bottomrule")
         for text in wrap_notes(notes, round(1.2 * width)):
             lines.append(across(r"\footnotesize " + escape_latex(text.strip())))
-        return "\n".join([*lines, r"\end{tabular}"])
+        columns = "l" * self._stubs + "rc"[self._centred] * (count - self._stubs)
+        return tabular(columns, lines, wide=wide)

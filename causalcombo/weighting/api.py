@@ -271,7 +271,7 @@ def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array | N
         if count := int(np.isnan(y[t == 0]).sum()):
             raise DataError(
                 f"{names['treatment']!r} must be 1 where the outcome is missing, but is 0 in "
-                f"{rows_text(count)} without one. Write '~ ...' to take missingness from the outcome."
+                f"{rows_text(count)} without one. With '~ ...' the outcome itself says so."
             )
         y = np.where(t == 0, y, np.nan)
     if np.nanmin(y) == np.nanmax(y):
@@ -294,8 +294,8 @@ def _overlap_notes(solution: Solution, design: Design) -> list[str]:
     lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
     return [
         f"The covariates predict the group of {rows_text(int((~overlap.free).sum()))} perfectly, "
-        f"which the {solution.spec.estimand.name} allows. Their propensity is 0 or 1, and the model "
-        f"is fitted on the other rows, without {listing(lost)}."
+        f"which the {solution.spec.estimand.name} allows. Their propensity is 0 or 1, and the "
+        f"model is fitted on the other rows, without {listing(lost)}."
     ]
 
 

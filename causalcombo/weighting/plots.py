@@ -56,9 +56,9 @@ def overlap(fit: NawtResult, ax: Axes | None) -> Axes:
         for weights, options in stages:
             share = np.histogram(scores[rows], edges, weights=weights[rows])[0]
             ax.stairs(side * share / share.sum(), edges, **options)  # type: ignore[arg-type]
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):.0%}"))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
     ax.set(xlabel=_score_label(fit), ylabel="Share of the group", xlim=(0, 1))
-    ax.legend(frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
     return ax
 
 

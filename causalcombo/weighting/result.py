@@ -126,7 +126,9 @@ class NawtResult(Result):
     @property
     def ess(self) -> pd.Series:
         """Each group's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
-        return pd.Series({name: group.ess for name, group in self._concentration.items()}, name="ess")
+        return pd.Series(
+            {name: group.ess for name, group in self._concentration.items()}, name="ess"
+        )
 
     @property
     def j_test(self) -> JTest | None:
@@ -195,7 +197,9 @@ class NawtResult(Result):
     def _table_rows(self) -> dict[str, Any]:
         estimator = self._spec.estimator
         method = self._method + ("" if estimator.normalised else f", {estimator.label}")
-        rows = {"method": method, "ess": round(self.ess.sum()), "clusters": self._n_clusters}
+        # Each group apart: a sum would hide that a handful of controls carry the estimate.
+        ess = " + ".join(f"{size:,.0f}" for size in self.ess)
+        rows = {"method": method, "ess": ess, "clusters": self._n_clusters}
         return super()._table_rows() | rows
 
     def _facts(self) -> list[tuple[str, Any]]:
@@ -205,15 +209,15 @@ class NawtResult(Result):
         has_outcome = bool(self._inference.names)
         df = np.ravel(self._inference.df)[0] if has_outcome else np.inf
         facts = {
-            "Dep. Variable": names.get("outcome", "none"),
+            "Dep. variable": names.get("outcome", "none"),
             "Missingness" if missingness else "Treatment": names.get("treatment"),
             "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE"),
             "Propensity fit": self._method,
             "Estimator": spec.estimator.label if has_outcome else None,
-            "No. Observations": self.nobs,
+            "No. observations": self.nobs,
             "Sampling weights": names.get("weights"),
             "Clusters": self._n_clusters and f"{self._n_clusters:,} ({names['cluster']})",
-            "Covariance Type": self.cov_type,
+            "Covariance type": self.cov_type,
             "Effective df": f"{df:.1f}" if np.isfinite(df) else None,
             "Bootstrap draws": draws and draws.describe(),
         }
@@ -241,4 +245,4 @@ class NawtResult(Result):
             tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
         if self._uncertainty.draws:
             notes.append("Intervals are bootstrap percentiles; tests use the normal distribution.")
-        return Summary("Navigated Weighting Results", self._facts(), tables, notes)
+        return Summary("Navigated weighting", self._facts(), tables, notes)

@@ -88,5 +88,5 @@ def test_bad_new_data(model, change, message):
 
 
 def test_a_column_that_new_data_lacks(model):
-    with pytest.raises(cc.DataError, match="no column 'age' in newdata. Did you mean 'Age'"):
+    with pytest.raises(cc.DataError, match=r"no column 'age' in newdata\. Did you mean 'Age'"):
         model.predict(TRIAL.rename(columns={"age": "Age"}))

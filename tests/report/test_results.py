@@ -159,7 +159,7 @@ def test_table_of_mixed_fits(fits):
     assert frame.loc["ATT", "SCE"] == ""
     assert frame.loc["Outcome"].tolist() == ["Earnings"] * 3
     assert frame.loc["Rows"].tolist() == ["900"] * 3
-    assert frame.loc["Effective N", "IPW"] == str(round(fits[0].ess.sum()))
+    assert frame.loc["Effective N", "IPW"] == "{:.0f} + {:.0f}".format(*fits[0].ess)
     assert frame.loc["Standard error"].tolist() == [fit.cov_type for fit in fits]
     assert frame.loc["Controls"].tolist() == ["Yes", "No", "3"]
     assert f"{fits[0].effect:.2f}$^{{***}}$" in table.as_latex()

@@ -1,0 +1,184 @@
+"""Speed and memory as ratios to a peer in the same run: ``python benchmarks/run.py [JOB ...]``."""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from measure import Job, Row, alternate, peak_bytes, seconds
+from numpy.testing import assert_allclose
+
+import causalcombo as cc
+
+LALONDE = ["age", "educ", "black", "hisp", "married", "nodegr", "re74", "re75"]
+TRIAL = "y ~ 1 + x1 + x2 + x3 + x4 + [d ~ z]"
+TIMES = "times its time"
+
+
+def wide_sample(n: int) -> tuple[str, pd.DataFrame]:
+    """A confounded sample with 20 covariates."""
+    rng = np.random.default_rng(0)
+    names = [f"x{j}" for j in range(20)]
+    x = rng.standard_normal((n, 20))
+    t = (rng.logistic(size=n) < x @ np.linspace(-0.3, 0.3, 20)).astype(int)
+    frame = pd.DataFrame(x, columns=names).assign(t=t, y=t + x.sum(axis=1) + rng.normal(size=n))
+    return "t ~ " + " + ".join(names), frame
+
+
+def against_logit(job: str, formula: str, data: pd.DataFrame, outcome: str, rounds: int) -> Row:
+    def logit() -> Any:
+        return smf.logit(formula, data).fit(disp=0)
+
+    ours = partial(cc.nawt, formula, data, outcome=outcome)
+    assert_allclose(ours(alpha=0).propensity["estimate"], logit().params, rtol=1e-6, atol=1e-10)
+    own, peer = alternate(ours, logit, rounds)
+    return Row(
+        job, "statsmodels `smf.logit(...).fit()`", seconds(own, peer), own / peer, 1.5, TIMES
+    )
+
+
+def nawt_small() -> Iterator[Row]:
+    job = "`nawt` default with its error, LaLonde, 8 covariates"
+    yield against_logit(
+        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51
+    )
+
+
+def nawt_large() -> Iterator[Row]:
+    formula, data = wide_sample(1_000_000)
+    yield against_logit("the same, 1,000,000 rows, 20 covariates", formula, data, "y", 5)
+    peak, matrix = peak_bytes(partial(cc.nawt, formula, data, outcome="y")), 8 * 21 * len(data)
+    measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
+    yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")
+
+
+def nawt_bootstrap() -> Iterator[Row]:
+    import statspai
+
+    data, formula = cc.datasets.load_lalonde(), "exper ~ " + " + ".join(LALONDE)
+    options = {"outcome": "re78", "method": "cb", "cov_type": "bootstrap", "n_boot": 500}
+    ours = partial(cc.nawt, formula, data, **options)
+    peer = partial(statspai.cbps, data, "re78", "exper", LALONDE, "ATT", "exact", 500, seed=0)
+    assert_allclose(ours().effect, peer().estimate, rtol=1e-4)
+    own, other = alternate(ours, peer, 7)
+    job, beside = '`nawt(method="cb")`, 500 draws, LaLonde', '`statspai.cbps(variant="exact")`'
+    yield Row(job, beside, seconds(own, other), other / own, 8, "times faster", at_least=True)
+
+
+def sce() -> Iterator[Row]:
+    from linearmodels import IV2SLS
+
+    data = cc.datasets.simulate_noncompliance(1000)
+
+    def tsls() -> Any:
+        return IV2SLS.from_formula(TRIAL, data).fit()
+
+    ours = partial(cc.sce, TRIAL, data, n_boot=500)
+    assert len(ours().candidates) == 9
+    assert_allclose(ours().candidates.loc["tsls", "estimate"], tsls().params["d"])
+    own, peer = alternate(ours, tsls, 31)
+    job, beside = "`sce`, nine candidates, 500 draws, n = 1,000", "linearmodels `IV2SLS`"
+    yield Row(job, beside, seconds(own, peer), own / peer, 5, TIMES)
+
+
+def two_regimes(n: int) -> Callable[..., Any]:
+    """`late_2rd` on four samples of `n` rows and 5 covariates."""
+    data = cc.datasets.simulate_two_regimes(n, n_covariates=5)
+    return partial(
+        cc.late_2rd,
+        "y ~ x1 + x2 + x3 + x4 + x5",
+        cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1),
+        cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0),
+        progress=False,
+    )
+
+
+def late_search() -> Iterator[Row]:
+    fit, rng = two_regimes(20_000), np.random.default_rng(0)
+    # Large enough penalties that no fit is refused, which would flatter the search's time.
+    trials = list(zip(10 ** rng.uniform(0, 1, 100), 10 ** rng.uniform(-2, 1, 100), strict=True))
+
+    def search() -> None:
+        for bandwidth, penalty in trials:
+            fit(method="dwls", bandwidth=bandwidth, penalty=penalty)
+
+    for name, ours in (("default", fit), ("tuned `dwls`", partial(fit, method="dwls"))):
+        own, peer = alternate(ours, search, 3)
+        job = f"`late_2rd` {name}, 20,000 rows a sample, 5 covariates"
+        beside = "100 `dwls` fits at fixed tuning"
+        yield Row(job, beside, seconds(own, peer), peer / own, 5, "times faster", at_least=True)
+
+
+def scaling() -> Iterator[Row]:
+    jobs: list[tuple[str, int, Callable[[int], Job]]] = [
+        ("`nawt`", 100_000, lambda n: partial(cc.nawt, *wide_sample(n), outcome="y")),
+        ("`sce`", 10_000, lambda n: partial(cc.sce, TRIAL, cc.datasets.simulate_noncompliance(n))),
+        ("`late_2rd`", 80_000, lambda n: two_regimes(n // 4)),
+    ]
+    for name, n, make in jobs:
+        large, small = alternate(make(10 * n), make(n), 5)
+        job, beside = f"{name}, {10 * n:,} rows", f"itself, {n:,} rows"
+        yield Row(job, beside, seconds(large, small), large / small, 12, TIMES)
+
+
+def late_memory() -> Iterator[Row]:
+    peak = peak_bytes(two_regimes(2_500_000))
+    yield Row("`late_2rd`, 10 million rows in all: extra memory", "", "", peak / 1e9, 2, "GB")
+
+
+def bootstrap_memory() -> Iterator[Row]:
+    formula, data = wide_sample(10_000)
+    ours = partial(cc.nawt, formula, data, outcome="y", cov_type="bootstrap", progress=False)
+    few, many = (peak_bytes(partial(ours, n_boot=draws)) for draws in (100, 10_000))
+    job, measured = (
+        "`nawt` memory, 10,000 draws of 10,000 rows",
+        f"{many / 1e6:.0f} MB / {few / 1e6:.0f} MB",
+    )
+    yield Row(job, "itself, 100 draws", measured, many / few, 1.5, "times its memory")
+
+
+JOBS = [
+    nawt_small,
+    nawt_large,
+    nawt_bootstrap,
+    sce,
+    late_search,
+    scaling,
+    late_memory,
+    bootstrap_memory,
+]
+
+
+def main(names: list[str]) -> int:
+    """Print the table in Markdown; the exit status is 1 if a target is missed."""
+    jobs = {job.__name__: job for job in JOBS}
+    if set(names) - set(jobs):
+        print(f"{__doc__}\nJobs: {', '.join(jobs)}")
+        return 2
+    warnings.simplefilter("ignore", UserWarning)
+    print("| Job | Beside | Ours / theirs | Result | Target |\n| --- | --- | --- | --- | --- |")
+    missed = False
+    for name in names or jobs:
+        for row in jobs[name]():
+            print(row.markdown(), flush=True)
+            missed |= not row.met
+    packages = ("numpy", "scipy", "pandas", "statsmodels", "linearmodels", "statspai")
+    print(
+        f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, ",
+        end="",
+    )
+    print(", ".join(f"{name} {version(name)}" for name in packages))
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,95 @@
+import inspect
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from pytest import approx
+
+import causalcombo as cc
+from causalcombo.__main__ import main
+from causalcombo.replicate.study import Options, simulate
+
+
+def python(*arguments, cwd=None):
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def test_the_tour_runs_all_three_estimators(tmp_path):
+    output = python("-m", "causalcombo", cwd=tmp_path)
+    assert [
+        line.split()[0] for line in output.splitlines() if line[:5] in ("ATT  ", "CACE ", "LATE ")
+    ] == ["ATT", "CACE", "LATE"]
+
+
+def test_help_and_version():
+    assert python("-m", "causalcombo", "--version") == f"causalcombo {cc.__version__}\n"
+    assert "replicate" in python("-m", "causalcombo", "--help")
+    assert "late-simulation" in python("-m", "causalcombo", "replicate", "--help")
+
+
+def test_import_is_light():
+    loaded = python("-c", "import sys, causalcombo; print(*sys.modules)").split()
+    assert not {"matplotlib", "statsmodels", "dask", "formulaic", "scipy.stats"} & set(loaded)
+
+
+def test_the_public_names_are_deliberate_and_documented():
+    errors = {"CausalComboError", "CausalComboWarning", "DataError", "EstimationError"}
+    functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "table"}
+    assert set(cc.__all__) == errors | functions | {"datasets", "__version__"}
+    public = [getattr(cc, name) for name in errors | functions]
+    for item in public + [getattr(cc.datasets, name) for name in cc.datasets.__all__]:
+        assert "Examples\n--------" in inspect.getdoc(item)
+
+
+def replicate(folder, study, table, *options):
+    assert main(["replicate", study, "--out", str(folder), *options]) == 0
+    assert r"\toprule" in (folder / f"{study}-{table}.tex").read_text()
+    assert list(folder.glob("*.png"))
+    return pd.read_csv(folder / f"{study}-{table}.csv")
+
+
+def test_lalonde_replication(tmp_path, capsys):
+    table = replicate(tmp_path, "lalonde", "table1", "--runs", "100")
+    assert "886.3" in capsys.readouterr().out
+    gap = (table["estimate"] - table["printed"]).abs().groupby(table["method"]).max()
+    assert gap.to_dict() == approx({"IPW": 0, "CBPS": 4.05, "NAWT": 89.2}, abs=0.06)
+    assert (table["se"] / table["printed se"]).mean() == approx(1, abs=0.1)
+
+
+def test_pension_replication(tmp_path):
+    table = replicate(tmp_path, "pension", "estimates", "--runs", "50")
+    assert table.loc[0, ["estimate", "se"]].tolist() == approx([9418.828, 2152.081], rel=1e-6)
+    assert table["estimate"][2:].between(10_000, 14_000).all()
+
+
+def test_nawt_simulation(tmp_path):
+    table = replicate(tmp_path, "nawt-simulation", "table2", "--runs", "10", "--part", "table2")
+    steady = table[table["fit"] == "CBPS"]
+    assert ((steady["bias"] - steady["printed bias"]).abs() < 5 * steady["bias (mc)"]).all()
+    assert len(replicate(tmp_path, "nawt-simulation", "coverage", "--runs", "2")) == 26
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(["--part", "x"], "no part 'x'"), (["--runs", "0"], "--runs must"), (["--out", __file__], "")],
+)
+def test_bad_options_give_one_line(options, message, capsys):
+    assert main(["replicate", "lalonde", *options]) == 1
+    error = capsys.readouterr().err
+    assert error.startswith("error: ")
+    assert message in error
+    assert error.count("\n") == 1
+
+
+def test_failed_runs_come_back_as_data():
+    def one_run(cell, seed):
+        if cell["broken"]:
+            raise cc.EstimationError("no solution")
+        return {"seed": seed}
+
+    runs = simulate(one_run, [{"broken": False}, {"broken": True}], 3, Options())
+    assert runs["failure"].tolist() == [""] * 3 + ["no solution"] * 3
+    assert runs["seed"].nunique() == 3
