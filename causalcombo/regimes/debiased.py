@@ -29,6 +29,9 @@ _CONTRACTION = 0.8
 # The noise matrix gets half its weight from the data at this many independent units a feature.
 _UNITS_PER_FEATURE = 5
 _NOISE_FLOOR = 1e-7
+_GROWTH = 1.5
+# The number of kernel directions whose estimated correlations are used.
+_CORRELATED = 15
 
 
 def weighted_residuals(features: Features, coef: Array, block: Block) -> Array:
@@ -156,32 +159,28 @@ def fit_kernel(
     # A rare treatment can have effects far larger than the spread of the outcome, which is one.
     unit = 1 + constant_effect**2
 
-    def even(noise: Array) -> Array:
-        """Return noise of the same size that does not vary with the covariates."""
-        return smooth * max(np.trace(noise), 0.0) / np.trace(smooth[: len(noise), : len(noise)])
-
     # The noise depends on the effect, so it is worked out at a pilot fit.
     constant = partial(weighted_residuals, features.at(), start[columns[0]])
-    pilot = _Model(smooth, even(covariance(study, constant, features.n_linear)), columns, unit)
-    pilot_coef = basis @ (start + pilot.iterate(residual, rough, _PILOT_ROUNDS).coef)
-    equations = partial(weighted_residuals, features, pilot_coef)
-    noise = covariance(study, equations, features.size)
-    tick()
-
-    # With few clusters for each feature, or one small sample, the noise matrix has directions
-    # that look far quieter than they are.
-    units = min(
-        study.n_clusters or np.inf, 2 * min(sample.effective_size for sample in study.samples)
-    )
-    trust = units / (units + _UNITS_PER_FEATURE * len(smooth))
-    observed = basis.T @ noise @ basis
-    model = _Model(smooth, trust * observed + (1 - trust) * even(observed), columns, unit)
-    posterior = model.iterate(residual, rough, _ROUNDS)
+    even = _level(covariance(study, constant, features.n_linear), smooth) * smooth
+    coef = start + _Model(smooth, even, columns, unit).iterate(residual, rough, _PILOT_ROUNDS).coef
+    units = min(study.n_clusters or np.inf, 2 * min(s.effective_size for s in study.samples))
+    for _ in range(2):
+        pilot = coef
+        equations = partial(weighted_residuals, features, basis @ pilot)
+        noise = covariance(study, equations, features.size)
+        tick()
+        working = _working_noise(basis.T @ noise @ basis, smooth, features.n_linear, units)
+        model = _Model(smooth, working, columns, unit)
+        posterior = model.iterate(residual, rough, _ROUNDS)
+        coef = start + posterior.coef
+        # A fit much larger than its pilot has more noise than it was given, so it goes again.
+        if np.vdot(coef, smooth @ coef) <= _GROWTH * np.vdot(pilot, smooth @ pilot):
+            break
 
     gain, bias_cov, prior_variance = _bands(model, posterior, rough)
     gain = gain @ basis.T
     return CurveFit(
-        ShrunkenCurve(features, basis, start + posterior.coef, bias_cov, prior_variance),
+        ShrunkenCurve(features, basis, coef, bias_cov, prior_variance),
         psd,
         equations,
         gain,
@@ -189,6 +188,37 @@ def fit_kernel(
         _describe(features, model, posterior),
         noise,
     )
+
+
+def _level(noise: Array, smooth: Array) -> float:
+    """Return the multiple of `smooth` that is as large as `noise`, on their common features."""
+    return float(max(np.trace(noise), 0.0) / np.trace(smooth[: len(noise), : len(noise)]))
+
+
+def _working_noise(observed: Array, smooth: Array, n_linear: int, units: float) -> Array:
+    """Simplify the estimated noise matrix, so that it is safe to weight the equations by.
+
+    Weights from the full matrix discount the very rows that made it large. With a skewed outcome
+    that biases the whole curve (Altonji and Segal's small-sample bias of optimal weighting). So
+    only the smoothest directions keep their correlations. The others keep their variances, in
+    coordinates where noise that was even over the covariates would be uncorrelated.
+    """
+    # With few clusters, or one small sample, some directions look far quieter than they are.
+    size = len(smooth)
+    trust = units / (units + _UNITS_PER_FEATURE * size)
+    blended = trust * observed + (1 - trust) * _level(observed, smooth) * smooth
+
+    linear, kernel = slice(n_linear), slice(n_linear, None)
+    ridge = _NOISE_FLOOR * smooth[0, 0] * np.eye(n_linear)
+    trend = np.linalg.solve(smooth[linear, linear] + ridge, smooth[linear, kernel])
+    rotation = np.linalg.eigh(smooth[kernel, kernel] - smooth[kernel, linear] @ trend)[1][:, ::-1]
+    forward, back = np.eye(size), np.eye(size)
+    forward[linear, kernel], forward[kernel, kernel] = -trend @ rotation, rotation
+    back[linear, kernel], back[kernel, kernel] = trend, rotation.T
+
+    kept = np.eye(size)
+    kept[: n_linear + _CORRELATED, : n_linear + _CORRELATED] = 1.0
+    return back.T @ (kept * (forward.T @ blended @ forward)) @ back
 
 
 def _bands(model: _Model, posterior: _Posterior, rough: Array) -> tuple[Array, Array, float]:
