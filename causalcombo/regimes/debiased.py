@@ -200,8 +200,8 @@ def _working_noise(observed: Array, smooth: Array, n_linear: int, units: float) 
 
     Weights from the full matrix discount the very rows that made it large. With a skewed outcome
     that biases the whole curve (Altonji and Segal's small-sample bias of optimal weighting). So
-    only the smoothest directions keep their correlations. The others keep their variances, in
-    coordinates where noise that was even over the covariates would be uncorrelated.
+    correlations are kept only within the linear part, and among the smoothest kernel directions,
+    in coordinates where noise that was even over the covariates would have none.
     """
     # With few clusters, or one small sample, some directions look far quieter than they are.
     size = len(smooth)
@@ -217,7 +217,8 @@ def _working_noise(observed: Array, smooth: Array, n_linear: int, units: float) 
     back[linear, kernel], back[kernel, kernel] = trend, rotation.T
 
     kept = np.eye(size)
-    kept[: n_linear + _CORRELATED, : n_linear + _CORRELATED] = 1.0
+    for block in (linear, slice(n_linear, n_linear + _CORRELATED)):
+        kept[block, block] = 1.0
     return back.T @ (kept * (forward.T @ blended @ forward)) @ back
 
 
