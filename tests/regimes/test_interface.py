@@ -167,7 +167,7 @@ def test_weights_clusters_and_labels_in_every_form(data, regimes):
         *regimes(data, "uptake", labelled),
         treated="A",
         weights={"regime1": columns.w.to_numpy(), "regime0": columns.w[::-1]},
-        cluster=dict.fromkeys(["regime1.outcomes", "regime1.uptake", "regime0"], list(columns.g)),
+        cluster=dict.fromkeys(["regime1.outcomes", "regime1.uptake", "regime0"], tuple(columns.g)),
         **options,
     )
     pd.testing.assert_frame_equal(by_value.tidy(), named.tidy())
