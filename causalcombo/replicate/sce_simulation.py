@@ -80,8 +80,12 @@ PARTS = {
     ),
     "mechanism2": Part(
         "Mechanism 2; the violation is alpha_c",
-        _grid(["mechanism 2"], _SIZES, (0, 0.1, 0.2, 0.3, 0.4, 0.5))
-        + _grid(["mechanism 2, low uptake"], _SIZES, (0, 0.5)),
+        _grid(["mechanism 2"], _SIZES, (0, 0.1, 0.2, 0.3, 0.4, 0.5)),
+        "shrunk",
+    ),
+    "low-uptake": Part(
+        "Mechanism 2 with half as many compliers",
+        _grid(["mechanism 2, low uptake"], _SIZES, (0, 0.5)),
         "shrunk",
     ),
     "split": Part(
