@@ -58,10 +58,10 @@ class BinaryColumn:
         elif self._second_category is not None:
             one = self._second_category
         else:
-            last = list(self.labels.values())[-1]
+            options = " or ".join(sorted(f"treated={label!r}" for label in self.labels.values()))
             raise DataError(
                 f"{self.name!r} has the values {self._values()}, and nothing says which stands for "
-                f"1. Say which with treated=, as in treated={last!r}, or recode it to 0 and 1."
+                f"1. Pass {options}, or recode it to 0 and 1."
             )
         coded = [
             np.array([_meaning(value) == one for value in values], dtype=float)[codes]

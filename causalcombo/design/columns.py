@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from causalcombo.design.arguments import rows_text, shorten
+from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -23,6 +24,7 @@ Column: TypeAlias = Any
 MAX_COLUMNS = 2_000
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
+_DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _MISSING_CODES = re.compile(r"(?i)\.[a-z]?|\.\.+|[-\u2013\u2014?]+|n\.?/?a\.?|nan|null|none|#.*")
 _PLAIN_NUMBER = re.compile(r"(?i)[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?")
 _WHOLE_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,30})(?:\.0*)?")
@@ -118,6 +120,17 @@ def read_values(series: pd.Series, name: str) -> Column:
     if dtype.kind in "Mm":
         return series.array
     codes, values = distinct(series, name)
+    # One look at each type, not at each value: the column may be a million identifiers.
+    kinds = set(map(type, values))
+    if any(issubclass(kind, _DATES) for kind in kinds):
+        dates = [j for j, value in enumerate(values) if isinstance(value, _DATES)]
+        if len(dates) == len(values):
+            return series.array
+        raise DataError(
+            f"{name!r} mixes dates, such as {values[dates[0]]}, with other values "
+            f"({rows_text(int(np.isin(codes, dates).sum()))} of dates). A spreadsheet may have "
+            "converted those cells; correct them."
+        )
     numbers = _as_numbers(values, codes, name)
     return _as_labels(series, codes, values) if numbers is None else np.r_[numbers, np.nan][codes]
 
@@ -216,9 +229,16 @@ def near_twins(labels: Sequence[Any]) -> tuple[str, str] | None:
     return None
 
 
-def check_labels(column: Column, name: str, *, declared: bool) -> None:
-    """Catch labels that are probably one group spelled twice, or a code for missing."""
+def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) -> None:
+    """Catch a group spelled twice, a code for missing, and a number with a few value labels."""
     levels = column.categories.tolist()
+    words = [level for level in levels if not isinstance(level, int | float)]
+    if not as_labels and 0 < len(words) < len(levels) / 2:
+        warn(
+            f"{name!r} is a factor with {len(levels):,} levels, all numbers except "
+            f"{listing(map(repr, words))}. If it is a number with value labels, read the file with "
+            f"convert_categoricals=False; if it is a factor, write C({name})."
+        )
     if twins := near_twins(levels):
         message = (
             f"{name!r} has labels that differ only in case or spacing, such as {twins[0]!r} and "

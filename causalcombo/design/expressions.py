@@ -21,6 +21,7 @@ from causalcombo.design import functions
 from causalcombo.design.arguments import shorten, suggestion
 from causalcombo.design.columns import Column
 from causalcombo.design.formula import NAME, QUOTED
+from causalcombo.design.rewrite import Regrouper, Rewriter
 from causalcombo.errors import CausalComboError, DataError, caller_frame
 
 Scope: TypeAlias = Mapping[str, Any]
@@ -34,7 +35,9 @@ _PIECE = re.compile(
     re.DOTALL,
 )
 # Swapping the text, not the parsed operator, is what gives each of these R's precedence.
-_SYMBOLS = {"^": "**", "%in%": " in ", "%%": "%", "%/%": "//", "!": " not ", "!=": "!="}
+# Python has no level for R's %...% operators, so they are marked for `Regrouper`.
+_SYMBOLS = {"^": "**", "!": " not ", "!=": "!="}
+_SYMBOLS |= {"%in%": " @ _r_in @ ", "%%": " @ _r_modulo @ ", "%/%": " @ _r_divide @ "}
 _SYMBOLS |= {"&": " and ", "&&": " and ", "|": " or ", "||": " or "}
 _ABOUT_MISSING = re.compile(
     r"(?:^|\.)(?:is\.na|isna|isnull|isnan|notna|notnull|fillna|nan_to_num)$"
@@ -74,8 +77,8 @@ class Expression:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 tree = ast.parse(source.strip(), mode="eval")
-            rewriter = _Rewriter(self._columns, self._builtins)
-            self._source = ast.unparse(rewriter.visit(tree))
+            rewriter = Rewriter(self._columns, self._builtins)
+            self._source = ast.unparse(rewriter.visit(Regrouper().visit(tree)))
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             reason = error.msg if isinstance(error, SyntaxError) else "it is too long or malformed"
             raise DataError(f"Cannot read the term {shorten(text)!r}: {reason}.") from None
@@ -182,7 +185,11 @@ class Expression:
 
     def evaluate(self, columns: Mapping[Need, Column], *, learn: bool) -> Any:
         """Compute the term; with `learn`, also fix what it takes from the data as a whole."""
-        values = {alias: pd.Series(columns[need]) for alias, need in self._needs.items()}
+        values = {
+            # A copy, since a function of the caller's might write to its argument.
+            alias: pd.Series(columns[need], name=need[0], copy=True)
+            for alias, need in self._needs.items()
+        }
         n = len(next(iter(values.values())))
         for name, value in self._captured.items() if learn else ():
             sized = isinstance(value, list | tuple) or (
@@ -226,61 +233,3 @@ class Expression:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _captured=pickle.loads(state["_captured"]))
-
-
-def _call(name: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(f"_{name}", ast.Load()), list(arguments), [])
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Makes operators work row by row on numbers, and gives each call a place to keep state."""
-
-    def __init__(self, columns: Mapping[str, str], builtins: Mapping[str, str]) -> None:
-        self.columns, self.builtins = columns, builtins
-        self.needs: dict[str, Need] = {}
-        self.calls = 0
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        if node.id in self.columns:
-            self.needs[node.id] = (self.columns[node.id], False)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = self.builtins.get(getattr(node.func, "id", ""))
-        first = getattr(node.args[0], "id", "") if node.args else ""
-        if name in functions.LABELLERS and first in self.columns:
-            self.needs[f"{first}_labels"] = (self.columns[first], True)
-            node.args[0] = ast.Name(f"{first}_labels", ast.Load())
-        self.generic_visit(node)
-        self.calls += 1
-        if name not in functions.LEARNERS:
-            return _call("remember", ast.Constant(self.calls), node)
-        place = ast.parse(f"_memory.setdefault({self.calls}, {{}})", mode="eval").body
-        node.keywords.append(ast.keyword("_state", place))
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        if isinstance(node.op, ast.Pow):
-            return _call("power", left, right)
-        # The result of arithmetic is already a number, and a long sum must not nest calls.
-        if not isinstance(left, ast.BinOp):
-            left = _call("number", left)
-        return ast.BinOp(left, node.op, _call("number", right))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        operand = self.visit(node.operand)
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return _call("Not", operand)
-        return ast.UnaryOp(node.op, _call("number", operand))
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return _call(type(node.op).__name__, *map(self.visit, node.values))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        tests = [
-            _call("compare", ast.Constant(type(op).__name__), left, right)
-            for op, left, right in zip(node.ops, sides, sides[1:], strict=False)
-        ]
-        return tests[0] if len(tests) == 1 else _call("And", *tests)

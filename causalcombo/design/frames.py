@@ -51,9 +51,10 @@ def _from_narwhals(column: Any) -> pd.Series:
     """Convert one column without pyarrow, which users of polars need not have."""
     import narwhals.stable.v2 as nw
 
-    dtype = column.dtype
-    if dtype == nw.Enum or (dtype == nw.Categorical and column.implementation.is_pyarrow()):
-        # These keep the order their author chose; a polars Categorical has none, so it is text.
+    dtype, arrow = column.dtype, column.implementation.is_pyarrow()
+    if dtype == nw.Enum or (arrow and nw.is_ordered_categorical(column)):
+        # These keep an order that their author chose. Other dictionaries list values as they first
+        # occur, so they count as text.
         levels = column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), categories=levels))
     if (dtype.is_numeric() and dtype != nw.Decimal) or dtype in (nw.Datetime, nw.Date):

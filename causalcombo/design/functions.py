@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.design.arguments import rows_text
 from causalcombo.design.columns import (
     MAX_COLUMNS,
     TRUTH,
@@ -81,8 +82,15 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.float_power(number(base), number(exponent))
 
 
+def _known(value: Any) -> Any:
+    """Refuse NaN in a condition, where numpy would quietly take it for true or false."""
+    if count := int(np.sum(pd.isna(value))):
+        raise ValueError(f"part of its condition is not a number in {rows_text(count)}")
+    return value
+
+
 def _truth(value: Any) -> Array:
-    return np.asarray(number(value), dtype=float) != 0
+    return np.asarray(number(_known(value)), dtype=float) != 0
 
 
 def _comparable(value: Any, other: Any) -> Any:
@@ -97,6 +105,7 @@ def _comparable(value: Any, other: Any) -> Any:
 
 
 def _compare(name: str, left: Any, right: Any) -> Any:
+    left, right = _known(left), _known(right)
     if name in ("In", "NotIn"):
         options = right if isinstance(right, list | tuple | set | np.ndarray | range) else [right]
         found = pd.Series(left).isin([_comparable(option, left) for option in options])
@@ -126,9 +135,16 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 
 def _numeric(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any, **kwargs: Any) -> Any:
+        # numpy would take a surplus argument as the place to write its result.
+        if isinstance(function, np.ufunc) and len(args) != function.nin:
+            raise TypeError(f"it takes {function.nin} argument, not {len(args)}")
         return function(*map(number, args), **kwargs)
 
     return call
+
+
+def _fold(function: np.ufunc, *values: Any) -> Any:
+    return reduce(function, values)
 
 
 def _log(x: Any, base: float = np.e) -> Any:
@@ -201,8 +217,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ifelse": _ifelse,
     "asinh": _numeric(np.arcsinh),
     "ceiling": _numeric(np.ceil),
-    "pmin": _numeric(np.minimum),
-    "pmax": _numeric(np.maximum),
+    "pmin": _numeric(partial(_fold, np.minimum)),
+    "pmax": _numeric(partial(_fold, np.maximum)),
     "sd": _numeric(partial(np.std, ddof=1)),
     "as.numeric": number,
     "as.integer": _numeric(np.trunc),

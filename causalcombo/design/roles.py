@@ -50,6 +50,11 @@ class Variable:
                 reader = read_labels if labels else read_values
                 self._inputs[name, labels] = reader(get_column(frame, name, label), name)
             self.columns = {name for name, _ in expression.needs}
+            if role == "cluster" and len(self.columns) > 1:
+                raise DataError(
+                    f"cluster={given!r} would do arithmetic on the ids. There is no multi-way "
+                    "clustering: name one column, or make one with groupby([...]).ngroup()."
+                )
             self.missing = np.any([is_missing(column) for column in self._inputs.values()], axis=0)
             return
         named = isinstance(given, str)
@@ -69,7 +74,8 @@ class Variable:
         if self.columns:
             return self.columns
         head = self._series.iloc[:5].astype(str).tolist()
-        return {
+        # Arithmetic keeps a Series' name, so the name also finds the source of earnings / 1000.
+        return {self._series.name} & set(self._frame.columns) | {
             name
             for name, column in self._frame.items()
             if column.iloc[:5].astype(str).tolist() == head

@@ -218,8 +218,14 @@ def _encoders(
 
     dot: list[str] = []
     if any(token.kind == "dot" for text in formulas.values() for token in tokenize(text)):
-        used = {c for r in readers for v in r.variables.values() for c in v.source_columns()}
+        sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
+        used = {name for _, columns in sources for name in columns}
         dot = [name for name in readers[0].frame.columns if name in shared - used]
+        for role in {v.role for v, columns in sources if not columns} - {"weights", "cluster"}:
+            warn(
+                f"The {role} is no column of the data, so '.' cannot leave out what it was made "
+                f"from. Check that none of these belongs to it: {listing(dot, 30)}."
+            )
         if partial := sorted(anywhere - shared - used):
             warn(f"'.' leaves out {listing(map(repr, partial))}, which not every sample has.")
     return {role: Encoder(text, dot, anywhere, scope, absent) for role, text in formulas.items()}
@@ -237,7 +243,7 @@ def _pool(readers: Sequence[_Reader], need: Need) -> Column:
         return join(parts, name)
     column = parts[0].remove_unused_categories() if len(parts) == 1 else join(parts, name)
     declared = all(isinstance(reader.frame[name].dtype, pd.CategoricalDtype) for reader in readers)
-    check_labels(column, name, declared=declared)
+    check_labels(column, name, declared=declared, as_labels=need[1])
     return column
 
 

@@ -91,18 +91,16 @@ def _centre(x: Array, weights: Array) -> Array:
     return centre
 
 
-def independent_columns(
-    x: Array, weights: Array | None = None, *, intercept: bool = True, tolerance: float = _COLLINEAR
-) -> Array:
+def independent_columns(x: Array, weights: Array | None = None) -> Array:
     """Mark the columns that are not combinations of earlier ones, on rows with weight.
 
-    With `intercept`, the first column is all ones and the others are judged about their means,
-    so that neither their units nor their origins matter.
+    The first column is all ones, and the others are judged about their means, so that
+    neither their units nor their origins matter.
     """
     weights = np.ones(len(x)) if weights is None else weights
-    centre = _centre(x, weights) if intercept else np.zeros(x.shape[1])
+    centre = _centre(x, weights)
     factor = _triangular_factor(x, weights, centre)
-    floor = tolerance * np.linalg.norm(factor, axis=0) + 1e-14 * np.abs(centre)
+    floor = _COLLINEAR * np.linalg.norm(factor, axis=0) + 1e-14 * np.abs(centre)
     keep = np.abs(np.diag(factor)) > floor
     if keep.all():
         return keep

@@ -168,7 +168,9 @@ def keep_successes(values: Array) -> Draws:
     good = np.isfinite(values).all(axis=1)
     failed = int((~good).sum())
     count = f"{failed:,} of {len(values):,} bootstrap draws could not be fitted"
-    remedy = "Merge rare levels or drop covariates, or use a sandwich cov_type."
+    remedy = (
+        "A rare level or a small group is the usual cause: simplify the model, or use a sandwich."
+    )
     if good.sum() < max(2, len(values) / 2):
         raise EstimationError(f"{count}, too many for a standard error. {remedy}")
     if failed > _TOLERATED_FAILURES * len(values):

@@ -74,10 +74,14 @@ def _no_solution(failure: NoSolution, spec: Spec, data: Data, design: Design) ->
         remedy = "gmm='two-step', " * spec.updated + "fewer terms, or method='cb' or 'score'"
         return f"The GMM criterion has no minimum near the first-step estimate. Try {remedy}."
     if spec.method != "cb":
+        sizes = " and ".join(
+            f"{int((data.t == group).sum()):,} {spec.estimand.groups[group]}" for group in (1, 0)
+        )
         return (
-            f"With alpha = {spec.alpha:g} the pseudo-likelihood has no finite maximum: it keeps "
-            "rising as the propensity scores go to 0 and 1. Overlap is too thin for that alpha. "
-            "Try a smaller one, fewer terms, or method='cb'."
+            f"With alpha = {spec.alpha:g} the pseudo-likelihood has no finite maximum near the "
+            "logit's: it keeps rising as the propensity scores go to 0 and 1. That happens when "
+            f"one group is rare (here {sizes} rows) or overlap is thin. Try method='cb', a "
+            "smaller alpha, or fewer terms."
         )
     estimand, cause = spec.estimand, "Together the covariates' means are out of reach."
     x, names = _described(design)

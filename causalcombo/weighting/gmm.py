@@ -19,7 +19,7 @@ from functools import partial
 import numpy as np
 
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array, cross, independent_columns, solve_batch
+from causalcombo.engine.linalg import Array, cross, solve_batch
 from causalcombo.engine.optimize import maximise
 from causalcombo.engine.sandwich import Equation, cluster_sums
 from causalcombo.weighting.functions import Weighting
@@ -124,12 +124,16 @@ class Gmm:
         self.share = weights / weights.sum()
         k = len(first)
         every = _Point(overlap.index(first), t, [(score, overlap.z), balance])
-        informative = independent_columns(
-            every.a, self.share * every.variance[0], intercept=False, tolerance=_REDUNDANT
-        )[k:]
+        # Keep the combinations of balance conditions that the score's do not already span. With
+        # nearly constant scores, as in a trial, some come very close.
+        spread = every.a * np.sqrt(self.share * every.variance[0])[:, None]
+        factor = np.asarray(np.linalg.qr(spread, mode="r"))
+        _, own, directions = np.linalg.svd(factor[k:, k:], full_matrices=False)
+        kept = own > _REDUNDANT * np.linalg.norm(factor[:, k:] @ directions.T, axis=0)
+        informative = directions[kept].T
         #: The number of over-identifying conditions.
-        self.df = int(informative.sum())
-        self.blocks = [(score, overlap.z), (balance[0], balance[1][:, informative])]
+        self.df = informative.shape[1]
+        self.blocks = [(score, overlap.z), (balance[0], balance[1] @ informative)]
         self.first = self._at(first)
         self.first_cov = self._moment_cov(self.first)
 
@@ -152,9 +156,9 @@ class Gmm:
         linear = point.linear(multipliers)
         return linear + point.quadratic(multipliers) if updated else linear
 
-    def _moment_jacobian(self, point: _Point, parts: _Derivatives) -> Array:
-        pairs = zip(point.x, parts.mixed, strict=True)
-        return np.vstack([cross(x, self.share * mixed, self.overlap.z) for x, mixed in pairs])
+    def _moment_jacobian(self, point: _Point, mixed: list[Array]) -> Array:
+        pairs = zip(point.x, mixed, strict=True)
+        return np.vstack([cross(x, self.share * slope, self.overlap.z) for x, slope in pairs])
 
     def objective(self, beta: Array, updated: bool) -> tuple[float, Array, Array]:
         """Minus half the GMM criterion (eq. 30), with its gradient and Hessian."""
@@ -162,7 +166,7 @@ class Gmm:
         if not np.isfinite(multipliers).all():
             return np.nan, beta * np.nan, np.eye(len(beta))
         z, parts = self.overlap.z, self._derivatives(point, multipliers, updated)
-        jacobian = self._moment_jacobian(point, parts)
+        jacobian = self._moment_jacobian(point, parts.mixed)
         hessian = cross(z, self.share * parts.index_twice, z)
         hessian += jacobian.T @ np.linalg.solve(cov, jacobian)
         return -(moments @ multipliers) / 2, -(self.share * parts.index) @ z, -hessian
@@ -205,17 +209,28 @@ class Gmm:
         from scipy.special import chdtrc
 
         point, moments, _, multipliers = self._state(beta, updated)
-        jacobian = self._moment_jacobian(point, self._derivatives(point, multipliers, updated))
+        # The first-order condition makes the multipliers orthogonal to these directions. The
+        # quadratic term enters by half, because it is of second degree in the multipliers.
+        mixed = point.linear(multipliers).mixed
+        if updated:
+            mixed = [
+                a + b / 2 for a, b in zip(mixed, point.quadratic(multipliers).mixed, strict=True)
+            ]
+        jacobian = self._moment_jacobian(point, mixed)
         unfitted = np.linalg.qr(jacobian, mode="complete")[0][:, len(beta) :]
-        if clusters is None:
-            anchor = point if updated else self.first
-            spread = anchor.a * (self.share * np.sqrt(anchor.variance[0]))[:, None]
-        elif clusters.max() < self.df:
-            return None
-        else:
-            spread = cluster_sums(point.a * (self.share * point.error)[:, None], clusters)
-        spread, residual = spread @ unfitted, moments @ unfitted
-        statistic = float(residual @ solve_batch((spread.T @ spread)[None], residual[None])[0])
-        if np.isnan(statistic):
+        anchor = point if updated else self.first
+        spread = (anchor.a * (self.share * np.sqrt(anchor.variance[0]))[:, None]) @ unfitted
+        rotation = unfitted @ np.linalg.inv(np.asarray(np.linalg.qr(spread, mode="r")))
+        residual = moments @ rotation
+        statistic = float(residual @ residual)
+        if clusters is not None:
+            # The moments are too heavy-tailed for their observed covariance to give the right
+            # size. So it supplies only the design effect: clusters relative to single rows.
+            rows = (point.a * (self.share * point.error)[:, None]) @ rotation
+            sums = cluster_sums(rows, clusters)
+            _, size, axes = np.linalg.svd(rows, full_matrices=False)
+            residual = axes.T @ (size * (axes @ residual))
+            statistic = float(residual @ solve_batch((sums.T @ sums)[None], residual[None])[0])
+        if np.isnan(statistic) or (clusters is not None and clusters.max() < self.df):
             return None
         return JTest(statistic, self.df, float(chdtrc(self.df, statistic)))

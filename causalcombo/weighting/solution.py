@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from causalcombo.weighting.functions import LOGIT, Balancing, Power, Weighting
 from causalcombo.weighting.gmm import Gmm
 from causalcombo.weighting.means import ArmMean, Estimator
 from causalcombo.weighting.overlap import find_overlap
+
+_SHORT_CLIMBS = 8
 
 #: Each method's weighting function for the ATT, given alpha.
 METHODS = {"score": Power, "cb": lambda alpha: Balancing(), "both": Power}
@@ -100,9 +102,10 @@ class Solution:
     def _fit_model(self, name: str) -> Model:
         data, overlap, weighting = self.data, self.overlap, self.spec.weighting(name)
         weights = data.weights * overlap.free
-        first: Array | None = overlap.logit
-        if weighting != LOGIT:
-            first = fit_index(weighting, overlap.z, data.t, weights, overlap.logit)
+        first = overlap.logit if weighting == LOGIT else self._climb(name, weights, 1)
+        if first is None and self.spec.method != "cb":
+            # One long climb can step over a shallow maximum and run off to infinity.
+            first = self._climb(name, weights, _SHORT_CLIMBS)
         if first is None:
             raise NoSolution(name)
         if self.spec.method != "both":
@@ -114,6 +117,15 @@ class Solution:
         if (beta := gmm.fit(first, self.spec.updated)) is None:
             raise NoSolution(name, in_gmm=True)
         return Model(beta, first, gmm)
+
+    def _climb(self, name: str, weights: Array, stages: int) -> Array | None:
+        """Maximise from the logit solution, raising alpha to its value in equal stages."""
+        beta: Array | None = self.overlap.logit
+        for stage in range(1, stages + 1):
+            weighting = replace(self.spec, alpha=self.spec.alpha * stage / stages).weighting(name)
+            if beta is not None:
+                beta = fit_index(weighting, self.overlap.z, self.data.t, weights, beta)
+        return beta
 
     def _balance_terms(self, weights: Array) -> Array:
         if self.data.x_balance is None:

@@ -85,6 +85,8 @@ ARITHMETIC = st.recursive(
     lambda part: st.one_of(
         *(st.tuples(part, part).map(_both(f"{{}} {op} {{}}", f"{{}} {op} {{}}")) for op in "+-*"),
         st.tuples(part).map(_both("-{}", "-{}")),
+        st.tuples(part, POWERS).map(_both("{} * {} %% 7", "{} * ({} % 7)")),
+        st.tuples(part).map(_both("(({}) %/% 4)", "(({}) // 4)")),
         st.tuples(part).map(_both("({})^2", "(({})**2)")),
         st.tuples(part, part).map(_both("({} > {})", "(1.0 * ({} > {}))")),
         st.tuples(part, part).map(_both("({} > 9 & !{} > 30)", "(1.0 * ({} > 9) * ({} <= 30))")),

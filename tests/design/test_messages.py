@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import causalcombo as cc
@@ -33,7 +34,9 @@ def test_unknown_option_or_function(fit, trial):
 @pytest.mark.parametrize("labels", [["A", "B"], [1, 2], [-1, 1]])
 def test_binary_labels_need_treated(fit, trial, labels):
     coded = trial.assign(d=np.array(labels)[trial["d"]])
-    refuses(f"'d' has the values {labels[0]!r} and {labels[1]!r}.*treated=", fit, coded)
+    refuses(
+        f"'d' has the values {labels[0]!r} and {labels[1]!r}.*treated=.* or treated=", fit, coded
+    )
     refuses("treated='C' is not a value of 'd'", fit, coded, treated="C")
 
 
@@ -77,7 +80,7 @@ def test_values_that_are_not_finite(fit, trial):
     refuses(rf"'log\(age - 18\)' is infinite in {young} rows", fit, trial, "log(age - 18)")
     refuses(rf"'sqrt\(age - 19\)' is not a number in {young} rows", fit, trial, "sqrt(age - 19)")
     for column in ("y", "income", "w"):
-        broken = trial.assign(**{column: trial[column].mask(trial.index == 0, np.inf)})
+        broken = trial.assign(**{column: np.r_[np.inf, trial[column][1:]]})
         refuses(f"'{column}' is infinite in 1 row", fit, broken, weights="w")
     refuses("'income' reaches .* Rescale", fit, trial.assign(income=trial["income"] * 1e200))
 
@@ -135,7 +138,11 @@ def test_a_variable_never_stands_in_for_a_column(trial, right, kind):
         ("I(age +)", "Cannot read the term"),
         ("I(3)", "uses no column"),
         ("mean(age)", "one value per row"),
-        ("log(region)", "'?region'?.*labels|labels"),
+        ("log(region)", "'region' holds labels"),
+        ("sqrt(age, income)", "takes 1 argument"),
+        ("I((age - 18) / (age - 18) > 0.5)", r"condition is not a number in \d+ rows"),
+        ("ifelse(log(age - 20), 1, 0)", "condition is not a number"),
+        ("I(region > 'North')", "holds labels"),
         ("ifelse(is.na(age), 0, age)", "looks for missing values"),
         ("pd.cut(age, [30, 40, 50])", "gives no category"),
         ("C(region, Treatment('West'))", "do not fit its levels"),
@@ -145,6 +152,43 @@ def test_a_variable_never_stands_in_for_a_column(trial, right, kind):
 )
 def test_formulas_that_cannot_mean_what_was_meant(fit, trial, right, message):
     refuses(message, fit, trial.assign(when=pd.Timestamp("2020-01-01")), right)
+
+
+def test_dates_never_become_dummies(fit, trial):
+    days = pd.to_datetime("2020-01-01") + pd.to_timedelta(trial["w"], "D")
+    for column in (days.dt.date, days.dt.to_period("D")):
+        refuses("'when' holds dates", fit, trial.assign(when=column), "when")
+        same(fit(trial.assign(when=column), "C(when)"), fit(trial, "C(w)"))
+    slipped = trial.assign(age=[days[0].to_pydatetime(), *trial["age"][1:]])
+    refuses(r"'age' mixes dates, such as 2020.*\(1 row of dates", fit, slipped)
+
+
+def test_a_number_with_one_value_label_warns(fit, trial):
+    coded = trial.assign(w=pd.Categorical(trial["w"]).rename_categories({3: "3 or more"}))
+    with pytest.warns(cc.CausalComboWarning, match="all numbers except '3 or more'"):
+        same(fit(coded, "w"), fit(trial, "C(w)"))
+
+
+def test_an_arrow_dictionary_has_no_order_unless_it_says_so(fit, trial):
+    table = pa.Table.from_pandas(trial.drop(columns="d"))
+    for ordered in (False, True):
+        labels = pa.DictionaryArray.from_arrays(trial["d"], ["b", "a"], ordered=ordered)
+        if ordered:
+            same(fit(table.append_column("d", labels)), fit(trial))
+        else:
+            refuses("nothing says which", fit, table.append_column("d", labels))
+
+
+def test_cluster_is_one_way(trial):
+    refuses("no multi-way clustering", cc.nawt, "d ~ age", trial, cluster="g + w")
+
+
+def test_dot_with_an_outcome_made_outside_the_frame(trial):
+    frame = trial[["y", "d", "age"]]
+    expected = cc.nawt("d ~ age", frame, outcome="y / 1000")
+    same(cc.nawt("d ~ .", frame, outcome=frame["y"] / 1000), expected)
+    with pytest.warns(cc.CausalComboWarning, match="none of these belongs to it: y, age"):
+        cc.nawt("d ~ .", frame, outcome=frame["y"].to_numpy() / 1000, estimand="ATO")
 
 
 def test_frames_of_the_wrong_shape(trial):

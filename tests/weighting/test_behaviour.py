@@ -69,6 +69,21 @@ def test_infeasible_balance_and_runaway_fits_give_no_number():
         cc.nawt("t ~ x", data)
 
 
+def rare_treatment(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(2000, 5))
+    return pd.DataFrame(x).add_prefix("x").assign(t=rng.random(2000) < 1 / (1 + np.exp(3)))
+
+
+def test_a_shallow_maximum_is_found_and_a_rare_group_is_blamed_when_there_is_none():
+    data = rare_treatment(7)
+    p = cc.nawt("t ~ .", data).propensity_scores
+    assert p.between(0.01, 0.13).all()
+    assert np.abs(((data["t"] - p) * p**2) @ data.drop(columns="t")).max() < 1e-12
+    with pytest.raises(cc.EstimationError, match=r"group is rare \(here \d+ treated"):
+        cc.nawt("t ~ .", rare_treatment(0))
+
+
 def test_an_outcome_model_that_cannot_reach_the_target(data):
     with pytest.raises(cc.EstimationError, match=r"control rows, region\[T.North\] is constant"):
         cc.nawt(
@@ -211,6 +226,22 @@ def test_j_test_tells_a_wrong_model_from_a_right_one(options):
 
     assert np.mean([pvalue(seed, 0) < 0.2 for seed in range(100)]) == approx(0.18, abs=0.12)
     assert pvalue(0, 0.5) < 0.001
+
+
+def test_one_row_per_cluster_leaves_the_j_test_as_it_is(data):
+    plain, clustered = (
+        cc.nawt(FORMULA, data, method="both", cluster=c) for c in (None, data.index)
+    )
+    assert clustered.j_test.statistic == approx(plain.j_test.statistic)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gmm_on_a_large_trial_whose_scores_are_nearly_constant(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(20_000, 4)), columns=list("abcy"))
+    data["t"] = rng.random(20_000) < 0.5
+    gmm, plain = (cc.nawt("t ~ a + b + c", data, outcome="y", method=m) for m in ("both", "cb"))
+    assert (gmm.effect, gmm.se) == approx((plain.effect, plain.se), abs=0.001)
 
 
 def test_a_saturated_model_has_nothing_to_over_identify(data):
