@@ -219,11 +219,12 @@ def join(columns: Sequence[Column], name: str) -> Column:
 
 
 def near_twins(labels: Sequence[Any]) -> tuple[str, str] | None:
-    """Two labels that differ only in letter case or inner spacing, if there are any."""
+    """Two labels that differ only in case, spacing, character width or a final full stop."""
     seen: dict[str, str] = {}
     for label in labels:
         if isinstance(label, str):
-            first = seen.setdefault(" ".join(label.casefold().split()), label)
+            plain = unicodedata.normalize("NFKC", label).replace("\u200b", "").replace("\ufeff", "")
+            first = seen.setdefault(" ".join(plain.casefold().split()).rstrip("."), label)
             if first != label:
                 return first, label
     return None
@@ -241,8 +242,8 @@ def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) 
         )
     if twins := near_twins(levels):
         message = (
-            f"{name!r} has labels that differ only in case or spacing, such as {twins[0]!r} and "
-            f"{twins[1]!r}. If they are one group, unify them, as with .str.lower()"
+            f"{name!r} has labels that differ only in case, spacing or punctuation, such as "
+            f"{twins[0]!r} and {twins[1]!r}. If they are one group, unify them, as with .str.lower()"
         )
         if not declared:
             raise DataError(f"{message}; if not, make the column categorical.")

@@ -75,6 +75,12 @@ def test_labels_that_differ_in_case(fit, trial):
         fit(trial.astype({"region": "category"}))
 
 
+@pytest.mark.parametrize("slip", ["East.", "East\u200b", "\uff25ast"])
+def test_labels_that_differ_by_a_slip(fit, trial, slip):
+    trial.loc[0, "region"] = slip
+    refuses("'region' has labels that differ only in", fit, trial)
+
+
 def test_values_that_are_not_finite(fit, trial):
     young = int((trial["age"] == 18).sum())
     refuses(rf"'log\(age - 18\)' is infinite in {young} rows", fit, trial, "log(age - 18)")
