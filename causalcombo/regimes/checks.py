@@ -19,8 +19,6 @@ from causalcombo.regimes.samples import Sample, Study
 _MOST_KERNEL_COLUMNS = 200
 # A level whose expected count in a sample is this large is not absent from it by chance.
 _NOT_BY_CHANCE = 10
-# Squares and fourth powers of anything outside this range leave double precision.
-_SMALLEST, _LARGEST = 1e-70, 1e70
 
 
 def read_settings(
@@ -102,22 +100,14 @@ def check_samples(study: Study, design: Design, basis: str) -> None:
         )
     _check_outcome(study, design.names["outcome"])
     _check_overlap(study, design, strict=basis == "linear" or study.target is not None)
-    lows = np.array([sample.x.min(axis=0) for sample in study.everything])
-    highs = np.array([sample.x.max(axis=0) for sample in study.everything])
-    for column in range(1, len(names)):
-        _check_size(names[column], lows[:, column].min(), highs[:, column].max())
-    first, second = (study.everything.index(sample) for sample in study.outcomes)
-    if (apart := (lows[first] > highs[second]) | (lows[second] > highs[first])).any():
+    one, other = (sample.x for sample in study.outcomes)
+    apart = (one.min(axis=0) > other.max(axis=0)) | (other.min(axis=0) > one.max(axis=0))
+    if apart.any():
         raise EstimationError(
             f"The regimes have no value of {names[int(apart.argmax())]!r} in common, so a "
             "difference between them cannot be told from its effect. Remove it from the formula "
             "if it only marks the regime."
         )
-
-
-def _check_size(name: str, low: float, high: float) -> None:
-    if not (max(abs(low), abs(high)) < _LARGEST and high - low > _SMALLEST):
-        raise DataError(f"{name!r} runs from {low:.3g} to {high:.3g}. Rescale it.")
 
 
 def _check_outcome(study: Study, name: str) -> None:
@@ -128,7 +118,6 @@ def _check_outcome(study: Study, name: str) -> None:
         raise EstimationError(
             f"The outcome {name!r} is {low:g} on every row, so it has no effect to estimate."
         )
-    _check_size(name, low, high)
     first, second = study.outcomes
     pairs = (one, zero), (first.x, second.x), (first.weights, second.weights)
     if all(np.array_equal(*pair) for pair in pairs):

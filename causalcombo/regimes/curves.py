@@ -68,7 +68,8 @@ class CurveFit:
     psd: Callable[[Array], Array]
     equations: Equations
     gain: Array
-    # The coefficients on reweighted rows, with the tuning held fixed.
+    # The coefficients on reweighted rows, with the tuning held fixed. For a curve that is linear
+    # in them, only their spread is used, so they may be off by a constant.
     refit: Callable[[Study], Array]
     tuning: Tuning = field(default_factory=list)
     # The covariance of the equations' mean, if the fit has worked it out already.
