@@ -243,7 +243,7 @@ def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) 
     if twins := near_twins(levels):
         message = (
             f"{name!r} has labels that differ only in case, spacing or punctuation, such as "
-            f"{twins[0]!r} and {twins[1]!r}. If they are one group, unify them, as with .str.lower()"
+            f"{twins[0]!r} and {twins[1]!r}. If they are one group, unify them"
         )
         if not declared:
             raise DataError(f"{message}; if not, make the column categorical.")
