@@ -108,6 +108,7 @@ def effect(
     if profile.levels:
         label = f"effect, {level} interval"
         ax.errorbar(x, fit.effect, fit.upper - fit.effect, fmt="o", color=BLUE, label=label)
+        ax.margins(y=0.25)  # room for the legend, which does not dodge error bars
     else:
         ax.plot(x, fit.effect, color=BLUE, label="effect")
         label = f"{level} pointwise band"

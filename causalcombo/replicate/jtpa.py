@@ -158,7 +158,8 @@ def _table_two(data: pd.DataFrame, options: Options, report: Report) -> None:
             "weak a signal each method's level depends on how hard validation shrinks it: the "
             "paper's four shrink toward zero, and the default toward that LATE.",
             "Tuning here is by five folds on a grid, and the paper's by ten folds and a random "
-            "search. Its data file may differ from this one.",
+            "search, on more training rows. Curves from so weak a signal swing with their tuning, "
+            "so expect the means to agree better than the RMSE and the extremes.",
             *(
                 f"{row.method} failed in fold {row.fold}: {row.failure}"
                 for row in failed.itertuples()
@@ -177,7 +178,7 @@ def _draw_curves(curves: pd.DataFrame, ax: Axes) -> None:
     ax.set_yticks(rows, shown.columns)
     ax.set_xlabel("Predicted effect on earnings, in dollars")
     ax.invert_yaxis()
-    ax.legend()
+    ax.legend(loc="upper left")
 
 
 _PARTS = {"by-sex": _by_sex, "table-2": _table_two}
