@@ -95,7 +95,7 @@ class CombineResult(Result):
         frame = self.candidates.rename(columns={"se": "std err", "bias": "est. bias"})
         if descriptions is not None:
             frame.index = [
-                f"{n:<4} {text}" for n, text in zip(frame.index, descriptions, strict=True)
+                f"{n + ':':<5} {text}" for n, text in zip(frame.index, descriptions, strict=True)
             ]
         return Table(frame, title="Candidates", digits={"weight": 3}, same_scale=True)
 

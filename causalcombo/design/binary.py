@@ -15,6 +15,10 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
 
+class NotBinary(DataError):
+    """A column that should have two values has so many that it is probably the wrong column."""
+
+
 def _meaning(value: Any) -> Any:
     """What identifies a label: 0 or 1 where it says so itself, else its case-free spelling."""
     label = clean_label(value)
@@ -89,7 +93,7 @@ class BinaryColumn:
             remedy = f"If {odd!r} means missing, replace it with NaN."
         else:
             remedy = "Recode it to 0 and 1."
-        return DataError(
+        return (NotBinary if len(self.labels) > 3 else DataError)(
             f"{self.name!r} must have two values but has {len(self.labels):,} ({found}). {remedy}"
         )
 

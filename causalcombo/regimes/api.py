@@ -18,9 +18,9 @@ from causalcombo.design import (
     parse_formula,
 )
 from causalcombo.errors import DataError, warn
-from causalcombo.regimes import checks, diagnostics, inputs
+from causalcombo.regimes import checks, diagnostics, inputs, plausibility
 from causalcombo.regimes.estimator import Estimate, estimate
-from causalcombo.regimes.methods import METHODS, Settings
+from causalcombo.regimes.methods import Settings
 from causalcombo.regimes.regime import Regime
 from causalcombo.regimes.result import Late2rdResult
 from causalcombo.report import Inference
@@ -166,6 +166,11 @@ def late_2rd(
     settings = replace(settings, design=checks.settle_design(study, settings.design))
     checks.check_samples(study, prepared, settings.basis)
     constant = len(prepared.encoders["covariates"].names) == 1
+    if constant and target is not None:
+        raise DataError(
+            "target= reweights the samples on the formula's covariates, and this formula has none. "
+            "Add those in which the regimes differ; the headline LATE is still one number."
+        )
     used = Settings("debiased", "linear", settings.design) if constant else settings
     fitted = estimate(study, used, int(n_centres), cov_type, resampling)
     return _result(fitted, prepared, settings, cov_type)
@@ -175,6 +180,7 @@ def _result(fitted: Estimate, design: Design, settings: Settings, cov_type: str)
     study, encoder = fitted.study, design.encoders["covariates"]
     samples = diagnostics.describe_samples(study)
     balance, warnings = diagnostics.balance(study, encoder.names)
+    warnings += plausibility.treatment_warnings(study, encoder.names)
     warnings += diagnostics.fit_warnings(fitted, samples)
     for message in warnings:
         warn(message)
@@ -228,7 +234,10 @@ def _notes(fitted: Estimate, settings: Settings, covariates: bool) -> list[str]:
             f"The share treated is taken as known in {' and '.join(known)}. If it is an estimate, "
             "give its sample size as share_n."
         )
-    if study.target is not None and covariates:
+    weighted = {s.sign for s in study.samples if np.ptp(s.weights) > 0}
+    if any(s.share and s.sign in weighted for s in study.samples):
+        notes.append("With sampling weights, share must be the weighted share treated.")
+    if study.target is not None:
         matched = "means and variances" if fitted.matched_squares else "means (not the variances)"
         notes.append(
             f"Each sample is reweighted to the target's covariate {matched}, and the errors allow "
@@ -236,6 +245,6 @@ def _notes(fitted: Estimate, settings: Settings, covariates: bool) -> list[str]:
         )
     if not covariates:
         notes.append("Without covariates every method gives the Wald ratio.")
-    elif settings.basis == "kernel" and "penalty" in METHODS[settings.method].options:
+    elif settings.omits_bias:
         notes.append("The intervals of predict() leave out the bias from this method's penalty.")
     return notes

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing
+from causalcombo.errors import EstimationError
 from causalcombo.regimes.checks import count_units
 from causalcombo.regimes.estimator import WEAK_STRENGTH, Estimate
 from causalcombo.regimes.samples import Array, Block, Sample, Study
@@ -19,6 +20,8 @@ _LEAST_DIFFERENCE = 0.05
 _LEAST_VARIANCE_RATIO = 1.15
 # The regimes barely differ when the uptake gap is below this share of the larger uptake.
 _LEAST_RELATIVE_GAP = 0.05
+# Noise can carry an estimated gap past one, but not this far.
+_IMPOSSIBLE_GAP = 2.0
 _FEW_UNITS = 30
 
 
@@ -50,7 +53,7 @@ def _compare(one: Sample, other: Sample) -> pd.DataFrame:
         variance, other_variance
     )
     large = np.r_[np.abs(difference) > _LEAST_DIFFERENCE, unequal]
-    columns = {"regime1": mean, "regime0": other_mean, "std_diff": difference, "var_ratio": ratio}
+    columns = {"regime1": mean, "regime0": other_mean, "smd": difference, "var_ratio": ratio}
     return pd.DataFrame(columns | {"differs": (clear & large).reshape(2, -1).any(axis=0)})
 
 
@@ -78,9 +81,9 @@ def balance(study: Study, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _differences(rows: pd.DataFrame) -> str:
-    ranked = rows.sort_values("std_diff", key=np.abs, ascending=False)
+    ranked = rows.sort_values("smd", key=np.abs, ascending=False)
     return listing(
-        f"{name} (std. diff. {row.std_diff:.2f}, variance ratio {row.var_ratio:.2f})"
+        f"{name} (std. diff. {row.smd:.2f}, variance ratio {row.var_ratio:.2f})"
         for name, row in ranked.iterrows()
     )
 
@@ -108,6 +111,11 @@ def fit_warnings(estimate: Estimate, samples: pd.DataFrame) -> list[str]:
     """Return what the analyst must know before trusting the numbers."""
     headline, warnings = estimate.headline, list(estimate.warnings)
     flipped, uptake = 2 * abs(headline.gap), samples["share treated"].max()
+    if flipped > _IMPOSSIBLE_GAP:
+        raise EstimationError(
+            "After reweighting, the regimes differ in uptake by more than the whole population. "
+            "Check that all samples use the same units and coding, and that they overlap."
+        )
     if headline.strength < WEAK_STRENGTH or flipped < _LEAST_RELATIVE_GAP * uptake:
         strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
         warnings.append(

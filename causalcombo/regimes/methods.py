@@ -41,6 +41,11 @@ class Settings:
     bandwidths: Mapping[str, Sequence[float]] = field(default_factory=dict)
     penalties: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
+    @property
+    def omits_bias(self) -> bool:
+        """Whether the curve is penalised and its bands make no allowance for that."""
+        return self.basis == "kernel" and "penalty" in METHODS[self.method].options
+
 
 class Candidates:
     """The features that each stage may use: one set for each bandwidth, or the linear columns."""

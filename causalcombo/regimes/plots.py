@@ -105,13 +105,14 @@ def effect(
     profile = _profile(result, along, at, alpha)
     ax, x, fit = get_axes(ax), profile.positions, profile.predictions
     level = f"{100 * (1 - alpha):g}%"
+    caveat = ", without the penalty's bias" if result._settings.omits_bias else ""
     if profile.levels:
-        label = f"effect, {level} interval"
+        label = f"effect, {level} interval{caveat}"
         ax.errorbar(x, fit.effect, fit.upper - fit.effect, fmt="o", color=BLUE, label=label)
         ax.margins(y=0.25)  # room for the legend, which does not dodge error bars
     else:
         ax.plot(x, fit.effect, color=BLUE, label="effect")
-        label = f"{level} pointwise band"
+        label = f"{level} pointwise band{caveat}"
         ax.fill_between(x, fit.lower, fit.upper, color=BLUE, alpha=0.2, linewidth=0, label=label)
     ax.axhline(result.effect, color=VERMILION, linestyle="--", linewidth=1.2, label="LATE")
     if fit.supported.any() and not fit.supported.all():

@@ -132,7 +132,7 @@ class Late2rdResult(Result):
         >>> regime1 = cc.Regime(data.outcomes1, uptake=data.uptake1)
         >>> regime0 = cc.Regime(data.outcomes0, uptake=data.uptake0)
         >>> fit = cc.late_2rd("y ~ x1", regime1, regime0, treatment="d", target=data.target)
-        >>> fit.balance().std_diff.round(1).tolist()
+        >>> fit.balance().smd.round(1).tolist()
         [0.5]
         """
         return self._balance.copy()
@@ -145,7 +145,7 @@ class Late2rdResult(Result):
     def _summary(self, alpha: float) -> Summary:
         settings, headline = self._settings, self._headline
         facts: list[tuple[str, Any]] = [
-            ("Outcome", self._outcome),
+            ("Dep. variable", self._outcome),
             ("Method", settings.method),
             ("Basis", settings.basis),
             ("Design", settings.design),
@@ -163,9 +163,9 @@ class Late2rdResult(Result):
         ]
         notes = list(self._notes)
         if len(self._balance):
-            largest = self._balance.std_diff.abs().rank(ascending=False, method="first")
+            largest = self._balance.smd.abs().rank(ascending=False, method="first")
             shown = self._balance[largest <= _BALANCE_ROWS_SHOWN]
-            shown = shown.rename(columns={"std_diff": "std. diff.", "var_ratio": "var. ratio"})
+            shown = shown.rename(columns={"smd": "std. diff.", "var_ratio": "var. ratio"})
             digits = {"std. diff.": 3, "var. ratio": 2}
             tables.append(Table(shown, title="Covariate means", digits=digits))
             if len(shown) < len(self._balance):

@@ -20,6 +20,7 @@ from causalcombo.design import (
     right_side,
 )
 from causalcombo.design.arguments import listing, rows_text
+from causalcombo.design.binary import NotBinary
 from causalcombo.design.frames import snapshot
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, warn
@@ -162,7 +163,12 @@ def nawt(
         cluster=cluster,
         optional=["outcome"] if spec.estimand.name == "AO" else [],
     )
-    design = prepare([source], formulas, scope=caller_scope(), missing=missing, treated=treated)
+    try:
+        design = prepare([source], formulas, scope=caller_scope(), missing=missing, treated=treated)
+    except NotBinary as error:
+        raise DataError(
+            f"{error} In nawt the treatment stands left of the ~; pass the outcome as outcome=."
+        ) from None
     sample = design.samples[0]
     t, y = _treatment_and_outcome(design, spec)
     origin, unit = 0.0, 1.0
@@ -219,10 +225,15 @@ def _spec(estimand: Any, method: Any, alpha: Any, combined: Any, estimator: Any,
     updated = choose("gmm", gmm, ("two-step", "cue")) == "cue"
     if updated and method != "both":
         raise DataError(f"gmm='cue' is for method='both', but method is {method!r}.")
+    if (alpha := check_number("alpha", alpha, 0, _LARGEST_ALPHA)) in (0.01, 0.05):
+        warn(
+            f"alpha={alpha} sets the exponent of the weighting function. For the level of an "
+            "interval, pass alpha to summary() or conf_int()."
+        )
     return Spec(
         COMBINED_ATE if combined else chosen,
         method,
-        check_number("alpha", alpha, 0, _LARGEST_ALPHA),
+        alpha,
         ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
         updated,
     )

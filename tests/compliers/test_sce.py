@@ -174,7 +174,7 @@ def test_the_summary_shows_the_design_and_every_candidate(two_sided):
     fit = cc.sce(FORMULA, two_sided, cov_type="HC0")
     lines = fit.summary().as_text().splitlines()
     for name, row in fit.candidates.iterrows():
-        [line] = [line for line in lines if line.startswith(f"{name} ")]
+        [line] = [line for line in lines if line.startswith(f"{name}:")]
         assert [float(cell) for cell in line.split()[-4:]] == pytest.approx(list(row), abs=6e-4)
     shown = [f"{share:.1%}" for share in fit.compliance]
     shown += [f"{fit.first_stage['F']:.1f}", f"{fit.intention_to_treat['estimate']:.4f}"]

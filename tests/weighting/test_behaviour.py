@@ -263,6 +263,7 @@ def test_a_saturated_model_has_nothing_to_over_identify(data):
         ({"outcome": "t"}, "cannot be both outcome and treatment"),
         ({"outcome": "region"}, "must be numeric"),
         ({"outcome": np.ones(800)}, "same value in every row"),
+        ({"formula": "y ~ t + x1", "outcome": None}, "pass the outcome as outcome="),
         ({"formula": "~ x1"}, "needs the treatment on its left"),
         ({"formula": "~ x1", "estimand": "AO"}, "missing in no row"),
         ({"estimand": "AO", "outcome": np.r_[np.ones(9), [np.nan] * 791]}, "must be 1 where"),
@@ -271,6 +272,11 @@ def test_a_saturated_model_has_nothing_to_over_identify(data):
 def test_arguments_that_contradict_each_other(data, options, message):
     with pytest.raises(cc.DataError, match=message):
         cc.nawt(**{"formula": FORMULA, "data": data, "outcome": "y"} | options)
+
+
+def test_alpha_mistaken_for_a_level_warns(data):
+    with pytest.warns(cc.CausalComboWarning, match="sets the exponent"):
+        cc.nawt(FORMULA, data, alpha=0.05)
 
 
 def test_too_few_clusters(data):

@@ -1,0 +1,54 @@
+"""Mistakes in putting unlinked samples together that would give a plausible wrong number."""
+
+import numpy as np
+import pytest
+
+import causalcombo as cc
+
+
+@pytest.fixture(scope="module")
+def call(pension):
+    eligible, others = pension[pension["e401k"] == 1], pension[pension["e401k"] == 0]
+
+    def late(change=lambda treated: treated, form="treated", right="inc + age", **options):
+        treated = change(eligible[eligible["p401k"] == 1])
+        if form == "uptake":
+            first, options["treatment"] = cc.Regime(eligible, uptake=treated), "p401k"
+        else:
+            first = cc.Regime(eligible, treated=treated, share=eligible["p401k"].mean())
+        options |= {"target": pension, "basis": "linear"}
+        return cc.late_2rd(f"nettfa ~ {right}", first, cc.Regime(others), **options)
+
+    return late
+
+
+def test_consistent_samples_do_not_warn(call):
+    assert 10 < call().effect < 15
+
+
+@pytest.mark.parametrize(
+    ("column", "values"), [("inc", lambda t: t["inc"] / 12), ("age", lambda t: t["age"] - 25)]
+)
+def test_treated_rows_in_other_units(call, column, values):
+    with pytest.warns(cc.CausalComboWarning, match=f"some values of {column}, regime1.treated"):
+        call(lambda treated: treated.assign(**{column: values}))
+
+
+def test_a_gap_beyond_the_whole_population(call):
+    with pytest.raises(cc.EstimationError, match="same units"):
+        call(lambda treated: treated.assign(inc=1000 * treated["inc"]))
+
+
+def test_treated_rows_passed_as_uptake(call):
+    with pytest.warns(cc.CausalComboWarning, match="Everyone in regime1.uptake is treated"):
+        call(form="uptake")
+
+
+def test_a_target_without_covariates(call):
+    with pytest.raises(cc.DataError, match="this formula has none"):
+        call(right="1")
+
+
+def test_weights_beside_a_share_are_noted(call):
+    fit = call(weights={"regime1.outcomes": np.linspace(1, 1.01, 3637)})
+    assert "weighted share" in " ".join(str(fit.summary()).split())
