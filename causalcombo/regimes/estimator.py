@@ -159,7 +159,7 @@ def _standardise_outcome(study: Study) -> tuple[Study, float]:
 
 def _whitened(study: Study, standard: Features) -> Features:
     """Remove the correlations, by a QR decomposition that never holds the pooled rows at once."""
-    factor = np.zeros((standard.n_linear,) * 2)
+    factor: Any = np.zeros((standard.n_linear,) * 2)
     for block in study.with_samples(study.outcomes).blocks():
         rows = standard(block.x) * np.sqrt(block.mass)[:, None]
         factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
