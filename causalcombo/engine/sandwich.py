@@ -106,14 +106,16 @@ class System:
         number of equally influential units that would make the variance as uncertain.
         """
         cov, fourth = np.zeros((len(contrasts), len(contrasts))), np.zeros(len(contrasts))
-        # Fourth powers would overflow for a coefficient in extreme units.
-        unit = np.abs(contrasts @ self._bread).max(axis=1, initial=1e-300)
-        for _, part in self._parts(contrasts / unit[:, None], clusters, leave_one_out):
+        # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
+        unit = np.full(len(contrasts), 1e-150)
+        for _, part in self._parts(contrasts, clusters, leave_one_out):
             cov += part.T @ part
-            squares = part * part
-            fourth += np.einsum("ij,ij->j", squares, squares)
-        df = np.divide(np.diag(cov) ** 2, fourth, out=np.full(len(cov), np.inf), where=fourth > 0)
-        return cov * np.outer(unit, unit), df
+            largest = np.maximum(unit, np.abs(part).max(axis=0))
+            squares = (part / largest) ** 2
+            fourth = fourth * (unit / largest) ** 4 + np.einsum("ij,ij->j", squares, squares)
+            unit = largest
+        second = np.diag(cov) / unit**2
+        return cov, np.divide(second**2, fourth, out=np.full(len(cov), np.inf), where=fourth > 0)
 
     def _parts(
         self, contrasts: Array, clusters: Array | None, leave_one_out: bool

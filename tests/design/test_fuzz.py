@@ -249,6 +249,7 @@ def fits_soundly(estimator, seed):
     ("estimator", "seed", "has_answer"),
     [
         pytest.param(random_nawt, 199, False, id="singular Hessian with sound Cholesky pivots"),
+        pytest.param(random_nawt, 418, True, id="a Jacobian near underflow at alpha = 100"),
         pytest.param(random_nawt, 715, True, id="fourth powers of a coefficient in tiny units"),
     ],
 )
