@@ -14,12 +14,17 @@ from causalcombo.compliers.fits import Fits
 from causalcombo.compliers.synthesis import Synthesis, synthesize
 from causalcombo.compliers.trial import Columns
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.resample import Draws, Resampler, draw_statistic, keep_successes
+from causalcombo.engine.resample import (
+    TOLERATED_FAILURES,
+    Draws,
+    Resampler,
+    draw_statistic,
+    keep_successes,
+)
 from causalcombo.errors import EstimationError
 
 # One split, as in the paper, would make the estimate depend heavily on the seed.
 N_SPLITS = 25
-_TOLERATED_FAILURES = 0.05
 # In squared standard deviations of the outcome; anything smaller is rounding error.
 _NO_VARIANCE = 1e-20
 # The cross products of a batch number 20 (k + 1)^2 a draw, which the row count does not bound.
@@ -111,7 +116,7 @@ class _Field:
             {
                 name: f"it failed in {count:,} of {len(values):,} {resamples}"
                 for name, count in zip(self.candidates, counts, strict=True)
-                if count > _TOLERATED_FAILURES * len(values)
+                if count > TOLERATED_FAILURES * len(values)
             }
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design.arguments import listing, shorten
+from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.design.columns import TRUTH, clean_label, distinct
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -82,7 +82,7 @@ class BinaryColumn:
 
     def _wrong_count(self) -> DataError:
         found = listing(
-            f"{self.labels[meaning]!r}: {count:,} row{'s' * (count != 1)}"
+            f"{self.labels[meaning]!r}: {rows_text(count)}"
             for meaning, count in sorted(self.counts.items(), key=lambda item: str(item[0]))
         )
         if len(self.labels) == 1:

@@ -16,7 +16,6 @@ from causalcombo.design.columns import (
     Column,
     check_finite,
     is_missing,
-    join,
     read_labels,
     read_values,
     require_numbers,
@@ -132,7 +131,7 @@ class Encoder:
             elif isinstance(example, np.ndarray):
                 column = require_numbers(read_values(series, name), name, "covariate")
             else:
-                column = join([read_values(series, name)], name)
+                column = read_values(series, name)
             columns[need] = column
             kept &= ~is_missing(column)
         if not kept.all():

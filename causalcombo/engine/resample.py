@@ -17,7 +17,7 @@ Statistic: TypeAlias = Callable[[Array, np.random.Generator], Array]
 
 _BATCH_CELLS = 2**16
 _MOST_TASKS = 50
-_TOLERATED_FAILURES = 0.05
+TOLERATED_FAILURES = 0.05
 
 
 def canonical_ranks(keys: Sequence[Array]) -> Array:
@@ -173,7 +173,7 @@ def keep_successes(values: Array) -> Draws:
     )
     if good.sum() < max(2, len(values) / 2):
         raise EstimationError(f"{count}, too many for a standard error. {remedy}")
-    if failed > _TOLERATED_FAILURES * len(values):
+    if failed > TOLERATED_FAILURES * len(values):
         warn(f"{count}; the standard error rests on the others and may be too small. {remedy}")
     return Draws(values[good], failed)
 
