@@ -1,4 +1,4 @@
-"""Outcomes, treatments, weights and clusters, given as a name, a term, an array or a Series."""
+"""Outcomes, treatments, weights, clusters and strata: names, terms, arrays or Series."""
 
 from __future__ import annotations
 
@@ -23,10 +23,13 @@ from causalcombo.design.columns import (
 from causalcombo.design.expressions import Expression, Need, Scope
 from causalcombo.design.factors import Factor
 from causalcombo.design.formula import check_text
-from causalcombo.design.frames import align, get_column, unknown_column
+from causalcombo.design.frames import align, as_frame, get_column, unknown_column
 from causalcombo.design.functions import Categories
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
+
+#: The roles whose values are the ids of groups of rows.
+GROUPS = ("cluster", "cluster2", "strata")
 
 
 class Variable:
@@ -50,10 +53,11 @@ class Variable:
                 reader = read_labels if labels else read_values
                 self._inputs[name, labels] = reader(get_column(frame, name, label), name)
             self.columns = {name for name, _ in expression.needs}
-            if role == "cluster" and len(self.columns) > 1:
+            if role in GROUPS and len(self.columns) > 1:
+                both = "" if role == "strata" else "For two-way clustering, pass a list of two. "
                 raise DataError(
-                    f"cluster={given!r} would do arithmetic on the ids. There is no multi-way "
-                    "clustering: name one column, or make one with groupby([...]).ngroup()."
+                    f"{role.rstrip('2')}={given!r} would do arithmetic on the ids. {both}For one "
+                    "group per combination, make a column with groupby([...]).ngroup()."
                 )
             self.missing = np.any([is_missing(column) for column in self._inputs.values()], axis=0)
             return
@@ -123,8 +127,45 @@ def read_weights(variable: Variable, kept: Array) -> Array:
     return weights
 
 
-def cluster_codes(parts: Mapping[int, pd.Series], name: str) -> dict[int, Array]:
-    """Number the clusters from 0, giving an id the same code in every sample."""
+def split_clusters(given: Any, frame: pd.DataFrame) -> dict[str, Any]:
+    """`cluster=` as its one or two variables, by role."""
+    parts = [given]
+    if isinstance(given, list | tuple):
+        if _lists_variables(given, frame):
+            parts = list(given)
+    elif len(getattr(given, "shape", ())) == 2:
+        if isinstance(given, np.ndarray):
+            parts = list(given.T)
+        else:
+            columns = [column for _, column in as_frame(given, "cluster").items()]
+            # Only pandas has an index to align on; other frames go by position.
+            by_position = not isinstance(given, pd.DataFrame) and len(given) == len(frame)
+            parts = [c.set_axis(frame.index) if by_position else c for c in columns]
+    if not 1 <= len(parts) <= 2 or (len(parts) == 2 and any(part is None for part in parts)):
+        count = sum(part is not None for part in parts)
+        raise DataError(
+            f"cluster takes one variable, or two for two-way clustering, but lists {count:,}"
+            f"{' and None' if count < len(parts) else ''}. Of nested ones, pass only the coarsest."
+        )
+    return dict(zip(("cluster", "cluster2"), parts, strict=False))
+
+
+def _lists_variables(items: Sequence[Any], frame: pd.DataFrame) -> bool:
+    """Tell a list of names or arrays from a list that holds each row's id."""
+    if len(items) == len(frame):
+        return len(items) <= 2 and not any(map(pd.api.types.is_scalar, items))
+    return any(
+        len(items) <= 2 or item in frame.columns
+        if isinstance(item, str)
+        else hasattr(item, "__len__") and (len(items) <= 2 or len(item) == len(frame))
+        for item in items[:10]
+    )
+
+
+def group_codes(
+    parts: Mapping[int, pd.Series], name: str, role: str
+) -> tuple[dict[int, Array], pd.Index]:
+    """Number clusters or strata from 0, alike in every sample, and give the id of each code."""
     series: Sequence[pd.Series] = list(parts.values())
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
         codes, ids = pd.factorize(pd.concat(series, ignore_index=True))
@@ -132,14 +173,16 @@ def cluster_codes(parts: Mapping[int, pd.Series], name: str) -> dict[int, Array]
         labels = [np.asarray(read_labels(part, name), dtype=object) for part in series]
         codes, ids = pd.factorize(np.concatenate(labels))
         if twins := near_twins(ids):
+            one, many = ("stratum", "strata") if role == "strata" else ("cluster", "clusters")
             warn(
-                f"The cluster ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
-                "spacing, and count as two clusters. If they are one, unify them."
+                f"The {one} ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
+                f"spacing, and count as two {many}. If they are one, unify them."
             )
-    if len(ids) < 2:
+    if len(ids) < 2 and role != "strata":
         raise DataError(
             f"{name!r} has only one cluster, and a clustered error needs many. Cluster at a finer "
             "level, or leave cluster= out."
         )
     edges = np.cumsum([len(part) for part in series])[:-1]
-    return dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
+    split = dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
+    return split, pd.Index(ids, name=name, tupleize_cols=False)

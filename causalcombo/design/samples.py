@@ -24,7 +24,7 @@ from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need, Scope
 from causalcombo.design.formula import tokenize
 from causalcombo.design.frames import Rows, as_frame, get_column, unknown_column, warn_if_shifted
-from causalcombo.design.roles import Variable, cluster_codes, read_weights
+from causalcombo.design.roles import GROUPS, Variable, group_codes, read_weights, split_clusters
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -33,7 +33,8 @@ from causalcombo.errors import DataError, warn
 class Source:
     """One frame, and its per-row arguments by role: names, terms, arrays or Series.
 
-    A role listed in `optional` may be missing: its rows stay, with NaN.
+    A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
+    variables: a list or tuple of them, a frame of two columns, or an (n, 2) array.
     """
 
     data: Any
@@ -43,11 +44,15 @@ class Source:
     weights: Any = None
     cluster: Any = None
     optional: Collection[str] = ()
+    strata: Any = None
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One source's complete rows of positive weight, as arrays."""
+    """One source's complete rows of positive weight, as arrays.
+
+    Clusters and strata are codes from 0 that mean the same in every sample of a design.
+    """
 
     x: dict[str, Array]
     values: dict[str, Array]
@@ -55,19 +60,23 @@ class Sample:
     clusters: Array | None
     rows: Rows
     frame: pd.DataFrame
+    second_clusters: Array | None = None
+    strata: Array | None = None
 
 
 @dataclass(frozen=True)
 class Design:
     """The samples, their shared encodings, each role's name, and notes for the summary.
 
-    `names` has the keys ``"weights"`` and ``"cluster"`` only when those were given.
+    `names` has the keys ``"weights"``, ``"cluster"``, ``"cluster2"`` and ``"strata"`` only when
+    those were given. For the last three, `labels` holds the id that each code stands for.
     """
 
     samples: list[Sample]
     encoders: dict[str, Encoder]
     names: dict[str, str]
     notes: list[str]
+    labels: dict[str, pd.Index] = field(default_factory=dict)
 
 
 def prepare(
@@ -105,21 +114,26 @@ def prepare(
     notes = _notes(readers, encoders)
     values = [reader.numeric_values() for reader in readers]
     notes += _code_binary(readers, values, treated, constant_ok)
-    ids = {j: reader.labels("cluster") for j, reader in enumerate(readers) if reader.has("cluster")}
-    clusters = cluster_codes(ids, names["cluster"]) if ids else {}
+    codes: dict[str, dict[int, Array]] = {role: {} for role in GROUPS}
+    labels = {}
+    for role in filter(names.__contains__, GROUPS):
+        ids = {j: reader.labels(role) for j, reader in enumerate(readers) if reader.has(role)}
+        codes[role], labels[role] = group_codes(ids, names[role], role)
     samples = [
         Sample(
             {role: parts[j] for role, parts in matrices.items()},
             values[j],
             reader.weights,
-            clusters.get(j),
+            codes["cluster"].get(j),
             reader.rows,
             reader.frame,
+            codes["cluster2"].get(j),
+            codes["strata"].get(j),
         )
         for j, reader in enumerate(readers)
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
-    return Design(samples, encoders, names, notes)
+    return Design(samples, encoders, names, notes, labels)
 
 
 class _Reader:
@@ -132,8 +146,9 @@ class _Reader:
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
         given = {**source.numeric, **source.binary}
-        given |= {"weights": source.weights, "cluster": source.cluster}
-        labelled = {*source.binary, "cluster"}
+        given |= {"weights": source.weights, "strata": source.strata}
+        given |= split_clusters(source.cluster, self.frame)
+        labelled = {*source.binary, *GROUPS}
         self.variables = {
             role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
             for role, value in given.items()
@@ -154,7 +169,7 @@ class _Reader:
         """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
         covariates = {name for encoder in encoders.values() for name in encoder.variables}
         for role, variable in self.variables.items():
-            if role in ("weights", "cluster") or not variable.columns:
+            if role in ("weights", *GROUPS) or not variable.columns:
                 continue
             if variable.columns <= covariates:
                 raise DataError(
@@ -221,7 +236,7 @@ def _encoders(
         sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
         used = {name for _, columns in sources for name in columns}
         dot = [name for name in readers[0].frame.columns if name in shared - used]
-        for role in {v.role for v, columns in sources if not columns} - {"weights", "cluster"}:
+        for role in {v.role for v, columns in sources if not columns} - {"weights", *GROUPS}:
             warn(
                 f"The {role} is no column of the data, so '.' cannot leave out what it was made "
                 f"from. Check that none of these belongs to it: {listing(dot, 30)}."

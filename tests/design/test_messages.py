@@ -186,7 +186,7 @@ def test_an_arrow_dictionary_has_no_order_unless_it_says_so(fit, trial):
 
 
 def test_cluster_is_one_way(trial):
-    refuses("no multi-way clustering", cc.nawt, "d ~ age", trial, cluster="g + w")
+    refuses("two-way clustering, pass a list", cc.nawt, "d ~ age", trial, cluster="g + w")
 
 
 def test_dot_with_an_outcome_made_outside_the_frame(trial):
