@@ -2,18 +2,24 @@
 
 from causalcombo import datasets
 from causalcombo._version import __version__
-from causalcombo.compliers import combine, sce
+from causalcombo.combining import CombineResult, combine
+from causalcombo.compliers import SceResult, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
-from causalcombo.regimes import Regime, late_2rd
-from causalcombo.report import table
-from causalcombo.weighting import nawt
+from causalcombo.regimes import Late2rdResult, Regime, late_2rd
+from causalcombo.report import Result, table
+from causalcombo.weighting import NawtResult, nawt
 
 __all__ = [
     "CausalComboError",
     "CausalComboWarning",
+    "CombineResult",
     "DataError",
     "EstimationError",
+    "Late2rdResult",
+    "NawtResult",
     "Regime",
+    "Result",
+    "SceResult",
     "__version__",
     "combine",
     "datasets",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
 
 
@@ -72,3 +73,23 @@ def caller_frame() -> tuple[FrameType, int]:
 def warn(message: str) -> None:
     """Issue a `CausalComboWarning` that points at the user's own line."""
     warnings.warn(message, CausalComboWarning, stacklevel=caller_frame()[1])
+
+
+class Notes:
+    """Remarks for a summary, in order. Those that the analyst must not miss are warnings too."""
+
+    def __init__(self, remarks: Iterable[str] = ()) -> None:
+        self._remarks = dict.fromkeys(remarks, False)
+
+    def add(self, *remarks: str) -> None:
+        self._remarks |= dict.fromkeys(remarks, False)
+
+    def warn(self, *remarks: str) -> None:
+        self._remarks |= dict.fromkeys(remarks, True)
+
+    def issued(self) -> tuple[str, ...]:
+        """Issue the warnings, and give all the remarks."""
+        for remark, urgent in self._remarks.items():
+            if urgent:
+                warn(remark)
+        return tuple(self._remarks)

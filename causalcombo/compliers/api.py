@@ -2,26 +2,15 @@
 
 from __future__ import annotations
 
-from math import inf
 from typing import Any
 
-from causalcombo.compliers.estimator import Settings, estimate
-from causalcombo.compliers.results import SceResult, Setup
-from causalcombo.compliers.selection import select
-from causalcombo.compliers.synthesis import BIAS_RULES, INTERVALS
-from causalcombo.compliers.trial import Columns, Names
-from causalcombo.design import (
-    FormulaParts,
-    Source,
-    caller_scope,
-    check_resampling,
-    choose,
-    parse_formula,
-    prepare,
-    right_side,
-)
-from causalcombo.errors import DataError
-from causalcombo.report import Inference
+from causalcombo.compliers.data import read_data
+from causalcombo.compliers.diagnostics import review
+from causalcombo.compliers.fit import fit
+from causalcombo.compliers.result import SceResult, make_result
+from causalcombo.compliers.spec import read_spec
+from causalcombo.design import Source, caller_scope
+from causalcombo.inference import read_errors
 
 
 def sce(
@@ -39,6 +28,7 @@ def sce(
     interval: str = "auto",
     weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
     missing: str = "drop",
     n_boot: int = 500,
     seed: int = 0,
@@ -78,17 +68,20 @@ def sce(
     treated : scalar or dict, optional
         The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
         ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
-    cov_type : {"bootstrap", "HC0"}
+    cov_type : {"bootstrap", "HC3", "HC0"}
         How the candidates' covariance is estimated. It sets the weights, so unlike elsewhere in
-        the package it moves the estimate a little. ``"HC0"`` takes built-in candidates only.
+        the package it moves the estimate a little. Use ``"HC3"``, the leave-one-out sandwich, with
+        few or uneven clusters or many covariates. The sandwiches take built-in candidates only.
     interval : {"auto", "widened"}
         ``"auto"`` uses the paper's plug-in mean squared error for ``bias="raw"`` with covariates.
         ``"widened"``, used in all other cases, adds the squared distance between the estimate and
         the anchor to the anchor's variance. It is a little longer and covers more reliably.
     weights : str, array or Series, optional
         Sampling weights, on any scale.
-    cluster : str, array or Series, optional
-        Cluster ids. Intervals then use a t distribution with one less than their number.
+    cluster : str, array, Series or a list of two, optional
+        Cluster ids. Two of them give two-way clustering.
+    strata : str, array or Series, optional
+        Survey strata, within which clusters, or else rows, were sampled.
     missing : {"drop", "raise"}
         What to do about rows with a missing value in a column that is used.
     n_boot : int
@@ -139,92 +132,17 @@ def sce(
     >>> list(fit.candidates.index)
     ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
     """
-    scope = caller_scope()
-    parts = parse_formula(formula, brackets=True)
-    chosen, anchor = select(candidates, anchor)
-    settings = Settings(
-        candidates=chosen,
-        anchor=anchor,
-        bias=choose("bias", bias, BIAS_RULES),
-        interval=choose("interval", interval, INTERVALS),
-        cov_type=choose("cov_type", cov_type, ("bootstrap", "HC0")),
-        **check_resampling(n_boot, seed, n_jobs, progress),
+    errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
+    spec = read_spec(candidates, anchor, bias, interval, errors)
+    checked = read_data(
+        formula,
+        Source(data, weights=weights, cluster=cluster, strata=strata),
+        caller_scope(),
+        treatment=treatment,
+        instrument=instrument,
+        assignment=assignment,
+        missing=missing,
+        treated=treated,
     )
-    _check_covariance(settings)
-    roles = _binary_roles(parts, treatment, instrument)
-    formulas = {"covariates": parts.right}
-    if assignment is not None:
-        left = roles["instrument"] if isinstance(roles["instrument"], str) else None
-        formulas["assignment"] = right_side(assignment, "assignment", left)
-    source = Source(
-        data, numeric={"outcome": parts.left}, binary=roles, weights=weights, cluster=cluster
-    )
-    design = prepare([source], formulas, scope=scope, missing=missing, treated=treated)
-
-    (sample,) = design.samples
-    columns = Columns(
-        names=Names(
-            outcome=design.names["outcome"],
-            treatment=design.names["treatment"],
-            instrument=design.names["instrument"],
-            **{role: tuple(encoder.names) for role, encoder in design.encoders.items()},
-        ),
-        outcome=sample.values["outcome"],
-        treated=sample.values["treatment"],
-        assigned=sample.values["instrument"],
-        x=sample.x["covariates"],
-        weights=sample.weights,
-        clusters=sample.clusters,
-        assignment_x=sample.x.get("assignment"),
-    )
-    found = estimate(columns, settings)
-    n_clusters = None if sample.clusters is None else int(sample.clusters.max()) + 1
-    return SceResult(
-        "CACE",
-        Inference(found.names, found.estimates, found.cov, n_clusters - 1 if n_clusters else inf),
-        found.synthesis,
-        anchor=anchor,
-        bias=settings.bias,
-        nobs=sample.rows.nobs,
-        cov_type=settings.cov_type,
-        outcome=design.names["outcome"],
-        details=found,
-        setup=Setup(design.names, formulas.get("assignment"), n_clusters, design.notes),
-    )
-
-
-def _binary_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> dict[str, Any]:
-    """The treatment and the instrument, from the brackets or from the keywords."""
-    if parts.left is None:
-        raise DataError("The formula needs the outcome on its left, as in 'y ~ x + [d ~ z]'.")
-    keywords = {"treatment": treatment, "instrument": instrument}
-    absent = [role for role, value in keywords.items() if value is None]
-    if parts.treatment is None:
-        if absent:
-            raise DataError(
-                f"sce needs the {' and the '.join(absent)}. Write the formula as "
-                "'y ~ x + [d ~ z]', or pass both treatment= and instrument=."
-            )
-        return keywords
-    if len(absent) < len(keywords):
-        raise DataError(
-            f"The formula already has [{parts.treatment} ~ {parts.instrument}]. Leave out either "
-            "the brackets, or treatment= and instrument=."
-        )
-    return {"treatment": parts.treatment, "instrument": parts.instrument}
-
-
-def _check_covariance(settings: Settings) -> None:
-    """Refuse settings under which the candidates' covariance cannot be estimated."""
-    size = len(settings.candidates)
-    if settings.cov_type == "bootstrap" and settings.n_boot <= size:
-        raise DataError(
-            f"n_boot={settings.n_boot} is too few draws for the covariance of {size} candidates. "
-            "Use 200 or more, or cov_type='HC0'."
-        )
-    for name, candidate in settings.candidates.items():
-        if settings.cov_type == "HC0" and candidate.influence is None:
-            raise DataError(
-                f"cov_type='HC0' needs influence values, and your function {name!r} has none. Use "
-                "cov_type='bootstrap'."
-            )
+    fitted = fit(spec, checked)
+    return make_result(fitted, review(fitted).issued())

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.compliers.logit import LimitLogit
-from causalcombo.compliers.strata import N_STRATA
+from causalcombo.compliers.data import ARMS, Data
+from causalcombo.compliers.scores.logit import LimitLogit
+from causalcombo.compliers.scores.quintiles import N_STRATA
 from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
-from causalcombo.engine.resample import Resampler
 
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
@@ -19,35 +18,6 @@ CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range
 # Masking the weights makes a batch of strata one matrix product, at five times the arithmetic. With
 # more than this many products of columns, picking out each stratum's rows is the faster way.
 _MOST_MASKED = 2**22
-
-
-@dataclass(frozen=True)
-class Names:
-    """What messages call the variables; each list of columns starts with the intercept."""
-
-    outcome: str
-    treatment: str
-    instrument: str
-    covariates: tuple[str, ...]
-    assignment: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The checked data in the user's units: the paper's Y, S, Z and [1, X]."""
-
-    names: Names
-    outcome: Array
-    treated: Array
-    assigned: Array
-    x: Array
-    weights: Array
-    clusters: Array | None = None
-    assignment_x: Array | None = None
-
-    def with_arms_swapped(self) -> Columns:
-        """The same data with the instrument's two values exchanged."""
-        return replace(self, assigned=1.0 - self.assigned)
 
 
 def take_rows(x: Array, rows: Array) -> Array:
@@ -58,28 +28,30 @@ def take_rows(x: Array, rows: Array) -> Array:
 class Trial:
     """The rows sorted by cell, so that cells and arms are slices, with `x` and `y` standardised.
 
-    Estimates made from it are in units of `scale`. `order` leads from `columns` to these rows.
+    Estimates made from it are in units of `scale`. `order` leads from `data` to these rows.
     """
 
-    def __init__(self, columns: Columns) -> None:
-        cell = (2 * columns.assigned + columns.treated).astype(np.int8)
+    def __init__(self, data: Data) -> None:
+        cell = (2 * data.assigned + data.treated).astype(np.int8)
         edges = [0, *np.cumsum(np.bincount(cell, minlength=4)).tolist()]
         self.cells = [slice(*pair) for pair in pairwise(edges)]
         self.arms = [slice(*pair) for pair in pairwise(edges[::2])]
-        self.columns, self.names = columns, columns.names
+        self.data, self.names = data, data.names
         self.order = order = np.argsort(cell, kind="stable")
-        self.treated, self.assigned = columns.treated[order], columns.assigned[order]
-        self.weights = columns.weights[order]
-        self.clusters = None if columns.clusters is None else columns.clusters[order]
+        self.treated, self.assigned = data.treated[order], data.assigned[order]
+        # Draws are made within arms, so that none loses one.
+        arms = [f"the {arm} arm" for arm in ARMS]
+        self.sampling = data.sampling.take(order).comparing(self.assigned, arms, fixed=True)
+        self.weights = self.sampling.weights
 
-        outcome = columns.outcome[order]
+        outcome = data.outcome[order]
         outcome -= np.average(outcome, weights=self.weights)
         largest = float(np.abs(outcome).max())
         spread = np.sqrt(np.average((outcome / largest) ** 2, weights=self.weights))
         self.scale = largest * float(spread)
         # Column-major, because every product here runs along the rows.
-        self._xy = np.empty((len(order), columns.x.shape[1] + 1), order="F")
-        self._xy[:, :-1] = whiten(take_rows(columns.x, order), self.weights)[0]
+        self._xy = np.empty((len(order), data.x.shape[1] + 1), order="F")
+        self._xy[:, :-1] = whiten(take_rows(data.x, order), self.weights)[0]
         self._xy[:, -1] = outcome / self.scale
         self.x, self.outcome = self._xy[:, :-1], self._xy[:, -1]
         self.grams = [Gram(self._xy[cell]) for cell in self.cells]
@@ -88,13 +60,13 @@ class Trial:
             for arm in self.arms
         ]
         self.assignment = None
-        if columns.assignment_x is not None:
-            x = np.asfortranarray(whiten(columns.assignment_x[order], self.weights)[0])
+        if data.assignment_x is not None:
+            x = np.asfortranarray(whiten(data.assignment_x[order], self.weights)[0])
             self.assignment = LimitLogit(x, self.assigned)
 
     @cached_property
     def place(self) -> Array:
-        """Where each row of `columns` is among the sorted rows: the inverse of `order`."""
+        """Where each row of `data` is among the sorted rows: the inverse of `order`."""
         return np.argsort(self.order)
 
     def cross_products(self, weights: Array) -> Array:
@@ -119,11 +91,8 @@ class Trial:
                     total[stratum, draw] += (xy.T * own[draw, block].take(rows)) @ xy
         return products
 
-    def resampler(self) -> Resampler:
-        """Draws rows or clusters within arms, so that no resample loses an arm."""
-        columns = self.columns
-        keys = [columns.outcome, columns.treated, columns.assigned, columns.x, columns.weights]
-        if columns.assignment_x is not None:
-            keys.append(columns.assignment_x)
-        keys = [key[self.order] for key in keys]
-        return Resampler(keys, strata=self.assigned, clusters=self.clusters)
+    def keys(self) -> list[Array]:
+        """The columns that identify a row."""
+        data = self.data
+        keys = [data.outcome, data.treated, data.assigned, data.x, data.sampling.weights]
+        return [key[self.order] for key in (*keys, data.assignment_x) if key is not None]

@@ -18,6 +18,10 @@ from causalcombo.engine.linalg import (
 from causalcombo.engine.optimize import STEP_TOLERANCE, maximise
 from causalcombo.errors import EstimationError
 
+# Added to the Hessian, in proportion, and never to the objective, so it moves no optimum. It holds
+# a coefficient at its starting value when a draw has lost every row that informs it.
+DAMPING = 1e-8
+
 
 class Loss(Protocol):
     """A row's objective as a function of its linear index; `t` broadcasts over a batch."""
@@ -75,12 +79,17 @@ def fit_index_batch(
     *,
     tolerance: float = STEP_TOLERANCE,
     max_steps: int = 40,
+    separation: bool = False,
 ) -> tuple[Array, Array]:
     """Fit ``gram.x`` under each row of `weights` by damped Newton steps from one `start`.
 
     Returns the coefficients, shape (batch, k), and which rows reached a strict local maximum.
     The rest are stragglers for the careful solver, and hold their last iterate.
+
+    With `separation` the coefficients may run off or be undetermined, as long as the fitted values
+    have a limit. `tolerance` then bounds the gain that a step promises for each unit of weight.
     """
+    mass = weights.sum(axis=1)
     x = gram.x
     beta = np.tile(start, (len(weights), 1))
     converged = np.zeros(len(weights), dtype=bool)
@@ -90,9 +99,15 @@ def fit_index_batch(
         score, curvature = loss.derivatives(x @ start, t)
         gradient, information = (weights * score) @ x, -gram(weights * curvature)
         for _ in range(max_steps):
-            step, concave = _ascent_steps(information, gradient)
+            if separation:
+                # Under complete separation all curvature vanishes, and so must the damping.
+                damping = DAMPING * (information[:, :1, :1] + DAMPING * mass[active, None, None])
+                step, concave = _ascent_steps(information + damping * np.eye(len(start)), gradient)
+            else:
+                step, concave = _ascent_steps(information, gradient)
             length = np.sqrt(np.einsum("bk,bk->b", step, step))
-            done = concave & (length < tolerance)
+            left = np.einsum("bk,bk->b", gradient, step) / mass[active] if separation else length
+            done = concave & (left < tolerance)
             beta[active[done]] += step[done]
             converged[active[done]] = True
             going = ~done & np.isfinite(length)
@@ -154,7 +169,7 @@ def fit_logit(x: Array, t: Array, weights: Array) -> LogitFit:
     betas, converged = fit_index_batch(Logit(), Gram(x), t, weights[None], start, max_steps=80)
     if converged[0]:
         return LogitFit(betas[0], np.zeros(len(t), dtype=bool))
-    separated = _separated_rows(x, (2 * t - 1) * (x @ betas[0]) > 9.0)
+    separated = separated_rows(x, t, betas[0])
     if separated.any():
         return LogitFit(betas[0], separated)
     beta = fit_index(Logit(), x, t, weights, start)
@@ -166,9 +181,10 @@ def fit_logit(x: Array, t: Array, weights: Array) -> LogitFit:
     return LogitFit(beta, separated)
 
 
-def _separated_rows(x: Array, certain: Array) -> Array:
+def separated_rows(x: Array, t: Array, beta: Array) -> Array:
     """Among rows fitted with near certainty, find those that the other rows do not pin down."""
-    if certain.all():
+    certain = (2 * t - 1) * (x @ beta) > 9.0
+    if certain.all() or not certain.any():
         return certain
     rest = x[~certain]
     kept = independent_columns(rest)

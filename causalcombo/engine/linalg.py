@@ -27,6 +27,24 @@ def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[s
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
+def equal_sized_clusters(clusters: Array, width: int) -> Iterator[tuple[Array, Array]]:
+    """Yield cluster codes with their rows, shape (clusters, size), in batches of one size."""
+    sizes = np.bincount(clusters)
+    rows = np.argsort(clusters, kind="stable")
+    first = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        codes = np.flatnonzero(sizes == size)
+        step = max(1, 2**19 // (width * max(width, int(size))))
+        for start in range(0, len(codes), step):
+            batch = codes[start : start + step]
+            yield batch, rows[first[batch, None] + np.arange(size)]
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective number of rows."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 def cross(left: Array, weights: Array, right: Array) -> Array:
     """Compute ``left' diag(weights) right`` without a temporary the size of the data."""
     total = np.zeros((left.shape[1], right.shape[1]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -34,15 +35,18 @@ class _Scaled:
         return float(value), np.asarray(gradient), np.asarray(hessian)
 
 
-def maximise(objective: Objective, start: Array) -> Array | None:
+def maximise(objective: Objective, start: Array, *, ridge: Array | float = 0.0) -> Array | None:
     """Climb from `start` to a strict local maximum; give None when there is none to reach.
 
     `objective` returns its value, gradient and Hessian, in whitened coordinates. A point is
     accepted only when the Hessian is negative definite and the gradient has vanished on the
     Hessian's own scale. That rejects a run towards infinity, where both fade together.
+    `ridge` takes ``sum(ridge * point**2) / 2`` off the objective.
     """
     from scipy.optimize import minimize
 
+    if np.any(ridge):
+        objective = partial(_penalised, objective, np.broadcast_to(ridge, len(start)))
     with np.errstate(all="ignore"):
         scaled = _Scaled(objective, start)
         if not np.isfinite(scaled(start)[0]):
@@ -65,6 +69,11 @@ def maximise(objective: Objective, start: Array) -> Array | None:
             if solution is not None:
                 return solution
     return None
+
+
+def _penalised(objective: Objective, ridge: Array, point: Array) -> tuple[float, Array, Array]:
+    value, gradient, hessian = objective(point)
+    return value - ridge @ point**2 / 2, gradient - ridge * point, hessian - np.diag(ridge)
 
 
 def _polish(scaled: _Scaled, point: Array) -> Array | None:

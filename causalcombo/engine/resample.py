@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.order import canonical_order, canonical_ranks  # noqa: F401
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import EstimationError, warn
 
@@ -20,60 +21,24 @@ _MOST_TASKS = 50
 TOLERATED_FAILURES = 0.05
 
 
-def canonical_ranks(keys: Sequence[Array]) -> Array:
-    """Rank rows by their values, the first key first; identical rows share a rank.
-
-    A two-dimensional key stands for its columns, with the two-valued ones last so that the
-    coding of a factor hardly matters. The ranks depend neither on the order of the rows nor on
-    the units or origin of a column, and so neither does anything random that is laid on them.
-    """
-    columns: list[Array] = []
-    for key in keys:
-        columns += [key] if key.ndim == 1 else sorted(key.T, key=_is_dummy)
-    n = len(columns[0])
-    ranks = np.zeros(n, dtype=np.intp)
-    tied = np.arange(n)
-    for column in columns:
-        tied = tied[np.lexsort((column[tied], ranks[tied]))]
-        old, values, position = ranks[tied], column[tied], np.arange(len(tied))
-        new_group = np.r_[True, old[1:] != old[:-1]]
-        new_value = new_group | np.r_[True, values[1:] != values[:-1]]
-        group_start = np.maximum.accumulate(np.where(new_group, position, 0))
-        value_start = np.maximum.accumulate(np.where(new_value, position, 0))
-        ranks[tied] = old + value_start - group_start
-        tied = tied[~(new_value & np.r_[new_value[1:], True])]
-        if not len(tied):
-            break
-    return ranks
-
-
-def _is_dummy(column: Array) -> bool:
-    return bool(np.all((column == column.min()) | (column == column.max())))
-
-
-def canonical_order(keys: Sequence[Array], clusters: Array | None = None) -> Array:
-    """List the rows, or the cluster codes in use, in an order set by their values alone."""
-    ranks = canonical_ranks(keys)
-    if clusters is None:
-        return np.argsort(ranks, kind="stable")
-    sizes = np.bincount(clusters)
-    lowest = np.full(len(sizes), len(ranks))
-    np.minimum.at(lowest, clusters, ranks)
-    order = np.lexsort((np.bincount(clusters, weights=ranks), sizes, lowest))
-    return order[sizes[order] > 0]
-
-
 class Resampler:
     """Draws rows, or whole clusters, with replacement within strata.
 
     `keys` are the data columns that identify a row (see `canonical_ranks`). `strata` holds a
     small non-negative integer per row; clusters that span several strata form one more.
+    With `rescaled`, a stratum of n units gives n - 1 draws of weight n / (n - 1) (Rao and Wu), so
+    that the variance is right however small the strata are.
     """
 
     def __init__(
-        self, keys: Sequence[Array], *, strata: Array | None = None, clusters: Array | None = None
+        self,
+        keys: Sequence[Array],
+        *,
+        strata: Array | None = None,
+        clusters: Array | None = None,
+        rescaled: bool = False,
     ) -> None:
-        self.n_rows = len(keys[0])
+        self.n_rows, self._rescaled = len(keys[0]), rescaled
         order = canonical_order(keys, clusters)
         labels = np.zeros(self.n_rows, dtype=np.intp) if strata is None else strata.astype(np.intp)
         unit_of_row = np.arange(self.n_rows) if clusters is None else clusters
@@ -90,15 +55,27 @@ class Resampler:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """How often each row occurs in each of `size` resamples, shape (size, rows)."""
-        total = sum(self.sizes)
-        picks = np.empty((size, total), dtype=np.intp)
-        start = 0
-        for count in self.sizes:
-            picks[:, start : start + count] = rng.integers(start, start + count, (size, count))
-            start += count
+        sizes = np.array(self.sizes)
+        starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
+        if self._rescaled:
+            low, spans = np.repeat(starts, sizes - 1), np.repeat(sizes, sizes - 1)
+            picks = low + rng.integers(0, spans, (size, len(spans)))
+        else:
+            strata = zip(starts, self.sizes, strict=True)
+            picks = np.hstack([rng.integers(start, start + n, (size, n)) for start, n in strata])
         picks += total * np.arange(size)[:, None]
-        counts = np.bincount(picks.ravel(), minlength=size * total).reshape(size, total)
-        return counts.astype(float).take(self.units, axis=1)
+        counts = np.bincount(picks.ravel(), minlength=size * total).reshape(size, -1).astype(float)
+        if self._rescaled:
+            counts *= np.repeat(sizes / np.maximum(sizes - 1, 1), sizes)
+            # A unit alone in its stratum still needs a weight of mean one and variance one.
+            counts[:, starts[sizes == 1]] = 2.0 * rng.integers(0, 2, (size, (sizes == 1).sum()))
+        return counts.take(self.units, axis=1)
+
+    def deal(self, rng: np.random.Generator, n_folds: int) -> Array:
+        """Each row's fold, with every stratum's units shared out evenly at random."""
+        starts = np.cumsum(self.sizes) - self.sizes
+        places = [start + rng.permutation(n) for start, n in zip(starts, self.sizes, strict=True)]
+        return (np.concatenate(places) % n_folds).astype(np.int8)[self.units]
 
 
 @dataclass(frozen=True)

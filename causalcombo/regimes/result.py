@@ -14,7 +14,8 @@ from causalcombo.regimes.headline import Headline
 from causalcombo.regimes.methods import Settings
 from causalcombo.regimes.nuisance import Tuning
 from causalcombo.regimes.prediction import Predictor
-from causalcombo.report import Inference, Result, Summary, Table
+from causalcombo.report import Inference, Summary, Table
+from causalcombo.report.legacy import LegacyResult as Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

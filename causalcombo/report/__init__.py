@@ -3,8 +3,17 @@
 from causalcombo.report.compare import table
 from causalcombo.report.formats import format_number
 from causalcombo.report.inference import Inference
-from causalcombo.report.result import Result
-from causalcombo.report.summary import Summary
+from causalcombo.report.result import Core, Result
+from causalcombo.report.summary import Summary, inference_table
 from causalcombo.report.tables import Table
 
-__all__ = ["Inference", "Result", "Summary", "Table", "format_number", "table"]
+__all__ = [
+    "Core",
+    "Inference",
+    "Result",
+    "Summary",
+    "Table",
+    "format_number",
+    "inference_table",
+    "table",
+]

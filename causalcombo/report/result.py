@@ -3,22 +3,54 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from causalcombo._version import __version__
 from causalcombo.design import choose
 from causalcombo.design.arguments import suggestion
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError
+from causalcombo.errors import CausalComboError, DataError
+from causalcombo.inference import Inference
 from causalcombo.report.formats import format_number
-from causalcombo.report.inference import Inference
+from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from statsmodels.stats.contrast import ContrastResults
+
+Details = TypeVar("Details")
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """What every result is made of. `method` is its name in a table."""
+
+    inference: Inference
+    nobs: int | None
+    cov_type: str
+    outcome: str
+    method: str
+    notes: Sequence[str] = ()
+
+
+def _other_version(version: str) -> CausalComboError:
+    return CausalComboError(
+        f"This pickle was written by causalcombo {version}, and {__version__} is installed. A "
+        "pickle is only for the version that wrote it: fit again, or install that version."
+    )
+
+
+def _unpickle(version: str, module: str, name: str) -> Any:
+    """Make an empty result, before any of its fields is read. Pickles refer to this by name."""
+    if version != __version__:
+        raise _other_version(version)
+    return object.__new__(getattr(__import__(module, fromlist=[name]), name))
 
 
 @dataclass(frozen=True)
@@ -29,7 +61,7 @@ class ModelNames:
     exog_names: list[str]
 
 
-class Result:
+class Result(Generic[Details]):
     """What the results of all estimators have in common.
 
     A result is immutable, and hands out copies: other libraries rename indexes in place. It can
@@ -46,19 +78,26 @@ class Result:
     ['term', 'estimate', 'se', 'statistic', 'pvalue', 'lower', 'upper']
     """
 
-    #: Each kind of plot as ``function(result, ax, **options) -> Axes``; the first is the default.
+    #: Each kind of plot as a method ``(self, ax, **options) -> Axes``; the first is the default.
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {}
-    _inference: Inference
-    _nobs: int
-    _cov_type: str
-    _outcome: str
+    _core: Core
+    _details: Details
 
-    def __init__(
-        self, inference: Inference, *, nobs: int, cov_type: str, outcome: str, **private: Any
-    ) -> None:
-        # A subclass passes its own state in `private`, and reads `name=` back as `self._name`.
-        fields = {"inference": inference, "nobs": nobs, "cov_type": cov_type, "outcome": outcome}
-        self.__dict__.update({f"_{name}": value for name, value in (fields | private).items()})
+    def __new__(cls, *fields: Any, **named: Any) -> Self:
+        if not fields:
+            # Only the pickles of 0.1.0, which carry no version, make a result out of nothing.
+            raise _other_version("0.1.0")
+        return super().__new__(cls)
+
+    def __init__(self, core: Core, details: Details) -> None:
+        self.__dict__.update(_core=core, _details=details)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (__version__, type(self).__module__, type(self).__name__), self.__dict__
+
+    @property
+    def _inference(self) -> Inference:
+        return self._core.inference
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A result is immutable, so {name} cannot be set. Fit again instead.")
@@ -100,19 +139,52 @@ class Result:
         return self._series(self._inference.pvalues)
 
     @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return int(self._nobs)
+    def nobs(self) -> int | None:
+        """The number of rows used; None for a result that sees no rows."""
+        return self._core.nobs
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of the test and interval of `effect`; infinite for the normal."""
+        return float(self._inference.each_df[0]) if self._inference.names else np.inf
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use Student's t, and not the normal distribution."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
+    def influence(self) -> pd.DataFrame | None:
+        """Each row's part in the error of each of `params`, on the index of your data.
+
+        It is the estimate's derivative in the logarithm of the row's weight, so a column sums to
+        zero and its squares to the HC0 variance. Rows that were not used have NaN. With several
+        samples the index has an outer level that names them. None if there are no rows,
+        or if the anchor of `sce` is your own function.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_noncompliance()
+        >>> fit = cc.sce("y ~ x1 + [d ~ z]", data, candidates="tsls", cov_type="HC0")
+        >>> bool(abs((fit.influence["CACE"] ** 2).sum() - fit.se**2) < 1e-10)
+        True
+        """
+        inference = self._inference
+        linear, sampling = inference.linear, inference.sampling
+        if linear is None or sampling is None or len(linear.columns) < len(inference.names):
+            return None
+        return sampling.frame(linear.influence, inference.names)
 
     @property
     def cov_type(self) -> str:
         """The kind of standard error."""
-        return self._cov_type
+        return self._core.cov_type
 
     @property
     def model(self) -> ModelNames:
         """``endog_names``, the outcome, and ``exog_names``, the names of `params`."""
-        return ModelNames(self._outcome, list(self._inference.names))
+        return ModelNames(self._core.outcome, list(self._inference.names))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels."""
@@ -122,6 +194,60 @@ class Result:
         """The covariance matrix of `params`."""
         names = list(self._inference.names)
         return pd.DataFrame(self._inference.cov, index=names, columns=names, copy=True)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses about `params` one by one, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"ATT = 10"`` or ``"a - b = 0, a = 1"``; a matrix R, for ``R params = 0``; or
+            ``(R, q)``.
+        use_t : bool, optional
+            Whether to use Student's t. By default, as `use_t` says. Under HC3 each hypothesis
+            has its own degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer(), outcome="y")
+        >>> bool(fit.t_test("ATT = 10").pvalue > 0.05)
+        True
+        """
+        return statsmodels_test(self._core.inference, "t_test", r_matrix, use_t=use_t)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses about `params` together, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use the F distribution instead of chi-square. By default, as `use_t` says.
+        scalar : bool, default True
+            Give the statistic as a number, not a matrix.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer(), outcome="y")
+        >>> bool(fit.wald_test("ATT = 0").pvalue < 0.05)
+        True
+        """
+        return statsmodels_test(
+            self._core.inference, "wald_test", r_matrix, use_f=use_f, scalar=scalar
+        )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each of `params`, with its error, test and ``1 - alpha`` interval."""
@@ -149,14 +275,34 @@ class Result:
 
     def _table_rows(self) -> dict[str, Any]:
         """What `table` can show below the estimates, by the keys of `compare.ROWS`."""
-        return {"outcome": self._outcome, "nobs": self.nobs, "cov_type": self.cov_type}
+        core, sampling = self._core, self._core.inference.sampling
+        counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
+        rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
+        return rows | {"clusters": counts or None, "cov_type": core.cov_type}
+
+    def _sampling_facts(self) -> dict[str, Any]:
+        """What every summary says about the rows and the errors; None where there is nothing."""
+        sampling, draws = self._inference.sampling, self._inference.draws
+        facts: dict[str, Any] = {"No. observations": self.nobs}
+        if sampling is not None:
+            names = sampling.names
+            ways = zip(sampling.n_clusters, ("cluster", "cluster2"), strict=False)
+            facts["Sampling weights"] = names.get("weights")
+            facts["Clusters"] = ", ".join(f"{n:,} ({names[role]})" for n, role in ways) or None
+            if sampling.strata is not None:
+                facts["Strata"] = f"{len(sampling.stratum_sizes):,} ({names['strata']})"
+        return facts | {
+            "Covariance type": self.cov_type,
+            "Effective df": f"{self.df_resid:.1f}" if self.use_t else None,
+            "Bootstrap draws": draws and draws.describe(),
+        }
 
     def __repr__(self) -> str:
-        headline = ""
+        parts = [] if self.nobs is None else [f"n = {self.nobs:,}"]
         if len(self._inference.names):
             effect, se = format_number(self.effect), format_number(self.se)
-            headline = f"{self._inference.names[0]} = {effect} (se {se}), "
-        return f"<{type(self).__name__}: {headline}n = {self.nobs:,}>"
+            parts.insert(0, f"{self._inference.names[0]} = {effect} (se {se})")
+        return f"<{type(self).__name__}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

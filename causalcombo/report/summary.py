@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
+
+from causalcombo.inference import Inference
 from causalcombo.report.formats import escape_latex, format_number, latex_cell
 from causalcombo.report.tables import Displayed, Table, html_block, tabular, wrap_notes
 
@@ -27,13 +30,13 @@ class Summary(Displayed):
     def __init__(
         self,
         title: str,
-        facts: Sequence[tuple[str, Any]],
+        facts: Mapping[str, Any] | Sequence[tuple[str, Any]],
         tables: Sequence[Table],
         notes: Sequence[str] = (),
     ) -> None:
         self._title, self._tables = title, tuple(tables)
         self._notes = (*(note for table in tables for note in table._notes), *notes)
-        pairs = [(f"{label}:", format_number(value)) for label, value in facts]
+        pairs = [(f"{k}:", format_number(v)) for k, v in dict(facts).items() if v is not None]
         half = -(-len(pairs) // 2)
         self._facts = [
             [*left, *right]
@@ -85,3 +88,12 @@ class Summary(Displayed):
         lines = [r"\begin{center}", r"\small", "\n\\par\\medskip\n".join(blocks), r"\end{center}"]
         lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
         return "\n".join(lines)
+
+
+def inference_table(inference: Inference, alpha: float = 0.05, title: str = "") -> Table:
+    """Estimates with their errors, tests and intervals, under the headings of statsmodels."""
+    frame = inference.frame(alpha)
+    letter = "z" if np.all(np.isinf(inference.df)) else "t"
+    tests = [letter, f"P>|{letter}|"]
+    frame.columns = ["coef", "std err", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table(frame, title=title, digits=dict.fromkeys(tests, 3), same_scale=True)

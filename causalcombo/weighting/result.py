@@ -11,7 +11,8 @@ from causalcombo.design import Encoder, Rows, Source, caller_scope, prepare, rig
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.report import Result, Summary, Table
+from causalcombo.report import Summary, Table
+from causalcombo.report.legacy import LegacyResult as Result
 from causalcombo.weighting.diagnostics import Concentration, balance_table, row_weights
 from causalcombo.weighting.gmm import JTest
 from causalcombo.weighting.plots import PLOTS

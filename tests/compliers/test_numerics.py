@@ -1,25 +1,25 @@
 """The array routines: strata, logits, influence values and batches of draws."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from causalcombo.compliers.catalogue import CANDIDATES
-from causalcombo.compliers.fits import Fits
-from causalcombo.compliers.influence import through_assignment
-from causalcombo.compliers.logit import LimitLogit, probability
-from causalcombo.compliers.strata import stratify
-from causalcombo.compliers.trial import Columns, Names, Trial
+from causalcombo.compliers.batch import Batch
+from causalcombo.compliers.candidates import CANDIDATES
+from causalcombo.compliers.candidates.base import through_assignment
+from causalcombo.compliers.data import Data, Names
+from causalcombo.compliers.scores.logit import LimitLogit, probability
+from causalcombo.compliers.scores.quintiles import stratify
+from causalcombo.compliers.trial import Trial
 from causalcombo.engine.linalg import whiten
+from causalcombo.inference import Sampling
 
 
 def columns_of(data, assignment=False):
     x = np.column_stack([np.ones(len(data)), data.filter(like="x")])
     y, d, z = (data[name].to_numpy(float) for name in "ydz")
     weights = data.w.to_numpy(float) if "w" in data else np.ones(len(data))
-    return Columns(Names("y", "d", "z", ()), y, d, z, x, weights, None, x if assignment else None)
+    return Data(Names("y", "d", "z"), y, d, z, x, Sampling(weights), x if assignment else None)
 
 
 def estimates(fits):
@@ -60,20 +60,20 @@ def test_the_logit_recovers_from_a_start_where_plain_newton_diverges():
     x = np.column_stack([np.ones(200), rng.normal(size=200)])
     model, ones = LimitLogit(x, (rng.random(200) < 0.5) * 1.0), np.ones((1, 200))
     exact = model.fit(ones)
-    distant = model.fit(ones, replace(exact, coefficients=np.array([[8.0, -6.0]])))
+    distant = model.fit(ones, exact._replace(coefficients=np.array([[8.0, -6.0]])))
     np.testing.assert_allclose(distant.coefficients, exact.coefficients, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["one_sided", "two_sided", "confounded"])
 def test_influence_is_the_derivative_in_the_row_weights(request, name):
     columns = columns_of(request.getfixturevalue(name), assignment=name == "confounded")
-    full = Fits.of_sample(Trial(columns))
+    full = Batch.of_sample(Trial(columns))
     direction = np.random.default_rng(3).normal(size=(4, len(columns.outcome)))
-    moved = Fits(full.trial, 1 + 1e-5 * np.vstack([direction, -direction]))
+    moved = Batch(full.trial, 1 + 1e-5 * np.vstack([direction, -direction]))
     moved.strata = np.repeat(full.strata, 8, axis=0)
     for label, candidate in CANDIDATES.items():
         up, down = candidate.estimate(moved).reshape(2, -1)
-        analytic = direction @ through_assignment(full, candidate.influence(full))
+        analytic = direction @ through_assignment(full, candidate.influence(full, None), None)
         np.testing.assert_allclose(analytic, (up - down) / 2e-5, atol=1e-7, err_msg=label)
 
 
@@ -81,9 +81,9 @@ def test_influence_is_the_derivative_in_the_row_weights(request, name):
 def test_a_batch_of_draws_equals_fresh_fits_to_the_resampled_rows(request, name):
     data, assignment = request.getfixturevalue(name), name == "confounded"
     trial = Trial(columns_of(data, assignment))
-    counts = trial.resampler().draw(np.random.default_rng(4), 6)
-    batch = estimates(Fits(trial, counts, Fits.of_sample(trial), stratified=True))
+    counts = trial.sampling.resampler(trial.keys(), None).draw(np.random.default_rng(4), 6)
+    batch = estimates(Batch(trial, counts, Batch.of_sample(trial), stratified=True))
     for row, found in zip(counts, batch, strict=True):
         drawn = data.iloc[np.repeat(trial.order, row.astype(int))]
-        fresh = estimates(Fits.of_sample(Trial(columns_of(drawn, assignment))))[0]
+        fresh = estimates(Batch.of_sample(Trial(columns_of(drawn, assignment))))[0]
         np.testing.assert_allclose(found, fresh, atol=1e-5)

@@ -162,7 +162,10 @@ def test_a_weak_instrument_warns_and_has_an_unbounded_set(two_sided):
     assert fit.anderson_rubin().to_numpy().tolist() == [[-np.inf, np.inf]]
 
     twice["y"] += 0.5 * twice.z
-    with pytest.warns(cc.CausalComboWarning, match="weak instrument"):
+    with (
+        pytest.warns(cc.CausalComboWarning, match="weak instrument"),
+        pytest.warns(cc.CausalComboWarning, match="range of any effect"),
+    ):
         pieces = cc.sce(FORMULA, twice, cov_type="HC0").anderson_rubin()
     (below, left), (right, above) = pieces.to_numpy()
     assert (below, above) == (-np.inf, np.inf)

@@ -1,20 +1,52 @@
-"""Reading the ``candidates=`` and ``anchor=`` arguments of `sce`."""
+"""The checked options of `sce`."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from causalcombo.compliers.catalogue import CANDIDATES, Candidate, from_function
+from causalcombo.combining import BIAS_RULES, INTERVALS
+from causalcombo.compliers.candidates import CANDIDATES, Candidate, from_function
 from causalcombo.design import choose
 from causalcombo.errors import DataError
+from causalcombo.inference import ErrorSpec
 
 _ALL = "all"
 
 
-def select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:
+@dataclass(frozen=True)
+class Spec:
+    """What to fit. The anchor is among the candidates."""
+
+    candidates: Mapping[str, Candidate]
+    anchor: str
+    bias: str
+    interval: str
+    errors: ErrorSpec
+
+
+def read_spec(candidates: Any, anchor: Any, bias: Any, interval: Any, errors: ErrorSpec) -> Spec:
+    """Check the options, and that the candidates' covariance can be estimated under them."""
+    chosen, anchor = _select(candidates, anchor)
+    if errors.cov_type == "bootstrap" and errors.n_boot <= len(chosen):
+        raise DataError(
+            f"n_boot={errors.n_boot} is too few draws for the covariance of {len(chosen)} "
+            "candidates. Use 200 or more, or cov_type='HC3'."
+        )
+    for name, candidate in chosen.items():
+        if errors.cov_type != "bootstrap" and candidate.influence is None:
+            raise DataError(
+                f"cov_type={errors.cov_type!r} needs influence values, and your function {name!r} "
+                "has none. Use cov_type='bootstrap'."
+            )
+    bias, interval = choose("bias", bias, BIAS_RULES), choose("interval", interval, INTERVALS)
+    return Spec(chosen, anchor, bias, interval, errors)
+
+
+def _select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:
     """The candidates by name, with the anchor among them, and the anchor's name."""
     chosen: dict[str, Candidate] = {}
     for name, entry in _entries(_ALL if candidates is None else candidates):

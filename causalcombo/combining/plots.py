@@ -5,31 +5,35 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from causalcombo.compliers.results import CombineResult
 
-
-def forest(result: CombineResult, ax: Axes | None, alpha: float = 0.05) -> Axes:
+def forest(
+    ax: Axes | None,
+    candidates: pd.DataFrame,
+    combined: pd.Series,
+    anchor: str,
+    outcome: str | None,
+    alpha: float,
+) -> Axes:
     """Draw each candidate's interval, with a marker whose area grows with its weight."""
-    candidates, intervals = result.candidates, result._candidates.interval(alpha)
     size = len(candidates)
     ax = get_axes(ax, height=1.7 + 0.28 * size)
     rows, last = np.arange(size), size + 0.4
     colours = [BLUE if weight >= 0.005 else GREY for weight in candidates.weight]
-    ax.axvline(result.effect, color=VERMILION, linewidth=0.8, linestyle=":")
-    ax.hlines(rows, intervals[:, 0], intervals[:, 1], colors=colours, linewidth=1.3)
+    ax.axvline(combined.estimate, color=VERMILION, linewidth=0.8, linestyle=":")
+    ax.hlines(rows, candidates.lower, candidates.upper, colors=colours, linewidth=1.3)
     areas = 12 + 160 * candidates.weight
     ax.scatter(candidates.estimate, rows, s=areas, c=colours, marker="s", zorder=3)
-    lower, upper = result.conf_int(alpha).iloc[0]
-    ax.hlines(last, lower, upper, colors=VERMILION, linewidth=2.2)
-    ax.scatter([result.effect], [last], s=70, c=VERMILION, marker="D", zorder=3)
+    ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
+    ax.scatter([combined.estimate], [last], s=70, c=VERMILION, marker="D", zorder=3)
 
-    labels = [literal(name) + " (anchor)" * (name == result.anchor) for name in candidates.index]
+    labels = [literal(name) + " (anchor)" * (name == anchor) for name in candidates.index]
     ax.set_yticks([*rows, last], [*labels, "synthetic"])
     ax.set_ylim(last + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
@@ -37,6 +41,6 @@ def forest(result: CombineResult, ax: Axes | None, alpha: float = 0.05) -> Axes:
     for row, text in [(-1, "weight"), *enumerate(f"{weight:.0%}" for weight in candidates.weight)]:
         colour = "black" if row < 0 else colours[row]
         ax.text(1.1, row, text, transform=margin, ha="right", va="center", color=colour)
-    what = "Estimate" if result.nobs is None else f"Effect on {literal(result._outcome)}"
+    what = "Estimate" if outcome is None else f"Effect on {literal(outcome)}"
     ax.set_xlabel(f"{what}, with {100 * (1 - alpha):g}% interval")
     return ax

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.compliers.results import CombineResult
-from causalcombo.compliers.synthesis import BIAS_RULES, INTERVALS, synthesize
+from causalcombo.combining.result import Combination, CombineResult
+from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, synthesize
 from causalcombo.design import choose
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.report import Inference
+from causalcombo.inference import Inference
+from causalcombo.report import Core
 
 # On the scale of correlations. It lets through a matrix that was stored in single precision.
 _ROUNDING = 1e-6
@@ -67,16 +68,10 @@ def combine(
     anchor = str(anchor) if str(anchor) in names else choose("anchor", anchor, names)
     position = names.index(anchor)
     matrix = _check_covariance(matrix, names, position)
-    return CombineResult(
-        "effect",
-        Inference(names, values, matrix),
-        synthesize(values, matrix, position, bias, interval),
-        anchor=anchor,
-        bias=bias,
-        nobs=0,
-        cov_type="given",
-        outcome="estimate",
-    )
+    synthesis = synthesize(values, matrix, position, bias, interval)
+    combination = Combination(Inference(names, values, matrix), synthesis, anchor, bias)
+    core = Core(combination.inference("effect"), None, "given", "estimate", combination.method)
+    return CombineResult(core, combination)
 
 
 def _numbers(given: Any, argument: str) -> Array:

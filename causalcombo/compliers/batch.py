@@ -11,11 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.compliers.logit import DAMPING, LimitFit, probability
-from causalcombo.compliers.regression import COLLINEAR, project, ratio
-from causalcombo.compliers.strata import N_STRATA, stratify
+from causalcombo.compliers.scores.logit import LimitFit, probability
+from causalcombo.compliers.scores.quintiles import N_STRATA, stratify
 from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, Trial
+from causalcombo.engine.index import DAMPING
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import COLLINEAR, project, ratio
 
 SCORE_FLOOR = 1e-6
 
@@ -29,7 +30,7 @@ class Scores:
     converged: Array
 
 
-class Fits:
+class Batch:
     """Everything fitted under ``counts`` (draws, rows), the times each row is drawn.
 
     ``full`` is the fit to the whole sample. Draws start from it, and keep its value for any
@@ -38,7 +39,7 @@ class Fits:
     """
 
     def __init__(
-        self, trial: Trial, counts: Array, full: Fits | None = None, *, stratified: bool = False
+        self, trial: Trial, counts: Array, full: Batch | None = None, *, stratified: bool = False
     ) -> None:
         self.trial, self.full, self._stratified = trial, full, stratified
         self.counts, self.weights = counts, counts * trial.weights
@@ -52,7 +53,7 @@ class Fits:
                 self.weights[:, arm] /= probability(coefficients, trial.assignment.x[arm])
 
     @classmethod
-    def of_sample(cls, trial: Trial) -> Fits:
+    def of_sample(cls, trial: Trial) -> Batch:
         """The fit to the whole sample, a batch of one."""
         return cls(trial, np.ones((1, len(trial.outcome))))
 

@@ -1,0 +1,72 @@
+"""Regressions on the treatment taken: `pp` (eq. 4), `at` (eq. 5), and both within strata."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.compliers.batch import Batch
+from causalcombo.compliers.candidates.base import Candidate, average, through_scores
+from causalcombo.compliers.trial import take_rows
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut, adjusted_difference, slope_influence
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """Among everyone, or with `followers` among those who did as they were assigned."""
+
+    followers: bool
+
+    def _difference(self, cells: Array) -> Array:
+        if self.followers:
+            return adjusted_difference(cells[3], cells[0])
+        return adjusted_difference(cells[1] + cells[3], cells[0] + cells[2])
+
+    def _weights(self, full: Batch) -> Array:
+        trial = full.trial
+        return full.weights[0] * (trial.treated == trial.assigned if self.followers else 1.0)
+
+    def pooled(self, batch: Batch) -> Array:
+        return self._difference(batch.moments)
+
+    def pooled_influence(self, full: Batch, held: HeldOut | None) -> Array:
+        trial, treated = full.trial, full.trial.treated
+        return slope_influence(trial.x, self._weights(full), treated, treated, trial.outcome, held)
+
+    def by_stratum(self, batch: Batch) -> Array:
+        return self._difference(batch.stratum_moments)
+
+    def stratified(self, batch: Batch) -> Array:
+        """Averaged over strata by their expected number of compliers."""
+        return average(self.by_stratum(batch), batch.stratum_compliers)
+
+    def stratified_influence(self, full: Batch, held: HeldOut | None) -> Array:
+        trial, estimates, weights = full.trial, self.by_stratum(full)[:, 0], self._weights(full)
+        used, compliers = np.flatnonzero(np.isfinite(estimates)), full.stratum_compliers[:, 0]
+        total, effect = compliers[used].sum(), self.stratified(full)[0]
+        within, by_score = np.zeros((2, len(trial.outcome)))
+        for stratum in used:
+            rows = np.flatnonzero(full.strata[0] == stratum)
+            x, d, y = take_rows(trial.x, rows), trial.treated[rows], trial.outcome[rows]
+            own = slope_influence(x, weights[rows], d, d, y, held and held.among(rows))
+            within[rows] = compliers[stratum] / total * own
+            by_score[rows] = full.weights[0, rows] * (estimates[stratum] - effect) / total
+        return within + by_score * full.scores.complier[0] + through_scores(full, held, by_score)
+
+
+def _no_contrast(full: Batch) -> str:
+    return "it has no treated and untreated rows that are comparable in their covariates"
+
+
+def _both(description: str, name: str, fit: _Regression) -> tuple[Candidate, Candidate]:
+    stratified = fit.stratified, fit.stratified_influence, _no_contrast
+    return (
+        Candidate(description, fit.pooled, fit.pooled_influence, _no_contrast),
+        Candidate(f"{name} by strata", *stratified, uses_scores=True, by_stratum=fit.by_stratum),
+    )
+
+
+PP, PPS = _both("per protocol", "pp", _Regression(followers=True))
+AT, ATS = _both("as treated", "at", _Regression(followers=False))

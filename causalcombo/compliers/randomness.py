@@ -1,0 +1,65 @@
+"""Tests of whether anything predicts assignment: covariates, their curves, or being dropped.
+
+They are robust score tests, which unlike Wald tests are not set off by a rare dummy or by having
+few clusters. They are conservative when the weights come from a fitted assignment model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import COLLINEAR
+from causalcombo.inference import Sampling, covariance
+
+_RANK_STEPS = 40
+_DEGREE = 4
+# Beyond this many columns, as with site dummies, their products are too many to test.
+_MOST_CROSSED = 10
+
+
+class ScoreTest:
+    """Tests that columns are unrelated to `assigned` under `weights`."""
+
+    def __init__(self, assigned: Array, weights: Array, sampling: Sampling) -> None:
+        self._share = weights / weights.sum()
+        self._excess = weights * (assigned - self._share @ assigned)
+        self._sampling = Sampling(weights, () if (c := sampling.coarsest) is None else (c,))
+
+    def __call__(self, x: Array) -> float:
+        """The p-value for these columns, each of about unit size."""
+        from scipy.special import chdtrc
+
+        scores = (x - self._share @ x) * self._excess[:, None]
+        variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self._sampling))
+        informative = variances > COLLINEAR * self._sampling.weights.sum()
+        if not informative.any():
+            return 1.0
+        statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
+        return float(chdtrc(informative.sum(), statistic))
+
+    def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str]:
+        """Bonferroni's p-value for all curves and products, and a term for the clearest."""
+        found = [(self(columns), term) for term, columns in _curves(x, names)]
+        pvalue, term = min(found, default=(1.0, ""))
+        return min(1.0, pvalue * max(len(found), 1)), term
+
+
+def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
+    """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
+    ranks, crossed = {}, len(names) <= _MOST_CROSSED
+    for name, column in zip(names, x.T, strict=True):
+        rank = np.where(column == column.max(), 1.0, -1.0)
+        if np.any(column[rank < 0] > column.min()):
+            edges = np.quantile(column, (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS)
+            steps = edges.searchsorted(column, "left") + edges.searchsorted(column, "right")
+            rank = steps / _RANK_STEPS - 1
+            curve = f"ns({name}, 4)" if len(np.unique(edges)) > 10 else f"C({name})"
+            yield curve, np.polynomial.legendre.legvander(rank, _DEGREE)[:, 1:]
+        if crossed:
+            ranks[name] = rank - rank.mean()
+    for (first, one), (second, other) in combinations(ranks.items(), 2):
+        yield f"{first}:{second}", (one * other)[:, None]

@@ -1,0 +1,77 @@
+"""What assignment itself does: to uptake and to the outcome, with and without covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalcombo.compliers.batch import Batch
+from causalcombo.compliers.candidates.base import through_assignment
+from causalcombo.compliers.candidates.instrumental import arm_differences
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut, slope_influence
+from causalcombo.inference import ErrorSpec, Estimate, Inference, infer
+
+_NAMES = ("outcome", "treatment", "plain outcome", "plain treatment")
+
+
+@dataclass(frozen=True, eq=False)
+class Uptake:
+    """The shares who do not comply, and the effects of assignment that `_NAMES` lists.
+
+    The outcome is in units of `scale`.
+    """
+
+    always_takers: float
+    never_takers: float
+    effects: Inference
+    scale: float
+
+    @property
+    def compliers(self) -> float:
+        return 1.0 - self.always_takers - self.never_takers
+
+    @property
+    def first_stage_f(self) -> float:
+        """The robust F statistic of the instrument; infinite under perfect compliance."""
+        return float(self.effects.statistics[1] ** 2)
+
+    @property
+    def weakest_f(self) -> float:
+        """The smaller of the F statistics with covariates and without."""
+        return float((self.effects.statistics[[1, 3]] ** 2).min())
+
+    @property
+    def intention_to_treat(self) -> tuple[float, float]:
+        """The gap between the arms' mean outcomes, and its standard error."""
+        return self.scale * float(self.effects.estimates[2]), self.scale * float(self.effects.se[2])
+
+
+def describe_uptake(full: Batch, cov_type: str) -> Uptake:
+    """Estimate those, with HC3 errors if the fit has them and otherwise the plain sandwich."""
+    trial, weights, z = full.trial, full.weights[0], full.trial.assigned
+
+    def by_row(held: HeldOut | None) -> Array:
+        slopes = (
+            slope_influence(x, weights, z, z, values, held)
+            for x in (trial.x, trial.x[:, :1])
+            for values in (trial.outcome, trial.treated)
+        )
+        return np.column_stack([through_assignment(full, slope, held) for slope in slopes])
+
+    values = np.concatenate([*full.reduced_form, *arm_differences(full.moments)])
+    estimate = Estimate.from_rows(_NAMES, values, by_row(None), lambda c: by_row(HeldOut(c)))
+    effects = infer(estimate, trial.sampling, ErrorSpec("HC3" if cov_type == "HC3" else "HC0"))
+    # Where the instrument determines the treatment, what is left is rounding error.
+    varies = np.diag(effects.cov) > 1e-22
+    df = effects.contrast_df(np.array([[1.0, -values[0] / values[1], 0.0, 0.0]]))[0]
+    size = full.moments[:, 0, 0, 0]
+    return Uptake(
+        always_takers=float(size[1] / (size[0] + size[1])),
+        never_takers=float(size[2] / (size[2] + size[3])),
+        effects=replace(
+            effects, cov=effects.cov * np.outer(varies, varies), df=df, sampling=None, linear=None
+        ),
+        scale=trial.scale,
+    )

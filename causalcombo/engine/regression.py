@@ -1,0 +1,112 @@
+"""Least squares on possibly collinear subsamples, and residuals with a unit left out.
+
+Within a stratum or a bootstrap draw a covariate is often constant. That leaves the coefficient of
+interest identified, so such covariates are passed over rather than treated as a failure.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, cross, equal_sized_clusters
+
+# Columns have unit variance in the whole sample. One whose variance in a subsample, given the
+# columns before it, is below this is constant there. `linalg.independent_columns` can look much
+# closer, at 4e-14, because it factors the rows; cross products have lost half their digits.
+COLLINEAR = 1e-9
+# At leverage 1 a unit alone determines a parameter, and leaving it out has no finite answer.
+MAX_LEVERAGE = 0.99
+
+
+def ratio(numerator: Array, denominator: Array, valid: Array) -> Array:
+    """The quotient where ``valid``, and NaN elsewhere."""
+    return np.where(valid, numerator / np.where(valid, denominator, 1.0), np.nan)
+
+
+def project(xx: Array, vx: Array) -> Array:
+    """Coordinates of the projections of variables ``v`` on the span of ``x``.
+
+    Takes ``x'Wx`` (..., k, k), with the intercept first, and ``v'Wx`` (..., m, k). Returns
+    (m, k, ...) in an orthonormal basis, so the products of two projections sum over axis 1.
+    """
+    k = xx.shape[-1]
+    # A Cholesky factorisation with the batch as the last axis, where numpy is fast.
+    factor = np.moveaxis(np.concatenate([xx, vx], axis=-2), (-2, -1), (0, 1)).copy()
+    mass = xx[..., 0, 0]
+    for j in range(k):
+        column = factor[j:, j]
+        floor = COLLINEAR * np.maximum(column[0], mass)
+        column -= np.einsum("ri...,i...->r...", factor[j:, :j], factor[j, :j])
+        column /= np.sqrt(np.where(column[0] > floor, column[0], np.inf))
+    return factor[k:]
+
+
+def adjusted_difference(ones: Array, zeros: Array) -> Array:
+    """The coefficient of a group indicator in a regression of ``y`` on it and ``x``.
+
+    Each argument holds one group's cross-products of ``[x, y]``. The result is NaN where a group
+    is empty or ``x`` determines the group.
+    """
+    both = ones + zeros
+    group, outcome = project(
+        both[..., :-1, :-1], np.stack([ones[..., 0, :-1], both[..., -1, :-1]], axis=-2)
+    )
+    spread = ones[..., 0, 0] - (group * group).sum(axis=0)
+    covariance = ones[..., 0, -1] - (group * outcome).sum(axis=0)
+    return ratio(covariance, spread, spread > COLLINEAR * both[..., 0, 0])
+
+
+def orthonormal(x: Array, weights: Array) -> Array:
+    """The matrix that takes `x` to a basis of its span that is orthonormal under `weights`."""
+    variances, axes = np.linalg.eigh(cross(x, weights, x))
+    present = variances > COLLINEAR * weights.sum()
+    return np.asarray(axes[:, present] / np.sqrt(variances[present]))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Turns residuals into those of fits without the row's own cluster, or without the row."""
+
+    clusters: Array | None
+
+    def among(self, rows: slice | Array) -> HeldOut:
+        return HeldOut(None if self.clusters is None else self.clusters[rows])
+
+    def __call__(self, residuals: Array, left: Array, right: Array) -> Array:
+        """Solve ``(I - H) held = residuals`` in each unit, with ``H = left @ right.T``."""
+        # A unit that alone determines a coefficient has no residual along it, so this limit exists.
+        right = right * (1 - COLLINEAR)
+        if self.clusters is None:
+            return np.asarray(residuals / (1 - np.einsum("ij,ij->i", left, right)))
+        held, k = np.empty_like(residuals), left.shape[1]
+        for _, rows in equal_sized_clusters(self.clusters, k):
+            a, b, r = left[rows], right[rows].transpose(0, 2, 1), residuals[rows, None]
+            if rows.shape[1] <= k:
+                held[rows] = np.linalg.solve(np.eye(rows.shape[1]) - a @ b, r)[..., 0]
+            else:
+                held[rows] = (r + a @ np.linalg.solve(np.eye(k) - b @ a, b @ r))[..., 0]
+        return held
+
+
+def slope_influence(
+    x: Array, weights: Array, instrument: Array, regressor: Array, y: Array, held: HeldOut | None
+) -> Array:
+    """Influence on the coefficient of an instrumented regressor; for OLS it instruments itself.
+
+    With `held`, the values add up in each unit to the exact effect of leaving it out.
+    """
+    basis = orthonormal(x, weights)
+
+    def residual(values: Array) -> Array:
+        return np.asarray(values - x @ (basis @ ((weights * values) @ x @ basis)))
+
+    same, regressor, y = instrument is regressor, residual(regressor), residual(y)
+    instrument = regressor if same else residual(instrument)
+    loading = weights * instrument / (weights @ (instrument * regressor))
+    errors = y - (loading @ y) * regressor
+    if held is not None:
+        z = x @ basis
+        errors = held(errors, np.c_[z, regressor], np.c_[z * weights[:, None], loading])
+    return np.asarray(loading * errors)

@@ -1,0 +1,30 @@
+"""The inference spine: from influence values to covariances, intervals and cautions.
+
+An estimator hands `infer` an `Estimate` and the `Sampling` of its rows, and never computes a
+covariance itself. It imports from this module only.
+"""
+
+from causalcombo.inference.bootstrap import TOLERATED_FAILURES
+from causalcombo.inference.equations import Equation, System
+from causalcombo.inference.estimate import Blocks, Estimate, Index
+from causalcombo.inference.intervals import Inference, critical_value
+from causalcombo.inference.ratios import anderson_rubin
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
+
+__all__ = [
+    "TOLERATED_FAILURES",
+    "Blocks",
+    "Equation",
+    "ErrorSpec",
+    "Estimate",
+    "Index",
+    "Inference",
+    "Sampling",
+    "System",
+    "anderson_rubin",
+    "covariance",
+    "critical_value",
+    "infer",
+    "read_errors",
+]

@@ -1,0 +1,161 @@
+"""Stacked estimating equations, as one way to make an `Estimate`.
+
+A model offers its equations in one form, ``sum_i w_i residual_i x_i = 0``, where each residual
+depends on the parameters only through the equations' linear indices ``x_i @ theta``. A mean is
+the case ``x = 1``. Influence and leave-one-out values follow from that description.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
+from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.inference.estimate import Blocks, Estimate, Index
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One block of equations and, through its columns `x`, one block of parameters.
+
+    `slopes` maps an equation's name (this one's included) to the derivative of `residual` in
+    that equation's linear index. `x` is None for a single parameter such as a mean.
+    """
+
+    x: Array | None
+    residual: Array
+    slopes: Mapping[str, Array | float]
+
+
+class System:
+    """Stacked equations at their solution, listed so that nuisance models come first."""
+
+    def __init__(self, equations: Mapping[str, Equation], weights: Array) -> None:
+        n = len(weights)
+        order = {name: b for b, name in enumerate(equations)}
+        self._weights = weights
+        self._x = [np.ones((n, 1)) if e.x is None else e.x for e in equations.values()]
+        self._residuals = [e.residual for e in equations.values()]
+        self._slopes = {
+            (b, order[name]): np.broadcast_to(slope, n)
+            for b, equation in enumerate(equations.values())
+            for name, slope in equation.slopes.items()
+        }
+        self._edges = [0, *accumulate(x.shape[1] for x in self._x)]
+        self._blocks = [slice(*pair) for pair in pairwise(self._edges)]
+        self.size = self._edges[-1]
+        self.positions = dict(zip(equations, self._blocks, strict=True))
+        # A stage is a run of equations that must be solved together; later ones only follow.
+        cuts = [
+            cut for cut in range(len(order) + 1) if not any(b < cut <= c for b, c in self._slopes)
+        ]
+        self._stages = [slice(*pair) for pair in pairwise(cuts)]
+        self._wide_stages = [slice(self._edges[a], self._edges[b]) for a, b in pairwise(cuts)]
+        self.jacobian = np.zeros((self.size, self.size))
+        for (b, c), slope in self._slopes.items():
+            self.jacobian[self._blocks[b], self._blocks[c]] = cross(
+                self._x[b], weights * slope, self._x[c]
+            )
+        self._bread = self._invert_by_stage(-self.jacobian)
+
+    def _invert_by_stage(self, matrix: Array) -> Array:
+        """Invert a block triangular matrix, so that the blocks' relative scales cannot matter."""
+        inverse = np.zeros_like(matrix)
+        for stage in self._wide_stages:
+            own = invert(
+                matrix[stage, stage],
+                "The estimating equations are singular at the solution, so there is no standard "
+                "error. A few rows probably carry all the weight; try fewer covariates.",
+            )
+            done = slice(0, stage.start)
+            inverse[stage, stage] = own
+            inverse[stage, done] = -own @ matrix[stage, done] @ inverse[done, done]
+        return inverse
+
+    def moments(self) -> Array:
+        """The weighted sums that the solution sets to zero."""
+        return np.concatenate(
+            [(self._weights * r) @ x for r, x in zip(self._residuals, self._x, strict=True)]
+        )
+
+    def estimate(self, names: Sequence[str], values: Array, contrasts: Array) -> Estimate:
+        """The estimate of ``contrasts @ theta``, up to a constant, whose value is `values`."""
+        loading = (contrasts @ self._bread).T
+        return Estimate(
+            names, values, partial(self._influence, loading), partial(self._leave_out, loading)
+        )
+
+    def _influence(self, loading: Array, rows: Index) -> Array:
+        residuals = np.column_stack([self._weights[rows] * r[rows] for r in self._residuals])
+        return self._scores(rows, residuals) @ loading
+
+    def _leave_out(self, loading: Array, clusters: Array | None) -> Blocks:
+        """One Newton step from the solution, with the unit's share of the Jacobian taken out."""
+        if clusters is None:
+            for rows in row_blocks(len(self._weights), self.size):
+                yield rows, self._scores(rows, self._inflated_residuals(rows)) @ loading
+        else:
+            for codes, members in equal_sized_clusters(clusters, self.size):
+                yield codes, self._inflated_scores(members) @ loading
+
+    def _scores(self, rows: Index, residuals: Array) -> Array:
+        return np.hstack([x[rows] * residuals[:, b, None] for b, x in enumerate(self._x)])
+
+    def _inflated_residuals(self, rows: slice) -> Array:
+        weights = self._weights[rows]
+        x = [block[rows] for block in self._x]
+        residuals = np.column_stack([weights * r[rows] for r in self._residuals])
+        # Woodbury's identity: a row's Jacobian has rank one in each block, so leaving the row
+        # out needs a solve only as large as the number of blocks.
+        leverage = np.zeros((len(x), len(x), len(weights)))
+        for c, block in enumerate(self._blocks):
+            for d, other in enumerate(self._blocks):
+                if not self._bread[block, other].any():
+                    continue
+                hat = weights * np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
+                for b in range(len(x)):
+                    if (b, c) in self._slopes:
+                        leverage[b, d] -= self._slopes[b, c][rows] * hat
+        return _inflate(residuals, leverage.transpose(2, 0, 1), self._stages)
+
+    def _inflated_scores(self, members: Array) -> Array:
+        weights = self._weights[members]
+        x = [block[members] for block in self._x]
+        scores = np.hstack(
+            [
+                np.einsum("gi,gik->gk", weights * r[members], block)
+                for r, block in zip(self._residuals, x, strict=True)
+            ]
+        )
+        own = np.zeros((len(members), self.size, self.size))
+        for (b, c), slope in self._slopes.items():
+            scaled = x[b] * (weights * slope[members])[..., None]
+            own[:, self._blocks[b], self._blocks[c]] = -scaled.transpose(0, 2, 1) @ x[c]
+        return _inflate(scores, own @ self._bread, self._wide_stages)
+
+
+def _inflate(scores: Array, leverage: Array, stages: list[slice]) -> Array:
+    """Solve ``(I - leverage) u = scores`` for each unit, stage by stage, with leverage capped."""
+    solved = np.empty_like(scores)
+    for stage in stages:
+        done = slice(0, stage.start)
+        target = scores[:, stage] + np.einsum(
+            "ujk,uk->uj", leverage[:, stage, done], solved[:, done]
+        )
+        own = leverage[:, stage, stage]
+        if own.shape[1] == 1:
+            solved[:, stage] = target / (1.0 - np.minimum(own[:, 0], MAX_LEVERAGE))
+            continue
+        largest = np.full(len(own), MAX_LEVERAGE)
+        suspect = np.linalg.norm(own, axis=(1, 2)) > MAX_LEVERAGE
+        if suspect.any():
+            top = np.linalg.eigvals(own[suspect]).real.max(axis=1)
+            largest[suspect] = np.maximum(top, MAX_LEVERAGE)
+        capped = np.eye(own.shape[1]) - own * (MAX_LEVERAGE / largest)[:, None, None]
+        solved[:, stage] = np.linalg.solve(capped, target[..., None])[..., 0]
+    return solved

@@ -1,0 +1,145 @@
+"""Estimates with their covariance, and the tests and intervals that follow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.design import check_number
+from causalcombo.engine.linalg import Array
+from causalcombo.inference.bootstrap import Draws
+from causalcombo.inference.estimate import Blocks, Index
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.sandwich import Spread, add_ways, spread
+
+
+def critical_value(alpha: float, df: Array | float) -> Array:
+    """The two-sided quantile of Student's t, or of the normal where `df` is infinite."""
+    from scipy.special import ndtri, stdtrit
+
+    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+    normal = np.isinf(df)
+    return -np.where(normal, ndtri(alpha / 2), stdtrit(np.where(normal, 1.0, df), alpha / 2))
+
+
+def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tuple[Array, Array]:
+    """The covariance and HC3's degrees of freedom, from every way of clustering and `outside`."""
+    cov = add_ways([part.cov for part in parts], at_least_one_way=hc3)
+    df = np.min([part.df for part in parts[:2]], axis=0)
+    if outside is None:
+        return cov, df
+    # The outside variance is known, so it makes the whole more certain.
+    total, own = cov + outside.T @ outside, np.diag(cov)
+    gain = np.divide(np.diag(total), own, out=np.full(len(own), np.inf), where=own > 0)
+    return total, df * gain**2
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Some estimates, those at `columns`, as sums over rows, so that any contrast has an error.
+
+    `held_out` has HC3's values by unit, for each of the sampling's ways of clustering.
+    """
+
+    columns: Array
+    influence: Array
+    held_out: tuple[Array, ...] = ()
+    outside: Array | None = None
+
+    def times(self, matrix: Array) -> Linear:
+        """The same for each of ``matrix @ estimates`` that needs no other estimates."""
+        columns = np.flatnonzero(~np.delete(matrix, self.columns, axis=1).any(axis=1))
+        matrix = matrix[np.ix_(columns, self.columns)]
+        outside = None if self.outside is None else self.outside @ matrix.T
+        held_out = tuple(values @ matrix.T for values in self.held_out)
+        return Linear(columns, self.influence @ matrix.T, held_out, outside)
+
+    def hc3(self, sampling: Sampling) -> tuple[Array, Array]:
+        """HC3's covariance and degrees of freedom."""
+
+        def whole(values: Array) -> Blocks:
+            yield slice(None), values
+
+        parts = [
+            spread(partial(whole, values), sampling, clusters, values.shape[1], with_df=True)
+            for values, (_, clusters) in zip(self.held_out, sampling.clusterings, strict=True)
+        ]
+        return add_spreads(parts, self.outside, hc3=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Named estimates and their covariance.
+
+    `df` gives Student's t its degrees of freedom, one for all or one each; infinity means the
+    normal distribution. The other fields are there when the estimates come from `infer`.
+    """
+
+    names: Sequence[str]
+    estimates: Array
+    cov: Array
+    df: Array | float = np.inf
+    draws: Draws | None = None
+    sampling: Sampling | None = None
+    linear: Linear | None = None
+    cautions: Sequence[str] = ()
+
+    def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
+        """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
+        chosen = np.arange(len(self.names))[columns]  # type: ignore[index]
+        draws = self.draws and self.draws.select(chosen)
+        return replace(
+            self,
+            names=list(names) or [self.names[j] for j in chosen],
+            estimates=self.estimates[chosen],
+            cov=self.cov[np.ix_(chosen, chosen)] if draws is None else draws.cov,
+            df=self.each_df[chosen],
+            draws=draws,
+            linear=self.linear and self.linear.times(np.eye(len(self.names))[chosen]),
+        )
+
+    def contrast_df(self, matrix: Array) -> Array:
+        """The degrees of freedom of each of ``matrix @ estimates``."""
+        df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)
+        if self.linear and self.linear.held_out and self.sampling:
+            contrasts = self.linear.times(matrix)
+            df[contrasts.columns] = contrasts.hc3(self.sampling)[1]
+        return df
+
+    @property
+    def each_df(self) -> Array:
+        return np.broadcast_to(self.df, len(self.names))
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+
+    @property
+    def statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.estimates == 0, 0.0, self.estimates / self.se)
+
+    @property
+    def pvalues(self) -> Array:
+        from scipy.special import ndtr, stdtr
+
+        tail, normal = -np.abs(self.statistics), np.isinf(self.df)
+        return 2 * np.where(normal, ndtr(tail), stdtr(np.where(normal, 1.0, self.df), tail))
+
+    def interval(self, alpha: float) -> Array:
+        """Lower and upper limits, shape (estimates, 2)."""
+        half = critical_value(alpha, self.df) * self.se
+        if self.draws and self.draws.percentile and np.isfinite(half).all():
+            return np.quantile(self.draws.complete[0], [alpha / 2, 1 - alpha / 2], axis=0).T
+        return np.column_stack([self.estimates - half, self.estimates + half])
+
+    def frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each estimate, indexed by name."""
+        lower, upper = self.interval(alpha).T
+        columns = {"estimate": self.estimates, "se": self.se, "statistic": self.statistics}
+        columns |= {"pvalue": self.pvalues, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=list(self.names), copy=True)

@@ -1,0 +1,125 @@
+"""HC3: the effect of leaving out each unit, by one Newton step that refits keep honest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.inference.estimate import Blocks, Estimate, Index, unit_sums
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.sandwich import Spread, spread
+
+# One step stands unless refits show its standard error to be off by more than this factor.
+_TOLERANCE = 1.25
+_MOST_REFITS = 100
+_REFITS_AT_A_TIME = 4
+# Without a Newton step of the estimator's own, units with this share of the variance are refitted.
+_HEAVY = 0.02
+_BATCH_CELLS = 2**18
+
+
+def leave_one_out(
+    estimate: Estimate, sampling: Sampling, clusters: Array | None, influence: Array
+) -> Spread:
+    """The spread of the leave-one-out values; `influence` holds the reported columns by row."""
+    width, kept = len(estimate.names), estimate.n_reported
+
+    def accumulate(blocks: Callable[[], Blocks]) -> Spread:
+        return spread(blocks, sampling, clusters, width, kept, with_df=True)
+
+    blocks = partial(estimate.leave_out or partial(_by_share, estimate, sampling), clusters)
+    found = accumulate(blocks)
+    if estimate.exact or estimate.refit is None or not kept:
+        return found
+    stepped = found.units[:, 0]
+    refit = _Refitter(estimate, sampling, clusters)
+    if estimate.leave_out is None:
+        units = np.argsort(-np.abs(stepped))[:_MOST_REFITS]
+        if len(stepped) * _HEAVY > 1:
+            units = units[stepped[units] ** 2 > _HEAVY * (stepped @ stepped)]
+        exact = refit(units)
+    else:
+        plain = influence[:, 0] if clusters is None else np.bincount(clusters, influence[:, 0])
+        units, exact = _check(stepped, plain, refit)
+    return (
+        accumulate(partial(_replaced, blocks, len(stepped), units, exact)) if len(units) else found
+    )
+
+
+def _by_share(estimate: Estimate, sampling: Sampling, clusters: Array | None) -> Blocks:
+    """The leave-one-out values of means: influence over one less the unit's share of its group."""
+    groups = np.zeros(len(sampling), np.intp) if sampling.groups is None else sampling.groups
+    share = sampling.weights / np.bincount(groups, sampling.weights)[groups]
+    if clusters is not None:
+        cells = clusters * (int(groups.max()) + 1) + groups
+        share = np.bincount(cells, share)[cells]
+    factor = 1 / (1 - np.minimum(share, MAX_LEVERAGE))
+
+    def inflated(rows: Index) -> Array:
+        return estimate.influence(rows) * factor[rows, None]
+
+    return unit_sums(inflated, len(sampling), len(estimate.names), clusters)
+
+
+class _Refitter:
+    """Gives the values less those of a refit without each of some units; NaN where it fails."""
+
+    def __init__(self, estimate: Estimate, sampling: Sampling, clusters: Array | None) -> None:
+        self._estimate, self._n_rows, self._clusters = estimate, len(sampling), clusters
+
+    def __call__(self, units: Array) -> Array:
+        refit, width = self._estimate.refit, len(self._estimate.names)
+        if refit is None or not len(units):
+            return np.empty((0, width))
+        codes = np.arange(self._n_rows) if self._clusters is None else self._clusters
+        # The code -1 leaves nothing out, since a refit may be off by a constant.
+        wanted, step = np.r_[-1, units], max(1, _BATCH_CELLS // self._n_rows)
+        with np.errstate(all="ignore"):
+            values = np.vstack(
+                [
+                    refit(1.0 * (codes != wanted[start : start + step, None]), None)[:, :width]
+                    for start in range(0, len(wanted), step)
+                ]
+            )
+        return values[0] - values[1:]
+
+
+def _check(stepped: Array, plain: Array, refit: _Refitter) -> tuple[Array, Array]:
+    """Refit the units that one step inflates most; give them only if that step was misleading.
+
+    Under a loss that is not concave a row's leverage can be near one, and one step then goes
+    many times as far as the refit does.
+    """
+    scale = np.abs(stepped).max()
+    nothing = np.empty(0, dtype=np.intp)
+    if not scale > 0:
+        return nothing, nothing
+    squares = (stepped / scale) ** 2
+    excess = np.maximum(squares - (plain / scale) ** 2, 0.0)
+    before = total = squares.sum()
+    unchecked = excess.sum()
+    if unchecked < total * (1 - _TOLERANCE**-2):
+        return nothing, nothing
+    order = np.argsort(-excess)[:_MOST_REFITS]
+    parts, count = [], 0
+    while count < len(order) and unchecked > total * (1 - 1 / _TOLERANCE):
+        units = order[count : count + max(_REFITS_AT_A_TIME, count)]
+        parts.append(refit(units))
+        total += np.nansum((parts[-1][:, 0] / scale) ** 2 - squares[units])
+        unchecked, count = unchecked - excess[units].sum(), count + len(units)
+    if _TOLERANCE**-2 < total / before < _TOLERANCE**2:
+        return nothing, nothing
+    return order[:count], np.vstack(parts)
+
+
+def _replaced(blocks: Callable[[], Blocks], n_units: int, units: Array, exact: Array) -> Blocks:
+    """The blocks, with these units' values replaced wherever `exact` has one."""
+    place = np.full(n_units, -1)
+    place[units] = np.arange(len(units))
+    for where, values in blocks():
+        known = (place[where] >= 0)[:, None] & np.isfinite(exact)[place[where]]
+        yield where, np.where(known, exact[place[where]], values)

@@ -1,0 +1,245 @@
+"""How the rows were sampled: weights, clusters, strata and separate samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.design import Design, Rows
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.resample import Resampler
+from causalcombo.errors import DataError
+
+
+def cross_codes(first: Array, second: Array) -> Array:
+    """Number the distinct pairs of two codes from 0."""
+    return np.asarray(pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0])
+
+
+def _count(codes: Array) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """The sampling design of all rows, with several samples end to end.
+
+    Attributes
+    ----------
+    clusters
+        No, one or two arrays of codes. With `strata`, each cluster lies in one stratum.
+    groups, group_names
+        The groups that the estimate compares, such as arms or samples. Draws keep their sizes
+        if they are `fixed`, unless there are strata.
+    rows
+        Which of the caller's rows were used, by sample.
+    order
+        Where each row stands among the used ones, if they have been rearranged.
+    names, labels
+        The column behind each role, and the id behind each code.
+    """
+
+    weights: Array
+    clusters: tuple[Array, ...] = ()
+    strata: Array | None = None
+    groups: Array | None = None
+    group_names: Sequence[str] = ()
+    fixed: bool = False
+    rows: Mapping[str, Rows] = field(default_factory=dict)
+    order: Array | None = None
+    names: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, pd.Index] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:
+        """Read the design's sampling; `samples` names its samples."""
+        parts, labels = design.samples, dict(design.labels)
+        sizes = [len(part.weights) for part in parts]
+        first = _joined([part.clusters for part in parts], sizes, singly=True)
+        second = _joined([part.second_clusters for part in parts], sizes, singly=True)
+        strata = _joined([part.strata for part in parts], sizes, singly=False)
+        groups = np.repeat(np.arange(len(parts), dtype=np.int8), sizes) if parts[1:] else None
+        if strata is not None:
+            if second is not None:
+                raise DataError(
+                    "strata= takes one cluster variable, the primary sampling unit. Two-way "
+                    "clusters cut across strata: leave out one or the other."
+                )
+            if first is not None and _count(nested := cross_codes(strata, first)) > _count(first):
+                # Surveys often number their sampling units afresh in each stratum.
+                heads = np.unique(nested, return_index=True)[1]
+                ids = (
+                    _ids(labels, "strata", strata[heads]),
+                    _ids(labels, "cluster", first[heads]),
+                )
+                first, labels["cluster"] = nested, pd.MultiIndex.from_arrays(ids)
+            if groups is not None and (
+                first is None or _count(cross_codes(groups, first)) == _count(first)
+            ):
+                # Samples that share no cluster were drawn apart, each within its own strata.
+                apart = cross_codes(groups, strata)
+                heads = np.unique(apart, return_index=True)[1]
+                strata, labels["strata"] = apart, _ids(labels, "strata", strata[heads])
+        sampling = cls(
+            np.concatenate([part.weights for part in parts]) if parts[1:] else parts[0].weights,
+            tuple(codes for codes in (first, second) if codes is not None),
+            strata,
+            groups,
+            tuple(samples) if parts[1:] else (),
+            fixed=groups is not None,
+            rows={label: part.rows for label, part in zip(samples, parts, strict=True)},
+            names=design.names,
+            labels=labels,
+        )
+        if strata is not None and sampling.stratum_sizes.max() == 1:
+            unit = "cluster" if sampling.clusters else "row"
+            raise DataError(
+                f"Every stratum of {design.names['strata']!r} has just one {unit}, so nothing "
+                "varies within a stratum. Use coarser strata, or leave strata= out."
+            )
+        return sampling
+
+    def comparing(self, groups: Array, names: Sequence[str], *, fixed: bool = False) -> Sampling:
+        """The same rows in these groups, coded from 0."""
+        return replace(self, groups=groups.astype(np.int8), group_names=names, fixed=fixed)
+
+    def take(self, order: Array) -> Sampling:
+        """The same rows in another order."""
+        return replace(
+            self,
+            weights=self.weights[order],
+            clusters=tuple(codes[order] for codes in self.clusters),
+            strata=None if self.strata is None else self.strata[order],
+            groups=None if self.groups is None else self.groups[order],
+            order=order if self.order is None else self.order[order],
+        )
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def clusterings(self) -> list[tuple[int, Array | None]]:
+        """The ways of forming units whose covariances add up, each with its sign.
+
+        Two-way clusters count each way, less their intersection (Cameron, Gelbach and Miller).
+        """
+        if len(self.clusters) < 2:
+            return [(1, self.clusters[0] if self.clusters else None)]
+        return [*((1, codes) for codes in self.clusters), (-1, cross_codes(*self.clusters))]
+
+    @cached_property
+    def n_clusters(self) -> tuple[int, ...]:
+        return tuple(map(_count, self.clusters))
+
+    @property
+    def coarsest(self) -> Array | None:
+        """The codes of the fewest clusters, or None without clusters."""
+        return self.clusters[int(np.argmin(self.n_clusters))] if self.clusters else None
+
+    def n_units(self, clusters: Array | None) -> int:
+        """The length of an array with an entry for each unit."""
+        return len(self) if clusters is None else int(clusters.max()) + 1
+
+    @cached_property
+    def unit_strata(self) -> Array:
+        """The stratum of each primary sampling unit."""
+        assert self.strata is not None
+        if not self.clusters:
+            return self.strata
+        return self.strata[np.unique(self.clusters[0], return_index=True)[1]]
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        """The number of primary sampling units in each stratum."""
+        return np.bincount(self.unit_strata)
+
+    @cached_property
+    def df(self) -> float:
+        """The design's degrees of freedom: units less strata, in the sample that has fewest."""
+        counts = [count - 1 for count in self.n_clusters]
+        if self.strata is not None:
+            counts.append(len(self.unit_strata) - len(self.stratum_sizes))
+        if len(self.rows) > 1:
+            members = (self.groups == j for j in range(len(self.rows)))
+            counts += [_count(codes[own]) - 1 for own in members for codes in self.clusters]
+        return float(max(min(counts), 1)) if counts else np.inf
+
+    def resampler(self, keys: Sequence[Array], clusters: Array | None) -> Resampler:
+        """Draws these units within strata, or else within fixed groups."""
+        if self.strata is not None:
+            return Resampler(keys, strata=self.strata, clusters=clusters, rescaled=True)
+        return Resampler(keys, strata=self.groups if self.fixed else None, clusters=clusters)
+
+    def folds(
+        self, keys: Sequence[Array], n_folds: int, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """Each row's fold, in as many random splits as are asked for. Clusters stay whole.
+
+        Strata play no part, so that they never change an estimate.
+        """
+        resampler = replace(self, strata=None).resampler(keys, self.coarsest)
+        while True:
+            yield resampler.deal(rng, n_folds)
+
+    def in_given_order(self, values: Array) -> Array:
+        """Values by row, in the order of the caller's used rows."""
+        if self.order is None:
+            return values
+        restored = np.empty_like(values)
+        restored[self.order] = values
+        return restored
+
+    def frame(self, values: Array, columns: Sequence[str]) -> pd.DataFrame:
+        """Values by row on the caller's index, with NaN in rows that were not used.
+
+        With several samples the index has an outer level that names them.
+        """
+        edges = np.cumsum([rows.nobs for rows in self.rows.values()])[:-1]
+        parts = zip(self.rows.items(), np.split(self.in_given_order(values), edges), strict=True)
+        frames = {
+            label: pd.DataFrame(rows.expand(part), index=rows.index.copy(), columns=list(columns))
+            for (label, rows), part in parts
+        }
+        if len(frames) == 1:
+            return next(iter(frames.values()))
+        if len({frame.index.nlevels for frame in frames.values()}) > 1:
+            frames = {name: f.set_axis(f.index.to_flat_index()) for name, f in frames.items()}
+        return pd.concat(frames, names=["sample"])
+
+    def unit_name(self, way: int, unit: int) -> str:
+        """What the caller calls a cluster of the given way, or a row if there are none."""
+        if self.clusters:
+            return repr(_ids(self.labels, ("cluster", "cluster2")[way], [unit]).tolist()[0])
+        place = unit if self.order is None else int(self.order[unit])
+        for label, rows in self.rows.items():
+            if place < rows.nobs:
+                name = rows.index[np.flatnonzero(rows.kept)[place : place + 1]].tolist()[0]
+                return repr(name) + f" of {label}" * (len(self.rows) > 1)
+            place -= rows.nobs
+        return str(place)
+
+
+def _ids(labels: Mapping[str, pd.Index], role: str, codes: Sequence[int] | Array) -> pd.Index:
+    """The ids behind codes. A code made up for a sample that has no ids stands for itself."""
+    known = labels.get(role, pd.Index([]))
+    if np.max(codes) < len(known):
+        return known[codes]
+    return pd.Index([known[c] if c < len(known) else f"(unnamed {c})" for c in codes], dtype=object)
+
+
+def _joined(parts: list[Array | None], sizes: list[int], *, singly: bool) -> Array | None:
+    """The samples' codes end to end. A sample without any gets a new one, or one for each row."""
+    free = max((int(part.max()) + 1 for part in parts if part is not None), default=None)
+    if free is None:
+        return None
+    filled = []
+    for part, size in zip(parts, sizes, strict=True):
+        if part is None:
+            part = free + np.arange(size) * singly
+            free = int(part[-1]) + 1
+        filled.append(part)
+    return np.concatenate(filled) if filled[1:] else filled[0]

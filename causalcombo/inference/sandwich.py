@@ -1,0 +1,103 @@
+"""Sandwich covariances: cross products of the units' influence or leave-one-out values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.inference.estimate import Blocks
+from causalcombo.inference.sampling import Sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The cross product of the units' values, and the leading values themselves.
+
+    `df` is ``(sum I^2)^2 / sum I^4`` over the values I: the number of equally influential units
+    that would make each variance as uncertain.
+    """
+
+    cov: Array
+    df: Array
+    units: Array
+
+
+def spread(
+    blocks: Callable[[], Blocks],
+    sampling: Sampling,
+    clusters: Array | None,
+    width: int,
+    kept: int = 0,
+    *,
+    with_df: bool = False,
+) -> Spread:
+    """Accumulate the units' values, keeping their first `kept` columns."""
+    cov, fourth = np.zeros((width, width)), np.zeros(width)
+    units = np.zeros((sampling.n_units(clusters), kept))
+    # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
+    scale = np.full(width, 1e-150)
+    centre = _within_strata(blocks, sampling, width)
+    for where, values in blocks():
+        units[where] = values[:, :kept]
+        values = centre(where, values)
+        cov += values.T @ values
+        if with_df:
+            largest = np.maximum(scale, np.abs(values).max(axis=0))
+            squares = (values / largest) ** 2
+            fourth = fourth * (scale / largest) ** 4 + np.einsum("ij,ij->j", squares, squares)
+            scale = largest
+    df = np.full(width, np.inf)
+    if with_df:
+        np.divide((np.diag(cov) / scale**2) ** 2, fourth, out=df, where=fourth > 0)
+        if sampling.strata is not None:
+            # Each stratum's mean uses up one of its units.
+            sizes = sampling.stratum_sizes
+            df = np.maximum(df * np.maximum(sizes - 1, 1).sum() / sizes.sum(), 1.0)
+    return Spread(cov, df, units)
+
+
+def _within_strata(
+    blocks: Callable[[], Blocks], sampling: Sampling, width: int
+) -> Callable[[slice | Array, Array], Array]:
+    """Centre the units within strata, with the factor n / (n - 1) in their squares.
+
+    A unit alone in its stratum is left as it is, which measures it from the grand mean.
+    """
+    if sampling.strata is None:
+        return lambda where, values: values
+    strata, sizes = sampling.unit_strata, sampling.stratum_sizes
+    means = np.zeros((len(sizes), width))
+    for where, values in blocks():
+        np.add.at(means, strata[where], values)
+    means *= ((sizes > 1) / sizes)[:, None]
+    factor = np.sqrt(sizes / np.maximum(sizes - 1, 1))[:, None]
+    return lambda where, values: (values - means[strata[where]]) * factor[strata[where]]
+
+
+def add_ways(covs: Sequence[Array], *, at_least_one_way: bool) -> Array:
+    """Combine the covariances of `Sampling.clusterings` into one that is a covariance.
+
+    The two-way difference can be negative. A variance then falls back on the larger one-way
+    variance, as it does with `at_least_one_way` whenever it is below that. Correlations that no
+    covariance matrix can have are mended without touching the variances.
+    """
+    if len(covs) == 1:
+        return covs[0]
+    first, second, both = covs
+    total = first + second - both
+    if not np.isfinite(total).all():
+        return total
+    one_way = np.maximum(np.diag(first), np.diag(second))
+    variance = np.diag(total)
+    variance = np.where(variance > (one_way if at_least_one_way else 0.0), variance, one_way)
+    unit = np.sqrt(np.where(one_way > 0, one_way, 1.0))
+    values, vectors = np.linalg.eigh(total / unit / unit[:, None])
+    mended = (vectors * np.maximum(values, 0.0)) @ vectors.T
+    size = np.sqrt(np.diag(mended))
+    factor = np.divide(np.sqrt(variance), size, out=np.zeros_like(size), where=size > 1e-7)
+    mended *= factor * factor[:, None]
+    np.fill_diagonal(mended, variance)
+    return mended

@@ -1,0 +1,128 @@
+"""`infer`, the one way from an estimate to its errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from causalcombo.design import check_resampling, choose
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.resample import draw_statistic
+from causalcombo.inference.bootstrap import Draws, review_failures
+from causalcombo.inference.cautions import review
+from causalcombo.inference.estimate import Estimate, Index, unit_sums
+from causalcombo.inference.intervals import Inference, Linear, add_spreads
+from causalcombo.inference.jackknife import leave_one_out
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.sandwich import Spread, spread
+
+
+@dataclass(frozen=True)
+class ErrorSpec:
+    """The checked arguments that all estimators have for their standard errors."""
+
+    cov_type: str
+    n_boot: int = 2
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def read_errors(cov_type: Any, n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> ErrorSpec:
+    """Check those arguments."""
+    cov_type = choose("cov_type", cov_type, ("HC3", "HC0", "bootstrap"))
+    return ErrorSpec(cov_type, **check_resampling(n_boot, seed, n_jobs, progress))
+
+
+def covariance(influence: Callable[[Index], Array], width: int, sampling: Sampling) -> Array:
+    """The plain sandwich covariance of a sum over rows, for a test or a step within a fit."""
+    return add_spreads(_plain(influence, width, sampling), None, hc3=False)[0]
+
+
+def infer(
+    estimate: Estimate,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    *,
+    percentile: bool = True,
+    normal: bool = False,
+    keep: Callable[[Array], Array] | None = None,
+) -> Inference:
+    """Give an estimate its covariance, degrees of freedom and cautions. The caller issues those.
+
+    Without strata or two-way clusters, bootstrap intervals are `percentile` ones, and `normal`
+    asks for the normal distribution where one-way clusters would give HC0 and the bootstrap
+    Student's t. `keep` sees the bootstrap's draws, and picks the values that stay and that a draw
+    then needs.
+    """
+    width, kept, cov_type = len(estimate.names), estimate.n_reported, errors.cov_type
+    simple = sampling.strata is None and len(sampling.clusters) < 2
+    influence = np.empty((len(sampling), kept))
+
+    def recorded(rows: Index) -> Array:
+        values = estimate.influence(rows)
+        influence[rows] = values[:, :kept]
+        return values
+
+    if cov_type == "HC0":
+        parts = _plain(recorded, width, sampling)
+    elif kept:
+        for rows in row_blocks(len(sampling), width):
+            recorded(rows)
+    ways = [clusters for _, clusters in sampling.clusterings]
+    if cov_type == "HC3":
+        parts = [leave_one_out(estimate, sampling, clusters, influence) for clusters in ways]
+    held_out = tuple(part.units for part in parts) if cov_type == "HC3" else ()
+    outside = None if estimate.outside is None else estimate.outside[:, :kept]
+    inference = Inference(
+        estimate.names,
+        estimate.values,
+        np.empty((width, width)),
+        np.inf if normal and simple else sampling.df,
+        sampling=sampling,
+        linear=Linear(np.arange(kept), influence, held_out, outside),
+    )
+    cautions = []
+    if cov_type == "bootstrap":
+        draws = Draws(_draw(estimate, sampling, errors), percentile and simple)
+        columns = np.arange(width) if keep is None else keep(np.vstack(draws.ways))
+        needed = columns if keep or not kept else columns[:kept]
+        cautions = review_failures(draws, needed, estimate.blame)
+        for values in draws.ways:
+            values[~np.isfinite(values[:, needed]).all(axis=1)] = np.nan
+        inference = replace(inference, draws=draws).select(columns)
+    else:
+        cov, df = add_spreads(parts, estimate.outside, hc3=cov_type == "HC3")
+        inference = replace(inference, cov=cov, df=df if held_out else inference.df)
+    headline = []
+    if kept:
+        plain = (influence[:, 0] if c is None else np.bincount(c, influence[:, 0]) for c in ways)
+        headline = [values[:, 0] for values in held_out] or list(plain)
+    return replace(inference, cautions=cautions + review(estimate, sampling, cov_type, headline))
+
+
+def _plain(influence: Callable[[Index], Array], width: int, sampling: Sampling) -> list[Spread]:
+    return [
+        spread(partial(unit_sums, influence, len(sampling), width, codes), sampling, codes, width)
+        for _, codes in sampling.clusterings
+    ]
+
+
+def _draw(estimate: Estimate, sampling: Sampling, errors: ErrorSpec) -> tuple[Array, ...]:
+    assert estimate.refit is not None and estimate.keys is not None
+    keys = estimate.keys()
+    return tuple(
+        draw_statistic(
+            estimate.refit,
+            sampling.resampler(keys, clusters),
+            n_boot=errors.n_boot,
+            seed=errors.seed,
+            n_jobs=errors.n_jobs,
+            progress=errors.progress,
+        )
+        for _, clusters in sampling.clusterings
+    )
