@@ -66,11 +66,14 @@ class Power(Weighting):
     def _control_loss(self, index: Array, p: Array, q: Array) -> Array:
         """The integral of ``u**alpha / (1 - u)`` from 0 to p (eq. 14)."""
         alpha = self.alpha
-        if alpha.is_integer() and alpha <= 8 and p.max() > 0.2:
+        if (2 * alpha).is_integer() and alpha <= 8 and p.max() > 0.2:
             # The closed form cancels to about p**(alpha + 1), so it needs some p that is not tiny.
-            series = np.zeros_like(p)
+            half, series = alpha % 1, np.zeros_like(p)
             for j in range(int(alpha), 0, -1):
-                series = (series + 1 / j) * p
+                series = (series + 1 / (j + half)) * p
+            if half:
+                root = np.sqrt(p)
+                series = root * (series + 2) - 2 * np.log1p(root)
             return softplus(index) - series
         from scipy.special import digamma, hyp2f1
 
