@@ -20,7 +20,11 @@ _MODELS = {
     "Quadratic": f"{_LINEAR} + I(age**2) + I(educ**2)",
     "Simple": "age + educ + re74 + re75",
 }
-_METHODS: dict[str, dict[str, Any]] = {"NAWT": {}, "IPW": {"alpha": 0}, "CBPS": {"method": "cb"}}
+_METHODS: dict[str, dict[str, Any]] = {
+    "NAWT": {"alpha": 2},
+    "IPW": {"alpha": 0},
+    "CBPS": {"method": "cb"},
+}
 # The printed estimate and standard error, in the order of `_METHODS`.
 _PRINTED = {
     ("Full", "Linear"): [(1351.4, 861.4), (162.3, 811.5), (398.3, 637.3)],

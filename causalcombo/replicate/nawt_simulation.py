@@ -18,15 +18,15 @@ _FORMULA = "t ~ x1 + x2 + x3 + x4"
 _RUNS = 2000
 
 _FITS: dict[str, dict[str, Any]] = {
-    "NAWT": {},
+    "NAWT": {"alpha": 2},
     "IPW": {"alpha": 0},
     "CBPS": {"method": "cb"},
-    "Combined": {"combined": True},
-    "GMM": {"method": "both"},
-    "CUE": {"method": "both", "gmm": "cue"},
-    "NAWT, ht": {"estimator": "ht"},
-    "NAWT, aipw": {"estimator": "aipw"},
-    "NAWT, wls": {"estimator": "wls"},
+    "Combined": {"alpha": 2, "combined": True},
+    "GMM": {"alpha": 2, "method": "both"},
+    "CUE": {"alpha": 2, "method": "both", "gmm": "cue"},
+    "NAWT, ht": {"alpha": 2, "estimator": "ht"},
+    "NAWT, aipw": {"alpha": 2, "estimator": "aipw"},
+    "NAWT, wls": {"alpha": 2, "estimator": "wls"},
 }
 
 # The printed (bias, RMSE) by estimand, scenario and fit.
@@ -105,7 +105,7 @@ def _covers(cell: Record, seed: int) -> Record:
 def _covers_by_bootstrap(cell: Record, seed: int) -> Record:
     data = cc.datasets.simulate_kang_schafer(seed=seed)
     options = {"estimand": cell["estimand"], "n_boot": 400, "seed": seed, "progress": False}
-    fit = cc.nawt(_FORMULA, data, outcome="y", cov_type="bootstrap", **options)
+    fit = cc.nawt(_FORMULA, data, outcome="y", alpha=2, cov_type="bootstrap", **options)
     lower, upper = fit.conf_int().iloc[0]
     return {"bootstrap": 100.0 * (lower <= 10 <= upper), "bootstrap width": upper - lower}
 

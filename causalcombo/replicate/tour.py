@@ -19,10 +19,12 @@ def run() -> None:
     lalonde = cc.datasets.load_lalonde()
     experiment = cc.nawt("treat ~ 1", lalonde[lalonde["exper"] == 1], outcome="re78")
     fit = cc.nawt(
-        "treat ~ age + educ + black + hisp + married + nodegr + re74 + re75 + I(re75 == 0)",
+        "treat ~ age + educ + black + hisp + married + nodegr + re74 + re75 + I(re75 == 0)"
+        " + I(re75**2)",
         lalonde[(lalonde["treat"] == 1) | (lalonde["exper"] == 0)],
         outcome="re78",
     )
+    differences = fit.balance()[["smd_before", "smd_after"]].abs().max()
     _show(
         "1. nawt: job training and earnings (LaLonde 1986)",
         "What did training do to the 1978 earnings of the 297 men who got it? They are compared "
@@ -32,7 +34,9 @@ def run() -> None:
         f"The randomised experiment gives {experiment.effect:,.0f} dollars (se "
         f"{experiment.se:,.0f}). Weighting gives {fit.effect:,.0f} (se {fit.se:,.0f}), "
         f"and its controls are worth only {fit.ess['control']:.0f} equally weighted men. "
-        "The balance table shows what differences the weights leave.",
+        f"The groups differed by up to {differences['smd_before']:.1f} standard deviations, and "
+        f"now by at most {differences['smd_after']:.2f}. Without the square of re75 the fit warns "
+        "of imbalance: add terms until the groups balance, and only then look at the effect.",
     )
 
     data = pension.load()

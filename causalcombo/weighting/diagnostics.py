@@ -1,19 +1,35 @@
-"""How well the weights balance the groups, and how many rows they rest on."""
+"""How well the weights balance the groups, and the cautions and notes that follow."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.design import Design
+from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array
-from causalcombo.weighting.estimands import Estimand
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.inference import Sampling
+from causalcombo.weighting.data import Data
+from causalcombo.weighting.estimands import COMBINED_ATE, Estimand
+from causalcombo.weighting.fit import Fit
+from causalcombo.weighting.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
+from causalcombo.weighting.propensity.gmm import JTest
+from causalcombo.weighting.propensity.overlap import find_overlap
+from causalcombo.weighting.spec import METHODS, Spec
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
+# Standardised differences: the usual marks of good balance and of bad, and one that not even a
+# small sample excuses.
+_BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
+# Ratios of the weights' sum to their target, either way round, in the same roles.
+_FAR_SUM, _INEXCUSABLE_SUM = 1.25, 2.0
 
 
 def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
@@ -46,7 +62,156 @@ def concentration(estimand: Estimand, t: Array, weights: Array) -> dict[str, Con
     return groups
 
 
-def concentration_warnings(groups: Mapping[str, Concentration]) -> list[str]:
+def _stages(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> Array:
+    """Each row's share in the two populations that balance compares, before and then after."""
+    if len(estimand.arms) == 2:
+        after = sampling * weights
+        shares = np.array([sampling * t, sampling * (1 - t), after * t, after * (1 - t)])
+    else:
+        shares = np.array([sampling, sampling * (1 - t), sampling, sampling * weights])
+    shares /= shares.sum(axis=1, keepdims=True)
+    return shares
+
+
+def _moments(x: Array, share: Array) -> tuple[Array, Array]:
+    """Weighted means and variances; a column that is constant under the weights gets exactly 0."""
+    anchor, moments = x[np.argmax(share)], np.zeros((2, x.shape[1]))
+    for rows in row_blocks(*x.shape):
+        centred = x[rows] - anchor
+        moments[0] += share[rows] @ centred
+        moments[1] += share[rows] @ np.square(centred, out=centred)
+    return anchor + moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
+
+
+def _yardstick(estimand: Estimand, x: Array, shares: Array) -> Array:
+    """The one spread that serves both stages: the target group's, before weighting."""
+    target = 0 if len(estimand.arms) == 1 else {1: 0, 0: 1, None: None}[estimand.target.group]
+    own = np.zeros(x.shape[1]) if target is None else _moments(x, shares[target])[1]
+    if not own.all():
+        own = np.where(own > 0, own, (_moments(x, shares[0])[1] + _moments(x, shares[1])[1]) / 2)
+    return np.sqrt(np.where(own > 0, own, 1.0))
+
+
+def balance_table(
+    estimand: Estimand, x: Array, names: list[str], t: Array, sampling: Array, weights: Array
+) -> pd.DataFrame:
+    """Means, standardised differences and variance ratios, before and after weighting."""
+    labels = ("treated", "control") if len(estimand.arms) == 2 else ("all", "observed")
+    shares = _stages(estimand, t, sampling, weights)
+    spread, columns = _yardstick(estimand, x, shares), {}
+    for stage, pair in (("before", shares[:2]), ("after", shares[2:])):
+        (mean1, variance1), (mean0, variance0) = (_moments(x, share) for share in pair)
+        columns[f"{labels[0]}_{stage}"], columns[f"{labels[1]}_{stage}"] = mean1, mean0
+        columns[f"smd_{stage}"] = (mean1 - mean0) / spread
+        columns[f"var_ratio_{stage}"] = variance1 / np.where(variance0 > 0, variance0, np.nan)
+    return pd.DataFrame(columns, index=names)
+
+
+def risk_tables(spec: Spec, data: Data) -> dict[str, pd.DataFrame]:
+    """For each model, the risk of each alpha that "auto" considers, and its parts."""
+    overlap = find_overlap(data.x, data.t, data.weights, spec.estimand.dispensable)
+    tables = {}
+    for name in spec.estimand.models:
+        risks = Chooser(spec, data, overlap, name).risks()
+        rows = [risks.get(alpha, Risk(np.nan, np.nan, np.nan)) for alpha in ALPHAS]
+        table = pd.DataFrame(rows, index=pd.Index(ALPHAS, name="alpha"))
+        tables[name] = table.assign(risk=table.sum(axis=1, skipna=False))
+    return tables
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What was measured about a fit. `cautions` are also issued as warnings."""
+
+    concentration: Mapping[str, Concentration]
+    j_test: JTest | None
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
+def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
+    """Measure the weights, without looking at the outcome."""
+    spec, data = fit.spec, fit.data
+    weights = row_weights(spec.estimand, data.t, fit.indices)
+    groups = concentration(spec.estimand, data.t, data.weights * weights)
+    # What chance alone would leave of a standardised difference between groups of these sizes.
+    noise = float(np.sqrt(sum(1 / group.ess for group in groups.values())))
+    faults = [*_imbalance(fit, design, weights, noise), *_missed_sums(fit, weights, noise)]
+    cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
+    j_test, j_notes = _j_test(fit, sampling)
+    choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
+    notes = (*design.notes, *_overlap_notes(fit, design), *choices, *j_notes)
+    return Diagnostics(groups, j_test, notes, (*cautions, *_few_rows(groups)))
+
+
+def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
+    """A sentence on the worst term, if the weights leave one far off or make one clearly worse."""
+    estimand, data, sample = fit.spec.estimand, fit.data, design.samples[0]
+    shares = _stages(estimand, data.t, data.weights, weights)
+    parts = []
+    for role, encoder in design.encoders.items():
+        if role == "outcome":
+            continue
+        x, names = sample.x[role][:, 1:], encoder.names[1:]
+        if encoder.conditions():
+            # The design matrix lacks each factor's base level, which may be the worst.
+            frame = sample.frame if sample.rows.kept.all() else sample.frame[sample.rows.kept]
+            x, names = encoder.describe(frame)
+        gaps = (shares[::2] - shares[1::2]) @ x / _yardstick(estimand, x, shares)
+        parts += list(zip(names, *gaps, strict=True))
+    far = min(max(_UNBALANCED, 1.5 * noise), _INEXCUSABLE)
+    faulty = {
+        name: (before, after)
+        for name, before, after in sorted(parts, key=lambda part: -abs(part[2]))
+        if abs(after) > min(far, max(abs(before) + _BALANCED, 3 * noise))
+    }
+    if not faulty:
+        return []
+    (name, (before, after)), *others = faulty.items()
+    verdict = "less balanced than it was" if abs(after) > abs(before) else "badly unbalanced"
+    rest = f" Also off: {listing((other for other, _ in others), 3)}." if others else ""
+    return [
+        f"The weights leave {shorten(name)} {verdict}: its standardised difference is "
+        f"{after:.2f}, and was {before:.2f} before weighting.{rest}"
+    ]
+
+
+def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
+    """A sentence for each group whose weights do not add up to the population it stands for."""
+    estimand, data, sentences = fit.spec.estimand, fit.data, []
+    scores = (data.t,) * 2 if estimand.target.is_constant else logistic(fit.indices["all"])
+    target = data.weights @ estimand.target.values(data.t, *scores)
+    far = min(max(np.log(_FAR_SUM), 2 * noise), np.log(_INEXCUSABLE_SUM))
+    for arm in estimand.arms:
+        ratio = (data.weights * weights) @ (data.t == arm.tilt.group) / target
+        if not np.exp(-far) <= ratio <= np.exp(far):
+            meaning = "they stand for only part of it" if ratio < 1 else "some are far too large"
+            sentences.append(
+                f"The {arm.name} rows' weights sum to {ratio:.0%} of the {estimand.name}'s "
+                f"population, so {meaning}."
+            )
+    return sentences
+
+
+def _next_call(fit: Fit) -> str:
+    """What to try when the weights miss their target."""
+    spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
+    if estimand.name not in ("AO", "ATO"):
+        narrower = "try estimand='ATO'"
+    if estimand.name == "ATO":
+        advice = "method='cb' with more terms, such as squares and interactions"
+    elif estimand is COMBINED_ATE and spec.method is METHODS["cb"]:
+        advice = f"combined=False, which weights each group to the whole; if that fails, {narrower}"
+    else:
+        advice = "alpha='auto', or " * (spec.uses_alpha and spec.alpha is not None)
+        risks = fit.choices["all"].risks if "all" in fit.choices else None
+        if risks and (least := min(risks, key=risks.__getitem__)) != fit.alphas["all"]:
+            advice = f"alpha={least:g}, the least risky, or "
+        advice += f"method='cb', which balances the means exactly; if it cannot, {narrower}"
+    return f"The estimate may be far off. Try {advice}."
+
+
+def _few_rows(groups: Mapping[str, Concentration]) -> list[str]:
     """A sentence for each group in which the weights leave few rows to carry the estimate."""
     return [
         f"Few rows carry the estimate: the {rows:,} {group} rows have an effective size of "
@@ -57,40 +222,45 @@ def concentration_warnings(groups: Mapping[str, Concentration]) -> list[str]:
     ]
 
 
-def _moments(x: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted means and variances; a column that is constant under the weights gets exactly 0."""
-    share = weights / weights.sum()
-    centred = x - x[np.argmax(share)]
-    offset = share @ centred
-    return x[np.argmax(share)] + offset, share @ (centred - offset) ** 2
+def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
+    """Which alpha a model got, and why."""
+    whose, paper = "" if model == "all" else f" for the {model} rows", f"the paper's {PAPER:g}"
+    if choice.risks is None:
+        return f"alpha='auto' kept {paper}{whose}: its imbalance is small beside its noise."
+    reason = "no solution"
+    if PAPER in choice.risks:
+        times = choice.risks[PAPER] / min(choice.risks.values())
+        reason = f"{times:,.1f} times the least risk of imbalance and uneven weights"
+    if alpha == PAPER:
+        return f"alpha='auto' kept {paper}{whose}: it has only {reason}."
+    return (
+        f"alpha='auto' chose {alpha:g}{whose}, the least risky, because {paper} has "
+        f"{reason}. See alpha_risk."
+    )
 
 
-def balance_table(
-    estimand: Estimand, x: Array, names: list[str], t: Array, sampling: Array, weights: Array
-) -> pd.DataFrame:
-    """Means, standardised differences and variance ratios, before and after weighting."""
-    if len(estimand.arms) == 2:
-        labels = ("treated", "control")
-        stages = {
-            stage: (_moments(x, w * t), _moments(x, w * (1 - t)))
-            for stage, w in (("before", sampling), ("after", sampling * weights))
-        }
-    else:
-        labels, everyone = ("all", "observed"), _moments(x, sampling)
-        stages = {
-            "before": (everyone, _moments(x, sampling * (1 - t))),
-            "after": (everyone, _moments(x, sampling * weights)),
-        }
-    # One yardstick serves both stages: the target group's spread before weighting.
-    (_, first), (_, second) = stages["before"]
-    pooled = (first + second) / 2
-    variance = {1: first, 0: second, None: pooled if labels[0] == "treated" else first}[
-        estimand.target.group
+def _overlap_notes(fit: Fit, design: Design) -> list[str]:
+    overlap = fit.overlap
+    if overlap.free.all():
+        return []
+    lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
+    return [
+        f"The covariates predict the group of {rows_text(int((~overlap.free).sum()))} perfectly, "
+        f"which the {fit.spec.estimand.name} allows. Their propensity is 0 or 1, and the "
+        f"model is fitted on the other rows, without {listing(lost)}."
     ]
-    spread = np.sqrt(np.where(variance > 0, variance, np.where(pooled > 0, pooled, 1.0)))
-    columns = {}
-    for stage, ((mean1, variance1), (mean0, variance0)) in stages.items():
-        columns[f"{labels[0]}_{stage}"], columns[f"{labels[1]}_{stage}"] = mean1, mean0
-        columns[f"smd_{stage}"] = (mean1 - mean0) / spread
-        columns[f"var_ratio_{stage}"] = variance1 / np.where(variance0 > 0, variance0, np.nan)
-    return pd.DataFrame(columns, index=names)
+
+
+def _j_test(fit: Fit, sampling: Sampling) -> tuple[JTest | None, list[str]]:
+    """Hansen's J, and what the summary should say about it."""
+    if not fit.spec.method.gmm:
+        return None, []
+    fits = [(model.gmm, model.beta) for model in fit.models.values()]
+    tests = [gmm.j_test(beta, fit.spec.updated, sampling) for gmm, beta in fits if gmm]
+    if not tests:
+        return None, ["The balance conditions repeat the score's, so there is no J test."]
+    if not (done := [test for test in tests if test]) or len(done) < len(tests):
+        return None, ["There are too few clusters for the J test."]
+    worst = min(done, key=lambda test: test.pvalue)
+    notes = ["J is that of the worse-fitting model, with its p-value doubled."] * (len(done) > 1)
+    return JTest(worst.statistic, worst.df, min(1.0, len(done) * worst.pvalue)), notes

@@ -12,8 +12,8 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, Gram, independent_columns, solve_batch, whiten
-from causalcombo.engine.sandwich import Equation
 from causalcombo.errors import EstimationError
+from causalcombo.inference import Equation
 from causalcombo.weighting.estimands import Arm, Tilt
 
 

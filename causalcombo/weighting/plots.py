@@ -1,31 +1,33 @@
-"""The plots of a `nawt` result."""
+"""The plots of navigated weighting, drawn from plain data."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array
 from causalcombo.report.plots import BLUE, GREY, ORANGE, get_axes, literal
-from causalcombo.weighting.diagnostics import row_weights
+from causalcombo.weighting.estimands import Estimand
+from causalcombo.weighting.propensity.functions import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from causalcombo.weighting.result import NawtResult
-
 _COLOURS = (ORANGE, BLUE)
 
 
-def _score_label(fit: NawtResult) -> str:
-    missingness = len(fit._spec.estimand.arms) == 1
+def _score_label(estimand: Estimand) -> str:
+    missingness = len(estimand.arms) == 1
     return f"Propensity score, P({'outcome missing' if missingness else 'treated'} | x)"
 
 
-def love(fit: NawtResult, ax: Axes | None, terms: str | None = None) -> Axes:
+def love(ax: Axes | None, balance: pd.DataFrame) -> Axes:
     """Standardised differences before and after weighting, worst at the top."""
-    table = fit.balance(terms).sort_values("smd_before", key=np.abs)
+    table = balance.sort_values("smd_before", key=np.abs)
     ax = get_axes(ax, max(2.6, 1.4 + 0.28 * len(table)))
     position = np.arange(len(table))
     before, after = table["smd_before"], table["smd_after"]
@@ -40,62 +42,67 @@ def love(fit: NawtResult, ax: Axes | None, terms: str | None = None) -> Axes:
     return ax
 
 
-def overlap(fit: NawtResult, ax: Axes | None) -> Axes:
+def overlap(
+    ax: Axes | None, estimand: Estimand, t: Array, scores: Array, sampling: Array, own: Array
+) -> Axes:
     """Mirrored histograms of the propensity score, with the weighted ones in outline."""
     from matplotlib.ticker import FuncFormatter
 
     ax = get_axes(ax)
-    estimand, scores, edges = fit._spec.estimand, fit._scores, np.linspace(0, 1, 26)
+    edges = np.linspace(0, 1, 26)
     reweighted = {arm.tilt.group for arm in estimand.arms if not arm.tilt.is_constant}
     for group, side in ((1, 1.0), (0, -1.0)):
-        name, rows = estimand.groups[group].capitalize(), fit._t == group
-        stages = [(fit._sampling, {"fill": True, "color": _COLOURS[group], "label": name})]
+        name, rows = estimand.groups[group].capitalize(), t == group
+        stages = [(sampling, {"fill": True, "color": _COLOURS[group], "label": name})]
         if group in reweighted:
             style = {"color": "black", "linestyle": "--" if group else "-"}
-            stages.append((fit._sampling * fit._weights, style | {"label": f"{name}, weighted"}))
+            stages.append((sampling * own, style | {"label": f"{name}, weighted"}))
         for weights, options in stages:
             share = np.histogram(scores[rows], edges, weights=weights[rows])[0]
             ax.stairs(side * share / share.sum(), edges, **options)  # type: ignore[arg-type]
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
-    ax.set(xlabel=_score_label(fit), ylabel="Share of the group", xlim=(0, 1))
+    ax.set(xlabel=_score_label(estimand), ylabel="Share of the group", xlim=(0, 1))
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
     return ax
 
 
-def weights(fit: NawtResult, ax: Axes | None) -> Axes:
+def weights(
+    ax: Axes | None, estimand: Estimand, t: Array, plain: Array, own: Array, method: str
+) -> Axes:
     """The fit's weights against those of a plain logit."""
     ax = get_axes(ax)
-    estimand, own = fit._spec.estimand, fit._weights
-    plain = row_weights(estimand, fit._t, dict.fromkeys(estimand.models, fit._logit_index))
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="Equal weights")
     for arm in estimand.arms:
         if not arm.tilt.is_constant:
             group = arm.tilt.group or 0
-            rows = fit._t == group
+            rows = t == group
             style = {
                 "color": _COLOURS[group],
                 "marker": "o^"[group],
                 "label": arm.name.capitalize(),
             }
             ax.plot(plain[rows], own[rows], linestyle="", markersize=4, alpha=0.7, **style)  # type: ignore[arg-type]
-    ax.set(xlabel="Weight from a plain logit", ylabel=f"Weight from {fit._method}")
+    ax.set(xlabel="Weight from a plain logit", ylabel=f"Weight from {method}")
     ax.legend(frameon=False)
     return ax
 
 
-def omega(fit: NawtResult, ax: Axes | None) -> Axes:
+def omega(
+    ax: Axes | None, estimand: Estimand, functions: Mapping[str, tuple[str, Weighting]]
+) -> Axes:
     """How much each propensity score counts in fitting the model, relative to a score of 0.5."""
     ax = get_axes(ax)
     p, q = logistic(np.linspace(-3, 3, 201))
     ax.axhline(1, color=GREY, linewidth=0.8, label="Plain logit")
-    for j, model in enumerate(fit._indices):
-        curve = fit._spec.weighting(model).omega(p, q)[0]
-        label = fit._method + ("" if model == "all" else f", for the {model} group")
+    for j, (model, (method, function)) in enumerate(functions.items()):
+        curve = function.omega(p, q)[0]
+        label = method + ("" if model == "all" else f", for the {model} group")
         ax.plot(p, curve / curve[100], ("-", "--")[j], color=_COLOURS[1 - j], label=label)
-    ax.set(xlabel=_score_label(fit), ylabel="Weight in the score, relative to p = 0.5", xlim=(0, 1))
+    ax.set(
+        xlabel=_score_label(estimand),
+        ylabel="Weight in the score, relative to p = 0.5",
+        xlim=(0, 1),
+    )
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
     return ax
-
-
-PLOTS = {"balance": love, "overlap": overlap, "weights": weights, "omega": omega, "love": love}

@@ -2,27 +2,98 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Encoder, Rows, Source, caller_scope, prepare, right_side
+from causalcombo.design import Design, Encoder, Rows, Source, caller_scope, prepare, right_side
+from causalcombo.design.frames import snapshot
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError
-from causalcombo.report import Summary, Table
-from causalcombo.report.legacy import LegacyResult as Result
-from causalcombo.weighting.diagnostics import Concentration, balance_table, row_weights
-from causalcombo.weighting.gmm import JTest
-from causalcombo.weighting.plots import PLOTS
-from causalcombo.weighting.solution import Spec
-from causalcombo.weighting.uncertainty import Uncertainty
+from causalcombo.errors import DataError, Notes
+from causalcombo.inference import Inference
+from causalcombo.report import Core, Result, Summary, Table, inference_table
+from causalcombo.weighting import plots
+from causalcombo.weighting.data import Data
+from causalcombo.weighting.diagnostics import (
+    Concentration,
+    Diagnostics,
+    balance_table,
+    risk_tables,
+    row_weights,
+)
+from causalcombo.weighting.fit import Fit
+from causalcombo.weighting.propensity.gmm import JTest
+from causalcombo.weighting.spec import Spec
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_SUMMARY_TERMS = 40
 
 
-class NawtResult(Result):
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What a result keeps of its fit.
+
+    A design matrix is built again from `frame` when it is needed. `matrices` holds only those
+    that cannot be, because a term depends on the sample as a whole.
+    """
+
+    spec: Spec
+    frame: pd.DataFrame
+    rows: Rows
+    encoders: Mapping[str, Encoder]
+    matrices: Mapping[str, Array]
+    names: Mapping[str, str]
+    t: Array
+    sampling_weights: Array
+    alphas: Mapping[str, float]
+    indices: Mapping[str, Array]
+    logit_index: Array
+    concentration: Mapping[str, Concentration]
+    j_test: JTest | None
+    means: Inference
+    propensity: Mapping[str, Inference]
+
+    @property
+    def fitted_rows(self) -> pd.DataFrame:
+        return self.frame if self.rows.kept.all() else self.frame[self.rows.kept]
+
+    @property
+    def weights(self) -> Array:
+        return row_weights(self.spec.estimand, self.t, self.indices)
+
+    @property
+    def scores(self) -> Array:
+        index = next(iter(self.indices.values()))
+        for arm in self.spec.estimand.arms:
+            index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
+        scores = logistic(index)[0]
+        return np.where(scores < 1e-100, 0.0, scores)
+
+    @cached_property
+    def risks(self) -> dict[str, pd.DataFrame]:
+        """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
+        x = {
+            role: self.matrices[role]
+            if role in self.matrices
+            else encoder.transform(self.fitted_rows)[0]
+            for role, encoder in self.encoders.items()
+        }
+        data = Data(x["propensity"], self.t, self.sampling_weights, x_balance=x.get("balance"))
+        return risk_tables(self.spec, data)
+
+
+def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
+
+
+class NawtResult(Result[Details]):
     """The result of `causalcombo.nawt`.
 
     Besides what every result has, it holds the weights and their diagnostics. A fit without an
@@ -45,22 +116,6 @@ class NawtResult(Result):
     True
     """
 
-    _plots = PLOTS
-    _spec: Spec
-    _uncertainty: Uncertainty
-    _frame: pd.DataFrame
-    _rows: Rows
-    _encoders: list[Encoder]
-    _names: dict[str, str]
-    _t: Array
-    _sampling: Array
-    _indices: dict[str, Array]
-    _logit_index: Array
-    _concentration: dict[str, Concentration]
-    _j_test: JTest | None
-    _n_clusters: int | None
-    _notes: list[str]
-
     def _require_outcome(self) -> None:
         if not self._inference.names:
             raise DataError("This fit has no outcome, so it has no effect. Pass outcome= to nawt.")
@@ -78,24 +133,12 @@ class NawtResult(Result):
         return super().se
 
     @property
-    def _weights(self) -> Array:
-        return row_weights(self._spec.estimand, self._t, self._indices)
-
-    @property
-    def _scores(self) -> Array:
-        index = next(iter(self._indices.values()))
-        for arm in self._spec.estimand.arms:
-            index = np.where(self._t == arm.tilt.group, self._indices[arm.model], index)
-        scores = logistic(index)[0]
-        return np.where(scores < 1e-100, 0.0, scores)
-
-    @property
     def weights(self) -> pd.Series:
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
 
         Sampling weights are not included: multiply by them to reweight the data yourself.
         """
-        return self._rows.series(self._weights, "weight")
+        return self._details.rows.series(self._details.weights, "weight")
 
     @property
     def propensity_scores(self) -> pd.Series:
@@ -103,7 +146,7 @@ class NawtResult(Result):
 
         The ATE's default has one model for each group, and a row gets its own group's score.
         """
-        return self._rows.series(self._scores, "propensity")
+        return self._details.rows.series(self._details.scores, "propensity")
 
     @property
     def propensity(self) -> pd.DataFrame:
@@ -112,8 +155,8 @@ class NawtResult(Result):
         With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
         group that the model weights. Both give the log odds of treatment.
         """
-        frames = {name: part.frame() for name, part in self._uncertainty.propensity.items()}
-        return frames["all"] if len(frames) == 1 else pd.concat(frames)
+        frames = {name: part.frame() for name, part in self._details.propensity.items()}
+        return _by_model(frames)
 
     @property
     def means(self) -> pd.Series:
@@ -122,14 +165,51 @@ class NawtResult(Result):
         For ``"AO"`` there is one mean, ``"all"``.
         """
         self._require_outcome()
-        return self._uncertainty.means.frame()["estimate"].rename("mean")
+        return self._details.means.frame()["estimate"].rename("mean")
 
     @property
     def ess(self) -> pd.Series:
         """Each group's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
         return pd.Series(
-            {name: group.ess for name, group in self._concentration.items()}, name="ess"
+            {name: group.ess for name, group in self._details.concentration.items()},
+            name="ess",
         )
+
+    @property
+    def alpha(self) -> float | pd.Series | None:
+        """The exponent that the fit used, given or chosen; None where there is none to use.
+
+        With two models it is a Series, by the group that each model weights.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer()).alpha
+        2.0
+        """
+        alphas = self._details.alphas
+        if not self._details.spec.uses_alpha:
+            return None
+        return alphas["all"] if len(alphas) == 1 else pd.Series(alphas, name="alpha")
+
+    @property
+    def alpha_risk(self) -> pd.DataFrame | None:
+        """The ``risk`` that ``alpha="auto"`` compares, for alpha = 0, 0.5, 1, 1.5 and 2.
+
+        It is the sum of the squared gaps between the weighted group and its target in the
+        covariates' ``means`` and in their ``shape``, and the weights' ``variance``. An alpha
+        without a solution has NaN. With two models the index has an outer level, as in
+        `propensity`. The first use fits every alpha. It is None where `alpha` is.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer())
+        >>> risk = fit.alpha_risk["risk"]
+        >>> bool(risk[2.0] < 3 * risk.min())
+        True
+        """
+        return _by_model(self._details.risks) if self._details.spec.uses_alpha else None
 
     @property
     def j_test(self) -> JTest | None:
@@ -137,7 +217,7 @@ class NawtResult(Result):
 
         With two models it is the test with the smaller p-value, which is doubled (Bonferroni).
         """
-        return self._j_test
+        return self._details.j_test
 
     def balance(self, terms: str | None = None) -> pd.DataFrame:
         """Compare the groups' covariates before and after weighting.
@@ -168,8 +248,8 @@ class NawtResult(Result):
         >>> list(fit.balance("~ re75").index)
         ['age', 'educ', 're75']
         """
-        frame = self._frame if self._rows.kept.all() else self._frame[self._rows.kept]
-        encoders = list(self._encoders)
+        details = self._details
+        frame, encoders = details.fitted_rows, list(details.encoders.values())
         if terms is not None:
             formulas = {"terms": right_side(terms, "terms")}
             extra = prepare([Source(frame)], formulas, scope=caller_scope(), screen=False)
@@ -179,62 +259,70 @@ class NawtResult(Result):
                     "them in the frame, or drop those rows, and fit again."
                 )
             encoders.append(extra.encoders["terms"])
-        parts = (self._t, self._sampling, self._weights)
+        parts = (details.t, details.sampling_weights, details.weights)
         table = pd.concat(
-            [balance_table(self._spec.estimand, *e.describe(frame), *parts) for e in encoders]
+            [balance_table(details.spec.estimand, *e.describe(frame), *parts) for e in encoders]
         )
         return table[~table.index.duplicated()]
 
-    @property
-    def _method(self) -> str:
-        spec = self._spec
-        if spec.method == "both":
-            return f"{'CUE' if spec.updated else 'two-step'} GMM, alpha = {spec.alpha:g}"
-        if spec.method == "cb":
-            return "CBPS"
-        plain = spec.alpha == 0 or spec.estimand.name == "ATO"
-        return "logit" if plain else f"NAWT, alpha = {spec.alpha:g}"
+    def _plot_balance(self, ax: Axes | None, terms: str | None = None) -> Axes:
+        return plots.love(ax, self.balance(terms))
+
+    def _plot_overlap(self, ax: Axes | None) -> Axes:
+        d = self._details
+        return plots.overlap(ax, d.spec.estimand, d.t, d.scores, d.sampling_weights, d.weights)
+
+    def _plot_weights(self, ax: Axes | None) -> Axes:
+        d = self._details
+        plain = row_weights(d.spec.estimand, d.t, dict.fromkeys(d.indices, d.logit_index))
+        return plots.weights(ax, d.spec.estimand, d.t, plain, d.weights, d.spec.label(d.alphas))
+
+    def _plot_omega(self, ax: Axes | None) -> Axes:
+        spec = self._details.spec
+        functions = {
+            model: (spec.label({model: alpha}), spec.weighting(model, alpha))
+            for model, alpha in self._details.alphas.items()
+        }
+        return plots.omega(ax, spec.estimand, functions)
+
+    _plots: ClassVar = {
+        "balance": _plot_balance,
+        "overlap": _plot_overlap,
+        "weights": _plot_weights,
+        "omega": _plot_omega,
+        "love": _plot_balance,
+    }
 
     def _table_rows(self) -> dict[str, Any]:
-        estimator = self._spec.estimator
-        method = self._method + ("" if estimator.normalised else f", {estimator.label}")
         # Each group apart: a sum would hide that a handful of controls carry the estimate.
-        ess = " + ".join(f"{size:,.0f}" for size in self.ess)
-        rows = {"method": method, "ess": ess, "clusters": self._n_clusters}
-        return super()._table_rows() | rows
+        return super()._table_rows() | {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
 
-    def _facts(self) -> list[tuple[str, Any]]:
-        spec, names, draws = self._spec, self._names, self._uncertainty.draws
-        missingness = len(spec.estimand.arms) == 1
-        models = {1: " (one model)", 2: " (two models)"}[len(self._indices)]
-        has_outcome = bool(self._inference.names)
-        df = np.ravel(self._inference.df)[0] if has_outcome else np.inf
+    def _facts(self) -> dict[str, Any]:
+        details = self._details
+        spec, names = details.spec, details.names
+        models = {1: " (one model)", 2: " (two models)"}[len(details.indices)]
         facts = {
             "Dep. variable": names.get("outcome", "none"),
-            "Missingness" if missingness else "Treatment": names.get("treatment"),
+            "Missingness" if len(spec.estimand.arms) == 1 else "Treatment": names.get("treatment"),
             "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE"),
-            "Propensity fit": self._method,
-            "Estimator": spec.estimator.label if has_outcome else None,
-            "No. observations": self.nobs,
-            "Sampling weights": names.get("weights"),
-            "Clusters": self._n_clusters and f"{self._n_clusters:,} ({names['cluster']})",
-            "Covariance type": self.cov_type,
-            "Effective df": f"{df:.1f}" if np.isfinite(df) else None,
-            "Bootstrap draws": draws and draws.describe(),
+            "Propensity fit": spec.label(details.alphas),
+            "Estimator": spec.estimator.label if self._inference.names else None,
+            **self._sampling_facts(),
         }
-        if test := self._j_test:
+        if not self._inference.names and (draws := next(iter(details.propensity.values())).draws):
+            facts["Bootstrap draws"] = draws.describe()
+        if test := details.j_test:
             facts[f"Hansen's J ({test.df} df)"] = f"{test.statistic:.2f} (p = {test.pvalue:.3f})"
-        return [(label, value) for label, value in facts.items() if value is not None]
+        return facts
 
     def _summary(self, alpha: float) -> Summary:
-        tables, notes = [], list(self._notes)
-        means = self._uncertainty.means
+        tables, notes, means = [], list(self._core.notes), self._details.means
         if self._inference.names:
-            tables.append(self._inference.table(alpha))
+            tables.append(inference_table(self._inference, alpha))
         if len(means.names) > 1:
-            tables.append(means.table(alpha, "Mean outcome in the target population"))
+            tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
         headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
-        weights = pd.DataFrame.from_dict(self._concentration, "index", columns=headings)
+        weights = pd.DataFrame.from_dict(self._details.concentration, "index", columns=headings)
         tables.append(Table(weights, title="Weights", digits=1))
         balance = self.balance()
         if len(balance) > _MOST_SUMMARY_TERMS:
@@ -244,6 +332,47 @@ class NawtResult(Result):
             shown = balance[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
             headings = ["std diff before", "after", "var ratio before", "after"]
             tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
-        if self._uncertainty.draws:
+        if self._inference.draws and self._inference.draws.percentile:
             notes.append("Intervals are bootstrap percentiles; tests use the normal distribution.")
         return Summary("Navigated weighting", self._facts(), tables, notes)
+
+
+def make_result(
+    fit: Fit, design: Design, diagnostics: Diagnostics, inference: Inference, cov_type: str
+) -> NawtResult:
+    """Keep what a fit reports, and issue its warnings. `inference` is that of `Fit.values`."""
+    spec, sample = fit.spec, design.samples[0]
+    notes = Notes(diagnostics.notes)
+    notes.warn(*diagnostics.cautions, *inference.cautions)
+    # Only the effect needs its influence values, and they are as long as the data.
+    rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
+    end = n_effects + len(fit.arms)
+    blocks = np.split(np.arange(end, len(inference.names)), len(fit.models))
+    details = Details(
+        spec=spec,
+        frame=snapshot(sample.frame),
+        rows=sample.rows,
+        encoders=design.encoders,
+        matrices={
+            role: sample.x[role]
+            for role, encoder in design.encoders.items()
+            if not all(factor.rowwise for factor in encoder.factors)
+        },
+        names=design.names,
+        t=fit.data.t,
+        sampling_weights=fit.data.weights,
+        alphas=fit.alphas,
+        indices=fit.indices,
+        logit_index=fit.overlap.index(fit.overlap.logit),
+        concentration=diagnostics.concentration,
+        j_test=diagnostics.j_test,
+        # A missing-outcome mean is the effect itself, and is about everyone, not one group.
+        means=rest.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1)),
+        propensity=dict(zip(fit.models, map(rest.select, blocks), strict=True)),
+    )
+    effect = inference.select(slice(n_effects))
+    method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)
+    outcome = design.names.get("outcome", "")
+    return NawtResult(
+        Core(effect, sample.rows.nobs, cov_type, outcome, method, notes.issued()), details
+    )

@@ -66,7 +66,10 @@ def test_infeasible_balance_and_runaway_fits_give_no_number():
     with pytest.raises(cc.EstimationError, match=r"infeasible.*mean of x is 1.99.*from 0 to 1\."):
         cc.nawt("t ~ x", data, method="cb")
     with pytest.raises(cc.EstimationError, match="no finite maximum"):
+        cc.nawt("t ~ x", data, alpha=2)
+    with pytest.warns(cc.CausalComboWarning) as caught:
         cc.nawt("t ~ x", data)
+    assert "leave x badly unbalanced" in str(caught[0].message)
 
 
 def rare_treatment(seed):
@@ -77,11 +80,11 @@ def rare_treatment(seed):
 
 def test_a_shallow_maximum_is_found_and_a_rare_group_is_blamed_when_there_is_none():
     data = rare_treatment(7)
-    p = cc.nawt("t ~ .", data).propensity_scores
+    p = cc.nawt("t ~ .", data, alpha=2).propensity_scores
     assert p.between(0.01, 0.13).all()
     assert np.abs(((data["t"] - p) * p**2) @ data.drop(columns="t")).max() < 1e-12
-    with pytest.raises(cc.EstimationError, match=r"group is rare \(here \d+ treated"):
-        cc.nawt("t ~ .", rare_treatment(0))
+    with pytest.raises(cc.EstimationError, match=r"group is rare \(here \d+ treated.*alpha='auto'"):
+        cc.nawt("t ~ .", rare_treatment(0), alpha=2)
 
 
 def test_an_outcome_model_that_cannot_reach_the_target(data):
@@ -114,6 +117,8 @@ def test_without_an_outcome_there_are_weights_and_no_effect(data, cov_type):
     assert design.params.empty
     assert (design.propensity["se"] > 0).all()
     assert "Balance" in flat(design)
+    assert design.conf_int().empty
+    assert ("Bootstrap draws: 50" in flat(design)) == (cov_type == "bootstrap")
     with pytest.raises(cc.DataError, match="no outcome"):
         _ = design.effect
 
@@ -185,7 +190,7 @@ def test_bootstrap_agrees_with_the_sandwich_and_gives_percentiles(data):
     assert fit.se == approx(sandwich.se, rel=0.06)
     assert fit.propensity["se"].to_numpy() == approx(sandwich.propensity["se"], rel=0.1)
     lower, upper = fit.conf_int(0.2).iloc[0]
-    draws = fit._inference.draws[:, 0]
+    draws = fit._inference.draws.complete[0][:, 0]
     assert ((draws < lower).mean(), (draws > upper).mean()) == approx((0.1, 0.1))
 
 
@@ -194,10 +199,44 @@ def test_a_rare_level_costs_a_few_draws(data):
     fit = cc.nawt(f"{FORMULA} + region", data, outcome="y", method="cb", cov_type="bootstrap")
     assert " failed)" in flat(fit)
     data.loc[data.index[(data["t"] == 0) & (data["region"] == "North")][2:], "region"] = "East"
-    with pytest.warns(cc.CausalComboWarning, match="draws could not be fitted"):
+    with pytest.warns(cc.CausalComboWarning, match=r"draws could not.*region\[T.[NS].*separates"):
         cc.nawt(f"{FORMULA} + region", data, outcome="y", cov_type="bootstrap", alpha=0, n_boot=99)
 
 
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"estimator": "aipw", "outcome_formula": "~ x1 + rare"}, "model, most often rare, is"),
+        ({"formula": "t ~ x1 + absent", "outcome": None}, "most often absent, has no coefficient"),
+        ({"cluster": "g"}, "one group was not drawn at all"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:(There are few|The .* count as|Two clusters|One cluster)")
+def test_failed_draws_are_blamed_on_their_cause(data, options, cause):
+    rank, t = data.groupby("t").cumcount(), data["t"]
+    data = data.assign(rare=1.0 * (rank < 2 + 20 * t), g=np.where(t, rank % 2, 2 + rank % 30))
+    data["absent"] = 1.0 * (rank < 1 + (1 - t))
+    if options.get("outcome", "y") is None:
+        options = options | {"estimand": "ATO"}
+    defaults = {"formula": FORMULA, "data": data, "outcome": "y", "alpha": 0, "n_boot": 99}
+    with pytest.warns(cc.CausalComboWarning, match=cause):
+        cc.nawt(**defaults | options, cov_type="bootstrap")
+
+
+def test_strata_leave_the_estimate_and_centre_its_influence(data):
+    data = data.assign(stratum=pd.qcut(data["y"], 8, labels=False), unit=data.index % 10)
+    options = {"outcome": "y", "weights": "w", "cov_type": "HC0", "method": "both"}
+    plain = cc.nawt(FORMULA, data, **options)
+    fit = cc.nawt(FORMULA, data, strata="stratum", cluster="unit", **options)
+    totals = plain.influence["ATT"].groupby([data["stratum"], data["unit"]]).sum()
+    assert fit.effect == plain.effect
+    assert fit.se**2 == approx(10 * totals.groupby("stratum").var().sum())
+    assert fit.df_resid == 80 - 8
+    assert "Strata: 8 (stratum)" in flat(fit)
+    assert fit.j_test.statistic != approx(plain.j_test.statistic)
+
+
+@pytest.mark.filterwarnings("ignore:The weights leave", "ignore:One row")
 def test_few_rows_warn_and_nothing_is_clipped(data):
     data.loc[data.index[data["t"] == 0][0], "x1"] = 6.0
     with pytest.warns(cc.CausalComboWarning, match="Few rows carry the estimate") as caught:
@@ -282,5 +321,5 @@ def test_alpha_mistaken_for_a_level_warns(data):
 def test_too_few_clusters(data):
     with pytest.raises(cc.EstimationError, match="treated group has only one cluster"):
         cc.nawt(FORMULA, data, outcome="y", cluster=np.where(data["t"], -1, data.index % 30))
-    with pytest.warns(cc.CausalComboWarning, match="With 5 clusters"):
+    with pytest.warns(cc.CausalComboWarning, match="few clusters"):
         cc.nawt(FORMULA, data, outcome="y", cluster=data.index % 5, cov_type="HC0")

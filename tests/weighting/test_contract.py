@@ -4,17 +4,20 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 import causalcombo as cc
 from causalcombo.engine.index import logistic
+from causalcombo.weighting import spec as specs
+from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS
-from causalcombo.weighting.functions import Balancing, Mirrored, Power, Symmetric
+from causalcombo.weighting.fit import fit as fit_arrays
 from causalcombo.weighting.means import ESTIMATORS
-from causalcombo.weighting.solution import Data, Solution, Spec
+from causalcombo.weighting.propensity.functions import Balancing, Mirrored, Power, Symmetric
 
-pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry")
+pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
 TARGETS = {name: {"estimand": name} for name in ("ATT", "ATC", "ATE", "ATO", "AO")}
 TARGETS["combined"] = {"estimand": "ATE", "combined": True}
@@ -43,9 +46,9 @@ def fit(data, target, method, estimator, **options):
 
 def solve(data, target, method, estimator):
     options = METHODS[method]
-    spec = Spec(
+    spec = specs.Spec(
         COMBINED_ATE if target == "combined" else ESTIMANDS[target],
-        options.get("method", "score"),
+        specs.METHODS[options.get("method", "score")],
         float(options.get("alpha", 2)),
         ESTIMATORS[estimator],
         method == "cue",
@@ -54,7 +57,7 @@ def solve(data, target, method, estimator):
     y = ((data["y"] - 200) / 30).to_numpy()
     outcome = x if spec.estimator.regression else None
     t, w = data["t"].to_numpy(float), data["w"].to_numpy(float)
-    return Solution(spec, Data(x[:, :3], t, w, y, outcome, x[:, :2] ** 2))
+    return fit_arrays(spec, Data(x[:, :3], t, w, y, outcome, x[:, :2] ** 2))
 
 
 @pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
@@ -64,11 +67,11 @@ def test_moments_vanish_and_influence_is_the_derivative(data, target, method, es
     assert np.abs(system.moments()).max() < 1e-9 * len(data)
     # Moving the weights moves the solution by -inverse(Jacobian) @ scores. Refitting therefore
     # checks every entry of the analytic Jacobian that any reported number depends on.
-    influence = system.influence(solution.contrasts(system))
+    influence = solution.estimate(["a", "b", "c"], str).influence(slice(None))
     for direction in np.random.default_rng(1).standard_normal((2, len(data))):
         weights = [solution.data.weights * (1 + h * direction) for h in (1e-5, -1e-5)]
-        up, down = (Solution(solution.spec, replace(solution.data, weights=w)) for w in weights)
-        numerical = (up.parameters() - down.parameters()) / 2e-5
+        up, down = (fit_arrays(solution.spec, replace(solution.data, weights=w)) for w in weights)
+        numerical = (up.values - down.values) / 2e-5
         assert direction @ influence == approx(numerical, rel=1e-5, abs=1e-7)
 
 
@@ -76,24 +79,49 @@ def test_moments_vanish_and_influence_is_the_derivative(data, target, method, es
 def test_batched_draws_equal_careful_refits(data, target, method, estimator):
     solution = solve(data, target, method, estimator)
     counts = np.random.default_rng(2).poisson(1.0, (2, len(data))).astype(float)
-    for values, count in zip(solution.draw(counts), counts, strict=True):
-        again = Solution(solution.spec, solution.data.reweighted(count * solution.data.weights))
-        assert values == approx(again.parameters(), abs=1e-7)
+    for values, count in zip(solution.refit(counts)[:, :-2], counts, strict=True):
+        again = fit_arrays(
+            solution.spec, solution.data.reweighted(count * solution.data.weights, np.arange(3))
+        )
+        assert values == approx(again.values, abs=1e-7)
+
+
+@pytest.fixture(scope="module")
+def mild():
+    """Good overlap and many clusters, so that every kind of error should say the same."""
+    rng, g = np.random.default_rng(0), np.arange(900) // 6
+    x = rng.uniform(-1.5, 1.5, (900, 2))
+    t = rng.logistic(size=900) < x @ [0.8, -0.4]
+    y = x.sum(axis=1) + t * (1 + rng.normal(size=150)[g]) + rng.normal(size=900)
+    frame = pd.DataFrame({"x1": x[:, 0], "x2": x[:, 1], "t": t, "y": y + rng.normal(size=150)[g]})
+    return frame.assign(w=rng.integers(1, 4, 900), cluster=g, stratum=g % 5)
+
+
+SURVEY = {"weights": "w", "cluster": "cluster", "strata": "stratum"}
 
 
 @pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
-def test_weights_and_clusters_work_with_every_variance(data, target, method, estimator):
+def test_sandwiches_agree_and_weights_are_repeated_rows(mild, target, method, estimator):
     case = (target, method, estimator)
-    plain, leave_out, resampled = (
-        fit(data, *case, weights="w", cluster="cluster", cov_type=kind, n_boot=4)
-        for kind in ("HC0", "HC3", "bootstrap")
-    )
-    assert plain.effect == leave_out.effect == resampled.effect
-    assert 0.9 * plain.se < leave_out.se < 10 * plain.se
-    assert 0.05 * plain.se < resampled.se < 20 * plain.se
-    repeated = data.loc[data.index.repeat(data["w"])].sample(frac=1, random_state=0)
-    same = fit(repeated, *case, cluster="cluster")
+    plain, leave_out = (fit(mild, *case, **SURVEY, cov_type=kind) for kind in ("HC0", "HC3"))
+    assert plain.effect == leave_out.effect
+    assert leave_out.se == approx(plain.se, rel=0.15)
+    repeated = mild.loc[mild.index.repeat(mild["w"])].sample(frac=1, random_state=0)
+    same = fit(repeated, *case, cluster="cluster", strata="stratum")
     assert (same.effect, same.se) == approx((leave_out.effect, leave_out.se), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("target", "method", "estimator"),
+    [*itertools.product(TARGETS, ["score", "cb"], ["hajek", "wls"]), ("ATT", "two-step", "ht")],
+)
+def test_the_bootstrap_agrees_with_the_sandwich(mild, target, method, estimator):
+    plain, resampled = (
+        fit(mild, target, method, estimator, **SURVEY, cov_type=kind, n_boot=150)
+        for kind in ("HC0", "bootstrap")
+    )
+    assert resampled.effect == plain.effect
+    assert resampled.se == approx(plain.se, rel=0.2)
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -10,7 +10,7 @@ from pytest import approx
 
 import causalcombo as cc
 
-pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry")
+pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FORMULA = "t ~ x1 + x2 + x3 + x4"

@@ -21,9 +21,9 @@ import numpy as np
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, cross, solve_batch
 from causalcombo.engine.optimize import maximise
-from causalcombo.engine.sandwich import Equation, cluster_sums
-from causalcombo.weighting.functions import Weighting
-from causalcombo.weighting.overlap import Overlap
+from causalcombo.inference import Equation, Sampling, covariance
+from causalcombo.weighting.propensity.functions import Weighting
+from causalcombo.weighting.propensity.overlap import Overlap
 
 # A balance condition this close to the others adds only rounding error to the weighting matrix.
 _REDUNDANT = 1e-4
@@ -200,11 +200,11 @@ class Gmm:
             equations[names[j]] = Equation(point.x[j], residual, slopes)
         return equations
 
-    def j_test(self, beta: Array, updated: bool, clusters: Array | None) -> JTest | None:
+    def j_test(self, beta: Array, updated: bool, sampling: Sampling) -> JTest | None:
         """Hansen's J; None when there are too few clusters to estimate its covariance.
 
-        With sampling weights or clusters the weighting matrix is not the moments' covariance, so
-        the part of the moments that beta cannot fit is tested against its own covariance.
+        With sampling weights, clusters or strata the weighting matrix is not the moments'
+        covariance, so the part of them that beta cannot fit is tested against its own covariance.
         """
         from scipy.special import chdtrc
 
@@ -223,14 +223,14 @@ class Gmm:
         rotation = unfitted @ np.linalg.inv(np.asarray(np.linalg.qr(spread, mode="r")))
         residual = moments @ rotation
         statistic = float(residual @ residual)
-        if clusters is not None:
+        if sampling.clusters or sampling.strata is not None:
             # The moments are too heavy-tailed for their observed covariance to give the right
             # size. So it supplies only the design effect: clusters relative to single rows.
             rows = (point.a * (self.share * point.error)[:, None]) @ rotation
-            sums = cluster_sums(rows, clusters)
+            cov = covariance(rows.__getitem__, self.df, sampling)
             _, size, axes = np.linalg.svd(rows, full_matrices=False)
             residual = axes.T @ (size * (axes @ residual))
-            statistic = float(residual @ solve_batch((sums.T @ sums)[None], residual[None])[0])
-        if np.isnan(statistic) or (clusters is not None and clusters.max() < self.df):
+            statistic = float(residual @ solve_batch(cov[None], residual[None])[0])
+        if np.isnan(statistic) or sampling.df < self.df:
             return None
         return JTest(statistic, self.df, float(chdtrc(self.df, statistic)))

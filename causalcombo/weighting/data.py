@@ -1,0 +1,99 @@
+"""The rows that `nawt` fits, as checked arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.design import Design, Source, caller_scope, prepare
+from causalcombo.design.arguments import rows_text
+from causalcombo.design.binary import NotBinary
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inference import Sampling
+from causalcombo.weighting.spec import Spec
+
+
+@dataclass(frozen=True)
+class Data:
+    """The rows to fit: each matrix has an intercept first and full rank.
+
+    The outcome is ``origin + unit * y``, and `y` is 0 where it is not used.
+    """
+
+    x: Array
+    t: Array
+    weights: Array
+    y: Array | None = None
+    x_outcome: Array | None = None
+    x_balance: Array | None = None
+    origin: float = 0.0
+    unit: float = 1.0
+
+    def reweighted(self, weights: Array, columns: Array) -> Data:
+        """The rows that have weight, with those `columns` of x that are still independent."""
+        rows = weights > 0
+        y, outcome, balance = (
+            None if part is None else part[rows]
+            for part in (self.y, self.x_outcome, self.x_balance)
+        )
+        x = self.x[rows][:, columns]
+        return Data(x, self.t[rows], weights[rows], y, outcome, balance, self.origin, self.unit)
+
+
+def read_data(
+    spec: Spec, source: Source, formulas: Mapping[str, str], missing: Any, treated: Any
+) -> tuple[Data, Design]:
+    """The arrays, and the design that knows their names and their rows in the frame."""
+    if spec.estimand.name == "AO":
+        source = replace(source, optional=["outcome"])
+    try:
+        design = prepare([source], formulas, scope=caller_scope(), missing=missing, treated=treated)
+    except NotBinary as error:
+        raise DataError(
+            f"{error} In nawt the treatment stands left of the ~; pass the outcome as outcome=."
+        ) from None
+    sample = design.samples[0]
+    x, balance = sample.x["propensity"], sample.x.get("balance")
+    if "outcome" not in sample.values:
+        return Data(x, sample.values["treatment"], sample.weights, x_balance=balance), design
+    t, y = _treatment_and_outcome(design, spec)
+    seen = ~np.isnan(y)
+    origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
+    y = np.where(seen, (y - origin) / unit, 0.0)
+    x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
+    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit), design
+
+
+def read_sampling(spec: Spec, data: Data, design: Design) -> Sampling:
+    """How the rows were sampled. Draws do not keep the groups' sizes, which the model explains."""
+    sampling = Sampling.of(design)
+    if len(spec.estimand.arms) == 1:
+        return sampling
+    return sampling.comparing(data.t, [f"the {name} group" for name in spec.estimand.groups])
+
+
+def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array]:
+    """The indicator t, and the outcome with NaN where it is not to be used."""
+    sample, names = design.samples[0], design.names
+    t, y = sample.values.get("treatment"), sample.values["outcome"]
+    if t is None:
+        t = np.isnan(y).astype(float)
+        if t.min() == t.max():
+            raise DataError(
+                f"The outcome {names['outcome']!r} is missing in {'every' if t[0] else 'no'} row, "
+                "so there is nothing to reweight. Missing outcomes must be NaN."
+            )
+    if spec.estimand.name == "AO":
+        if count := int(np.isnan(y[t == 0]).sum()):
+            raise DataError(
+                f"{names['treatment']!r} must be 1 where the outcome is missing, but is 0 in "
+                f"{rows_text(count)} without one. With '~ ...' the outcome itself says so."
+            )
+        y = np.where(t == 0, y, np.nan)
+    if np.nanmin(y) == np.nanmax(y):
+        raise DataError(f"The outcome {names['outcome']!r} has the same value in every row.")
+    return t, y

@@ -1,0 +1,197 @@
+"""Navigated weighting on plain arrays: the fit, its stacked equations and its refits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from causalcombo.engine.index import fit_index_batch, logistic
+from causalcombo.engine.linalg import Array, Gram, independent_columns
+from causalcombo.errors import EstimationError
+from causalcombo.inference import Equation, Estimate, System
+from causalcombo.weighting.data import Data
+from causalcombo.weighting.means import ArmMean, NoRegression
+from causalcombo.weighting.propensity.alpha import PAPER, Choice, Chooser
+from causalcombo.weighting.propensity.model import Model, NoSolution, fit_model
+from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap, find_overlap
+from causalcombo.weighting.spec import Spec
+
+
+class Cause(IntEnum):
+    """Why a refit failed. Workers can hand back only numbers, so it travels as a last column."""
+
+    LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
+
+
+def fit(spec: Spec, data: Data, original: Fit | None = None) -> Fit:
+    """Fit carefully. A resample of the `original` fit starts from its alphas, and never climbs."""
+    estimand = spec.estimand
+    overlap = find_overlap(data.x, data.t, data.weights, estimand.dispensable)
+    models, choices = {}, {}
+    for name in estimand.models:
+        if not spec.chooses_alpha:
+            alpha = PAPER if spec.alpha is None else spec.alpha
+            models[name] = fit_model(spec, data, overlap, name, alpha)
+        elif original is None:
+            models[name], choices[name] = Chooser(spec, data, overlap, name).choose()
+        else:
+            held = original.alphas[name], original.choices[name].ceiling
+            models[name] = Chooser(spec, data, overlap, name).step_down(*held)
+    arms = []
+    if data.y is not None:
+        parts = (spec.estimator, data.t, data.y, data.x_outcome, data.weights, overlap.free)
+        arms = [ArmMean(arm, estimand.target, *parts) for arm in estimand.arms]
+    betas = {name: model.beta[None] for name, model in models.items()}
+    means = _means(arms, overlap, data.weights[None], betas)[0]
+    if not np.isfinite(means).all():
+        raise EstimationError(
+            "The weights rest on too few rows to fit the weighted outcome regression. Use "
+            "fewer terms in outcome_formula, or estimator='aipw'."
+        )
+    return Fit(spec, data, overlap, Gram(overlap.z), models, choices, arms, means)
+
+
+def _means(
+    arms: Sequence[ArmMean], overlap: Overlap, weights: Array, betas: Mapping[str, Array]
+) -> Array:
+    if not arms:
+        return np.empty((len(weights), 0))
+    scores = {name: logistic(overlap.index(beta)) for name, beta in betas.items()}
+    return np.column_stack([arm.estimate(weights, *scores[arm.arm.model]) for arm in arms])
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The solution on one data set. `choices` is empty unless alpha was chosen from the data."""
+
+    spec: Spec
+    data: Data
+    overlap: Overlap
+    gram: Gram
+    models: Mapping[str, Model]
+    choices: Mapping[str, Choice]
+    arms: Sequence[ArmMean]
+    means: Array
+
+    @property
+    def alphas(self) -> dict[str, float]:
+        return {name: model.alpha for name, model in self.models.items()}
+
+    @cached_property
+    def indices(self) -> dict[str, Array]:
+        """Every row's linear index in each propensity model."""
+        return {name: self.overlap.index(model.beta) for name, model in self.models.items()}
+
+    def system(self) -> System:
+        """All the estimating equations, nuisance models included, at the solution."""
+        equations: dict[str, Equation] = {}
+        for model, own in self.models.items():
+            name = f"{model} propensity"
+            first = name if own.gmm is None else f"{model} first step"
+            if own.gmm is None or not self.spec.updated:
+                index = self.overlap.index(own.first)
+                score, slope = own.weighting.derivatives(index, self.data.t)
+                equations[first] = Equation(self.overlap.z, score, {first: slope})
+            if own.gmm is not None:
+                equations |= own.gmm.equations(name, first, own.beta, self.spec.updated)
+        for arm, mean in zip(self.arms, self.means, strict=True):
+            equations |= arm.equations(self.data.weights, self.indices[arm.arm.model], mean)
+        return System(equations, self.data.weights)
+
+    @cached_property
+    def _report(self) -> tuple[Array, Array]:
+        """The matrix and shift from the means and whitened coefficients to what is reported.
+
+        That is the effect and the means in the outcome's units, if there is an outcome, and then
+        each model's coefficients on the original columns.
+        """
+        from scipy.linalg import block_diag
+
+        means = np.eye(len(self.arms))
+        if self.arms:
+            means = np.vstack([[arm.arm.sign for arm in self.arms], means])
+        coefficients = [self.overlap.whitening.to_original] * len(self.models)
+        matrix = block_diag(self.data.unit * means, *coefficients)
+        shift = np.zeros(len(matrix))
+        shift[: len(means)] = self.data.origin * means.sum(axis=1)
+        return matrix, shift
+
+    def _reported(self, means: Array, betas: Iterable[Array]) -> Array:
+        matrix, shift = self._report
+        return np.hstack([means, *betas]) @ matrix.T + shift
+
+    @property
+    def values(self) -> Array:
+        return self._reported(self.means, (model.beta for model in self.models.values()))
+
+    def estimate(self, terms: Sequence[str], blame: Callable[[Array], str]) -> Estimate:
+        """The `values` for the spine. `terms` names the columns of the propensity's design."""
+        data, system = self.data, self.system()
+        means = [arm.arm.name for arm in self.arms]
+        blocks = [f"{name} mean" for name in means] + [f"{name} propensity" for name in self.models]
+        picked = np.vstack([np.eye(system.size)[system.positions[block]] for block in blocks])
+        names = [self.spec.estimand.name, *means] if means else []
+        names += list(compress(terms, self.overlap.columns)) * len(self.models)
+        keys = [key for key in (data.y, data.t, data.x[:, 1:], data.weights) if key is not None]
+        return replace(
+            system.estimate(names, self.values, self._report[0] @ picked),
+            refit=self.refit,
+            keys=lambda: keys,
+            reported=min(len(means), 1),
+            covariates=lambda: data.x,
+            blame=blame,
+        )
+
+    def refit(self, counts: Array, rng: np.random.Generator | None = None) -> Array:
+        """`values` under each row of multipliers of the weights, with NaN for what one lacks.
+
+        Two more columns tell of a failure: the design's column at fault or -1, and the `Cause`.
+        """
+        weights = counts * self.data.weights
+        values = np.full((len(counts), len(self._report[1]) + 2), np.nan)
+        if not self.spec.method.gmm:
+            betas = {name: self._refit_together(name, weights) for name in self.models}
+            means = _means(self.arms, self.overlap, weights, betas)
+            values[:, :-2] = self._reported(means, betas.values())
+        for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
+            found, *fault = self._refit_carefully(weights[straggler])
+            values[straggler] = np.nan
+            values[straggler, : len(found)], values[straggler, -2:] = found, fault
+        return values
+
+    def _refit_together(self, name: str, weights: Array) -> Array:
+        model, free = self.models[name], self.overlap.free
+        fitting = weights if free.all() else weights * free
+        betas, sound = fit_index_batch(
+            model.weighting, self.gram, self.data.t, fitting, model.beta, tolerance=1e-5
+        )
+        if (choice := self.choices.get(name)) and model.alpha > 0:
+            sound &= choice.chooser.plain_risk(betas, weights) <= choice.ceiling
+        betas[~sound] = np.nan
+        return betas
+
+    def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:
+        """Fit from scratch: the leading values that stay comparable, and why the rest do not."""
+        nothing, rows = np.empty(0), weights > 0
+        if len(np.unique(self.data.t[rows])) < 2:
+            return nothing, -1, Cause.LOST_GROUP
+        present = np.flatnonzero(independent_columns(self.data.x[rows], weights[rows]))
+        try:
+            again = fit(self.spec, self.data.reweighted(weights, present), self)
+        except NoOverlap as failure:
+            return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
+        except NoSolution:
+            return nothing, -1, Cause.NO_SOLUTION
+        except NoRegression as failure:
+            return nothing, int(failure.columns.argmax()), Cause.NO_REGRESSION
+        except EstimationError:
+            return nothing, -1, Cause.OTHER
+        lost = np.setxor1d(present[again.overlap.columns], np.flatnonzero(self.overlap.columns))
+        if len(lost):
+            return again.values[: len(self.arms) + bool(self.arms)], lost[0], Cause.LOST_TERM
+        return again.values, -1, Cause.OTHER

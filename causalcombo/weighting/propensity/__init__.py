@@ -1,0 +1,1 @@
+"""The propensity models: weighting functions, overlap, GMM, and the choice of alpha."""

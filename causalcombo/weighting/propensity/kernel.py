@@ -1,0 +1,74 @@
+"""Nystrom features of a Gaussian kernel, whose means stand for a distribution's whole shape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks
+
+_CENTRES = 100
+# The share of everyone's covariance that keeps the target's own from being singular.
+_BORROWED = 0.01
+# Repeated centres make their kernel matrix singular. Unlike a cut-off, a ridge is continuous.
+_RIDGE = 1e-6
+
+
+def target_whitening(z: Array, target: Array) -> Whitening:
+    """Coordinates in which the `target` rows have mean 0 and about unit covariance.
+
+    `z` is whitened over all rows, with the intercept first, and `target` sums to 1. The new
+    coordinates have no intercept.
+    """
+    second = cross(z, target, z)
+    mean, identity = second[0], np.eye(z.shape[1] - 1)
+    own = second[1:, 1:] - np.outer(mean[1:], mean[1:])
+    root = np.linalg.cholesky((1 - _BORROWED) * own + _BORROWED * identity)
+    return Whitening(mean, np.vstack([np.zeros(len(root)), np.linalg.inv(root).T]))
+
+
+def _gaussian(points: Array, centres: Array) -> Array:
+    """``exp(-|point - centre|**2 / 2q)`` in q dimensions."""
+    exponent = points @ centres.T
+    exponent -= np.einsum("ij,ij->i", points, points)[:, None] / 2
+    exponent -= np.einsum("ij,ij->i", centres, centres) / 2
+    exponent /= max(points.shape[1], 1)
+    return np.exp(exponent, out=exponent)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Features whose inner products approximate the kernel between rows."""
+
+    whitening: Whitening
+    centres: Array
+    rotation: Array
+
+    def __call__(self, z: Array) -> Array:
+        """The features of each row."""
+        return _gaussian(self.whitening(z), self.centres) @ self.rotation
+
+    def totals(self, z: Array, weights: Array) -> Array:
+        """``weights @ self(z)``, without holding every row's features."""
+        blocks = row_blocks(len(z), _CENTRES)
+        sums = (weights[:, b] @ _gaussian(self.whitening(z[b]), self.centres) for b in blocks)
+        return sum(sums, np.zeros((len(weights), _CENTRES))) @ self.rotation
+
+
+def nystrom(z: Array, target: Array, whitening: Whitening) -> Kernel:
+    """Centre the kernel on target rows, from the most typical to the most unusual.
+
+    The centres are weighted quantiles of a distance. So they depend neither on the order of the
+    rows nor on units or coding, and a weight acts as repeated rows do.
+    """
+    # Measuring from halfway to everyone's mean (z = 0) parts rows that mirror each other.
+    origin = whitening(np.zeros((1, z.shape[1])))
+    blocks = row_blocks(*z.shape)
+    distance = np.concatenate([((whitening(z[b]) - origin / 2) ** 2).sum(axis=1) for b in blocks])
+    order = np.argsort(distance)
+    # An irrational offset never falls on the edge between two rows, where rounding would decide.
+    levels = (np.arange(_CENTRES) + np.sqrt(0.2)) / _CENTRES
+    centres = whitening(z[order[np.searchsorted(np.cumsum(target[order]), levels)]])
+    values, vectors = np.linalg.eigh(_gaussian(centres, centres))
+    return Kernel(whitening, centres, vectors / np.sqrt(np.abs(values) + _RIDGE))

@@ -1,0 +1,131 @@
+"""The options of `nawt`, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from causalcombo.design import check_flag, check_number, choose, parse_formula, right_side
+from causalcombo.errors import DataError, warn
+from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS, Estimand
+from causalcombo.weighting.means import ESTIMATORS, Estimator
+from causalcombo.weighting.propensity.functions import Balancing, Power, Weighting
+
+_LARGEST_ALPHA = 100
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha."""
+
+    label: str
+    weighting: Callable[[float], Weighting]
+    uses_alpha: bool = False
+    gmm: bool = False
+
+
+def _balancing(alpha: float) -> Weighting:
+    return Balancing()
+
+
+METHODS = {
+    "score": Method("NAWT", Power, uses_alpha=True),
+    "cb": Method("CBPS", _balancing),
+    "both": Method("GMM", Power, uses_alpha=True, gmm=True),
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM."""
+
+    estimand: Estimand
+    method: Method
+    alpha: float | None
+    estimator: Estimator
+    updated: bool = False
+
+    @property
+    def uses_alpha(self) -> bool:
+        return self.method.uses_alpha and self.estimand.name != "ATO"
+
+    @property
+    def chooses_alpha(self) -> bool:
+        return self.alpha is None and self.uses_alpha
+
+    def weighting(self, model: str, alpha: float) -> Weighting:
+        return self.estimand.models[model](self.method.weighting(alpha))
+
+    def label(self, alphas: Mapping[str, float]) -> str:
+        """The name of the fit whose models have these `alphas`."""
+        name, values = self.method.label, set(alphas.values())
+        if self.method.gmm:
+            name = f"{'CUE' if self.updated else 'two-step'} {name}"
+        elif self.method.weighting is Power and (values == {0} or not self.uses_alpha):
+            return "logit"
+        if not self.uses_alpha:
+            return name
+        each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
+        return f"{name}, alpha = {each if len(values) > 1 else format(values.pop(), 'g')}"
+
+
+def read_spec(
+    estimand: Any, method: Any, alpha: Any, combined: Any, estimator: Any, gmm: Any
+) -> Spec:
+    """Check the options, alone and against each other."""
+    chosen = ESTIMANDS[choose("estimand", estimand, ESTIMANDS)]
+    if check_flag("combined", combined) and chosen.name != "ATE":
+        raise DataError(f"combined=True is for estimand='ATE'; the {chosen.name} has one model.")
+    method = choose("method", method, METHODS)
+    updated = choose("gmm", gmm, ("two-step", "cue")) == "cue"
+    if updated and not METHODS[method].gmm:
+        raise DataError(f"gmm='cue' is for method='both', but method is {method!r}.")
+    return Spec(
+        COMBINED_ATE if combined else chosen,
+        METHODS[method],
+        _read_alpha(alpha),
+        ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
+        updated,
+    )
+
+
+def _read_alpha(alpha: Any) -> float | None:
+    if isinstance(alpha, str) and alpha.casefold() == "auto":
+        return None
+    try:
+        number = check_number("alpha", alpha, 0, _LARGEST_ALPHA)
+    except DataError as error:
+        raise DataError(f"{error} To choose it from the data, pass alpha='auto'.") from None
+    if number in (0.01, 0.05):
+        warn(
+            f"alpha={number} sets the exponent of the weighting function. For the level of an "
+            "interval, pass alpha to summary() or conf_int()."
+        )
+    return number
+
+
+def read_formulas(
+    formula: Any, spec: Spec, outcome: Any, outcome_formula: Any, balance: Any
+) -> tuple[str | None, dict[str, str]]:
+    """The treatment, and each model's terms."""
+    parts = parse_formula(formula)
+    if parts.left is None and (spec.estimand.name != "AO" or outcome is None):
+        raise DataError(
+            "The formula needs the treatment on its left, as in 'treat ~ age'. Only estimand='AO' "
+            "with an outcome can do without."
+        )
+    formulas = {"propensity": parts.right}
+    if outcome_formula is not None:
+        if not spec.estimator.regression or outcome is None:
+            raise DataError("outcome_formula needs outcome=, and estimator='aipw' or 'wls'.")
+        left = outcome if isinstance(outcome, str) else getattr(outcome, "name", None)
+        formulas["outcome"] = right_side(outcome_formula, "outcome_formula", left)
+    if balance is not None:
+        if not spec.method.gmm:
+            raise DataError(
+                "balance= adds conditions to method='both'. To balance those terms exactly, add "
+                "them to the formula with method='cb'; to inspect them, use fit.balance(terms)."
+            )
+        formulas["balance"] = right_side(balance, "balance", parts.left)
+    return parts.left, formulas
