@@ -79,12 +79,11 @@ def _review_assignment(full: Batch, notes: Notes) -> None:
             columns |= zip(names.assignment[1:], data.assignment_x.T[1:], strict=True)
         if not columns:
             return
-        pvalue, term = test.curves(
+        pvalue, kind, term = test.curves(
             np.array(list(columns.values()))[:, trial.order].T, list(columns)
         )
         if pvalue >= _CLEARLY_PREDICTED:
             return
-        kind = "a curve" if term.endswith(")") and ":" not in term else "an interaction"
         weighted = "" if terms is None else ", even under the assignment weights"
         notes.warn(
             f"{start} through {kind} ({_shown(pvalue)}){weighted}. That biases every candidate, "

@@ -6,6 +6,7 @@ few clusters. They are conservative when the weights come from a fitted assignme
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -41,25 +42,30 @@ class ScoreTest:
         statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
         return float(chdtrc(informative.sum(), statistic))
 
-    def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str]:
-        """Bonferroni's p-value for all curves and products, and a term for the clearest."""
-        found = [(self(columns), term) for term, columns in _curves(x, names)]
-        pvalue, term = min(found, default=(1.0, ""))
-        return min(1.0, pvalue * max(len(found), 1)), term
+    def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
+        """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
+        found = [(self(columns), kind, term) for kind, term, columns in _curves(x, names)]
+        pvalue, kind, term = min(found, default=(1.0, "", ""))
+        return min(1.0, pvalue * max(len(found), 1)), kind, term
 
 
-def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
+def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:
     """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
-    ranks, crossed = {}, len(names) <= _MOST_CROSSED
+    ranks = []
     for name, column in zip(names, x.T, strict=True):
         rank = np.where(column == column.max(), 1.0, -1.0)
-        if np.any(column[rank < 0] > column.min()):
+        term, measured = re.sub(r"\[[^\]]*\]$", "", name), np.any(column[rank < 0] > column.min())
+        if ":" in term or (measured and term != name):
+            # A product, or one column of a spline, is a curve already.
+            continue
+        if measured:
             edges = np.quantile(column, (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS)
             steps = edges.searchsorted(column, "left") + edges.searchsorted(column, "right")
             rank = steps / _RANK_STEPS - 1
-            curve = f"ns({name}, 4)" if len(np.unique(edges)) > 10 else f"C({name})"
-            yield curve, np.polynomial.legendre.legvander(rank, _DEGREE)[:, 1:]
-        if crossed:
-            ranks[name] = rank - rank.mean()
-    for (first, one), (second, other) in combinations(ranks.items(), 2):
-        yield f"{first}:{second}", (one * other)[:, None]
+            curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
+            yield "a curve", curve, np.polynomial.legendre.legvander(rank, _DEGREE)[:, 1:]
+        if len(names) <= _MOST_CROSSED:
+            ranks.append((term, rank - rank.mean()))
+    for (first, one), (second, other) in combinations(ranks, 2):
+        if first != second:
+            yield "an interaction", f"{first}:{second}", (one * other)[:, None]

@@ -45,6 +45,11 @@ class Resampler:
         unit_labels = np.zeros(int(unit_of_row.max()) + 1, dtype=np.intp)
         unit_labels[unit_of_row] = labels
         unit_labels[unit_of_row[unit_labels[unit_of_row] != labels]] = labels.max() + 1
+        if rescaled:
+            # The user's labels must not matter, so a stratum stands where its first unit does.
+            first = np.full(unit_labels.max() + 1, len(order))
+            np.minimum.at(first, unit_labels[order], np.arange(len(order)))
+            unit_labels = first[unit_labels]
         order = order[np.argsort(unit_labels[order], kind="stable")]
         place = np.zeros_like(unit_labels)
         place[order] = np.arange(len(order))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ import pandas as pd
 from causalcombo.design import check_number
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.bootstrap import Draws
-from causalcombo.inference.estimate import Blocks, Index
+from causalcombo.inference.estimate import Index
 from causalcombo.inference.sampling import Sampling
-from causalcombo.inference.sandwich import Spread, add_ways, spread
+from causalcombo.inference.sandwich import Spread, Squares, add_ways
 
 
 def critical_value(alpha: float, df: Array | float) -> Array:
@@ -42,13 +41,14 @@ def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tu
 class Linear:
     """Some estimates, those at `columns`, as sums over rows, so that any contrast has an error.
 
-    `held_out` has HC3's values by unit, for each of the sampling's ways of clustering.
+    `held_out` has HC3's values by unit, centred within any strata, for each way of clustering.
     """
 
     columns: Array
     influence: Array
     held_out: tuple[Array, ...] = ()
     outside: Array | None = None
+    free_share: float = 1.0
 
     def times(self, matrix: Array) -> Linear:
         """The same for each of ``matrix @ estimates`` that needs no other estimates."""
@@ -56,19 +56,13 @@ class Linear:
         matrix = matrix[np.ix_(columns, self.columns)]
         outside = None if self.outside is None else self.outside @ matrix.T
         held_out = tuple(values @ matrix.T for values in self.held_out)
-        return Linear(columns, self.influence @ matrix.T, held_out, outside)
+        return Linear(columns, self.influence @ matrix.T, held_out, outside, self.free_share)
 
-    def hc3(self, sampling: Sampling) -> tuple[Array, Array]:
-        """HC3's covariance and degrees of freedom."""
-
-        def whole(values: Array) -> Blocks:
-            yield slice(None), values
-
-        parts = [
-            spread(partial(whole, values), sampling, clusters, values.shape[1], with_df=True)
-            for values, (_, clusters) in zip(self.held_out, sampling.clusterings, strict=True)
-        ]
-        return add_spreads(parts, self.outside, hc3=True)
+    def hc3_df(self) -> Array:
+        """HC3's degrees of freedom."""
+        sums = [(Squares(units.shape[1]).add(units), units) for units in self.held_out]
+        parts = [Spread(each.cov, each.df(self.free_share), units) for each, units in sums]
+        return add_spreads(parts, self.outside, hc3=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +99,9 @@ class Inference:
     def contrast_df(self, matrix: Array) -> Array:
         """The degrees of freedom of each of ``matrix @ estimates``."""
         df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)
-        if self.linear and self.linear.held_out and self.sampling:
+        if self.linear and self.linear.held_out:
             contrasts = self.linear.times(matrix)
-            df[contrasts.columns] = contrasts.hc3(self.sampling)[1]
+            df[contrasts.columns] = contrasts.hc3_df()
         return df
 
     @property

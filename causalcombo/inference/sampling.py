@@ -157,6 +157,13 @@ class Sampling:
         """The number of primary sampling units in each stratum."""
         return np.bincount(self.unit_strata)
 
+    @property
+    def free_share(self) -> float:
+        """The share of units that is left once each stratum's mean has used one up."""
+        if self.strata is None:
+            return 1.0
+        return float(np.maximum(self.stratum_sizes - 1, 1).sum() / self.stratum_sizes.sum())
+
     @cached_property
     def df(self) -> float:
         """The design's degrees of freedom: units less strata, in the sample that has fewest."""

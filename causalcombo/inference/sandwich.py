@@ -12,13 +12,34 @@ from causalcombo.inference.estimate import Blocks
 from causalcombo.inference.sampling import Sampling
 
 
+class Squares:
+    """Running sums of the cross products and fourth powers of the units' values."""
+
+    def __init__(self, width: int) -> None:
+        self.cov, self._fourth = np.zeros((width, width)), np.zeros(width)
+        # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
+        self._scale = np.full(width, 1e-150)
+
+    def add(self, values: Array, with_df: bool = True) -> Squares:
+        self.cov += values.T @ values
+        if with_df:
+            largest = np.maximum(self._scale, np.abs(values).max(axis=0))
+            squares = (values / largest) ** 2
+            self._fourth *= (self._scale / largest) ** 4
+            self._fourth += np.einsum("ij,ij->j", squares, squares)
+            self._scale = largest
+        return self
+
+    def df(self, free_share: float) -> Array:
+        """``(sum I^2)^2 / sum I^4``: how many equal units would make each variance as uncertain."""
+        df, known = np.full(len(self.cov), np.inf), self._fourth > 0
+        df[known] = (np.diag(self.cov)[known] / self._scale[known] ** 2) ** 2 / self._fourth[known]
+        return np.maximum(df * free_share, 1.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The cross product of the units' values, and the leading values themselves.
-
-    `df` is ``(sum I^2)^2 / sum I^4`` over the values I: the number of equally influential units
-    that would make each variance as uncertain.
-    """
+    """The covariance from the units' values, its degrees of freedom, and the leading values."""
 
     cov: Array
     df: Array
@@ -35,28 +56,18 @@ def spread(
     with_df: bool = False,
 ) -> Spread:
     """Accumulate the units' values, keeping their first `kept` columns."""
-    cov, fourth = np.zeros((width, width)), np.zeros(width)
-    units = np.zeros((sampling.n_units(clusters), kept))
-    # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
-    scale = np.full(width, 1e-150)
+    squares, units = Squares(width), np.zeros((sampling.n_units(clusters), kept))
     centre = _within_strata(blocks, sampling, width)
     for where, values in blocks():
         units[where] = values[:, :kept]
-        values = centre(where, values)
-        cov += values.T @ values
-        if with_df:
-            largest = np.maximum(scale, np.abs(values).max(axis=0))
-            squares = (values / largest) ** 2
-            fourth = fourth * (scale / largest) ** 4 + np.einsum("ij,ij->j", squares, squares)
-            scale = largest
-    df = np.full(width, np.inf)
-    if with_df:
-        np.divide((np.diag(cov) / scale**2) ** 2, fourth, out=df, where=fourth > 0)
-        if sampling.strata is not None:
-            # Each stratum's mean uses up one of its units.
-            sizes = sampling.stratum_sizes
-            df = np.maximum(df * np.maximum(sizes - 1, 1).sum() / sizes.sum(), 1.0)
-    return Spread(cov, df, units)
+        squares.add(centre(where, values), with_df)
+    return Spread(squares.cov, squares.df(sampling.free_share), units)
+
+
+def centred(units: Array, sampling: Sampling) -> Array:
+    """All units' values, adjusted for strata so that their cross product is the covariance."""
+    whole = slice(None)
+    return _within_strata(lambda: iter([(whole, units)]), sampling, units.shape[1])(whole, units)
 
 
 def _within_strata(

@@ -18,7 +18,7 @@ from causalcombo.inference.estimate import Estimate, Index, unit_sums
 from causalcombo.inference.intervals import Inference, Linear, add_spreads
 from causalcombo.inference.jackknife import leave_one_out
 from causalcombo.inference.sampling import Sampling
-from causalcombo.inference.sandwich import Spread, spread
+from causalcombo.inference.sandwich import Spread, centred, spread
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def infer(
     ways = [clusters for _, clusters in sampling.clusterings]
     if cov_type == "HC3":
         parts = [leave_one_out(estimate, sampling, clusters, influence) for clusters in ways]
-    held_out = tuple(part.units for part in parts) if cov_type == "HC3" else ()
+    held_out = tuple(centred(part.units, sampling) for part in parts) if cov_type == "HC3" else ()
     outside = None if estimate.outside is None else estimate.outside[:, :kept]
     inference = Inference(
         estimate.names,
@@ -84,7 +84,7 @@ def infer(
         np.empty((width, width)),
         np.inf if normal and simple else sampling.df,
         sampling=sampling,
-        linear=Linear(np.arange(kept), influence, held_out, outside),
+        linear=Linear(np.arange(kept), influence, held_out, outside, sampling.free_share),
     )
     cautions = []
     if cov_type == "bootstrap":

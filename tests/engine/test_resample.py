@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-import causalcombo as cc
 from causalcombo.engine import parallel
-from causalcombo.engine.resample import Resampler, bootstrap, canonical_ranks
+from causalcombo.engine.order import canonical_ranks
+from causalcombo.engine.resample import Resampler, draw_statistic
 from causalcombo.replicate import nawt_simulation
 from causalcombo.replicate.study import Options, simulate
 from tests.design.harness import ESTIMATORS, make_trial
@@ -30,9 +30,9 @@ def test_ranks_follow_the_rows_values():
 
 
 def test_error_of_a_mean():
-    draws = bootstrap(mean, Resampler([VALUES]), n_boot=5000, seed=0)
-    assert draws.values.shape == (5000, 1)
-    assert np.sqrt(draws.cov[0, 0]) == approx(VALUES.std() / 20, rel=0.04)
+    draws = draw_statistic(mean, Resampler([VALUES]), n_boot=5000, seed=0)
+    assert draws.shape == (5000, 1)
+    assert draws.std() == approx(VALUES.std() / 20, rel=0.04)
 
 
 def test_draws_keep_strata_and_whole_clusters():
@@ -44,19 +44,13 @@ def test_draws_keep_strata_and_whole_clusters():
     assert (counts.std(axis=0) > 0).all()
 
 
-def failing(share):
-    return lambda counts, rng: np.where(rng.random((len(counts), 1)) < share, np.nan, 1.0)
-
-
-def test_failed_draws_are_counted_then_warned_about_then_refused():
-    options = {"resampler": Resampler([VALUES]), "n_boot": 1000, "seed": 0}
-    few = bootstrap(failing(0.02), **options)
-    assert 0 < few.failed == 1000 - len(few.values)
-    assert few.describe() == f"1,000 ({few.failed} failed)"
-    with pytest.warns(cc.CausalComboWarning, match="of 1,000 bootstrap draws could not"):
-        bootstrap(failing(0.1), **options)
-    with pytest.raises(cc.EstimationError, match="too many"):
-        bootstrap(failing(0.9), **options)
+def test_rescaled_draws_give_a_total_its_stratified_variance():
+    strata = np.r_[0, np.arange(399) // 3 + 1]
+    values = VALUES + strata
+    counts = Resampler([values], strata=strata, rescaled=True).draw(RNG, 8000)
+    expected = values[0] ** 2 + 3 * values[1:].reshape(-1, 3).var(axis=1, ddof=1).sum()
+    assert (counts @ values).var() == approx(expected, rel=0.05)
+    assert counts.mean(axis=0) == approx(1, abs=0.06)
 
 
 def test_batches_do_not_grow_with_the_number_of_draws():
@@ -66,9 +60,9 @@ def test_batches_do_not_grow_with_the_number_of_draws():
         sizes.append(len(counts))
         return counts[:, :1]
 
-    bootstrap(record, Resampler([VALUES]), n_boot=300, seed=0)
+    draw_statistic(record, Resampler([VALUES]), n_boot=300, seed=0)
     largest = max(sizes)
-    bootstrap(record, Resampler([VALUES]), n_boot=30_000, seed=0)
+    draw_statistic(record, Resampler([VALUES]), n_boot=30_000, seed=0)
     assert max(sizes) == largest < 300
 
 
@@ -131,7 +125,7 @@ class Terminal(io.StringIO):
 def test_when_the_progress_bar_shows(monkeypatch, stream, progress, quiet_seconds, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     monkeypatch.setattr(parallel, "_QUIET_SECONDS", quiet_seconds)
-    bootstrap(mean, Resampler([VALUES]), n_boot=10, seed=0, progress=progress)
+    draw_statistic(mean, Resampler([VALUES]), n_boot=10, seed=0, progress=progress)
     assert ("Bootstrap" in sys.stderr.getvalue()) == shown
 
 

@@ -4,7 +4,8 @@ import statsmodels.api as sm
 from pytest import approx
 
 import causalcombo as cc
-from causalcombo.engine.sandwich import MAX_LEVERAGE, Equation, System
+from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.inference import Equation, ErrorSpec, Sampling, System, infer
 
 RNG = np.random.default_rng(0)
 N = 60
@@ -18,11 +19,18 @@ def regression(x, y, weights):
     return System({"beta": Equation(x, fit.resid, {"beta": -1.0})}, weights), fit
 
 
+def inferred(system, clusters=None, cov_type="HC3"):
+    size = system.size
+    estimate = system.estimate(list(range(size)), np.zeros(size), np.eye(size))
+    return infer(
+        estimate, Sampling(W, () if clusters is None else (clusters,)), ErrorSpec(cov_type)
+    )
+
+
 @pytest.mark.parametrize("kind", ["HC0", "HC3"])
 def test_regression_equals_statsmodels(kind):
     system, fit = regression(X, X[:, 1] * np.random.default_rng(1).normal(size=N), W)
-    cov, _ = system.covariance(np.eye(3), leave_one_out=kind == "HC3")
-    assert cov == approx(getattr(fit, f"cov_{kind}"))
+    assert inferred(system, None, kind).cov == approx(getattr(fit, f"cov_{kind}"))
 
 
 def test_leaving_a_cluster_out_of_a_regression_is_exact():
@@ -30,9 +38,9 @@ def test_leaving_a_cluster_out_of_a_regression_is_exact():
     system, fit = regression(X, y, W)
     refits = [sm.WLS(y[GROUPS != g], X[GROUPS != g], W[GROUPS != g]).fit() for g in range(25)]
     changes = np.array([fit.params - refit.params for refit in refits])
-    assert system.influence(np.eye(3), GROUPS, leave_one_out=True) == approx(changes)
-    _, df = system.covariance(np.eye(3), GROUPS, leave_one_out=True)
-    assert df == approx((changes**2).sum(axis=0) ** 2 / (changes**4).sum(axis=0))
+    found = inferred(system, GROUPS)
+    assert found.linear.held_out[0] == approx(changes)
+    assert found.df == approx((changes**2).sum(axis=0) ** 2 / (changes**4).sum(axis=0))
 
 
 @pytest.mark.parametrize("clusters", [None, GROUPS])
@@ -68,7 +76,7 @@ def test_stacked_leave_one_out_equals_dense_algebra(clusters):
         np.linalg.solve(jacobians[units != g].sum(axis=0), scores[units == g].sum(axis=0))
         for g in range(units.max() + 1)
     ]
-    influence = System(equations, W).influence(np.eye(8), clusters, leave_one_out=True)
+    influence = inferred(System(equations, W), clusters).linear.held_out[0]
     assert influence == approx(np.array(expected))
 
 
@@ -76,8 +84,8 @@ def test_stacked_leave_one_out_equals_dense_algebra(clusters):
 def test_leverage_is_capped(clusters):
     x = np.column_stack([X, np.arange(N) == 0])
     system = System({"beta": Equation(x, np.ones(N), {"beta": -1.0})}, np.ones(N))
-    plain, inflated = (system.influence(np.eye(4), clusters, leave_one_out=k) for k in (0, 1))
-    assert inflated[0, 3] == approx(plain[0, 3] / (1 - MAX_LEVERAGE))
+    linear = inferred(system, clusters).linear
+    assert linear.held_out[0][0, 3] == approx(linear.influence[0, 3] / (1 - MAX_LEVERAGE))
 
 
 def test_a_singular_jacobian_is_an_error():
