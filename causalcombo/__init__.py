@@ -6,7 +6,7 @@ from causalcombo.combining import CombineResult, combine
 from causalcombo.compliers import SceResult, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
-from causalcombo.report import Result, table
+from causalcombo.report import RatioResult, Result, table
 from causalcombo.weighting import NawtResult, nawt
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "EstimationError",
     "Late2rdResult",
     "NawtResult",
+    "RatioResult",
     "Regime",
     "Result",
     "SceResult",

@@ -68,13 +68,24 @@ class Batch:
     def reduced_form(self) -> tuple[Array, Array]:
         """Coefficients of the assignment, given ``x``, for the outcome and for the treatment."""
         cells = self.moments
-        total, assigned, treated = cells.sum(axis=0), cells[2] + cells[3], cells[1] + cells[3]
-        rows = [assigned[:, 0, :-1], treated[:, 0, :-1], total[:, -1, :-1]]
-        fitted = project(total[:, :-1, :-1], np.stack(rows, axis=1))
-        raw = np.stack([assigned[:, 0, 0], cells[3][:, 0, 0], assigned[:, 0, -1]])
-        spread, on_treatment, on_outcome = raw - (fitted * fitted[0]).sum(axis=1)
-        valid = spread > COLLINEAR * total[:, 0, 0]
-        return ratio(on_outcome, spread, valid), ratio(on_treatment, spread, valid)
+        outcome = cells.sum(axis=0)[:, -1, :-1], (cells[2] + cells[3])[:, 0, -1]
+        treatment = (cells[1] + cells[3])[:, 0, :-1], cells[3][:, 0, 0]
+        on_outcome, on_treatment = self._on_assignment(outcome, treatment)
+        return on_outcome, on_treatment
+
+    @property
+    def treated_outcome(self) -> Array:
+        """The same coefficient for the product of the outcome and the treatment."""
+        cells = self.moments
+        return self._on_assignment(((cells[1] + cells[3])[:, -1, :-1], cells[3][:, 0, -1]))[0]
+
+    def _on_assignment(self, *variables: tuple[Array, Array]) -> Array:
+        """Regress variables, given as their sums of products with ``x`` and with the assignment."""
+        total, assigned = self.moments.sum(axis=0), self.moments[2] + self.moments[3]
+        with_x, with_z = zip((assigned[:, 0, :-1], assigned[:, 0, 0]), *variables, strict=True)
+        fitted = project(total[:, :-1, :-1], np.stack(with_x, axis=1))
+        partial = np.stack(with_z) - (fitted * fitted[0]).sum(axis=1)
+        return ratio(partial[1:], partial[0], partial[0] > COLLINEAR * total[:, 0, 0])
 
     @cached_property
     def uptake_models(self) -> list[LimitFit | None]:

@@ -12,7 +12,7 @@ from causalcombo.compliers.data import Names
 from causalcombo.compliers.fit import Fit
 from causalcombo.compliers.uptake import Uptake
 from causalcombo.inference import anderson_rubin
-from causalcombo.report import Core, Summary, format_number, inference_table
+from causalcombo.report import Core, HasMeans, Means, Summary, format_number, inference_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +25,13 @@ class Details(Combination):
     uptake: Uptake
 
 
-class SceResult(CombineResult[Details]):
+class SceResult(CombineResult[Details], HasMeans):
     """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
 
     ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
     with their weights (``kind="forest"``); its option ``alpha`` sets the level of the intervals.
-    `influence` is the anchor's, since the combination is not linear in the rows.
+    `influence` is the anchor's, since the combination is not linear in the rows. `means`,
+    `ratio` and `odds_ratio` are the compliers', by TSLS, so the means differ by that estimate.
 
     Examples
     --------
@@ -42,6 +43,10 @@ class SceResult(CombineResult[Details]):
     >>> bool(fit.first_stage["F"] > 100), fit.left_out
     (True, {})
     """
+
+    @property
+    def _means(self) -> Means:
+        return self._details.uptake.means
 
     @property
     def left_out(self) -> dict[str, str]:

@@ -45,7 +45,8 @@ class Trial:
         self.weights = self.sampling.weights
 
         outcome = data.outcome[order]
-        outcome -= np.average(outcome, weights=self.weights)
+        self.origin = float(np.average(outcome, weights=self.weights))
+        outcome -= self.origin
         largest = float(np.abs(outcome).max())
         spread = np.sqrt(np.average((outcome / largest) ** 2, weights=self.weights))
         self.scale = largest * float(spread)

@@ -9,11 +9,13 @@ import numpy as np
 from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates.base import through_assignment
 from causalcombo.compliers.candidates.instrumental import arm_differences
+from causalcombo.compliers.trial import Trial
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut, slope_influence
 from causalcombo.inference import ErrorSpec, Estimate, Inference, infer
+from causalcombo.report import Means
 
-_NAMES = ("outcome", "treatment", "plain outcome", "plain treatment")
+_NAMES = ("outcome", "treatment", "plain outcome", "plain treatment", "treated outcome")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Uptake:
     never_takers: float
     effects: Inference
     scale: float
+    means: Means
 
     @property
     def compliers(self) -> float:
@@ -52,20 +55,20 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
     """Estimate those, with HC3 errors if the fit has them and otherwise the plain sandwich."""
     trial, weights, z = full.trial, full.weights[0], full.trial.assigned
 
+    plain, y, d = trial.x[:, :1], trial.outcome, trial.treated
+    regressions = [(trial.x, y), (trial.x, d), (plain, y), (plain, d), (trial.x, y * d)]
+
     def by_row(held: HeldOut | None) -> Array:
-        slopes = (
-            slope_influence(x, weights, z, z, values, held)
-            for x in (trial.x, trial.x[:, :1])
-            for values in (trial.outcome, trial.treated)
-        )
+        slopes = (slope_influence(x, weights, z, z, values, held) for x, values in regressions)
         return np.column_stack([through_assignment(full, slope, held) for slope in slopes])
 
-    values = np.concatenate([*full.reduced_form, *arm_differences(full.moments)])
+    terms = *full.reduced_form, *arm_differences(full.moments), full.treated_outcome
+    values = np.concatenate(terms)
     estimate = Estimate.from_rows(_NAMES, values, by_row(None), lambda c: by_row(HeldOut(c)))
     effects = infer(estimate, trial.sampling, ErrorSpec("HC3" if cov_type == "HC3" else "HC0"))
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22
-    df = effects.contrast_df(np.array([[1.0, -values[0] / values[1], 0.0, 0.0]]))[0]
+    df = effects.contrast_df(np.array([[1.0, -values[0] / values[1], 0.0, 0.0, 0.0]]))[0]
     size = full.moments[:, 0, 0, 0]
     return Uptake(
         always_takers=float(size[1] / (size[0] + size[1])),
@@ -74,4 +77,16 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
             effects, cov=effects.cov * np.outer(varies, varies), df=df, sampling=None, linear=None
         ),
         scale=trial.scale,
+        means=_complier_means(trial, effects),
     )
+
+
+def _complier_means(trial: Trial, effects: Inference) -> Means:
+    """Abadie's means: TSLS of ``y d`` on ``d``, and that less TSLS of ``y`` for the untreated."""
+    picks = np.array([[0.0, 0, 0, 0, 1], [-1, 0, 0, 0, 1]])
+    first_stage = effects.estimates[1]
+    values = picks @ effects.estimates / first_stage
+    picks[:, 1] = -values
+    names, jacobian = ["treated", "control"], trial.scale * picks / first_stage
+    means = effects.transform(names, trial.origin + trial.scale * values, jacobian)
+    return Means(means, "compliers", trial.data.outcome.min(), trial.data.outcome.max(), "TSLS")

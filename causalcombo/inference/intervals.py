@@ -70,7 +70,8 @@ class Inference:
     """Named estimates and their covariance.
 
     `df` gives Student's t its degrees of freedom, one for all or one each; infinity means the
-    normal distribution. The other fields are there when the estimates come from `infer`.
+    normal distribution. Where `logged`, an estimate is a ratio: its test is against one, and its
+    interval is made on the log scale. The other fields are there when it comes from `infer`.
     """
 
     names: Sequence[str]
@@ -81,6 +82,7 @@ class Inference:
     sampling: Sampling | None = None
     linear: Linear | None = None
     cautions: Sequence[str] = ()
+    logged: Array | bool = False
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
@@ -92,9 +94,32 @@ class Inference:
             estimates=self.estimates[chosen],
             cov=self.cov[np.ix_(chosen, chosen)] if draws is None else draws.cov,
             df=self.each_df[chosen],
+            logged=np.broadcast_to(self.logged, len(self.names))[chosen],
             draws=draws,
             linear=self.linear and self.linear.times(np.eye(len(self.names))[chosen]),
         )
+
+    def transform(
+        self, names: Sequence[str], values: Array, jacobian: Array, *, logged: bool = False
+    ) -> Inference:
+        """Smooth functions of the estimates, from their values and derivatives."""
+        return Inference(
+            names,
+            values,
+            jacobian @ self.cov @ jacobian.T,
+            self.contrast_df(jacobian),
+            sampling=self.sampling,
+            linear=self.linear and self.linear.times(jacobian),
+            logged=logged,
+        )
+
+    def on_log_scale(self) -> Inference:
+        """The estimates as they are tested: ratios by their logarithms."""
+        if not np.any(self.logged):
+            return self
+        ratios = np.where(self.logged, self.estimates, 1.0)
+        values = np.where(self.logged, np.log(ratios), self.estimates)
+        return replace(self.transform(self.names, values, np.diag(1 / ratios)), df=self.df)
 
     def contrast_df(self, matrix: Array) -> Array:
         """The degrees of freedom of each of ``matrix @ estimates``."""
@@ -114,8 +139,9 @@ class Inference:
 
     @property
     def statistics(self) -> Array:
+        tested = self.on_log_scale()
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.estimates == 0, 0.0, self.estimates / self.se)
+            return np.where(tested.estimates == 0, 0.0, tested.estimates / tested.se)
 
     @property
     def pvalues(self) -> Array:
@@ -126,6 +152,10 @@ class Inference:
 
     def interval(self, alpha: float) -> Array:
         """Lower and upper limits, shape (estimates, 2)."""
+        if np.any(self.logged):
+            limits = self.on_log_scale().interval(alpha)
+            with np.errstate(over="ignore"):
+                return np.where(np.reshape(self.logged, (-1, 1)), np.exp(limits), limits)
         half = critical_value(alpha, self.df) * self.se
         if self.draws and self.draws.percentile and np.isfinite(half).all():
             return np.quantile(self.draws.complete[0], [alpha / 2, 1 - alpha / 2], axis=0).T

@@ -3,13 +3,17 @@
 from causalcombo.report.compare import table
 from causalcombo.report.formats import format_number
 from causalcombo.report.inference import Inference
+from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
 from causalcombo.report.tables import Table
 
 __all__ = [
     "Core",
+    "HasMeans",
     "Inference",
+    "Means",
+    "RatioResult",
     "Result",
     "Summary",
     "Table",

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+import pandas as pd
+
 from causalcombo.errors import DataError
 
 if TYPE_CHECKING:
@@ -31,3 +34,36 @@ def get_axes(ax: Axes | None, height: float = 4.0) -> Axes:
 def literal(text: object) -> str:
     """Stop matplotlib from reading a user's name or label as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def interval_plot(
+    ax: Axes | None,
+    rows: pd.DataFrame,
+    outcome: str,
+    alpha: float,
+    ratios: bool,
+    wider: pd.DataFrame | None = None,
+) -> Axes:
+    """Each row's ``estimate`` from ``lower`` to ``upper``, over any `wider` simultaneous limits."""
+    from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
+
+    ax, place = get_axes(ax, 1.5 + 0.35 * len(rows)), np.arange(len(rows))
+    level = f"{100 * (1 - alpha):g}%"
+    ax.axvline(float(ratios), color=GREY, linewidth=0.8)
+    ax.hlines(place, rows.lower, rows.upper, BLUE, linewidth=2.6, label="Each by itself")
+    if wider is not None:
+        ax.hlines(place, wider[0], wider[1], BLUE, linewidth=0.9, label="Simultaneous")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+    ax.plot(rows.estimate, place, "o", color=BLUE, markerfacecolor="white", zorder=3)
+    ax.set_yticks(place, [literal(name) for name in rows.index])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    if ratios:
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        decades = LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
+        steps = AutoLocator() if high < 4 * low else decades
+        ax.xaxis.set(major_locator=steps, major_formatter="{x:g}", minor_locator=NullLocator())
+    what = ("Ratio" + " for " * bool(outcome)) if ratios else "Effect" + " on " * bool(outcome)
+    ax.set_xlabel(f"{what}{literal(outcome)}, with {level} interval")
+    return ax

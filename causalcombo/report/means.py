@@ -1,0 +1,157 @@
+"""The two means behind an effect, and their ratio and odds ratio."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, EstimationError, Notes
+from causalcombo.inference import Inference
+from causalcombo.report.plots import interval_plot
+from causalcombo.report.result import Core, Result
+from causalcombo.report.summary import Summary, inference_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Nearer to its bound than this many standard errors, a mean's logarithm is far from normal.
+_CLEAR_OF_BOUND = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Means:
+    """Mean outcomes in a `population`, the control one last, and the outcome's range.
+
+    `method` names their estimator if it is not the fit's own.
+    """
+
+    inference: Inference
+    population: str
+    low: float
+    high: float
+    method: str | None = None
+
+
+class RatioResult(Result[Means]):
+    """The ratio or the odds ratio of two mean outcomes.
+
+    Its test is of a ratio of one, and like its interval is made on the log scale. `se` is the
+    delta-method error of the ratio itself.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> ratio = cc.nawt("e401k ~ bs(inc, df=5) + age", data, outcome="pira").ratio()
+    >>> lower, upper = ratio.conf_int().iloc[0]
+    >>> bool(abs(lower * upper - ratio.effect**2) < 1e-12)
+    True
+    """
+
+    def _summary(self, alpha: float) -> Summary:
+        facts = {"Dep. variable": self._core.outcome, "Method": self._core.method}
+        tables = [
+            inference_table(self._inference, alpha),
+            inference_table(
+                self._details.inference, alpha, f"Means among {self._details.population}"
+            ),
+        ]
+        notes = ["The test is of a ratio of one. It and the interval are on the log scale."]
+        title = str(self._inference.names[0]).capitalize()
+        return Summary(title, facts | self._sampling_facts(), tables, [*notes, *self._core.notes])
+
+    def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, True)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
+
+
+class HasMeans:
+    """For a result that contrasts two mean outcomes."""
+
+    _core: Core
+
+    @property
+    def _means(self) -> Means:
+        raise NotImplementedError
+
+    @property
+    def means(self) -> pd.Series:
+        """The mean outcomes that the effect contrasts, as ``"treated"`` and as ``"control"``."""
+        return self.means_table["estimate"].rename("mean")
+
+    @property
+    def means_table(self) -> pd.DataFrame:
+        """`means` with their standard errors, tests and 95% intervals."""
+        return self._means.inference.frame()
+
+    def ratio(self) -> RatioResult:
+        """Divide the treated mean by the control mean: for a 0/1 outcome, the risk ratio.
+
+        Returns
+        -------
+        RatioResult
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="pira")
+        >>> bool(abs(fit.ratio().effect - fit.means["treated"] / fit.means["control"]) < 1e-12)
+        True
+        """
+        return self._ratio("ratio", np.inf)
+
+    def odds_ratio(self) -> RatioResult:
+        """Divide the treated odds by the control odds, for an outcome between 0 and 1.
+
+        It is the marginal odds ratio, which is nearer to one than a logit's conditional one.
+
+        Returns
+        -------
+        RatioResult
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="pira")
+        >>> list(fit.odds_ratio().params.index)
+        ['odds ratio']
+        """
+        if self._means.low < 0 or self._means.high > 1:
+            raise DataError(
+                f"Odds need an outcome between 0 and 1, and {self._core.outcome!r} runs from "
+                f"{self._means.low:g} to {self._means.high:g}. Recode it as 0/1, or use ratio()."
+            )
+        return self._ratio("odds ratio", 1.0)
+
+    def _ratio(self, name: str, bound: float) -> RatioResult:
+        both = self._means.inference
+        if len(both.names) < 2:
+            raise DataError(f"This fit has one mean, and a {name} needs two.")
+        values, notes = both.estimates, Notes(self._core.notes)
+        room = np.minimum(values, bound - values)
+        for group, mean, gap, se in zip(both.names, values, room, both.se, strict=True):
+            # Means are computed about the outcome's own, so an exact zero comes out as rounding.
+            if gap <= 1e-12 * (self._means.high - self._means.low):
+                raise EstimationError(
+                    f"The {group} mean of {self._core.outcome!r} is {round(mean, 9) + 0:.4g}, "
+                    f"so there is no {name}. Report the difference, which is the fit's own effect."
+                )
+            if gap < _CLEAR_OF_BOUND * se and self._means.low < 0:
+                notes.warn(
+                    f"The {group} mean of {self._core.outcome!r} is not clearly positive, so the "
+                    f"interval of the {name} is unreliable. Report the difference."
+                )
+        odds: Array = values / (1 - values / bound)
+        ratios = odds[:-1] / odds[-1]
+        slopes = np.c_[np.eye(len(ratios)), -np.ones(len(ratios))] / (values * (1 - values / bound))
+        names = [name] if len(ratios) == 1 else [f"{name}[{group}]" for group in both.names[:-1]]
+        inference = both.transform(names, ratios, ratios[:, None] * slopes, logged=True)
+        method = self._means.method or self._core.method
+        core = replace(self._core, inference=inference, method=method, notes=notes.issued())
+        return RatioResult(core, self._means)
