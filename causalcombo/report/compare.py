@@ -70,21 +70,20 @@ def table(
     Examples
     --------
     >>> import causalcombo as cc
-    >>> data = cc.datasets.load_lalonde()
+    >>> data = cc.datasets.load_pension()
     >>> fits = {
-    ...     name: cc.nawt("exper ~ age + educ + re74 + re75", data, outcome="re78",
-    ...                   cov_type="HC0", **options)
+    ...     name: cc.nawt("e401k ~ bs(inc, df=5) + age + marr", data, outcome="nettfa", **options)
     ...     for name, options in [("IPW", {"alpha": 0}), ("CBPS", {"method": "cb"})]
     ... }
     >>> cc.table(fits, digits=1, rows=["nobs"])
-    =====================
-             IPW     CBPS
-    ---------------------
-    ATT  -2560.5  -1202.1
-         (617.9)  (613.1)
-    ---------------------
-    N      3,212    3,212
-    =====================
+    =================
+           IPW   CBPS
+    -----------------
+    ATT    9.3    9.7
+         (2.0)  (1.8)
+    -----------------
+    N    9,275  9,275
+    =================
     Standard errors in brackets.
     """
     digits = None if digits is None else check_integer("digits", digits, 0)

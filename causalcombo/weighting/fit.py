@@ -142,7 +142,7 @@ class Fit:
             system.estimate(names, self.values, self._report[0] @ picked),
             refit=self.refit,
             keys=lambda: keys,
-            reported=min(len(means), 1),
+            reported=min(len(means), 1) + len(means),
             covariates=lambda: data.x,
             blame=blame,
         )

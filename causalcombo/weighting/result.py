@@ -16,7 +16,7 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Inference
-from causalcombo.report import Core, Result, Summary, Table, inference_table
+from causalcombo.report import Core, HasMeans, Means, Result, Summary, Table, inference_table
 from causalcombo.weighting import plots
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.diagnostics import (
@@ -57,7 +57,7 @@ class Details:
     logit_index: Array
     concentration: Mapping[str, Concentration]
     j_test: JTest | None
-    means: Inference
+    means: Means
     propensity: Mapping[str, Inference]
 
     @property
@@ -93,11 +93,12 @@ def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
 
 
-class NawtResult(Result[Details]):
+class NawtResult(Result[Details], HasMeans):
     """The result of `causalcombo.nawt`.
 
     Besides what every result has, it holds the weights and their diagnostics. A fit without an
-    outcome has only those, and empty `params`.
+    outcome has only those, and empty `params`. `means` are the target population's; for ``"AO"``
+    there is one, ``"all"``.
 
     ``plot(kind)`` draws ``"balance"`` (a love plot, the default, with the option ``terms=`` as in
     `balance`), ``"overlap"``, ``"weights"`` (against the plain logit's) or ``"omega"`` (the
@@ -159,13 +160,9 @@ class NawtResult(Result[Details]):
         return _by_model(frames)
 
     @property
-    def means(self) -> pd.Series:
-        """The target population's mean outcome as ``"treated"`` and as ``"control"``.
-
-        For ``"AO"`` there is one mean, ``"all"``.
-        """
+    def _means(self) -> Means:
         self._require_outcome()
-        return self._details.means.frame()["estimate"].rename("mean")
+        return self._details.means
 
     @property
     def ess(self) -> pd.Series:
@@ -316,7 +313,7 @@ class NawtResult(Result[Details]):
         return facts
 
     def _summary(self, alpha: float) -> Summary:
-        tables, notes, means = [], list(self._core.notes), self._details.means
+        tables, notes, means = [], list(self._core.notes), self._details.means.inference
         if self._inference.names:
             tables.append(inference_table(self._inference, alpha))
         if len(means.names) > 1:
@@ -344,10 +341,13 @@ def make_result(
     spec, sample = fit.spec, design.samples[0]
     notes = Notes(diagnostics.notes)
     notes.warn(*diagnostics.cautions, *inference.cautions)
-    # Only the effect needs its influence values, and they are as long as the data.
+    # The coefficients need no influence values, which are as long as the data.
     rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
     end = n_effects + len(fit.arms)
     blocks = np.split(np.arange(end, len(inference.names)), len(fit.models))
+    # A missing-outcome mean is the effect itself, and is about everyone, not one group.
+    means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
+    y = sample.values.get("outcome", np.zeros(1))
     details = Details(
         spec=spec,
         frame=snapshot(sample.frame),
@@ -366,8 +366,7 @@ def make_result(
         logit_index=fit.overlap.index(fit.overlap.logit),
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
-        # A missing-outcome mean is the effect itself, and is about everyone, not one group.
-        means=rest.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1)),
+        means=Means(means, "the target population", np.nanmin(y), np.nanmax(y)),
         propensity=dict(zip(fit.models, map(rest.select, blocks), strict=True)),
     )
     effect = inference.select(slice(n_effects))
