@@ -29,7 +29,8 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
 #: The roles whose values are the ids of groups of rows.
-GROUPS = ("cluster", "cluster2", "strata")
+GROUPS = ("cluster", "cluster2", "strata", "blocks")
+_NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
 
 
 class Variable:
@@ -54,7 +55,7 @@ class Variable:
                 self._inputs[name, labels] = reader(get_column(frame, name, label), name)
             self.columns = {name for name, _ in expression.needs}
             if role in GROUPS and len(self.columns) > 1:
-                both = "" if role == "strata" else "For two-way clustering, pass a list of two. "
+                both = "For two-way clustering, pass a list of two. " * role.startswith("cluster")
                 raise DataError(
                     f"{role.rstrip('2')}={given!r} would do arithmetic on the ids. {both}For one "
                     "group per combination, make a column with groupby([...]).ngroup()."
@@ -173,12 +174,12 @@ def group_codes(
         labels = [np.asarray(read_labels(part, name), dtype=object) for part in series]
         codes, ids = pd.factorize(np.concatenate(labels))
         if twins := near_twins(ids):
-            one, many = ("stratum", "strata") if role == "strata" else ("cluster", "clusters")
+            one, many = _NOUNS.get(role, ("cluster", "clusters"))
             warn(
                 f"The {one} ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
                 f"spacing, and count as two {many}. If they are one, unify them."
             )
-    if len(ids) < 2 and role != "strata":
+    if len(ids) < 2 and role.startswith("cluster"):
         raise DataError(
             f"{name!r} has only one cluster, and a clustered error needs many. Cluster at a finer "
             "level, or leave cluster= out."

@@ -45,6 +45,7 @@ class Source:
     cluster: Any = None
     optional: Collection[str] = ()
     strata: Any = None
+    blocks: Any = None
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Sample:
     frame: pd.DataFrame
     second_clusters: Array | None = None
     strata: Array | None = None
+    blocks: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ def prepare(
             reader.frame,
             codes["cluster2"].get(j),
             codes["strata"].get(j),
+            codes["blocks"].get(j),
         )
         for j, reader in enumerate(readers)
     ]
@@ -146,7 +149,7 @@ class _Reader:
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
         given = {**source.numeric, **source.binary}
-        given |= {"weights": source.weights, "strata": source.strata}
+        given |= {"weights": source.weights, "strata": source.strata, "blocks": source.blocks}
         given |= split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *GROUPS}
         self.variables = {
