@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.compliers.scores.logit import LimitFit, probability
 from causalcombo.compliers.scores.quintiles import N_STRATA, stratify
 from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, Trial
 from causalcombo.engine.index import DAMPING
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.logit import LimitFit, probability
 from causalcombo.engine.regression import COLLINEAR, project, ratio
 
 SCORE_FLOOR = 1e-6

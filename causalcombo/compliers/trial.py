@@ -8,9 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from causalcombo.compliers.data import ARMS, Data
-from causalcombo.compliers.scores.logit import LimitLogit
 from causalcombo.compliers.scores.quintiles import N_STRATA
 from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
+from causalcombo.engine.logit import LimitLogit
 
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)

@@ -8,10 +8,10 @@ from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates import CANDIDATES
 from causalcombo.compliers.candidates.base import through_assignment
 from causalcombo.compliers.data import Data, Names
-from causalcombo.compliers.scores.logit import LimitLogit, probability
 from causalcombo.compliers.scores.quintiles import stratify
 from causalcombo.compliers.trial import Trial
 from causalcombo.engine.linalg import whiten
+from causalcombo.engine.logit import LimitLogit, probability
 from causalcombo.inference import Sampling
 
 

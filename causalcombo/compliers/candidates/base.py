@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.compliers.batch import SCORE_FLOOR, Batch
-from causalcombo.compliers.scores.logit import probability
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.logit import probability
 from causalcombo.engine.regression import HeldOut, ratio
 
 Influence = Callable[[Batch, HeldOut | None], Array]

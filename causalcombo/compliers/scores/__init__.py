@@ -1,1 +1,1 @@
-"""The logits of uptake and of assignment, and the quintiles of the principal score."""
+"""The quintiles of the principal score."""

@@ -1,8 +1,8 @@
 """Logit probabilities for a batch of draws, also where the coefficients have no finite optimum.
 
-Separation is routine here: a few dozen always-takers rarely cover every level of every factor.
-The fitted probabilities still have a limit, 0 or 1 on the separated rows, and that limit is the
-right principal score.
+Separation is routine for these models: a few dozen always-takers or dropouts rarely cover every
+level of every factor. The fitted probabilities still have a limit, 0 or 1 on the separated rows,
+and that limit is the right answer.
 """
 
 from __future__ import annotations
