@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import argparse
 import sys
+import tempfile
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from causalcombo import CausalComboError, CausalComboWarning, __version__
+from causalcombo import CausalComboError, CausalComboWarning, DataError, __version__
 from causalcombo.design import check_integer, check_resampling
 from causalcombo.replicate import STUDIES
 from causalcombo.replicate.study import Options
@@ -39,13 +40,24 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _check_writable(folder: Path, study: str) -> None:
+    """Fail now, not after the simulation, if its files cannot be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        for earlier in filter(Path.is_file, folder.glob(f"{study}-*")):
+            if earlier.suffix in (".csv", ".tex", ".png"):
+                earlier.open("ab").close()
+    except OSError as error:
+        raise DataError(f"--out {folder} cannot be written to ({error}). Choose another.") from None
+
+
 def _replicate(arguments: argparse.Namespace) -> None:
     check_resampling(2, arguments.seed, arguments.jobs, None)
     if arguments.runs is not None:
         check_integer("--runs", arguments.runs, 2)
     if arguments.out is not None:
-        # A folder that cannot be made should fail now, not after the simulation.
-        arguments.out.mkdir(parents=True, exist_ok=True)
+        _check_writable(arguments.out, arguments.study)
     study = import_module(f"causalcombo.replicate.{STUDIES[arguments.study][0]}")
     report = study.run(
         Options(arguments.runs, tuple(arguments.part), arguments.seed, arguments.jobs)

@@ -1,6 +1,7 @@
 import hashlib
 import http.server
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pooch
@@ -31,15 +32,22 @@ def server(monkeypatch, tmp_path):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             httpd.requests += 1
+            fault = httpd.faults.pop(0) if httpd.faults else None
+            if fault == "no answer":
+                return
             self.send_response(httpd.status)
+            if fault == "cut off":
+                self.send_header("Content-Length", str(len(httpd.content)))
             self.end_headers()
-            self.wfile.write(httpd.content)
+            self.wfile.write(httpd.content[: 9 if fault else None])
 
         def log_message(self, *args):
             pass
 
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         httpd.requests, httpd.status, httpd.content = 0, 200, CONTENT
+        httpd.faults = []
+        monkeypatch.setattr(pooch.core, "time", SimpleNamespace(sleep=lambda seconds: None))
         threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setattr(real, "_JTPA_URL", f"http://127.0.0.1:{httpd.server_port}/jtpa.csv")
         monkeypatch.setattr(real, "_JTPA_SHA256", hashlib.sha256(CONTENT).hexdigest())
@@ -54,6 +62,16 @@ def test_download_happens_once(server):
     for _ in range(2):
         assert cc.datasets.load_jtpa().to_dict("list") == {"recid": [1], "earnings": [10]}
     assert server.requests == 1
+
+
+@pytest.mark.parametrize("fault", ["no answer", "cut off", "cut off with no length"])
+def test_a_dropped_connection_is_tried_again(server, fault):
+    server.faults = [fault] * 5
+    with pytest.raises(cc.DataError, match="The JTPA file"):
+        cc.datasets.load_jtpa()
+    assert server.requests == 3
+    assert len(cc.datasets.load_jtpa()) == 1
+    assert server.requests == 6
 
 
 def test_local_files_come_first(server, tmp_path, monkeypatch):

@@ -149,8 +149,12 @@ def _download_jtpa() -> Path:
     import pooch
 
     cache = Path(pooch.os_cache("causalcombo"))
+    # A dropped connection shows as an error or as a short file, and pooch retries both.
+    source = pooch.Pooch(
+        cache, "", {_JTPA_FILE: _JTPA_SHA256}, {_JTPA_FILE: _JTPA_URL}, retry_if_failed=2
+    )
     try:
-        return Path(pooch.retrieve(_JTPA_URL, f"sha256:{_JTPA_SHA256}", _JTPA_FILE, cache))
+        return Path(source.fetch(_JTPA_FILE))
     except OSError as error:
         cause = f"could not be downloaded ({type(error).__name__})"
     except ValueError:

@@ -8,15 +8,17 @@ from causalcombo.design.arguments import (
     choose,
 )
 from causalcombo.design.encoder import Encoder
-from causalcombo.design.expressions import Scope, caller_scope
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
 from causalcombo.design.frames import Rows, as_frame
+from causalcombo.design.retained import Retained
 from causalcombo.design.samples import Design, Sample, Source, prepare
+from causalcombo.design.scopes import Scope, caller_scope
 
 __all__ = [
     "Design",
     "Encoder",
     "FormulaParts",
+    "Retained",
     "Rows",
     "Sample",
     "Scope",

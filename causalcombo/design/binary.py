@@ -14,6 +14,9 @@ from causalcombo.design.columns import TRUTH, clean_label, distinct
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
+#: A third value on less than this share of the rows may be a code for missing.
+_RARE = 0.05
+
 
 class NotBinary(DataError):
     """A column that should have two values has so many that it is probably the wrong column."""
@@ -35,6 +38,9 @@ class BinaryColumn:
         self._parts = [distinct(part, name) for part in parts]
         self.labels: dict[Any, Any] = {}
         self.counts: Counter[Any] = Counter()
+        self._reference = next(
+            (p.attrs["reference"] for p in parts if "reference" in p.attrs), None
+        )
         orders = set()
         for part, (codes, values) in zip(parts, self._parts, strict=True):
             for value, count in zip(values, np.bincount(codes), strict=True):
@@ -57,6 +63,13 @@ class BinaryColumn:
                 raise DataError(
                     f"treated={treated!r} is not a value of {self.name!r}: it has {self._values()}."
                 )
+            if one == _meaning(self._reference):
+                raise DataError(
+                    f"treated={treated!r} is the reference level of {self.name!r}, which stands "
+                    "for 0. Give only one of the two."
+                )
+        elif self._reference is not None:
+            (one,) = set(self.labels) - {_meaning(self._reference)}
         elif plain:
             one = 1
         elif self._second_category is not None:
@@ -90,9 +103,11 @@ class BinaryColumn:
         elif len(self.labels) == 3:
             others = [meaning for meaning in self.counts if meaning not in (0, 1)]
             odd = self.labels[min(others, key=lambda meaning: self.counts[meaning])]
-            remedy = f"If {odd!r} means missing, replace it with NaN."
+            remedy = "To compare two of them, keep only their rows and name one as treated=."
+            if self.counts[_meaning(odd)] < _RARE * self.counts.total():
+                remedy = f"If {odd!r} means missing, replace it with NaN. {remedy}"
         else:
-            remedy = "Recode it to 0 and 1."
+            remedy = "Recode it to 0 and 1, or keep the rows of the two values to compare."
         return (NotBinary if len(self.labels) > 3 else DataError)(
             f"{self.name!r} must have two values but has {len(self.labels):,} ({found}). {remedy}"
         )

@@ -5,7 +5,8 @@ from __future__ import annotations
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -47,8 +48,16 @@ def clean_label(value: Any) -> Any:
         return int(value)
     if isinstance(value, Real | Decimal):
         number = float(value)
-        return None if number != number else int(number) if number.is_integer() else number
+        exact = value if isinstance(value, Decimal) else number
+        return None if number != number else int(exact) if number.is_integer() else number
     return value
+
+
+def match_label(value: Any, known: Collection[Any]) -> Any:
+    """`clean_label`, but text stays text if it is `known` as such, like "17.0" beside "17.00"."""
+    return (
+        value.strip() if isinstance(value, str) and value.strip() in known else clean_label(value)
+    )
 
 
 def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
@@ -63,7 +72,8 @@ def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     return codes, values.tolist()
 
 
-def _categorical(codes: Array, labels: list[Any], levels: list[Any], ordered: bool) -> Column:
+def as_categorical(codes: Array, labels: list[Any], levels: list[Any], ordered: bool) -> Column:
+    """The column whose `codes` point to `labels`, with `levels` as its categories."""
     position = {level: j for j, level in enumerate(levels)}
     recode = np.array([*(position.get(label, -1) for label in labels), -1])
     categories = pd.Index(levels, dtype=object, tupleize_cols=False)
@@ -74,18 +84,41 @@ def _sort_key(label: Any) -> tuple[bool, Any]:
     return (False, label) if isinstance(label, int | float) else (True, str(label))
 
 
-def read_labels(series: pd.Series, name: str) -> Column:
-    """Read a column as categories: in their own order if they have one, or else sorted."""
-    return _as_labels(series, *distinct(series, name))
+def read_labels(series: pd.Series, name: str, known: Collection[Any] = ()) -> Column:
+    """Read a column as categories: in their own order if they have one, or else sorted.
+
+    Text that is among the `known` labels keeps its spelling.
+    """
+    if getattr(series.dtype, "ordered", False):
+        # A comparison may name a level that no row has.
+        return _as_labels(series, series.array.codes, series.dtype.categories.tolist(), known)
+    return _as_labels(series, *distinct(series, name), known)
 
 
-def _as_labels(series: pd.Series, codes: Array, values: list[Any]) -> Column:
+def read_together(parts: Sequence[pd.Series], name: str) -> list[Column]:
+    """Read one column of several samples, keeping apart in all what one of them tells apart."""
+    columns = [read_labels(part, name) for part in parts]
+    spelt = [level for column in columns if len(parts) > 1 for level in column.categories]
+    known = [v for v in spelt if isinstance(v, str) and _WHOLE_NUMBER.fullmatch(v)]
+    return [read_labels(part, name, known) for part in parts] if known else columns
+
+
+def _as_labels(
+    series: pd.Series, codes: Array, values: list[Any], known: Collection[Any] = ()
+) -> Column:
     labels = [clean_label(value) for value in values]
+    if known or len(set(labels)) < len(labels):
+        # "17.0" is the label 17, unless the column also writes it another way.
+        texts = {v.strip() for v in values if isinstance(v, str)}
+        whole = {text: clean_label(text) for text in texts if _WHOLE_NUMBER.fullmatch(text)}
+        ways = Counter(whole.values())
+        apart = {*known, *(text for text, n in whole.items() if ways[n] > 1 and text != str(n))}
+        labels = [match_label(value, apart) for value in values]
     levels = [level for level in dict.fromkeys(labels) if level is not None]
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     if not declared and len(levels) <= MAX_COLUMNS:
         levels.sort(key=_sort_key)
-    return _categorical(codes, labels, levels, declared and series.dtype.ordered)
+    return as_categorical(codes, labels, levels, declared and series.dtype.ordered)
 
 
 def check_level_count(series: pd.Series, name: str, term: str, *, as_labels: bool) -> None:
@@ -186,6 +219,13 @@ def _numbers_as_text(name: str, example: str, count: int) -> DataError:
     )
 
 
+def is_logical(series: pd.Series) -> bool:
+    """Whether a column that reads as numbers holds truth values or their words."""
+    if types.is_numeric_dtype(series) or types.is_bool_dtype(series):
+        return types.is_bool_dtype(series)
+    return all(str(v).strip().casefold() in (*TRUTH, "") for v in distinct(series, "")[1])
+
+
 def is_missing(column: Column) -> Array:
     """Mark the missing values of a column that has been read."""
     return np.asarray(pd.isna(column))
@@ -197,7 +237,12 @@ def join(columns: Sequence[Column], name: str) -> Column:
         return columns[0] if len(columns) == 1 else np.concatenate(columns)
     if not any(isinstance(column, pd.Categorical) for column in columns):
         return pd.concat([pd.Series(column) for column in columns]).array
-    parts = [read_labels(pd.Series(column), name) for column in columns]
+    parts = [
+        column if getattr(column, "ordered", False) else column.remove_unused_categories()
+        for column in columns
+    ]
+    if len(parts) == 1:
+        return parts[0]
     sets = [part.categories.tolist() for part in parts]
     if len({isinstance(s[0], str) for s in sets if len({isinstance(v, str) for v in s}) == 1}) > 1:
         examples = " and ".join(dict.fromkeys(repr(levels[0]) for levels in sets if levels))
@@ -212,10 +257,10 @@ def join(columns: Sequence[Column], name: str) -> Column:
         levels.sort(key=_sort_key)
     ordered = all(part.ordered for part in parts)
     codes = [
-        _categorical(part.codes, labels, levels, ordered).codes
+        as_categorical(part.codes, labels, levels, ordered).codes
         for part, labels in zip(parts, sets, strict=True)
     ]
-    return _categorical(np.concatenate(codes), levels, levels, ordered)
+    return as_categorical(np.concatenate(codes), levels, levels, ordered)
 
 
 def near_twins(labels: Sequence[Any]) -> tuple[str, str] | None:
@@ -232,7 +277,7 @@ def near_twins(labels: Sequence[Any]) -> tuple[str, str] | None:
 
 def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) -> None:
     """Catch a group spelled twice, a code for missing, and a number with a few value labels."""
-    levels = column.categories.tolist()
+    levels = column.remove_unused_categories().categories.tolist()
     words = [level for level in levels if not isinstance(level, int | float)]
     if not as_labels and 0 < len(words) < len(levels) / 2:
         warn(
@@ -259,6 +304,7 @@ def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) 
 def require_numbers(column: Column, name: str, role: str) -> Array:
     """A column that has been read, as the numbers that an outcome or a weight must be."""
     if isinstance(column, pd.Categorical):
+        column = column.remove_unused_categories()
         labels = column.categories.tolist()
         numbers = _as_numbers(labels, column.codes, name)
         if numbers is not None:
@@ -271,7 +317,7 @@ def require_numbers(column: Column, name: str, role: str) -> Array:
         raise DataError(
             f"The {role} {name!r} holds dates or durations. Convert it to a number, such as days."
         )
-    return column
+    return np.asarray(column, dtype=np.float64)
 
 
 def check_finite(values: Array, name: str) -> None:

@@ -21,12 +21,15 @@ from causalcombo.design.columns import (
     require_numbers,
     too_many_columns,
 )
-from causalcombo.design.expressions import Expression, Need, Scope
+from causalcombo.design.expressions import Expression, Need
 from causalcombo.design.factors import Factor
 from causalcombo.design.frames import Rows, as_frame, get_column
-from causalcombo.design.terms import expand
+from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
+
+#: A term's factors, each with whether it is coded against a reference.
+_Coded = list[tuple[Factor, bool]]
 
 
 class Encoder:
@@ -48,12 +51,14 @@ class Encoder:
         scope: Scope,
         absent: Callable[[str], DataError],
     ) -> None:
-        terms, mentioned = expand(formula, dot)
+        from causalcombo.design.terms import expand
+
+        terms, mentioned = expand(formula, tuple(dot))
         factors = {}
         for token in mentioned:
-            if token.kind == "name" and token.text not in columns:
+            if token.kind == "n" and token.text not in columns:
                 raise absent(token.text)
-            code = Expression(token.text, columns, scope, absent) if token.kind == "code" else None
+            code = Expression(token.text, columns, scope, absent) if token.kind == "c" else None
             factors[token] = Factor(token.text, code)
         self._terms = [tuple(factors[token] for token in term) for term in terms]
         self.factors = list(dict.fromkeys(factor for term in self._terms for factor in term))
@@ -62,20 +67,18 @@ class Encoder:
         self.names: list[str] = []
         self.dropped: list[str] = []
 
-    def learn(self, columns: Mapping[Need, Column], n: int, *, screen: bool = True) -> Array:
+    def learn(
+        self, columns: Mapping[Need, Column], n: int, *, screen: bool = True, whole: bool = True
+    ) -> Array:
         """Fix the encoding on complete rows, and give their matrix.
 
-        With `screen`, constant and collinear columns are dropped.
+        With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
+        all those of one frame.
         """
-        encoded = {factor: factor.learn(columns) for factor in self.factors}
+        values = {factor: factor.learn(columns, whole=whole) for factor in self.factors}
         self._examples = {need: columns[need][:0].copy() for need in self.needs}
-        # R's rule: a factor leaves a level out when the term without it is in the model.
-        present = {frozenset(term) for term in [(), *self._terms]}
-        self._reduced = [[frozenset(term) - {f} in present for f in term] for term in self._terms]
-        widths = [
-            math.prod(len(f.names(flag)) for f, flag in zip(term, flags, strict=True))
-            for term, flags in zip(self._terms, self._reduced, strict=True)
-        ]
+        self._coded = _code(self._terms)
+        widths = [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
         total = 1 + sum(widths)
         if total > MAX_COLUMNS or (screen and total > n):
             widest = ":".join(factor.text for factor in self._terms[int(np.argmax(widths))])
@@ -86,45 +89,21 @@ class Encoder:
                 f"The formula has more columns ({total:,}) than the data has usable rows "
                 f"({n:,}).{blame} Use fewer terms."
             )
-        x, names = self._build(encoded, n, self._reduced)
+        x, names = _build(self._coded, values, n)
         self._kept = independent_columns(x) if screen else np.ones(total, dtype=bool)
         self.names = list(compress(names, self._kept))
         self.dropped = list(compress(names, ~self._kept))
         return x[:, self._kept] if self.dropped else x
 
-    def _build(
-        self, encoded: Mapping[Factor, Array], n: int, reduced: list[list[bool]]
-    ) -> tuple[Array, list[str]]:
-        names, recipes = ["Intercept"], []
-        for term, flags in zip(self._terms, reduced, strict=True):
-            choices = [enumerate(f.names(flag)) for f, flag in zip(term, flags, strict=True)]
-            for choice in product(*choices):
-                names.append(":".join(name for _, name in choice))
-                recipes.append(list(zip(term, (j for j, _ in choice), flags, strict=True)))
-        try:
-            x = np.ones((n, len(names)), order="F")
-        except MemoryError:
-            raise DataError(
-                f"A design of {rows_text(n)} and {len(names):,} columns needs "
-                f"{8e-9 * n * len(names):.1f} GB, more memory than there is. Use fewer terms."
-            ) from None
-        for position, recipe in enumerate(recipes, start=1):
-            with np.errstate(all="ignore"):
-                for factor, j, flag in recipe:
-                    x[:, position] *= factor.column(encoded[factor], j, flag)
-            if len(recipe) > 1:
-                check_finite(x[:, position], names[position])
-        return x, names
-
-    def _read(self, frame: pd.DataFrame, label: str) -> tuple[dict[Need, Column], Rows]:
-        """Read the formula's columns as they were read in the fit, and drop incomplete rows."""
+    def _read(self, frame: pd.DataFrame, label: str) -> tuple[dict[Factor, Array], Rows]:
+        """Each factor's values on the complete rows, from columns read as they were in the fit."""
         columns, kept = {}, np.ones(len(frame), dtype=bool)
         for need, example in self._examples.items():
             name = need[0]
             series = get_column(frame, name, label)
             if isinstance(example, pd.Categorical):
-                column = read_labels(series, name)
                 known = example.categories.tolist()
+                column = read_labels(series, name, known)
                 new = [level for level in column.categories if level not in example.categories]
                 levels = pd.Index(known + new, dtype=object)
                 column = column.set_categories(levels, ordered=example.ordered)
@@ -132,11 +111,15 @@ class Encoder:
                 column = require_numbers(read_values(series, name), name, "covariate")
             else:
                 column = read_values(series, name)
+                if zone := getattr(example, "tz", None):
+                    # The same instant has another hour and day in another zone.
+                    column = column.tz_convert(zone) if getattr(column, "tz", None) else column
             columns[need] = column
             kept &= ~is_missing(column)
         if not kept.all():
             columns = {need: column[kept] for need, column in columns.items()}
-        return columns, Rows(frame.index, kept, int((~kept).sum()))
+        values = {factor: factor.apply(columns) for factor in self.factors if kept.any()}
+        return values, Rows(frame.index, kept, int((~kept).sum()))
 
     def transform(self, data: Any, label: str = "newdata") -> tuple[Array, Rows]:
         """The matrix of the complete rows of `data`, and which rows those are."""
@@ -146,25 +129,67 @@ class Encoder:
                 f"something else in {label}. Compute it as a column, or use center(), scale(), "
                 "poly() or bs(), which remember the fitting data."
             )
-        columns, rows = self._read(as_frame(data, label), label)
+        values, rows = self._read(as_frame(data, label, self.variables), label)
         if not rows.nobs:
             return np.empty((0, len(self.names))), rows
-        encoded = {factor: factor.apply(columns) for factor in self.factors}
-        x, _ = self._build(encoded, rows.nobs, self._reduced)
+        x, _ = _build(self._coded, values, rows.nobs)
         return (x[:, self._kept] if self.dropped else x), rows
 
     def describe(self, frame: pd.DataFrame) -> tuple[Array, list[str]]:
         """The fitting rows' columns as a reader wants them: every level, and no intercept."""
-        columns, rows = self._read(frame, "data")
-        encoded = {factor: factor.apply(columns) for factor in self.factors}
-        x, names = self._build(encoded, rows.nobs, [[False] * len(term) for term in self._terms])
+        values, rows = self._read(frame, "data")
+        coded = [[(f, flag and f.levels is None) for f, flag in term] for term in self._coded]
+        x, names = _build(coded, values, rows.nobs)
         return x[:, 1:], names[1:]
 
     def conditions(self) -> dict[str, str]:
         """For each level's column in `describe`, the condition it stands for."""
         return {
-            name: f"{factor.text if factor.expression is None else factor.needs[0][0]} == {level!r}"
+            name: f"{factor.needs[0][0]} == {level!r}"
             for factor in self.factors
-            if factor.levels is not None and (factor.expression is None or factor.needs[0][1])
+            if factor.levels is not None and len(factor.needs) == 1
+            if factor.expression is None or factor.needs[0][1]
+            if set(factor.levels) <= set(self._examples[factor.needs[0]].categories)
             for name, level in zip(factor.names(False), factor.levels, strict=True)
         }
+
+
+def _code(terms: Sequence[tuple[Factor, ...]]) -> list[_Coded]:
+    """Code a factor against a reference when its term, without it, is in the model.
+
+    formulaic's rule spans the same space, but with other columns: it turns ``g:h`` into
+    ``h + g:h``. For a logical it is enough, as in R, that an earlier term contains the rest.
+    """
+    sets = [frozenset(term) for term in terms]
+    present = {frozenset(), *sets}
+
+    def reduced(factor: Factor, j: int) -> bool:
+        rest = sets[j] - {factor}
+        return rest in present or (factor.logical and any(rest <= other for other in sets[:j]))
+
+    return [[(factor, reduced(factor, j)) for factor in term] for j, term in enumerate(terms)]
+
+
+def _build(terms: list[_Coded], values: Mapping[Factor, Array], n: int) -> tuple[Array, list[str]]:
+    from causalcombo.design.terms import fill
+
+    names = {"Intercept": 1}
+    for term in terms:
+        for name in map(":".join, product(*(factor.names(flag) for factor, flag in term))):
+            while name in names:
+                name = f"`{name}`"
+            names[name] = len(term)
+    keys = {part: f"x{j}" for j, part in enumerate(dict.fromkeys(p for t in terms for p in t))}
+    try:
+        with np.errstate(all="ignore"):
+            columns = {key: f.columns(values[f], flag) for (f, flag), key in keys.items()}
+            x = fill([[keys[part] for part in term] for term in terms], columns, n)
+    except MemoryError:
+        raise DataError(
+            f"A design of {rows_text(n)} and {len(names):,} columns needs "
+            f"{8e-9 * n * len(names):.1f} GB, more memory than there is. Use fewer terms."
+        ) from None
+    for column, (name, order) in zip(x.T, names.items(), strict=True):
+        if order > 1:
+            check_finite(column, name)
+    return x, list(names)

@@ -1,10 +1,14 @@
-"""Cutting a formula into tokens and into its sides."""
+"""Cutting a formula into tokens and into its sides.
+
+formulaic's own tokenizer ends ``I(g == "a)")`` at the quoted bracket, and its parser reads every
+call as Python, so ``I(k %in% 1:3)`` fails there. It is handed these tokens instead.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from causalcombo.design.arguments import shorten
 from causalcombo.errors import DataError
@@ -14,8 +18,8 @@ MAX_LENGTH = 20_000
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<operator>\*\*|[~+\-*/:^()\[\]])|(?P<quoted>`[^`]+`)"
-    rf"|(?P<code>{NAME}\s*\(|\{{)|(?P<name>{NAME})|(?P<other>\S))"
+    rf"\s*(?:(?P<operator>\*\*|%in%|[~+\-*/:^()\[\]])|`(?P<quoted>[^`]+)`"
+    rf"|(?P<code>(?:\w+::)?{NAME}\s*\(|\{{)|(?P<name>{NAME})|(?P<other>\S))"
 )
 _BRACKET_OR_QUOTE = re.compile(rf"""{QUOTED}|[(){{}}\[\]`"']""", re.DOTALL)
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
@@ -28,23 +32,21 @@ _HINTS = {
 }
 
 
-@dataclass(frozen=True)
-class Token:
-    """An operator, a number, the dot, a column's name, or Python code such as ``log(x)``."""
+class Token(NamedTuple):
+    """A piece of a formula, as written in `source`, and without backticks in `text`.
+
+    `kind` is one character, so that patterns can be matched against a formula's `shape`: "n" for
+    a column's name, "c" for code such as ``log(x)``, "#" for a number, or else the symbol.
+    """
 
     kind: str
     text: str
-
-    @property
-    def source(self) -> str:
-        return f"`{self.text}`" if self.kind == "name" and not _is_plain(self.text) else self.text
-
-    def is_operator(self, *symbols: str) -> bool:
-        return self.kind == "operator" and self.text in symbols
+    source: str
 
 
-def _is_plain(name: str) -> bool:
-    return bool(re.fullmatch(NAME, name)) and name != "." and not _NUMBER.fullmatch(name)
+def shape(tokens: list[Token]) -> str:
+    """The kinds of the tokens, such as ``"n~n+c"``."""
+    return "".join(token.kind for token in tokens)
 
 
 def syntax_error(formula: str, problem: str) -> DataError:
@@ -71,19 +73,21 @@ def tokenize(formula: str) -> list[Token]:
     tokens, position = [], 0
     formula = formula.rstrip()
     while match := _TOKEN.match(formula, position):
-        kind = str(match.lastgroup)
-        text, position = match.group(kind), match.end()
-        if kind == "other":
+        group = str(match.lastgroup)
+        text, position = match[group], match.end()
+        if group == "other":
             hint = _HINTS.get(text, "Put arithmetic inside I(...), and unusual names in backticks.")
             raise syntax_error(formula, f"{text!r} has no meaning there. {hint}")
-        if kind == "code":
+        kind = "." if text == "." else "#" if _NUMBER.fullmatch(text) else "n"
+        if group == "code":
             position = _closing(formula, position)
-            text = formula[match.start(kind) : position]
-        elif kind == "quoted":
-            kind, text = "name", text[1:-1]
-        elif kind == "name" and not _is_plain(text):
-            kind = "dot" if text == "." else "number"
-        tokens.append(Token(kind, text))
+            kind, text = "c", formula[match.start(group) : position]
+        elif group == "operator":
+            kind = "^" if text == "**" else text[0]
+        if group == "quoted" and not (kind == "n" and re.fullmatch(NAME, text)):
+            tokens.append(Token("n", text, f"`{text}`"))
+        else:
+            tokens.append(Token(kind, text, text))
     return tokens
 
 
@@ -115,52 +119,43 @@ def parse_formula(
     """Split a formula into its sides and, if `brackets` allows it, its instrument clause."""
     tokens = tokenize(check_text(formula, argument))
     treatment = instrument = None
-    marks = [j for j, token in enumerate(tokens) if token.is_operator("[", "]")]
-    if marks and not brackets:
-        raise syntax_error(
-            formula, "square brackets give an instrument, and only the formula of sce takes one."
-        )
-    if marks:
-        tokens, treatment, instrument = _take_instrument(formula, tokens, marks)
-    tildes = [j for j, token in enumerate(tokens) if token.is_operator("~")]
-    if len(tildes) != 1:
-        raise syntax_error(formula, "it needs exactly one ~, as in 'y ~ x1 + x2'.")
-    left, right = tokens[: tildes[0]], tokens[tildes[0] + 1 :]
-    if not right:
-        raise syntax_error(formula, "nothing follows the ~. Write '~ 1' for no covariates.")
-    if left and (len(left) > 1 or left[0].kind not in ("name", "code")):
-        raise syntax_error(
-            formula,
-            "the left side must be one column or one term. Put arithmetic inside I(...), and a "
-            "name with spaces in backticks.",
-        )
-    text = " ".join(token.source for token in right)
-    return FormulaParts(left[0].text if left else None, text, treatment, instrument)
 
+    def require(condition: Any, problem: str) -> None:
+        if not condition:
+            raise syntax_error(formula, problem)
 
-def _take_instrument(
-    formula: str, tokens: list[Token], marks: list[int]
-) -> tuple[list[Token], str, str]:
-    start = marks[0]
-    before, clause, after = tokens[:start], tokens[start : start + 5], tokens[start + 5 :]
-    shape = [token.text if token.kind == "operator" else token.kind for token in clause]
-    shape = ["name" if kind == "code" else kind for kind in shape]
-    if len(marks) != 2 or shape != ["[", "name", "~", "name", "]"]:
-        raise syntax_error(
-            formula, "give one treatment and one instrument, as in 'y ~ x + [d ~ z]'."
+    if re.search(r"[\[\]]", shape(tokens)):
+        require(
+            brackets, "square brackets give an instrument, and only the formula of sce takes one."
         )
-    depth = sum(token.is_operator("(") - token.is_operator(")") for token in before)
-    added = before and before[-1].is_operator("+", "~")
-    if depth or not added or (after and not after[0].is_operator("+", "-")):
-        raise syntax_error(formula, "[d ~ z] must be added on its own, as in 'y ~ x + [d ~ z]'.")
-    return [*before, Token("number", "1"), *after], clause[1].text, clause[3].text
+        before, *rest = re.split(r"\[[nc]~[nc]\]", shape(tokens))
+        require(
+            len(rest) == 1 and not re.search(r"[\[\]]", before + rest[0]),
+            "give one treatment and one instrument, as in 'y ~ x + [d ~ z]'.",
+        )
+        alone = before.endswith(("+", "~")) and rest[0][:1] in "+-"
+        require(
+            alone and before.count("(") == before.count(")"),
+            "[d ~ z] must be added on its own, as in 'y ~ x + [d ~ z]'.",
+        )
+        treatment, instrument = tokens[len(before) + 1].text, tokens[len(before) + 3].text
+        tokens[len(before) : len(before) + 5] = tokenize("1")
+    left, *right = shape(tokens).split("~")
+    require(len(right) == 1, "it needs exactly one ~, as in 'y ~ x1 + x2'.")
+    require(right[0], "nothing follows the ~. Write '~ 1' for no covariates.")
+    require(
+        left in ("", "n", "c"),
+        "the left side must be one column or one term. Put arithmetic inside I(...), and a name "
+        "with spaces in backticks.",
+    )
+    text = " ".join(token.source for token in tokens[len(left) + 1 :])
+    return FormulaParts(tokens[0].text if left else None, text, treatment, instrument)
 
 
 def right_side(formula: Any, argument: str, left: str | None = None) -> str:
     """The terms of ``"~ x"`` or ``"x"``. A left side is accepted only if it is `left`."""
-    text = check_text(formula, argument)
-    has_tilde = any(token.is_operator("~") for token in tokenize(text))
-    parts = parse_formula(text if has_tilde else "~" + text, argument=argument)
+    has_tilde = "~" in shape(tokenize(check_text(formula, argument)))
+    parts = parse_formula(formula if has_tilde else "~" + formula, argument=argument)
     if parts.left not in (None, left):
         expected = f"{left!r} or nothing" if left else "nothing"
         raise DataError(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 import re
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +16,16 @@ from causalcombo.design.arguments import listing, rows_text, shorten, suggestion
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
+#: A key in the `attrs` of a frame that has lost its other columns, and the reason.
+PICKLED = "A pickle keeps only the columns that the fit used"
 
-def as_frame(data: Any, label: str = "data") -> pd.DataFrame:
-    """Give a pandas, polars or Arrow frame, or a dict of columns, as pandas with text names."""
+
+def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) -> pd.DataFrame:
+    """Give a pandas, polars or Arrow frame, or a dict of columns, as pandas with text names.
+
+    `uses` holds the formulas, names and other arguments that will be read from it. Columns of
+    another library that none of them mentions are neither collected nor converted.
+    """
     if isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, Mapping):
@@ -26,7 +35,7 @@ def as_frame(data: Any, label: str = "data") -> pd.DataFrame:
         except (ValueError, TypeError) as error:
             raise DataError(f"{label} cannot be read as columns of one length: {error}") from None
     else:
-        frame = _from_other_library(data, label)
+        frame = _from_other_library(data, label, uses)
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError(f"{label} has several levels of column names. Flatten them to one.")
     if not all(isinstance(name, str) for name in frame.columns):
@@ -34,17 +43,30 @@ def as_frame(data: Any, label: str = "data") -> pd.DataFrame:
     return frame
 
 
-def _from_other_library(data: Any, label: str) -> pd.DataFrame:
+def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd.DataFrame:
     import narwhals.stable.v2 as nw
 
     frame = nw.from_native(data, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        frame = frame.collect()
-    if not isinstance(frame, nw.DataFrame):
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise DataError(
             f"{label} must be a pandas, polars or Arrow data frame, not {type(data).__name__}."
         )
-    return pd.DataFrame({name: _from_narwhals(frame[name]) for name in frame.columns}, copy=False)
+    names = frame.collect_schema().names()
+    wanted = names if uses is None else _mentioned(names, uses) or names[:1]
+    if isinstance(frame, nw.LazyFrame):
+        frame = (frame if wanted == names else frame.select(wanted)).collect()
+    read = pd.DataFrame({name: _from_narwhals(frame[name]) for name in wanted}, copy=False)
+    read.attrs["unread"] = "\0".join(name for name in names if name not in read.columns)
+    return read
+
+
+def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
+    """The names that occur as words in `uses`; all of them if a formula there has a dot."""
+    items = [item for use in uses for item in (use[:3] if isinstance(use, list | tuple) else [use])]
+    text = " ".join(item for item in items if isinstance(item, str))
+    if re.search(r"(?<![\w.)\]`])\.(?![\w.])", text):
+        return names
+    return [n for n in names if n in text and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
 
 
 def _from_narwhals(column: Any) -> pd.Series:
@@ -53,13 +75,39 @@ def _from_narwhals(column: Any) -> pd.Series:
 
     dtype, arrow = column.dtype, column.implementation.is_pyarrow()
     if dtype == nw.Enum or (arrow and nw.is_ordered_categorical(column)):
-        # These keep an order that their author chose. Other dictionaries list values as they first
-        # occur, so they count as text.
         levels = column.cat.get_categories().to_list()
-        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
-    if (dtype.is_numeric() and dtype != nw.Decimal) or dtype in (nw.Datetime, nw.Date):
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels, ordered=True))
+    if dtype in (nw.Int64, nw.UInt64) and column.null_count():
+        # As floats, ids of more than 15 digits would merge.
+        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, gaps))
+    if dtype == nw.Datetime and dtype.time_zone:
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    exact = dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
+    if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
         return pd.Series(column.to_numpy(), copy=False)
-    return pd.Series(column.to_list(), dtype=object)
+    series = pd.Series(column.to_list(), dtype=object)
+    if dtype == nw.Categorical and len(levels := series.dropna().unique()) > 2:
+        # Other dictionaries list values as they first occur, so they count as text. But codes
+        # for groups must not turn into numbers.
+        codes = pd.to_numeric(levels, errors="coerce")
+        if not np.isnan(codes).any():
+            return series.astype(pd.CategoricalDtype(levels[np.argsort(codes)]))
+    return series
+
+
+def _from_array(values: Any) -> pd.Series | None:
+    """Convert a polars Series or an Arrow array, and nothing else."""
+    library = type(values).__module__.partition(".")[0]
+    if library not in ("polars", "pyarrow"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    if library == "pyarrow" and isinstance(values, sys.modules[library].Array):
+        values = sys.modules[library].chunked_array([values])
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    return _from_narwhals(column) if isinstance(column, nw.Series) else None
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
@@ -74,6 +122,15 @@ def get_column(frame: pd.DataFrame, name: str, label: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"{label} has {column.shape[1]} columns named {name!r}. Rename them.")
+    return _plain(column)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Read an Arrow dictionary inside pandas as it is read outside."""
+    if isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary"):
+        return pd.Series(_from_array(column.array.__arrow_array__()), name=column.name).set_axis(
+            column.index
+        )
     return column
 
 
@@ -88,13 +145,16 @@ def _likely_cause(frame: pd.DataFrame, name: str) -> str:
     def fields(text: object) -> list[str]:
         return [part.strip(" \"'\ufeff") for part in re.split(r"[;\t|,]", str(text))]
 
-    for header in frame.columns:
+    headers = [*frame.columns, *filter(None, frame.attrs.get("unread", "").split("\0"))]
+    for header in headers:
         separator = re.search(r"[;\t|,]", header)
         if separator and name in fields(header):
             return (
                 f" The header {shorten(header, 40)!r} was not split into columns: read the file "
                 f"with sep={separator.group()!r}, and decimal=',' if it has decimal commas."
             )
+    if PICKLED in frame.attrs:
+        return suggestion(name, headers) + f" {PICKLED}: pass data=."
     if name in frame.index.names:
         return " It is in the index; use reset_index() to make it a column."
     for row in frame.head(10).itertuples(name=None):
@@ -104,7 +164,7 @@ def _likely_cause(frame: pd.DataFrame, name: str) -> str:
                 " That name stands in a row of the data, so the file probably has a title line "
                 "above its header: read it with skiprows=."
             )
-    return suggestion(name, frame.columns) or f" It has {listing(map(repr, frame.columns), 12)}."
+    return suggestion(name, headers) or f" It has {listing(map(repr, headers), 12)}."
 
 
 def warn_if_shifted(frame: pd.DataFrame, label: str) -> None:
@@ -125,6 +185,7 @@ def warn_if_shifted(frame: pd.DataFrame, label: str) -> None:
 def align(values: Any, frame: pd.DataFrame, argument: str, label: str) -> pd.Series:
     """Line an array up with the frame by position, or a Series by its index."""
     if isinstance(values, pd.Series):
+        values = _plain(values)
         if values.index.equals(frame.index):
             return values
         if not values.index.is_unique or values.index.nlevels != frame.index.nlevels:
@@ -141,12 +202,16 @@ def align(values: Any, frame: pd.DataFrame, argument: str, label: str) -> pd.Ser
         return values.iloc[positions]
     if np.ma.isMaskedArray(values):
         values = values.tolist()
+    converted = _from_array(values)
+    values = values if converted is None else converted.array
     try:
-        shape = np.shape(values)
-    except ValueError:
+        shape = tuple(map(operator.index, np.shape(values)))
+    except (ValueError, TypeError):
         shape = ()
     if shape != (len(frame),):
         given = f"shape {shape}" if shape else shorten(repr(values))
+        if not shape and {"compute", "collect", "alias"} & set(dir(type(values))):
+            given = f"a lazy {type(values).__name__}. Compute it first, or name its column"
         raise DataError(
             f"{argument} must be a column name or hold one value for each of the "
             f"{rows_text(len(frame))} of {label}, not {given}."

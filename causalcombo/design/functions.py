@@ -1,75 +1,38 @@
-"""The functions and operators that formulas can use, with R's meaning. Wraps formulaic's."""
+"""The functions and operators that formulas can use, with R's meaning."""
 
 from __future__ import annotations
 
+import inspect
 import operator
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.design import categories, splines
 from causalcombo.design.arguments import rows_text
-from causalcombo.design.columns import (
-    MAX_COLUMNS,
-    TRUTH,
-    Column,
-    clean_label,
-    read_labels,
-    too_many_columns,
-)
+from causalcombo.design.categories import Categories
+from causalcombo.design.columns import TRUTH, match_label
 from causalcombo.engine.linalg import Array
 
 
-@dataclass(frozen=True)
-class Categories:
-    """What ``C(...)`` returns: labels, and how to code them against one another."""
-
-    labels: Column
-    contrasts: Any = None
-
-    def coding(self, levels: list[Any]) -> tuple[Array, list[str]]:
-        """The contrast matrix, with a row for each level, and the names of its columns."""
-        from formulaic.transforms.contrasts import Contrasts, CustomContrasts
-
-        contrasts = self.contrasts() if isinstance(self.contrasts, type) else self.contrasts
-        if not isinstance(contrasts, Contrasts):
-            contrasts = CustomContrasts(contrasts)
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=True)
-        pattern = contrasts.get_factor_format(levels, reduced_rank=True)
-        names = [pattern.format(name="", field=field) for field in matrix.columns]
-        return matrix.to_numpy(dtype=float), names
-
-
-def _categorical(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
-    labels = values.labels if isinstance(values, Categories) else read_labels(pd.Series(values), "")
-    if levels is not None:
-        levels = [clean_label(level) for level in levels]
-        if left_out := [level for level in labels.categories if level not in levels]:
-            raise ValueError(f"levels= leaves out {left_out[0]!r}")
-        labels = labels.set_categories(pd.Index(levels, dtype=object))
-    return Categories(labels, contrasts)
-
-
-def _factor(values: Any, levels: Any = None) -> Categories:
-    return _categorical(values, levels=levels)
-
-
-def _treatment(reference: Any = None) -> Any:
-    from formulaic.transforms.contrasts import TreatmentContrasts
-
-    return TreatmentContrasts() if reference is None else TreatmentContrasts(clean_label(reference))
-
-
-def _relevel(values: Any, ref: Any) -> Categories:
-    return _categorical(values, _treatment(ref))
+def _is_factor(value: Any) -> bool:
+    return isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype)
 
 
 def number(value: Any) -> Any:
     """Turn truth values and small integers into float64, so that arithmetic is arithmetic."""
-    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.CategoricalDtype):
+    if isinstance(value, Categories):
+        # R's level codes follow its locale's alphabet, and count levels that dropped rows had.
+        raise TypeError(
+            "a factor is no number. Use its column itself, or make a column of scores, as with "
+            "data['g'].map({'low': 1, 'high': 2})"
+        )
+    if _is_factor(value):
+        value = value.cat.remove_unused_categories()
         if any(isinstance(level, str) for level in value.dtype.categories):
             raise TypeError(f"{value.name!r} holds labels, not numbers")
         return value.astype(np.float64)
@@ -78,12 +41,9 @@ def number(value: Any) -> Any:
     return value
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    return np.float_power(number(base), number(exponent))
-
-
 def _known(value: Any) -> Any:
     """Refuse NaN in a condition, where numpy would quietly take it for true or false."""
+    value = pd.Series(value.labels) if isinstance(value, Categories) else value
     if count := int(np.sum(pd.isna(value))):
         raise ValueError(f"part of its condition is not a number in {rows_text(count)}")
     return value
@@ -97,8 +57,8 @@ def _comparable(value: Any, other: Any) -> Any:
     """Read a literal the way the column beside it was read, so that "1" or "yes" still match."""
     if not isinstance(other, pd.Series) or not np.isscalar(value):
         return value
-    if isinstance(other.dtype, pd.CategoricalDtype):
-        return clean_label(value)
+    if _is_factor(other):
+        return match_label(value, other.dtype.categories)
     if isinstance(value, str) and other.dtype.kind == "f":
         return TRUTH[value.casefold()] if value.casefold() in TRUTH else float(value)
     return value
@@ -110,130 +70,154 @@ def _compare(name: str, left: Any, right: Any) -> Any:
         options = right if isinstance(right, list | tuple | set | np.ndarray | range) else [right]
         found = pd.Series(left).isin([_comparable(option, left) for option in options])
         return found if name == "In" else ~found
-    left, right = _comparable(left, right), _comparable(right, left)
-    sides = [left, right]
+    sides = [_comparable(left, right), _comparable(right, left)]
     for j, side in enumerate(sides):
-        if isinstance(side, pd.Series) and isinstance(side.dtype, pd.CategoricalDtype):
-            if name in ("Eq", "NotEq"):
-                sides[j] = side.astype(object)
-            elif not side.dtype.ordered:
-                sides[j] = number(side)
+        if _is_factor(side) and name in ("Eq", "NotEq"):
+            sides[j] = side.astype(object)
+        elif _is_factor(side) and not side.dtype.ordered:
+            sides[j] = number(side)
+        elif (
+            _is_factor(side)
+            and np.isscalar(edge := sides[1 - j])
+            and edge not in side.dtype.categories
+        ):
+            raise ValueError(f"{edge!r} is not one of its ordered levels")
     relation = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}[name]
     return getattr(operator, relation)(*sides)
+
+
+def _seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> Array:
+    if np.ndim(from_) or np.ndim(to):
+        raise ValueError("in a call, a:b counts from one number to another; write a * b")
+    by = by or (1 if to >= from_ else -1)
+    count = int(length_out or (to - from_) / by + 1 + 1e-10)
+    if not 0 < count <= 10**6:
+        raise ValueError("a sequence must have between one and a million values")
+    return np.linspace(from_, to if length_out else from_ + by * (count - 1), count)
+
+
+def _combine(*values: Any) -> Any:
+    flat = [item for value in values for item in (value if np.ndim(value) else [value])]
+    return flat if any(isinstance(item, str) for item in flat) else np.array(flat)
 
 
 #: What the rewritten syntax tree calls in place of Python's own operators.
 OPERATORS: dict[str, Callable[..., Any]] = {
     "number": number,
-    "power": _power,
+    "power": lambda base, exponent: np.float_power(number(base), number(exponent)),
     "compare": _compare,
     "And": lambda *values: reduce(np.logical_and, map(_truth, values)),
     "Or": lambda *values: reduce(np.logical_or, map(_truth, values)),
     "Not": lambda value: ~_truth(value),
 }
 
+#: These take a column as labels even if it holds numbers.
+LABELLERS: dict[str, Callable[..., Any]] = {
+    "C": categories.contrast,
+    "relevel": categories.relevel,
+    "interaction": categories.interaction,
+    "as.character": lambda x: pd.Series(categories.contrast(x).labels).cat.as_unordered(),
+    **dict.fromkeys(["factor", "as.factor"], categories.factor),
+    **dict.fromkeys(["ordered", "as.ordered"], partial(categories.factor, ordered=True)),
+}
+#: These describe the fitting data, and keep their value for new data.
+_SUMMARIES: dict[str, Callable[..., Any]] = {
+    "mean": lambda x, *, axis=None: np.mean(x, axis),
+    "median": lambda x, *, axis=None: np.median(x, axis),
+    "sd": lambda x, *, ddof=1: np.std(x, ddof=ddof),
+    "var": lambda x: np.var(x, ddof=1),
+    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1), *, names=False, method="linear": (
+        np.quantile(x, probs, method=method)
+    ),
+    "min": lambda *values: np.hstack(values).min(),
+    "max": lambda *values: np.hstack(values).max(),
+    # R's range of a column, and Python's range of numbers.
+    "range": lambda x, *to: (
+        np.r_[np.min(x), np.max(x)] if np.ndim(x) else range(*map(int, (x, *to)))
+    ),
+    "unique": lambda x: pd.unique(np.asarray(x)),
+}
+_UFUNCS = "sqrt exp expm1 log1p log2 log10 abs sign floor sin cos tan tanh trunc"
+_RENAMED = {"asinh": "arcsinh", "atan": "arctan", "ceiling": "ceil", "as.integer": "trunc"}
+_ON_NUMBERS: dict[str, Callable[..., Any]] = {
+    **_SUMMARIES,
+    **{
+        name: partial(splines.transform, name)
+        for name in ("cr", "cc", "poly", "center", "scale", "standardize")
+    },
+    **{
+        # numpy would take a second argument as the place to write its result.
+        name: partial(lambda ufunc, x: ufunc(x), getattr(np, _RENAMED.get(name, name)))
+        for name in (*_UFUNCS.split(), *_RENAMED)
+    },
+    "bs": splines.bs,
+    "ns": splines.ns,
+    "cut": categories.cut,
+    "seq": _seq,
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "round": lambda x, digits=0: np.round(x, int(digits)),
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "cbind": lambda *values: np.column_stack(values),
+    "as.numeric": lambda x: x,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **LABELLERS,
+    **_ON_NUMBERS,
+    "I": lambda x: x,
+    "ifelse": lambda test, yes, no: np.where(_truth(test), yes, no),
+    "c": _combine,
+    "as.logical": _truth,
+    "Treatment": categories.treatment,
+}
+#: Ordinary words, which give way to a function of the caller's with the same name.
+YIELDING = {"atan", "cbind", "cut", "interaction", "max", "min", "ordered", "range", "seq"}
+YIELDING |= {"tanh", "trunc", "unique", "var"}
+#: What to write for functions of R and its packages that have no meaning here.
+INSTEAD = {
+    **dict.fromkeys(["s", "te", "lo", "rcs", "pspline"], "Write a spline as ns(x, 4)."),
+    **dict.fromkeys(["lag", "lead", "diff", "rank", "ave"], "Compute it as a column first."),
+    **dict.fromkeys(["i", "droplevels"], "Write a factor as C(g)."),
+    **dict.fromkeys(["if", "if_else", "case_when"], "Write ifelse(test, yes, no)."),
+    **dict.fromkeys(["cut2", "ntile"], "Write cut(x, quantile(x), include.lowest=TRUE)."),
+    "offset": "No model here takes an offset; enter it as a covariate.",
+    "paste": "Write interaction(a, b).",
+    "polym": "Write poly(a, 2) * poly(b, 2).",
+}
+CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NULL": None}
+CONSTANTS |= {"pi": np.pi, "Inf": np.inf, "NA": np.nan, "np": np, "pd": pd}
+CONTRASTS = ("contr", "Sum", "Helmert", "Diff", "Poly")
+_SYNONYMS = {"q": "probs", "decimals": "digits", "include_intercept": "intercept", "values": "x"}
 
-def _numeric(function: Callable[..., Any]) -> Callable[..., Any]:
-    def call(*args: Any, **kwargs: Any) -> Any:
-        # numpy would take a surplus argument as the place to write its result.
-        if isinstance(function, np.ufunc) and len(args) != function.nin:
-            raise TypeError(f"it takes {function.nin} argument, not {len(args)}")
-        return function(*map(number, args), **kwargs)
 
-    return call
-
-
-def _fold(function: np.ufunc, *values: Any) -> Any:
-    return reduce(function, values)
-
-
-def _log(x: Any, base: float = np.e) -> Any:
-    return np.log(x) / np.log(base)
-
-
-def _as_is(value: Any) -> Any:
-    return value
-
-
-def _combine(*values: Any) -> list[Any]:
-    return list(values)
-
-
-def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(_truth(test), yes, no)
+def call(name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Call a formula function, which keeps in `state` what it takes from the fitting data."""
+    function = FUNCTIONS[name]
+    if "value" in state:
+        return state["value"]
+    # No value is missing by now, so na.rm= has nothing to do.
+    kwargs = {_SYNONYMS.get(key, key): value for key, value in kwargs.items() if key != "na_rm"}
+    if name in _ON_NUMBERS:
+        args, kwargs = tuple(map(number, args)), {k: number(v) for k, v in kwargs.items()}
+    signature = inspect.signature(function)
+    if "_state" in signature.parameters:
+        kwargs["_state"] = state
+    try:
+        value = function(*args, **kwargs)
+    except TypeError as error:
+        if not re.search(r"(keyword|positional|values for) argument", str(error)):
+            raise
+        takes = [key.strip("_").replace("_", ".") for key in signature.parameters if key[0] != "_"]
+        usage = ", ".join(takes).replace("args, kwargs", "...")
+        count = " takes 1 argument, and" if len(takes) == 1 else ""
+        wrong = re.search(r"keyword argument '(\w+)'", str(error))
+        fault = f" It has no {wrong[1].replace('_', '.')}=." if wrong else ""
+        raise TypeError(f"{name}(){count} is written {name}({usage}).{fault}") from None
+    return state.setdefault("value", value) if name in _SUMMARIES else value
 
 
-def _transform(name: str, x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
-    """Call one of formulaic's transforms, which keeps what it learns in `_state`."""
+def constant(name: str) -> Any:
+    """The object behind a name that is not called, or is not ours to call."""
     from formulaic.transforms import TRANSFORMS
 
-    for size in (*args[:1], kwargs.get("df"), kwargs.get("degree")):
-        if isinstance(size, int | float) and size > MAX_COLUMNS:
-            raise too_many_columns(f"{name}(...)", f"{size:,}")
-    if name == "bs":
-        kwargs.setdefault("extrapolation", "extend")
-    x = np.asarray(number(x), dtype=float)
-    value = TRANSFORMS[name](x, *args, _state=_state, **kwargs)
-    value = getattr(value, "__wrapped__", value)
-    return np.column_stack(list(value.values())) if isinstance(value, dict) else value
-
-
-def _natural_spline(x: Any, df: int, *, _state: dict[str, Any]) -> Any:
-    """R's ``ns``: `df` columns, with knots at equally spaced quantiles."""
-    if not 2 <= df <= MAX_COLUMNS:
-        raise ValueError(f"df must be between 2 and {MAX_COLUMNS:,}")
-    knots = _state.setdefault("inner", np.unique(np.quantile(number(x), np.arange(1, df) / df)))
-    return _transform("cr", x, knots=knots, constraints="center", _state=_state)
-
-
-#: These learn from the fitting data, and apply what they learned to new data.
-LEARNERS: dict[str, Callable[..., Any]] = {
-    **{
-        name: partial(_transform, name)
-        for name in ("bs", "cr", "cc", "poly", "center", "scale", "standardize")
-    },
-    "ns": _natural_spline,
-}
-
-#: These take their first argument as labels, even if it holds numbers.
-LABELLERS: dict[str, Callable[..., Any]] = {
-    "C": _categorical,
-    "factor": _factor,
-    "as.factor": _factor,
-    "relevel": _relevel,
-}
-
-_FROM_NUMPY = (
-    "sqrt exp expm1 log1p log2 log10 abs sign floor round sin cos tan mean median quantile"
-)
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **LEARNERS,
-    **LABELLERS,
-    **{name: _numeric(getattr(np, name)) for name in _FROM_NUMPY.split()},
-    "I": _as_is,
-    "c": _combine,
-    "log": _numeric(_log),
-    "ifelse": _ifelse,
-    "asinh": _numeric(np.arcsinh),
-    "ceiling": _numeric(np.ceil),
-    "pmin": _numeric(partial(_fold, np.minimum)),
-    "pmax": _numeric(partial(_fold, np.maximum)),
-    "sd": _numeric(partial(np.std, ddof=1)),
-    "as.numeric": number,
-    "as.integer": _numeric(np.trunc),
-    "Treatment": _treatment,
-}
-
-CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "pi": np.pi, "Inf": np.inf}
-MODULES: dict[str, Any] = {"np": np, "pd": pd}
-CONTRASTS = ("contr", "Sum", "Helmert", "Diff", "Poly")
-
-
-def builtin(name: str) -> Any:
-    """The object behind one of the names above."""
-    if name in CONTRASTS:
-        from formulaic.transforms import TRANSFORMS
-
-        return TRANSFORMS[name]
-    return (FUNCTIONS | CONSTANTS | MODULES)[name]
+    return TRANSFORMS[name] if name in CONTRASTS else (FUNCTIONS | CONSTANTS)[name]

@@ -11,20 +11,22 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import rows_text, shorten
+from causalcombo.design.categories import Categories
 from causalcombo.design.columns import (
+    MAX_COLUMNS,
     Column,
     check_finite,
     is_missing,
     near_twins,
     read_labels,
+    read_together,
     read_values,
     require_numbers,
 )
-from causalcombo.design.expressions import Expression, Need, Scope
-from causalcombo.design.factors import Factor
+from causalcombo.design.expressions import Expression, Need
 from causalcombo.design.formula import check_text
 from causalcombo.design.frames import align, as_frame, get_column, unknown_column
-from causalcombo.design.functions import Categories
+from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -41,7 +43,7 @@ class Variable:
     ) -> None:
         self.role, self.raw = role, raw
         self.notes: list[str] = []
-        self._factor: Factor | None = None
+        self._expression: Expression | None = None
         self._frame = frame
         self._inputs: dict[Need, Column] = {}
         if isinstance(given, str) and given not in frame.columns:
@@ -49,7 +51,7 @@ class Variable:
             if not re.search(r"[(`{+\-*/<>=^]", check_text(given, role)):
                 raise absent(given)
             expression = Expression(given, frame.columns, scope, absent)
-            self.name, self.notes, self._factor = given, expression.notes, Factor(given, expression)
+            self.name, self.notes, self._expression = given, expression.notes, expression
             for name, labels in expression.needs:
                 reader = read_labels if labels else read_values
                 self._inputs[name, labels] = reader(get_column(frame, name, label), name)
@@ -87,12 +89,11 @@ class Variable:
             and np.array_equal(pd.factorize(column)[0], pd.factorize(self._series)[0])
         }
 
-    def _compute(self, kept: Array) -> Column:
-        assert self._factor is not None
+    def _compute(self, kept: Array) -> Any:
+        assert self._expression is not None
         inputs = {need: column[kept] for need, column in self._inputs.items()}
-        value = self._factor.compute(inputs, learn=True)
-        value = value.labels if isinstance(value, Categories) else value
-        if value.ndim != 1:
+        value = self._expression.learn(inputs, whole=bool(kept.all()))
+        if getattr(value, "ndim", 1) != 1:
             raise DataError(f"The {self.role} {shorten(self.name)!r} must be a single column.")
         return value
 
@@ -101,17 +102,27 @@ class Variable:
         known = kept & ~self.missing
         values = np.full(int(kept.sum()), np.nan)
         if known.any():
-            column = self._values[known] if self._factor is None else self._compute(known)
+            column = self._values[known] if self._expression is None else self._compute(known)
+            column = column.labels if isinstance(column, Categories) else column
             numbers = require_numbers(column, self.name, self.role)
             check_finite(numbers, self.name)
             values[known[kept]] = numbers
         return values
 
     def labels(self, kept: Array) -> pd.Series:
-        """The values on the kept rows, as they were given."""
-        if self._factor is None:
+        """The values on the kept rows, as they were given.
+
+        A reference level that a term sets is in the Series' ``attrs["reference"]``.
+        """
+        if self._expression is None:
             return self._series if kept.all() else self._series[kept]
-        series = pd.Series(self._compute(kept))
+        value = self._compute(kept)
+        series = pd.Series(value.labels if isinstance(value, Categories) else value)
+        if isinstance(value, Categories) and value.contrasts is not None:
+            levels = value.labels.remove_unused_categories().categories.tolist()
+            coding = value.coding(levels, self.name) if 1 < len(levels) <= MAX_COLUMNS else None
+            for j in np.flatnonzero(~coding[0].any(axis=1))[:1] if coding else ():
+                series.attrs["reference"] = levels[j]
         if (absent := int(series.isna().sum())) > 0:
             raise DataError(f"The {self.role} {self.name!r} has no value in {rows_text(absent)}.")
         return series
@@ -134,7 +145,7 @@ def split_clusters(given: Any, frame: pd.DataFrame) -> dict[str, Any]:
     if isinstance(given, list | tuple):
         if _lists_variables(given, frame):
             parts = list(given)
-    elif len(getattr(given, "shape", ())) == 2:
+    elif not hasattr(type(given), "compute") and len(getattr(given, "shape", ())) == 2:
         if isinstance(given, np.ndarray):
             parts = list(given.T)
         else:
@@ -170,8 +181,13 @@ def group_codes(
     series: Sequence[pd.Series] = list(parts.values())
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
         codes, ids = pd.factorize(pd.concat(series, ignore_index=True))
+        if ids.dtype.kind == "f" and np.abs(ids).max() >= 2 ** (24 if ids.dtype == "f4" else 53):
+            warn(
+                f"The ids in {name!r} are floats too long to be exact, so different ones may have "
+                "merged. Read the column as text or as Int64."
+            )
     else:
-        labels = [np.asarray(read_labels(part, name), dtype=object) for part in series]
+        labels = [np.asarray(part, dtype=object) for part in read_together(series, name)]
         codes, ids = pd.factorize(np.concatenate(labels))
         if twins := near_twins(ids):
             one, many = _NOUNS.get(role, ("cluster", "clusters"))

@@ -15,16 +15,19 @@ from causalcombo.design.columns import (
     Column,
     check_labels,
     check_level_count,
+    is_logical,
     is_missing,
     join,
     read_labels,
+    read_together,
     read_values,
 )
 from causalcombo.design.encoder import Encoder
-from causalcombo.design.expressions import Need, Scope
-from causalcombo.design.formula import tokenize
+from causalcombo.design.expressions import Need
+from causalcombo.design.formula import shape, tokenize
 from causalcombo.design.frames import Rows, as_frame, get_column, unknown_column, warn_if_shifted
 from causalcombo.design.roles import GROUPS, Variable, group_codes, read_weights, split_clusters
+from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -34,7 +37,8 @@ class Source:
     """One frame, and its per-row arguments by role: names, terms, arrays or Series.
 
     A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
-    variables: a list or tuple of them, a frame of two columns, or an (n, 2) array.
+    variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
+    says that rows have already been dropped.
     """
 
     data: Any
@@ -46,13 +50,15 @@ class Source:
     optional: Collection[str] = ()
     strata: Any = None
     blocks: Any = None
+    subset: bool = False
 
 
 @dataclass(frozen=True)
 class Sample:
     """One source's complete rows of positive weight, as arrays.
 
-    Clusters and strata are codes from 0 that mean the same in every sample of a design.
+    Clusters and strata are codes from 0 that mean the same in every sample of a design. `frame`
+    has at least the columns that were read, whose names are in `used`.
     """
 
     x: dict[str, Array]
@@ -64,6 +70,7 @@ class Sample:
     second_clusters: Array | None = None
     strata: Array | None = None
     blocks: Array | None = None
+    used: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,7 +104,7 @@ def prepare(
     to be all 0 or all 1. `screen` drops redundant columns, with a warning.
     """
     refuse_missing = choose("missing", missing, ("drop", "raise")) == "raise"
-    readers = [_Reader(source, scope) for source in sources]
+    readers = [_Reader(source, formulas, scope) for source in sources]
     encoders = _encoders(readers, formulas, scope)
     needs = list(dict.fromkeys(need for encoder in encoders.values() for need in encoder.needs))
     for encoder in encoders.values():
@@ -107,8 +114,9 @@ def prepare(
         reader.read(needs, refuse_missing)
     edges = np.cumsum([reader.rows.nobs for reader in readers])
     columns = {need: _pool(readers, need) for need in needs}
+    whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
     matrices = {
-        role: np.split(encoder.learn(columns, int(edges[-1]), screen=screen), edges[:-1])
+        role: np.split(encoder.learn(columns, edges[-1], screen=screen, whole=whole), edges[:-1])
         for role, encoder in encoders.items()
     }
     del columns
@@ -132,6 +140,7 @@ def prepare(
             codes["cluster2"].get(j),
             codes["strata"].get(j),
             codes["blocks"].get(j),
+            reader.used(needs),
         )
         for j, reader in enumerate(readers)
     ]
@@ -142,14 +151,15 @@ def prepare(
 class _Reader:
     """One source while it is being read."""
 
-    def __init__(self, source: Source, scope: Scope) -> None:
+    def __init__(self, source: Source, formulas: Mapping[str, str], scope: Scope) -> None:
         self.source, self.label = source, source.label
-        self.frame = as_frame(source.data, source.label)
+        given = {**source.numeric, **source.binary}
+        given |= {"weights": source.weights, "strata": source.strata, "blocks": source.blocks}
+        uses = [*formulas.values(), *given.values(), source.cluster]
+        self.frame = as_frame(source.data, source.label, uses)
         if not len(self.frame):
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
-        given = {**source.numeric, **source.binary}
-        given |= {"weights": source.weights, "strata": source.strata, "blocks": source.blocks}
         given |= split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *GROUPS}
         self.variables = {
@@ -160,6 +170,10 @@ class _Reader:
 
     def has(self, role: str) -> bool:
         return role in self.variables
+
+    def used(self, needs: Sequence[Need]) -> tuple[str, ...]:
+        roles = (name for variable in self.variables.values() for name in variable.columns)
+        return tuple(sorted({*roles, *(name for name, _ in needs)}))
 
     def check_level_counts(self, encoder: Encoder) -> None:
         for factor in encoder.factors:
@@ -235,7 +249,7 @@ def _encoders(
         return unknown_column(readers[0].frame, name, readers[0].label)
 
     dot: list[str] = []
-    if any(token.kind == "dot" for text in formulas.values() for token in tokenize(text)):
+    if any("." in shape(tokenize(text)) for text in formulas.values()):
         sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
         used = {name for _, columns in sources for name in columns}
         dot = [name for name in readers[0].frame.columns if name in shared - used]
@@ -253,14 +267,17 @@ def _pool(readers: Sequence[_Reader], need: Need) -> Column:
     """One covariate on the used rows of all the samples."""
     name = need[0]
     parts = [reader.columns.pop(need) for reader in readers]
-    if len({isinstance(part, pd.Categorical) for part in parts}) > 1:
-        parts = [read_labels(reader.frame[name], name) for reader in readers]
+    given = [get_column(reader.frame, name, reader.label) for reader in readers]
+    if len(parts) > 1 and any(isinstance(part, pd.Categorical) for part in parts):
+        parts = read_together(given, name)
     kept = [reader.rows.kept for reader in readers]
     parts = [part if rows.all() else part[rows] for part, rows in zip(parts, kept, strict=True)]
     if not isinstance(parts[0], pd.Categorical):
-        return join(parts, name)
-    column = parts[0].remove_unused_categories() if len(parts) == 1 else join(parts, name)
-    declared = all(isinstance(reader.frame[name].dtype, pd.CategoricalDtype) for reader in readers)
+        column = join(parts, name)
+        logical = any(map(is_logical, given)) and np.isin(column, (0, 1)).all()
+        return column.astype(bool) if logical else column
+    column = join(parts, name)
+    declared = all(isinstance(series.dtype, pd.CategoricalDtype) for series in given)
     check_labels(column, name, declared=declared, as_labels=need[1])
     return column
 

@@ -1,174 +1,193 @@
-"""Multiplying a formula's right side out into terms, within a budget.
+"""Has formulaic parse a right side, multiply it out into terms, and fill their matrix.
 
-formulaic expands ``(a + ... + j)**10`` through 10**10 products before anything can be counted,
-so the size limits need an expansion that can stop. The tests compare the two on random formulas.
+Import this module on first use: formulaic adds a sixth to the time of ``import causalcombo``.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from functools import lru_cache, partial
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser import DefaultOperatorResolver, types
+from formulaic.parser.algos import tokens_to_ast
 
 from causalcombo.design.arguments import shorten
 from causalcombo.design.columns import MAX_COLUMNS, too_many_columns
-from causalcombo.design.formula import QUOTED, Token, syntax_error, tokenize
-from causalcombo.errors import DataError
+from causalcombo.design.formula import QUOTED, Token, shape, syntax_error, tokenize
+from causalcombo.engine.linalg import Array
 
-Term: TypeAlias = tuple[Token, ...]
-_Terms: TypeAlias = dict[frozenset[int], tuple[int, ...]]
-
-_MOST_PRODUCTS = 200_000
+_MOST_PRODUCTS = 50_000
 _DEEPEST = 50
+_INTERCEPT = types.Term([])
+_OPERATORS = dict(DefaultOperatorResolver().operator_table)
+_CROSS = _OPERATORS[":"][0].to_terms
+# formulaic's %in% adds its right side as a term, and binds as loosely as *. R's does neither.
+_OPERATORS["%"] = [
+    types.Operator(
+        "%",
+        arity=2,
+        precedence=250,
+        associativity="left",
+        to_terms=lambda inner, outer: _CROSS(
+            inner, [types.Term(factor for term in outer for factor in term.factors)]
+        ),
+    )
+]
 _NO_INTERCEPT = (
     "every model here has an intercept, so that results do not depend on the origin of a "
     "variable. Remove the '0' or '- 1'."
 )
+#: Shapes of a formula that cannot be right; {} is the token at the end of the match.
+_MISTAKES = {
+    r"[nc#.)][nc#.(]": "{!r} is out of place. Join terms with +; a name with spaces needs `.",
+    r"[~\[\]]|\^#\^": "{!r} is out of place.",
+    r"\^(?!#)": "the power of a sum must be a whole number.",
+    r"(?:^|[-+*/:%(])[*/:%^)]|[*/:%][-+]": "a term is missing before {!r}.",
+    r"[-+*/:%]$": "a term is missing at the end.",
+}
 
 
-def expand(formula: str, dot: Sequence[str]) -> tuple[list[Term], list[Token]]:
+class _Operand(types.Token):
+    """A token that stands for the given terms."""
+
+    def __init__(self, terms: Sequence[Any]) -> None:
+        super().__init__("operand", kind="name")
+        self.terms = types.OrderedSet(terms)
+
+    def to_terms(self, *, context: Any = None) -> Any:
+        return self.terms
+
+
+@lru_cache(maxsize=32)
+def expand(formula: str, dot: tuple[str, ...]) -> tuple[list[tuple[Token, ...]], list[Token]]:
     """The terms besides the intercept, main effects first, and every factor that is mentioned.
 
     `dot` holds the columns that ``.`` stands for.
     """
-    reader = _Reader(formula, dot)
-    terms = reader.sum(depth=0)
-    if (extra := reader.peek()) is not None:
-        hint = "" if extra.kind == "operator" else " Join terms with +; a name with spaces needs `."
-        raise syntax_error(formula, f"{shorten(extra.text)!r} is out of place.{hint}")
-    ordered = sorted((term for term in terms.values() if term), key=len)
-    return [tuple(reader.factors[j] for j in term) for term in ordered], reader.factors
+    resolver = _Resolver(formula)
+    mentioned: dict[str, Token] = {}
+
+    def term(token: Token) -> Any:
+        # In code, spaces and ^ against ** make no difference.
+        plain = re.sub(rf"({QUOTED})|\s+|(\^)", lambda m: m[1] or "**" * bool(m[2]), token.text)
+        key = token.kind + (plain if token.kind == "c" else token.text)
+        mentioned.setdefault(key, token)
+        return types.Term([types.Factor(key)])
+
+    stream: list[Any] = []
+    for j, token in enumerate(resolver.tokens):
+        if token.kind in "nc.":
+            named = [Token("n", name, name) for name in dot] if token.kind == "." else [token]
+            stream.append(_Operand([term(each) for each in named]))
+        elif token.kind == "#":
+            stream.append(_Operand([_INTERCEPT]))
+        elif token.kind in "+-" and stream and stream[-1].token in "+-":
+            stream[-1].token = "+" if stream[-1].token == token.kind else "-"
+        else:
+            kind = "context" if token.kind in "()" else "operator"
+            stream.append(types.Token(token.kind, kind=kind, source_start=j))
+    if len(mentioned) > 2 * MAX_COLUMNS:
+        raise too_many_columns(formula, "more than that")
+    terms = resolver.bounded(tokens_to_ast(stream, resolver).to_terms(), formula)
+    named_terms = [tuple(mentioned[factor.expr] for factor in term.factors) for term in terms]
+    return sorted(filter(None, named_terms), key=len), list(mentioned.values())
 
 
-def _spelling(token: Token) -> tuple[str, str]:
-    """What makes two factors the same: spaces in code, and ^ against **, do not count."""
-    if token.kind == "name":
-        return token.kind, token.text
-    return token.kind, re.sub(
-        rf"({QUOTED})|\s+|(\^)", lambda m: m.group(1) or ("**" if m.group(2) else ""), token.text
-    )
+class _Resolver:
+    """formulaic's operators for one formula, with our messages and a bound on their work."""
 
+    def __init__(self, formula: str) -> None:
+        self.formula, self.tokens = formula, tokenize(formula)
+        kinds = shape(self.tokens)
+        depths = list(accumulate((kind == "(") - (kind == ")") for kind in kinds))
+        outer = (kind in "+-" and not depth for kind, depth in zip(kinds, depths, strict=True))
+        #: A + wherever one summand of the formula ends, so that a message can quote it.
+        self.signs = "".join("+" if sign else " " for sign in outer) + "+"
+        for pattern, problem in _MISTAKES.items():
+            if found := re.search(pattern, kinds):
+                raise syntax_error(
+                    formula, problem.format(shorten(self.tokens[found.end() - 1].text))
+                )
+        if depths[-1] or min(depths) < 0:
+            raise syntax_error(formula, "a bracket is never closed, or never opened.")
+        if max(depths) > _DEEPEST:
+            raise syntax_error(formula, f"its brackets nest more than {_DEEPEST} deep.")
+        for found in re.finditer(r"(?<!\^)#", kinds):
+            if (text := self.tokens[found.start()].text) != "1":
+                problem = f"the number {shorten(text)} is no term. Put arithmetic inside I(...)."
+                raise syntax_error(formula, _NO_INTERCEPT if text == "0" else problem)
 
-class _Reader:
-    """Recursive descent over ``+ -``, then ``* /``, then ``:``, then ``** ^``, as in R."""
+    def resolve(self, token: Any) -> Iterator[tuple[Any, list[Any]]]:
+        operators = list(map(copy, _OPERATORS[token.token]))
+        for operator, plain in zip(operators, _OPERATORS[token.token], strict=True):
+            operator.to_terms = partial(self.apply, plain, token.source_start)
+        yield token, operators
 
-    def __init__(self, formula: str, dot: Sequence[str]) -> None:
-        self.formula, self.dot = formula, dot
-        self.tokens = tokenize(formula)
-        self.position = self.products = 0
-        self.factors: list[Token] = []
-        self.numbers: dict[tuple[str, str], int] = {}
+    def apply(self, operator: Any, position: int, *sides: Any, context: Any) -> Any:
+        if operator.symbol == "-" and _INTERCEPT in sides[-1]:
+            raise syntax_error(self.formula, _NO_INTERCEPT)
+        if operator.symbol == "+" and len(sides) == 2:
+            # In place: formulaic copies the sum at every +, which takes a second for 2,500 terms.
+            sides[0].values.update(sides[1].values)
+            return sides[0]
+        if operator.symbol in "+-":
+            return operator.to_terms(*sides)
+        start, end = self.signs.rfind("+", 0, position) + 1, self.signs.find("+", position)
+        text = "".join(token.source for token in self.tokens[start:end])
+        if operator.symbol == "^":
+            return self.power(sides[0], self.tokens[position + 1].text, text)
+        if operator.symbol == "/" and not sides[0]:
+            return sides[1]
+        return self.product(operator.to_terms, sides[0], sides[1], text)
 
-    def peek(self) -> Token | None:
-        return self.tokens[self.position] if self.position < len(self.tokens) else None
-
-    def take(self, *symbols: str) -> str | None:
-        token = self.peek()
-        if token is None or not token.is_operator(*symbols):
-            return None
-        self.position += 1
-        return token.text
-
-    def sum(self, depth: int) -> _Terms:
-        if depth > _DEEPEST:
-            raise syntax_error(self.formula, f"its brackets nest more than {_DEEPEST} deep.")
-        total: _Terms = {}
-        start = self.position
-        while True:
-            subtract = False
-            while sign := self.take("+", "-"):
-                subtract ^= sign == "-"
-            terms = self.product(depth)
-            if not subtract:
-                self.add(total, terms.values(), start)
-            elif frozenset() in terms:
-                raise syntax_error(self.formula, _NO_INTERCEPT)
-            else:
-                for key in terms:
-                    total.pop(key, None)
-            if (token := self.peek()) is None or not token.is_operator("+", "-"):
-                return total
-
-    def product(self, depth: int) -> _Terms:
-        start = self.position
-        left = self.interaction(depth)
-        while operator := self.take("*", "/"):
-            right = self.interaction(depth)
-            if operator == "*":
-                new = [*right.values(), *self.cross(left.values(), right, start).values()]
-            else:
-                parents = tuple(dict.fromkeys(j for term in left.values() for j in term))
-                new = list(self.cross([parents], right, start).values())
-            self.add(left, new, start)
-        return left
-
-    def interaction(self, depth: int) -> _Terms:
-        start = self.position
-        left = self.power(depth)
-        while self.take(":"):
-            left = self.cross(left.values(), self.power(depth), start)
-        return left
-
-    def power(self, depth: int) -> _Terms:
-        start = self.position
-        total = base = self.atom(depth)
-        if not self.take("**", "^"):
-            return base
-        order = self.peek()
-        if order is None or not re.fullmatch(r"[1-9][0-9]{0,5}", order.source):
+    def power(self, base: Any, order: str, text: str) -> Any:
+        """One order at a time: formulaic takes ``(a + ... + j)**10`` through 10**10 products."""
+        if not re.fullmatch(r"[1-9][0-9]{0,5}", order):
             raise syntax_error(self.formula, "the power of a sum must be a whole number.")
-        if len(base) == 1 and order.text != "1":
+        if len(base) == 1 and order != "1":
             # R would read age^2 as age, which is never what its writer meant.
-            term = "".join(token.source for token in self.tokens[start : self.position + 1])
+            term = ":".join(factor.expr[1:] for factor in next(iter(base)).factors) + "^" + order
             raise syntax_error(
                 self.formula, f"outside a call, {term} crosses a term with itself. Write I({term})."
             )
-        self.position += 1
-        for _ in range(int(order.text) - 1):
-            total, before = self.cross(total.values(), base, start), len(total)
-            if len(total) == before:
-                break
+        total = base
+        for _ in range(min(int(order), len(base)) - 1):
+            total = self.product(_CROSS, total, base, text)
         return total
 
-    def atom(self, depth: int) -> _Terms:
-        if self.take("("):
-            terms = self.sum(depth + 1)
-            if not self.take(")"):
-                raise syntax_error(self.formula, "a bracket is never closed, or a + is missing.")
-            return terms
-        token = self.peek()
-        if token is None or token.kind == "operator":
-            where = "at the end" if token is None else f"before {token.text!r}"
-            raise syntax_error(self.formula, f"a term is missing {where}.")
-        self.position += 1
-        if token.kind == "number":
-            if token.text == "1":
-                return {frozenset(): ()}
-            problem = f"the number {shorten(token.text)} is no term. Put arithmetic inside I(...)."
-            raise syntax_error(self.formula, _NO_INTERCEPT if token.text == "0" else problem)
-        tokens = [Token("name", name) for name in self.dot] if token.kind == "dot" else [token]
-        return self.add({}, ((self.number(each),) for each in tokens), self.position - 1)
+    def product(self, multiply: Any, left: Any, right: Any, text: str) -> Any:
+        if len(left) * len(right) > _MOST_PRODUCTS:
+            raise too_many_columns(text, f"{len(left) * len(right):,} products to count")
+        return self.bounded(multiply(left, right), text)
 
-    def number(self, token: Token) -> int:
-        number = self.numbers.setdefault(_spelling(token), len(self.factors))
-        if number == len(self.factors):
-            self.factors.append(token)
-        return number
+    def bounded(self, terms: Any, text: str) -> Any:
+        if len(terms) > MAX_COLUMNS:
+            raise too_many_columns(text, "more than that")
+        return terms
 
-    def cross(self, left: Iterable[tuple[int, ...]], right: _Terms, start: int) -> _Terms:
-        pairs = (tuple(dict.fromkeys(a + b)) for a in left for b in right.values())
-        return self.add({}, pairs, start)
 
-    def add(self, total: _Terms, terms: Iterable[tuple[int, ...]], start: int) -> _Terms:
-        for term in terms:
-            total.setdefault(frozenset(term), term)
-            self.products += 1 + len(term) // 8
-            if len(total) > MAX_COLUMNS or self.products > _MOST_PRODUCTS:
-                text = "".join(token.source for token in self.tokens[start : self.position])
-                if len(total) > MAX_COLUMNS:
-                    raise too_many_columns(text, "more than that")
-                raise DataError(
-                    f"The term {shorten(text)} multiplies out to more than {_MOST_PRODUCTS:,} "
-                    "products. Use fewer interactions."
-                )
-        return total
+def fill(terms: Sequence[Sequence[str]], factors: Mapping[str, Sequence[Array]], n: int) -> Array:
+    """The intercept, and each term's products of its factors' columns, the last one fastest."""
+    if all(len(term) == 1 for term in terms):
+        # Nothing to multiply. formulaic would take a fifth of a logit's time on the LaLonde data,
+        # and a second copy of the matrix, to put these side by side.
+        return np.array([np.ones(n), *(column for (key,) in terms for column in factors[key])]).T
+    # formulaic varies the first factor fastest, and a table of its columns is in Fortran order.
+    formula = [types.Term([types.Factor("1", eval_method="literal")])] + [
+        types.Term(types.Factor(key, eval_method="lookup") for key in reversed(term))
+        for term in terms
+    ]
+    spec = ModelSpec(
+        formula=SimpleFormula(formula, _ordering="none"), ensure_full_rank=False, na_action="ignore"
+    )
+    context = {key: dict(enumerate(columns)) for key, columns in factors.items()}
+    matrix = PandasMaterializer(pd.DataFrame(index=range(n)), context).get_model_matrix(spec)
+    return np.require(matrix.to_numpy(dtype=float), requirements=["F", "W"])

@@ -158,4 +158,4 @@ def nawt(
     diagnostics = diagnose(fit, design, sampling)
     terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
     inference = infer(fit.estimate(terms, blame), sampling, errors, normal=True)
-    return make_result(fit, design, diagnostics, inference, errors.cov_type)
+    return make_result(fit, design, diagnostics, inference, errors.cov_type, data)

@@ -10,8 +10,16 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Design, Encoder, Rows, Source, caller_scope, prepare, right_side
-from causalcombo.design.frames import snapshot
+from causalcombo.design import (
+    Design,
+    Encoder,
+    Retained,
+    Rows,
+    Source,
+    caller_scope,
+    prepare,
+    right_side,
+)
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
@@ -40,12 +48,12 @@ _MOST_SUMMARY_TERMS = 40
 class Details:
     """What a result keeps of its fit.
 
-    A design matrix is built again from `frame` when it is needed. `matrices` holds only those
+    A design matrix is built again from `data` when it is needed. `matrices` holds only those
     that cannot be, because a term depends on the sample as a whole.
     """
 
     spec: Spec
-    frame: pd.DataFrame
+    data: Retained
     rows: Rows
     encoders: Mapping[str, Encoder]
     matrices: Mapping[str, Array]
@@ -62,7 +70,7 @@ class Details:
 
     @property
     def fitted_rows(self) -> pd.DataFrame:
-        return self.frame if self.rows.kept.all() else self.frame[self.rows.kept]
+        return self.data.frame if self.rows.kept.all() else self.data.frame[self.rows.kept]
 
     @property
     def weights(self) -> Array:
@@ -100,12 +108,12 @@ class NawtResult(Result[Details], HasMeans):
     outcome has only those, and empty `params`. `means` are the target population's; for ``"AO"``
     there is one, ``"all"``.
 
-    ``plot(kind)`` draws ``"balance"`` (a love plot, the default, with the option ``terms=`` as in
-    `balance`), ``"overlap"``, ``"weights"`` (against the plain logit's) or ``"omega"`` (the
-    weighting function).
+    ``plot(kind)`` draws ``"balance"`` (a love plot, the default, with the options of `balance`),
+    ``"overlap"``, ``"weights"`` (against the plain logit's) or ``"omega"`` (the weighting
+    function).
 
     The result keeps the frame that it was fitted on, so that `balance` can take new terms. A
-    pickle of it therefore holds that frame.
+    pickle of it holds only the columns that the fit used.
 
     Examples
     --------
@@ -216,13 +224,16 @@ class NawtResult(Result[Details], HasMeans):
         """
         return self._details.j_test
 
-    def balance(self, terms: str | None = None) -> pd.DataFrame:
+    def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare the groups' covariates before and after weighting.
 
         Parameters
         ----------
         terms : str, optional
             Terms to check besides those of the fit, such as ``"~ I(age**2) + age:educ"``.
+        data : DataFrame, optional
+            The fitted rows, in their order, with the columns for `terms`. An unpickled result
+            needs it for columns that the fit did not use.
 
         Returns
         -------
@@ -246,24 +257,26 @@ class NawtResult(Result[Details], HasMeans):
         ['age', 'educ', 're75']
         """
         details = self._details
-        frame, encoders = details.fitted_rows, list(details.encoders.values())
+        described = [encoder.describe(details.fitted_rows) for encoder in details.encoders.values()]
         if terms is not None:
-            formulas = {"terms": right_side(terms, "terms")}
-            extra = prepare([Source(frame)], formulas, scope=caller_scope(), screen=False)
+            right, kept = right_side(terms, "terms"), details.rows.kept
+            frame = details.data.with_columns_of(right, data)
+            source = Source(frame) if kept.all() else Source(frame[kept], subset=True)
+            extra = prepare([source], {"terms": right}, scope=caller_scope(), screen=False)
             if lacking := extra.samples[0].rows.n_missing:
                 raise DataError(
                     f"The terms are missing in {lacking:,} of the rows that the fit used. Fill "
                     "them in the frame, or drop those rows, and fit again."
                 )
-            encoders.append(extra.encoders["terms"])
+            described.append(extra.encoders["terms"].describe(source.data))
         parts = (details.t, details.sampling_weights, details.weights)
         table = pd.concat(
-            [balance_table(details.spec.estimand, *e.describe(frame), *parts) for e in encoders]
+            [balance_table(details.spec.estimand, *each, *parts) for each in described]
         )
         return table[~table.index.duplicated()]
 
-    def _plot_balance(self, ax: Axes | None, terms: str | None = None) -> Axes:
-        return plots.love(ax, self.balance(terms))
+    def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
+        return plots.love(ax, self.balance(terms, data=data))
 
     def _plot_overlap(self, ax: Axes | None) -> Axes:
         d = self._details
@@ -335,7 +348,12 @@ class NawtResult(Result[Details], HasMeans):
 
 
 def make_result(
-    fit: Fit, design: Design, diagnostics: Diagnostics, inference: Inference, cov_type: str
+    fit: Fit,
+    design: Design,
+    diagnostics: Diagnostics,
+    inference: Inference,
+    cov_type: str,
+    data: Any,
 ) -> NawtResult:
     """Keep what a fit reports, and issue its warnings. `inference` is that of `Fit.values`."""
     spec, sample = fit.spec, design.samples[0]
@@ -350,7 +368,7 @@ def make_result(
     y = sample.values.get("outcome", np.zeros(1))
     details = Details(
         spec=spec,
-        frame=snapshot(sample.frame),
+        data=Retained.of(sample, data),
         rows=sample.rows,
         encoders=design.encoders,
         matrices={

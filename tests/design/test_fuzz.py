@@ -54,7 +54,7 @@ def algebra(leaves):
 @given(algebra(list("abcde")))
 def test_terms_equal_formulaics(right):
     expected = {frozenset(factor.expr for factor in term.factors) for term in Formula(right)}
-    terms, _ = expand(right, [])
+    terms, _ = expand(right, ())
     assert {frozenset(token.text for token in term) for term in terms} == expected - {
         frozenset("1")
     }

@@ -1,0 +1,123 @@
+"""formulaic's splines and polynomials, with R's arguments and R's choice of knots."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from causalcombo.design.columns import MAX_COLUMNS, too_many_columns
+from causalcombo.engine.linalg import Array
+
+
+class Centred(np.ndarray):
+    """A basis whose `origin` is its value at the point where R's basis is zero."""
+
+    origin: Array | None = None
+
+
+def transform(name: str, x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+    """Call one of formulaic's transforms, which keeps what it learns in `_state`."""
+    from formulaic.transforms import TRANSFORMS
+
+    if name in ("bs", "cr", "cc", "poly"):
+        for size in (*args[:1], kwargs.get("df"), kwargs.get("degree")):
+            _check_size(name, size)
+    value = TRANSFORMS[name](np.asarray(x, dtype=float), *args, _state=_state, **kwargs)
+    value = getattr(value, "__wrapped__", value)
+    return np.column_stack(list(value.values())) if isinstance(value, dict) else value
+
+
+def _check_size(name: str, size: Any) -> None:
+    if size is not None and (np.ndim(size) or isinstance(size, str) or size < 0 or size % 1):
+        raise ValueError(
+            f"{name}() takes one variable, and a whole number as its size. Give knots as knots=, "
+            f"and cross two variables as {name}(a, 3) * {name}(b, 3)"
+        )
+    if size is not None and size > MAX_COLUMNS:
+        raise too_many_columns(f"{name}(...)", f"{size:,}")
+
+
+def _knots(x: Array, count: int, knots: Any, low: float, high: float) -> Array:
+    """Sorted inner knots: those given that lie in the range, or `count` quantiles."""
+    if not (np.isfinite(x).all() and low < high):
+        raise ValueError("a spline needs a finite variable that takes two values or more")
+    if knots is not None:
+        knots = np.sort(np.ravel(knots).astype(float))
+        return knots[(low <= knots) & (knots <= high)]
+    # Exact positions, so that a knot on a tied value equals it.
+    knots = np.interp(
+        np.arange(1, count + 1) * (len(x) - 1) / (count + 1), range(len(x)), np.sort(x)
+    )
+    for edge in (low, high):
+        # Many zeros put quantiles on the boundary. R moves them an eighth of the way to the next.
+        if len(others := knots[knots != edge]):
+            knots[knots == edge] += (others[np.abs(others - edge).argmin()] - edge) / 8
+    return knots
+
+
+def bs(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    extrapolation: str = "extend",
+    *,
+    Boundary_knots: Any = None,
+    _state: dict[str, Any],
+) -> Array:
+    """formulaic's B-splines take knots in the order given, and lose those on the boundary."""
+    x = np.asarray(x, dtype=float)
+    if not _state:
+        _check_size("bs", df)
+        given = (lower_bound, upper_bound) if Boundary_knots is None else sorted(Boundary_knots)
+        low, high = (x.min(), x.max())
+        low, high = low if given[0] is None else given[0], high if given[1] is None else given[1]
+        everywhere = Boundary_knots is None and extrapolation == "extend"
+        inside = x if everywhere else x[(low <= x) & (x <= high)]
+        inner = _knots(inside, max(int(df or 0) - degree - intercept, 0), knots, low, high)
+        _state |= {"knots": inner, "lower_bound": low, "upper_bound": high}
+    options = {"degree": degree, "include_intercept": intercept, "extrapolation": extrapolation}
+    return transform("bs", x, **_state, **options, _state={})
+
+
+def ns(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: dict[str, Any],
+) -> Array:
+    """R's natural splines. formulaic's ``cr`` has no repeated knots, and needs an inner one."""
+    x = np.asarray(x, dtype=float)
+    if "inner" not in _state:
+        _check_size("ns", df)
+        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        count = max(int(df or 0) - 1 - intercept, 0)
+        inner = _knots(x[(low <= x) & (x <= high)], count, knots, low, high)
+        between = x[(low < x) & (x < high)]
+        if knots is None and np.isin(inner, (low, high)).all() and len(between):
+            # R gives up when every quantile is on the boundary.
+            inner = _knots(between, count, None, low, high)
+        _state |= {"inner": inner[(low < inner) & (inner < high)], "bounds": (low, high)}
+    (low, high), (inner, repeats) = _state["bounds"], np.unique(_state["inner"], return_counts=True)
+
+    def basis(x: Array) -> Array:
+        options = {"lower_bound": low, "upper_bound": high, "constraints": "center"}
+        linear = not len(inner)
+        columns = [x - low if linear else transform("cr", x, knots=inner, **options, _state=_state)]
+        for knot, times in zip(inner, repeats, strict=True):
+            # Each repeat lets one more derivative jump. The first stays straight past `high`.
+            u = np.maximum(x - knot, 0) / (high - knot)
+            bend = np.where(u < 1, u**2 - u**3 / 3, u - 1 / 3)
+            columns += [bend, u, x >= knot][: times - 1]
+        return np.column_stack(columns + [np.ones(len(x))] * intercept)
+
+    centred = basis(x).view(Centred)
+    centred.origin = None if intercept else basis(np.array([low], dtype=float))[0]
+    return centred
