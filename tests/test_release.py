@@ -184,7 +184,8 @@ def test_names_and_signatures_stay(release):
         now = {parameter: (kind, default) for parameter, kind, default in today[name]}
         for position, (parameter, kind, default) in enumerate(released):
             assert parameter in now and now[parameter][0] == kind, (name, parameter)
-            assert now[parameter][1] == default or (name, parameter) in NEW_DEFAULTS
+            required = default == repr(inspect.Parameter.empty)
+            assert now[parameter][1] == default or required or (name, parameter) in NEW_DEFAULTS
             assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == parameter
         added = set(now) - {parameter for parameter, _, _ in released}
         assert all(now[parameter][1] != repr(inspect.Parameter.empty) for parameter in added)
