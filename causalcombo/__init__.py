@@ -2,7 +2,15 @@
 
 from causalcombo import datasets
 from causalcombo._version import __version__
-from causalcombo.combining import CombineResult, combine
+from causalcombo.combining import (
+    AverageResult,
+    CombineResult,
+    JointResult,
+    PooledResult,
+    combine,
+    joint,
+    pool,
+)
 from causalcombo.compliers import SceResult, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
@@ -10,13 +18,16 @@ from causalcombo.report import RatioResult, Result, table
 from causalcombo.weighting import NawtResult, nawt
 
 __all__ = [
+    "AverageResult",
     "CausalComboError",
     "CausalComboWarning",
     "CombineResult",
     "DataError",
     "EstimationError",
+    "JointResult",
     "Late2rdResult",
     "NawtResult",
+    "PooledResult",
     "RatioResult",
     "Regime",
     "Result",
@@ -24,8 +35,10 @@ __all__ = [
     "__version__",
     "combine",
     "datasets",
+    "joint",
     "late_2rd",
     "nawt",
+    "pool",
     "sce",
     "table",
 ]

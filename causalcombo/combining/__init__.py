@@ -1,15 +1,24 @@
-"""What serves every estimator and spans estimates: their best convex combination."""
+"""What serves every estimator and spans estimates: joint, pooled and combined results."""
 
+from causalcombo.combining.average import AverageResult
 from causalcombo.combining.combine import combine
+from causalcombo.combining.joint import joint
+from causalcombo.combining.joint_result import JointResult
+from causalcombo.combining.pool import PooledResult, pool
 from causalcombo.combining.result import Combination, CombineResult
 from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, Synthesis, synthesize
 
 __all__ = [
     "BIAS_RULES",
     "INTERVALS",
+    "AverageResult",
     "Combination",
     "CombineResult",
+    "JointResult",
+    "PooledResult",
     "Synthesis",
     "combine",
+    "joint",
+    "pool",
     "synthesize",
 ]

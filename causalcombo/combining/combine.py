@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.result import Combination, CombineResult
 from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, synthesize
 from causalcombo.design import choose
@@ -22,7 +24,7 @@ _ROUNDING = 1e-6
 
 
 def combine(
-    estimates: Any, cov: Any, *, anchor: Any, bias: str = "raw", interval: str = "auto"
+    estimates: Any, cov: Any = None, *, anchor: Any, bias: str = "raw", interval: str = "auto"
 ) -> CombineResult:
     """Average estimates of one quantity so as to minimise estimated mean squared error.
 
@@ -31,9 +33,10 @@ def combine(
 
     Parameters
     ----------
-    estimates : dict, Series or sequence of float
-        The candidate estimates. A sequence gets the names ``"0"``, ``"1"``, ...
-    cov : DataFrame or array
+    estimates : JointResult, dict, Series or sequence of float
+        The candidate estimates. A joint result brings its own covariance, and an `sce` fit in it
+        enters by its anchor. A sequence gets the names ``"0"``, ``"1"``, ...
+    cov : DataFrame or array, optional
         Their joint sampling covariance. A DataFrame is matched to named estimates by its labels.
     anchor : str or int
         The name, or else the position, of the estimate that is presumed unbiased.
@@ -43,7 +46,8 @@ def combine(
         ``"auto"`` uses the plug-in mean squared error for ``bias="raw"``, or the anchor's standard
         error when there are just two estimates. ``"widened"``, always used for ``bias="shrunk"``,
         adds the squared distance between the result and the anchor to the anchor's variance. It
-        is a little longer and covers more reliably, above all with few estimates.
+        is a little longer and covers more reliably, above all with few estimates. It is always
+        used for a joint result.
 
     Returns
     -------
@@ -62,16 +66,36 @@ def combine(
             "bias='split' needs the data, to estimate each candidate on half samples. Use 'raw' or "
             "'shrunk' here, or pass your estimators to sce as candidates."
         )
-    names, values, matrix = _read(estimates, cov)
+    given = _given(estimates, cov)
+    candidates = given.inference
+    names, values, matrix = list(candidates.names), candidates.estimates, candidates.cov
+    if isinstance(estimates, JointResult) and interval == "auto":
+        # Two or three fits differ in too few directions for the plug-in interval to cover.
+        interval = "widened"
     if isinstance(anchor, Integral) and str(anchor) not in names and 0 <= int(anchor) < len(names):
         anchor = names[int(anchor)]
     anchor = str(anchor) if str(anchor) in names else choose("anchor", anchor, names)
     position = names.index(anchor)
     matrix = _check_covariance(matrix, names, position)
     synthesis = synthesize(values, matrix, position, bias, interval)
-    combination = Combination(Inference(names, values, matrix), synthesis, anchor, bias)
-    core = Core(combination.inference("effect"), None, "given", "estimate", combination.method)
+    combination = Combination(replace(candidates, cov=matrix), synthesis, anchor, bias)
+    core = replace(given, inference=combination.inference("effect"), method=combination.method)
     return CombineResult(core, combination)
+
+
+def _given(estimates: Any, cov: Any) -> Core:
+    """The estimates with their covariance, and what else is known of them."""
+    if not isinstance(estimates, JointResult):
+        if cov is None:
+            raise DataError("combine needs cov, or a result of joint in place of the estimates.")
+        return Core(Inference(*_read(estimates, cov)), None, "given", "estimate", "")
+    if cov is not None:
+        raise DataError("A joint result has its own covariance. Leave cov out.")
+    anchors = estimates._details.anchors
+    if np.any(anchors.logged):
+        raise DataError("combine averages differences, not ratios. Join the fits themselves.")
+    candidates = replace(anchors, names=list(map(str, anchors.names)), linear=None)
+    return replace(estimates._core, inference=candidates)
 
 
 def _numbers(given: Any, argument: str) -> Array:

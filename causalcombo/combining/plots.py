@@ -17,7 +17,7 @@ def forest(
     ax: Axes | None,
     candidates: pd.DataFrame,
     combined: pd.Series,
-    anchor: str,
+    anchor: str | None,
     outcome: str | None,
     alpha: float,
 ) -> Axes:
@@ -25,16 +25,16 @@ def forest(
     size = len(candidates)
     ax = get_axes(ax, height=1.7 + 0.28 * size)
     rows, last = np.arange(size), size + 0.4
-    colours = [BLUE if weight >= 0.005 else GREY for weight in candidates.weight]
+    colours = [BLUE if abs(weight) >= 0.005 else GREY for weight in candidates.weight]
     ax.axvline(combined.estimate, color=VERMILION, linewidth=0.8, linestyle=":")
     ax.hlines(rows, candidates.lower, candidates.upper, colors=colours, linewidth=1.3)
-    areas = 12 + 160 * candidates.weight
+    areas = 12 + 160 * candidates.weight.abs()
     ax.scatter(candidates.estimate, rows, s=areas, c=colours, marker="s", zorder=3)
     ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
     ax.scatter([combined.estimate], [last], s=70, c=VERMILION, marker="D", zorder=3)
 
     labels = [literal(name) + " (anchor)" * (name == anchor) for name in candidates.index]
-    ax.set_yticks([*rows, last], [*labels, "synthetic"])
+    ax.set_yticks([*rows, last], [*labels, str(combined.name)])
     ax.set_ylim(last + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
     margin = ax.get_yaxis_transform()

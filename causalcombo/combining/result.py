@@ -90,10 +90,16 @@ class CombineResult(Result[Details]):
         names = list(self._details.candidates.names)
         return pd.DataFrame(self._details.candidates.cov, index=names, columns=names, copy=True)
 
+    def _linear_estimate(self) -> Inference:
+        candidates = self._details.candidates
+        return candidates.select([candidates.names.index(self.anchor)])
+
     def _summary(self, alpha: float) -> Summary:
         facts = [("Anchor", self._details.anchor), ("Bias estimate", self._details.bias)]
         tables = [inference_table(self._inference, alpha), self._candidate_table()]
-        return Summary("Synthetic estimate", facts, tables, self._combination_notes())
+        return Summary(
+            "Synthetic estimate", facts, tables, [*self._combination_notes(), *self._core.notes]
+        )
 
     def _candidate_table(self, descriptions: Sequence[str] | None = None) -> Table:
         frame = self.candidates.rename(columns={"se": "std err", "bias": "est. bias"})
@@ -117,7 +123,7 @@ class CombineResult(Result[Details]):
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         details, outcome = self._details, None if self.nobs is None else self._core.outcome
         rows = details.candidates.frame(alpha).assign(weight=details.synthesis.weights)
-        combined = self._inference.frame(alpha).iloc[0]
+        combined = self._inference.frame(alpha).iloc[0].rename("synthetic")
         return plots.forest(ax, rows, combined, details.anchor, outcome, alpha)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}

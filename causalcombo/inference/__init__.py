@@ -7,10 +7,13 @@ covariance itself. It imports from this module only.
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
+from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.intervals import Inference, critical_value
+from causalcombo.inference.multiple import Test, romano_wolf, simultaneous_alpha, wald
 from causalcombo.inference.ratios import anderson_rubin
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
+from causalcombo.inference.stack import Stack
 
 __all__ = [
     "TOLERATED_FAILURES",
@@ -18,13 +21,19 @@ __all__ = [
     "Equation",
     "ErrorSpec",
     "Estimate",
+    "Fingerprint",
     "Index",
     "Inference",
     "Sampling",
+    "Stack",
     "System",
+    "Test",
     "anderson_rubin",
     "covariance",
     "critical_value",
     "infer",
     "read_errors",
+    "romano_wolf",
+    "simultaneous_alpha",
+    "wald",
 ]

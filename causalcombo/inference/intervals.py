@@ -121,6 +121,12 @@ class Inference:
         values = np.where(self.logged, np.log(ratios), self.estimates)
         return replace(self.transform(self.names, values, np.diag(1 / ratios)), df=self.df)
 
+    def exponentiated(self, logged: Array | bool = True) -> Inference:
+        """Ratios from their logarithms, which undoes `on_log_scale`."""
+        values = np.exp(self.estimates, where=logged, out=np.array(self.estimates))
+        ratios = self.transform(self.names, values, np.diag(np.where(logged, values, 1.0)))
+        return replace(ratios, df=self.df, logged=logged)
+
     def contrast_df(self, matrix: Array) -> Array:
         """The degrees of freedom of each of ``matrix @ estimates``."""
         df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)

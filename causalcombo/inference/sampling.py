@@ -13,6 +13,7 @@ from causalcombo.design import Design, Rows
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.resample import Resampler
 from causalcombo.errors import DataError
+from causalcombo.inference.fingerprint import Fingerprint
 
 
 def cross_codes(first: Array, second: Array) -> Array:
@@ -53,6 +54,7 @@ class Sampling:
     order: Array | None = None
     names: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, pd.Index] = field(default_factory=dict)
+    fingerprints: Mapping[str, Fingerprint | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:
@@ -69,8 +71,9 @@ class Sampling:
                     "strata= takes one cluster variable, the primary sampling unit. Two-way "
                     "clusters cut across strata: leave out one or the other."
                 )
-            if first is not None and _count(nested := cross_codes(strata, first)) > _count(first):
+            if first is not None:
                 # Surveys often number their sampling units afresh in each stratum.
+                nested = cross_codes(strata, first)
                 heads = np.unique(nested, return_index=True)[1]
                 ids = (
                     _ids(labels, "strata", strata[heads]),
@@ -94,6 +97,9 @@ class Sampling:
             rows={label: part.rows for label, part in zip(samples, parts, strict=True)},
             names=design.names,
             labels=labels,
+            fingerprints={
+                n: Fingerprint.of(design, p) for n, p in zip(samples, parts, strict=True)
+            },
         )
         if strata is not None and sampling.stratum_sizes.max() == 1:
             unit = "cluster" if sampling.clusters else "row"
@@ -217,10 +223,19 @@ class Sampling:
             frames = {name: f.set_axis(f.index.to_flat_index()) for name, f in frames.items()}
         return pd.concat(frames, names=["sample"])
 
+    def cluster_ids(self, way: int) -> pd.Index:
+        """The caller's id for each unit of one of the `clusterings`."""
+        roles = ("cluster", "cluster2")
+        if way < 2:
+            return _ids(self.labels, roles[way], np.arange(self.n_units(self.clusters[way])))
+        heads = np.unique(cross_codes(*self.clusters), return_index=True)[1]
+        pairs = zip(roles, self.clusters, strict=True)
+        return pd.MultiIndex.from_arrays([_ids(self.labels, r, codes[heads]) for r, codes in pairs])
+
     def unit_name(self, way: int, unit: int) -> str:
         """What the caller calls a cluster of the given way, or a row if there are none."""
         if self.clusters:
-            return repr(_ids(self.labels, ("cluster", "cluster2")[way], [unit]).tolist()[0])
+            return repr(self.cluster_ids(way)[[unit]].tolist()[0])
         place = unit if self.order is None else int(self.order[unit])
         for label, rows in self.rows.items():
             if place < rows.nobs:

@@ -1,6 +1,6 @@
 """What every result shares: inference, summaries, tables and the look of plots."""
 
-from causalcombo.report.compare import table
+from causalcombo.report.compare import named_fits, table
 from causalcombo.report.formats import format_number
 from causalcombo.report.inference import Inference
 from causalcombo.report.means import HasMeans, Means, RatioResult
@@ -19,5 +19,6 @@ __all__ = [
     "Table",
     "format_number",
     "inference_table",
+    "named_fits",
     "table",
 ]

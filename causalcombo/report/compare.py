@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from typing import Any
 
 import pandas as pd
@@ -96,7 +96,7 @@ def table(
             raise DataError("stars, terms, rows and extra apply to fits, not to a DataFrame.")
         frame = fits.rename(index=labels, columns=labels)
         return Table(frame, title=title, digits=3 if digits is None else digits)
-    named = _by_heading(fits)
+    named = {str(name): fit for name, fit in named_fits(fits, "table", "({})").items()}
     results = list(named.values())
     body = _estimate_rows(results, terms, digits, check_flag("stars", stars))
     foot = _fact_rows(results, rows, extra or {}, labels)
@@ -110,31 +110,33 @@ def table(
     return Table(frame, title=title, notes=notes, rules=[len(body)], centred=True)
 
 
-def _by_heading(fits: Any) -> dict[str, Result]:
+def named_fits(fits: Any, caller: str, pattern: str) -> dict[Hashable, Result[Any]]:
+    """Check a dict or a list of results, and name those of a list by their number in `pattern`."""
     if not isinstance(fits, Mapping):
-        fits = fits if isinstance(fits, list | tuple) else [fits]
-        fits = {f"({j})": fit for j, fit in enumerate(fits, start=1)}
+        fits = fits if isinstance(fits, list | tuple | Iterator | ValuesView) else [fits]
+        fits = {pattern.format(j): fit for j, fit in enumerate(fits, start=1)}
     if not fits:
-        raise DataError("table needs at least one fit.")
-    for heading, fit in fits.items():
+        raise DataError(f"{caller} needs at least one fit.")
+    for name, fit in fits.items():
         if not isinstance(fit, Result):
+            others = " To mix in other models, use statsmodels' summary_col or maketables' ETable."
             raise DataError(
-                f"Fit {heading} is a {type(fit).__name__}, not a causalcombo result. To mix in "
-                "other models, use statsmodels' summary_col or maketables' ETable."
+                f"Fit {name} is a {type(fit).__name__}, not a causalcombo result."
+                + others * (caller == "table")
             )
         if fit.params.empty:
-            raise DataError(f"Fit {heading} has no outcome, so it has no estimate to show.")
-    return {str(heading): fit for heading, fit in fits.items()}
+            raise DataError(f"Fit {name} has no outcome, so it has no estimate.")
+    return dict(fits)
 
 
 def _estimate_rows(
     fits: list[Result], terms: Sequence[str] | None, digits: int | None, stars: bool
 ) -> list[tuple[str, list[str]]]:
-    tidy = [fit.tidy().set_index("term") for fit in fits]
+    tidy = [fit.tidy().astype({"term": str}).set_index("term") for fit in fits]
     # Headline effects lead, whichever fit they come from.
     known = list(dict.fromkeys([*(t.index[0] for t in tidy), *(n for t in tidy for n in t.index)]))
     lines = []
-    for term in known if terms is None else [terms] if isinstance(terms, str) else terms:
+    for term in map(str, known if terms is None else [terms] if isinstance(terms, str) else terms):
         if term not in known:
             raise DataError(f"No fit has the term {term!r}.{suggestion(str(term), known)}")
         found = [t.loc[term] if term in t.index else None for t in tidy]

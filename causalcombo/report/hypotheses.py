@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,12 +14,33 @@ from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference
 
 
+def _placeholder(position: int) -> str:
+    return f"p{position}_"
+
+
+def _in_placeholders(hypotheses: Any, names: list[str]) -> Any:
+    """Write our own names in, since statsmodels' parsers stumble on labels such as "18-25"."""
+    if isinstance(hypotheses, list) and all(isinstance(each, str) for each in hypotheses):
+        hypotheses = ", ".join(hypotheses)
+    if not isinstance(hypotheses, str):
+        return hypotheses
+    spellings = {f"`{name}`": _placeholder(j) for j, name in enumerate(names)}
+    # A label that reads as a number or a sum of numbers is a name only in backticks.
+    spellings |= {n: _placeholder(j) for j, n in enumerate(names) if re.search(r"[^\d\s.+-]", n)}
+    longest_first = map(re.escape, sorted(spellings, key=len, reverse=True))
+    pattern = rf"(?<![\w.])(?:{'|'.join(longest_first)})(?![\w.])"
+    written, count = re.subn(pattern, lambda found: spellings[found.group()], hypotheses)
+    if not count:
+        raise ValueError("it names no estimate")
+    return written
+
+
 class _Estimates:
     """As much of a statsmodels result as its tests read."""
 
     def __init__(self, inference: Inference, together: bool) -> None:
         self._inference, self._together = inference, together
-        names = list(inference.names)
+        names = [_placeholder(j) for j in range(len(inference.names))]
         self.params, self.normalized_cov_params = inference.estimates, inference.cov
         self.model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
         self.use_t = bool(np.isfinite(inference.each_df).any())
@@ -38,8 +60,10 @@ def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options
     if not inference.names:
         raise DataError("This fit has no outcome, so it has no estimate to test.")
     estimates = _Estimates(inference, together=name == "wald_test")
+    names = list(map(str, inference.names))
     try:
-        return getattr(LikelihoodModelResults, name)(estimates, hypotheses, **options)
+        written = _in_placeholders(hypotheses, names)
+        return getattr(LikelihoodModelResults, name)(estimates, written, **options)
     except CausalComboError:
         raise
     except Exception as error:
@@ -47,6 +71,6 @@ def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options
         reason = str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
         raise DataError(
             f"Cannot test {shorten(repr(hypotheses))} ({reason}). Write it as in "
-            f"'{inference.names[0]} = 0', with names from {listing(inference.names)}, or as a "
+            f"'`{names[0]}` = 0', with names from {listing(names)}, or as a "
             f"matrix with {len(inference.names)} columns."
         ) from None

@@ -105,6 +105,10 @@ class Result(Generic[Details]):
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"A result is immutable, so {name} cannot be deleted.")
 
+    def _linear_estimate(self) -> Inference:
+        """The headline, or for a combination its anchor: what the influence values belong to."""
+        return self._core.inference.select([0])
+
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=list(self._inference.names), dtype=float, copy=True)
 

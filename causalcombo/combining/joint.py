@@ -1,0 +1,125 @@
+"""`joint`, the covariance of any fits."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from causalcombo.combining.joint_result import JointResult, Members
+from causalcombo.combining.matching import Match, match
+from causalcombo.design import check_flag
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inference import Inference, Stack
+from causalcombo.report import Core, Result, named_fits
+
+
+def joint(
+    fits: Mapping[Any, Result[Any]] | Sequence[Result[Any]], *, independent: bool | None = None
+) -> JointResult:
+    """Give fits their joint covariance, to compare them or to test them together.
+
+    The fits may be of any of the estimators, and may share all, some or none of their rows. Each
+    keeps its own estimate and standard error; their correlations come from their influence values.
+
+    Parameters
+    ----------
+    fits : dict or list of results
+        Each gives its headline effect. A dict's keys name them; a list's are ``fit1``, ``fit2``...
+    independent : bool, optional
+        By default, fits with clusters are matched on the cluster ids, and others on the index of
+        your data. An unnamed integer index is checked against the data, and is refused if the same
+        label stands for different rows. True says that the fits share no rows and no clusters.
+        False says that the index is right, and skips the check.
+
+    Returns
+    -------
+    JointResult
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> formula = "e401k ~ bs(inc, df=5) + age + marr"
+    >>> both = cc.joint({e: cc.nawt(formula, data, outcome="nettfa", estimand=e)
+    ...                  for e in ("ATT", "ATE")})
+    >>> bool(both.t_test("ATT = ATE").sd < both.bse.min())
+    True
+    """
+    return join(named_fits(fits, "joint", "fit{}"), independent)
+
+
+def join(
+    fits: Mapping[Hashable, Result[Any]],
+    independent: bool | None,
+    by: str | None = None,
+    left_out: Mapping[Hashable, str] | None = None,
+    notes: Sequence[str] = (),
+) -> JointResult:
+    """The joint result of named fits, which may be the groups of `by`."""
+    for name, fit in fits.items():
+        if isinstance(fit, JointResult):
+            raise DataError(f"Fit {name!r} is a joint result already. Pass its .fits instead.")
+    own = [fit._core.inference.select([0]) for fit in fits.values()]
+    if independent is not None and check_flag("independent", independent):
+        found, remark = None, "The fits are taken to be independent."
+    else:
+        samplings = {}
+        for name, part in zip(fits, own, strict=True):
+            if part.sampling is None or part.linear is None or not len(part.linear.columns):
+                raise DataError(
+                    f"Fit {name!r} has no influence values, so its covariance with the others is "
+                    "unknown. Pass independent=True if it shares no rows with them."
+                )
+            samplings[name] = part.sampling
+        found = match(samplings, trust_index=independent is not None)
+        remark = found.description
+    stack = Stack.of(own, None if found is None else found.places, _outside(own, found))
+    names: list[Any] = list(fits)
+    anchors = stack.of_estimates(names, [fit._linear_estimate() for fit in fits.values()])
+    core = Core(
+        stack.of_estimates(names, own),
+        _total_rows(fits, own, found),
+        _shared([fit.cov_type for fit in fits.values()], "mixed"),
+        _shared([fit._core.outcome for fit in fits.values()], "several"),
+        _shared([fit._core.method for fit in fits.values()], "several"),
+        [remark, *notes],
+    )
+    return JointResult(core, Members(fits, anchors, by, left_out or {}))
+
+
+def _shared(values: list[str], otherwise: str) -> str:
+    return values[0] if len(set(values)) == 1 else otherwise
+
+
+def _total_rows(
+    fits: Mapping[Hashable, Result[Any]], own: list[Inference], found: Match | None
+) -> int | None:
+    """The distinct rows; None if that is not known."""
+    samplings = [part.sampling for part in own if part.sampling is not None]
+    if found is None:
+        return sum(map(len, samplings)) if len(samplings) == len(own) else None
+    if not samplings[0].clusters:
+        return len(np.unique(np.concatenate(found.places[0])))
+    total = 0
+    for name, first in samplings[0].rows.items():
+        rows = [sampling.rows.get(name) for sampling in samplings]
+        if not all(each is not None and each.index.equals(first.index) for each in rows):
+            return None
+        total += int(np.any([each.kept for each in rows if each], axis=0).sum())
+    return total
+
+
+def _outside(own: list[Inference], found: Match | None) -> Array | None:
+    """Stack the outside errors. Fits on the same rows are taken to use the same shares."""
+    blocks: list[tuple[int, Array]] = []
+    for j, part in enumerate(own):
+        if part.linear is None or (values := part.linear.outside) is None or not values.size:
+            continue
+        same = (b for k, b in blocks if len(b) == len(values) and found and found.shares(j, k))
+        if (block := next(same, None)) is None:
+            blocks.append((j, block := np.zeros((len(values), len(own)))))
+        block[:, j] = values[:, 0]
+    return np.vstack([block for _, block in blocks]) if blocks else None

@@ -1,0 +1,106 @@
+"""Inference on several estimates at once: Wald tests, and the largest of their statistics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.regression import COLLINEAR
+from causalcombo.inference.intervals import Inference
+
+# The quantile of the largest statistic then errs by about 0.004.
+_SIMULATIONS = 2**17
+# A p-value that rests on fewer simulations than this is left to Bonferroni's bound.
+_FEWEST_HITS = 50
+
+
+@dataclass(frozen=True)
+class Test:
+    """A chi-square `statistic` for `df` restrictions, and its `pvalue`.
+
+    Where the estimates have t intervals, the p-value is that of ``statistic / df`` under F.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> fits = {y: cc.nawt("e401k ~ inc + age", data, outcome=y) for y in ("pira", "marr")}
+    >>> cc.joint(fits).equality.df
+    1
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+
+    def __str__(self) -> str:
+        return f"{self.statistic:.2f} ({self.df} df, p = {self.pvalue:.3f})"
+
+
+def wald(inference: Inference, matrix: Array) -> Test:
+    """Test that ``matrix @ estimates`` is zero, in the directions in which it varies."""
+    from scipy.special import chdtrc, fdtrc
+
+    size = np.sqrt(matrix**2 @ inference.se**2)
+    matrix = matrix / np.where(size > 0, size, 1.0)[:, None]
+    variances, axes = np.linalg.eigh(matrix @ inference.cov @ matrix.T)
+    varies = variances > COLLINEAR
+    if not (count := int(varies.sum())):
+        return Test(0.0, 0, 1.0)
+    contrasts = (axes[:, varies] / np.sqrt(variances[varies])).T @ matrix
+    statistic = float(((contrasts @ inference.estimates) ** 2).sum())
+    each = inference.contrast_df(contrasts)
+    if np.isinf(each).all():
+        return Test(statistic, count, float(chdtrc(count, statistic)))
+    # Fai and Cornelius match the mean of the sum of the contrasts' squared t statistics.
+    df = each.min() if each.min() <= 2 else 2 + count / (1 / (each - 2)).sum()
+    return Test(statistic, count, float(fdtrc(count, df, statistic / count)))
+
+
+def _largest(cov: Array) -> Array:
+    """Simulated maxima of |z| over the first estimate, the first two, and so on."""
+    se = np.sqrt(np.diag(cov))
+    se[se == 0] = 1.0
+    values, vectors = np.linalg.eigh(cov / se / se[:, None])
+    # The symmetric root is unique, so rounding cannot turn the simulated values.
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    rng, maxima = np.random.default_rng(0), np.empty((_SIMULATIONS, len(cov)), np.float32)
+    for rows in row_blocks(*maxima.shape):
+        z = rng.standard_normal(maxima[rows].shape) @ root
+        maxima[rows] = np.maximum.accumulate(np.abs(z), axis=1)
+    return maxima
+
+
+def _by_falling_pvalue(inference: Inference) -> tuple[Array, Array]:
+    order = np.argsort(-inference.pvalues, kind="stable")
+    return order, _largest(inference.cov[np.ix_(order, order)])
+
+
+def simultaneous_alpha(inference: Inference, alpha: float) -> float:
+    """The level for each interval at which all cover together with chance ``1 - alpha``.
+
+    Statistics are compared through their p-values, so each may have its own degrees of freedom.
+    """
+    from scipy.special import ndtr
+
+    bonferroni = alpha / len(inference.names)
+    if alpha * _SIMULATIONS < _FEWEST_HITS:
+        return bonferroni
+    critical = np.quantile(_by_falling_pvalue(inference)[1][:, -1].astype(float), 1 - alpha)
+    return float(np.clip(2 * ndtr(-critical), bonferroni, alpha))
+
+
+def romano_wolf(inference: Inference) -> Array:
+    """Step-down p-values from the largest statistic among the hypotheses still standing."""
+    from scipy.special import ndtri
+
+    order, maxima = _by_falling_pvalue(inference)
+    own = inference.pvalues[order]
+    hits = (maxima >= -ndtri(own / 2)).sum(axis=0)
+    bonferroni = np.minimum(own * np.arange(1, len(own) + 1), 1.0)
+    steps = np.where(hits < _FEWEST_HITS, bonferroni, np.clip(hits / _SIMULATIONS, own, bonferroni))
+    adjusted = np.empty(len(own))
+    adjusted[order] = np.maximum.accumulate(steps[::-1])[::-1]
+    return adjusted
