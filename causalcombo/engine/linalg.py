@@ -19,6 +19,7 @@ MAX_CONDITION = 1e12
 _COLLINEAR = 2e-7
 _BLOCK_CELLS = 2**17
 _PACKED_CELLS = 2**22
+_WIDE = 64
 
 
 def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
@@ -48,6 +49,20 @@ def effective_size(weights: Array) -> float:
 def cross(left: Array, weights: Array, right: Array) -> Array:
     """Compute ``left' diag(weights) right`` without a temporary the size of the data."""
     total = np.zeros((left.shape[1], right.shape[1]))
+    if left is right and left.shape[1] >= _WIDE:
+        # A matrix times its own transpose takes half the work of a general product.
+        for rows in row_blocks(len(weights), _WIDE):
+            for sign in (1.0, -1.0):
+                root = np.sqrt(np.maximum(sign * weights[rows], 0.0))[:, None]
+                used = root[:, 0] != 0
+                if 2 * used.sum() > len(used):
+                    scaled = left[rows] * root
+                elif used.any():
+                    scaled = left[rows][used] * root[used]
+                else:
+                    continue
+                total += sign * (scaled.T @ scaled)
+        return total
     for rows in row_blocks(len(weights), left.shape[1]):
         total += (left[rows].T * weights[rows]) @ right[rows]
     return total
