@@ -3,37 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import (
-    Design,
-    caller_scope,
-    check_integer,
-    check_resampling,
-    choose,
-    parse_formula,
-)
-from causalcombo.errors import DataError, warn
-from causalcombo.regimes import checks, diagnostics, inputs, plausibility
-from causalcombo.regimes.estimator import Estimate, estimate
-from causalcombo.regimes.methods import Settings
+from causalcombo.design import Design, caller_scope, parse_formula
+from causalcombo.errors import warn
+from causalcombo.inference import Inference, infer
+from causalcombo.regimes.checks import check_samples
+from causalcombo.regimes.data import read_data
+from causalcombo.regimes.diagnostics import diagnose
+from causalcombo.regimes.fit import Fit, fit
 from causalcombo.regimes.regime import Regime
-from causalcombo.regimes.result import Late2rdResult
-from causalcombo.report import Inference
+from causalcombo.regimes.result import Details, Late2rdResult
+from causalcombo.regimes.spec import Spec, read_spec
+from causalcombo.report import Core
 
 Values: TypeAlias = float | Sequence[float]
-
-_MOST_CENTRES = 1000
-_DESIGNS = {
-    "general": "The design is general: both regimes have treated people.",
-    "one-experiment": "The design has one experiment: one regime assigns nobody to treatment.",
-    "one-sided": "The design is one-sided: nobody is treated in one regime, so the LATE is also "
-    "the effect on the treated.",
-}
 
 
 def late_2rd(
@@ -54,6 +41,7 @@ def late_2rd(
     cov_type: str = "HC0",
     weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
     missing: str = "drop",
     n_boot: int = 200,
     seed: int = 0,
@@ -98,12 +86,14 @@ def late_2rd(
         difference, which lies in [-0.5, 0.5], to at least this. The paper uses 0.15.
     n_centres : int
         Number of kernel centres, drawn from the outcome samples.
-    cov_type : {"HC0", "bootstrap"}
-        The sandwich over all samples, or resampling with the tuning held fixed.
-    weights, cluster : str, Series or dict, optional
-        Sampling weights and cluster ids: a column of every sample, a Series on their common
-        index, or a dict of names, arrays or Series with keys such as ``"regime1.outcomes"``,
-        ``"regime0"`` and ``"target"``. One cluster id links rows across samples.
+    cov_type : {"HC0", "HC3", "bootstrap"}
+        The sandwich over all samples; the leave-one-out sandwich, for few or uneven clusters; or
+        resampling. The last two hold the tuning fixed, and none changes an estimate.
+    weights, cluster, strata : str, Series or dict, optional
+        Sampling weights, cluster ids and survey strata: a column of every sample, a Series on
+        their common index, or a dict of names, arrays or Series with keys such as
+        ``"regime1.outcomes"``, ``"regime0"`` and ``"target"``. One cluster id links rows across
+        samples, and a list of two cluster variables gives two-way clustering.
     missing : {"drop", "raise"}
         What to do about rows with missing values.
     n_boot : int
@@ -138,8 +128,8 @@ def late_2rd(
     >>> data = cc.datasets.simulate_two_regimes(5_000, shape="constant")
     >>> fit = cc.late_2rd(
     ...     "y ~ x1",
-    ...     cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1),
-    ...     cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0),
+    ...     cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1, share_n=20_000),
+    ...     cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0, share_n=20_000),
     ... )
     >>> abs(fit.effect - data.late) < 2 * fit.se
     True
@@ -147,12 +137,21 @@ def late_2rd(
     [True, False]
     """
     scope = caller_scope()
-    settings = checks.read_settings(method, basis, design, bandwidth, penalty, trim)
-    cov_type = choose("cov_type", cov_type, ("HC0", "bootstrap"))
-    resampling = check_resampling(n_boot, seed, n_jobs, progress)
-    if check_integer("n_centres", n_centres, 1) > _MOST_CENTRES:
-        raise DataError(f"n_centres can be at most {_MOST_CENTRES:,}, not {n_centres:,}.")
-    prepared, study = inputs.read(
+    spec = read_spec(
+        method=method,
+        basis=basis,
+        design=design,
+        bandwidth=bandwidth,
+        penalty=penalty,
+        trim=trim,
+        n_centres=n_centres,
+        cov_type=cov_type,
+        n_boot=n_boot,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    prepared, data = read_data(
         parse_formula(formula),
         (regime1, regime0),
         target,
@@ -160,91 +159,44 @@ def late_2rd(
         treated=treated,
         weights=weights,
         cluster=cluster,
+        strata=strata,
         missing=missing,
         scope=scope,
     )
-    settings = replace(settings, design=checks.settle_design(study, settings.design))
-    checks.check_samples(study, prepared, settings.basis)
-    constant = len(prepared.encoders["covariates"].names) == 1
-    if constant and target is not None:
-        raise DataError(
-            "target= reweights the samples on the formula's covariates, and this formula has none. "
-            "Add those in which the regimes differ; the headline LATE is still one number."
-        )
-    used = Settings("debiased", "linear", settings.design) if constant else settings
-    fitted = estimate(study, used, int(n_centres), cov_type, resampling)
-    return _result(fitted, prepared, settings, cov_type)
+    check_samples(data, prepared, spec.basis, spec.design)
+    fitted = fit(spec, data, prepared.encoders["covariates"].names)
+    return _result(spec, prepared, fitted, infer(fitted.estimate, data.sampling, spec.errors))
 
 
-def _result(fitted: Estimate, design: Design, settings: Settings, cov_type: str) -> Late2rdResult:
-    study, encoder = fitted.study, design.encoders["covariates"]
-    samples = diagnostics.describe_samples(study)
-    balance, warnings = diagnostics.balance(study, encoder.names)
-    warnings += plausibility.treatment_warnings(study, encoder.names)
-    warnings += diagnostics.fit_warnings(fitted, samples)
-    for message in warnings:
+def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> Late2rdResult:
+    encoder, predictor = design.encoders["covariates"], fitted.predictor(inference)
+    reported = inference.select(range(fitted.estimate.n_reported))
+    found = diagnose(spec, fitted, reported, encoder.names)
+    for message in found.cautions:
         warn(message)
-
-    # Without covariates the one coefficient would only repeat the LATE.
-    names = ["LATE", *encoder.names] if len(fitted.values) > 2 else ["LATE"]
-    kept = slice(len(names))
-    inference = Inference(
-        names,
-        fitted.values[kept],
-        fitted.cov[kept, kept],
-        np.inf if study.n_clusters is None else float(samples.clusters.min() - 1),
-        None if fitted.draws is None else fitted.draws.values[:, kept],
-    )
     outcomes = [rows for rows in design.samples if "outcome" in rows.values]
     examples = [
         rows.frame[encoder.variables].iloc[np.flatnonzero(rows.rows.kept)[probes]].astype(object)
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
     ]
-    return Late2rdResult(
-        inference,
-        nobs=sum(map(len, study.samples)),
-        cov_type=cov_type,
-        outcome=design.names["outcome"],
-        settings=settings,
-        encoder=encoder,
-        predictor=fitted.predictor,
-        headline=fitted.headline,
-        search=fitted.tuning,
-        samples=samples,
-        balance=balance,
-        examples=pd.concat(examples, ignore_index=True),
-        clusters=study.n_clusters,
-        draws=None if fitted.draws is None else fitted.draws.describe(),
-        notes=[*warnings, *_notes(fitted, settings, len(encoder.names) > 1), *design.notes],
+    details = Details(
+        spec,
+        fitted.design,
+        encoder,
+        predictor,
+        2 * abs(fitted.headline.gap),
+        fitted.headline.strength,
+        fitted.tuning,
+        found.samples,
+        found.balance,
+        pd.concat(examples, ignore_index=True),
     )
-
-
-def _notes(fitted: Estimate, settings: Settings, covariates: bool) -> list[str]:
-    study = fitted.study
-    notes = [
-        "The LATE is the mean effect on the people whose treatment the change of regime flips.",
-        _DESIGNS[settings.design],
-    ]
-    if fitted.headline.changes_sign:
-        notes[-1] += " Which regime treats more depends on the covariates; both ways count."
-    elif settings.design == "general":
-        notes[-1] += " No group is treated clearly more in the regime of lower uptake."
-    if known := [s.label.split(".")[0] for s in study.samples if s.share and s.share_n is None]:
-        notes.append(
-            f"The share treated is taken as known in {' and '.join(known)}. If it is an estimate, "
-            "give its sample size as share_n."
-        )
-    weighted = {s.sign for s in study.samples if np.ptp(s.weights) > 0}
-    if any(s.share and s.sign in weighted for s in study.samples):
-        notes.append("With sampling weights, share must be the weighted share treated.")
-    if study.target is not None:
-        matched = "means and variances" if fitted.matched_squares else "means (not the variances)"
-        notes.append(
-            f"Each sample is reweighted to the target's covariate {matched}, and the errors allow "
-            "for it. The covariates are shown before reweighting."
-        )
-    if not covariates:
-        notes.append("Without covariates every method gives the Wald ratio.")
-    elif settings.omits_bias:
-        notes.append("The intervals of predict() leave out the bias from this method's penalty.")
-    return notes
+    core = Core(
+        reported,
+        sum(map(len, fitted.pool.data.samples)),
+        spec.errors.cov_type,
+        design.names["outcome"],
+        f"{spec.method}, {spec.basis}",
+        [*found.cautions, *found.notes, *design.notes],
+    )
+    return Late2rdResult(core, details)

@@ -1,68 +1,33 @@
-"""Refusals before the fit: settings that make no sense, and samples that identify nothing."""
+"""Refusals: samples that identify nothing, or that cannot give an honest error."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from causalcombo.design import Design, check_number, choose
-from causalcombo.design.arguments import listing, rows_text
-from causalcombo.engine.linalg import independent_columns
+from causalcombo.design import Design
+from causalcombo.design.arguments import rows_text
+from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.regimes.methods import BASES, METHODS, STAGES, Settings
-from causalcombo.regimes.psd import PSD_LEARNERS
-from causalcombo.regimes.samples import Sample, Study
+from causalcombo.regimes.data import Data, Sample
 
 # Beyond this, distances between rows say little and the grid of priors outgrows memory.
 _MOST_KERNEL_COLUMNS = 200
 # A level whose expected count in a sample is this large is not absent from it by chance.
 _NOT_BY_CHANCE = 10
+_MOST_BEYOND = 0.25
+NO_DIFFERENCE = 1e-10
+# Noise can carry an estimated share flipped past one, but not this far.
+_IMPOSSIBLE_SHARE = 2.0
+
+NOT_IDENTIFIED = (
+    "The effect's coefficients are not identified: for some term of the formula the regimes do "
+    "not differ in uptake, or too few rows show that they do. Use fewer terms, merge rare levels, "
+    "or use the default method with basis='kernel'."
+)
 
 
-def read_settings(
-    method: Any, basis: Any, design: Any, bandwidth: Any, penalty: Any, trim: Any
-) -> Settings:
-    """Check the method's keywords. The design stays empty until the samples settle it."""
-    method, basis = choose("method", method, METHODS), choose("basis", basis, BASES)
-    entry = METHODS[method]
-    if basis not in entry.bases:
-        raise DataError(f"method={method!r} needs basis={entry.bases[0]!r}.")
-    for name, value in (("penalty", penalty), ("trim", trim)):
-        if value is not None and name not in entry.options:
-            takers = [other for other in METHODS if name in METHODS[other].options]
-            raise DataError(
-                f"method={method!r} has no {name}=; it is for {listing(map(repr, takers))}."
-            )
-    return Settings(
-        method,
-        basis,
-        "" if design is None else choose("design", design, PSD_LEARNERS),
-        0.0 if trim is None else check_number("trim", trim, 0, 0.5),
-        _by_stage("bandwidth", bandwidth, 1e-6),
-        _by_stage("penalty", penalty, 1e-12),
-    )
-
-
-def _by_stage(argument: str, value: Any, least: float) -> dict[str, list[float]]:
-    """Read a number or several, or a dict of those by stage."""
-    given = value if isinstance(value, Mapping) else dict.fromkeys(STAGES, value)
-    grids = {}
-    for stage, entry in given.items():
-        if entry is None:
-            continue
-        several = np.iterable(entry) and not isinstance(entry, str)
-        numbers = {check_number(argument, v, least, 1e12) for v in (entry if several else [entry])}
-        if not numbers:
-            raise DataError(f"{argument} is empty. Give a number, or several to choose from.")
-        grids[choose(f"A key of {argument}", stage, STAGES)] = sorted(numbers)
-    return grids
-
-
-def settle_design(study: Study, stated: str) -> str:
-    """Return the stated design, or the one that the samples show."""
-    treated = {s.sign for s in study.samples if s.d is not None and s.d.any()}
+def _check_uptake(data: Data, stated: str | None) -> None:
+    treated = data.treating
     if not treated:
         raise EstimationError(
             "Nobody is treated in either regime, so the regimes do not differ. Give at least one "
@@ -73,20 +38,13 @@ def settle_design(study: Study, stated: str) -> str:
             "design='one-sided' means that nobody is treated in one regime, but both have treated "
             "people. If one regime assigns nobody, use design='one-experiment'."
         )
-    return stated or ("one-sided" if len(treated) == 1 else "general")
 
 
-def count_units(sample: Sample) -> int:
-    """Count the sample's independent units: its clusters, or else its rows."""
-    if sample.clusters is None:
-        return len(sample)
-    return int(np.count_nonzero(np.bincount(sample.clusters)))
-
-
-def check_samples(study: Study, design: Design, basis: str) -> None:
-    """Refuse samples that cannot give an estimate with an honest error."""
-    for sample in study.everything:
-        if count_units(sample) < 2:
+def check_samples(data: Data, design: Design, basis: str, stated: str | None) -> None:
+    """Refuse samples that contradict the `stated` design, or cannot give an honest estimate."""
+    _check_uptake(data, stated)
+    for sample in data.everything:
+        if data.n_units(sample) < 2:
             unit = "row" if len(sample) == 1 else "cluster"
             raise DataError(
                 f"{sample.label} has only one {unit}, so its sampling error cannot be estimated. "
@@ -98,9 +56,11 @@ def check_samples(study: Study, design: Design, basis: str) -> None:
             f"The formula has {len(names) - 1:,} columns, and basis='kernel' takes at most "
             f"{_MOST_KERNEL_COLUMNS}. Use fewer terms, or basis='linear'."
         )
-    _check_outcome(study, design.names["outcome"])
-    _check_overlap(study, design, strict=basis == "linear" or study.target is not None)
-    one, other = (sample.x for sample in study.outcomes)
+    _check_outcome(data, design.names["outcome"])
+    _check_overlap(data, design, strict=basis == "linear" or data.target is not None)
+    if data.target is not None:
+        _check_treated_range(data, names)
+    one, other = (sample.x for sample in data.outcomes)
     apart = (one.min(axis=0) > other.max(axis=0)) | (other.min(axis=0) > one.max(axis=0))
     if apart.any():
         raise EstimationError(
@@ -108,17 +68,47 @@ def check_samples(study: Study, design: Design, basis: str) -> None:
             "difference between them cannot be told from its effect. Remove it from the formula "
             "if it only marks the regime."
         )
+    if len(names) == 1 and data.target is not None:
+        raise DataError(
+            "target= reweights the samples on the formula's covariates, and this formula has none. "
+            "Add those in which the regimes differ; the headline LATE is still one number."
+        )
 
 
-def _check_outcome(study: Study, name: str) -> None:
-    one, zero = (sample.y for sample in study.outcomes)
+def check_gap(gap: float) -> None:
+    """Refuse a gap in uptake that cannot be divided by."""
+    if abs(gap) < NO_DIFFERENCE:
+        raise EstimationError(
+            "The two regimes do not differ in uptake: the same share is treated in both, and no "
+            "group is treated clearly more in one than in the other. The LATE is not identified. "
+            "Check that regime1 and regime0 are different samples, and check their shares."
+        )
+
+
+def check_flipped(share: float) -> None:
+    """Refuse a share of people flipped that no population has."""
+    if share > _IMPOSSIBLE_SHARE:
+        raise EstimationError(
+            "After reweighting, the regimes differ in uptake by more than the whole population. "
+            "Check that all samples use the same units and coding, and that they overlap."
+        )
+
+
+def check_finite(*arrays: Array) -> None:
+    """Refuse a fit that overflowed."""
+    if not all(np.isfinite(values).all() for values in arrays):
+        raise EstimationError("The fit overflowed. Look for extreme covariate values or weights.")
+
+
+def _check_outcome(data: Data, name: str) -> None:
+    one, zero = (sample.y for sample in data.outcomes)
     assert one is not None and zero is not None
     low, high = min(one.min(), zero.min()), max(one.max(), zero.max())
     if low == high:
         raise EstimationError(
             f"The outcome {name!r} is {low:g} on every row, so it has no effect to estimate."
         )
-    first, second = study.outcomes
+    first, second = data.outcomes
     pairs = (one, zero), (first.x, second.x), (first.weights, second.weights)
     if all(np.array_equal(*pair) for pair in pairs):
         raise EstimationError(
@@ -127,29 +117,29 @@ def _check_outcome(study: Study, name: str) -> None:
         )
 
 
-def _check_overlap(study: Study, design: Design, strict: bool) -> None:
+def _check_overlap(data: Data, design: Design, strict: bool) -> None:
     """Refuse a level, or a direction of the covariates, that a population sample lacks.
 
     Unless `strict`, a level so rare that one outcome sample lacks it by chance may stay:
     the kernel fit needs no coefficient for it, and `predict` marks it as unsupported.
     """
     encoder = design.encoders["covariates"]
-    populations = [s for s in study.everything if (s.share is None if strict else s.y is not None)]
+    populations = [s for s in data.everything if (s.share is None if strict else s.y is not None)]
     ranks = {sample: independent_columns(sample.x) for sample in populations}
     short = [sample for sample in populations if not ranks[sample].all()]
     if not short:
         return
     counts = {}
-    for sample, rows in zip(study.everything, design.samples, strict=True):
+    for sample, rows in zip(data.everything, design.samples, strict=True):
         columns, names = encoder.describe(rows.frame[rows.rows.kept])
         counts[sample] = np.count_nonzero(columns, axis=0)
     conditions = encoder.conditions()
     for sample in short:
         for column in np.flatnonzero(counts[sample] == 0):
-            witness = max(study.everything, key=lambda other: counts[other][column] / len(other))
+            witness = max(data.everything, key=lambda other: counts[other][column] / len(other))
             seen = counts[witness][column]
             by_chance = seen / len(witness) * len(sample) < _NOT_BY_CHANCE
-            rare = by_chance and any(counts[other][column] for other in study.outcomes)
+            rare = by_chance and any(counts[other][column] for other in data.outcomes)
             if seen and (strict or not rare):
                 condition = conditions.get(names[column], f"{names[column]} != 0")
                 raise EstimationError(
@@ -161,10 +151,33 @@ def _check_overlap(study: Study, design: Design, strict: bool) -> None:
         where, lacking = short[0].label, ~ranks[short[0]]
     else:
         where = "the outcome samples"
-        lacking = ~independent_columns(np.vstack([sample.x for sample in study.outcomes]))
+        lacking = ~independent_columns(np.vstack([sample.x for sample in data.outcomes]))
     if lacking.any():
         raise EstimationError(
             f"In {where}, {encoder.names[int(lacking.argmax())]!r} is constant or collinear with "
             "earlier terms, so the regimes cannot be compared along it. Remove that term, or use "
             "more rows."
         )
+
+
+def share_beyond(sample: Sample, reference: Sample) -> Array:
+    """Return, by column, the share of a sample that lies outside the range of `reference`."""
+    low, high = reference.x.min(axis=0), reference.x.max(axis=0)
+    slack = 1e-6 * (high - low)
+    beyond = (sample.x < low - slack) | (sample.x > high + slack)
+    return np.array([sample.weights[rows].sum() for rows in beyond.T]) / sample.total
+
+
+def _check_treated_range(data: Data, names: list[str]) -> None:
+    """Refuse treated rows that their population's density ratio says nothing about."""
+    for sample in data.samples:
+        if sample.share is not None:
+            everyone = data.outcomes_of(sample)
+            # Scaled to the population, a few rare takers beyond the range are no contradiction.
+            beyond = sample.share * share_beyond(sample, everyone)
+            if beyond.max() > _MOST_BEYOND + _NOT_BY_CHANCE / len(everyone):
+                raise EstimationError(
+                    f"{beyond.max() / sample.share:.0%} of {sample.label} lies outside the range "
+                    f"of {names[int(beyond.argmax())]!r} in {everyone.label}, so it cannot be "
+                    "reweighted to the target. Check that both use the same units and coding."
+                )

@@ -6,26 +6,55 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.errors import EstimationError
-from causalcombo.regimes.samples import Array, Block, Study
-from causalcombo.regimes.variance import covariance
+from causalcombo.engine.linalg import Array
+from causalcombo.regimes.checks import NO_DIFFERENCE, check_gap
+from causalcombo.regimes.influence import Linearised, linearise
+from causalcombo.regimes.pool import Block, Column, Pool, Sum, Variables
 
-# How many standard errors below zero the uptake gap must be, where the fitted PSD is negative,
-# for the PSD to count as changing sign. Noise alone makes it negative wherever it is near zero.
-_SIGN_CHANGE_Z = 2.5
-_NO_DIFFERENCE = 1e-10
+# A change of sign is clear when the uptake gap is this many standard errors below zero where the
+# fitted PSD is negative. Noise alone makes the fit negative wherever the truth is near zero.
+_CLEAR_Z = 2.5
+# Short of that it is still allowed for when ignoring it risks a squared bias of this many
+# variances. One-signed designs seldom reach it, since few of their rows have a negative fit.
+_TOLERATED_RISK = 0.5
+_WEAK_STRENGTH = 10.0
+# Rows that take the sums of U and T, where the PSD is positive and where not, to E[sU] and E[sT].
+_UNSIGNED = np.array([[1.0, 0.0, 1.0, 0.0], [0.0, 1.0, 0.0, 1.0]])
+_SIGNED = _UNSIGNED * [1, 1, -1, -1]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Headline:
-    """``E[s U] / E[s T]``, with ``s`` the sign of the PSD if that changes and else one."""
+    """``E[s U] / E[s T]``, with ``s`` the sign of the PSD if that may change, and else one."""
 
-    effect: float
-    gap: float  # E[s T]: half the share of people whose treatment is flipped
+    sums: Linearised
+    signs: Array
     gap_variance: float
-    changes_sign: bool
-    # The data show a change of sign, whether or not the stated design allows one.
+    # The data show a clear change of sign, whether or not the stated design allows one.
     sign_change_seen: bool
+    # When the change is in doubt: the estimate if there is none, and the variance that this adds.
+    unsigned_effect: float | None = None
+    allowance: float = 0.0
+
+    @property
+    def changes_sign(self) -> bool:
+        """Whether people flipped either way count alike."""
+        return bool(self.signs.min() < 0)
+
+    @property
+    def gap(self) -> float:
+        """``E[s T]``: half the share of people whose treatment is flipped."""
+        return float(self.signs[1] @ self.sums.value)
+
+    @property
+    def effect(self) -> float:
+        """The LATE."""
+        return _ratio(self.signs, self.sums.value)[0]
+
+    @property
+    def gradient(self) -> Array:
+        """The LATE's derivatives in the sums."""
+        return _ratio(self.signs, self.sums.value)[1]
 
     @property
     def strength(self) -> float:
@@ -33,46 +62,51 @@ class Headline:
         exact = self.gap_variance < 1e-12 * self.gap**2
         return np.inf if exact else self.gap**2 / self.gap_variance
 
-    def _sums(self, block: Block) -> Array:
-        return _signed_sums(block, self.changes_sign)
+    @property
+    def weak(self) -> bool:
+        """Whether the gap is too uncertain to divide by."""
+        return self.strength < _WEAK_STRENGTH
 
-    def influence(self, block: Block) -> Array:
-        """Return the terms whose sum is the estimate's error, to first order."""
-        return self._sums(block) @ np.array([[1.0], [-self.effect]]) / self.gap
-
-    def refit(self, study: Study) -> float:
-        """Return the estimate on reweighted rows."""
-        contrast, gap = study.mean(self._sums)
-        return float(_ratio(contrast, gap))
+    def refit(self, pool: Pool, rng: np.random.Generator | None) -> float:
+        """Return the estimate on reweighted rows; `rng` draws any doubt of the sign too."""
+        effect = _ratio(self.signs, pool.mean(self.sums.total))[0]
+        return effect + (rng.normal(0, self.allowance**0.5) if rng and self.allowance else 0.0)
 
 
-def _signed_sums(block: Block, changes_sign: bool) -> Array:
-    sums = np.column_stack([block.u, block.t])
-    return np.where(block.psd[:, None] < 0, -sums, sums) if changes_sign else sums
+def _ratio(signs: Array, sums: Array) -> tuple[float, Array]:
+    contrast, gap = signs @ sums
+    check_gap(gap)
+    return float(contrast / gap), (signs[0] - contrast / gap * signs[1]) / gap
 
 
-def _ratio(contrast: float, gap: float) -> float:
-    if abs(gap) < _NO_DIFFERENCE:
-        raise EstimationError(
-            "The two regimes do not differ in uptake: the same share is treated in both, and no "
-            "group is treated clearly more in one than in the other. The LATE is not identified. "
-            "Check that regime1 and regime0 are different samples, and check their shares."
-        )
-    return contrast / gap
+def fit_headline(pool: Pool, adjusted: Variables, psd: Column, may_change_sign: bool) -> Headline:
+    """Estimate the LATE from the adjusted U and T and the cross-fitted PSD."""
+    from scipy.special import ndtr
 
+    def terms(block: Block) -> Array:
+        negative = block[psd] < 0
+        both = adjusted.terms(block, u=1.0), adjusted.terms(block, t=1.0)
+        return np.array([own * side for side in (~negative, negative) for own in both]).T
 
-def fit_headline(study: Study, may_change_sign: bool) -> Headline:
-    """Estimate the LATE on rows that have their ``u``, ``t`` and cross-fitted ``psd``."""
+    sums = linearise(pool, Sum(terms, adjusted.labels))
+    cov = sums.noise(pool.data.unstratified)
 
-    def gaps(block: Block) -> Array:
-        negative = block.psd < 0
-        return np.column_stack([block.t * ~negative, block.t * negative])
+    def variance(row: Array) -> float:
+        return max(float(row @ cov @ row), 0.0)
 
-    (above, below), cov = study.mean(gaps), covariance(study, gaps, 2)
-    errors = np.sqrt(np.maximum(np.diag(cov), 0.0)) + _NO_DIFFERENCE
-    seen = bool(above > _SIGN_CHANGE_Z * errors[0] and below < -_SIGN_CHANGE_Z * errors[1])
-    changes_sign = seen and may_change_sign
-    contrast, gap = study.mean(lambda block: _signed_sums(block, changes_sign))
-    signs = np.array([1.0, -1.0 if changes_sign else 1.0])
-    variance = max(float(signs @ cov @ signs), 0.0)
-    return Headline(float(_ratio(contrast, gap)), float(gap), variance, changes_sign, seen)
+    def z(row: Array) -> float:
+        return float(row @ sums.value / (variance(row) ** 0.5 + NO_DIFFERENCE))
+
+    above, below = z(np.eye(4)[1]), z(np.eye(4)[3])
+    seen = above > _CLEAR_Z and below < -_CLEAR_Z
+    if may_change_sign and seen:
+        return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen)
+    unsigned, gradient = _ratio(_UNSIGNED, sums.value)
+    if may_change_sign and min(above, z(_SIGNED[1])) > _CLEAR_Z:
+        difference = _ratio(_SIGNED, sums.value)[0] - unsigned
+        if ndtr(-below) * difference**2 > _TOLERATED_RISK * variance(gradient):
+            # The interval should hold if the sign is constant after all, or is partly misjudged.
+            # Its allowance for that fades as the change becomes clear.
+            allowance = min(1.0, 1 + below / _CLEAR_Z) * difference**2 / 2
+            return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen, unsigned, allowance)
+    return Headline(sums, _UNSIGNED, variance(_UNSIGNED[1]), seen)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,21 +10,19 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design import choose
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.regimes.samples import Array
 from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from causalcombo.regimes.result import Late2rdResult
 
 _GRID_POINTS = 200
 _MOST_LEVELS = 10
 
 
 @dataclass(frozen=True)
-class _Profile:
+class Profile:
     """Predictions along one covariate. `levels` is set if that has only a few values."""
 
     along: str
@@ -33,43 +31,47 @@ class _Profile:
     predictions: pd.DataFrame
 
 
-def _numbers(result: Late2rdResult, name: str) -> pd.Series | None:
-    """Return a covariate's example values if it is a measurement, not a set of levels."""
-    values = pd.to_numeric(result._examples[name], errors="coerce")
-    as_labels = (name, True) in result._encoder.needs
-    return None if as_labels or values.isna().any() or values.nunique() <= _MOST_LEVELS else values
+def profile(
+    predict: Callable[[Any], pd.DataFrame],
+    examples: pd.DataFrame,
+    factors: Collection[str],
+    along: str | None,
+    at: Mapping[str, Any] | None,
+) -> Profile:
+    """Predict along one column of `examples`, with the others at `at` or at typical values."""
 
+    def numbers(name: str) -> pd.Series | None:
+        """Return a covariate's example values if it is a measurement, not a set of levels."""
+        values = pd.to_numeric(examples[name], errors="coerce")
+        few = values.isna().any() or values.nunique() <= _MOST_LEVELS
+        return None if name in factors or few else values
 
-def _typical(result: Late2rdResult, name: str) -> Any:
-    numbers = _numbers(result, name)
-    return result._examples[name].value_counts().index[0] if numbers is None else numbers.median()
+    def typical(name: str) -> Any:
+        own = numbers(name)
+        return examples[name].value_counts().index[0] if own is None else own.median()
 
-
-def _profile(
-    result: Late2rdResult, along: str | None, at: Mapping[str, Any] | None, alpha: float
-) -> _Profile:
-    variables = result._encoder.variables
+    variables = list(examples.columns)
     if at is not None and not isinstance(at, Mapping):
         raise DataError("at must be a dict of covariate values, as in at={'age': 40}.")
     if not variables:
         if along is not None or at:
             raise DataError("The formula has no covariate to plot along or to hold fixed.")
-        return _Profile("", np.zeros(1), ["everyone"], result.predict({"any": [0]}, alpha))
+        return Profile("", np.zeros(1), ["everyone"], predict({"any": [0]}))
     along = variables[0] if along is None else choose("along", along, variables)
-    fixed = {name: _typical(result, name) for name in variables}
+    fixed = {name: typical(name) for name in variables}
     fixed |= {choose("A key of at", name, variables): value for name, value in (at or {}).items()}
-    numbers, levels = _numbers(result, along), None
-    if numbers is None:
-        values = list(pd.factorize(result._examples[along], sort=True)[1])
+    measured, levels = numbers(along), None
+    if measured is None:
+        values = list(pd.factorize(examples[along], sort=True)[1])
         positions, levels = np.arange(len(values), dtype=float), list(map(literal, values))
     else:
-        positions = np.linspace(numbers.min(), numbers.max(), _GRID_POINTS)
+        positions = np.linspace(measured.min(), measured.max(), _GRID_POINTS)
         values = list(positions)
     grid = {name: [value] * len(values) for name, value in fixed.items()} | {along: values}
-    return _Profile(along, positions, levels, result.predict(grid, alpha))
+    return Profile(along, positions, levels, predict(grid))
 
 
-def _finish(ax: Axes, profile: _Profile, label: str) -> Axes:
+def _finish(ax: Axes, profile: Profile, label: str) -> Axes:
     """Shade the unsupported stretches, and label the axes."""
     positions = profile.positions
     half = 0.5 if profile.levels else (positions[1] - positions[0]) / 2
@@ -95,17 +97,12 @@ def _finish(ax: Axes, profile: _Profile, label: str) -> Axes:
 
 
 def effect(
-    result: Late2rdResult,
-    ax: Axes | None,
-    along: str | None = None,
-    at: Mapping[str, Any] | None = None,
-    alpha: float = 0.05,
+    profile: Profile, ax: Axes | None, *, late: float, outcome: str, alpha: float, omits_bias: bool
 ) -> Axes:
     """Draw the effect on compliers with its pointwise band, beside the headline LATE."""
-    profile = _profile(result, along, at, alpha)
     ax, x, fit = get_axes(ax), profile.positions, profile.predictions
     level = f"{100 * (1 - alpha):g}%"
-    caveat = ", without the penalty's bias" if result._settings.omits_bias else ""
+    caveat = ", without the penalty's bias" if omits_bias else ""
     if profile.levels:
         label = f"effect, {level} interval{caveat}"
         ax.errorbar(x, fit.effect, fit.upper - fit.effect, fmt="o", color=BLUE, label=label)
@@ -114,28 +111,22 @@ def effect(
         ax.plot(x, fit.effect, color=BLUE, label="effect")
         label = f"{level} pointwise band{caveat}"
         ax.fill_between(x, fit.lower, fit.upper, color=BLUE, alpha=0.2, linewidth=0, label=label)
-    ax.axhline(result.effect, color=VERMILION, linestyle="--", linewidth=1.2, label="LATE")
+    ax.axhline(late, color=VERMILION, linestyle="--", linewidth=1.2, label="LATE")
     if fit.supported.any() and not fit.supported.all():
         # Bands grow without limit where the data are silent, and would flatten the rest.
-        limits = [fit.lower[fit.supported].min(), fit.upper[fit.supported].max(), result.effect, 0]
+        limits = [fit.lower[fit.supported].min(), fit.upper[fit.supported].max(), late, 0]
         margin = 0.25 * np.ptp(limits)
         bottom, top = ax.get_ylim()
         ax.set_ylim(max(bottom, min(limits) - margin), min(top, max(limits) + margin))
-    return _finish(ax, profile, f"Effect on {literal(result._outcome)}")
+    return _finish(ax, profile, f"Effect on {literal(outcome)}")
 
 
-def psd(
-    result: Late2rdResult,
-    ax: Axes | None,
-    along: str | None = None,
-    at: Mapping[str, Any] | None = None,
-) -> Axes:
+def psd(profile: Profile, ax: Axes | None, *, rows: pd.DataFrame, row_psd: pd.Series) -> Axes:
     """Draw the fitted PSD, and behind it the PSD of sampled rows at their own covariates."""
-    profile = _profile(result, along, at, 0.05)
     ax = get_axes(ax)
-    if not profile.levels and len(result._encoder.variables) > 1:
-        x, y = pd.to_numeric(result._examples[profile.along]), result.predict(result._examples).psd
-        ax.plot(x, y, ".", color=GREY, alpha=0.3, markersize=3, label="sampled rows")
+    if not profile.levels and rows.shape[1] > 1:
+        x = pd.to_numeric(rows[profile.along])
+        ax.plot(x, row_psd, ".", color=GREY, alpha=0.3, markersize=3, label="sampled rows")
     style = "o" if profile.levels else "-"
     ax.plot(profile.positions, profile.predictions.psd, style, color=BLUE, label="fitted PSD")
     return _finish(ax, profile, "PSD: half the gap in uptake")

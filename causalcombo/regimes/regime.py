@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -26,9 +27,10 @@ class Regime:
         The covariates of a sample of the people who were treated.
     share : float, optional
         The share of the regime's population that was treated, in (0, 1].
-    share_n : int, optional
-        The size of the independent sample from which `share` was estimated. Without it the
-        share is taken as known.
+    share_n : int or math.inf, optional
+        The size of the independent sample from which `share` was estimated, or ``math.inf`` if
+        the share is exact. Without it the share is taken as exact, with a warning where that
+        matters.
     uptake : DataFrame, optional
         The covariates and the treatment column of a sample of the whole population. It may be
         the `outcomes` frame itself, and its rows then count as the same people.
@@ -47,7 +49,7 @@ class Regime:
     _: KW_ONLY
     treated: Any = None
     share: float | None = None
-    share_n: int | None = None
+    share_n: float | None = None
     uptake: Any = None
 
     def __post_init__(self) -> None:
@@ -71,9 +73,10 @@ class Regime:
         if self.share_n is not None:
             if self.share is None:
                 raise DataError("share_n= is the sample size behind share=, which is not given.")
-            whole = isinstance(self.share_n, float) and self.share_n % 1 == 0
-            count = check_integer("share_n", int(self.share_n) if whole else self.share_n, 2)
-            object.__setattr__(self, "share_n", count)
+            if not (isinstance(self.share_n, Real) and self.share_n == math.inf):
+                whole = isinstance(self.share_n, float) and self.share_n % 1 == 0
+                count = check_integer("share_n", int(self.share_n) if whole else self.share_n, 2)
+                object.__setattr__(self, "share_n", count)
 
     def __repr__(self) -> str:
         frames = [name for name in ("treated", "uptake") if getattr(self, name) is not None]

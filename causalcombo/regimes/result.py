@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from causalcombo.design import Encoder
+from causalcombo.inference import critical_value
 from causalcombo.regimes import plots
-from causalcombo.regimes.headline import Headline
-from causalcombo.regimes.methods import Settings
-from causalcombo.regimes.nuisance import Tuning
-from causalcombo.regimes.prediction import Predictor
-from causalcombo.report import Inference, Summary, Table
-from causalcombo.report.legacy import LegacyResult as Result
+from causalcombo.regimes.curve.prediction import Predictor
+from causalcombo.regimes.nuisance.search import Tuning
+from causalcombo.regimes.spec import Spec
+from causalcombo.report import Result, Summary, Table, inference_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,23 @@ _TUNING_COLUMNS = [
 _BALANCE_ROWS_SHOWN = 15
 
 
-class Late2rdResult(Result):
+@dataclass(frozen=True)
+class Details:
+    """What a result holds beside its estimates."""
+
+    spec: Spec
+    design: str
+    encoder: Encoder
+    predictor: Predictor
+    flipped: float
+    strength: float
+    tuning: Tuning
+    samples: pd.DataFrame
+    balance: pd.DataFrame
+    examples: pd.DataFrame  # the covariates of some outcome rows, as the user gave them
+
+
+class Late2rdResult(Result[Details]):
     """A local average treatment effect estimated from two regimes.
 
     `params` holds the headline ``LATE`` and, with the linear basis, the effect's coefficients.
@@ -53,19 +69,6 @@ class Late2rdResult(Result):
     >>> list(fit.params.index), fit.nobs
     (['LATE', 'Intercept', 'x1'], 20000)
     """
-
-    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": plots.effect, "psd": plots.psd}
-    _settings: Settings
-    _encoder: Encoder
-    _predictor: Predictor
-    _headline: Headline
-    _search: Tuning
-    _samples: pd.DataFrame
-    _balance: pd.DataFrame
-    _examples: pd.DataFrame
-    _clusters: int | None
-    _draws: str | None
-    _notes: list[str]
 
     def predict(self, newdata: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effect on compliers at the covariates of each row.
@@ -95,11 +98,9 @@ class Late2rdResult(Result):
         >>> list(fit.predict(data.test).columns)
         ['effect', 'se', 'lower', 'upper', 'psd', 'supported']
         """
-        quantile = Inference(["z"], np.zeros(1), np.eye(1), self._inference.df).interval(alpha)[
-            0, 1
-        ]
-        x, rows = self._encoder.transform(newdata)
-        effect, se, psd, supported = rows.expand(self._predictor(x)).T
+        quantile = critical_value(alpha, self.df_resid)
+        x, rows = self._details.encoder.transform(newdata)
+        effect, se, psd, supported = rows.expand(self._details.predictor(x)).T
         columns = {"effect": effect, "se": se}
         columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
         columns |= {"psd": psd, "supported": supported == 1}
@@ -113,7 +114,7 @@ class Late2rdResult(Result):
         and has no criterion where a candidate was fixed, unsafe or not reached. The default
         method's effect stage averages over prior variances by marginal likelihood.
         """
-        table = pd.DataFrame(self._search, columns=_TUNING_COLUMNS)
+        table = pd.DataFrame(self._details.tuning, columns=_TUNING_COLUMNS)
         unused = [name for name in ("tau_linear", "tau_kernel") if table[name].isna().all()]
         return table.drop(columns=unused)
 
@@ -136,39 +137,54 @@ class Late2rdResult(Result):
         >>> fit.balance().smd.round(1).tolist()
         [0.5]
         """
-        return self._balance.copy()
+        return self._details.balance.copy()
 
-    def _table_rows(self) -> dict[str, Any]:
-        method = f"{self._settings.method}, {self._settings.basis}"
-        clusters = {} if self._clusters is None else {"clusters": self._clusters}
-        return super()._table_rows() | {"method": method} | clusters
+    def _profile(self, along: str | None, at: Any, alpha: float = 0.05) -> plots.Profile:
+        factors = [name for name, as_labels in self._details.encoder.needs if as_labels]
+        predict = partial(self.predict, alpha=alpha)
+        return plots.profile(predict, self._details.examples, factors, along, at)
+
+    def _plot_effect(
+        self, ax: Axes | None, along: str | None = None, at: Any = None, alpha: float = 0.05
+    ) -> Axes:
+        return plots.effect(
+            self._profile(along, at, alpha),
+            ax,
+            late=self.effect,
+            outcome=self._core.outcome,
+            alpha=alpha,
+            omits_bias=self._details.spec.omits_bias,
+        )
+
+    def _plot_psd(self, ax: Axes | None, along: str | None = None, at: Any = None) -> Axes:
+        profile, rows = self._profile(along, at), self._details.examples
+        return plots.psd(profile, ax, rows=rows, row_psd=self.predict(rows).psd)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect, "psd": _plot_psd}
 
     def _summary(self, alpha: float) -> Summary:
-        settings, headline = self._settings, self._headline
-        facts: list[tuple[str, Any]] = [
-            ("Dep. variable", self._outcome),
-            ("Method", settings.method),
-            ("Basis", settings.basis),
-            ("Design", settings.design),
-            *[("PSD trimmed at", f"{settings.trim:g}")] * (settings.trim > 0),
-            ("No. observations", self.nobs),
-            ("Covariance type", self.cov_type),
-            *[("Clusters", self._clusters)] * (self._clusters is not None),
-            *[("Bootstrap draws", self._draws)] * (self._draws is not None),
-            ("Share flipped", f"{2 * abs(headline.gap):.3g}"),
-            ("Uptake gap F", f"{headline.strength:,.1f}" if headline.strength < 1e9 else "exact"),
-        ]
+        details, spec = self._details, self._details.spec
+        facts = {
+            "Dep. variable": self._core.outcome,
+            "Method": spec.method,
+            "Basis": spec.basis,
+            "Design": details.design,
+            "PSD trimmed at": f"{spec.trim:g}" if spec.trim else None,
+            **self._sampling_facts(),
+            "Share flipped": f"{details.flipped:.3g}",
+            "Uptake gap F": f"{details.strength:,.1f}" if details.strength < 1e9 else "exact",
+        }
         tables = [
-            self._inference.table(alpha),
-            Table(self._samples, title="Samples", digits={"share treated": 3}),
+            inference_table(self._inference, alpha),
+            Table(details.samples, title="Samples", digits={"share treated": 3}),
         ]
-        notes = list(self._notes)
-        if len(self._balance):
-            largest = self._balance.smd.abs().rank(ascending=False, method="first")
-            shown = self._balance[largest <= _BALANCE_ROWS_SHOWN]
+        notes = list(self._core.notes)
+        if len(details.balance):
+            largest = details.balance.smd.abs().rank(ascending=False, method="first")
+            shown = details.balance[largest <= _BALANCE_ROWS_SHOWN]
             shown = shown.rename(columns={"smd": "std. diff.", "var_ratio": "var. ratio"})
             digits = {"std. diff.": 3, "var. ratio": 2}
             tables.append(Table(shown, title="Covariate means", digits=digits))
-            if len(shown) < len(self._balance):
-                notes.append(f"balance() has all {len(self._balance):,} covariates.")
+            if len(shown) < len(details.balance):
+                notes.append(f"balance() has all {len(details.balance):,} covariates.")
         return Summary("Two-regime local average treatment effect", facts, tables, notes)

@@ -6,18 +6,17 @@ target's means of ``b``: the formula's columns and, where that is feasible, thei
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Whitening, independent_columns, whiten
+from causalcombo.engine.linalg import Array, Whitening, cross, independent_columns, whiten
 from causalcombo.engine.optimize import maximise
 from causalcombo.errors import EstimationError
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.samples import Array, Sample, Study, gram, per_row
-
-# A treated row can lie beyond the sample that its ratio was fitted on; this only stops overflow.
-_LARGEST_EXPONENT = 100.0
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.data import Sample
+from causalcombo.regimes.pool import Block, Pool, Shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +36,8 @@ def _expand(features: Features, squared: Array, x: Array) -> Array:
     return np.hstack([linear, linear[:, squared] ** 2])
 
 
-def _balance_terms(study: Study, features: Features, squares: bool) -> BalanceTerms:
-    reference = min(study.outcomes, key=len)
+def _balance_terms(pool: Pool, features: Features, squares: bool) -> BalanceTerms:
+    reference = min(pool.data.outcomes, key=len)
     squared = np.arange(1, features.n_linear if squares else 1)
     if squares:
         # Each column is followed by its square. A dummy's square adds nothing, and a column that
@@ -53,27 +52,26 @@ def _balance_terms(study: Study, features: Features, squares: bool) -> BalanceTe
     return BalanceTerms(features, squared, whitening)
 
 
-def reweight(study: Study, features: Features) -> tuple[Study, bool]:
+def reweight(pool: Pool, features: Features) -> tuple[Pool, bool]:
     """Give every sample its density ratio, and say whether squares are matched as well."""
     try:
-        return refit_ratios(replace(study, balanced=_balance_terms(study, features, True))), True
+        return with_ratios(pool, _balance_terms(pool, features, True)), True
     except EstimationError:
-        return refit_ratios(replace(study, balanced=_balance_terms(study, features, False))), False
+        return with_ratios(pool, _balance_terms(pool, features, False)), False
 
 
-def refit_ratios(study: Study) -> Study:
-    """Solve for the ratios under the samples' present weights."""
-    terms, target = study.balanced, study.target
-    if terms is None or target is None:
-        return study
-    goal = np.asarray(sum(block.weights @ terms(block.x) for block in target.blocks()))
+def with_ratios(pool: Pool, terms: Callable[[Array], Array]) -> Pool:
+    """Solve for the ratios that balance `terms`, under the samples' present weights."""
+    data = pool.data
+    goal = np.asarray(sum(block.weights @ terms(block.x) for block in pool.blocks(["target"])))
 
     def tilt(sample: Sample) -> Array:
         def objective(theta: Array) -> tuple[float, Array, Array]:
             second = np.zeros((len(goal), len(goal)))
-            for block in sample.blocks():
+            for block in pool.blocks([sample.label]):
                 values = terms(block.x)
-                second += gram(values, block.weights * np.exp(np.minimum(values @ theta, 600.0)))
+                tilted = block.weights * np.exp(np.minimum(values @ theta, 600.0))
+                second += cross(values, tilted, values)
             return theta @ goal - second[0, 0], goal - second[0], -second
 
         theta = maximise(objective, np.zeros(len(goal)))
@@ -85,12 +83,18 @@ def refit_ratios(study: Study) -> Study:
             )
         return theta
 
-    thetas = {sample: tilt(sample) for sample in study.samples if sample.share is None}
+    thetas = {sample: tilt(sample) for sample in data.populations}
 
-    def with_ratio(sample: Sample) -> Sample:
-        # Treated rows are part of their regime's population, so they take that population's ratio.
-        theta = thetas[study.population_of(sample)]
-        exponents = per_row(sample, lambda block: terms(block.x) @ theta)
-        return replace(sample, ratio=np.exp(np.minimum(exponents, _LARGEST_EXPONENT)))
+    def exponent(block: Block) -> Array:
+        return terms(block.x) @ thetas[data.population_of(block.sample)]
 
-    return study.with_samples(map(with_ratio, study.samples))
+    # Treated rows are part of their regime's population, so they take that population's ratio.
+    # Beyond the sample that it was fitted on it can explode, so it stops at its largest there.
+    exponents = pool.column(exponent, [sample.label for sample in data.samples])
+    ratios = {
+        s.label: np.exp(
+            np.minimum(exponents[s.label], exponents[data.population_of(s).label].max())
+        )
+        for s in data.samples
+    }
+    return Pool(data, pool.folds, Shift(terms, ratios))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
+from causalcombo.replicate import late_designs
 from causalcombo.replicate.study import Options, Record, Report, simulate
 
 if TYPE_CHECKING:
@@ -50,10 +53,10 @@ def _regimes(data: Any, form: str = "known shares", seed: int = 0) -> list[cc.Re
             cc.Regime(data.outcomes1, uptake=data.uptake1),
             cc.Regime(data.outcomes0, uptake=data.uptake0),
         ]
-    shares, size = np.array([data.share1, data.share0]), None
+    shares, size = np.array([data.share1, data.share0]), math.inf
     if form == "estimated shares":
         size = _SHARE_N
-        shares = np.random.default_rng([seed, 1]).binomial(size, shares) / size
+        shares = np.random.default_rng([seed, 1]).binomial(_SHARE_N, shares) / size
     return [
         cc.Regime(data.outcomes1, treated=data.treated1, share=shares[0], share_n=size),
         cc.Regime(data.outcomes0, treated=data.treated0, share=shares[1], share_n=size),
@@ -227,9 +230,62 @@ def _coverage_part(basis: str, options: Options, report: Report) -> None:
     )
 
 
+_DESIGNS = {
+    "targets": (late_designs.TARGETS, "a target unlike the regimes"),
+    "signs": (late_designs.SIGNS, "a gap in uptake that may change sign"),
+    "shares": (late_designs.SHARES, "treated rows and a share"),
+    "clusters": (late_designs.CLUSTERS, "few clusters"),
+}
+_BANDED = ("targets", "clusters")
+# The default's headline on two covariates, without the cost of its kernel curve.
+_HEADLINE_ONLY = {"basis": "linear", "bandwidth": [share * 2**0.5 for share in (0.7, 1.4, 2.8)]}
+
+
+def _design_run(part: str, cell: Record, seed: int) -> Record:
+    design, banded = _DESIGNS[part][0][cell["design"]], part in _BANDED
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cc.CausalComboWarning)
+        fit = design.fit(seed, cov_type=cell["errors"], **({} if banded else _HEADLINE_ONLY))
+    lower, upper = fit.conf_int().iloc[0]
+    points = design.people[0](np.random.default_rng(seed), 100)
+    curve = fit.predict(points)
+    return {
+        "error": fit.effect - design.late,
+        "se": fit.se,
+        "covers": float(lower <= design.late <= upper),
+        "band": design.effect(points).between(curve.lower, curve.upper)[curve.supported].mean(),
+        "signed": float("both ways" in " ".join(str(fit.summary()).split())),
+        "warns": float(bool(caught)),
+    }
+
+
+def _design_part(part: str, options: Options, report: Report) -> None:
+    designs, subject = _DESIGNS[part]
+    kinds = ("HC0", "HC3") if part == "clusters" else ("HC0",)
+    cells = [{"design": name, "errors": kind} for name in designs for kind in kinds]
+    runs = simulate(partial(_design_run, part), cells, 500, options, description="Designs", chunk=5)
+    shares = ["covers", *["band"] * (part in _BANDED), "signed", "warns"]
+    groups = _grouped(runs, ["design", "errors"], ["error", "se", *shares])
+    errors = groups.error
+    table = pd.DataFrame({"runs": errors.count(), "bias": errors.mean(), "sd": errors.std()})
+    table = table.assign(**{"median se": groups.se.median()}).join(groups.mean()[shares])
+    report.add_table(
+        part,
+        table,
+        f"The LATE's error and 95% interval with {subject}",
+        digits=dict.fromkeys(table.columns[1:], 3),
+        notes=[
+            "Band is the share of supported points that the curve's band covers, and signed the "
+            "share of fits that count a change of sign.",
+            *_failures(runs),
+        ],
+    )
+
+
 _PARTS: dict[str, Callable[[Options, Report], None]] = {
     "coverage-linear": partial(_coverage_part, "linear"),
     "coverage-kernel": partial(_coverage_part, "kernel"),
+    **{part: partial(_design_part, part) for part in _DESIGNS},
     "default-10k": partial(_default_part, 10_000, 50),
     "default-50k": partial(_default_part, 50_000, 20),
     "paper-10k": _paper_part,

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 import causalcombo as cc
@@ -12,7 +14,8 @@ def data():
 def regimes():
     """Build both regimes from simulated data, passing every frame through `change`."""
 
-    def build(data, form="treated", change=lambda frame: frame, **options):
+    def build(data, form="treated", change=lambda frame: frame, share_n=math.inf):
+        options = {"share_n": share_n}
         outcomes = change(data.outcomes1), change(data.outcomes0)
         if form == "uptake":
             uptakes = change(data.uptake1), change(data.uptake0)

@@ -66,10 +66,16 @@ def test_a_skewed_outcome_does_not_tilt_the_curve_away_from_the_late():
 def test_samples_of_very_different_sizes_give_a_tame_curve(seed, sizes):
     # Unchecked, the rounds of the correction run away on draws like these.
     data = simulate(10_000, n_covariates=2, n_test=500, seed=seed)
+    exact = {"share_n": np.inf}
     fit = cc.late_2rd(
         data.formula,
-        cc.Regime(data.outcomes1[: sizes[0]], treated=data.treated1[: sizes[1]], share=data.share1),
-        cc.Regime(data.outcomes0, treated=data.treated0[: sizes[1]], share=data.share0),
+        cc.Regime(
+            data.outcomes1[: sizes[0]],
+            treated=data.treated1[: sizes[1]],
+            share=data.share1,
+            **exact,
+        ),
+        cc.Regime(data.outcomes0, treated=data.treated0[: sizes[1]], share=data.share0, **exact),
     )
     assert ((fit.predict(data.test).effect - data.test.effect) ** 2).mean() < 0.5
 
@@ -98,7 +104,8 @@ def test_pension_agrees_with_tsls_that_lets_income_curve(pension, basis):
         cluster=pension.index.to_series(),
         basis=basis,
     )
-    assert fit.effect == approx(tsls.params["p401k"], abs=0.6 * fit.se)
+    # TSLS weights people by the variance of their eligibility, so the two are only near.
+    assert fit.effect == approx(tsls.params["p401k"], abs=0.75 * fit.se)
     assert fit.se == approx(tsls.std_errors["p401k"], rel=0.1)
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import causalcombo as cc
-from causalcombo.regimes.methods import METHODS
+from causalcombo.regimes.curve.methods import METHODS
 
 QUICK = {"n_centres": 15}
 
@@ -49,7 +49,7 @@ def test_a_regime_checks_its_arguments(data, arguments, message):
     ("options", "message"),
     [
         ({"method": "dwsl"}, "Did you mean 'dwls'"),
-        ({"cov_type": "HC3"}, "'HC0', 'bootstrap'"),
+        ({"cov_type": "HC1"}, "'HC3', 'HC0', 'bootstrap'"),
         ({"method": "sep", "basis": "linear"}, "needs basis='kernel'"),
         ({"penalty": 1}, "has no penalty="),
         ({"method": "dls", "trim": 0.1}, "has no trim="),
@@ -113,7 +113,9 @@ def test_a_target_beyond_the_samples(data, regimes):
     options = {"basis": "linear", **QUICK}
     with pytest.raises(cc.EstimationError, match=r"No weighting of regime1\.outcomes"):
         cc.late_2rd("y ~ x1", *regimes(data), target=data.target + 10, **options)
-    wide = cc.late_2rd("y ~ x1", *regimes(data), target=data.target * 10, **options)
+    with pytest.warns(cc.CausalComboWarning) as caught:
+        wide = cc.late_2rd("y ~ x1", *regimes(data), target=data.target * 10, **options)
+    assert "of the target lies outside the range of 'x1'" in str(caught[0].message)
     assert "(not the variances)" in " ".join(str(wide.summary()).split())
 
 
@@ -194,7 +196,10 @@ def test_predict_keeps_the_index_and_marks_what_it_cannot_support(fit):
 
 
 def test_every_method_pickles_into_a_new_process(data, regimes, tmp_path):
-    pair = cc.Regime(data.outcomes1, treated=data.treated1, share=0.8), cc.Regime(data.outcomes0)
+    pair = (
+        cc.Regime(data.outcomes1, treated=data.treated1, share=0.8, share_n=900),
+        cc.Regime(data.outcomes0),
+    )
     fits = [cc.late_2rd(data.formula, *pair, method=m, n_centres=5, bandwidth=2) for m in METHODS]
     expected = [(fit, str(fit.summary()), fit.predict(data.test)) for fit in fits]
     (tmp_path / "fits").write_bytes(pickle.dumps((data.test, expected)))

@@ -121,10 +121,14 @@ def test_the_search_shows_its_winner_and_can_be_repeated(data, regimes, method):
 def test_tuned_psd_and_dwls_find_the_truth(design):
     # With gamma this low there are next to no always-takers, so every design holds.
     data = cc.datasets.simulate_two_regimes(4000, gamma=-6, shape="constant", n_test=300, seed=2)
-    zero = {} if design == "one-sided" else {"treated": data.treated0, "share": data.share0}
+    zero = (
+        {}
+        if design == "one-sided"
+        else {"treated": data.treated0, "share": data.share0, "share_n": np.inf}
+    )
     fit = cc.late_2rd(
         "y ~ x1",
-        cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1),
+        cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1, share_n=np.inf),
         cc.Regime(data.outcomes0, **zero),
         method="dwls",
         design=design,

@@ -15,7 +15,9 @@ def call(pension):
         if form == "uptake":
             first, options["treatment"] = cc.Regime(eligible, uptake=treated), "p401k"
         else:
-            first = cc.Regime(eligible, treated=treated, share=eligible["p401k"].mean())
+            first = cc.Regime(
+                eligible, treated=treated, share=eligible["p401k"].mean(), share_n=3637
+            )
         options |= {"target": pension, "basis": "linear"}
         return cc.late_2rd(f"nettfa ~ {right}", first, cc.Regime(others), **options)
 
@@ -27,16 +29,17 @@ def test_consistent_samples_do_not_warn(call):
 
 
 @pytest.mark.parametrize(
-    ("column", "values"), [("inc", lambda t: t["inc"] / 12), ("age", lambda t: t["age"] - 25)]
+    ("column", "values"), [("inc", lambda t: t["inc"] / 1.6), ("age", lambda t: t["age"] - 10)]
 )
 def test_treated_rows_in_other_units(call, column, values):
     with pytest.warns(cc.CausalComboWarning, match=f"some values of {column}, regime1.treated"):
         call(lambda treated: treated.assign(**{column: values}))
 
 
-def test_a_gap_beyond_the_whole_population(call):
-    with pytest.raises(cc.EstimationError, match="same units"):
-        call(lambda treated: treated.assign(inc=1000 * treated["inc"]))
+@pytest.mark.parametrize("factor", [1000, 1 / 12])
+def test_treated_rows_beyond_their_population_cannot_be_reweighted(call, factor):
+    with pytest.raises(cc.EstimationError, match=r"outside the range of 'inc'.*same units"):
+        call(lambda treated: treated.assign(inc=factor * treated["inc"]))
 
 
 def test_treated_rows_passed_as_uptake(call):

@@ -1,6 +1,6 @@
 """The paper's four estimators of the effect curve: DWLS, IWLS, SEP and DLS.
 
-Each is a function from a study and a fitted PSD to a learner, which `search` tunes.
+Each is a function from the samples and a fitted PSD to a learner, which `search` tunes.
 """
 
 from __future__ import annotations
@@ -11,20 +11,22 @@ from functools import partial
 
 import numpy as np
 
+from causalcombo.engine.linalg import Array, cross
 from causalcombo.errors import EstimationError
-from causalcombo.regimes.curves import Curve, CurveFit, Expansion
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.nuisance import CONTRAST, Library, fold_moments
-from causalcombo.regimes.psd import PsdFit, PsdLearner
-from causalcombo.regimes.samples import N_FOLDS, Array, Block, Equations, Study, gram, per_row
-from causalcombo.regimes.search import (
-    Grid,
-    Path,
-    fold_solutions,
-    quadratic_loss,
-    ridge_inverse,
-    search,
+from causalcombo.regimes.curve.base import Curve, CurveFit, Expansion
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.influence import linearise
+from causalcombo.regimes.nuisance.moments import (
+    CONTRAST,
+    Library,
+    Moments,
+    fold_moments,
+    held_out_loss,
+    ridge_path,
 )
+from causalcombo.regimes.nuisance.psd import PsdFit, PsdLearner
+from causalcombo.regimes.nuisance.search import Grid, Path, ridge_inverse, search
+from causalcombo.regimes.pool import N_FOLDS, Block, Column, Pool, Sum
 
 # A PSD nearer to zero than this cannot be divided by.
 _ZERO_PSD = 1e-8
@@ -35,24 +37,24 @@ class Solution:
     """A method's fit at one bandwidth and penalty."""
 
     curve: Curve
-    equations: Equations
+    equations: Callable[[Block], Array]
     gain: Array
     warnings: tuple[str, ...] = ()
 
 
 Learner = Callable[[Library, Features], Path[Solution]]
-Method = Callable[[Study, PsdFit, float], Learner]
+Method = Callable[[Library, PsdFit, float], Learner]
 
 
 def _trimmed(psd: Array, trim: float) -> Array:
     return np.where(psd < 0, -1.0, 1.0) * np.maximum(np.abs(psd), trim)
 
 
-def _fitted_psd(study: Study, psd: PsdFit, trim: float) -> dict[str, Array]:
-    return {s.label: _trimmed(per_row(s, lambda block: psd(block.x)), trim) for s in study.samples}
+def _fitted_psd(library: Library, psd: PsdFit, trim: float) -> Column:
+    return library.pool.column(lambda block: _trimmed(psd(block.x), trim), library.observed.labels)
 
 
-def _require_nonzero(fitted: dict[str, Array]) -> dict[str, Array]:
+def _require_nonzero(fitted: Column) -> Column:
     if count := sum(int((np.abs(values) < _ZERO_PSD).sum()) for values in fitted.values()):
         raise EstimationError(
             f"The fitted propensity-score difference is zero on {count:,} rows, and this method "
@@ -65,21 +67,31 @@ def _expansion(features: Features, coef: Array) -> Expansion:
     return Expansion(features, np.eye(features.size)[:, features.own], coef)
 
 
-def _weighted_path(
-    weights: dict[str, Array], library: Library, features: Features
-) -> Path[Solution]:
+def _least_squares_losses(second: Moments, first: Moments, penalties: Array) -> Array:
+    path, safe = ridge_path(second.train, first.train, penalties)
+    return np.where(safe, held_out_loss(path, second, first), np.inf)
+
+
+def _own_moments(library: Library, features: Features) -> tuple[Moments, Moments]:
+    """Return ``E_u[phi phi']`` and ``E_u[U phi]``."""
+    moments, own = library(features), features.own
+    second = moments.gram.map(lambda sums: sums[:, own, own])
+    return second, moments.cross[CONTRAST].map(lambda sums: sums[:, own])
+
+
+def _weighted_path(weights: Column, library: Library, features: Features) -> Path[Solution]:
     """Minimise ``E_t[T w f^2] - 2 E_u[U w f]``, the paper's equation 8."""
+    observed = library.observed
 
-    def sums(block: Block) -> tuple[Array, Array]:
-        phi = features(block.x)[:, features.own]
-        mass = block.mass * weights[block.sample.label][block.rows]
-        return gram(phi, mass * block.signed_d), (mass * block.signed_y) @ phi
+    def sums(block: Block) -> dict[str, Array]:
+        phi, mass = features(block.x)[:, features.own], block.mass * block[weights]
+        own = {"u": (mass * block[observed.u]) @ phi} if block.has(observed.u) else {}
+        if block.has(observed.t):
+            own["t"] = cross(phi, mass * block[observed.t], phi)
+        return own
 
-    second, first = fold_moments(library.study, sums)
-
-    def losses(penalties: Array) -> Array:
-        coefs, safe = fold_solutions(second.train, first.train, penalties)
-        return np.where(safe, quadratic_loss(coefs, second.held, first.held), np.inf)
+    moments = fold_moments(library.pool, observed.labels, sums)
+    second, first = moments["t"], moments["u"]
 
     def fit(penalty: float) -> Solution:
         gain = ridge_inverse(second.train[-1], penalty)
@@ -87,8 +99,8 @@ def _weighted_path(
 
         def equations(block: Block) -> Array:
             phi = features(block.x)[:, features.own]
-            residual = block.signed_y - block.signed_d * (phi @ coef)
-            return phi * (weights[block.sample.label][block.rows] * residual)[:, None]
+            residual = observed.terms(block, u=1.0, t=-(phi @ coef))
+            return phi * (block[weights] * residual)[:, None]
 
         lowest = np.linalg.eigvalsh(second.train[-1])[0]
         saddle = (
@@ -98,17 +110,17 @@ def _weighted_path(
         warnings = (saddle,) if lowest + penalty < 0 else ()
         return Solution(_expansion(features, coef), equations, gain, warnings)
 
-    return Path(losses, fit)
+    return Path(partial(_least_squares_losses, second, first), fit)
 
 
-def dwls(study: Study, psd: PsdFit, trim: float) -> Learner:
+def dwls(library: Library, psd: PsdFit, trim: float) -> Learner:
     """Directly weighted least squares (section 5): the weight is the PSD."""
-    return partial(_weighted_path, _fitted_psd(study, psd, trim))
+    return partial(_weighted_path, _fitted_psd(library, psd, trim))
 
 
-def iwls(study: Study, psd: PsdFit, trim: float) -> Learner:
+def iwls(library: Library, psd: PsdFit, trim: float) -> Learner:
     """Inverse weighted least squares (equation 9): the weight is one over the PSD."""
-    fitted = _require_nonzero(_fitted_psd(study, psd, trim))
+    fitted = _require_nonzero(_fitted_psd(library, psd, trim))
     return partial(_weighted_path, {label: 1 / values for label, values in fitted.items()})
 
 
@@ -146,54 +158,48 @@ class Quotient:
         return np.zeros(len(inputs))
 
 
-def sep(study: Study, psd: PsdFit, trim: float) -> Learner:
+def sep(library: Library, psd: PsdFit, trim: float) -> Learner:
     """Separate estimation (section 4.1): a kernel ridge regression of U, over the PSD."""
     if trim < _ZERO_PSD:
-        _require_nonzero(_fitted_psd(study, psd, trim))
+        _require_nonzero(_fitted_psd(library, psd, trim))
 
     def learner(library: Library, features: Features) -> Path[Solution]:
-        moments, own = library(features), features.own
-        second, first = moments.gram.train[:, own, own], moments.cross.train[:, own, CONTRAST]
-
-        def losses(penalties: Array) -> Array:
-            coefs, safe = fold_solutions(second, first, penalties)
-            held = moments.gram.held[:, own, own], moments.cross.held[:, own, CONTRAST]
-            return np.where(safe, quadratic_loss(coefs, *held), np.inf)
+        (second, first), own = _own_moments(library, features), features.own
 
         def fit(penalty: float) -> Solution:
-            inverse = ridge_inverse(second[-1], penalty)
-            coef = inverse @ first[-1]
+            inverse = ridge_inverse(second.train[-1], penalty)
+            coef = inverse @ first.train[-1]
 
             def equations(block: Block) -> Array:
                 phi = features(block.x)[:, own]
-                residual = block.signed_y - block.population * (phi @ coef)
-                return np.hstack([phi * residual[:, None], psd.equations(block)])
+                residual = library.observed.terms(block, u=1.0, everyone=-(phi @ coef))
+                return np.hstack([phi * residual[:, None], psd.equations(block, library.observed)])
 
             zeros = np.zeros((len(inverse), len(psd.gain)))
             gain = np.block([[inverse, zeros], [zeros.T, psd.gain]])
             return Solution(Quotient(_expansion(features, coef), psd, trim), equations, gain)
 
-        return Path(losses, fit)
+        return Path(partial(_least_squares_losses, second, first), fit)
 
     return learner
 
 
 def _minimax_path(library: Library, features: Features) -> Path[Solution]:
-    moments, own = library(features), features.own
-    c, b = moments.gram.train[:, own, own], moments.cross.train[:, own, CONTRAST]
+    (second, first), own, observed = _own_moments(library, features), features.own, library.observed
+    c, b = second.train, first.train
 
-    def sums(block: Block) -> tuple[Array]:
-        return (gram(features(block.x)[:, own], block.mass * block.signed_d),)
+    def sums(block: Block) -> dict[str, Array]:
+        phi = features(block.x)[:, own]
+        return {"t": cross(phi, block.mass * block[observed.t], phi)}
 
-    treated = [sample for sample in library.study.samples if sample.d is not None]
-    (a,) = fold_moments(library.study.with_samples(treated), sums)
+    a = fold_moments(library.pool, observed.t, sums)["t"]
 
     def losses(penalties: Array) -> Array:
         # In the eigenvectors of C the inner maximisation is a division.
         values, rotation = np.linalg.eigh(c[:N_FOLDS])
         a_rotated = rotation.transpose(0, 2, 1) @ a.train[:N_FOLDS]
         b_rotated = rotation.transpose(0, 2, 1) @ b[:N_FOLDS, :, None]
-        c_held, b_held = moments.gram.held[:, own, own], moments.cross.held[:, own, CONTRAST, None]
+        c_held, b_held = second.held, first.held[..., None]
         criteria = np.full(len(penalties), np.inf)
         for j in np.flatnonzero(penalties > 1e-12 * values.max()):
             shifted = values[..., None] + penalties[j]
@@ -214,15 +220,15 @@ def _minimax_path(library: Library, features: Features) -> Path[Solution]:
         def equations(block: Block) -> Array:
             phi = features(block.x)[:, own]
             f, g = phi @ alpha, phi @ beta
-            residual = block.signed_y - block.signed_d * f + block.population * g
-            return np.hstack([phi * residual[:, None], phi * (block.signed_d * g)[:, None]])
+            residuals = observed.terms(block, u=1.0, t=-f, everyone=g), observed.terms(block, t=g)
+            return np.hstack([phi * residual[:, None] for residual in residuals])
 
         return Solution(_expansion(features, alpha), equations, np.hstack([through, -outer]))
 
     return Path(losses, fit)
 
 
-def dls(study: Study, psd: PsdFit, trim: float) -> Learner:
+def dls(library: Library, psd: PsdFit, trim: float) -> Learner:
     """Direct least squares (section 4.2): a minimax problem that makes no use of the PSD."""
     return _minimax_path
 
@@ -232,27 +238,21 @@ def fit_paper(
 ) -> CurveFit:
     """Tune the PSD, and then the method given that PSD."""
     psd = search("psd", library, grids["psd"], learn_psd)
-    effect = search("effect", library, grids["effect"], method(library.study, psd.fit, trim))
-    tuned = (psd.features, psd.penalty), (effect.features, effect.penalty)
+    effect = search("effect", library, grids["effect"], method(library, psd.fit, trim))
+    y, observed = library.y, library.observed
+    tuned = psd.features, psd.penalty, effect.features, effect.penalty
+
+    def refit(pool: Pool) -> Array:
+        drawn = Library(pool, y, observed)
+        own_psd = learn_psd(drawn, tuned[0]).fit(tuned[1])
+        return method(drawn, own_psd, trim)(drawn, tuned[2]).fit(tuned[3]).curve.coef
+
     return CurveFit(
         effect.fit.curve,
         psd.fit,
-        effect.fit.equations,
+        linearise(library.pool, Sum(effect.fit.equations, observed.labels)),
         effect.fit.gain,
-        partial(_refit, method, learn_psd, trim, *tuned),
+        refit,
         psd.tuning + effect.tuning,
         warnings=effect.fit.warnings,
     )
-
-
-def _refit(
-    method: Method,
-    learn_psd: PsdLearner,
-    trim: float,
-    psd_tuning: tuple[Features, float],
-    effect_tuning: tuple[Features, float],
-    study: Study,
-) -> Array:
-    library = Library(study)
-    psd = learn_psd(library, psd_tuning[0]).fit(psd_tuning[1])
-    return method(study, psd, trim)(library, effect_tuning[0]).fit(effect_tuning[1]).curve.coef

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from causalcombo.regimes.samples import Array
+from causalcombo.engine.linalg import Array, Whitening
 
 # Kernel matrices have eigenvalues down to rounding error. Those below this share of the largest
 # describe functions too rough for any prior or penalty here to admit.
@@ -19,20 +19,18 @@ _LOWEST_EXPONENT = -300.0
 class Features:
     """The map from a design row to ``[1, z, kernels at each bandwidth]``.
 
-    ``z`` is the covariates less `mean`, divided by `spread`, and then multiplied by `rotation`
-    if there is one. A kernel is ``exp(-|z - centre|^2 / (2 bandwidth^2))``.
+    ``[1, z]`` is the row in the coordinates of `whitening`. A kernel is
+    ``exp(-|z - centre|^2 / (2 bandwidth^2))``.
     """
 
-    mean: Array
-    spread: Array
-    rotation: Array | None = None
+    whitening: Whitening
     centres: Array = field(default_factory=lambda: np.empty((0, 0)))
     bandwidths: tuple[float, ...] = ()
 
     @property
     def n_linear(self) -> int:
         """Number of columns before the kernels, the intercept included."""
-        return 1 + len(self.mean)
+        return len(self.whitening.centre)
 
     @property
     def size(self) -> int:
@@ -45,8 +43,16 @@ class Features:
 
     def standardise(self, x: Array) -> Array:
         """Return ``z``."""
-        z = (x[:, 1:] - self.mean) / self.spread
-        return z if self.rotation is None else z @ self.rotation
+        return (x[:, 1:] - self.whitening.centre[1:]) @ self.whitening.rotation[1:, 1:]
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of each column of the design, and one for the intercept."""
+        return np.asarray(np.linalg.norm(np.linalg.inv(self.whitening.rotation), axis=0))
+
+    def unrotated(self) -> Features:
+        """Return features whose ``z`` is each column in standard units, as in the paper."""
+        return Features(Whitening(self.whitening.centre, np.diag(1 / self.spread)))
 
     def distances(self, z: Array) -> Array:
         """Return squared distances, with a row for each centre and a column for each ``z``."""
@@ -99,13 +105,4 @@ class Features:
         matrix[self.kernel_columns(position), self.n_linear :] = vectors[:, keep] / np.sqrt(
             values[keep]
         )
-        return matrix
-
-    def to_design(self) -> Array:
-        """Return the matrix that takes coefficients of ``[1, z]`` to those of the design."""
-        slopes = np.eye(len(self.mean)) if self.rotation is None else self.rotation
-        slopes = slopes / self.spread[:, None]
-        matrix = np.eye(self.n_linear)
-        matrix[0, 1:] = -self.mean @ slopes
-        matrix[1:, 1:] = slopes
         return matrix

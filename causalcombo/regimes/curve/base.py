@@ -8,15 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.nuisance import Tuning
-from causalcombo.regimes.samples import Array, Equations, Study
-
-NOT_IDENTIFIED = (
-    "The effect's coefficients are not identified: for some term of the formula the regimes do "
-    "not differ in uptake, or too few rows show that they do. Use fewer terms, merge rare levels, "
-    "or use the default method with basis='kernel'."
-)
+from causalcombo.engine.linalg import Array
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.influence import Linearised
+from causalcombo.regimes.nuisance.search import Tuning
+from causalcombo.regimes.pool import Pool
 
 
 class Curve(Protocol):
@@ -62,16 +58,16 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class CurveFit:
-    """A curve whose coefficients err by ``gain @ study.mean(equations)``, to first order."""
+    """A curve whose coefficients err by `gain` times the error of `equations`, to first order."""
 
     curve: Curve
     psd: Callable[[Array], Array]
-    equations: Equations
+    equations: Linearised
     gain: Array
     # The coefficients on reweighted rows, with the tuning held fixed. For a curve that is linear
     # in them, only their spread is used, so they may be off by a constant.
-    refit: Callable[[Study], Array]
+    refit: Callable[[Pool], Array]
     tuning: Tuning = field(default_factory=list)
-    # The covariance of the equations' mean, if the fit has worked it out already.
+    # The equations' covariance without strata, if the fit has worked it out already.
     noise: Array | None = None
     warnings: tuple[str, ...] = ()

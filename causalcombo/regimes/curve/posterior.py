@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.regimes.samples import Array
+from causalcombo.engine.linalg import Array
 
 _LOOSE = 1e4
 # Prior variances of the linear part and of the kernel part as a whole, in units of the outcome's.

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.regimes.curves import Curve
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.samples import BLOCK_ROWS, Array, Study
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.regimes.curve.base import Curve
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.data import Data
+from causalcombo.regimes.pool import BLOCK_WIDTH
 
 # The error of the effect grows as one over the PSD, so below this share of the PSD's root mean
 # square a point has at most a sixteenth of the usual information.
@@ -39,16 +41,14 @@ def _nearest(features: Features, x: Array) -> Array:
     return np.asarray(features.distances(features.standardise(x)).min(axis=0))
 
 
-def find_support(
-    study: Study, features: Features, probes: Array, psd: Array, weak: bool
-) -> Support:
+def find_support(data: Data, features: Features, probes: Array, psd: Array, weak: bool) -> Support:
     """Mark out the support from `probes`, random outcome rows with fitted PSD `psd`."""
-    lowest = np.max([sample.x.min(axis=0) for sample in study.outcomes], axis=0)
-    highest = np.min([sample.x.max(axis=0) for sample in study.outcomes], axis=0)
+    lowest = np.max([sample.x.min(axis=0) for sample in data.outcomes], axis=0)
+    highest = np.min([sample.x.max(axis=0) for sample in data.outcomes], axis=0)
     radius = max(float(np.quantile(_nearest(features, probes), _NEAR_QUANTILE)), _LEAST_RADIUS**2)
     least = np.inf if weak else max(_LEAST_PSD * float(np.sqrt(np.mean(psd**2))), 1e-8)
     # The slack keeps rounding from deciding about a row that lies exactly on a limit.
-    slack = 1e-9 * np.r_[1.0, features.spread]
+    slack = 1e-9 * features.spread
     return Support(features, lowest - slack, highest + slack, radius * (1 + 1e-6), least)
 
 
@@ -67,8 +67,7 @@ class Predictor:
     def __call__(self, x: Array) -> Array:
         """Return columns for the effect, its standard error, the PSD and the support."""
         out = np.empty((len(x), 4))
-        for start in range(0, len(x), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
+        for rows in row_blocks(len(x), BLOCK_WIDTH):
             # A point absurdly far from the data overflows; it comes out as NaN and unsupported.
             with np.errstate(over="ignore", invalid="ignore"):
                 out[rows] = self._evaluate(x[rows])

@@ -8,19 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.engine.linalg import invert
+from causalcombo.engine.linalg import Array, cross, invert
 from causalcombo.errors import EstimationError
-from causalcombo.regimes.curves import NOT_IDENTIFIED, CurveFit, Expansion
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.nuisance import Tuning
-from causalcombo.regimes.posterior import LOG_PRIOR, Family, normalise
-from causalcombo.regimes.samples import Array, Block, Study, gram
-from causalcombo.regimes.variance import covariance
+from causalcombo.regimes.checks import NOT_IDENTIFIED
+from causalcombo.regimes.curve.base import CurveFit, Expansion
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.curve.posterior import LOG_PRIOR, Family, normalise
+from causalcombo.regimes.influence import Linearised, linearise
+from causalcombo.regimes.nuisance.search import Tuning
+from causalcombo.regimes.pool import Block, Column, Pool, Sum, Variables
 
 _ROUNDS = 6
 _PILOT_ROUNDS = 3
@@ -34,39 +34,63 @@ _GROWTH = 1.5
 _CORRELATED = 15
 
 
-def weighted_residuals(features: Features, coef: Array, block: Block) -> Array:
-    """Return ``psd * phi * (U - T f)`` for each row."""
-    values = features(block.x)
-    values *= (block.psd * (block.u - block.t * (values @ coef)))[:, None]
-    return values
+class _Equations:
+    """The equations on one set of features, with each sample's part of their two sides.
+
+    `rough` is ``E_t[T psd phi phi']``, `contrast` is ``E_u[U psd phi]``, and `smooth` is
+    ``E_u[psd^2 phi phi']``, which has less noise than `rough`.
+    """
+
+    def __init__(self, pool: Pool, variables: Variables, psd: Column, features: Features) -> None:
+        self.pool, self.variables, self.psd, self.features = pool, variables, psd, features
+        self._rough = {label: np.zeros((features.size,) * 2) for label in variables.labels}
+        self._contrast = {label: np.zeros(features.size) for label in variables.labels}
+        self.smooth = np.zeros((features.size,) * 2)
+        for block in pool.blocks(variables.labels):
+            label, values, weights = block.sample.label, features(block.x), block.mass * block[psd]
+            if block.has(variables.t):
+                self._rough[label] += cross(values, weights * block[variables.t], values)
+            if block.has(variables.u):
+                self._contrast[label] += (weights * block[variables.u]) @ values
+            if block.has(pool.outcomes):
+                self.smooth += cross(values, weights * block[psd], values)
+        self.rough = np.sum(list(self._rough.values()), axis=0)
+        self.contrast = np.sum(list(self._contrast.values()), axis=0)
+
+    def at(self, coef: Array) -> Linearised:
+        """Return the sum of ``psd * phi * (U - T f)``, on as many features as `coef` has."""
+        size, variables, psd = len(coef), self.variables, self.psd
+        features = self.features if size == self.features.size else self.features.at()
+
+        def terms(block: Block) -> Array:
+            values = features(block.x)
+            values *= (block[psd] * variables.terms(block, 1.0, -(values @ coef)))[:, None]
+            return values
+
+        parts = {
+            label: self._contrast[label][:size] - rough[:size, :size] @ coef
+            for label, rough in self._rough.items()
+        }
+        return linearise(self.pool, Sum(terms, variables.labels), parts)
 
 
-def _moments(study: Study, features: Features) -> tuple[Array, Array, Array]:
-    """Return ``E_t[T psd phi phi']``, the smoother ``E_u[psd^2 phi phi']``, ``E_u[U psd phi]``."""
-    rough, smooth = np.zeros((2, features.size, features.size))
-    contrast = np.zeros(features.size)
-    for block in study.blocks():
-        values, weights = features(block.x), block.mass * block.psd
-        if block.sample.t is not None:
-            rough += gram(values, weights * block.t)
-        if block.population:
-            smooth += gram(values, weights * block.psd)
-            contrast += (weights * block.u) @ values
-    return rough, smooth, contrast
-
-
-def fit_linear(study: Study, features: Features, psd: Callable[[Array], Array]) -> CurveFit:
+def fit_linear(
+    pool: Pool,
+    variables: Variables,
+    psd: Column,
+    features: Features,
+    predict_psd: Callable[[Array], Array],
+) -> CurveFit:
     """Solve the equations exactly on the formula's own columns."""
 
-    def solve(rows: Study) -> tuple[Array, Array]:
-        rough, _, contrast = _moments(rows, features)
-        gain = invert(rough, NOT_IDENTIFIED)
-        return gain @ contrast, gain
+    def refit(rows: Pool) -> Array:
+        drawn = _Equations(rows, variables, psd, features)
+        return invert(drawn.rough, NOT_IDENTIFIED) @ drawn.contrast
 
-    coef, gain = solve(study)
-    equations = partial(weighted_residuals, features, coef)
-    curve = Expansion(features, np.eye(features.size), coef)
-    return CurveFit(curve, psd, equations, gain, lambda rows: solve(rows)[0])
+    system = _Equations(pool, variables, psd, features)
+    gain = invert(system.rough, NOT_IDENTIFIED)
+    curve = Expansion(features, np.eye(features.size), gain @ system.contrast)
+    return CurveFit(curve, predict_psd, system.at(curve.coef), gain, refit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +157,11 @@ class _Model:
 
 
 def fit_kernel(
-    study: Study,
+    pool: Pool,
+    variables: Variables,
+    psd: Column,
     features: Features,
-    psd: Callable[[Array], Array],
+    predict_psd: Callable[[Array], Array],
     constant_effect: float,
     tick: Callable[[], object],
 ) -> CurveFit:
@@ -146,8 +172,8 @@ def fit_kernel(
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     columns = [slice(*pair) for pair in pairwise(edges)]
     basis = np.hstack(blocks)
-    rough, smooth, contrast = _moments(study, features)
-    rough, smooth, contrast = basis.T @ rough @ basis, basis.T @ smooth @ basis, contrast @ basis
+    system = _Equations(pool, variables, psd, features)
+    rough, smooth = basis.T @ system.rough @ basis, basis.T @ system.smooth @ basis
     tick()
     if not smooth[0, 0] > 0:
         raise EstimationError(
@@ -155,19 +181,19 @@ def fit_kernel(
             "effect cannot be told apart by covariates. Use more rows, or the formula 'y ~ 1'."
         )
     start = constant_effect * np.eye(len(smooth))[0]
-    residual = contrast - rough @ start
+    residual = system.contrast @ basis - rough @ start
     # A rare treatment can have effects far larger than the spread of the outcome, which is one.
     unit = 1 + constant_effect**2
 
     # The noise depends on the effect, so it is worked out at a pilot fit.
-    constant = partial(weighted_residuals, features.at(), start[columns[0]])
-    even = _level(covariance(study, constant, features.n_linear), smooth) * smooth
+    sampling = pool.data.unstratified
+    even = _level(system.at(start[columns[0]]).noise(sampling), smooth) * smooth
     coef = start + _Model(smooth, even, columns, unit).iterate(residual, rough, _PILOT_ROUNDS).coef
-    units = min(study.n_clusters or np.inf, 2 * min(s.effective_size for s in study.samples))
+    units = min([*sampling.n_clusters, 2 * min(map(pool.effective_size, pool.data.samples))])
     for _ in range(2):
         pilot = coef
-        equations = partial(weighted_residuals, features, basis @ pilot)
-        noise = covariance(study, equations, features.size)
+        equations = system.at(basis @ pilot)
+        noise = equations.noise(sampling)
         tick()
         working = _working_noise(basis.T @ noise @ basis, smooth, features.n_linear, units)
         model = _Model(smooth, working, columns, unit)
@@ -181,10 +207,10 @@ def fit_kernel(
     gain = gain @ basis.T
     return CurveFit(
         ShrunkenCurve(features, basis, coef, bias_cov, prior_variance),
-        psd,
+        predict_psd,
         equations,
         gain,
-        lambda rows: gain @ rows.mean(equations),
+        lambda rows: gain @ rows.mean(equations.total),
         _describe(features, model, posterior),
         noise,
     )
@@ -235,9 +261,8 @@ def _bands(model: _Model, posterior: _Posterior, rough: Array) -> tuple[Array, A
     weights[1:, 1:] = normalise(evidence[1:, 1:] + lean)
     cov = family.covariance(weights)
     bias_cov = cov - cov @ model.information @ cov
-    bias_cov += gram(
-        (posterior.means[0] - posterior.coef).reshape(weights.size, -1), weights.ravel()
-    )
+    departures = (posterior.means[0] - posterior.coef).reshape(weights.size, -1)
+    bias_cov += cross(departures, weights.ravel(), departures)
     # The part of the kernel's prior variance that the centres do not span stays unknown.
     prior_variance = float(weights.sum(axis=1) @ family.tau_kernel)
     bias_cov -= prior_variance * (family.kernel @ family.kernel.T)

@@ -8,14 +8,14 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from causalcombo.engine.linalg import invert
+from causalcombo.engine.linalg import Array, invert
 from causalcombo.errors import EstimationError
-from causalcombo.regimes.curves import NOT_IDENTIFIED
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.nuisance import Library, Tuning, search_rows
-from causalcombo.regimes.samples import N_FOLDS, Array
+from causalcombo.regimes.checks import NOT_IDENTIFIED
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.nuisance.moments import Library
 
 Fit = TypeVar("Fit")
+Tuning = list[dict[str, object]]
 
 
 @dataclass(frozen=True)
@@ -72,23 +72,25 @@ def search(
     return Choice(best.fit(penalty), features, penalty, tuning)
 
 
-def fold_solutions(matrices: Array, vectors: Array, penalties: Array) -> tuple[Array, Array]:
-    """Solve ``(matrix + penalty I) a = vector`` on each training set, for every penalty.
-
-    Returns the solutions by fold, penalty and coefficient, and which penalties are safe: those
-    that keep at least half their own size as the smallest eigenvalue, in every fold and on all
-    rows. Nearer to singularity, validation picks wild fits.
-    """
-    values, rotations = np.linalg.eigh(matrices)
-    safe = values.min() + penalties > penalties / 2 + 1e-12 * np.abs(values).max()
-    shifted = np.where(safe[:, None], values[:N_FOLDS, None] + penalties[:, None], np.inf)
-    rotated = vectors[:N_FOLDS, None] @ rotations[:N_FOLDS]
-    return (rotated / shifted) @ rotations[:N_FOLDS].transpose(0, 2, 1), safe
-
-
-def quadratic_loss(coef: Array, matrices: Array, vectors: Array) -> Array:
-    """Sum ``a' M a - 2 a' v`` over the held-out folds, for each penalty."""
-    return np.asarray((coef * (coef @ matrices - 2 * vectors[:, None])).sum(axis=(0, 2)))
+def search_rows(
+    stage: str,
+    bandwidths: Sequence[tuple[float, ...]],
+    penalties: Sequence[float] | Array,
+    losses: Array,
+    best: tuple[int, int],
+) -> Tuning:
+    """Describe a search over a grid, for the result's `tuning` table."""
+    return [
+        {
+            "stage": stage,
+            "bandwidth": widths[0] if widths else np.nan,
+            "penalty": float(penalty),
+            "criterion": float(losses[i, j]) if np.isfinite(losses[i, j]) else np.nan,
+            "weight": float((i, j) == best),
+        }
+        for i, widths in enumerate(bandwidths)
+        for j, penalty in enumerate(penalties)
+    ]
 
 
 def ridge_inverse(matrix: Array, penalty: float) -> Array:

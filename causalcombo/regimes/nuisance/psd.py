@@ -9,14 +9,15 @@ from functools import partial
 import numpy as np
 
 from causalcombo.engine.index import logistic, softplus
+from causalcombo.engine.linalg import Array, cross
+from causalcombo.engine.optimize import maximise
 from causalcombo.errors import EstimationError
-from causalcombo.regimes.features import Features
-from causalcombo.regimes.nuisance import PSD, Library, Moments, fold_moments
-from causalcombo.regimes.samples import N_FOLDS, Array, Block, gram
-from causalcombo.regimes.search import Path, fold_solutions, ridge_inverse
+from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.nuisance.moments import PSD, Library, Moments, fold_moments, ridge_path
+from causalcombo.regimes.nuisance.search import Path, ridge_inverse
+from causalcombo.regimes.pool import N_FOLDS, Block, Variables
 
 _TINY = 1e-300
-_NEWTON_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class PsdFit:
         """Return the PSD's gradient in the coefficients."""
         raise NotImplementedError
 
-    def equations(self, block: Block) -> Array:
+    def equations(self, block: Block, observed: Variables) -> Array:
         """Return each row's term of the first-order conditions."""
         raise NotImplementedError
 
@@ -71,12 +72,12 @@ class RatioPsd(PsdFit):
         both = np.hstack([scaled * (lower[:, None] / total), -scaled * (upper[:, None] / total)])
         return np.asarray(both * (self.coef > 0))
 
-    def equations(self, block: Block) -> Array:
+    def equations(self, block: Block, observed: Variables) -> Array:
         kernels = self.kernels(block.x)
         upper, lower = (kernels @ half for half in np.split(self.coef, 2))
         residuals = (
-            block.signed_d + block.population * (self.offset - upper),
-            -block.signed_d + block.population * (0.5 - lower),
+            observed.terms(block, t=1.0, everyone=self.offset - upper),
+            observed.terms(block, t=-1.0, everyone=0.5 - lower),
         )
         return np.hstack([kernels * residual[:, None] for residual in residuals])
 
@@ -84,16 +85,16 @@ class RatioPsd(PsdFit):
 def _ratio_path(offset: float, library: Library, features: Features) -> Path[PsdFit]:
     moments, own = library(features), features.own
     second = moments.gram.train[:, own, own]
-    treated, everyone = moments.cross.train[:, own, PSD], moments.gram.train[:, own, 0]
-    sides = (treated + offset * everyone, 0.5 * everyone - treated)
+    treated, everyone = moments.cross[PSD].train[:, own], moments.gram.train[:, own, 0]
+    sides = np.array([treated + offset * everyone, 0.5 * everyone - treated])
 
     def losses(penalties: Array) -> Array:
         # The criterion is the squared error of the PSD as it is used: clipped and normalised.
-        (upper, safe), (lower, _) = (fold_solutions(second, side, penalties) for side in sides)
-        coefs, total = np.concatenate([upper, lower], axis=2), np.zeros(len(penalties))
-        for block in library.study.blocks():
-            psd = _normalised(features(block.x)[:, own], coefs[block.fold], offset)
-            total += block.mass @ (psd * (block.population * psd - 2 * block.signed_d[:, None]))
+        halves, safe = ridge_path(second, sides, penalties)
+        coefs, total = np.concatenate(halves, axis=2), np.zeros(len(penalties))
+        for block in library.pool.blocks(library.observed.labels):
+            psd = _normalised(features(block.x)[:, own], coefs[block.fold], offset).T
+            total += library.observed.terms(block, t=-2 * psd, everyone=psd**2) @ block.mass
         return np.where(safe, total, np.inf)
 
     def fit(penalty: float) -> PsdFit:
@@ -114,10 +115,10 @@ class LogisticPsd(PsdFit):
         p, complement = logistic(kernels @ self.coef)
         return kernels * (p * complement / 2)[:, None]
 
-    def equations(self, block: Block) -> Array:
+    def equations(self, block: Block, observed: Variables) -> Array:
         kernels = self.kernels(block.x)
         p = logistic(kernels @ self.coef)[0]
-        return kernels * (2 * block.signed_d - block.population * p)[:, None]
+        return kernels * observed.terms(block, t=2.0, everyone=-p)[:, None]
 
 
 class _PositiveUnlabelled:
@@ -128,56 +129,49 @@ class _PositiveUnlabelled:
     """
 
     def __init__(self, library: Library, features: Features) -> None:
-        self.features = features
-        self.unlabelled = library.study.with_samples(library.study.outcomes)
-        cross = library(features).cross
-        self.labelled = Moments(*(2 * c[:, features.own, PSD] for c in (cross.held, cross.train)))
-        self.origin = self._expand(np.zeros(len(features.centres)))
-        self.solved: dict[float, tuple[Array, list[Moments]]] = {}
+        self.pool, self.features = library.pool, features
+        self.labelled = library(features).cross[PSD].map(lambda own: 2 * own[:, features.own])
+        self.solved: dict[float, Array] = {}
 
-    def _expand(self, coef: Array) -> tuple[Array, list[Moments]]:
-        """Return the point with the loss, its gradient and its Hessian there, by fold."""
+    def _expand(self, coef: Array) -> tuple[Moments, Moments, Moments]:
+        """Return the loss, its gradient and its Hessian, by fold."""
 
-        def sums(block: Block) -> tuple[Array, Array, Array]:
+        def sums(block: Block) -> dict[str, Array]:
             kernels = self.features(block.x)[:, self.features.own]
             index = kernels @ coef
             p, complement = logistic(index)
-            hessian = gram(kernels, block.mass * p * complement)
-            return block.mass @ softplus(index), (block.mass * p) @ kernels, hessian
+            return {
+                "loss": block.mass @ softplus(index),
+                "slope": (block.mass * p) @ kernels,
+                "hessian": cross(kernels, block.mass * p * complement, kernels),
+            }
 
-        loss, slope, hessian = fold_moments(self.unlabelled, sums)
+        loss, slope, hessian = fold_moments(self.pool, self.pool.outcomes, sums).values()
         held, train = self.labelled.held, self.labelled.train
         loss = Moments(loss.held - held @ coef, loss.train - train @ coef)
-        return coef, [loss, Moments(slope.held - held, slope.train - train), hessian]
+        return loss, Moments(slope.held - held, slope.train - train), hessian
 
-    def _solve(self, penalty: float) -> tuple[Array, list[Moments]] | None:
-        """Take damped Newton steps from the solution at the last penalty."""
-        if penalty in self.solved:
-            return self.solved[penalty]
-        coef, parts = next(reversed(self.solved.values()), self.origin)
-        length, ridge = 1.0, 2 * penalty * np.eye(len(coef))
-        for _ in range(_NEWTON_STEPS):
-            loss, slope, hessian = (part.train[-1] for part in parts)
-            gradient = slope + 2 * penalty * coef
-            step = -np.linalg.solve(hessian + ridge, gradient)
-            if -gradient @ step < 1e-14:
-                self.solved[penalty] = coef, parts
-                return coef, parts
-            trial, trial_parts = self._expand(coef + length * step)
-            change = trial_parts[0].train[-1] - loss + penalty * (trial @ trial - coef @ coef)
-            if change < 1e-13:
-                coef, parts, length = trial, trial_parts, min(1.0, 2 * length)
-            else:
-                length /= 4
-        return None
+    def _solve(self, penalty: float) -> Array | None:
+        """Minimise the loss, from the solution at the last penalty."""
+
+        def objective(coef: Array) -> tuple[float, Array, Array]:
+            loss, slope, hessian = (part.train[-1] for part in self._expand(coef))
+            return -loss, -slope, -hessian
+
+        if penalty not in self.solved:
+            start = next(reversed(self.solved.values()), np.zeros(len(self.features.centres)))
+            if (coef := maximise(objective, start, ridge=2 * penalty)) is None:
+                return None
+            self.solved[penalty] = coef
+        return self.solved[penalty]
 
     def losses(self, penalties: Array) -> Array:
         """Validate by one Newton step from the full fit, down the path until the loss rises."""
         losses = np.full(len(penalties), np.inf)
         for j in np.argsort(-penalties):
-            if (solution := self._solve(penalties[j])) is None:
+            if (coef := self._solve(penalties[j])) is None:
                 break
-            coef, (loss, slope, hessian) = solution
+            loss, slope, hessian = self._expand(coef)
             curvature = hessian.train[:N_FOLDS] + 2 * penalties[j] * np.eye(len(coef))
             gradient = slope.train[:N_FOLDS] + 2 * penalties[j] * coef
             steps = -np.linalg.solve(curvature, gradient[..., None])
@@ -188,12 +182,12 @@ class _PositiveUnlabelled:
         return losses
 
     def fit(self, penalty: float) -> PsdFit:
-        if (solution := self._solve(penalty)) is None:
+        if (coef := self._solve(penalty)) is None:
             raise EstimationError(
                 f"The logistic model of uptake does not converge at penalty {penalty:g}. Use a "
                 "larger penalty, or design='one-experiment' for a least-squares fit."
             )
-        coef, (_, _, hessian) = solution
+        hessian = self._expand(coef)[2]
         return LogisticPsd(self.features, coef, ridge_inverse(hessian.train[-1], 2 * penalty))
 
 

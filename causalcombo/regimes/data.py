@@ -1,0 +1,302 @@
+"""From two regimes and a target to checked samples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations, permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.design import Design, FormulaParts, Scope, Source, as_frame, prepare
+from causalcombo.design.arguments import listing, rows_text, suggestion
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inference import Sampling
+from causalcombo.regimes.regime import Regime
+
+_ROWS_COMPARED = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One sample: outcomes (`y`), treatments (`d`), both, or neither for the target population."""
+
+    label: str
+    sign: int  # +1 in regime 1, -1 in regime 0, 0 for the target
+    x: Array  # design matrix, intercept first
+    weights: Array  # on any scale
+    y: Array | None = None
+    d: Array | None = None
+    share: float | None = None  # given when the sample holds treated people only
+    share_n: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def regime(self) -> str:
+        """The argument that the sample came in."""
+        return self.label.split(".")[0]
+
+    @cached_property
+    def total(self) -> float:
+        """Sum of the sampling weights."""
+        return float(self.weights.sum())
+
+    @property
+    def scale(self) -> float:
+        """Half the share of its regime that the sample stands for."""
+        return 0.5 * (1.0 if self.share is None else self.share)
+
+    @property
+    def share_variance(self) -> float:
+        """Sampling variance of `share`; zero when it is taken as known."""
+        if self.share is None or self.share_n is None:
+            return 0.0
+        return self.share * (1 - self.share) / self.share_n
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The samples of both regimes, any sample of a target, and the design of all end to end."""
+
+    samples: tuple[Sample, ...]
+    target: Sample | None
+    sampling: Sampling
+
+    def __getitem__(self, label: str) -> Sample:
+        return next(sample for sample in self.everything if sample.label == label)
+
+    @property
+    def outcomes(self) -> tuple[Sample, ...]:
+        """The two outcome samples, regime 1 first."""
+        return tuple(sample for sample in self.samples if sample.y is not None)
+
+    @property
+    def populations(self) -> tuple[Sample, ...]:
+        """The samples that were drawn from a regime's whole population."""
+        return tuple(sample for sample in self.samples if sample.share is None)
+
+    @property
+    def everything(self) -> tuple[Sample, ...]:
+        """All samples, the target last."""
+        return self.samples if self.target is None else (*self.samples, self.target)
+
+    @cached_property
+    def unstratified(self) -> Sampling:
+        """The sampling as the fit's own choices see it, so that strata never move an estimate."""
+        return replace(self.sampling, strata=None)
+
+    @property
+    def treating(self) -> set[int]:
+        """The signs of the regimes in which anyone is treated."""
+        return {s.sign for s in self.samples if s.d is not None and s.d.any()}
+
+    def rows_of(self, sample: Sample) -> slice:
+        """Return where a sample stands among the rows of all."""
+        start = sum(map(len, self.everything[: self.everything.index(sample)]))
+        return slice(start, start + len(sample))
+
+    def n_units(self, sample: Sample) -> int:
+        """Count a sample's independent units: its fewest clusters, or else its rows."""
+        ways = (codes[self.rows_of(sample)] for codes in self.sampling.clusters)
+        return min((int(np.count_nonzero(np.bincount(own))) for own in ways), default=len(sample))
+
+    def outcomes_of(self, sample: Sample) -> Sample:
+        """Return the outcome sample of the same regime."""
+        return next(other for other in self.outcomes if other.sign == sample.sign)
+
+    def population_of(self, sample: Sample) -> Sample:
+        """Return the sample that shows the population from which `sample` was drawn."""
+        return sample if sample.share is None else self.outcomes_of(sample)
+
+    def uptake_base(self, sample: Sample) -> Sample:
+        """Return the sample of the same regime's population that its uptake is measured against."""
+        measured = (s for s in self.populations if s.sign == sample.sign and s.d is not None)
+        return next(measured, self.outcomes_of(sample))
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One frame, and what it holds. A frame given as both outcomes and uptake is one part."""
+
+    label: str
+    frame: pd.DataFrame
+    sign: int
+    outcome: bool = False
+    treatment: bool = False
+    share: float | None = None
+    share_n: float | None = None
+
+    @property
+    def keys(self) -> list[str]:
+        """The names by which a dict of weights or clusters may refer to it, in order of rank."""
+        regime = self.label.split(".")[0]
+        return [self.label, *[f"{regime}.uptake"] * (self.outcome and self.treatment), regime]
+
+
+def _parts(name: str, regime: Any, sign: int, treatment: Any) -> list[_Part]:
+    if not isinstance(regime, Regime):
+        raise DataError(
+            f"{name} must be a Regime, not {type(regime).__name__}. Wrap its samples, as in "
+            "cc.Regime(outcomes, treated=..., share=...)."
+        )
+    label = f"{name}.outcomes"
+    outcomes = as_frame(regime.outcomes, label)
+    first = _Part(label, outcomes, sign, outcome=True)
+    if regime.uptake is not None:
+        if not isinstance(treatment, str):
+            raise DataError(f"{name} has uptake=, so treatment= must name its treatment column.")
+        uptake = as_frame(regime.uptake, f"{name}.uptake")
+        if uptake is outcomes or uptake.equals(outcomes):
+            return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
+        return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
+    if regime.treated is None:
+        if count := _count(outcomes, treatment, 1):
+            raise DataError(
+                f"{name} has neither treated= nor uptake=, which says that nobody was treated, "
+                f"but {treatment!r} is 1 in {rows_text(count)} of its outcomes. Pass uptake=."
+            )
+        return [first]
+    treated = as_frame(regime.treated, f"{name}.treated")
+    if count := _count(treated, treatment, 0):
+        raise DataError(
+            f"{name}.treated must hold treated people only, but {treatment!r} is 0 in "
+            f"{rows_text(count)}. Keep the treated rows, or pass the frame as uptake=."
+        )
+    share, share_n = regime.share, regime.share_n
+    return [first, _Part(f"{name}.treated", treated, sign, share=share, share_n=share_n)]
+
+
+def _count(frame: pd.DataFrame, treatment: Any, value: int) -> int:
+    """Count the rows of a 0/1 treatment column that have `value`, if the frame has one."""
+    column = frame.get(treatment) if isinstance(treatment, str) else None
+    if not isinstance(column, pd.Series) or not column.dropna().isin([0, 1, False, True]).all():
+        return 0
+    return int((column.dropna() == value).sum())
+
+
+def _share_out(argument: str, value: Any, parts: list[_Part]) -> list[Any]:
+    """Give each part its own `weights`, `cluster` or `strata`."""
+    example = f"{argument}={{{parts[0].label!r}: ...}}"
+    by_sample = f"pass a dict by sample, as in {example}, for {listing(p.label for p in parts)}"
+    if isinstance(value, Mapping):
+        known = [key for part in parts for key in part.keys]
+        for key in value:
+            if key not in known:
+                raise DataError(
+                    f"{argument} has the key {key!r}, but the samples are "
+                    f"{listing(part.label for part in parts)}.{suggestion(str(key), known)}"
+                )
+        return [next((value[key] for key in p.keys if key in value), None) for p in parts]
+    two_way = argument == "cluster" and isinstance(value, list | tuple) and 0 < len(value) <= 2
+    for own in value if two_way else [value]:
+        if isinstance(own, str):
+            lacking = [part.label for part in parts if own not in part.frame.columns]
+            if 0 < len(lacking) < len(parts):
+                raise DataError(
+                    f"There is no column {own!r} in {listing(lacking)}. Add it, or {by_sample}."
+                )
+        elif isinstance(own, pd.Series | pd.DataFrame):
+            for one, other in combinations(parts, 2):
+                if _labels_clash(one.frame, other.frame):
+                    raise DataError(
+                        f"{argument} is one Series, but {one.label} and {other.label} use the same "
+                        f"index labels for different rows. Name a column, or {by_sample}."
+                    )
+        elif own is not None:
+            # Samples end to end and the frame that they were cut from have the same length.
+            raise DataError(
+                "One array does not say which sample each of its values belongs to. Give "
+                f"{argument} as a column name or as a Series on the samples' index, or {by_sample}."
+            )
+    return [value] * len(parts)
+
+
+def _labels_clash(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Tell whether a label that both frames use stands for rows with different values."""
+    if one.index.nlevels != other.index.nlevels:
+        return False
+    one, other = (f.loc[~f.index.duplicated(), ~f.columns.duplicated()] for f in (one, other))
+    labels = one.index.intersection(other.index)[:_ROWS_COMPARED]
+    columns = one.columns.intersection(other.columns)
+    left, right = (frame.loc[labels, columns].astype(object) for frame in (one, other))
+    return len(labels) > 0 and (columns.empty or not left.equals(right))
+
+
+def read_data(
+    formula: FormulaParts,
+    regimes: tuple[Any, Any],
+    target: Any,
+    *,
+    treatment: Any,
+    treated: Any,
+    weights: Any,
+    cluster: Any,
+    strata: Any,
+    missing: str,
+    scope: Scope,
+) -> tuple[Design, Data]:
+    """Encode all samples alike. The data's samples are in the order of the design's."""
+    if formula.left is None:
+        raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
+    parts = _parts("regime1", regimes[0], 1, treatment) + _parts(
+        "regime0", regimes[1], -1, treatment
+    )
+    if treatment is not None and not any(part.treatment for part in parts):
+        raise DataError("treatment= names a column of uptake=, which neither regime has.")
+    if target is not None:
+        parts.append(_Part("target", as_frame(target, "target"), 0))
+    given = {"weights": weights, "cluster": cluster, "strata": strata}
+    shared = {argument: _share_out(argument, value, parts) for argument, value in given.items()}
+    sources = [
+        Source(
+            part.frame,
+            part.label,
+            numeric={"outcome": formula.left} if part.outcome else {},
+            binary={"treatment": treatment} if part.treatment else {},
+            **{argument: values[position] for argument, values in shared.items()},
+        )
+        for position, part in enumerate(parts)
+    ]
+    formulas = {"covariates": formula.right}
+    design = prepare(
+        sources, formulas, scope=scope, missing=missing, treated=treated, constant_ok=True
+    )
+    samples = [
+        Sample(
+            part.label,
+            part.sign,
+            rows.x["covariates"],
+            rows.weights,
+            y=rows.values.get("outcome"),
+            d=np.broadcast_to(1.0, len(rows.weights))
+            if part.share
+            else rows.values.get("treatment"),
+            share=part.share,
+            share_n=part.share_n,
+        )
+        for part, rows in zip(parts, design.samples, strict=True)
+    ]
+    _check_linked_strata(design, parts)
+    sampling = Sampling.of(design, [part.label for part in parts])
+    target_sample = None if target is None else samples.pop()
+    return design, Data(tuple(samples), target_sample, sampling)
+
+
+def _check_linked_strata(design: Design, parts: list[_Part]) -> None:
+    """Refuse strata for only one of two linked samples: they would cut each cluster in two."""
+    for (part, one), (partner, other) in permutations(zip(parts, design.samples, strict=True), 2):
+        if one.strata is None or other.strata is not None:
+            continue
+        if one.clusters is not None and other.clusters is not None:
+            count = len(np.intersect1d(one.clusters, other.clusters))
+            if count:
+                raise DataError(
+                    f"{part.label} and {partner.label} share {count:,} cluster ids, but only the "
+                    f"first has strata. Give {partner.label} its strata too."
+                )

@@ -1,0 +1,63 @@
+"""The folds, and the random rows that serve as kernel centres.
+
+Each is laid on an order of the rows that their values alone decide, so that neither the order in
+which they came nor the units of a column can change a result. The dealing is not the spine's,
+because a seed must keep giving the folds, and so the estimates, that it gave in release 0.1.0.
+"""
+
+from __future__ import annotations
+
+from itertools import compress
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.order import canonical_order, canonical_ranks
+from causalcombo.regimes.data import Data, Sample
+from causalcombo.regimes.pool import N_FOLDS, Pool
+
+
+def _ranks(sample: Sample) -> Array:
+    """Rank the rows, leaving to the last whatever depends on how a factor is coded."""
+    columns = list(sample.x.T[1:])
+    coded = [_is_code(column) for column in columns]
+    measured = [column for column, code in zip(columns, coded, strict=True) if not code]
+    keys = [key for key in (sample.y, *measured, sample.d, sample.weights) if key is not None]
+    ranks = canonical_ranks(keys)
+    if not any(coded) or np.bincount(ranks).max() == 1:
+        return ranks
+    cells = canonical_ranks(list(compress(columns, coded)))
+    return canonical_ranks([ranks, np.bincount(cells)[cells], cells])
+
+
+def _is_code(column: Array) -> bool:
+    """Tell whether a column has the two or three values of a dummy or a contrast."""
+    inner = column[(column > column.min()) & (column < column.max())]
+    return bool(np.all(inner == inner[:1]))
+
+
+def row_keys(data: Data) -> list[Array]:
+    """Return one key that ranks the rows of all samples end to end."""
+    return [np.concatenate([_ranks(s) + data.rows_of(s).start for s in data.everything])]
+
+
+def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
+    """Deal rows, or whole clusters, into folds; and pick up to `n_probes` rows of each outcome
+    sample, in random order."""
+    rng, keys, clusters = np.random.default_rng(seed), row_keys(data), data.sampling.coarsest
+    if clusters is not None:
+        order = canonical_order(keys, clusters)
+        fold_of_cluster = np.zeros(data.sampling.n_units(clusters), dtype=np.int8)
+        fold_of_cluster[order] = rng.permutation(len(order)) % N_FOLDS
+    folds, probes = {}, []
+    for sample in data.everything:
+        order = np.argsort(keys[0][data.rows_of(sample)])
+        if clusters is None:
+            fold = np.empty(len(sample), dtype=np.int8)
+            fold[order] = rng.permutation(len(sample)) % N_FOLDS
+        else:
+            fold = fold_of_cluster[clusters[data.rows_of(sample)]]
+        folds[sample.label] = tuple(np.flatnonzero(fold == k) for k in range(N_FOLDS))
+        if sample.y is not None:
+            probes.append(order[rng.choice(len(order), min(n_probes, len(order)), replace=False)])
+    return Pool(data, folds), probes
