@@ -242,18 +242,21 @@ _HEADLINE_ONLY = {"basis": "linear", "bandwidth": [share * 2**0.5 for share in (
 
 
 def _design_run(part: str, cell: Record, seed: int) -> Record:
-    design, banded = _DESIGNS[part][0][cell["design"]], part in _BANDED
+    design, banded = _DESIGNS[part][0][cell["design"]], part in _BANDED and seed % 5 == 0
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cc.CausalComboWarning)
         fit = design.fit(seed, cov_type=cell["errors"], **({} if banded else _HEADLINE_ONLY))
     lower, upper = fit.conf_int().iloc[0]
-    points = design.people[0](np.random.default_rng(seed), 100)
-    curve = fit.predict(points)
+    band = np.nan
+    if banded:
+        points = design.people[0](np.random.default_rng([seed, 1]), 100)
+        curve = fit.predict(points)
+        band = design.effect(points).between(curve.lower, curve.upper)[curve.supported].mean()
     return {
         "error": fit.effect - design.late,
         "se": fit.se,
         "covers": float(lower <= design.late <= upper),
-        "band": design.effect(points).between(curve.lower, curve.upper)[curve.supported].mean(),
+        "band": band,
         "signed": float("both ways" in " ".join(str(fit.summary()).split())),
         "warns": float(bool(caught)),
     }
@@ -275,8 +278,8 @@ def _design_part(part: str, options: Options, report: Report) -> None:
         f"The LATE's error and 95% interval with {subject}",
         digits=dict.fromkeys(table.columns[1:], 3),
         notes=[
-            "Band is the share of supported points that the curve's band covers, and signed the "
-            "share of fits that count a change of sign.",
+            "Signed is the share of fits that count a change of sign. Any band is the share of "
+            "supported points that the curve's band covers, in a random fifth of the runs.",
             *_failures(runs),
         ],
     )
