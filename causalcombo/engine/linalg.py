@@ -159,7 +159,8 @@ class Whitening:
     rotation: Array
 
     def __call__(self, x: Array) -> Array:
-        z = np.empty((len(x), self.rotation.shape[1]))
+        # Solvers scale rows by weights, which is much faster down contiguous columns.
+        z = np.empty((len(x), self.rotation.shape[1]), order="F")
         for rows in row_blocks(*x.shape):
             np.matmul(x[rows] - self.centre, self.rotation, out=z[rows])
         return z

@@ -21,18 +21,21 @@ class _Scaled:
 
     def __init__(self, objective: Objective, start: Array) -> None:
         self.objective = objective
-        self.point = start.copy()
-        self.parts = objective(start)
-        self.scale = float(np.abs(self.parts[2]).max())
+        parts = objective(start)
+        self.scale = float(np.abs(parts[2]).max())
+        self.point, self.parts = start.copy(), self._negated(parts)
 
     def __call__(self, point: Array) -> tuple[float, Array, Array]:
-        if not np.array_equal(point, self.point):
-            self.point, self.parts = point.copy(), self.objective(point)
-        value, gradient, hessian = (-part / self.scale for part in self.parts)
+        if (point != self.point).any():
+            self.point, self.parts = point.copy(), self._negated(self.objective(point))
+        return self.parts
+
+    def _negated(self, parts: tuple[float, Array, Array]) -> tuple[float, Array, Array]:
+        value, gradient, hessian = (np.divide(part, -self.scale) for part in parts)
         if not (np.isfinite(value) and np.isfinite(hessian).all()):
             # An overflow only means that the trial step was too long.
-            return np.inf, np.zeros_like(point), np.eye(len(point))
-        return float(value), np.asarray(gradient), np.asarray(hessian)
+            return np.inf, np.zeros_like(gradient), np.eye(len(gradient))
+        return float(value), gradient, hessian
 
 
 def maximise(objective: Objective, start: Array, *, ridge: Array | float = 0.0) -> Array | None:

@@ -62,14 +62,15 @@ def concentration(estimand: Estimand, t: Array, weights: Array) -> dict[str, Con
     return groups
 
 
-def _stages(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> Array:
+def _stages(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> list[Array]:
     """Each row's share in the two populations that balance compares, before and then after."""
+    first, second = sampling * t, sampling * (1 - t)
     if len(estimand.arms) == 2:
-        after = sampling * weights
-        shares = np.array([sampling * t, sampling * (1 - t), after * t, after * (1 - t)])
+        shares = [first, second, first * weights, second * weights]
     else:
-        shares = np.array([sampling, sampling * (1 - t), sampling, sampling * weights])
-    shares /= shares.sum(axis=1, keepdims=True)
+        shares = [first + second, second, first + second, second * weights]
+    for share in shares:
+        share /= share.sum()
     return shares
 
 
@@ -83,7 +84,7 @@ def _moments(x: Array, share: Array) -> tuple[Array, Array]:
     return anchor + moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 
 
-def _yardstick(estimand: Estimand, x: Array, shares: Array) -> Array:
+def _yardstick(estimand: Estimand, x: Array, shares: list[Array]) -> Array:
     """The one spread that serves both stages: the target group's, before weighting."""
     target = 0 if len(estimand.arms) == 1 else {1: 0, 0: 1, None: None}[estimand.target.group]
     own = np.zeros(x.shape[1]) if target is None else _moments(x, shares[target])[1]
@@ -157,7 +158,8 @@ def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[s
             # The design matrix lacks each factor's base level, which may be the worst.
             frame = sample.frame if sample.rows.kept.all() else sample.frame[sample.rows.kept]
             x, names = encoder.describe(frame)
-        gaps = (shares[::2] - shares[1::2]) @ x / _yardstick(estimand, x, shares)
+        gaps = np.array([(shares[j] - shares[j + 1]) @ x for j in (0, 2)])
+        gaps /= _yardstick(estimand, x, shares)
         parts += list(zip(names, *gaps, strict=True))
     far = min(max(_UNBALANCED, 1.5 * noise), _INEXCUSABLE)
     faulty = {

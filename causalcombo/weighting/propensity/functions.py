@@ -70,11 +70,14 @@ class Power(Weighting):
             # The closed form cancels to about p**(alpha + 1), so it needs some p that is not tiny.
             half, series = alpha % 1, np.zeros_like(p)
             for j in range(int(alpha), 0, -1):
-                series = (series + 1 / (j + half)) * p
+                series += 1 / (j + half)
+                series *= p
             if half:
                 root = np.sqrt(p)
                 series = root * (series + 2) - 2 * np.log1p(root)
-            return softplus(index) - series
+            # With max(index, 0) this makes up softplus(index), from the scores at hand.
+            series += np.log(np.maximum(p, q))
+            return np.maximum(index, 0.0) - series
         from scipy.special import digamma, hyp2f1
 
         loss = np.empty_like(p)
