@@ -1,6 +1,6 @@
 """The default `nawt` on seven observational studies, and on simulations built from them.
 
-    python benchmarks/studies.py [real] [ATT] [ATE] [sound] [--runs 500]
+    python benchmarks/studies.py [real] [ATT] [ATE] [sound] [sites] [--runs 500]
 
 A simulation keeps a study's covariates, and draws treatment and outcome from flexible models
 fitted to it, with a constant effect. So the logit that `nawt` fits is somewhat wrong, as in life.
@@ -236,10 +236,39 @@ def sound(runs: int) -> None:
     )
 
 
+def sites(runs: int) -> None:
+    """HC3 beside the true spread at alpha = 2 with a dummy for each site, where one step fails."""
+    designs: dict[str, tuple[int, int, bool, dict[str, Any]]] = {
+        "1,800 rows, 60 sites": (1800, 60, False, {}),
+        "600 rows, 24 sites": (600, 24, False, {}),
+        "1,000 rows, 30 sites, a skewed covariate": (1000, 30, True, {}),
+        "900 rows, 25 sites, the ATE": (900, 25, False, {"estimand": "ATE"}),
+        "900 rows, 25 sites, 60 clusters": (900, 25, False, {"cluster": "g"}),
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, (n, count, skewed, options) in designs.items():
+            rng, found = np.random.default_rng(0), []
+            for _ in range(runs):
+                x = rng.exponential(size=n) - 1 if skewed else rng.normal(size=n)
+                t = rng.random(n) < expit(0.5 * x)
+                data = pd.DataFrame({"x": x, "t": t, "y": t + x + rng.normal(size=n)})
+                data = data.assign(site=np.arange(n) % count, g=rng.integers(60, size=n))
+                fit, _ = attempt("t ~ x + C(site)", data, outcome="y", alpha=2, **options)
+                if fit is not None:
+                    lower, upper = fit.conf_int().iloc[0]
+                    found.append([fit.effect, fit.se, lower <= 1 <= upper])
+            effect, se, covers = np.transpose(found)
+            ratios = [f"{ratio:.2f}" for ratio in np.quantile(se, [0.5, 0.9]) / effect.std()]
+            yield [name, str(len(found)), *ratios, f"{100 * covers.mean():.0f}"]
+
+    show("Design | Fits | Median error / spread | 90th percentile | Covers", rows())
+
+
 def main() -> int:
     """Print the tables in Markdown; the exit status is 1 if a target is missed."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    every = ["real", "ATT", "ATE", "sound"]
+    every = ["real", "ATT", "ATE", "sound", "sites"]
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(every)}; by default all")
     parser.add_argument("--runs", type=int, default=500, help="samples for each study")
     given = parser.parse_args()
@@ -251,6 +280,8 @@ def main() -> int:
     met = [simulated(estimand, given.runs) for estimand in ("ATT", "ATE") if estimand in parts]
     if "sound" in parts:
         sound(given.runs)
+    if "sites" in parts:
+        sites(max(given.runs // 5, 2))
     return int(not all(met))
 
 

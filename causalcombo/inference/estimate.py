@@ -46,6 +46,8 @@ class Estimate:
         share: the change in the values for one standard error of it.
     exact
         Whether `leave_out` needs no check against refits.
+    tolerance
+        The factor by which refits must show that step's error to be off, before they replace it.
     covariates
         The design matrix, in any row order that matches the sampling's. It is only counted, to
         caution about leverage.
@@ -64,6 +66,7 @@ class Estimate:
     exact: bool = False
     covariates: Callable[[], Array] | None = None
     blame: Callable[[Array], str] = _rare_level
+    tolerance: float = 1.25
 
     @property
     def n_reported(self) -> int:

@@ -13,8 +13,8 @@ from causalcombo.inference.estimate import Blocks, Estimate, Index, unit_sums
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, spread
 
-# One step stands unless refits show its standard error to be off by more than this factor.
-_TOLERANCE = 1.25
+# Refits go on until the units not yet checked could be inflating the variance by only this share.
+_UNCHECKED = 0.2
 _MOST_REFITS = 100
 _REFITS_AT_A_TIME = 4
 # Without a Newton step of the estimator's own, units with this share of the variance are refitted.
@@ -44,7 +44,7 @@ def leave_one_out(
         exact = refit(units)
     else:
         plain = influence[:, 0] if clusters is None else np.bincount(clusters, influence[:, 0])
-        units, exact = _check(stepped, plain, refit)
+        units, exact = _check(stepped, plain, refit, estimate.tolerance)
     return (
         accumulate(partial(_replaced, blocks, len(stepped), units, exact)) if len(units) else found
     )
@@ -88,7 +88,7 @@ class _Refitter:
         return values[0] - values[1:]
 
 
-def _check(stepped: Array, plain: Array, refit: _Refitter) -> tuple[Array, Array]:
+def _check(stepped: Array, plain: Array, refit: _Refitter, tolerance: float) -> tuple[Array, Array]:
     """Refit the units that one step inflates most; give them only if that step was misleading.
 
     Under a loss that is not concave a row's leverage can be near one, and one step then goes
@@ -102,16 +102,16 @@ def _check(stepped: Array, plain: Array, refit: _Refitter) -> tuple[Array, Array
     excess = np.maximum(squares - (plain / scale) ** 2, 0.0)
     before = total = squares.sum()
     unchecked = excess.sum()
-    if unchecked < total * (1 - _TOLERANCE**-2):
+    if unchecked < total * (1 - tolerance**-2):
         return nothing, nothing
     order = np.argsort(-excess)[:_MOST_REFITS]
     parts, count = [], 0
-    while count < len(order) and unchecked > total * (1 - 1 / _TOLERANCE):
+    while count < len(order) and unchecked > total * _UNCHECKED:
         units = order[count : count + max(_REFITS_AT_A_TIME, count)]
         parts.append(refit(units))
         total += np.nansum((parts[-1][:, 0] / scale) ** 2 - squares[units])
         unchecked, count = unchecked - excess[units].sum(), count + len(units)
-    if _TOLERANCE**-2 < total / before < _TOLERANCE**2:
+    if tolerance**-2 < total / before < tolerance**2:
         return nothing, nothing
     return order[:count], np.vstack(parts)
 

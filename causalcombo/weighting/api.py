@@ -157,5 +157,6 @@ def nawt(
     fit = fit_or_refuse(spec, arrays, design, sampling)
     diagnostics = diagnose(fit, design, sampling)
     terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
-    inference = infer(fit.estimate(terms, blame), sampling, errors, normal=True)
+    estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
+    inference = infer(estimate, sampling, errors, normal=True)
     return make_result(fit, design, diagnostics, inference, errors.cov_type, data)

@@ -129,7 +129,9 @@ class Fit:
     def values(self) -> Array:
         return self._reported(self.means, (model.beta for model in self.models.values()))
 
-    def estimate(self, terms: Sequence[str], blame: Callable[[Array], str]) -> Estimate:
+    def estimate(
+        self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
+    ) -> Estimate:
         """The `values` for the spine. `terms` names the columns of the propensity's design."""
         data, system = self.data, self.system()
         means = [arm.arm.name for arm in self.arms]
@@ -138,6 +140,9 @@ class Fit:
         names = [self.spec.estimand.name, *means] if means else []
         names += list(compress(terms, self.overlap.columns)) * len(self.models)
         keys = [key for key in (data.y, data.t, data.x[:, 1:], data.weights) if key is not None]
+        # One step is conservative for a whole cluster, and errs badly only where the loss is not
+        # concave. Short of that it stands, so that a sound fit's error never depends on refits.
+        bent = self.spec.method.gmm or (self.spec.uses_alpha and any(self.alphas.values()))
         return replace(
             system.estimate(names, self.values, self._report[0] @ picked),
             refit=self.refit,
@@ -145,6 +150,7 @@ class Fit:
             reported=min(len(means), 1) + len(means),
             covariates=lambda: data.x,
             blame=blame,
+            tolerance=(1.5 if clustered else 1.25) if bent else 3.0,
         )
 
     def refit(self, counts: Array, rng: np.random.Generator | None = None) -> Array:

@@ -1,5 +1,7 @@
 """Overlap, missing outcomes, diagnostics, and the messages of nawt."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -181,6 +183,26 @@ def test_hc3_tracks_the_jackknife_and_uses_its_degrees_of_freedom():
         [fit.effect - half, fit.effect + half], rel=2e-3
     )
     assert fit.conf_int(fit.pvalues.iloc[0]).abs().min(axis=None) == approx(0, abs=1e-6)
+
+
+def test_hc3_is_refitted_where_one_step_overshoots():
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    errors = []
+    for _ in range(8):
+        x = rng.normal(size=600)
+        t = rng.logistic(size=600) < 0.5 * x
+        data = pd.DataFrame({"x": x, "t": t, "site": rows % 24, "y": x + rng.normal(size=600)})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", cc.CausalComboWarning)
+            errors.append(cc.nawt("t ~ x + C(site)", data, outcome="y", alpha=2).se)
+    # The estimate's spread is 0.11. One step alone gives errors of 0.37, 0.52 and 5.5 here.
+    assert 0.08 < min(errors) < max(errors) < 0.33
+
+
+def test_a_sound_clustered_fit_keeps_its_one_step_error():
+    data = cc.datasets.simulate_kang_schafer(clusters=40)
+    fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="cb", cluster="cluster")
+    assert fit.se == approx(0.178682717, rel=1e-6)  # from release 0.1.0
 
 
 def test_bootstrap_agrees_with_the_sandwich_and_gives_percentiles(data):
