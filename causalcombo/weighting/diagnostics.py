@@ -228,7 +228,7 @@ def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
     """Which alpha a model got, and why."""
     whose, paper = "" if model == "all" else f" for the {model} rows", f"the paper's {PAPER:g}"
     if choice.risks is None:
-        return f"alpha='auto' kept {paper}{whose}: its imbalance is small beside its noise."
+        return f"alpha='auto' kept {paper}{whose}: a screen of its weights shows no breakdown."
     reason = "no solution"
     if PAPER in choice.risks:
         times = choice.risks[PAPER] / min(choice.risks.values())
