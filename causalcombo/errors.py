@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -70,9 +72,22 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
+_SUBJECT: ContextVar[str] = ContextVar("subject", default="")
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what this thread's warnings are about, for as long as the block lasts."""
+    token = _SUBJECT.set(f"For {subject}: ")
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `CausalComboWarning` that points at the user's own line."""
-    warnings.warn(message, CausalComboWarning, stacklevel=caller_frame()[1])
+    warnings.warn(_SUBJECT.get() + message, CausalComboWarning, stacklevel=caller_frame()[1])
 
 
 class Notes:

@@ -2,6 +2,7 @@
 
 from causalcombo.combining.average import AverageResult
 from causalcombo.combining.combine import combine
+from causalcombo.combining.groups import by_groups
 from causalcombo.combining.joint import joint
 from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.pool import PooledResult, pool
@@ -17,6 +18,7 @@ __all__ = [
     "JointResult",
     "PooledResult",
     "Synthesis",
+    "by_groups",
     "combine",
     "joint",
     "pool",

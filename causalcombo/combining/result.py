@@ -95,7 +95,7 @@ class CombineResult(Result[Details]):
         return candidates.select([candidates.names.index(self.anchor)])
 
     def _summary(self, alpha: float) -> Summary:
-        facts = [("Anchor", self._details.anchor), ("Bias estimate", self._details.bias)]
+        facts = {"Anchor": self._details.anchor, "Bias estimate": self._details.bias}
         tables = [inference_table(self._inference, alpha), self._candidate_table()]
         return Summary(
             "Synthetic estimate", facts, tables, [*self._combination_notes(), *self._core.notes]

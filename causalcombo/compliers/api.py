@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from causalcombo.combining import by_groups
 from causalcombo.compliers.data import read_data
 from causalcombo.compliers.diagnostics import review
 from causalcombo.compliers.fit import fit
@@ -13,6 +14,7 @@ from causalcombo.design import Source, caller_scope
 from causalcombo.inference import read_errors
 
 
+@by_groups()
 def sce(
     formula: str,
     data: Any,
@@ -29,6 +31,7 @@ def sce(
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
+    by: Any = None,
     missing: str = "drop",
     n_boot: int = 500,
     seed: int = 0,
@@ -82,8 +85,11 @@ def sce(
         Cluster ids. Two of them give two-way clustering.
     strata : str, array or Series, optional
         Survey strata, within which clusters, or else rows, were sampled.
-    missing : {"drop", "raise"}
-        What to do about rows with a missing value in a column that is used.
+    by : str, array or Series, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
     n_boot : int
         Number of bootstrap draws, made within each arm. With 500, standard errors vary by about 3%
         from seed to seed; use 2,000 or more for figures that you publish.
@@ -136,7 +142,7 @@ def sce(
     spec = read_spec(candidates, anchor, bias, interval, errors)
     checked = read_data(
         formula,
-        Source(data, weights=weights, cluster=cluster, strata=strata),
+        Source(data, weights=weights, cluster=cluster, strata=strata, by=by),
         caller_scope(),
         treatment=treatment,
         instrument=instrument,

@@ -10,6 +10,7 @@ from causalcombo.design.arguments import (
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
 from causalcombo.design.frames import Rows, as_frame
+from causalcombo.design.groups import Group, find_groups
 from causalcombo.design.retained import Retained
 from causalcombo.design.samples import Design, Sample, Source, prepare
 from causalcombo.design.scopes import Scope, caller_scope
@@ -18,6 +19,7 @@ __all__ = [
     "Design",
     "Encoder",
     "FormulaParts",
+    "Group",
     "Retained",
     "Rows",
     "Sample",
@@ -30,6 +32,7 @@ __all__ = [
     "check_number",
     "check_resampling",
     "choose",
+    "find_groups",
     "parse_formula",
     "prepare",
     "right_side",

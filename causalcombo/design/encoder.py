@@ -24,6 +24,7 @@ from causalcombo.design.columns import (
 from causalcombo.design.expressions import Expression, Need
 from causalcombo.design.factors import Factor
 from causalcombo.design.frames import Rows, as_frame, get_column
+from causalcombo.design.gaps import LEVEL, Gaps, indicator
 from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
@@ -41,6 +42,8 @@ class Encoder:
         The matrix's columns, after `learn` has dropped the redundant ones into `dropped`.
     variables
         The frame's columns that the formula reads.
+    filled
+        The number of gaps in each of those that had any.
     """
 
     def __init__(
@@ -70,12 +73,24 @@ class Encoder:
     def learn(
         self, columns: Mapping[Need, Column], n: int, *, screen: bool = True, whole: bool = True
     ) -> Array:
-        """Fix the encoding on complete rows, and give their matrix.
+        """Fix the encoding, and give the rows' matrix. Any gaps are filled and marked.
 
         With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
         all those of one frame.
         """
-        values = {factor: factor.learn(columns, whole=whole) for factor in self.factors}
+        given = {need: columns[need] for need in self.needs}
+        self._gaps = Gaps.of(given)
+        columns = self._gaps.fill(given)
+        self.filled = {name: int(columns[indicator(name)].sum()) for name, _ in self._gaps.fills}
+        values = {factor: _learn(factor, columns, given, whole) for factor in self.factors}
+        # A factor that stands by itself has its own level for the gaps, and needs no other mark.
+        marked = {
+            f.needs[0][0] for f, *rest in self._terms if not rest and LEVEL in (f.levels or ())
+        }
+        for name in (name for name in self.filled if name not in marked):
+            mark = Factor(indicator(name)[0])
+            values[mark] = mark.learn(columns, whole=whole)
+            self.factors, self._terms = [*self.factors, mark], [*self._terms, (mark,)]
         self._examples = {need: columns[need][:0].copy() for need in self.needs}
         self._coded = _code(self._terms)
         widths = [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
@@ -115,7 +130,9 @@ class Encoder:
                     # The same instant has another hour and day in another zone.
                     column = column.tz_convert(zone) if getattr(column, "tz", None) else column
             columns[need] = column
-            kept &= ~is_missing(column)
+            if need not in self._gaps.fills:
+                kept &= ~is_missing(column)
+        columns = self._gaps.fill(columns)
         if not kept.all():
             columns = {need: column[kept] for need, column in columns.items()}
         values = {factor: factor.apply(columns) for factor in self.factors if kept.any()}
@@ -152,6 +169,21 @@ class Encoder:
             if set(factor.levels) <= set(self._examples[factor.needs[0]].categories)
             for name, level in zip(factor.names(False), factor.levels, strict=True)
         }
+
+
+def _learn(
+    factor: Factor, filled: Mapping[Need, Column], given: Mapping[Need, Column], whole: bool
+) -> Array:
+    """Fix a factor's encoding. Knots and centres come from observed numbers, not filled ones."""
+    numbers = [n for n in factor.needs if filled[n] is not given[n] and not n[1]]
+    numbers = [n for n in numbers if not isinstance(given[n], pd.Categorical)]
+    if numbers and factor.expression is not None:
+        seen = ~np.any([is_missing(given[need]) for need in numbers], axis=0)
+        if seen.any():
+            factor.learn({need: filled[need][seen] for need in factor.needs}, whole=False)
+            if factor.rowwise:
+                return factor.apply(filled)
+    return factor.learn(filled, whole=whole)
 
 
 def _code(terms: Sequence[tuple[Factor, ...]]) -> list[_Coded]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +27,8 @@ from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
 from causalcombo.design.formula import shape, tokenize
 from causalcombo.design.frames import Rows, as_frame, get_column, unknown_column, warn_if_shifted
+from causalcombo.design.gaps import ASSUMPTION, LEVEL, MISSING
+from causalcombo.design.groups import Group
 from causalcombo.design.roles import GROUPS, Variable, group_codes, read_weights, split_clusters
 from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array
@@ -38,7 +41,7 @@ class Source:
 
     A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
     variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
-    says that rows have already been dropped.
+    says that rows have already been dropped. With `by`, only that group's rows are used.
     """
 
     data: Any
@@ -51,6 +54,7 @@ class Source:
     strata: Any = None
     blocks: Any = None
     subset: bool = False
+    by: Group | None = None
 
 
 @dataclass(frozen=True)
@@ -103,7 +107,7 @@ def prepare(
     `treated` names the label that stands for 1 in the binary roles, which `constant_ok` allows
     to be all 0 or all 1. `screen` drops redundant columns, with a warning.
     """
-    refuse_missing = choose("missing", missing, ("drop", "raise")) == "raise"
+    missing = choose("missing", missing, MISSING)
     readers = [_Reader(source, formulas, scope) for source in sources]
     encoders = _encoders(readers, formulas, scope)
     needs = list(dict.fromkeys(need for encoder in encoders.values() for need in encoder.needs))
@@ -111,7 +115,7 @@ def prepare(
         readers[0].check_level_counts(encoder)
     for reader in readers:
         reader.check_roles(encoders)
-        reader.read(needs, refuse_missing)
+        reader.read(needs, missing)
     edges = np.cumsum([reader.rows.nobs for reader in readers])
     columns = {need: _pool(readers, need) for need in needs}
     whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
@@ -155,13 +159,14 @@ class _Reader:
         self.source, self.label = source, source.label
         given = {**source.numeric, **source.binary}
         given |= {"weights": source.weights, "strata": source.strata, "blocks": source.blocks}
+        given["by"] = source.by and source.by.by
         uses = [*formulas.values(), *given.values(), source.cluster]
         self.frame = as_frame(source.data, source.label, uses)
         if not len(self.frame):
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
         given |= split_clusters(source.cluster, self.frame)
-        labelled = {*source.binary, *GROUPS}
+        labelled = {*source.binary, *GROUPS, "by"}
         self.variables = {
             role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
             for role, value in given.items()
@@ -186,7 +191,7 @@ class _Reader:
         """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
         covariates = {name for encoder in encoders.values() for name in encoder.variables}
         for role, variable in self.variables.items():
-            if role in ("weights", *GROUPS) or not variable.columns:
+            if role in ("weights", "by", *GROUPS) or not variable.columns:
                 continue
             if variable.columns <= covariates:
                 raise DataError(
@@ -197,46 +202,56 @@ class _Reader:
                 if self.has(other) and self.variables[other].name == variable.name:
                     raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
 
-    def read(self, needs: Sequence[Need], refuse_missing: bool) -> None:
+    def read(self, needs: Sequence[Need], missing: str) -> None:
         """Read the covariates, and settle which rows are used."""
         self.columns: dict[Need, Column] = {}
-        gaps = {
-            v.name: v.missing for r, v in self.variables.items() if r not in self.source.optional
-        }
+        optional, by = {*self.source.optional, "by"}, self.source.by
+        gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
         for name, as_labels in needs:
             reader = read_labels if as_labels else read_values
             self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
-            gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
+            if missing != "indicator":
+                gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
         kept = np.ones(len(self.frame), dtype=bool)
         for gap in gaps.values():
             kept &= ~gap
-        n_missing = len(kept) - int(kept.sum())
+        inside = np.ones_like(kept) if by is None else by.rows(self.variables["by"])
+        if not (size := int(inside.sum())):
+            raise DataError(f"{self.label} has no rows of this group.")
+        gaps = gaps if by is None else {name: gap & inside for name, gap in gaps.items()}
+        n_missing = size - int((kept & inside).sum())
         self.gaps = listing(f"{name} {gap.sum():,}" for name, gap in gaps.items() if gap.any())
-        if n_missing == len(kept):
+        if n_missing == size:
             raise DataError(
                 f"No rows are left in {self.label}: each has a missing value ({self.gaps}). Fill "
                 "those columns or leave them out."
             )
-        if n_missing and refuse_missing:
+        if n_missing and missing == "raise":
             raise DataError(
                 f"{self.label} has missing values in {rows_text(n_missing)} ({self.gaps}). Fill "
                 "them, or pass missing='drop'."
             )
-        self.weights = np.ones(len(kept) - n_missing)
+        weights = np.ones(int(kept.sum()))
         if self.has("weights"):
             weights = read_weights(self.variables["weights"], kept)
-            if not weights.any():
-                raise DataError(f"No rows are left in {self.label}: all weights are zero.")
             kept[kept] = weights > 0
-            self.weights = weights[weights > 0] / weights[weights > 0].mean()
-        self.rows = Rows(self.frame.index, kept, n_missing, int((~kept).sum()) - n_missing)
+        # Terms for the outcome or treatment learn from every group, so as to mean one thing.
+        self._complete, self._own = kept, slice(None) if by is None else inside[kept]
+        weights = weights[weights > 0][self._own]
+        if not len(weights):
+            raise DataError(f"No rows are left in {self.label}: all weights are zero.")
+        self.weights = weights / weights.mean()
+        self.rows = Rows(
+            self.frame.index, kept & inside, n_missing, size - n_missing - len(weights)
+        )
 
     def labels(self, role: str) -> pd.Series:
-        return self.variables[role].labels(self.rows.kept)
+        labels = self.variables[role].labels(self._complete)
+        return labels if self.source.by is None else labels[self._own]
 
     def numeric_values(self) -> dict[str, Array]:
         roles = filter(self.has, self.source.numeric)
-        return {role: self.variables[role].numbers(self.rows.kept) for role in roles}
+        return {role: self.variables[role].numbers(self._complete)[self._own] for role in roles}
 
 
 def _encoders(
@@ -253,7 +268,7 @@ def _encoders(
         sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
         used = {name for _, columns in sources for name in columns}
         dot = [name for name in readers[0].frame.columns if name in shared - used]
-        for role in {v.role for v, columns in sources if not columns} - {"weights", *GROUPS}:
+        for role in {v.role for v, columns in sources if not columns} - {"weights", "by", *GROUPS}:
             warn(
                 f"The {role} is no column of the data, so '.' cannot leave out what it was made "
                 f"from. Check that none of these belongs to it: {listing(dot, 30)}."
@@ -298,7 +313,18 @@ def _notes(readers: Sequence[_Reader], encoders: Mapping[str, Encoder]) -> list[
         notes.append(
             f"Dropped as constant or collinear with earlier terms: {listing(dropped, 20)}."
         )
-        warn(notes[-1])
+        # It is no surprise of the column that makes the groups, or of gaps that come together.
+        by = [c for r in readers if r.has("by") for c in r.variables["by"].source_columns()]
+        expected = [
+            *(rf"(?<![\w.]){re.escape(c)}(?![\w.])" for c in by),
+            r"missing\(",
+            re.escape(LEVEL),
+        ]
+        if not all(re.search("|".join(expected), name) for name in dropped):
+            warn(notes[-1])
+    if filled := {name: n for encoder in encoders.values() for name, n in encoder.filled.items()}:
+        counts = listing((f"{name} {count:,}" for name, count in filled.items()), 20)
+        notes.append(f"Rows with missing covariates are kept, and marked ({counts}). {ASSUMPTION}")
     return list(dict.fromkeys(notes))
 
 

@@ -1,1 +1,1 @@
-"""Numerics on plain arrays: solvers, sandwich covariances and resampling. Knows no estimator."""
+"""Numerics on plain arrays: linear algebra, solvers and resampling. Knows no estimator."""

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.order import canonical_order, canonical_ranks  # noqa: F401
+from causalcombo.engine.order import canonical_order
 from causalcombo.engine.parallel import run_tasks
-from causalcombo.errors import EstimationError, warn
 
 Statistic: TypeAlias = Callable[[Array, np.random.Generator], Array]
 
 _BATCH_CELLS = 2**16
 _MOST_TASKS = 50
-TOLERATED_FAILURES = 0.05
 
 
 class Resampler:
     """Draws rows, or whole clusters, with replacement within strata.
 
-    `keys` are the data columns that identify a row (see `canonical_ranks`). `strata` holds a
+    `keys` are the data columns that identify a row (see `order.canonical_ranks`). `strata` holds a
     small non-negative integer per row; clusters that span several strata form one more.
     With `rescaled`, a stratum of n units gives n - 1 draws of weight n / (n - 1) (Rao and Wu), so
     that the variance is right however small the strata are.
@@ -83,23 +80,6 @@ class Resampler:
         return (np.concatenate(places) % n_folds).astype(np.int8)[self.units]
 
 
-@dataclass(frozen=True)
-class Draws:
-    """The statistic in each draw that succeeded, and how many did not."""
-
-    values: Array
-    failed: int
-
-    @property
-    def cov(self) -> Array:
-        return np.atleast_2d(np.cov(self.values, rowvar=False))
-
-    def describe(self) -> str:
-        """The count, as a summary shows it."""
-        total = len(self.values) + self.failed
-        return f"{total:,} ({self.failed:,} failed)" if self.failed else f"{total:,}"
-
-
 def draw_statistic(
     statistic: Statistic,
     resampler: Resampler,
@@ -143,35 +123,3 @@ def _run_batches(
                 for start in range(0, size, batch)
             ]
         )
-
-
-def keep_successes(values: Array) -> Draws:
-    """Drop and count the draws that hold a NaN, with a warning when they are many."""
-    good = np.isfinite(values).all(axis=1)
-    failed = int((~good).sum())
-    count = f"{failed:,} of {len(values):,} bootstrap draws could not be fitted"
-    remedy = (
-        "A rare level or a small group is the usual cause: simplify the model, or use a sandwich."
-    )
-    if good.sum() < max(2, len(values) / 2):
-        raise EstimationError(f"{count}, too many for a standard error. {remedy}")
-    if failed > TOLERATED_FAILURES * len(values):
-        warn(f"{count}; the standard error rests on the others and may be too small. {remedy}")
-    return Draws(values[good], failed)
-
-
-def bootstrap(
-    statistic: Statistic,
-    resampler: Resampler,
-    *,
-    n_boot: int,
-    seed: int,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Draws:
-    """Run the bootstrap; `statistic` marks a failed draw by a NaN in its row."""
-    return keep_successes(
-        draw_statistic(
-            statistic, resampler, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
-        )
-    )

@@ -39,7 +39,7 @@ def leave_one_out(
     refit = _Refitter(estimate, sampling, clusters)
     if estimate.leave_out is None:
         units = np.argsort(-np.abs(stepped))[:_MOST_REFITS]
-        if len(stepped) * _HEAVY > 1:
+        if len(stepped) > _MOST_REFITS:
             units = units[stepped[units] ** 2 > _HEAVY * (stepped @ stepped)]
         exact = refit(units)
     else:

@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from causalcombo.combining import by_groups
 from causalcombo.design import Design, caller_scope, parse_formula
 from causalcombo.errors import warn
 from causalcombo.inference import Inference, infer
 from causalcombo.regimes.checks import check_samples
-from causalcombo.regimes.data import read_data
+from causalcombo.regimes.data import frames_of, read_data
 from causalcombo.regimes.diagnostics import diagnose
 from causalcombo.regimes.fit import Fit, fit
 from causalcombo.regimes.regime import Regime
@@ -23,6 +24,7 @@ from causalcombo.report import Core
 Values: TypeAlias = float | Sequence[float]
 
 
+@by_groups(frames_of)
 def late_2rd(
     formula: str,
     regime1: Regime,
@@ -42,6 +44,7 @@ def late_2rd(
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
+    by: Any = None,
     missing: str = "drop",
     n_boot: int = 200,
     seed: int = 0,
@@ -94,8 +97,11 @@ def late_2rd(
         their common index, or a dict of names, arrays or Series with keys such as
         ``"regime1.outcomes"``, ``"regime0"`` and ``"target"``. One cluster id links rows across
         samples, and a list of two cluster variables gives two-way clustering.
-    missing : {"drop", "raise"}
-        What to do about rows with missing values.
+    by : str, optional
+        A column of every sample. Fit each group by itself, and return a `JointResult`.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
     n_boot : int
         Number of bootstrap draws.
     seed : int
@@ -160,6 +166,7 @@ def late_2rd(
         weights=weights,
         cluster=cluster,
         strata=strata,
+        by=by,
         missing=missing,
         scope=scope,
     )

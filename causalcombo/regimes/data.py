@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Design, FormulaParts, Scope, Source, as_frame, prepare
+from causalcombo.design import Design, FormulaParts, Group, Scope, Source, as_frame, prepare
 from causalcombo.design.arguments import listing, rows_text, suggestion
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -139,12 +139,17 @@ class _Part:
         return [self.label, *[f"{regime}.uptake"] * (self.outcome and self.treatment), regime]
 
 
-def _parts(name: str, regime: Any, sign: int, treatment: Any) -> list[_Part]:
+def _checked(name: str, regime: Any) -> Regime:
     if not isinstance(regime, Regime):
         raise DataError(
             f"{name} must be a Regime, not {type(regime).__name__}. Wrap its samples, as in "
             "cc.Regime(outcomes, treated=..., share=...)."
         )
+    return regime
+
+
+def _parts(name: str, regime: Any, sign: int, treatment: Any) -> list[_Part]:
+    regime = _checked(name, regime)
     label = f"{name}.outcomes"
     outcomes = as_frame(regime.outcomes, label)
     first = _Part(label, outcomes, sign, outcome=True)
@@ -228,6 +233,20 @@ def _labels_clash(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     return len(labels) > 0 and (columns.empty or not left.equals(right))
 
 
+def frames_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The frames in a call's arguments, in which ``by=`` finds its groups."""
+    frames = {"target": arguments.get("target")}
+    for name in ("regime1", "regime0"):
+        if getattr(regime := arguments[name], "share", None) is not None:
+            raise DataError(
+                f"The share of {name} is that of all its people, not of a group, so by= cannot "
+                "use it. Fit each group with its own share, and pass the fits to joint."
+            )
+        frames[f"{name}.outcomes"] = _checked(name, regime).outcomes
+        frames[f"{name}.uptake"] = None if regime.uptake is regime.outcomes else regime.uptake
+    return {name: frame for name, frame in frames.items() if frame is not None}
+
+
 def read_data(
     formula: FormulaParts,
     regimes: tuple[Any, Any],
@@ -238,6 +257,7 @@ def read_data(
     weights: Any,
     cluster: Any,
     strata: Any,
+    by: Group | None,
     missing: str,
     scope: Scope,
 ) -> tuple[Design, Data]:
@@ -257,6 +277,7 @@ def read_data(
         Source(
             part.frame,
             part.label,
+            by=by,
             numeric={"outcome": formula.left} if part.outcome else {},
             binary={"treatment": treatment} if part.treatment else {},
             **{argument: values[position] for argument, values in shared.items()},

@@ -42,7 +42,7 @@ def profile(
 
     def numbers(name: str) -> pd.Series | None:
         """Return a covariate's example values if it is a measurement, not a set of levels."""
-        values = pd.to_numeric(examples[name], errors="coerce")
+        values = pd.to_numeric(examples[name].dropna(), errors="coerce")
         few = values.isna().any() or values.nunique() <= _MOST_LEVELS
         return None if name in factors or few else values
 

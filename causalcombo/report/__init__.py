@@ -1,8 +1,7 @@
-"""What every result shares: inference, summaries, tables and the look of plots."""
+"""What every result shares: the base class, means, summaries, tables and the look of plots."""
 
 from causalcombo.report.compare import named_fits, table
 from causalcombo.report.formats import format_number
-from causalcombo.report.inference import Inference
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
@@ -11,7 +10,6 @@ from causalcombo.report.tables import Table
 __all__ = [
     "Core",
     "HasMeans",
-    "Inference",
     "Means",
     "RatioResult",
     "Result",

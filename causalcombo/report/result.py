@@ -83,7 +83,7 @@ class Result(Generic[Details]):
     _core: Core
     _details: Details
 
-    def __new__(cls, *fields: Any, **named: Any) -> Self:
+    def __new__(cls, *fields: Any) -> Self:
         if not fields:
             # Only the pickles of 0.1.0, which carry no version, make a result out of nothing.
             raise _other_version("0.1.0")
@@ -222,7 +222,7 @@ class Result(Generic[Details]):
         >>> bool(fit.t_test("ATT = 10").pvalue > 0.05)
         True
         """
-        return statsmodels_test(self._core.inference, "t_test", r_matrix, use_t=use_t)
+        return statsmodels_test(self._inference, "t_test", r_matrix, use_t=use_t)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
@@ -279,7 +279,7 @@ class Result(Generic[Details]):
 
     def _table_rows(self) -> dict[str, Any]:
         """What `table` can show below the estimates, by the keys of `compare.ROWS`."""
-        core, sampling = self._core, self._core.inference.sampling
+        core, sampling = self._core, self._inference.sampling
         counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
         rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
         return rows | {"clusters": counts or None, "cov_type": core.cov_type}

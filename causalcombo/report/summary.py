@@ -30,13 +30,13 @@ class Summary(Displayed):
     def __init__(
         self,
         title: str,
-        facts: Mapping[str, Any] | Sequence[tuple[str, Any]],
+        facts: Mapping[str, Any],
         tables: Sequence[Table],
         notes: Sequence[str] = (),
     ) -> None:
         self._title, self._tables = title, tuple(tables)
         self._notes = (*(note for table in tables for note in table._notes), *notes)
-        pairs = [(f"{k}:", format_number(v)) for k, v in dict(facts).items() if v is not None]
+        pairs = [(f"{k}:", format_number(v)) for k, v in facts.items() if v is not None]
         half = -(-len(pairs) // 2)
         self._facts = [
             [*left, *right]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from causalcombo.combining import by_groups
 from causalcombo.design import Source
 from causalcombo.inference import infer, read_errors
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
@@ -14,6 +15,7 @@ from causalcombo.weighting.result import NawtResult, make_result
 from causalcombo.weighting.spec import read_formulas, read_spec
 
 
+@by_groups()
 def nawt(
     formula: str,
     data: Any,
@@ -32,6 +34,7 @@ def nawt(
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
+    by: Any = None,
     missing: str = "drop",
     n_boot: int = 1000,
     seed: int = 0,
@@ -91,8 +94,11 @@ def nawt(
         two-way clustering.
     strata : str, array or Series, optional
         Survey strata, within which clusters, or else rows, were sampled.
-    missing : {"drop", "raise"}
-        What to do about rows with a missing value in a column that the fit uses.
+    by : str, array or Series, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
     n_boot : int, default 1000
         The number of bootstrap draws.
     seed : int, default 0
@@ -151,6 +157,7 @@ def nawt(
         weights=weights,
         cluster=cluster,
         strata=strata,
+        by=by,
     )
     arrays, design = read_data(spec, source, formulas, missing, treated)
     sampling = read_sampling(spec, arrays, design)

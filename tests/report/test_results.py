@@ -5,6 +5,7 @@ import pickle
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -191,3 +192,14 @@ def test_balance_and_candidate_tables_export_the_same_way(fits):
 def test_table_errors(fits, options, message):
     with pytest.raises(cc.DataError, match=message):
         cc.table(**{"fits": fits} | options)
+
+
+def test_a_pickle_of_another_version_says_so(fits, monkeypatch):
+    released = Path(__file__).parents[1] / "reference" / "combine_0.1.0.pickle"
+    with pytest.raises(cc.CausalComboError, match=r"written by causalcombo 0\.1\.0.*fit again"):
+        pickle.loads(released.read_bytes())
+    stored = [pickle.dumps(fit) for fit in fits]
+    monkeypatch.setattr("causalcombo.report.result.__version__", "9.0.0")
+    for each in stored:
+        with pytest.raises(cc.CausalComboError, match=rf"{cc.__version__}, and 9\.0\.0"):
+            pickle.loads(each)
