@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import causalcombo as cc
 from causalcombo.design import Source, parse_formula, prepare
 from causalcombo.design.terms import expand
-from tests.design.harness import make_trial
+from tests.design.harness import Estimator, make_trial
 
 TRIAL = make_trial(120).assign(kind=lambda t: np.where(t["w"] == 1, "a", "b"))
 
@@ -261,4 +261,38 @@ def test_cases_that_longer_runs_found(estimator, seed, has_answer):
 @pytest.mark.parametrize("estimator", [random_nawt, random_sce, random_late])
 @pytest.mark.parametrize("block", range(2 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))))
 def test_random_frames_give_finite_numbers_or_our_errors(estimator, block):
-    assert sum(fits_soundly(estimator, 100 * block + j) for j in range(100)) >= 5
+    # About half of these frames have no answer, so ordinary ones are held to more below.
+    assert sum(fits_soundly(estimator, 100 * block + j) for j in range(100)) >= 15
+
+
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+@pytest.mark.parametrize("name", ["nawt", "sce", "late_2rd"])
+def test_every_ordinary_random_frame_gives_the_true_effect(name):
+    errors = []
+    for seed in range(30 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
+        rng, n = np.random.default_rng(seed), 800
+        frame = pd.DataFrame(
+            {
+                "a": rng.normal(size=n) * 10.0 ** rng.integers(-8, 8),
+                "b": pd.Series(rng.integers(0, 3, n)).astype(rng.choice(["int8", "Int64", "str"])),
+                "c": pd.Series(rng.lognormal(0, 0.5, n)).mask(rng.random(n) < rng.choice([0, 0.1])),
+                "z": rng.random(n) < rng.choice([0.3, 0.5]),
+                **{"w": rng.uniform(1, 3, n), "g": rng.integers(40, size=n)},
+            }
+        )
+        driver = frame.a / frame.a.std()
+        frame["d"] = rng.logistic(size=n) < 0.4 * driver + 3 * frame.z - 1.5
+        frame["y"] = 2 * frame.d + driver + rng.normal(size=n)
+        right = " + ".join(["a", *rng.choice(["C(b)", "log(c)", "I(a^2)", "ns(c, 2)", "a:c"], 2)])
+        options = pick(
+            rng,
+            weights=[None, "w"],
+            cluster=[None, "g"],
+            cov_type=["HC0", "HC3", "bootstrap"],
+            missing=["drop", "indicator"],
+        )
+        options |= {} if name == "sce" else {"n_boot": 30}
+        result = Estimator(name)(frame, right, **options)
+        assert result.se < 0.5, seed
+        errors.append((result.effect - 2) / result.se)
+    assert np.abs(errors).max() < 4.5 and 0.6 < np.std(errors) < 1.4
