@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design.arguments import shorten
+from causalcombo.design.arguments import listing, shorten
 from causalcombo.design.columns import (
     MAX_COLUMNS,
     Column,
@@ -24,10 +24,31 @@ from causalcombo.errors import DataError
 
 @dataclass(frozen=True)
 class Categories:
-    """What ``C(...)`` returns: labels, and formulaic's contrasts to code them with."""
+    """What ``C(...)`` returns: labels, and formulaic's contrasts to code them with.
+
+    `ref` is the argument of ``relevel``, where R reads a number as a position and not a label.
+    """
 
     labels: Column
     contrasts: Any = None
+    ref: Any = None
+
+    def reference(self, term: str) -> Any:
+        """The level that the contrasts compare the others with, if there is one."""
+        levels = self.labels.remove_unused_categories().categories.tolist()
+        coding = self.coding(levels, term) if 1 < len(levels) <= MAX_COLUMNS else None
+        level = (
+            next((levels[j] for j in np.flatnonzero(~coding[0].any(axis=1))), None)
+            if coding
+            else None
+        )
+        if coding and self.ref in range(1, len(levels) + 1) and levels[int(self.ref) - 1] != level:
+            other = levels[int(self.ref) - 1]
+            raise DataError(
+                f"In {shorten(term)!r}, R would read {self.ref} as a position, and so as the level "
+                f"{other}. Put the level in quotes: ref='{level}' or ref='{other}'."
+            )
+        return level
 
     def coding(self, levels: list[Any], term: str) -> tuple[Array, list[str]] | None:
         """The contrast matrix, with a row for each level, and the names of its columns."""
@@ -40,7 +61,9 @@ class Categories:
             if not isinstance(contrasts, Contrasts):
                 contrasts = CustomContrasts(contrasts)
             elif type(contrasts) is TreatmentContrasts:
-                contrasts = TreatmentContrasts(match_label(contrasts.base, levels))
+                contrasts = TreatmentContrasts(base := match_label(contrasts.base, levels))
+                if np.isscalar(base) and base not in levels and contrasts != TreatmentContrasts():
+                    raise ValueError(f"name one of {listing(map(repr, levels))} as the reference")
             matrix = contrasts.get_coding_matrix(levels, reduced_rank=True)
             pattern = contrasts.get_factor_format(levels, reduced_rank=True)
             names = [pattern.format(name="", field=field) for field in matrix.columns]
@@ -55,7 +78,7 @@ def contrast(x: Any, contrasts: Any = None, *, levels: Any = None) -> Categories
     """``C``. It keeps a reference level that `x` already has, unless `levels` sets an order."""
     made = x if isinstance(x, Categories) else Categories(read_labels(pd.Series(x), ""))
     if levels is None:
-        return Categories(made.labels, made.contrasts if contrasts is None else contrasts)
+        return made if contrasts is None else Categories(made.labels, contrasts)
     found = made.labels.remove_unused_categories().categories
     levels = pd.Index([match_label(level, found) for level in levels], dtype=object)
     if left_out := [level for level in found if level not in levels]:
@@ -70,7 +93,7 @@ def treatment(reference: Any = None) -> Any:
 
 
 def relevel(x: Any, ref: Any) -> Categories:
-    return contrast(x, treatment(ref))
+    return Categories(contrast(x).labels, treatment(ref), ref)
 
 
 def factor(
@@ -83,7 +106,7 @@ def factor(
     column = made.labels.as_ordered() if ordered else made.labels
     if labels is not None:
         column = _labelled(column.codes, labels, len(column.categories), column.ordered)
-    return Categories(column, made.contrasts)
+    return Categories(column, made.contrasts, made.ref)
 
 
 def _labelled(codes: Array, labels: Any, count: int, ordered: bool) -> Column:

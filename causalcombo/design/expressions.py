@@ -28,8 +28,8 @@ _SPELLINGS = {
     r"\$": "Name a column alone, without its frame and $.",
     r"\bif\b": "Write ifelse(test, yes, no).",
     r"\[\s*,": "Use the whole term, or make its columns in the frame.",
+    r"(?<!:):(?!:)": "Write a range as seq(from, to), and a product as a * b.",
     r"%": "The operators between % signs are %in%, %% and %/%.",
-    r":": "Write a range as seq(from, to), and a product as a * b.",
     r"": "Check its operators, commas and quotes.",
 }
 

@@ -135,7 +135,6 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
     "range": lambda x, *to: (
         np.r_[np.min(x), np.max(x)] if np.ndim(x) else range(*map(int, (x, *to)))
     ),
-    "unique": lambda x: pd.unique(np.asarray(x)),
 }
 _UFUNCS = "sqrt exp expm1 log1p log2 log10 abs sign floor sin cos tan tanh trunc"
 _RENAMED = {"asinh": "arcsinh", "atan": "arctan", "ceiling": "ceil", "as.integer": "trunc"}
@@ -167,6 +166,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "ifelse": lambda test, yes, no: np.where(_truth(test), yes, no),
     "c": _combine,
+    "unique": lambda x, *, _state: _state.setdefault("value", pd.unique(np.asarray(x))),
     "as.logical": _truth,
     "Treatment": categories.treatment,
 }

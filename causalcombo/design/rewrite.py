@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping
 
 from causalcombo.design import functions
 from causalcombo.design.formula import NAME, QUOTED
+from causalcombo.errors import DataError
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _END = rf"(?:-?{_NUMBER}L?|[^\W\d]\w*(?![\w(.]))"
@@ -120,6 +121,17 @@ class Rewriter(ast.NodeTransformer):
         if alias in self.columns:
             self.needs[node.id] = (self.columns[alias], form == "labels")
         return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        call = node.value
+        if isinstance(call, ast.Call) and not any(isinstance(n, ast.List) for n in ast.walk(call)):
+            name = self.builtins.get(getattr(call.func, "id", ""))
+            if name in ("c", "quantile", "range", "seq", "unique"):
+                raise DataError(
+                    f"{name}(...)[...] would count from 1 in R and from 0 in Python. Ask for the "
+                    "value itself, as in quantile(x, 0.25) or max(x)."
+                )
+        return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = self.builtins.get(getattr(node.func, "id", ""))

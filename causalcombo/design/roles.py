@@ -13,7 +13,6 @@ import pandas as pd
 from causalcombo.design.arguments import rows_text, shorten
 from causalcombo.design.categories import Categories
 from causalcombo.design.columns import (
-    MAX_COLUMNS,
     Column,
     check_finite,
     is_missing,
@@ -118,11 +117,8 @@ class Variable:
             return self._series if kept.all() else self._series[kept]
         value = self._compute(kept)
         series = pd.Series(value.labels if isinstance(value, Categories) else value)
-        if isinstance(value, Categories) and value.contrasts is not None:
-            levels = value.labels.remove_unused_categories().categories.tolist()
-            coding = value.coding(levels, self.name) if 1 < len(levels) <= MAX_COLUMNS else None
-            for j in np.flatnonzero(~coding[0].any(axis=1))[:1] if coding else ():
-                series.attrs["reference"] = levels[j]
+        if isinstance(value, Categories) and (reference := value.reference(self.name)) is not None:
+            series.attrs["reference"] = reference
         if (absent := int(series.isna().sum())) > 0:
             raise DataError(f"The {self.role} {self.name!r} has no value in {rows_text(absent)}.")
         return series

@@ -29,6 +29,7 @@ Scope: TypeAlias = Mapping[str, Any]
 _ABOUT_MISSING = re.compile(
     r"(?:^|\.)(?:is\.na|isna|isnull|isnan|notna|notnull|fillna|nan_to_num)$"
 )
+_AS_OPERAND = r"(?:^|[-+*/^(<>%&|!{]|[<>]=)\s*T\b|\bT\s*[-+*/^<>%]"
 _ALWAYS = ("np", "pd", "TRUE", "FALSE", "Treatment", *functions.CONTRASTS)
 
 
@@ -83,6 +84,10 @@ class Binder:
                 if name in self._frame and (name == text or hasattr(pd.Series, parts[end])):
                     return self.column(name) + text[len(name) :]
         tail = text[len(head) :]
+        # R's T and F pass only as an argument's value or after ==. Elsewhere a column is missing.
+        bare = text in ("T", "F") and text not in scope
+        if bare and re.search(_AS_OPERAND.replace("T", text), self._term):
+            raise self._absent(text)
         if head in _ALWAYS or (text in functions.CONSTANTS and text not in scope):
             return _alias(self.builtins, "b", head) + tail
         if head in scope:

@@ -38,6 +38,12 @@ def _check_size(name: str, size: Any) -> None:
         raise too_many_columns(f"{name}(...)", f"{size:,}")
 
 
+def _pair(boundary: Any) -> list[float]:
+    if np.shape(boundary) != (2,):
+        raise ValueError("Boundary.knots= takes two numbers, as in c(0, 100)")
+    return sorted(boundary)
+
+
 def _knots(x: Array, count: int, knots: Any, low: float, high: float) -> Array:
     """Sorted inner knots: those given that lie in the range, or `count` quantiles."""
     if not (np.isfinite(x).all() and low < high):
@@ -73,7 +79,7 @@ def bs(
     x = np.asarray(x, dtype=float)
     if not _state:
         _check_size("bs", df)
-        given = (lower_bound, upper_bound) if Boundary_knots is None else sorted(Boundary_knots)
+        given = (lower_bound, upper_bound) if Boundary_knots is None else _pair(Boundary_knots)
         low, high = (x.min(), x.max())
         low, high = low if given[0] is None else given[0], high if given[1] is None else given[1]
         everywhere = Boundary_knots is None and extrapolation == "extend"
@@ -97,7 +103,7 @@ def ns(
     x = np.asarray(x, dtype=float)
     if "inner" not in _state:
         _check_size("ns", df)
-        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        low, high = (x.min(), x.max()) if Boundary_knots is None else _pair(Boundary_knots)
         count = max(int(df or 0) - 1 - intercept, 0)
         inner = _knots(x[(low <= x) & (x <= high)], count, knots, low, high)
         between = x[(low < x) & (x < high)]

@@ -28,7 +28,8 @@ SETTINGS = SimpleNamespace(edge=40)
         'C(arm, contr.treatment(base="placebo"))',
         "C(arm, contr.SAS)",
         'factor(arm, levels=c("placebo", "drug"))',
-        "relevel(control, ref=1)",
+        'relevel(control, ref="1")',
+        "C(control, Treatment(1))",
         'relevel(untreated, ref="yes")',
     ],
 )
@@ -46,7 +47,9 @@ def test_a_reference_level_must_exist_and_agree_with_treated(trial):
     with pytest.raises(cc.DataError, match="do not fit its levels"):
         cc.nawt("relevel(d, ref=2) ~ age", trial)
     with pytest.raises(cc.DataError, match="treated=1 is the reference level"):
-        cc.nawt("relevel(d, ref=1) ~ age", trial, treated=1)
+        cc.nawt("relevel(d, ref='1') ~ age", trial, treated=1)
+    with pytest.raises(cc.DataError, match="R would read 1 as a position"):
+        cc.nawt("relevel(factor(d), ref=1) ~ age", trial)
 
 
 def test_a_well_filled_third_level_is_not_called_missing(fit, trial):
@@ -176,6 +179,10 @@ def test_a_covariate_may_have_a_name_that_results_use(fit, trial, name):
         ("I(poly(age, 2)[, 1])", "whole term"),
         ("I(age %o% age)", "%in%, %% and %/%"),
         ("I(age:income)", r"a \* b"),
+        ("I(age > quantile(age)[2])", r"quantile\(x, 0.25\)"),
+        ("I(T * age)", "no column 'T'"),
+        ("ns(age, 3, Boundary.knots=5)", "two numbers"),
+        ("relevel(region, 2)", "name one of 'East'"),
         ("s(age)", r"ns\(x, 4\)"),
         ("Hmisc::cut2(age, g=3)", r"cut\(x, quantile"),
         ("offset(age)", "as a covariate"),
