@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.design.arguments import listing, shorten
 from causalcombo.design.columns import (
     MAX_COLUMNS,
+    OBJECT,
     Column,
     as_categorical,
     match_label,
@@ -80,7 +81,7 @@ def contrast(x: Any, contrasts: Any = None, *, levels: Any = None) -> Categories
     if levels is None:
         return made if contrasts is None else Categories(made.labels, contrasts)
     found = made.labels.remove_unused_categories().categories
-    levels = pd.Index([match_label(level, found) for level in levels], dtype=object)
+    levels = pd.Index([match_label(level, found) for level in levels], dtype=OBJECT)
     if left_out := [level for level in found if level not in levels]:
         raise ValueError(f"its levels leave out {left_out[0]!r}")
     return Categories(made.labels.set_categories(levels), contrasts)

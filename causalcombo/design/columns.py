@@ -23,6 +23,9 @@ from causalcombo.errors import DataError, warn
 Column: TypeAlias = Any
 
 MAX_COLUMNS = 2_000
+#: Given a Python type instead, pandas switches warnings off for a moment. Between threads, that
+#: moment can last for good.
+OBJECT, FLOAT = np.dtype(object), np.dtype(float)
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
@@ -60,13 +63,19 @@ def match_label(value: Any, known: Collection[Any]) -> Any:
     )
 
 
+def factorize(series: pd.Series) -> tuple[Array, Any]:
+    """``pandas.factorize``, which also switches warnings off when it gets a Series of integers."""
+    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
+    return pd.factorize(series.to_numpy() if plain else series)
+
+
 def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing) and the distinct values that they point to."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         used = series.array.remove_unused_categories()
         return used.codes, used.categories.tolist()
     try:
-        codes, values = pd.factorize(series)
+        codes, values = factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from None
     return codes, values.tolist()
@@ -76,7 +85,7 @@ def as_categorical(codes: Array, labels: list[Any], levels: list[Any], ordered: 
     """The column whose `codes` point to `labels`, with `levels` as its categories."""
     position = {level: j for j, level in enumerate(levels)}
     recode = np.array([*(position.get(label, -1) for label in labels), -1])
-    categories = pd.Index(levels, dtype=object, tupleize_cols=False)
+    categories = pd.Index(levels, dtype=OBJECT, tupleize_cols=False)
     return pd.Categorical.from_codes(recode[codes], categories=categories, ordered=ordered)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.design.columns import (
     MAX_COLUMNS,
+    OBJECT,
     Column,
     check_finite,
     is_missing,
@@ -71,12 +72,18 @@ class Encoder:
         self.dropped: list[str] = []
 
     def learn(
-        self, columns: Mapping[Need, Column], n: int, *, screen: bool = True, whole: bool = True
+        self,
+        columns: Mapping[Need, Column],
+        n: int,
+        *,
+        screen: bool = True,
+        whole: bool = True,
+        check_width: Callable[[int], None] | None = None,
     ) -> Array:
         """Fix the encoding, and give the rows' matrix. Any gaps are filled and marked.
 
         With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
-        all those of one frame.
+        all those of one frame. `check_width` is as in `prepare`.
         """
         given = {need: columns[need] for need in self.needs}
         self._gaps = Gaps.of(given)
@@ -104,6 +111,10 @@ class Encoder:
                 f"The formula has more columns ({total:,}) than the data has usable rows "
                 f"({n:,}).{blame} Use fewer terms."
             )
+        if check_width is not None:
+            # The levels of one factor are independent columns, whatever else is dropped.
+            alone = (f for f, *others in self._terms if f.levels is not None and not others)
+            check_width(max((len(factor.names(True)) for factor in alone), default=0))
         x, names = _build(self._coded, values, n)
         self._kept = independent_columns(x) if screen else np.ones(total, dtype=bool)
         self.names = list(compress(names, self._kept))
@@ -120,7 +131,7 @@ class Encoder:
                 known = example.categories.tolist()
                 column = read_labels(series, name, known)
                 new = [level for level in column.categories if level not in example.categories]
-                levels = pd.Index(known + new, dtype=object)
+                levels = pd.Index(known + new, dtype=OBJECT)
                 column = column.set_categories(levels, ordered=example.ordered)
             elif isinstance(example, np.ndarray):
                 column = require_numbers(read_values(series, name), name, "covariate")

@@ -14,7 +14,7 @@ import pandas as pd
 from causalcombo.design import functions
 from causalcombo.design.arguments import shorten
 from causalcombo.design.categories import Categories
-from causalcombo.design.columns import Column, read_labels, read_values
+from causalcombo.design.columns import FLOAT, Column, read_labels, read_values
 from causalcombo.design.rewrite import Rewriter, parse
 from causalcombo.design.scopes import Binder, Captured, Scope, frozen
 from causalcombo.engine.linalg import Array
@@ -150,7 +150,7 @@ class Expression:
             # A copy, since a function of the caller's might write to its argument.
             column = pd.Series(columns[need], name=need[0], copy=True)
             as_number = column.dtype == bool and not alias.endswith("__logical")
-            column = column.astype(float) if as_number else column
+            column = column.astype(FLOAT) if as_number else column
             names[alias] = Categories(column.array) if need[1] else column
         try:
             with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing, rows_text, shorten, suggestion
+from causalcombo.design.columns import OBJECT
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -87,7 +88,7 @@ def _from_narwhals(column: Any) -> pd.Series:
     exact = dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
     if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
         return pd.Series(column.to_numpy(), copy=False)
-    series = pd.Series(column.to_list(), dtype=object)
+    series = pd.Series(column.to_list(), dtype=OBJECT)
     if dtype == nw.Categorical and len(levels := series.dropna().unique()) > 2:
         # Other dictionaries list values as they first occur, so they count as text. But codes
         # for groups must not turn into numbers.
@@ -108,6 +109,12 @@ def _from_array(values: Any) -> pd.Series | None:
         values = sys.modules[library].chunked_array([values])
     column = nw.from_native(values, series_only=True, pass_through=True)
     return _from_narwhals(column) if isinstance(column, nw.Series) else None
+
+
+def same_frame(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether two results of `as_frame` are equal, and left the same columns unread."""
+    unread = one.attrs.get("unread") or "", other.attrs.get("unread") or ""
+    return one is other or (unread[0] == unread[1] and one.equals(other))
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:

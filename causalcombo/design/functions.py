@@ -15,7 +15,7 @@ import pandas as pd
 from causalcombo.design import categories, splines
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.categories import Categories
-from causalcombo.design.columns import TRUTH, match_label
+from causalcombo.design.columns import FLOAT, OBJECT, TRUTH, match_label
 from causalcombo.engine.linalg import Array
 
 
@@ -35,9 +35,9 @@ def number(value: Any) -> Any:
         value = value.cat.remove_unused_categories()
         if any(isinstance(level, str) for level in value.dtype.categories):
             raise TypeError(f"{value.name!r} holds labels, not numbers")
-        return value.astype(np.float64)
+        return value.astype(FLOAT)
     if isinstance(value, pd.Series | np.ndarray | np.generic) and value.dtype.kind in "biuf":
-        return value if value.dtype == np.float64 else value.astype(np.float64)
+        return value if value.dtype == np.float64 else value.astype(FLOAT)
     return value
 
 
@@ -73,7 +73,7 @@ def _compare(name: str, left: Any, right: Any) -> Any:
     sides = [_comparable(left, right), _comparable(right, left)]
     for j, side in enumerate(sides):
         if _is_factor(side) and name in ("Eq", "NotEq"):
-            sides[j] = side.astype(object)
+            sides[j] = side.astype(OBJECT)
         elif _is_factor(side) and not side.dtype.ordered:
             sides[j] = number(side)
         elif (

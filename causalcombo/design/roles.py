@@ -15,6 +15,7 @@ from causalcombo.design.categories import Categories
 from causalcombo.design.columns import (
     Column,
     check_finite,
+    factorize,
     is_missing,
     near_twins,
     read_labels,
@@ -79,13 +80,13 @@ class Variable:
         """The frame's columns behind the variable, even when it was passed by value."""
         if self.columns:
             return self.columns
-        head = self._series.iloc[:5].astype(str).tolist()
+        head = list(map(str, self._series.iloc[:5]))
         # Arithmetic keeps a Series' name, so the name also finds the source of earnings / 1000.
         return {self._series.name} & set(self._frame.columns) | {
             name
             for name, column in self._frame.items()
-            if column.iloc[:5].astype(str).tolist() == head
-            and np.array_equal(pd.factorize(column)[0], pd.factorize(self._series)[0])
+            if list(map(str, column.iloc[:5])) == head
+            and np.array_equal(factorize(column)[0], factorize(self._series)[0])
         }
 
     def _compute(self, kept: Array) -> Any:
@@ -176,7 +177,7 @@ def group_codes(
     """Number clusters or strata from 0, alike in every sample, and give the id of each code."""
     series: Sequence[pd.Series] = list(parts.values())
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
-        codes, ids = pd.factorize(pd.concat(series, ignore_index=True))
+        codes, ids = factorize(pd.concat(series, ignore_index=True))
         if ids.dtype.kind == "f" and np.abs(ids).max() >= 2 ** (24 if ids.dtype == "f4" else 53):
             warn(
                 f"The ids in {name!r} are floats too long to be exact, so different ones may have "

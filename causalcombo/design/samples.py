@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -101,11 +101,13 @@ def prepare(
     treated: Any = None,
     constant_ok: bool = False,
     screen: bool = True,
+    check_width: Callable[[int], None] | None = None,
 ) -> Design:
     """Drop incomplete rows, then learn one encoding of each formula from all the sources.
 
     `treated` names the label that stands for 1 in the binary roles, which `constant_ok` allows
-    to be all 0 or all 1. `screen` drops redundant columns, with a warning.
+    to be all 0 or all 1. `screen` drops redundant columns, with a warning. `check_width` may
+    refuse a design before its matrix is made: it gets a lower bound on the covariate columns.
     """
     missing = choose("missing", missing, MISSING)
     readers = [_Reader(source, formulas, scope) for source in sources]
@@ -120,7 +122,10 @@ def prepare(
     columns = {need: _pool(readers, need) for need in needs}
     whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
     matrices = {
-        role: np.split(encoder.learn(columns, edges[-1], screen=screen, whole=whole), edges[:-1])
+        role: np.split(
+            encoder.learn(columns, edges[-1], screen=screen, whole=whole, check_width=check_width),
+            edges[:-1],
+        )
         for role, encoder in encoders.items()
     }
     del columns

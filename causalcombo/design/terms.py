@@ -189,5 +189,5 @@ def fill(terms: Sequence[Sequence[str]], factors: Mapping[str, Sequence[Array]],
         formula=SimpleFormula(formula, _ordering="none"), ensure_full_rank=False, na_action="ignore"
     )
     context = {key: dict(enumerate(columns)) for key, columns in factors.items()}
-    matrix = PandasMaterializer(pd.DataFrame(index=range(n)), context).get_model_matrix(spec)
+    matrix = PandasMaterializer(pd.DataFrame(np.empty((n, 0))), context).get_model_matrix(spec)
     return np.require(matrix.to_numpy(dtype=float), requirements=["F", "W"])

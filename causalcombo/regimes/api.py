@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,9 +11,10 @@ import pandas as pd
 
 from causalcombo.combining import by_groups
 from causalcombo.design import Design, caller_scope, parse_formula
+from causalcombo.design.columns import OBJECT
 from causalcombo.errors import warn
 from causalcombo.inference import Inference, infer
-from causalcombo.regimes.checks import check_samples
+from causalcombo.regimes.checks import check_samples, check_width
 from causalcombo.regimes.data import frames_of, read_data
 from causalcombo.regimes.diagnostics import diagnose
 from causalcombo.regimes.fit import Fit, fit
@@ -169,6 +171,7 @@ def late_2rd(
         by=by,
         missing=missing,
         scope=scope,
+        check_width=partial(check_width, spec.basis),
     )
     check_samples(data, prepared, spec.basis, spec.design)
     fitted = fit(spec, data, prepared.encoders["covariates"].names)
@@ -183,7 +186,7 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
         warn(message)
     outcomes = [rows for rows in design.samples if "outcome" in rows.values]
     examples = [
-        rows.frame[encoder.variables].iloc[np.flatnonzero(rows.rows.kept)[probes]].astype(object)
+        rows.frame[encoder.variables].iloc[np.flatnonzero(rows.rows.kept)[probes]].astype(OBJECT)
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
     ]
     details = Details(

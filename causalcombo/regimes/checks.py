@@ -40,6 +40,15 @@ def _check_uptake(data: Data, stated: str | None) -> None:
         )
 
 
+def check_width(basis: str, count: int) -> None:
+    """Refuse a formula that has at least `count` columns, if the basis cannot take so many."""
+    if basis == "kernel" and count > _MOST_KERNEL_COLUMNS:
+        raise DataError(
+            f"The formula has at least {count:,} columns, and basis='kernel' takes at most "
+            f"{_MOST_KERNEL_COLUMNS}. Use fewer terms, or basis='linear'."
+        )
+
+
 def check_samples(data: Data, design: Design, basis: str, stated: str | None) -> None:
     """Refuse samples that contradict the `stated` design, or cannot give an honest estimate."""
     _check_uptake(data, stated)
@@ -51,11 +60,7 @@ def check_samples(data: Data, design: Design, basis: str, stated: str | None) ->
                 f"Each sample needs many {unit}s."
             )
     names = design.encoders["covariates"].names
-    if basis == "kernel" and len(names) - 1 > _MOST_KERNEL_COLUMNS:
-        raise DataError(
-            f"The formula has {len(names) - 1:,} columns, and basis='kernel' takes at most "
-            f"{_MOST_KERNEL_COLUMNS}. Use fewer terms, or basis='linear'."
-        )
+    check_width(basis, len(names) - 1)
     _check_outcome(data, design.names["outcome"])
     _check_overlap(data, design, strict=basis == "linear" or data.target is not None)
     if data.target is not None:
@@ -125,8 +130,8 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
     """
     encoder = design.encoders["covariates"]
     populations = [s for s in data.everything if (s.share is None if strict else s.y is not None)]
-    ranks = {sample: independent_columns(sample.x) for sample in populations}
-    short = [sample for sample in populations if not ranks[sample].all()]
+    # An absent level shows as an empty column, which is far quicker to find than a rank.
+    short = [s for s in populations if not (s.x.any(0).all() and independent_columns(s.x).all())]
     if not short:
         return
     counts = {}
@@ -148,7 +153,7 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
                     "from every sample, or merge the level."
                 )
     if strict:
-        where, lacking = short[0].label, ~ranks[short[0]]
+        where, lacking = short[0].label, ~independent_columns(short[0].x)
     else:
         where = "the outcome samples"
         lacking = ~independent_columns(np.vstack([sample.x for sample in data.outcomes]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, permutations
@@ -13,6 +13,8 @@ import pandas as pd
 
 from causalcombo.design import Design, FormulaParts, Group, Scope, Source, as_frame, prepare
 from causalcombo.design.arguments import listing, rows_text, suggestion
+from causalcombo.design.columns import OBJECT
+from causalcombo.design.frames import same_frame
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
@@ -148,16 +150,16 @@ def _checked(name: str, regime: Any) -> Regime:
     return regime
 
 
-def _parts(name: str, regime: Any, sign: int, treatment: Any) -> list[_Part]:
+def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -> list[_Part]:
     regime = _checked(name, regime)
     label = f"{name}.outcomes"
-    outcomes = as_frame(regime.outcomes, label)
+    outcomes = as_frame(regime.outcomes, label, uses)
     first = _Part(label, outcomes, sign, outcome=True)
     if regime.uptake is not None:
         if not isinstance(treatment, str):
             raise DataError(f"{name} has uptake=, so treatment= must name its treatment column.")
-        uptake = as_frame(regime.uptake, f"{name}.uptake")
-        if uptake is outcomes or uptake.equals(outcomes):
+        uptake = as_frame(regime.uptake, f"{name}.uptake", uses)
+        if same_frame(uptake, outcomes):
             return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
         return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
     if regime.treated is None:
@@ -167,7 +169,7 @@ def _parts(name: str, regime: Any, sign: int, treatment: Any) -> list[_Part]:
                 f"but {treatment!r} is 1 in {rows_text(count)} of its outcomes. Pass uptake=."
             )
         return [first]
-    treated = as_frame(regime.treated, f"{name}.treated")
+    treated = as_frame(regime.treated, f"{name}.treated", uses)
     if count := _count(treated, treatment, 0):
         raise DataError(
             f"{name}.treated must hold treated people only, but {treatment!r} is 0 in "
@@ -229,7 +231,7 @@ def _labels_clash(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     one, other = (f.loc[~f.index.duplicated(), ~f.columns.duplicated()] for f in (one, other))
     labels = one.index.intersection(other.index)[:_ROWS_COMPARED]
     columns = one.columns.intersection(other.columns)
-    left, right = (frame.loc[labels, columns].astype(object) for frame in (one, other))
+    left, right = (frame.loc[labels, columns].astype(OBJECT) for frame in (one, other))
     return len(labels) > 0 and (columns.empty or not left.equals(right))
 
 
@@ -260,18 +262,21 @@ def read_data(
     by: Group | None,
     missing: str,
     scope: Scope,
+    check_width: Callable[[int], None],
 ) -> tuple[Design, Data]:
     """Encode all samples alike. The data's samples are in the order of the design's."""
     if formula.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
-    parts = _parts("regime1", regimes[0], 1, treatment) + _parts(
-        "regime0", regimes[1], -1, treatment
-    )
+    given = {"weights": weights, "cluster": cluster, "strata": strata}
+    uses = [formula.left, formula.right, treatment, by and by.by]
+    for value in given.values():
+        uses += value.values() if isinstance(value, Mapping) else [value]
+    parts = _parts("regime1", regimes[0], 1, treatment, uses)
+    parts += _parts("regime0", regimes[1], -1, treatment, uses)
     if treatment is not None and not any(part.treatment for part in parts):
         raise DataError("treatment= names a column of uptake=, which neither regime has.")
     if target is not None:
-        parts.append(_Part("target", as_frame(target, "target"), 0))
-    given = {"weights": weights, "cluster": cluster, "strata": strata}
+        parts.append(_Part("target", as_frame(target, "target", uses), 0))
     shared = {argument: _share_out(argument, value, parts) for argument, value in given.items()}
     sources = [
         Source(
@@ -286,7 +291,13 @@ def read_data(
     ]
     formulas = {"covariates": formula.right}
     design = prepare(
-        sources, formulas, scope=scope, missing=missing, treated=treated, constant_ok=True
+        sources,
+        formulas,
+        scope=scope,
+        missing=missing,
+        treated=treated,
+        constant_ok=True,
+        check_width=check_width,
     )
     samples = [
         Sample(

@@ -101,7 +101,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
         report = np.vstack([report, np.eye(size)])
     statistic = Statistic(pool, headline, curve, scale, report)
     return Fit(
-        statistic.estimate(["LATE", *shown]),
+        statistic.estimate(["LATE", *("`LATE`" if name == "LATE" else name for name in shown)]),
         {label: slopes[: 1 + len(shown)] for label, slopes in statistic.by_share().items()},
         design,
         pool,

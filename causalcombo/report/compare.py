@@ -10,6 +10,7 @@ import pandas as pd
 
 from causalcombo.design import check_flag, check_integer, choose
 from causalcombo.design.arguments import suggestion
+from causalcombo.design.columns import OBJECT
 from causalcombo.errors import DataError
 from causalcombo.report.formats import format_number
 from causalcombo.report.result import Result
@@ -132,7 +133,7 @@ def named_fits(fits: Any, caller: str, pattern: str) -> dict[Hashable, Result[An
 def _estimate_rows(
     fits: list[Result], terms: Sequence[str] | None, digits: int | None, stars: bool
 ) -> list[tuple[str, list[str]]]:
-    tidy = [fit.tidy().astype({"term": str}).set_index("term") for fit in fits]
+    tidy = [fit.tidy().astype({"term": OBJECT}).set_index("term") for fit in fits]
     # Headline effects lead, whichever fit they come from.
     known = list(dict.fromkeys([*(t.index[0] for t in tidy), *(n for t in tidy for n in t.index)]))
     lines = []

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import causalcombo as cc
 from causalcombo.design import Source, prepare
-from tests.design.harness import Estimator, same
+from tests.design.harness import RIGHT, Estimator, same
 
 GRADES = ["none", "low", "mid", "high"]
 NUMBERS = "v + I(v^2) + C(v):a"
@@ -118,8 +118,12 @@ def test_a_lazy_frame_computes_only_what_is_used(name, trial):
         fit(lazy, "age + salry")
 
 
-def test_predict_computes_only_what_is_used(trial):
-    model = Estimator("late_2rd")(trial)
+def test_late_2rd_and_predict_compute_only_what_is_used(trial):
+    arms = [with_a_column_that_must_not_be_read(trial[trial["z"] == z]) for z in (1, 0)]
+    regimes = [cc.Regime(arm, uptake=arm) for arm in arms]
+    options = {"weights": {"regime1": "w", "regime0": "w"}, "cluster": "g", "basis": "linear"}
+    model = cc.late_2rd(f"y ~ {RIGHT}", *regimes, treatment="d", **options)
+    same(model, Estimator("late_2rd")(trial, **options))
     assert model.predict(with_a_column_that_must_not_be_read(trial)).equals(model.predict(trial))
 
 

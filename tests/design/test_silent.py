@@ -1,13 +1,13 @@
 """Terms that could change an answer without a word."""
 
 import pickle
-import sys
+import traceback
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import causalcombo as cc
@@ -143,24 +143,30 @@ def test_the_callers_own_cut_is_not_replaced(trial):
     )
 
 
-def test_fits_in_threads_leave_warnings_on(trial):
-    def run(_):
-        return cc.nawt("d ~ I(age^2) + log(income) + np.sqrt(age)", trial, outcome="y").effect
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas])
+def test_no_fit_switches_our_warnings_off_even_for_a_moment(fit, trial, library, monkeypatch):
+    # Filters are global, so in threads one fit would restore what another had just set.
+    right = "I(age^2) + np.log(income) + C(w) + I(region == 'East') + I(g > 9) / age"
+    data, add_filter, silenced = library(trial), warnings._add_filter, []
 
-    interval = sys.getswitchinterval()
-    run(0)
-    with warnings.catch_warnings():
-        before = list(warnings.filters)
-        sys.setswitchinterval(1e-5)
-        try:
-            with ThreadPoolExecutor(4) as pool:
-                assert len(set(pool.map(run, range(40)))) == 1
-        finally:
-            sys.setswitchinterval(interval)
-        assert warnings.filters == before
+    def record(action, message, category, *rest, **options):
+        if action == "ignore" and not message and issubclass(cc.CausalComboWarning, category):
+            silenced.append(traceback.format_stack(limit=8))
+        add_filter(action, message, category, *rest, **options)
+
+    fit(data, right, cluster="g")  # Imports may set filters.
+    monkeypatch.setattr(warnings, "_add_filter", record)
+    assert cc.table([fit(data, right, cluster="g")]).as_text()
+    assert silenced == []
 
 
-@pytest.mark.parametrize("name", ["Intercept", "ATT", "CACE"])
+def test_too_many_levels_for_a_kernel_are_refused_before_the_matrix(trial, monkeypatch):
+    monkeypatch.setattr("causalcombo.design.terms.fill", lambda *_: pytest.fail("it was filled"))
+    with pytest.raises(cc.DataError, match="at least 299 columns, and basis='kernel'"):
+        Estimator("late_2rd")(trial.assign(k=trial.index % 300), "age + C(k)", basis="kernel")
+
+
+@pytest.mark.parametrize("name", ["Intercept", "LATE", "ATT", "CACE"])
 def test_a_covariate_may_have_a_name_that_results_use(fit, trial, name):
     result = fit(trial.rename(columns={"age": name}), f"{name} + income")
     same(result, fit(trial, "age + income"))
