@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import Design, Scope, Source, as_frame, prepare, right_side
+from causalcombo.design import Design, Scope, Source, prepare, right_side
 from causalcombo.design.frames import get_column
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -69,7 +69,7 @@ def read_attrition(
         return prepare([source], formulas, scope=scope, **options), None
     terms = right_side(attrition, ROLE)
     columns = {role: name for role, name in source.binary.items() if isinstance(name, str)}
-    frame, binary, lacking = as_frame(source.data, source.label), dict(source.binary), []
+    frame, binary, lacking = source.frame([*formulas.values(), terms]), dict(source.binary), []
     for role, name in columns.items():
         if name not in frame.columns:
             continue

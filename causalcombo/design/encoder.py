@@ -75,6 +75,7 @@ class Encoder:
         self,
         columns: Mapping[Need, Column],
         n: int,
+        logical: Sequence[Need] = (),
         *,
         screen: bool = True,
         whole: bool = True,
@@ -83,11 +84,16 @@ class Encoder:
         """Fix the encoding, and give the rows' matrix. Any gaps are filled and marked.
 
         With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
-        all those of one frame. `check_width` is as in `prepare`.
+        all those of one frame. `check_width` is as in `prepare`. The `logical` columns were
+        given as truth values.
         """
         given = {need: columns[need] for need in self.needs}
         self._gaps = Gaps.of(given)
         columns = self._gaps.fill(given)
+        for need in given.keys() & logical:
+            if np.isin(columns[need], (0, 1)).all():
+                columns[need] = columns[need].astype(bool)
+                given[need] = given[need] if need in self._gaps.fills else columns[need]
         self.filled = {name: int(columns[indicator(name)].sum()) for name, _ in self._gaps.fills}
         values = {factor: _learn(factor, columns, given, whole) for factor in self.factors}
         # A factor that stands by itself has its own level for the gaps, and needs no other mark.

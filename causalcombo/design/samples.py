@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,6 +55,15 @@ class Source:
     blocks: Any = None
     subset: bool = False
     by: Group | None = None
+
+    def roles(self) -> dict[str, Any]:
+        """The per-row arguments, other than `cluster`."""
+        groups = {"strata": self.strata, "blocks": self.blocks, "by": self.by and self.by.by}
+        return {**self.numeric, **self.binary, "weights": self.weights, **groups}
+
+    def frame(self, formulas: Iterable[str]) -> pd.DataFrame:
+        """The data as pandas, with at least the columns that the roles and `formulas` name."""
+        return as_frame(self.data, self.label, [*formulas, *self.roles().values(), self.cluster])
 
 
 @dataclass(frozen=True)
@@ -121,11 +130,14 @@ def prepare(
     edges = np.cumsum([reader.rows.nobs for reader in readers])
     columns = {need: _pool(readers, need) for need in needs}
     whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
+    logical = [
+        need
+        for need, column in columns.items()
+        if isinstance(column, np.ndarray) and any(is_logical(r.frame[need[0]]) for r in readers)
+    ]
+    options: dict[str, Any] = {"screen": screen, "whole": whole, "check_width": check_width}
     matrices = {
-        role: np.split(
-            encoder.learn(columns, edges[-1], screen=screen, whole=whole, check_width=check_width),
-            edges[:-1],
-        )
+        role: np.split(encoder.learn(columns, edges[-1], logical, **options), edges[:-1])
         for role, encoder in encoders.items()
     }
     del columns
@@ -162,15 +174,11 @@ class _Reader:
 
     def __init__(self, source: Source, formulas: Mapping[str, str], scope: Scope) -> None:
         self.source, self.label = source, source.label
-        given = {**source.numeric, **source.binary}
-        given |= {"weights": source.weights, "strata": source.strata, "blocks": source.blocks}
-        given["by"] = source.by and source.by.by
-        uses = [*formulas.values(), *given.values(), source.cluster]
-        self.frame = as_frame(source.data, source.label, uses)
+        self.frame = source.frame(formulas.values())
         if not len(self.frame):
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
-        given |= split_clusters(source.cluster, self.frame)
+        given = source.roles() | split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *GROUPS, "by"}
         self.variables = {
             role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
@@ -293,9 +301,7 @@ def _pool(readers: Sequence[_Reader], need: Need) -> Column:
     kept = [reader.rows.kept for reader in readers]
     parts = [part if rows.all() else part[rows] for part, rows in zip(parts, kept, strict=True)]
     if not isinstance(parts[0], pd.Categorical):
-        column = join(parts, name)
-        logical = any(map(is_logical, given)) and np.isin(column, (0, 1)).all()
-        return column.astype(bool) if logical else column
+        return join(parts, name)
     column = join(parts, name)
     declared = all(isinstance(series.dtype, pd.CategoricalDtype) for series in given)
     check_labels(column, name, declared=declared, as_labels=need[1])

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
@@ -128,10 +129,12 @@ def test_late_2rd_and_predict_compute_only_what_is_used(trial):
 
 
 def test_a_lazy_series_is_refused_in_our_words(trial):
-    import dask.dataframe as dd
+    lazy = [pl.col("y"), pl.from_pandas(trial).lazy().select("y")]
+    with suppress(ImportError):  # The frames of older Dask versions need another package.
+        import dask.dataframe as dd
 
-    lazy = pl.from_pandas(trial).lazy().select("y")
-    for values in (dd.from_pandas(trial, 2)["y"], pl.col("y"), lazy):
+        lazy.append(dd.from_pandas(trial, 2)["y"])
+    for values in lazy:
         for role in ("outcome", "weights", "cluster"):
             with pytest.raises(cc.DataError, match=f"{role} must be .* not a lazy"):
                 cc.nawt("d ~ age", trial, **{role: values})

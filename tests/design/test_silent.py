@@ -66,6 +66,12 @@ def test_a_logical_has_a_slope_for_each_group(fit, trial, words):
     same(fit(trial, "I(w > 1) / age"), expected)
 
 
+def test_a_logical_with_filled_gaps_has_a_slope_for_each_group(trial):
+    trial["k"] = (trial["w"] > 1).astype("boolean").mask(trial.index < 40)
+    design = prepare([Source(trial)], {"x": "k / age"}, scope={}, missing="indicator")
+    assert design.encoders["x"].names[1:] == ["k", "k[False]:age", "k[True]:age", "missing(k)"]
+
+
 def test_codes_that_differ_only_in_trailing_zeros_stay_apart(trial):
     trial["code"] = np.array(["", "17.0", "17.00", "23"])[trial["w"]]
     parts = trial, trial[trial["w"] == 2]
