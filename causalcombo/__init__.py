@@ -11,7 +11,7 @@ from causalcombo.combining import (
     joint,
     pool,
 )
-from causalcombo.compliers import SceResult, sce
+from causalcombo.compliers import SceResult, SceSensitivity, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
@@ -32,6 +32,7 @@ __all__ = [
     "Regime",
     "Result",
     "SceResult",
+    "SceSensitivity",
     "__version__",
     "combine",
     "datasets",

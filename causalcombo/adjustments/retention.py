@@ -11,9 +11,9 @@ import numpy as np
 from causalcombo.adjustments.attrition import Attrition
 from causalcombo.engine.linalg import Array, effective_size, independent_columns, whiten
 from causalcombo.engine.logit import LimitFit, LimitLogit, probability
-from causalcombo.engine.regression import HeldOut
+from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.errors import EstimationError, Notes
-from causalcombo.inference import Equation
+from causalcombo.inference import Equation, Sampling, covariance
 
 _LEAST_EFFECTIVE_SHARE = 0.25
 
@@ -72,13 +72,14 @@ class RetentionModel:
     def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
         """Each row's influence on an estimate by way of this model; with `held`, HC3's value.
 
-        `direct` is the estimate's derivative in the logarithm of each row's factor.
+        `direct` is the estimate's derivative in the logarithm of each row's factor, or has a row
+        of those for each of several estimates.
         """
-        values, chance = np.zeros(len(direct)), self.full.chance[0]
+        values, chance = np.zeros(direct.shape), self.full.chance[0]
         for rows, logit in self._parts:
-            gradient = (direct[rows] * (chance[rows] - 1)) @ logit.x
+            gradient = (direct[..., rows] * (chance[rows] - 1)) @ logit.x
             own = held and held.among(rows)
-            values[rows] = logit.influence(self._weights[rows], chance[rows], gradient, own)
+            values[..., rows] = logit.influence(self._weights[rows], chance[rows], gradient, own)
         return values
 
     def equation(self, name: str) -> tuple[Equation, Array] | None:
@@ -112,6 +113,25 @@ class RetentionModel:
     def stranded(self) -> Array:
         """Marks the lost rows that no observed row resembles, so that no weights stand for them."""
         return self._certain & ~self.attrition.observed
+
+    def balance(self, sampling: Sampling) -> float:
+        """The p-value for the weights' making each arm's observed rows like all its rows in `x`.
+
+        A small one says that the logit has the wrong shape.
+        """
+        from scipy.special import chdtrc
+
+        attrition, weights = self.attrition, self._weights
+        x = whiten(attrition.x[:, independent_columns(attrition.x)], weights)[0].T[1:]
+        excess, pvalues = weights * (self.full.factors[0] - 1), []
+        for arm in np.unique(attrition.arms[~attrition.observed]):
+            own = attrition.arms == arm
+            centred = own * (x - np.average(x, axis=1, weights=weights * own)[:, None])
+            rows = (centred * excess + self.influence(centred * (excess + weights))).T
+            variances = np.diag(covariance(rows.__getitem__, len(x), sampling))
+            varies = variances > 1e3 * COLLINEAR * weights.sum()
+            pvalues += list(chdtrc(1, (centred @ excess)[varies] ** 2 / variances[varies]))
+        return float(min(1.0, len(pvalues) * min(pvalues))) if pvalues else 1.0
 
     def review(self, notes: Notes, groups: Sequence[str], consequence: str) -> None:
         """Remark on the weights. `groups` names the arms' rows, as in ``"control"``.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.result import Combination, CombineResult
-from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, synthesize
+from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, read_max_risk, synthesize
 from causalcombo.design import choose
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -24,7 +24,13 @@ _ROUNDING = 1e-6
 
 
 def combine(
-    estimates: Any, cov: Any = None, *, anchor: Any, bias: str = "raw", interval: str = "auto"
+    estimates: Any,
+    cov: Any = None,
+    *,
+    anchor: Any,
+    bias: str = "raw",
+    interval: str = "auto",
+    max_risk: float | None = None,
 ) -> CombineResult:
     """Average estimates of one quantity so as to minimise estimated mean squared error.
 
@@ -48,6 +54,9 @@ def combine(
         adds the squared distance between the result and the anchor to the anchor's variance. It
         is a little longer and covers more reliably, above all with few estimates. It is always
         used for a joint result.
+    max_risk : float, optional
+        Limits the move from the anchor, so that whatever the biases are, the mean squared error
+        stays within this multiple of the anchor's, such as 1.05. The interval is then widened.
 
     Returns
     -------
@@ -77,7 +86,9 @@ def combine(
     anchor = str(anchor) if str(anchor) in names else choose("anchor", anchor, names)
     position = names.index(anchor)
     matrix = _check_covariance(matrix, names, position)
-    synthesis = synthesize(values, matrix, position, bias, interval)
+    synthesis = synthesize(
+        values, matrix, position, bias, interval, max_risk=read_max_risk(max_risk)
+    )
     combination = Combination(replace(candidates, cov=matrix), synthesis, anchor, bias)
     core = replace(given, inference=combination.inference("effect"), method=combination.method)
     return CombineResult(core, combination)

@@ -34,6 +34,11 @@ class Match:
 def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
     """Match on cluster ids if every fit has them, and otherwise on the index."""
     each = list(samplings.values())
+    if any(sampling.stated is not None for sampling in each):
+        found = match({name: s.stated or s for name, s in samplings.items()}, trust_index)
+        if found.places[1:]:
+            return found
+        return Match([_through_blocks(each, found.places[0])], found.description)
     kinds = {name: _kind(sampling) for name, sampling in samplings.items()}
     if len(set(kinds.values())) == 1 and each[0].clusters:
         places = [
@@ -53,6 +58,25 @@ def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
         "on one footing. Give all fits the same cluster= and strata=, or pass independent=True if "
         "they share no people and no clusters."
     )
+
+
+def _through_blocks(each: list[Sampling], places: list[Array]) -> list[Array]:
+    """From the places of the stated units to those of the fits' own, in which small blocks are one.
+
+    Units that any fit joins in a block count as one for all.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    starts = np.cumsum([max(map(np.max, places)) + 1, *(s.n_units(s.coarsest) for s in each)])
+    stated, own = [], []
+    for sampling, place, start in zip(each, places, starts, strict=False):
+        given, units = (sampling.stated or sampling).coarsest, sampling.coarsest
+        stated.append(place if given is None else place[given])
+        own.append(start + (np.arange(len(sampling)) if units is None else units))
+    ends = np.concatenate(stated), np.concatenate(own)
+    links = csr_array((np.ones(len(ends[0])), ends), shape=(starts[-1], starts[-1]))
+    return np.split(connected_components(links, directed=False)[1], starts[:-1])[1:]
 
 
 def _kind(sampling: Sampling) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.combining import plots
-from causalcombo.combining.synthesis import ANCHOR, PLUG_IN, WIDENED, Synthesis
+from causalcombo.combining.synthesis import ANCHOR, PLUG_IN, WIDENED, Synthesis, longest_move
 from causalcombo.inference import Inference
 from causalcombo.report import Result, Summary, Table, inference_table
 
@@ -114,6 +114,12 @@ class CombineResult(Result[Details]):
             f"Biases are measured from the anchor, {self.anchor}, which is presumed unbiased. "
             + _ERROR_RULES[self._details.synthesis.error_rule]
         ]
+        if (risk := self._details.synthesis.max_risk) is not None:
+            notes.append(
+                f"max_risk={risk:g} keeps the estimate within {longest_move(risk):.2f} of the "
+                "anchor's standard errors of it; "
+                + ("that limit binds." if self._details.synthesis.limited else "it lies nearer.")
+            )
         names, copies = self._details.candidates.names, self._details.synthesis.duplicate_of
         if copies:
             pairs = ", ".join(f"{names[copy]} = {names[kept]}" for copy, kept in copies.items())

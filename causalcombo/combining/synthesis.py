@@ -6,11 +6,13 @@ paper's theta_0 (Agniel, Han and Cefalu, sections 3 and 4).
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from causalcombo.design import check_number
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 
@@ -35,6 +37,23 @@ class Synthesis:
     bias: Array
     duplicate_of: dict[int, int]
     error_rule: str
+    max_risk: float | None = None
+    limited: bool = False
+
+
+def read_max_risk(max_risk: Any) -> float | None:
+    """Check that argument."""
+    return None if max_risk is None else check_number("max_risk", max_risk, 1.0)
+
+
+def longest_move(max_risk: float) -> float:
+    """How many of its standard errors the estimate may lie from the anchor.
+
+    By Stein's identity a move ``s`` adds ``E[s^2 - 2 s']`` to the risk, where ``s'`` is its slope
+    against the anchor's error. The move fades like ``1 / t`` in the standardised distance ``t``,
+    so ``-s'`` is at most ``s^2``, and a move cut off at ``c`` adds at most ``3 c^2``.
+    """
+    return float(np.sqrt((max_risk - 1) / 3))
 
 
 def raw_bias(estimates: Array, cov: Array, anchor: int) -> Array:
@@ -45,7 +64,7 @@ def raw_bias(estimates: Array, cov: Array, anchor: int) -> Array:
 def shrunk_bias(estimates: Array, cov: Array, anchor: int) -> Array:
     """Distances from the anchor, pulled toward zero the more they look like noise."""
     distance = raw_bias(estimates, cov, anchor)
-    spread = np.maximum(np.diag(_cov_of_distances(cov, anchor)), 0.0) + distance**2
+    spread = np.maximum(np.diag(cov_of_distances(cov, anchor)), 0.0) + distance**2
     return distance * distance**2 / np.where(spread > 0, spread, 1.0)
 
 
@@ -58,18 +77,27 @@ BIAS_RULES: dict[str, Callable[[Array, Array, int], Array]] = {
 
 
 def synthesize(
-    estimates: Array, cov: Array, anchor: int, bias: str, interval: str, halves: Array | None = None
+    estimates: Array,
+    cov: Array,
+    anchor: int,
+    bias: str,
+    interval: str,
+    halves: Array | None = None,
+    *,
+    max_risk: float | None = None,
+    barred: Collection[int] = (),
 ) -> Synthesis:
     """Weight the candidates (eq. 15) and give the result a standard error.
 
     ``halves`` has shape (splits, 2, candidates) and holds the estimates from both halves of
-    each sample split; ``bias="split"`` needs it.
+    each sample split; ``bias="split"`` needs it. The candidates at `barred` get no weight.
     """
     # In units of the anchor's error, every tolerance below is free of the outcome's units.
     origin, unit = float(estimates[anchor]), float(np.sqrt(cov[anchor, anchor]))
     distance, cov = (estimates - origin) / unit, cov / unit / unit
-    duplicate_of = _find_duplicates(distance, cov, anchor)
-    kept = [anchor, *(j for j in range(len(distance)) if j != anchor and j not in duplicate_of)]
+    others = [j for j in range(len(distance)) if j != anchor and j not in barred]
+    duplicate_of = _find_duplicates(distance, cov, anchor, others)
+    kept = [anchor, *(j for j in others if j not in duplicate_of)]
     kept_cov = cov[np.ix_(kept, kept)]
     root = _square_root(kept_cov)
     rule = BIAS_RULES[bias]
@@ -87,8 +115,14 @@ def synthesize(
         weights[kept] = crossed.mean(axis=(0, 1))
         shift = float((crossed * halves).sum(axis=2).mean()) if len(kept) > 1 else 0.0
 
-    # Eq. 17 is derived for raw differences, and its interval is too short for the other rules.
-    plug_in = bias == "raw" and interval == "auto"
+    reach = np.inf if max_risk is None else longest_move(max_risk)
+    if limited := abs(shift) > reach:
+        weights *= reach / abs(shift)
+        weights[anchor] += 1 - reach / abs(shift)
+        shift = float(np.copysign(reach, shift))
+
+    # Eq. 17 is derived for raw differences and a free move; its interval is too short otherwise.
+    plug_in = bias == "raw" and interval == "auto" and max_risk is None
     variance, error_rule = _variance(distance[kept], kept_cov, shift, plug_in)
     return Synthesis(
         effect=origin + unit * shift,
@@ -97,6 +131,8 @@ def synthesize(
         bias=unit * rule(distance, cov, anchor),
         duplicate_of=duplicate_of,
         error_rule=error_rule,
+        max_risk=max_risk,
+        limited=limited,
     )
 
 
@@ -159,7 +195,7 @@ def _variance(distance: Array, cov: Array, shift: float, plug_in: bool) -> tuple
         return 1.0, ANCHOR
     if not plug_in:
         return widened
-    values, vectors = np.linalg.eigh(_cov_of_distances(cov, 0)[1:, 1:])
+    values, vectors = np.linalg.eigh(cov_of_distances(cov, 0)[1:, 1:])
     varies = values > max(NEGLIGIBLE, 1e-14 * values[-1])
     rotated = vectors.T @ distance[1:]
     if np.abs(rotated[~varies]).max(initial=0.0) > 1e-3:
@@ -173,24 +209,22 @@ def _variance(distance: Array, cov: Array, shift: float, plug_in: bool) -> tuple
     return plug_in_mse(min(p @ p, 1.0), p @ d, d @ d, len(d)), PLUG_IN
 
 
-def _cov_of_distances(cov: Array, anchor: int) -> Array:
+def cov_of_distances(cov: Array, anchor: int) -> Array:
     """The paper's T, with a row and a column of zeros for the anchor itself."""
     return cov - cov[anchor][:, None] - cov[anchor] + cov[anchor, anchor]
 
 
-def _find_duplicates(distance: Array, cov: Array, anchor: int) -> dict[int, int]:
-    """Map each candidate that merely repeats another to the one that is kept."""
+def _find_duplicates(distance: Array, cov: Array, anchor: int, others: list[int]) -> dict[int, int]:
+    """Map each of the `others` that merely repeats another to the one that is kept."""
     variance = np.diag(cov)
     gap = variance[:, None] + variance - 2 * cov + (distance[:, None] - distance) ** 2
     same = gap <= NEGLIGIBLE * np.maximum(variance[:, None], variance)
     kept, duplicate_of = [anchor], {}
-    for candidate in range(len(distance)):
-        if candidate != anchor:
-            twins = [other for other in kept if same[candidate, other]]
-            if twins:
-                duplicate_of[candidate] = twins[0]
-            else:
-                kept.append(candidate)
+    for candidate in others:
+        if twins := [other for other in kept if same[candidate, other]]:
+            duplicate_of[candidate] = twins[0]
+        else:
+            kept.append(candidate)
     return duplicate_of
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from causalcombo.combining import by_groups
 from causalcombo.compliers.data import read_data
-from causalcombo.compliers.diagnostics import review
 from causalcombo.compliers.fit import fit
 from causalcombo.compliers.result import SceResult, make_result
 from causalcombo.compliers.spec import read_spec
@@ -24,7 +23,10 @@ def sce(
     anchor: str = "tsls",
     candidates: Any = None,
     bias: str = "raw",
+    max_risk: float | None = None,
     assignment: str | None = None,
+    blocks: Any = None,
+    attrition: str | None = None,
     treated: Any = None,
     cov_type: str = "bootstrap",
     interval: str = "auto",
@@ -60,14 +62,25 @@ def sce(
         ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
         dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
         the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
-        weights times the assignment weights, and is all ones when there are neither.
+        weights times those of `assignment`, `blocks` and `attrition`. If the covariates clearly
+        predict assignment, the default gives ``"iv"``, ``"ivs"`` and ``"ps"`` no weight.
     bias : {"raw", "shrunk", "split"}
         How each candidate's bias is estimated: by its distance from the anchor, by that distance
         shrunk toward zero, or by the distance in the other half of the sample. The later ones
         gain more when the candidates are unbiased and lose more when they are not.
+    max_risk : float, optional
+        Limits the move from the anchor, so that whatever the biases are, the mean squared error
+        stays within this multiple of the anchor's, such as 1.05. Without it that can reach 1.2.
     assignment : str, optional
         ``"~ x1 + x2"`` when assignment is random only given these covariates. Every candidate
         then weights rows by the inverse of their logit probability of assignment.
+    blocks : str, array or Series, optional
+        The pairs, sites or other blocks within which assignment was randomised, with equal
+        chances or not. They need no dummies. The target is the CACE of the whole sample.
+    attrition : str, optional
+        ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm.
+        Observed rows are weighted by their inverse chance of being observed, from a logit in each
+        arm, or from one logit as written if the formula names the instrument.
     treated : scalar or dict, optional
         The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
         ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
@@ -91,8 +104,8 @@ def sce(
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
         those that lack only covariates, with a level or a dummy that marks the gap.
     n_boot : int
-        Number of bootstrap draws, made within each arm. With 500, standard errors vary by about 3%
-        from seed to seed; use 2,000 or more for figures that you publish.
+        Number of bootstrap draws, made within each arm and block. With 500, standard errors vary
+        by about 3% from seed to seed; use 2,000 or more for figures that you publish.
     seed : int
         Seeds the draws and the sample splits.
     n_jobs : int, optional
@@ -139,16 +152,16 @@ def sce(
     ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
     """
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
-    spec = read_spec(candidates, anchor, bias, interval, errors)
+    spec = read_spec(candidates, anchor, bias, interval, max_risk, errors)
     checked = read_data(
         formula,
-        Source(data, weights=weights, cluster=cluster, strata=strata, by=by),
+        Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by),
         caller_scope(),
         treatment=treatment,
         instrument=instrument,
         assignment=assignment,
+        attrition=attrition,
         missing=missing,
         treated=treated,
     )
-    fitted = fit(spec, checked)
-    return make_result(fitted, review(fitted).issued())
+    return make_result(fit(spec, checked))

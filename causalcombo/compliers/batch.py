@@ -39,23 +39,21 @@ class Batch:
     """
 
     def __init__(
-        self, trial: Trial, counts: Array, full: Batch | None = None, *, stratified: bool = False
+        self,
+        trial: Trial,
+        counts: Array | None,
+        full: Batch | None = None,
+        *,
+        stratified: bool = False,
     ) -> None:
         self.trial, self.full, self._stratified = trial, full, stratified
-        self.counts, self.weights = counts, counts * trial.weights
-        self.assignment: LimitFit | None = None
-        if trial.assignment is not None:
-            self.assignment = trial.assignment.fit(self.weights, full.assignment if full else None)
-            # A draw whose model failed gets no weight at all, so every candidate fails in it.
-            self.weights *= self.assignment.converged[:, None]
-            for sign, arm in zip((-1.0, 1.0), trial.arms, strict=True):
-                coefficients = sign * self.assignment.coefficients
-                self.weights[:, arm] /= probability(coefficients, trial.assignment.x[arm])
+        self.counts = np.ones((1, len(trial.outcome))) if counts is None else counts
+        self.weights = trial.reweighting.full[None] if counts is None else trial.reweighting(counts)
 
     @classmethod
     def of_sample(cls, trial: Trial) -> Batch:
         """The fit to the whole sample, a batch of one."""
-        return cls(trial, np.ones((1, len(trial.outcome))))
+        return cls(trial, None)
 
     @cached_property
     def moments(self) -> Array:

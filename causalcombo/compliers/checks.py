@@ -7,6 +7,7 @@ import numpy as np
 from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates.instrumental import NO_UPTAKE
 from causalcombo.compliers.data import ARMS, Data
+from causalcombo.compliers.trial import Trial
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError
 
@@ -46,6 +47,7 @@ def check_variation(data: Data) -> None:
         units = arm.sum() if clusters is None else len(np.unique(clusters[arm]))
         if units < 2:
             unit = "row" if clusters is None else "cluster"
+            unit = unit if data.sampling.stated is None else "independent unit"
             raise DataError(
                 f"The {ARMS[value]} arm of {names.instrument!r} has {units} {unit}, and a "
                 f"standard error needs at least 2 {unit}s in each arm."
@@ -59,12 +61,12 @@ def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:
     return names[1 + int(np.abs(coefficients).argmax())]
 
 
-def check_overlap(fit: Batch) -> None:
+def check_overlap(trial: Trial) -> None:
     """Refuse an assignment model under which some rows could only have been in one arm."""
-    trial, model = fit.trial, fit.trial.assignment
-    if model is None or fit.assignment is None or trial.data.assignment_x is None:
+    model, solution = trial.reweighting.assignment, trial.reweighting.solution
+    if model is None or solution is None or trial.data.assignment_x is None:
         return
-    certain = model.separated(fit.assignment)
+    certain = model.separated(solution)
     if certain.any():
         drift = certain * (2 * model.response - 1)
         x = trial.data.assignment_x[trial.order]
@@ -74,7 +76,7 @@ def check_overlap(fit: Batch) -> None:
             f"{_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows like them, "
             "so the effect is not identified there. Drop those rows, or merge or drop that term."
         )
-    if not fit.assignment.converged[0]:
+    if not solution.converged[0]:
         raise EstimationError(
             "The assignment model did not converge. Look for extreme covariate values or sampling "
             "weights, or use fewer terms."

@@ -8,8 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import FormulaParts, Scope, Source, parse_formula, prepare, right_side
-from causalcombo.engine.linalg import Array
+from causalcombo.adjustments import Attrition, read_attrition
+from causalcombo.compliers.blocks import drop_one_armed, within_blocks
+from causalcombo.design import (
+    Encoder,
+    FormulaParts,
+    Retained,
+    Scope,
+    Source,
+    parse_formula,
+    prepare,
+    right_side,
+)
+from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
 
@@ -27,6 +38,8 @@ class Names:
     assignment: tuple[str, ...] = ()
     covariate_terms: str = "1"
     assignment_terms: str | None = None
+    #: The columns that the attrition model has lent to the covariates.
+    borrowed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +53,10 @@ class Enrolled:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """The paper's Y, S, Z and [1, X], in the user's units. `enrolled` if any rows were dropped."""
+    """The paper's Y, S, Z and [1, X], in the user's units. `enrolled` if any rows were dropped.
+
+    Rows that `attrition` marks as lost hold placeholders for Y and S.
+    """
 
     names: Names
     outcome: Array
@@ -51,11 +67,31 @@ class Data:
     assignment_x: Array | None = None
     enrolled: Enrolled | None = None
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    blocks: Array | None = None
+    attrition: Attrition | None = None
+    #: The frame and the covariates' encoder, from which a profile is made.
+    source: tuple[Retained, Encoder] | None = None
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
         enrolled = self.enrolled and replace(self.enrolled, assigned=1.0 - self.enrolled.assigned)
-        return replace(self, assigned=1.0 - self.assigned, enrolled=enrolled)
+        attrition = self.attrition and replace(self.attrition, arms=1 - self.attrition.arms)
+        return replace(self, assigned=1.0 - self.assigned, enrolled=enrolled, attrition=attrition)
+
+    def adjusted_for_attrition(self) -> Data:
+        """The same data with the attrition model's baseline columns among the covariates."""
+        assert self.attrition is not None
+        names, lent = self.names, np.flatnonzero(self.attrition.baseline)
+        columns = (*names.covariates, *(self.attrition.columns[j] for j in lent))
+        x, columns = _independent(np.column_stack([self.x, self.attrition.x[:, lent]]), columns)
+        borrowed = columns[len(names.covariates) :]
+        return replace(self, x=x, names=replace(names, covariates=columns, borrowed=borrowed))
+
+
+def _independent(x: Array, names: tuple[str, ...]) -> tuple[Array, tuple[str, ...]]:
+    columns = np.flatnonzero(independent_columns(x))
+    return x[:, columns], tuple(names[j] for j in columns)
 
 
 def read_data(
@@ -66,6 +102,7 @@ def read_data(
     treatment: Any,
     instrument: Any,
     assignment: Any,
+    attrition: Any,
     missing: Any,
     treated: Any,
 ) -> Data:
@@ -73,43 +110,86 @@ def read_data(
     parts = parse_formula(formula, brackets=True)
     roles = _binary_roles(parts, treatment, instrument)
     formulas = {"covariates": parts.right}
+    if assignment is not None and rows.blocks is not None:
+        raise DataError(
+            "blocks= says that everyone in a block had the same chance of assignment, and "
+            "assignment= that covariates set it. If both matter, leave blocks= out and add the "
+            "blocks to assignment= as a factor, as in '~ C(site) + x'."
+        )
     if assignment is not None:
         left = roles["instrument"] if isinstance(roles["instrument"], str) else None
         formulas["assignment"] = right_side(assignment, "assignment", left)
     source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
-    design = prepare([source], formulas, scope=scope, missing=missing, treated=treated)
-    (sample,) = design.samples
+    design, lost = read_attrition(
+        attrition,
+        source,
+        formulas,
+        arm="instrument",
+        follow_up=["treatment"],
+        scope=scope,
+        missing=missing,
+        treated=treated,
+    )
+    (sample,), enrolled, warning = design.samples, None, None
+    if sample.rows.n_missing:
+        assigned = sample.rows.expand(sample.values["instrument"])
+        enrolled = _enrolled(rows, roles["instrument"], assigned, scope)
+    x, covariates = sample.x["covariates"], tuple(design.encoders["covariates"].names)
+    if sample.blocks is not None:
+        design, kept, warning = drop_one_armed(design)
+    if warning is not None:
+        (sample,), lost = design.samples, lost and lost.take(kept)
+        x, covariates = _independent(x[kept], covariates)
     names = Names(
         design.names["outcome"],
         design.names["treatment"],
         design.names["instrument"],
-        covariates=tuple(design.encoders["covariates"].names),
+        covariates=covariates,
         assignment=() if assignment is None else tuple(design.encoders["assignment"].names),
         covariate_terms=parts.right.removesuffix(" + 1").removeprefix("1 + "),
         assignment_terms=formulas.get("assignment"),
     )
-    assigned = sample.values["instrument"]
-    enrolled = None
-    if sample.rows.n_missing:
-        enrolled = _enrolled(rows, roles["instrument"], sample.rows.expand(assigned), scope)
+    outcome, taken, assigned = (sample.values[r] for r in ("outcome", "treatment", "instrument"))
+    if lost is not None:
+        outcome, taken = (_with_placeholders(values, lost) for values in (outcome, taken))
+    sampling = Sampling.of(design)
+    if sample.blocks is not None:
+        sampling = within_blocks(sampling, sample.blocks, assigned)
     return Data(
         names,
-        sample.values["outcome"],
-        sample.values["treatment"],
+        outcome,
+        taken,
         assigned,
-        sample.x["covariates"],
-        Sampling.of(design),
+        x,
+        sampling,
         sample.x.get("assignment"),
         enrolled,
         design.notes,
+        [warning] if warning else [],
+        sample.blocks,
+        lost,
+        (Retained.of(sample, rows.data), design.encoders["covariates"]),
     )
+
+
+def _with_placeholders(values: Array, attrition: Attrition) -> Array:
+    """Give lost rows, which get no weight, a value that is observed in their arm."""
+    seen = [values[attrition.observed & (attrition.arms == arm)] for arm in (0, 1)]
+    if not all(map(len, seen)):
+        raise DataError(
+            f"{attrition.outcome!r} is never observed in one arm of {attrition.arm!r}, in the "
+            "blocks that have both arms."
+        )
+    return np.where(attrition.observed, values, np.array(list(map(np.min, seen)))[attrition.arms])
 
 
 def _enrolled(rows: Source, instrument: Any, assigned: Array, scope: Scope) -> Enrolled | None:
     """Read the instrument again, as labels, on the rows that lack another value too."""
     try:
         # Whoever is lost often lacks a follow-up weight as well, so the weights are not read.
-        design = prepare([replace(rows, weights=None, strata=instrument)], {}, scope=scope)
+        design = prepare(
+            [replace(rows, weights=None, strata=instrument, blocks=None)], {}, scope=scope
+        )
     except DataError:
         return None
     (sample,) = design.samples

@@ -12,8 +12,8 @@ from causalcombo.combining import Synthesis, synthesize
 from causalcombo.compliers import checks
 from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates import Candidate
-from causalcombo.compliers.candidates.base import through_assignment
 from causalcombo.compliers.data import Data
+from causalcombo.compliers.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.compliers.spec import Spec
 from causalcombo.compliers.trial import Trial
 from causalcombo.compliers.uptake import Uptake, describe_uptake
@@ -31,11 +31,17 @@ STRONG_F = 50.0
 _NO_VARIANCE = 1e-20
 # The cross products of a batch number 20 (k + 1)^2 a draw, which the row count does not bound.
 _MOST_PRODUCTS = 2**21
+_UNBALANCED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The candidates in the user's units, and their combination."""
+    """The candidates in the user's units, and their combination.
+
+    `randomness` is the p-value for the covariates' not predicting assignment. The `suspect`
+    candidates are biased by that or by attrition, and are `barred` from the weights unless the
+    caller chose them. The fit `extrapolates` if the attrition weights fall short.
+    """
 
     spec: Spec
     full: Batch
@@ -46,6 +52,17 @@ class Fit:
     synthesis: Synthesis
     linearised: bool
     failed_splits: int
+    randomness: float
+    suspect: Sequence[str]
+    extrapolates: bool
+
+    @property
+    def barred(self) -> Sequence[str]:
+        return _barred(self.spec, self.suspect)
+
+
+def _barred(spec: Spec, suspect: Sequence[str]) -> list[str]:
+    return [] if spec.chosen else [name for name in suspect if name != spec.anchor]
 
 
 @dataclass(frozen=True)
@@ -115,6 +132,9 @@ def fit(spec: Spec, data: Data) -> Fit:
     """Estimate each candidate, have the spine give their covariance, and combine them."""
     checks.check_variation(data)
     full = fit_sample(data)
+    if extrapolates := _weights_fall_short(full.trial):
+        data = data.adjusted_for_attrition()
+        full = fit_sample(data)
     if swapped := bool(full.reduced_form[1][0] < 0):
         full = fit_sample(data.with_arms_swapped())
     uptake, field = describe_uptake(full, spec.errors.cov_type), _Field(spec)
@@ -143,19 +163,43 @@ def fit(spec: Spec, data: Data) -> Fit:
     # Without covariates the candidates differ in one or two directions only, and there eq. 17
     # gives an interval that is too short.
     interval = spec.interval if data.x.shape[1] > 1 else "widened"
+    randomness = linear_test(full.trial, full.trial.reweighting.enrolled)
+    # Under a wrong assignment model every candidate is in doubt, and none is singled out.
+    confounded = extrapolates or (randomness < CLEARLY_PREDICTED and data.assignment_x is None)
+    suspect = [name for name in names if confounded and spec.candidates[name].unadjusted]
     synthesis = synthesize(
-        candidates.estimates, candidates.cov, names.index(spec.anchor), spec.bias, interval, split
+        candidates.estimates,
+        candidates.cov,
+        names.index(spec.anchor),
+        spec.bias,
+        interval,
+        split,
+        max_risk=spec.max_risk,
+        barred=[names.index(name) for name in _barred(spec, suspect)],
     )
     failed = 0 if split is None else N_SPLITS - len(split)
-    return Fit(
-        spec, full, swapped, uptake, candidates, field.left_out, synthesis, linearised, failed
+    outcome = candidates, field.left_out, synthesis, linearised, failed, randomness, suspect
+    return Fit(spec, full, swapped, uptake, *outcome, extrapolates)
+
+
+def _weights_fall_short(trial: Trial) -> bool:
+    """Whether the attrition weights leave the observed rows unlike those enrolled."""
+    weights, model = trial.reweighting, trial.reweighting.retention
+    if model is None:
+        return False
+    if model.attrition.baseline[1:].any() and (
+        model.stranded.any() or model.balance(trial.sampling) < _UNBALANCED
+    ):
+        return True
+    return (
+        linear_test(trial, weights.full) < CLEARLY_PREDICTED <= linear_test(trial, weights.enrolled)
     )
 
 
 def fit_sample(data: Data) -> Batch:
     """Fit the models that the candidates share to the whole sample."""
     full = Batch.of_sample(Trial(data))
-    checks.check_overlap(full)
+    checks.check_overlap(full.trial)
     checks.check_first_stage(full)
     return full
 
@@ -169,10 +213,10 @@ def _estimate(
     influences = [candidate.influence for candidate in needed if candidate.influence]
 
     def by_row(held: HeldOut | None) -> Array:
-        values = np.empty((len(trial.outcome), len(influences)), order="F")
+        values = np.empty((len(influences), len(trial.outcome)))
         for j, influence in enumerate(influences):
-            values[:, j] = trial.scale * through_assignment(full, influence(full, held), held)
-        return values
+            values[j] = trial.scale * influence(full, held)
+        return trial.reweighting.influence(values, held).T if influences else values.T
 
     values = trial.scale * np.array([candidate.estimate(full)[0] for candidate in entries])
     return replace(

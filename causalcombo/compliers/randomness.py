@@ -12,10 +12,15 @@ from itertools import combinations
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.compliers.blocks import BlockWeights
+from causalcombo.compliers.trial import Trial
+from causalcombo.engine.linalg import Array, effective_size
 from causalcombo.engine.regression import COLLINEAR
 from causalcombo.inference import Sampling, covariance
 
+CLEARLY_PREDICTED = 1e-3
+_FEWEST_FOR_A_TEST = 30
+_MOST_LEVELS = 30
 _RANK_STEPS = 40
 _DEGREE = 4
 # Beyond this many columns, as with site dummies, their products are too many to test.
@@ -47,6 +52,49 @@ class ScoreTest:
         found = [(self(columns), kind, term) for kind, term, columns in _curves(x, names)]
         pvalue, kind, term = min(found, default=(1.0, "", ""))
         return min(1.0, pvalue * max(len(found), 1)), kind, term
+
+
+def score_test(trial: Trial, weights: Array) -> ScoreTest | None:
+    """The test under these weights, unless a few rows have them all, which would mislead it."""
+    if effective_size(weights) < _FEWEST_FOR_A_TEST:
+        return None
+    return ScoreTest(trial.assigned, weights, trial.sampling)
+
+
+def linear_test(trial: Trial, weights: Array) -> float:
+    """The p-value for all covariates together."""
+    test, x = score_test(trial, weights), trial.x[:, 1:]
+    return test(x) if test is not None and x.shape[1] else 1.0
+
+
+def factors(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
+    """Each variable that enters as a factor or has few values, with its level in every row."""
+    columns: dict[str, list[int]] = {}
+    for j, name in enumerate(names):
+        term = re.sub(r"\[[^\]]*\]$", "", name)
+        found = re.fullmatch(r"(?:C|factor|as\.factor)\(([^,()]+)(?:,.*)?\)|([^:()]+)", term)
+        if found:
+            columns.setdefault((found[1] or found[2]).strip("` "), []).append(j)
+    for variable, own in columns.items():
+        values = x[:, own[0]] if len(own) == 1 else x[:, own] @ np.arange(1, len(own) + 1)
+        levels, codes = np.unique(values, return_inverse=True)
+        if len(levels) <= max(_MOST_LEVELS, len(own) + 1):
+            yield variable, codes
+
+
+def blocking_factor(trial: Trial) -> str | None:
+    """The covariate within whose levels assignment looks random, if there is one."""
+    weights, found = trial.reweighting.enrolled, []
+    x, names = trial.data.x[trial.order, 1:], trial.names.covariates[1:]
+    for variable, codes in factors(x, names):
+        blocked = weights * BlockWeights(codes, trial.assigned, trial.sampling).factors(weights)
+        # A level with one arm has no weight, and a factor with many such is no list of blocks.
+        if blocked.sum() > weights.sum():
+            test = ScoreTest(trial.assigned, blocked, trial.sampling)
+            if (pvalue := test(trial.x[:, 1:])) >= CLEARLY_PREDICTED:
+                found.append((min(pvalue, test.curves(x, names)[0]), variable))
+    pvalue, variable = max(found, default=(0.0, ""))
+    return variable if pvalue >= CLEARLY_PREDICTED else None
 
 
 def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from causalcombo.combining import Combination, CombineResult
+from causalcombo.compliers import plots
 from causalcombo.compliers.data import Names
+from causalcombo.compliers.diagnostics import review
 from causalcombo.compliers.fit import Fit
+from causalcombo.compliers.hausman import Hausman, hausman
+from causalcombo.compliers.profile import Kinds
+from causalcombo.compliers.sensitivity import SceSensitivity, under_direct_effects
 from causalcombo.compliers.uptake import Uptake
+from causalcombo.compliers.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
-from causalcombo.report import Core, HasMeans, Means, Summary, format_number, inference_table
+from causalcombo.report import Core, HasMeans, Means, Summary, Table, format_number, inference_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
 class Details(Combination):
-    """What `sce` adds to a combination. It holds no rows and no functions."""
+    """What `sce` adds to a combination. It holds none of the candidates' functions."""
 
     names: Names
     descriptions: Sequence[str]
     left_out: Mapping[str, str]
     uptake: Uptake
+    barred: Sequence[str]
+    hausman: Hausman
+    validity: Validity
+    observed: int | None
+    alarm: str | None
+    kinds: Kinds
 
 
 class SceResult(CombineResult[Details], HasMeans):
@@ -30,6 +47,7 @@ class SceResult(CombineResult[Details], HasMeans):
 
     ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
     with their weights (``kind="forest"``); its option ``alpha`` sets the level of the intervals.
+    ``plot("profile")`` draws `profile`, with its options and ``alpha``.
     `influence` is the anchor's, since the combination is not linear in the rows. `means`,
     `ratio` and `odds_ratio` are the compliers', by TSLS, so the means differ by that estimate.
 
@@ -63,7 +81,35 @@ class SceResult(CombineResult[Details], HasMeans):
     @property
     def intention_to_treat(self) -> pd.Series:
         """The ``estimate`` and sandwich ``se`` of the gap between the arms' mean outcomes."""
-        return pd.Series(self._details.uptake.intention_to_treat, ["estimate", "se"])
+        values = self._details.uptake.intention_to_treat(adjusted=False)
+        return pd.Series(values, ["estimate", "se"])
+
+    @property
+    def adjusted_intention_to_treat(self) -> pd.Series:
+        """The same given the covariates. Divided by the first stage, it is TSLS."""
+        return pd.Series(self._details.uptake.intention_to_treat(adjusted=True), ["estimate", "se"])
+
+    @property
+    def hausman(self) -> pd.Series:
+        """The ``statistic``, ``df`` and ``pvalue`` of a test of the candidates against the anchor.
+
+        A small p-value says that compliers differ from others with the same covariates. A large
+        one is weak comfort: the test has little power against the biases that do most harm. The
+        summary has each candidate's own test. NaN if no candidate differs from the anchor.
+        """
+        test = self._details.hausman
+        return pd.Series([test.statistic, test.df, test.pvalue], ["statistic", "df", "pvalue"])
+
+    @property
+    def validity(self) -> pd.Series:
+        """The ``statistic`` and ``pvalue`` of a test of what a valid instrument implies.
+
+        It looks for a range of outcomes in which the treated or the untreated compliers would
+        have to be fewer than none. That refutes the instrument; a pass does not confirm it. NaN
+        under perfect compliance, which leaves nothing to test.
+        """
+        test = self._details.validity
+        return pd.Series([test.statistic, test.pvalue], ["statistic", "pvalue"])
 
     @property
     def first_stage(self) -> pd.Series:
@@ -104,6 +150,76 @@ class SceResult(CombineResult[Details], HasMeans):
         """
         return anderson_rubin(self._details.uptake.effects, alpha, self._details.uptake.scale)
 
+    def profile(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Describe the compliers, the always-takers and the never-takers by their mean covariates.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Any terms that assignment does not affect, such as ``"~ age + I(income > 0)"``. By
+            default, the covariates of the fit.
+        data : DataFrame, optional
+            The fitted frame with the columns for `terms`. An unpickled result needs it for
+            columns that the fit did not use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and each level of a factor. The columns are ``everyone``,
+            ``compliers``, ``always_takers`` and ``never_takers``, and then their sandwich errors,
+            with the suffix ``_se``. A kind that does not occur has NaN.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance())
+        >>> list(fit.profile("~ x3 + I(x4 > 0)").index)
+        ['x3', 'I(x4 > 0)']
+        """
+        return self._details.kinds.profile(terms, data).table()
+
+    def _plot_profile(
+        self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
+    ) -> Axes:
+        return plots.profile(ax, *self._details.kinds.profile(terms, data).gaps(alpha), alpha)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
+        **CombineResult._plots,
+        "profile": _plot_profile,
+    }
+
+    def sensitivity(self, direct: Any = None, alpha: float = 0.05) -> SceSensitivity:
+        """The interval if assignment also affects the outcome directly, and when it reaches zero.
+
+        A direct effect moves TSLS by minus itself over the first stage. The table is that of
+        ``"iv"`` if it is the anchor, and otherwise of ``"tsls"``, with sandwich errors.
+
+        Parameters
+        ----------
+        direct : float or list of float, optional
+            Direct effects, in the outcome's units. By default, round values up to the whole
+            intention-to-treat effect.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        SceSensitivity
+            With a ``table``, a ``plot()`` and the ``breakdown`` value.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance(2000))
+        >>> edge = fit.sensitivity().breakdown
+        >>> bool(abs(fit.sensitivity(edge).table.lower.iloc[0]) < 1e-9)
+        True
+        """
+        uptake, plain = self._details.uptake, self.anchor == "iv"
+        terms = uptake.effects.select([2, 3] if plain else [0, 1])
+        outcome, method = self._core.outcome, "iv" if plain else "TSLS"
+        return under_direct_effects(terms, uptake.scale, direct, alpha, outcome, method)
+
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
         facts = {
@@ -113,23 +229,75 @@ class SceResult(CombineResult[Details], HasMeans):
             "Anchor": details.anchor,
             "Bias estimate": details.bias,
             **self._sampling_facts(),
+            "Outcomes observed": details.observed,
             "Compliers": f"{uptake.compliers:.1%}",
             "Always-takers": f"{uptake.always_takers:.1%}",
             "Never-takers": f"{uptake.never_takers:.1%}",
             "First-stage F": f"{uptake.first_stage_f:,.1f}",
-            "Intention to treat": "{} ({})".format(*map(format_number, uptake.intention_to_treat)),
+            "Intention to treat, unadjusted": _with_error(self.intention_to_treat),
+            "Intention to treat, adjusted": _with_error(self.adjusted_intention_to_treat)
+            if len(details.names.covariates) > 1
+            else None,
+            "Random assignment": details.alarm and "rejected, see [1]",
+            "Validity test": _pvalue(details.validity.pvalue),
         }
+        marked = [
+            text + " (biased)" * (name in details.barred)
+            for name, text in zip(details.candidates.names, details.descriptions, strict=True)
+        ]
         tables = [
             inference_table(self._inference, alpha),
-            self._candidate_table(details.descriptions),
+            self._candidate_table(marked),
+            *self._hausman_tables(),
         ]
+        notes = [details.alarm, *self._combination_notes(), self._against_anchor(alpha)]
         title = "Synthetic estimate of the complier average causal effect"
-        return Summary(title, facts, tables, [*self._combination_notes(), *self._core.notes])
+        unique = dict.fromkeys(filter(None, [*notes, *self._core.notes]))
+        return Summary(title, facts, tables, list(unique))
+
+    def _hausman_tables(self) -> list[Table]:
+        test, names = self._details.hausman, self._details.candidates.names
+        pvalues = pd.Series([test.pvalue, *test.each], ["jointly", *names], name="p-value").dropna()
+        title = f"Hausman tests against {self.anchor}"
+        return [Table(pvalues.to_frame().T, title=title, digits=3)] if len(pvalues) else []
+
+    def _against_anchor(self, alpha: float) -> str | None:
+        """Say why, if the estimate is significant and its anchor is not."""
+        details = self._details
+        anchor = details.candidates.names.index(self.anchor)
+        pvalue = details.candidates.pvalues[anchor]
+        if not self._inference.pvalues[0] < alpha <= pvalue:
+            return None
+        share, test = 1 - details.synthesis.weights[anchor], details.hausman.pvalue
+        verdict = (
+            "rejects their agreement with the anchor, so rely on the anchor"
+            if test < alpha
+            else "finds no bias in them, but could miss one of this size, so report the anchor too"
+        )
+        return (
+            f"The estimate is significant at {100 * alpha:g}% and {self.anchor} by itself is not "
+            f"({_pvalue(pvalue)}). The difference comes from the {share:.0%} of the weight on "
+            "other candidates, most of which assume that compliers are like others with the same "
+            f"covariates. The Hausman test ({_pvalue(test)}) {verdict}."
+        )
 
 
-def make_result(fit: Fit, notes: Sequence[str]) -> SceResult:
-    """Keep what a fit reports."""
+def _with_error(effect: pd.Series) -> str:
+    return "{} ({})".format(*map(format_number, effect))
+
+
+def _pvalue(value: float) -> str | None:
+    if np.isnan(value):
+        return None
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def make_result(fit: Fit) -> SceResult:
+    """Keep what a fit reports, and issue its warnings."""
     spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
+    validity, attrition = check_validity(fit.full), trial.data.attrition
+    notes, alarm = review(fit, validity)
+    anchor, *barred = map(candidates.names.index, (spec.anchor, *fit.barred))
     whole = Combination(candidates, fit.synthesis, spec.anchor, spec.bias)
     details = Details(
         replace(candidates, sampling=None, linear=None),
@@ -140,7 +308,12 @@ def make_result(fit: Fit, notes: Sequence[str]) -> SceResult:
         [spec.candidates[name].description for name in candidates.names],
         fit.left_out,
         fit.uptake,
+        fit.barred,
+        hausman(candidates, anchor, barred),
+        validity,
+        None if attrition is None else int(attrition.observed.sum()),
+        alarm,
+        Kinds(trial, spec.errors.cov_type),
     )
-    nobs, outcome = len(trial.outcome), trial.names.outcome
-    core = Core(whole.inference("CACE"), nobs, spec.errors.cov_type, outcome, whole.method, notes)
-    return SceResult(core, details)
+    facts = len(trial.outcome), spec.errors.cov_type, trial.names.outcome, whole.method
+    return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

@@ -9,6 +9,7 @@ from itertools import count
 from typing import Any
 
 from causalcombo.combining import BIAS_RULES, INTERVALS
+from causalcombo.combining.synthesis import read_max_risk
 from causalcombo.compliers.candidates import CANDIDATES, Candidate, from_function
 from causalcombo.design import choose
 from causalcombo.errors import DataError
@@ -19,16 +20,20 @@ _ALL = "all"
 
 @dataclass(frozen=True)
 class Spec:
-    """What to fit. The anchor is among the candidates."""
+    """What to fit. The anchor is among the candidates, `chosen` if the caller named them."""
 
     candidates: Mapping[str, Candidate]
     anchor: str
     bias: str
     interval: str
     errors: ErrorSpec
+    max_risk: float | None
+    chosen: bool
 
 
-def read_spec(candidates: Any, anchor: Any, bias: Any, interval: Any, errors: ErrorSpec) -> Spec:
+def read_spec(
+    candidates: Any, anchor: Any, bias: Any, interval: Any, max_risk: Any, errors: ErrorSpec
+) -> Spec:
     """Check the options, and that the candidates' covariance can be estimated under them."""
     chosen, anchor = _select(candidates, anchor)
     if errors.cov_type == "bootstrap" and errors.n_boot <= len(chosen):
@@ -43,7 +48,9 @@ def read_spec(candidates: Any, anchor: Any, bias: Any, interval: Any, errors: Er
                 "has none. Use cov_type='bootstrap'."
             )
     bias, interval = choose("bias", bias, BIAS_RULES), choose("interval", interval, INTERVALS)
-    return Spec(chosen, anchor, bias, interval, errors)
+    return Spec(
+        chosen, anchor, bias, interval, errors, read_max_risk(max_risk), candidates is not None
+    )
 
 
 def _select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:

@@ -9,8 +9,10 @@ import numpy as np
 
 from causalcombo.compliers.data import ARMS, Data
 from causalcombo.compliers.scores.quintiles import N_STRATA
+from causalcombo.compliers.weights import Reweighting
 from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
 from causalcombo.engine.logit import LimitLogit
+from causalcombo.engine.order import canonical_ranks
 
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
@@ -60,10 +62,7 @@ class Trial:
             LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
             for arm in self.arms
         ]
-        self.assignment = None
-        if data.assignment_x is not None:
-            x = np.asfortranarray(whiten(data.assignment_x[order], self.weights)[0])
-            self.assignment = LimitLogit(x, self.assigned)
+        self.reweighting = Reweighting(data, order, self.sampling)
 
     @cached_property
     def place(self) -> Array:
@@ -96,4 +95,10 @@ class Trial:
         """The columns that identify a row."""
         data = self.data
         keys = [data.outcome, data.treated, data.assigned, data.x, data.sampling.weights]
+        if data.attrition is not None:
+            keys += [data.attrition.observed, data.attrition.x]
+        if data.blocks is not None:
+            # Rows that are alike in all else go by their blocks' contents, not by the labels.
+            ranks = canonical_ranks(keys)
+            keys.append(np.bincount(data.blocks, np.sqrt(1.0 + ranks)).round(6)[data.blocks])
         return [key[self.order] for key in (*keys, data.assignment_x) if key is not None]

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalcombo.compliers.batch import Batch
-from causalcombo.compliers.candidates.base import through_assignment
 from causalcombo.compliers.candidates.instrumental import arm_differences
 from causalcombo.compliers.trial import Trial
 from causalcombo.engine.linalg import Array
@@ -45,10 +44,10 @@ class Uptake:
         """The smaller of the F statistics with covariates and without."""
         return float((self.effects.statistics[[1, 3]] ** 2).min())
 
-    @property
-    def intention_to_treat(self) -> tuple[float, float]:
-        """The gap between the arms' mean outcomes, and its standard error."""
-        return self.scale * float(self.effects.estimates[2]), self.scale * float(self.effects.se[2])
+    def intention_to_treat(self, *, adjusted: bool) -> list[float]:
+        """The gap between the arms' mean outcomes, perhaps given the covariates, and its error."""
+        j = 0 if adjusted else 2
+        return [self.scale * float(part[j]) for part in (self.effects.estimates, self.effects.se)]
 
 
 def describe_uptake(full: Batch, cov_type: str) -> Uptake:
@@ -59,8 +58,8 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
     regressions = [(trial.x, y), (trial.x, d), (plain, y), (plain, d), (trial.x, y * d)]
 
     def by_row(held: HeldOut | None) -> Array:
-        slopes = (slope_influence(x, weights, z, z, values, held) for x, values in regressions)
-        return np.column_stack([through_assignment(full, slope, held) for slope in slopes])
+        slopes = [slope_influence(x, weights, z, z, values, held) for x, values in regressions]
+        return trial.reweighting.influence(np.array(slopes), held).T
 
     terms = *full.reduced_form, *arm_differences(full.moments), full.treated_outcome
     values = np.concatenate(terms)

@@ -66,10 +66,10 @@ class LimitLogit:
     def influence(
         self, weights: Array, fitted: Array, gradient: Array, held: HeldOut | None
     ) -> Array:
-        """Each row's influence, through this model, on something with this coefficient gradient."""
+        """Each row's influence, through this model, on things with these coefficient gradients."""
         variance, errors = fitted * (1 - fitted), self.response - fitted
         hessian = self._gram((weights * variance)[None])[0]
         inverse = np.linalg.inv(hessian + DAMPING * weights.sum() * np.eye(len(hessian)))
         if held is not None:
             errors = held(errors, self.x * variance[:, None], self.x @ inverse * weights[:, None])
-        return np.asarray(weights * errors * (self.x @ (inverse @ gradient)))
+        return np.asarray(weights * errors * (gradient @ inverse @ self.x.T))

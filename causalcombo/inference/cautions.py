@@ -24,7 +24,7 @@ def review(
     estimate: Estimate, sampling: Sampling, cov_type: str, headline: list[Array]
 ) -> list[str]:
     """The cautions; `headline` holds each unit's part in its error, for each way of clustering."""
-    cautions = _lonely_strata(sampling)
+    cautions = _lonely_strata(sampling) if sampling.stated is None else []
     ways = range(len(sampling.clusters) or 1)
     for check in (
         lambda way: _few_units(sampling, way, cov_type),

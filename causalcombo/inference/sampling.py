@@ -42,6 +42,8 @@ class Sampling:
         Where each row stands among the used ones, if they have been rearranged.
     names, labels
         The column behind each role, and the id behind each code.
+    stated
+        The sampling as the caller gave it, if randomisation blocks have set the units and strata.
     """
 
     weights: Array
@@ -52,6 +54,7 @@ class Sampling:
     fixed: bool = False
     rows: Mapping[str, Rows] = field(default_factory=dict)
     order: Array | None = None
+    stated: Sampling | None = None
     names: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, pd.Index] = field(default_factory=dict)
     fingerprints: Mapping[str, Fingerprint | None] = field(default_factory=dict)
@@ -121,6 +124,7 @@ class Sampling:
             clusters=tuple(codes[order] for codes in self.clusters),
             strata=None if self.strata is None else self.strata[order],
             groups=None if self.groups is None else self.groups[order],
+            stated=None if self.stated is None else self.stated.take(order),
             order=order if self.order is None else self.order[order],
         )
 
@@ -192,9 +196,10 @@ class Sampling:
     ) -> Iterator[Array]:
         """Each row's fold, in as many random splits as are asked for. Clusters stay whole.
 
-        Strata play no part, so that they never change an estimate.
+        Survey strata play no part, so that they never change an estimate. Blocks do.
         """
-        resampler = replace(self, strata=None).resampler(keys, self.coarsest)
+        dealt = self if self.stated is not None else replace(self, strata=None)
+        resampler = dealt.resampler(keys, self.coarsest)
         while True:
             yield resampler.deal(rng, n_folds)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
+from causalcombo.replicate import sce_trials
 from causalcombo.replicate.study import Options, Record, Report, mean_with_error, simulate
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class Part:
     rival: str | None = None
 
 
-_RIVALS: dict[str, dict[str, str]] = {
+_RIVALS: dict[str, dict[str, Any]] = {
     "shrunk": {"bias": "shrunk"},
     "widened": {"interval": "widened"},
     "plug-in": {},
@@ -114,7 +115,10 @@ PARTS = {
 def run(options: Options) -> Report:
     """Simulate the chosen parts."""
     report = Report()
-    for name in options.select(list(PARTS)):
+    for name in options.select([*PARTS, *sce_trials.PARTS]):
+        if name in sce_trials.PARTS:
+            sce_trials.PARTS[name](report, options)
+            continue
         part = PARTS[name]
         runs = simulate(partial(_one_run, part.rival), part.cells, RUNS, options, description=name)
         cells = runs.groupby(["design", "n", "violation"], sort=False)

@@ -280,6 +280,7 @@ class Result(Generic[Details]):
     def _table_rows(self) -> dict[str, Any]:
         """What `table` can show below the estimates, by the keys of `compare.ROWS`."""
         core, sampling = self._core, self._inference.sampling
+        sampling = sampling and (sampling.stated or sampling)
         counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
         rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
         return rows | {"clusters": counts or None, "cov_type": core.cov_type}
@@ -289,12 +290,15 @@ class Result(Generic[Details]):
         sampling, draws = self._inference.sampling, self._inference.draws
         facts: dict[str, Any] = {"No. observations": self.nobs}
         if sampling is not None:
+            sampling = sampling.stated or sampling
             names = sampling.names
             ways = zip(sampling.n_clusters, ("cluster", "cluster2"), strict=False)
             facts["Sampling weights"] = names.get("weights")
             facts["Clusters"] = ", ".join(f"{n:,} ({names[role]})" for n, role in ways) or None
             if sampling.strata is not None:
                 facts["Strata"] = f"{len(sampling.stratum_sizes):,} ({names['strata']})"
+            if "blocks" in names:
+                facts["Blocks"] = f"{len(sampling.labels['blocks']):,} ({names['blocks']})"
         return facts | {
             "Covariance type": self.cov_type,
             "Effective df": f"{self.df_resid:.1f}" if self.use_t else None,

@@ -6,7 +6,6 @@ import statsmodels.api as sm
 
 from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates import CANDIDATES
-from causalcombo.compliers.candidates.base import through_assignment
 from causalcombo.compliers.data import Data, Names
 from causalcombo.compliers.scores.quintiles import stratify
 from causalcombo.compliers.trial import Trial
@@ -73,7 +72,9 @@ def test_influence_is_the_derivative_in_the_row_weights(request, name):
     moved.strata = np.repeat(full.strata, 8, axis=0)
     for label, candidate in CANDIDATES.items():
         up, down = candidate.estimate(moved).reshape(2, -1)
-        analytic = direction @ through_assignment(full, candidate.influence(full, None), None)
+        analytic = direction @ full.trial.reweighting.influence(
+            candidate.influence(full, None), None
+        )
         np.testing.assert_allclose(analytic, (up - down) / 2e-5, atol=1e-7, err_msg=label)
 
 

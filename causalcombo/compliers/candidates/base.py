@@ -2,7 +2,7 @@
 
 A row's influence is the derivative of the estimate with respect to the logarithm of its weight.
 That equals the sandwich of the stacked estimating equations, solved one block at a time: first
-the direct effect, then the effect through the uptake logits, then through the assignment logit.
+the direct effect, then the effect through the uptake logits, then through the weights.
 Stratum membership has no derivative and is held fixed. Given a `HeldOut`, every model's residuals
 are those of a fit without the row's unit, which gives HC3's values.
 """
@@ -16,7 +16,6 @@ import numpy as np
 
 from causalcombo.compliers.batch import SCORE_FLOOR, Batch
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.logit import probability
 from causalcombo.engine.regression import HeldOut, ratio
 
 Influence = Callable[[Batch, HeldOut | None], Array]
@@ -29,6 +28,7 @@ class Candidate:
     `estimate` gives one value for each draw of a batch, NaN where there is none, and `obstacle`
     says why the full sample gave none. `influence` takes the full sample. A stratified candidate
     shows its parts through `by_stratum`, and a ratio its numerator and denominator as `terms`.
+    One that is `unadjusted` for the covariates is biased as soon as they predict assignment.
     """
 
     description: str
@@ -38,6 +38,7 @@ class Candidate:
     uses_scores: bool = False
     by_stratum: Callable[[Batch], Array] | None = None
     terms: Callable[[Batch], tuple[Array, Array]] | None = None
+    unadjusted: bool = False
 
 
 def average(values: Array, sizes: Array) -> Array:
@@ -45,16 +46,6 @@ def average(values: Array, sizes: Array) -> Array:
     sizes = np.where(np.isnan(values), 0.0, sizes)
     total = sizes.sum(axis=0)
     return ratio(np.nansum(values * sizes, axis=0), total, total > 0)
-
-
-def through_assignment(full: Batch, influence: Array, held: HeldOut | None) -> Array:
-    """Add the effect of estimating the assignment model, if there is one."""
-    model = full.trial.assignment
-    if model is None or full.assignment is None:
-        return influence
-    fitted = probability(full.assignment.coefficients, model.x)[0]
-    gradient = (influence * (fitted - model.response)) @ model.x
-    return influence + model.influence(full.trial.weights, fitted, gradient, held)
 
 
 def through_scores(

@@ -40,6 +40,7 @@ class _UserEstimator:
         data, place = batch.trial.data, batch.trial.place
         # Repeating the rows keeps the bootstrap valid for a function that has no use for weights.
         repeats = np.rint(batch.counts[draw, place]).astype(np.intp)
+        repeats *= batch.weights[draw, place] > 0
         rows = np.repeat(np.arange(len(place)), repeats)
         weights = batch.weights[draw, place[rows]] / repeats[rows]
         y, d, z, x = (part[rows] for part in (data.outcome, data.treated, data.assigned, data.x))

@@ -81,7 +81,7 @@ def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
     return influence / compliers
 
 
-IV = _ratio_of("Wald ratio", _plain_terms, partial(_influence, slice(1)))
+IV = _ratio_of("Wald ratio", _plain_terms, partial(_influence, slice(1)), unadjusted=True)
 TSLS = _ratio_of(
     "two-stage least squares", attrgetter("reduced_form"), partial(_influence, slice(None))
 )
@@ -91,4 +91,5 @@ IVS = _ratio_of(
     _stratified_influence,
     uses_scores=True,
     by_stratum=_effects_by_stratum,
+    unadjusted=True,
 )

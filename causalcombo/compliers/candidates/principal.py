@@ -58,7 +58,8 @@ def _thin_compliers(full: Batch) -> str:
     trial = full.trial
     groups = {CONTROL_UNTREATED: "untreated controls", ASSIGNED_TREATED: "assigned and treated"}
     for cell, group in groups.items():
-        x = trial.data.x[trial.order[trial.cells[cell]]]
+        rows = trial.cells[cell]
+        x = trial.data.x[trial.order[rows][full.weights[0, rows] > 0]]
         if len(x) < x.shape[1]:
             return f"the {group} number {len(x)}, too few for {x.shape[1]} coefficients"
         lost = np.flatnonzero(~independent_columns(x))
@@ -68,7 +69,14 @@ def _thin_compliers(full: Batch) -> str:
     return "the covariates hardly vary among the likely compliers"
 
 
-PS = Candidate("principal-score weights", _means, partial(_influence, False), _thin_compliers, True)
+PS = Candidate(
+    "principal-score weights",
+    _means,
+    partial(_influence, False),
+    _thin_compliers,
+    True,
+    unadjusted=True,
+)
 APS = Candidate(
     "ps with regressions", _regressions, partial(_influence, True), _thin_compliers, True
 )
