@@ -175,12 +175,12 @@ def late_2rd(
     )
     check_samples(data, prepared, spec.basis, spec.design)
     fitted = fit(spec, data, prepared.encoders["covariates"].names)
-    return _result(spec, prepared, fitted, infer(fitted.estimate, data.sampling, spec.errors))
+    return _result(spec, prepared, fitted, infer(fitted.estimate(), data.sampling, spec.errors))
 
 
 def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> Late2rdResult:
     encoder, predictor = design.encoders["covariates"], fitted.predictor(inference)
-    reported = inference.select(range(fitted.estimate.n_reported))
+    reported = inference.select(range(len(fitted.names)))
     found = diagnose(spec, fitted, reported, encoder.names)
     for message in found.cautions:
         warn(message)

@@ -191,8 +191,9 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
 def _share_cautions(fit: Fit, errors: Array) -> list[str]:
     """Warn of shares that are taken as exact by default, if their error could matter."""
     unstated = [s for s in fit.pool.data.samples if s.share and s.share < 1 and s.share_n is None]
+    slopes = {label: own[: len(errors)] for label, own in fit.by_share().items()}
     # The variance that the shares would add if each came from one person.
-    added = sum(s.share * (1 - s.share) * fit.by_share[s.label] ** 2 for s in unstated if s.share)
+    added = sum(s.share * (1 - s.share) * slopes[s.label] ** 2 for s in unstated if s.share)
     room = (_WIDER**2 - 1) * errors**2
     if not np.any(added > _SMALL_SURVEY * room):
         return []

@@ -4,37 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array, whiten
 from causalcombo.engine.parallel import progress_bar
-from causalcombo.inference import Estimate, Inference
+from causalcombo.errors import EstimationError
+from causalcombo.inference import Estimate, Index, Inference
 from causalcombo.regimes import checks
 from causalcombo.regimes.curve.base import CurveFit
 from causalcombo.regimes.curve.features import Features
 from causalcombo.regimes.curve.methods import METHODS, STAGES, Method, Problem
 from causalcombo.regimes.curve.prediction import Predictor, Support, find_support
-from causalcombo.regimes.data import Data
-from causalcombo.regimes.estimate import Statistic
-from causalcombo.regimes.folds import split
+from causalcombo.regimes.data import Data, Sample
+from causalcombo.regimes.folds import row_keys, split
 from causalcombo.regimes.headline import Headline, fit_headline
 from causalcombo.regimes.nuisance.adjust import adjust
 from causalcombo.regimes.nuisance.moments import Library
 from causalcombo.regimes.nuisance.search import Tuning
 from causalcombo.regimes.pool import Column, Pool, Sum, Variables
-from causalcombo.regimes.shift import reweight
+from causalcombo.regimes.shift import reweight, with_ratios
 from causalcombo.regimes.spec import Spec
 
 _PROBES = 1000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """The LATE and, with the linear basis, the coefficients after it, in the user's units."""
+    """The headline and the curve. Its values are the LATE, then `report` times the curve's."""
 
-    estimate: Estimate
-    by_share: dict[str, Array]  # the values' derivatives in each share treated
+    names: list[str]  # of the values that a result shows; any others serve `predict`
+    report: Array
     design: str
     pool: Pool
     headline: Headline
@@ -46,9 +47,59 @@ class Fit:
     probes: list[Array]  # random rows of each outcome sample
     matched_squares: bool
 
+    def estimate(self) -> Estimate:
+        """Hand the values over to the inference spine."""
+        headline, values = self.headline, self._values(self.headline.effect, self.curve.curve.coef)
+        shares = self.by_share().items()
+        outside = [slope * self.pool.data[label].share_variance ** 0.5 for label, slope in shares]
+        outside.append(self.scale * headline.allowance**0.5 * np.eye(1, len(values))[0])
+        return Estimate(
+            [*self.names, *(f"curve {j}" for j in range(len(values) - len(self.names)))],
+            values,
+            partial(self._influence, self.scale * headline.gradient, self.report @ self.curve.gain),
+            refit=self._refit,
+            keys=partial(row_keys, self.pool.data),
+            reported=len(self.names),
+            outside=np.array([row for row in outside if row.any()]) if np.any(outside) else None,
+        )
+
+    def by_share(self) -> dict[str, Array]:
+        """Return the values' derivatives in each share treated."""
+        slopes = self.curve.equations.by_share
+        return {
+            label: self._values(self.headline.gradient @ slope, self.curve.gain @ slopes[label])
+            for label, slope in self.headline.sums.by_share.items()
+        }
+
+    def _values(self, late: float | Array, coef: Array) -> Array:
+        return np.append(self.scale * late, self.report @ coef)
+
+    def _influence(self, gradient: Array, gain: Array, rows: Index) -> Array:
+        late = self.headline.sums(rows) @ gradient[:, None]
+        return np.hstack([late, self.curve.equations(rows) @ gain.T]) if len(gain) else late
+
+    def _refit(self, counts: Array, rng: np.random.Generator | None) -> Array:
+        """Reweight the rows, with the tuning and the cross-fitted regressions held fixed."""
+        data, shift = self.pool.data, self.pool.shift
+        values = np.full((len(counts), 1 + len(self.report)), np.nan)
+        for draw, row in enumerate(counts):
+            samples = [
+                _redrawn(sample, row[data.rows_of(sample)], rng) for sample in data.everything
+            ]
+            if not all(sample.total > 0 for sample in samples):
+                continue
+            target = None if data.target is None else samples.pop()
+            pool = Pool(Data(tuple(samples), target, data.sampling), self.pool.folds)
+            try:
+                pool = pool if shift is None else with_ratios(pool, shift.balanced)
+                values[draw] = self._values(self.headline.refit(pool, rng), self.curve.refit(pool))
+            except (EstimationError, np.linalg.LinAlgError):
+                continue
+        return values
+
     def predictor(self, inference: Inference) -> Predictor:
         """Return the curve with its errors, given the inference on `estimate`."""
-        curve, first, sampling = self.curve, self.estimate.n_reported, self.pool.data.sampling
+        curve, first, sampling = self.curve, len(self.names), self.pool.data.sampling
         cov, draws = inference.cov[first:, first:], None
         if not len(cov):
             reusable = curve.noise is not None and sampling.strata is None
@@ -59,6 +110,13 @@ class Fit:
         checks.check_finite(inference.cov, cov)
         known = curve.curve, curve.psd, self.support, self.scale, self.direction
         return Predictor(*known, cov, draws)
+
+
+def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> Sample:
+    share, size = sample.share, sample.share_n
+    if rng is not None and share is not None and size is not None and np.isfinite(size):
+        share = rng.binomial(int(size), share) / size
+    return replace(sample, weights=sample.weights * counts, share=share)
 
 
 def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
@@ -99,10 +157,9 @@ def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
     if spec.errors.cov_type != "HC0":
         # The plain sandwich of many coefficients comes cheaper from that of their equations.
         report = np.vstack([report, np.eye(size)])
-    statistic = Statistic(pool, headline, curve, scale, report)
     return Fit(
-        statistic.estimate(["LATE", *("`LATE`" if name == "LATE" else name for name in shown)]),
-        {label: slopes[: 1 + len(shown)] for label, slopes in statistic.by_share().items()},
+        ["LATE", *("`LATE`" if name == "LATE" else name for name in shown)],
+        report,
         design,
         pool,
         headline,

@@ -262,7 +262,11 @@ def random_case(seed):
 
     def regime(uptake):
         own = frame(uptake)
-        treated = {"treated": frame(1.0), "share": pick(1.0, 0.5, 1e-4), "share_n": pick(None, 3)}
+        treated = {
+            "treated": frame(1.0),
+            "share": pick(1.0, 0.5, 1e-4),
+            "share_n": pick(None, 3, np.inf),
+        }
         return pick(
             cc.Regime(own, uptake=own),
             cc.Regime(own, uptake=frame(uptake)),
@@ -278,8 +282,9 @@ def random_case(seed):
         "design": pick(None, None, "one-experiment"),
         "bandwidth": pick(None, 1.0, 1e-3, 1e4),
         "weights": pick(None, None, "w"),
-        "cluster": pick(None, None, "g"),
-        "cov_type": pick("HC0", "HC0", "bootstrap"),
+        "cluster": pick(None, None, "g", ["g", "k"]),
+        "strata": pick(None, None, None, "rare"),
+        "cov_type": pick("HC0", "HC3", "bootstrap"),
         "n_centres": pick(1, 8),
         "n_boot": 4,
     }

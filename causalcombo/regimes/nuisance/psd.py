@@ -121,6 +121,17 @@ class LogisticPsd(PsdFit):
         return kernels * observed.terms(block, t=2.0, everyone=-p)[:, None]
 
 
+# The loss, its gradient and its Hessian at one point.
+_Expansion = tuple[Moments, Moments, Moments]
+
+
+def _steps(coef: Array, expansion: _Expansion, penalty: float) -> Array:
+    """Return one Newton step of the penalised loss on each training set."""
+    curvature = expansion[2].train + 2 * penalty * np.eye(len(coef))
+    gradient = expansion[1].train + 2 * penalty * coef
+    return -np.linalg.solve(curvature, gradient[..., None])[..., 0]
+
+
 class _PositiveUnlabelled:
     """The logistic loss ``E[log(1 + exp(g))] - E[D g]`` with a ridge penalty.
 
@@ -131,9 +142,9 @@ class _PositiveUnlabelled:
     def __init__(self, library: Library, features: Features) -> None:
         self.pool, self.features = library.pool, features
         self.labelled = library(features).cross[PSD].map(lambda own: 2 * own[:, features.own])
-        self.solved: dict[float, Array] = {}
+        self.solved: dict[float, tuple[Array, _Expansion]] = {}
 
-    def _expand(self, coef: Array) -> tuple[Moments, Moments, Moments]:
+    def _expand(self, coef: Array) -> _Expansion:
         """Return the loss, its gradient and its Hessian, by fold."""
 
         def sums(block: Block) -> dict[str, Array]:
@@ -151,30 +162,32 @@ class _PositiveUnlabelled:
         loss = Moments(loss.held - held @ coef, loss.train - train @ coef)
         return loss, Moments(slope.held - held, slope.train - train), hessian
 
-    def _solve(self, penalty: float) -> Array | None:
-        """Minimise the loss, from the solution at the last penalty."""
+    def _solve(self, penalty: float) -> tuple[Array, _Expansion] | None:
+        """Minimise the loss, and expand it at the minimum."""
 
         def objective(coef: Array) -> tuple[float, Array, Array]:
             loss, slope, hessian = (part.train[-1] for part in self._expand(coef))
             return -loss, -slope, -hessian
 
         if penalty not in self.solved:
-            start = next(reversed(self.solved.values()), np.zeros(len(self.features.centres)))
+            start = np.zeros(len(self.features.centres))
+            if self.solved:
+                # One step along the path of penalties spares the solver most of its passes.
+                last, expansion = next(reversed(self.solved.values()))
+                start = last + _steps(last, expansion, penalty)[-1]
             if (coef := maximise(objective, start, ridge=2 * penalty)) is None:
                 return None
-            self.solved[penalty] = coef
+            self.solved[penalty] = coef, self._expand(coef)
         return self.solved[penalty]
 
     def losses(self, penalties: Array) -> Array:
         """Validate by one Newton step from the full fit, down the path until the loss rises."""
         losses = np.full(len(penalties), np.inf)
         for j in np.argsort(-penalties):
-            if (coef := self._solve(penalties[j])) is None:
+            if (solution := self._solve(penalties[j])) is None:
                 break
-            loss, slope, hessian = self._expand(coef)
-            curvature = hessian.train[:N_FOLDS] + 2 * penalties[j] * np.eye(len(coef))
-            gradient = slope.train[:N_FOLDS] + 2 * penalties[j] * coef
-            steps = -np.linalg.solve(curvature, gradient[..., None])
+            loss, slope, hessian = solution[1]
+            steps = _steps(*solution, penalties[j])[:N_FOLDS, :, None]
             change = steps * (slope.held[..., None] + hessian.held @ steps / 2)
             losses[j] = loss.held.sum() + change.sum()
             if losses[j] > losses.min() + 1e-4:
@@ -182,12 +195,12 @@ class _PositiveUnlabelled:
         return losses
 
     def fit(self, penalty: float) -> PsdFit:
-        if (coef := self._solve(penalty)) is None:
+        if (solution := self._solve(penalty)) is None:
             raise EstimationError(
                 f"The logistic model of uptake does not converge at penalty {penalty:g}. Use a "
                 "larger penalty, or design='one-experiment' for a least-squares fit."
             )
-        hessian = self._expand(coef)[2]
+        coef, (_, _, hessian) = solution
         return LogisticPsd(self.features, coef, ridge_inverse(hessian.train[-1], 2 * penalty))
 
 
