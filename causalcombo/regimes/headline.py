@@ -17,6 +17,8 @@ _CLEAR_Z = 2.5
 # Short of that it is still allowed for when ignoring it risks a squared bias of this many
 # variances. One-signed designs seldom reach it, since few of their rows have a negative fit.
 _TOLERATED_RISK = 0.5
+# A fitted PSD within this many of the gap's standard errors above zero may be negative in truth.
+_NEAR_ZERO = 3.0
 _WEAK_STRENGTH = 10.0
 # Rows that take the sums of U and T, where the PSD is positive and where not, to E[sU] and E[sT].
 _UNSIGNED = np.array([[1.0, 0.0, 1.0, 0.0], [0.0, 1.0, 0.0, 1.0]])
@@ -32,9 +34,8 @@ class Headline:
     gap_variance: float
     # The data show a clear change of sign, whether or not the stated design allows one.
     sign_change_seen: bool
-    # When the change is in doubt: the estimate if there is none, and the variance that this adds.
-    unsigned_effect: float | None = None
-    allowance: float = 0.0
+    allowance: float = 0.0  # the variance that any doubt of the sign adds
+    unsigned_effect: float | None = None  # given when the change itself is in doubt
 
     @property
     def changes_sign(self) -> bool:
@@ -97,16 +98,23 @@ def fit_headline(pool: Pool, adjusted: Variables, psd: Column, may_change_sign: 
     def z(row: Array) -> float:
         return float(row @ sums.value / (variance(row) ** 0.5 + NO_DIFFERENCE))
 
+    def misjudged() -> float:
+        """Return the squared change in the LATE if the rows nearest zero had the other sign."""
+        limit = _NEAR_ZERO * variance(_UNSIGNED[1]) ** 0.5
+        near = pool.mean(Sum(lambda b: terms(b) * (b[psd] < limit)[:, None], adjusted.labels))
+        # Shrinkage pulls the fit toward its positive mean, so mistakes lie on that side.
+        return float(2 * near[:2] @ _ratio(_SIGNED, sums.value)[1][:2]) ** 2
+
     above, below = z(np.eye(4)[1]), z(np.eye(4)[3])
     seen = above > _CLEAR_Z and below < -_CLEAR_Z
     if may_change_sign and seen:
-        return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen)
+        return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen, misjudged())
     unsigned, gradient = _ratio(_UNSIGNED, sums.value)
     if may_change_sign and min(above, z(_SIGNED[1])) > _CLEAR_Z:
         difference = _ratio(_SIGNED, sums.value)[0] - unsigned
         if ndtr(-below) * difference**2 > _TOLERATED_RISK * variance(gradient):
-            # The interval should hold if the sign is constant after all, or is partly misjudged.
+            # The interval should hold if the sign is constant after all.
             # Its allowance for that fades as the change becomes clear.
-            allowance = min(1.0, 1 + below / _CLEAR_Z) * difference**2 / 2
-            return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen, unsigned, allowance)
+            allowance = misjudged() + min(1.0, 1 + below / _CLEAR_Z) * difference**2 / 2
+            return Headline(sums, _SIGNED, variance(_SIGNED[1]), seen, allowance, unsigned)
     return Headline(sums, _UNSIGNED, variance(_UNSIGNED[1]), seen)

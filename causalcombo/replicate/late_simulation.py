@@ -237,8 +237,8 @@ _DESIGNS = {
     "clusters": (late_designs.CLUSTERS, "few clusters"),
 }
 _BANDED = ("targets", "clusters")
-# The default's headline on two covariates, without the cost of its kernel curve.
-_HEADLINE_ONLY = {"basis": "linear", "bandwidth": [share * 2**0.5 for share in (0.7, 1.4, 2.8)]}
+# The default's headline, with a cheaper curve.
+_HEADLINE_ONLY = {"bandwidth": {"effect": 6.0}}
 
 
 def _design_run(part: str, cell: Record, seed: int) -> Record:
