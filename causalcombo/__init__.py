@@ -15,7 +15,7 @@ from causalcombo.compliers import SceResult, SceSensitivity, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
-from causalcombo.weighting import NawtResult, nawt
+from causalcombo.weighting import NawtResult, balance_plot, balance_table, nawt
 
 __all__ = [
     "AverageResult",
@@ -34,6 +34,8 @@ __all__ = [
     "SceResult",
     "SceSensitivity",
     "__version__",
+    "balance_plot",
+    "balance_table",
     "combine",
     "datasets",
     "joint",

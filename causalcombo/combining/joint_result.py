@@ -15,6 +15,7 @@ from causalcombo.design.arguments import listing
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Test, romano_wolf, simultaneous_alpha, wald
 from causalcombo.report import Result, Summary, Table, inference_table
+from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot
 
 if TYPE_CHECKING:
@@ -177,7 +178,10 @@ class JointResult(Result[Members]):
 
     def _table_rows(self) -> dict[str, Any]:
         counts = {fit._table_rows()["clusters"] for fit in self._details.fits.values()}
-        return super()._table_rows() | {"clusters": counts.pop() if len(counts) == 1 else None}
+        return super()._table_rows() | {
+            "clusters": counts.pop() if len(counts) == 1 else None,
+            "equality": lambda alpha: format_pvalue(self.equality.pvalue),
+        }
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         inference, by = self._inference, self._details.by

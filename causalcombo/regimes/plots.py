@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.design import choose
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, literal
+from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,8 +92,7 @@ def _finish(ax: Axes, profile: Profile, label: str) -> Axes:
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=(positions[0] - half, positions[-1] + half))
     ax.set(xlabel=literal(profile.along), ylabel=label)
-    ax.legend(framealpha=0.9, edgecolor="none")
-    return ax
+    return legend_above(ax, 2)
 
 
 def effect(
@@ -106,7 +105,6 @@ def effect(
     if profile.levels:
         label = f"effect, {level} interval{caveat}"
         ax.errorbar(x, fit.effect, fit.upper - fit.effect, fmt="o", color=BLUE, label=label)
-        ax.margins(y=0.25)  # room for the legend, which does not dodge error bars
     else:
         ax.plot(x, fit.effect, color=BLUE, label="effect")
         label = f"{level} pointwise band{caveat}"

@@ -1,16 +1,18 @@
 """What every result shares: the base class, means, summaries, tables and the look of plots."""
 
-from causalcombo.report.compare import named_fits, table
-from causalcombo.report.formats import format_number
+from causalcombo.report.compare import named_fits, read_labels, table
+from causalcombo.report.formats import Measured, format_number
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
-from causalcombo.report.tables import Table
+from causalcombo.report.tables import Caption, Table
 
 __all__ = [
+    "Caption",
     "Core",
     "HasMeans",
     "Means",
+    "Measured",
     "RatioResult",
     "Result",
     "Summary",
@@ -18,5 +20,6 @@ __all__ = [
     "format_number",
     "inference_table",
     "named_fits",
+    "read_labels",
     "table",
 ]

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from causalcombo.design import check_flag, check_integer, choose
+from causalcombo.design import check_flag, check_integer, check_number, choose
 from causalcombo.design.arguments import suggestion
-from causalcombo.design.columns import OBJECT
 from causalcombo.errors import DataError
-from causalcombo.report.formats import format_number
+from causalcombo.report.formats import Measured, decimals_from_errors, format_number
 from causalcombo.report.result import Result
-from causalcombo.report.tables import Table
+from causalcombo.report.tables import Caption, Table
 
 ROWS = {
     "outcome": "Outcome",
@@ -24,44 +26,66 @@ ROWS = {
     "clusters": "Clusters",
     "cov_type": "Standard error",
 }
+#: Shown only when they are asked for.
+MORE_ROWS = {
+    "first_stage": "First-stage F",
+    "compliers": "Complier share",
+    "intention_to_treat": "Intention to treat",
+    "control_mean": "Control mean",
+    "tsls": "TSLS",
+    "anderson_rubin": "Anderson-Rubin set",
+    "equality": "Equal effects, p",
+}
 _STARS = (0.1, 0.05, 0.01)
+_Line = tuple[str, list[str]]
 
 
 def table(
-    fits: Sequence[Result] | Mapping[str, Result] | Result | pd.DataFrame,
+    fits: Sequence[Result[Any]] | Mapping[Any, Result[Any]] | Result[Any] | pd.DataFrame,
     *,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
     digits: int | None = None,
-    stars: bool = False,
+    stars: bool | Sequence[float] = False,
+    intervals: bool | float = False,
     terms: Sequence[str] | None = None,
     rows: Sequence[str] | None = None,
     extra: Mapping[str, Sequence[Any]] | None = None,
     title: str = "",
+    caption: str = "",
+    label: str = "",
+    notes: str | Sequence[str] = (),
 ) -> Table:
-    """Set fits side by side, or lay out a frame such as a balance table, for a paper.
+    """Set fits side by side, or lay out a frame such as the candidates of `sce`, for a paper.
 
     Parameters
     ----------
     fits : list or dict of results, or DataFrame
         Any mix of causalcombo results. A dict's keys head the columns; a list's columns are
-        numbered. A DataFrame, such as ``fit.balance()`` or ``fit.candidates``, is laid out as it
-        is, and takes only `labels`, `digits` and `title`.
+        numbered. A DataFrame is laid out as it is, and takes no option about estimates or rows.
     labels : dict, optional
         Text to show in place of the name of a term, an outcome, a row or a column.
     digits : int, optional
-        Decimal places. By default a term gets enough for three digits of its smallest standard
-        error among fits of the same outcome, and a DataFrame gets three.
-    stars : bool, default False
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Decimal places. By default the columns of one outcome get enough for three digits of their
+        headline errors and two of any other, and a DataFrame gets three.
+    stars : bool or sequence of float, default False
+        Mark p-values below 0.1, 0.05 and 0.01, or below the levels given.
+    intervals : bool or float, default False
+        Add 95% intervals below the errors, or those of a level such as 0.9.
     terms : list of str, optional
         The parameters to show, in order. By default, all.
     rows : list of str, optional
-        The rows below the estimates, from ``"outcome"``, ``"method"``, ``"nobs"``, ``"ess"``,
-        ``"clusters"`` and ``"cov_type"``. By default, each that some fit has.
+        The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
+        ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has. There are also
+        ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
+        ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``.
     extra : dict, optional
         Further rows, as a label and one value for each fit.
     title : str, optional
         A line above the table.
+    caption, label : str, optional
+        With either, ``as_latex()`` gives a whole ``table`` float, which ``\\\\ref{label}`` finds.
+    notes : str or list of str, optional
+        Text below the table.
 
     Returns
     -------
@@ -88,31 +112,49 @@ def table(
     Standard errors in brackets.
     """
     digits = None if digits is None else check_integer("digits", digits, 0)
-    if not isinstance(labels := {} if labels is None else labels, Mapping):
+    names, heading = read_labels(labels), Caption.of(title, caption, label, notes)
+    if isinstance(fits, pd.DataFrame):
+        if stars or intervals or terms is not None or rows is not None or extra is not None:
+            raise DataError(
+                "stars, intervals, terms, rows and extra apply to fits, not to a DataFrame."
+            )
+        frame = fits.rename(index=labels or {}, columns=labels or {})
+        return Table(frame, heading, digits=3 if digits is None else digits)
+    named = {
+        str(name): fit for name, fit in named_fits(fits, "table", "({})", effects=False).items()
+    }
+    results, style = list(named.values()), _Style.of(stars, intervals)
+    tidy = [fit.tidy(style.alpha).astype({"term": str}).set_index("term") for fit in results]
+    shown = _terms(tidy, terms)
+    places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
+    body = [line for term in shown for line in _estimate_rows(term, tidy, places, style)]
+    foot = _fact_rows(results, rows, extra or {}, places, style)
+    frame = pd.DataFrame(
+        [cells for _, cells in body] + [[names.get(c, c) for c in cells] for _, cells in foot],
+        index=[names.get(name, name) for name, _ in body + foot],
+        columns=[names.get(name, name) for name in named],
+    )
+    ratios = any(map(_has_ratios, results))
+    heading = heading.after(*style.legend(ratios) if body else ())
+    return Table(frame, heading, rules=[len(body)], centred=True)
+
+
+def read_labels(labels: Any) -> dict[str, str]:
+    """Check the user's names for things."""
+    if labels is not None and not isinstance(labels, Mapping):
         raise DataError(
             "labels maps names to the text to show. To head columns, pass a dict of fits."
         )
-    if isinstance(fits, pd.DataFrame):
-        if stars or terms is not None or rows is not None or extra is not None:
-            raise DataError("stars, terms, rows and extra apply to fits, not to a DataFrame.")
-        frame = fits.rename(index=labels, columns=labels)
-        return Table(frame, title=title, digits=3 if digits is None else digits)
-    named = {str(name): fit for name, fit in named_fits(fits, "table", "({})").items()}
-    results = list(named.values())
-    body = _estimate_rows(results, terms, digits, check_flag("stars", stars))
-    foot = _fact_rows(results, rows, extra or {}, labels)
-    frame = pd.DataFrame(
-        [cells for _, cells in body + foot],
-        index=[labels.get(name, name) for name, _ in body + foot],
-        columns=[labels.get(heading, heading) for heading in named],
-    )
-    legend = ", ".join(f"{'*' * j} p < {level}" for j, level in enumerate(_STARS, start=1))
-    notes = ["Standard errors in brackets.", *[legend + "."] * stars]
-    return Table(frame, title=title, notes=notes, rules=[len(body)], centred=True)
+    return {str(name): str(text) for name, text in (labels or {}).items()}
 
 
-def named_fits(fits: Any, caller: str, pattern: str) -> dict[Hashable, Result[Any]]:
-    """Check a dict or a list of results, and name those of a list by their number in `pattern`."""
+def named_fits(
+    fits: Any, caller: str, pattern: str, *, effects: bool = True
+) -> dict[Hashable, Any]:
+    """Check a dict or a list of results, and name those of a list by their number in `pattern`.
+
+    With `effects`, each must have one.
+    """
     if not isinstance(fits, Mapping):
         fits = fits if isinstance(fits, list | tuple | Iterator | ValuesView) else [fits]
         fits = {pattern.format(j): fit for j, fit in enumerate(fits, start=1)}
@@ -125,52 +167,114 @@ def named_fits(fits: Any, caller: str, pattern: str) -> dict[Hashable, Result[An
                 f"Fit {name} is a {type(fit).__name__}, not a causalcombo result."
                 + others * (caller == "table")
             )
-        if fit.params.empty:
+        if effects and fit.params.empty:
             raise DataError(f"Fit {name} has no outcome, so it has no estimate.")
     return dict(fits)
 
 
-def _estimate_rows(
-    fits: list[Result], terms: Sequence[str] | None, digits: int | None, stars: bool
-) -> list[tuple[str, list[str]]]:
-    tidy = [fit.tidy().astype({"term": OBJECT}).set_index("term") for fit in fits]
+@dataclass(frozen=True)
+class _Style:
+    """The levels that earn stars, and the `alpha` of any intervals."""
+
+    stars: Sequence[float]
+    intervals: bool
+    alpha: float
+
+    @classmethod
+    def of(cls, stars: Any, intervals: Any) -> _Style:
+        inside = {"open_low": True, "open_high": True}
+        if isinstance(stars, list | tuple):
+            levels = sorted({check_number("Each of stars", p, 0, 1, **inside) for p in stars})[::-1]
+        else:
+            levels = list(_STARS) * check_flag("stars", stars)
+        if isinstance(intervals, Real) and not isinstance(intervals, bool):
+            return cls(levels, True, 1 - check_number("intervals", intervals, 0.5, 1, **inside))
+        return cls(levels, check_flag("intervals", intervals), 0.05)
+
+    def legend(self, ratios: bool) -> list[str]:
+        level = f"{100 * (1 - self.alpha):g}%"
+        lines = [
+            "Standard errors in brackets" + f", {level} intervals below" * self.intervals + "."
+        ]
+        if self.stars:
+            marks = ", ".join(f"{'*' * j} p < {p:g}" for j, p in enumerate(self.stars, start=1))
+            lines.append(marks + "." + " Ratios are tested against 1." * ratios)
+        return lines
+
+
+def _has_ratios(fit: Result[Any]) -> bool:
+    return bool(np.any(fit._inference.logged))
+
+
+def _terms(tidy: list[pd.DataFrame], terms: Any) -> list[str]:
     # Headline effects lead, whichever fit they come from.
-    known = list(dict.fromkeys([*(t.index[0] for t in tidy), *(n for t in tidy for n in t.index)]))
-    lines = []
-    for term in map(str, known if terms is None else [terms] if isinstance(terms, str) else terms):
+    known = [*(name for t in tidy for name in t.index[:1]), *(n for t in tidy for n in t.index)]
+    shown = list(map(str, known if terms is None else [terms] if isinstance(terms, str) else terms))
+    for term in shown:
         if term not in known:
-            raise DataError(f"No fit has the term {term!r}.{suggestion(str(term), known)}")
-        found = [t.loc[term] if term in t.index else None for t in tidy]
-        outcomes = [fit.model.endog_names for fit in fits]
-        top, bottom = [""] * len(fits), [""] * len(fits)
-        for j, row in enumerate(found):
-            if row is not None:
-                alike = [r for r, name in zip(found, outcomes, strict=True) if name == outcomes[j]]
-                smallest = min((r["se"] for r in alike if r is not None and r["se"] > 0), default=1)
-                places = max(0, 2 - math.floor(math.log10(smallest))) if digits is None else digits
-                marks = "*" * sum(row["pvalue"] < level for level in _STARS) * stars
-                top[j] = format_number(row["estimate"], places) + marks
-                bottom[j] = f"({format_number(row['se'], places)})"
-        lines += [(term, top), ("", bottom)]
-    return lines
+            raise DataError(f"No fit has the term {term!r}.{suggestion(term, known)}")
+    return list(dict.fromkeys(shown))
+
+
+def _places(fits: list[Result[Any]], tidy: list[pd.DataFrame], shown: list[str]) -> list[int]:
+    """Each column's decimals, which those of one outcome on one scale share."""
+    kinds = [(fit.model.endog_names, _has_ratios(fit)) for fit in fits]
+    own = [decimals_from_errors(t["se"][[n for n in t.index if n in shown]]) for t in tidy]
+    return [max(p for p, other in zip(own, kinds, strict=True) if other == kind) for kind in kinds]
+
+
+def _range(lower: float, upper: float, places: int) -> str:
+    """An interval, open at an infinite end."""
+    left, right = (format_number(end, places).replace("inf", "\u221e") for end in (lower, upper))
+    return f"{'(' if math.isinf(lower) else '['}{left}, {right}{')' if math.isinf(upper) else ']'}"
+
+
+def _estimate_rows(
+    term: str, tidy: list[pd.DataFrame], places: list[int], style: _Style
+) -> list[_Line]:
+    columns = []
+    for own, digits in zip(tidy, places, strict=True):
+        if term not in own.index:
+            columns.append([""] * 3)
+            continue
+        row = own.loc[term]
+        marks = "*" * sum(row["pvalue"] < level for level in style.stars)
+        estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
+        columns.append([estimate + marks, f"({se})", _range(row["lower"], row["upper"], digits)])
+    lines = zip((term, "", ""), map(list, zip(*columns, strict=True)), strict=True)
+    return list(lines)[: 2 + style.intervals]
 
 
 def _fact_rows(
-    fits: list[Result],
+    fits: list[Result[Any]],
     rows: Sequence[str] | None,
     extra: Mapping[str, Sequence[Any]],
-    labels: Mapping[str, str],
-) -> list[tuple[str, list[str]]]:
-    facts = [fit._table_rows() for fit in fits]
+    places: list[int],
+    style: _Style,
+) -> list[_Line]:
+    facts, headings = [fit._table_rows() for fit in fits], ROWS | MORE_ROWS
     if rows is None:
-        rows = [key for key in ROWS if any(fact.get(key) is not None for fact in facts)]
-    keys = [choose("rows", key, ROWS) for key in ([rows] if isinstance(rows, str) else rows)]
-    lines = [(ROWS[key], [fact.get(key) for fact in facts]) for key in keys]
-    for label, values in extra.items():
-        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(fits):
+        rows = [key for key in ROWS if any(fact.get(key) for fact in facts)]
+    lines = []
+    for key in (
+        choose("rows", key, headings) for key in ([rows] if isinstance(rows, str) else rows)
+    ):
+        # A row that takes work, or depends on the level, comes as a function of alpha.
+        values = [own(style.alpha) if callable(own := fact.get(key)) else own for fact in facts]
+        top, bottom = zip(*map(_fact_cells, values, places), strict=True)
+        lines += [(headings[key], list(top)), *[("", list(bottom))] * any(bottom)]
+    for label, given in extra.items():
+        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(fits):
             raise DataError(f"extra[{label!r}] needs one value for each of the {len(fits)} fits.")
-        lines.append((label, list(values)))
-    return [
-        (name, [labels.get(text, text) for text in map(format_number, values)])
-        for name, values in lines
-    ]
+        lines.append((label, list(map(format_number, given))))
+    return lines
+
+
+def _fact_cells(value: Any, places: int) -> tuple[str, str]:
+    """A fact, and any error to stand below it. What is in the outcome's units has its format."""
+    if isinstance(value, Measured):
+        below = "" if value.se is None else f"({format_number(value.se, places)})"
+        return format_number(value.value, places), below
+    if isinstance(value, pd.DataFrame):
+        return " or ".join(_range(low, high, places) for low, high in value.to_numpy()), ""
+    return format_number(value), ""

@@ -1,34 +1,38 @@
-"""Numbers as text, and text made safe for HTML, LaTeX and Markdown."""
+"""Numbers as text."""
 
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
 
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': "''",
-    "`": r"\textasciigrave{}",
-    # After a row's closing \\, a bare [ or * would be read as its argument.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "\u2264": r"$\le$",
-    "\u2265": r"$\ge$",
-    "\u2212": "$-$",
-}
-_STARRED_NUMBER = re.compile(r"([(\[]?)(-?)([0-9][0-9,.]*(?:e[+-][0-9]+)?[)\]]?)(\**)")
+_MOST_DECIMALS = 9
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A number in the outcome's units, perhaps with its standard error."""
+
+    value: float
+    se: float | None = None
+
+    def __str__(self) -> str:
+        if self.se is None:
+            return format_number(self.value)
+        places = decimals_from_errors([self.se], self.value)
+        if places > _MOST_DECIMALS or not abs(self.value) < 1e9:
+            return f"{self.value:.3e} ({self.se:.2e})"
+        return f"{format_number(self.value, places)} ({format_number(self.se, places)})"
+
+
+def decimals_from_errors(errors: Iterable[float], otherwise: float = 1.0) -> int:
+    """Decimal places that show three digits of the first standard error, and two of every other."""
+    sizes = [math.floor(math.log10(se)) for se in errors if 0 < se < math.inf]
+    return max(0, 2 - sizes[0], 1 - min(sizes)) if sizes else decimals_for([otherwise])
 
 
 def decimals_for(values: Iterable[Any]) -> int:
@@ -58,20 +62,6 @@ def format_number(value: Any, digits: int | None = None, *, fixed: bool | None =
     return f"{number:z.{digits}f}"
 
 
-def escape_latex(text: str) -> str:
-    """Make text literal in LaTeX."""
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
-def latex_cell(text: str) -> str:
-    """Like `escape_latex`, with a true minus sign and raised stars on a number."""
-    if not (match := _STARRED_NUMBER.fullmatch(text)):
-        return escape_latex(text)
-    bracket, minus, digits, stars = match.groups()
-    raised = f"$^{{{stars}}}$" if stars else ""
-    return escape_latex(bracket) + "$-$" * len(minus) + escape_latex(digits) + raised
-
-
-def escape_markdown(text: str) -> str:
-    """Make text literal in a Markdown table."""
-    return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text)
+def format_pvalue(pvalue: float) -> str:
+    """Three decimals, or a bound where those would all be zero."""
+    return "< 0.001" if pvalue < 0.0005 else f"{pvalue:.3f}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import Inference
+from causalcombo.report.formats import decimals_from_errors, format_number
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
@@ -64,6 +65,11 @@ class RatioResult(Result[Means]):
         notes = ["The test is of a ratio of one. It and the interval are on the log scale."]
         title = str(self._inference.names[0]).capitalize()
         return Summary(title, facts | self._sampling_facts(), tables, [*notes, *self._core.notes])
+
+    def _table_rows(self) -> dict[str, Any]:
+        means = self._details.inference
+        mean = format_number(means.estimates[-1], decimals_from_errors(means.se))
+        return super()._table_rows() | {"control_mean": mean}
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, True)

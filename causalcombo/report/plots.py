@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#767676"
+PALETTE = (ORANGE, BLUE, "#009E73", VERMILION, "#CC79A7", "#56B4E9", "#000000")
 
 
 def get_axes(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -29,6 +30,12 @@ def get_axes(ax: Axes | None, height: float = 4.0) -> Axes:
     _, new = plt.subplots(figsize=(6.4, height), layout="constrained")
     new.spines[["top", "right"]].set_visible(False)
     return new
+
+
+def legend_above(ax: Axes, columns: int) -> Axes:
+    """Put the legend over the axes, where it can cover no data."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False)
+    return ax
 
 
 def literal(text: object) -> str:
@@ -53,11 +60,12 @@ def interval_plot(
     ax.hlines(place, rows.lower, rows.upper, BLUE, linewidth=2.6, label="Each by itself")
     if wider is not None:
         ax.hlines(place, wider[0], wider[1], BLUE, linewidth=0.9, label="Simultaneous")
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
+        legend_above(ax, 2)
     ax.plot(rows.estimate, place, "o", color=BLUE, markerfacecolor="white", zorder=3)
     ax.set_yticks(place, [literal(name) for name in rows.index])
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
+    ax.locator_params(axis="x", nbins=6)
     if ratios:
         ax.set_xscale("log")
         low, high = ax.get_xlim()

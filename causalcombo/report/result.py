@@ -16,7 +16,7 @@ from causalcombo.design.arguments import suggestion
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference
-from causalcombo.report.formats import format_number
+from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.summary import Summary
 
@@ -308,8 +308,8 @@ class Result(Generic[Details]):
     def __repr__(self) -> str:
         parts = [] if self.nobs is None else [f"n = {self.nobs:,}"]
         if len(self._inference.names):
-            effect, se = format_number(self.effect), format_number(self.se)
-            parts.insert(0, f"{self._inference.names[0]} = {effect} (se {se})")
+            shown = str(Measured(self.effect, self.se)).replace("(", "(se ")
+            parts.insert(0, f"{self._inference.names[0]} = {shown}")
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 
     def _repr_html_(self) -> str:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from causalcombo.inference import Inference
-from causalcombo.report.formats import escape_latex, format_number, latex_cell
+from causalcombo.report.escaping import escape_latex, latex_cell
+from causalcombo.report.formats import format_number
 from causalcombo.report.tables import Displayed, Table, html_block, tabular, wrap_notes
 
 _WIDTH = 78
@@ -35,7 +36,7 @@ class Summary(Displayed):
         notes: Sequence[str] = (),
     ) -> None:
         self._title, self._tables = title, tuple(tables)
-        self._notes = (*(note for table in tables for note in table._notes), *notes)
+        self._notes = (*(note for table in tables for note in table._caption.notes), *notes)
         pairs = [(f"{k}:", format_number(v)) for k, v in facts.items() if v is not None]
         half = -(-len(pairs) // 2)
         self._facts = [
@@ -57,7 +58,11 @@ class Summary(Displayed):
             lines.append(row.rstrip())
         lines += ["=" * width] * bool(self._facts)
         for table in self._tables:
-            lines += [table._title] * bool(table._title) + table._grid(width) + ["=" * width]
+            lines += (
+                [table._caption.text] * bool(table._caption.text)
+                + table._grid(width)
+                + ["=" * width]
+            )
         if self._notes:
             numbered = (f"[{j}] {note}" for j, note in enumerate(self._notes, start=1))
             lines += ["Notes:", *wrap_notes(numbered, width)]
@@ -84,7 +89,7 @@ class Summary(Displayed):
         rows = [" & ".join(map(latex_cell, row)) + r" \\" for row in self._facts]
         facts = tabular("lrlr", [r"\toprule", *rows, r"\bottomrule"], wide=True)
         blocks = [rf"\textbf{{{escape_latex(self._title)}}}", *[facts] * bool(rows)]
-        blocks += [table._latex_table(notes=(), wide=True) for table in self._tables]
+        blocks += [table._latex_block() for table in self._tables]
         lines = [r"\begin{center}", r"\small", "\n\\par\\medskip\n".join(blocks), r"\end{center}"]
         lines += [rf"{{\footnotesize\noindent {escape_latex(note)}\par}}" for note in self._notes]
         return "\n".join(lines)

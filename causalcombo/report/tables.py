@@ -3,24 +3,63 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from html import escape
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
 
-from causalcombo.report.formats import (
-    decimals_for,
+from causalcombo.errors import DataError
+from causalcombo.report.escaping import (
     escape_latex,
     escape_markdown,
-    format_number,
     latex_cell,
+    markdown_paragraph,
 )
+from causalcombo.report.formats import decimals_for, format_number
 
 _GAP = 2
 _RULE = "border-top:1px solid"
+# The characters that fit across a page of the article class, at each size and spacing.
+_SIZES = {
+    62: "",
+    80: r"\small\setlength{\tabcolsep}{4pt}",
+    100: r"\footnotesize\setlength{\tabcolsep}{3pt}",
+}
+_SMALLEST = r"\scriptsize\setlength{\tabcolsep}{2.5pt}"
+
+
+@dataclass(frozen=True)
+class Caption:
+    """The `text` above a table and the `notes` below. With `floats` it is a LaTeX float."""
+
+    text: str = ""
+    notes: tuple[str, ...] = ()
+    floats: bool = False
+    label: str = ""
+
+    @classmethod
+    def of(cls, title: Any, caption: Any, label: Any, notes: Any) -> Caption:
+        """Check the user's arguments."""
+        if title and caption:
+            raise DataError("Give a table a title or a caption, not both.")
+        if label and not caption and not title:
+            raise DataError("label= refers to a table by the number of its caption. Add caption=.")
+        if not re.fullmatch(r"[A-Za-z0-9:._/+-]*", label := str(label or "")):
+            raise DataError(f"label={label!r} is a LaTeX key, so write it like 'tab:effects'.")
+        lines = [notes] if isinstance(notes, str) else notes or ()
+        return cls(
+            str(title or caption or ""), tuple(map(str, lines)), bool(caption or label), label
+        )
+
+    def after(self, *notes: str) -> Caption:
+        """The same with these notes first."""
+        return replace(self, notes=(*notes, *self.notes))
 
 
 class Displayed:
@@ -113,6 +152,7 @@ class Table(Displayed):
     def __init__(
         self,
         frame: pd.DataFrame,
+        caption: Caption | None = None,
         *,
         title: str = "",
         digits: int | Mapping[Any, int] | None = None,
@@ -125,7 +165,7 @@ class Table(Displayed):
         # values or, with `same_scale`, from all of them. `rules` are rows with a line above.
         # `centred` sets the LaTeX columns as journals set a table of estimates.
         self._frame, self._centred = frame.copy(), centred
-        self._title, self._notes, self._rules = title, tuple(notes), tuple(rules)
+        self._caption, self._rules = caption or Caption(title, tuple(notes)), tuple(rules)
         fixed = digits if isinstance(digits, Mapping) else dict.fromkeys(frame.columns, digits)
         columns = [(fixed.get(name), column.tolist()) for name, column in frame.items()]
         free = [value for given, values in columns if given is None for value in values]
@@ -144,6 +184,14 @@ class Table(Displayed):
             for level in range(frame.columns.nlevels)
         ]
         self._head[-1][: self._stubs] = ["" if n is None else str(n) for n in frame.index.names]
+        # The headings again, with each outer one repeated over its columns.
+        self._spanned = [
+            [
+                *[""] * self._stubs,
+                *map(format_number, map(str, frame.columns.get_level_values(level))),
+            ]
+            for level in range(len(self._head) - 1)
+        ] + self._head[-1:]
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as a DataFrame: formatted text for fits, the numbers for a frame."""
@@ -178,9 +226,9 @@ class Table(Displayed):
     def as_text(self) -> str:
         """Plain text with aligned columns."""
         width = self._natural_width()
-        title = [self._title] if self._title else []
+        title = [self._caption.text] if self._caption.text else []
         lines = [*title, "=" * width, *self._grid(width), "=" * width]
-        return "\n".join(lines + wrap_notes(self._notes, max(width, 78)))
+        return "\n".join(lines + wrap_notes(self._caption.notes, max(width, 78)))
 
     def _html_table(self) -> str:
         def line(row: list[str], tag: str, ruled: bool) -> str:
@@ -195,48 +243,80 @@ class Table(Displayed):
             return f"<tr>{''.join(cells)}</tr>"
 
         lines = ['<table style="border-collapse:collapse;border-bottom:1px solid;margin:0.6em 0">']
-        if self._title:
+        if self._caption.text:
             style = "caption-side:top;text-align:left;font-weight:bold"
-            lines.append(f'<caption style="{style}">{escape(self._title)}</caption>')
+            lines.append(f'<caption style="{style}">{escape(self._caption.text)}</caption>')
         head = [line(row, "th", j == 0) for j, row in enumerate(self._head)]
         body = [line(row, "td", j == 0 or j in self._rules) for j, row in enumerate(self._body)]
         return "\n".join([*lines, "<thead>", *head, "</thead><tbody>", *body, "</tbody></table>"])
 
     def as_html(self) -> str:
         """An HTML table that needs no style sheet."""
-        return html_block([self._html_table()], self._notes)
+        return html_block([self._html_table()], self._caption.notes)
 
     def as_markdown(self) -> str:
         """A pipe table, as GitHub and Quarto read it."""
-        head = [" ".join(filter(None, parts)) for parts in zip(*self._head, strict=True)]
+        head = [" ".join(filter(None, parts)) for parts in zip(*self._spanned, strict=True)]
         rows = [[escape_markdown(cell) for cell in row] for row in (head, *self._body)]
         rows.insert(1, [":--"] * self._stubs + ["--:"] * (len(head) - self._stubs))
-        title = [f"**{escape_markdown(self._title)}**"] if self._title else []
+        title = [f"**{escape_markdown(self._caption.text).strip()}**"] if self._caption.text else []
         grid = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-        return "\n\n".join([*title, grid, *map(escape_markdown, self._notes)])
+        return "\n\n".join([*title, grid, *map(markdown_paragraph, self._caption.notes)])
 
     def as_latex(self) -> str:
-        """A ``tabular`` for the booktabs package, to put in a ``table`` of your own."""
-        return self._latex_table(self._notes)
+        """LaTeX for a document that loads the booktabs package, and no other.
 
-    def _latex_table(self, notes: Sequence[str], *, wide: bool = False) -> str:
-        count = len(self._head[0])
+        With a caption it is a whole ``table``, in type small enough for the page. Otherwise it is
+        to go in a ``table`` of your own.
+        """
+        caption = self._caption
+        if not caption.text:
+            # LaTeX does not wrap a spanning cell, and a long one would stretch the last column.
+            notes = wrap_notes(caption.notes, round(1.2 * max(self._natural_width(), 30)))
+            across = rf"\multicolumn{{{len(self._head[0])}}}{{l}}{{\footnotesize"
+            return self._tabular([rf"{across} {escape_latex(text.strip())}}} \\" for text in notes])
+        title = escape_latex(caption.text)
+        width = self._natural_width() - _GAP * (len(self._head[0]) - 1) // 2
+        size = next((size for most, size in _SIZES.items() if width <= most), _SMALLEST)
+        # The table is set in a box first, so that the text around it can take its width.
+        lines = [
+            rf"\sbox0{{{size}%",
+            self._tabular([]) + "}%",
+            r"\edef\tablewidth{\ifdim\wd0<0.6\linewidth 0.6\noexpand\linewidth\else\the\wd0\fi}%",
+            r"\makebox[\linewidth]{\usebox0}\par",
+        ]
+        text = r"\noindent\makebox[\linewidth]{{\parbox{{\tablewidth}}{{{}}}}}\par".format
+        if caption.notes:
+            notes_text = " ".join(map(escape_latex, caption.notes))
+            lines.append(r"\smallskip" + text(rf"\footnotesize {notes_text}"))
+        if not caption.floats:
+            lines[3] = r"\noindent" + lines[3]
+            heading = text(rf"\centering {title}") + r"\nopagebreak\smallskip"
+            return "\n".join([r"\par\begingroup", *lines[:3], heading, *lines[3:], r"\endgroup"])
+        key = [rf"\label{{{caption.label}}}"] * bool(caption.label)
+        top = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{title}}}", *key, r"\smallskip"]
+        return "\n".join([*top, *lines, r"\end{table}"])
 
-        def across(text: str) -> str:
-            return rf"\multicolumn{{{count}}}{{l}}{{{text}}} \\"
+    def _latex_block(self) -> str:
+        """The table as part of a summary: as wide as the text, below its title."""
+        title = rf"\makebox[\linewidth][l]{{{escape_latex(self._caption.text)}}}\par\nopagebreak"
+        return "\n".join([title] * bool(self._caption.text) + [self._tabular([], wide=True)])
 
-        def line(row: list[str]) -> str:
-            return " & ".join(map(latex_cell, row)) + r" \\"
+    def _tabular(self, below: Sequence[str], *, wide: bool = False) -> str:
+        def line(cells: Iterable[str]) -> str:
+            return " & ".join(cells) + r" \\"
 
-        lines = []
-        # LaTeX does not wrap a spanning cell, and a long one would stretch the last column.
-        width = max(self._natural_width(), 30)
-        lines += [across(escape_latex(text)) for text in textwrap.wrap(self._title, width)]
-        lines += [r"\toprule", *map(line, self._head)]
+        lines = [r"\toprule"]
+        for row in self._spanned[:-1]:
+            cells, rules, start = [], "", 1
+            for text, same in groupby(row):
+                count = len(list(same))
+                cells.append(rf"\multicolumn{{{count}}}{{c}}{{{escape_latex(text)}}}")
+                rules += rf"\cmidrule(lr){{{start}-{start + count - 1}}}" * bool(text)
+                start += count
+            lines += [line(cells), rules]
+        lines.append(line(map(latex_cell, self._head[-1])))
         for j, row in enumerate(self._body):
-            lines += [r"\midrule"] * (j == 0 or j in self._rules) + [line(row)]
-        lines.append(r"\bottomrule")
-        for text in wrap_notes(notes, round(1.2 * width)):
-            lines.append(across(r"\footnotesize " + escape_latex(text.strip())))
-        columns = "l" * self._stubs + "rc"[self._centred] * (count - self._stubs)
-        return tabular(columns, lines, wide=wide)
+            lines += [r"\midrule"] * (j == 0 or j in self._rules) + [line(map(latex_cell, row))]
+        columns = "l" * self._stubs + "rc"[self._centred] * (len(self._head[0]) - self._stubs)
+        return tabular(columns, [*lines, r"\bottomrule", *below], wide=wide)

@@ -61,6 +61,7 @@ def nawt(
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
+        ``"ATET"`` is the ATT.
     method : {"score", "cb", "both"}
         ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
         the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified

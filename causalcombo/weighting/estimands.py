@@ -101,5 +101,5 @@ ESTIMANDS = {
         ("observed", "missing"),
     ),
 }
-ESTIMANDS["MO"] = ESTIMANDS["AO"]
+ESTIMANDS |= {"MO": ESTIMANDS["AO"], "ATET": ESTIMANDS["ATT"]}
 COMBINED_ATE = Estimand("ATE", {"all": Symmetric}, _contrast(*_INVERSE), Tilt(), ())

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array
-from causalcombo.report.plots import BLUE, GREY, ORANGE, get_axes, literal
+from causalcombo.engine.linalg import Array, effective_size
+from causalcombo.report.plots import BLUE, GREY, ORANGE, PALETTE, get_axes, legend_above, literal
 from causalcombo.weighting.estimands import Estimand
 from causalcombo.weighting.propensity.functions import Weighting
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLOURS = (ORANGE, BLUE)
+_WIDEST_LOGIT = 15.0
+_LIGHTEST = 1e-3
 
 
 def _score_label(estimand: Estimand) -> str:
@@ -25,31 +27,44 @@ def _score_label(estimand: Estimand) -> str:
     return f"Propensity score, P({'outcome missing' if missingness else 'treated'} | x)"
 
 
-def love(ax: Axes | None, balance: pd.DataFrame) -> Axes:
-    """Standardised differences before and after weighting, worst at the top."""
-    table = balance.sort_values("smd_before", key=np.abs)
-    ax = get_axes(ax, max(2.6, 1.4 + 0.28 * len(table)))
+def love(ax: Axes | None, differences: pd.DataFrame) -> Axes:
+    """Standardised differences, first unweighted and then by design, with the worst at the top."""
+    table = differences.iloc[np.argsort(differences.iloc[:, 0].abs().to_numpy(), kind="stable")]
+    designs = table.shape[1] - 1
+    ax = get_axes(ax, max(2.6, 1.4 + (0.24 + 0.04 * designs) * len(table)))
     position = np.arange(len(table))
-    before, after = table["smd_before"], table["smd_after"]
     ax.axvspan(-0.1, 0.1, color="0.92", label="Within 0.1")
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(position, before, after, color="0.8", linewidth=1)
-    ax.plot(before, position, "o", color=ORANGE, markerfacecolor="white", label="Before weighting")
-    ax.plot(after, position, "s", color=BLUE, label="After weighting")
+    ax.hlines(position, table.min(axis=1), table.max(axis=1), color="0.8", linewidth=1)
+    for j, (name, values) in enumerate(table.items()):
+        # Designs that balance alike would hide each other on one line.
+        offset = 0.45 * ((designs + 1) / 2 - j) / designs * (j > 0)
+        colour, face = PALETTE[j % len(PALETTE)], None if j else "white"
+        style: dict[str, Any] = {"color": colour, "markerfacecolor": face, "label": literal(name)}
+        ax.plot(values, position + offset, "os^DvPX"[j % 7], markersize=5, **style)
     ax.set_yticks(position, [literal(name) for name in table.index])
     ax.set_xlabel("Standardised mean difference")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
-    return ax
+    return legend_above(ax, 3)
 
 
 def overlap(
-    ax: Axes | None, estimand: Estimand, t: Array, scores: Array, sampling: Array, own: Array
+    ax: Axes | None,
+    estimand: Estimand,
+    t: Array,
+    index: Array,
+    sampling: Array,
+    own: Array,
+    logit: bool,
 ) -> Axes:
-    """Mirrored histograms of the propensity score, with the weighted ones in outline."""
+    """Mirrored histograms of one propensity score, with the weighted ones in outline."""
     from matplotlib.ticker import FuncFormatter
 
     ax = get_axes(ax)
-    edges = np.linspace(0, 1, 26)
+    scores, edges = logistic(index)[0], np.linspace(0, 1, 26)
+    if logit:
+        # Scores of 0 or 1, and a far tail that no weight reaches, go in the end bins.
+        ends = np.clip([index.min(), index.max()], -_WIDEST_LOGIT, _WIDEST_LOGIT)
+        scores, edges = np.clip(index, *ends), np.histogram_bin_edges(ends, 30)
     reweighted = {arm.tilt.group for arm in estimand.arms if not arm.tilt.is_constant}
     for group, side in ((1, 1.0), (0, -1.0)):
         name, rows = estimand.groups[group].capitalize(), t == group
@@ -61,9 +76,9 @@ def overlap(
             share = np.histogram(scores[rows], edges, weights=weights[rows])[0]
             ax.stairs(side * share / share.sum(), edges, **options)  # type: ignore[arg-type]
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * abs(value):.3g}%"))
-    ax.set(xlabel=_score_label(estimand), ylabel="Share of the group", xlim=(0, 1))
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2, frameon=False)
-    return ax
+    label = _score_label(estimand) + ", on the logit scale" * logit
+    ax.set(xlabel=label, ylabel="Share of the group", xlim=(edges[0], edges[-1]))
+    return legend_above(ax, 2)
 
 
 def weights(
@@ -71,7 +86,7 @@ def weights(
 ) -> Axes:
     """The fit's weights against those of a plain logit."""
     ax = get_axes(ax)
-    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="Equal weights")
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8, label="Same as the plain logit's")
     for arm in estimand.arms:
         if not arm.tilt.is_constant:
             group = arm.tilt.group or 0
@@ -83,8 +98,25 @@ def weights(
             }
             ax.plot(plain[rows], own[rows], linestyle="", markersize=4, alpha=0.7, **style)  # type: ignore[arg-type]
     ax.set(xlabel="Weight from a plain logit", ylabel=f"Weight from {method}")
-    ax.legend(frameon=False)
-    return ax
+    return legend_above(ax, 3)
+
+
+def distribution(ax: Axes | None, estimand: Estimand, t: Array, own: Array) -> Axes:
+    """Histograms of the weights in each reweighted group, on log scales so that the tail shows."""
+    ax = get_axes(ax)
+    groups = {a: own[t == a.tilt.group] for a in estimand.arms if not a.tilt.is_constant}
+    relative = {arm: np.maximum(w / w.mean(), _LIGHTEST) for arm, w in groups.items()}
+    every = np.concatenate(list(relative.values()))
+    edges = np.geomspace(every.min() / 1.1, every.max() * 1.1, 41)
+    for arm, values in relative.items():
+        label = f"{arm.name.capitalize()}: effective size {effective_size(groups[arm]):,.0f}"
+        colour = _COLOURS[arm.tilt.group or 0]
+        ax.hist(values, list(edges), color=colour, alpha=0.65, label=f"{label} of {len(values):,}")
+    lumped = f" (the first bin holds all below {_LIGHTEST:g})" * bool(every.min() == _LIGHTEST)
+    ax.set(
+        xscale="log", yscale="log", xlabel=f"Weight over its group's mean{lumped}", ylabel="Rows"
+    )
+    return legend_above(ax, 1)
 
 
 def omega(
@@ -104,5 +136,4 @@ def omega(
         xlim=(0, 1),
     )
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
-    return ax
+    return legend_above(ax, 2)

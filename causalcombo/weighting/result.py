@@ -17,6 +17,7 @@ from causalcombo.design import (
     Rows,
     Source,
     caller_scope,
+    choose,
     prepare,
     right_side,
 )
@@ -24,7 +25,16 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Inference
-from causalcombo.report import Core, HasMeans, Means, Result, Summary, Table, inference_table
+from causalcombo.report import (
+    Core,
+    HasMeans,
+    Means,
+    Measured,
+    Result,
+    Summary,
+    Table,
+    inference_table,
+)
 from causalcombo.weighting import plots
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.diagnostics import (
@@ -109,8 +119,8 @@ class NawtResult(Result[Details], HasMeans):
     there is one, ``"all"``.
 
     ``plot(kind)`` draws ``"balance"`` (a love plot, the default, with the options of `balance`),
-    ``"overlap"``, ``"weights"`` (against the plain logit's) or ``"omega"`` (the weighting
-    function).
+    ``"overlap"`` (with the option ``scale="logit"``), ``"weight_distribution"``,
+    ``"weights"`` (against the plain logit's) or ``"omega"`` (the weighting function).
 
     The result keeps the frame that it was fitted on, so that `balance` can take new terms. A
     pickle of it holds only the columns that the fit used.
@@ -276,11 +286,18 @@ class NawtResult(Result[Details], HasMeans):
         return table[~table.index.duplicated()]
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
-        return plots.love(ax, self.balance(terms, data=data))
+        both = self.balance(terms, data=data)[["smd_before", "smd_after"]]
+        return plots.love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
 
-    def _plot_overlap(self, ax: Axes | None) -> Axes:
+    def _plot_overlap(self, ax: Axes | None, scale: str = "probability") -> Axes:
+        d, logit = self._details, choose("scale", scale, ("probability", "logit")) == "logit"
+        # Two models' scores are not comparable, so the plain logit's stands in for both.
+        index = d.indices["all"] if len(d.indices) == 1 else d.logit_index
+        return plots.overlap(ax, d.spec.estimand, d.t, index, d.sampling_weights, d.weights, logit)
+
+    def _plot_distribution(self, ax: Axes | None) -> Axes:
         d = self._details
-        return plots.overlap(ax, d.spec.estimand, d.t, d.scores, d.sampling_weights, d.weights)
+        return plots.distribution(ax, d.spec.estimand, d.t, d.sampling_weights * d.weights)
 
     def _plot_weights(self, ax: Axes | None) -> Axes:
         d = self._details
@@ -299,18 +316,24 @@ class NawtResult(Result[Details], HasMeans):
         "balance": _plot_balance,
         "overlap": _plot_overlap,
         "weights": _plot_weights,
+        "weight_distribution": _plot_distribution,
         "omega": _plot_omega,
         "love": _plot_balance,
     }
 
     def _table_rows(self) -> dict[str, Any]:
         # Each group apart: a sum would hide that a handful of controls carry the estimate.
-        return super()._table_rows() | {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        rows: dict[str, Any] = {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        if len(means := self._details.means.inference.estimates) > 1:
+            rows["control_mean"] = Measured(means[-1])
+        return super()._table_rows() | rows
 
     def _facts(self) -> dict[str, Any]:
         details = self._details
         spec, names = details.spec, details.names
         models = {1: " (one model)", 2: " (two models)"}[len(details.indices)]
+        # The plain logit is the same for both groups.
+        models *= spec.label(details.alphas) != "IPW"
         facts = {
             "Dep. variable": names.get("outcome", "none"),
             "Missingness" if len(spec.estimand.arms) == 1 else "Treatment": names.get("treatment"),

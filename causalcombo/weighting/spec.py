@@ -63,7 +63,7 @@ class Spec:
         if self.method.gmm:
             name = f"{'CUE' if self.updated else 'two-step'} {name}"
         elif self.method.weighting is Power and (values == {0} or not self.uses_alpha):
-            return "logit"
+            return "IPW" if self.uses_alpha else "overlap weights"
         if not self.uses_alpha:
             return name
         each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
