@@ -13,6 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _marked(label: str) -> str:
+    first, *rest = label.split("\n")
+    return "\n".join([f"{first} (anchor)", *rest])
+
+
 def forest(
     ax: Axes | None,
     candidates: pd.DataFrame,
@@ -23,7 +28,9 @@ def forest(
 ) -> Axes:
     """Draw each candidate's interval, with a marker whose area grows with its weight."""
     size = len(candidates)
-    ax = get_axes(ax, height=1.7 + 0.28 * size)
+    ax = get_axes(
+        ax, height=1.7 + (0.28 + 0.14 * any("\n" in str(name) for name in candidates.index)) * size
+    )
     rows, last = np.arange(size), size + 0.4
     colours = [BLUE if abs(weight) >= 0.005 else GREY for weight in candidates.weight]
     ax.axvline(combined.estimate, color=VERMILION, linewidth=0.8, linestyle=":")
@@ -33,7 +40,9 @@ def forest(
     ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
     ax.scatter([combined.estimate], [last], s=70, c=VERMILION, marker="D", zorder=3)
 
-    labels = [literal(name) + " (anchor)" * (name == anchor) for name in candidates.index]
+    labels = [
+        _marked(literal(name)) if name == anchor else literal(name) for name in candidates.index
+    ]
     ax.set_yticks([*rows, last], [*labels, str(combined.name)])
     ax.set_ylim(last + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)

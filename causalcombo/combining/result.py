@@ -126,10 +126,19 @@ class CombineResult(Result[Details]):
             notes.append(f"Candidates that repeat another get no weight: {pairs}.")
         return notes
 
+    def _candidate_labels(self) -> list[str]:
+        return list(self._details.candidates.names)
+
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         details, outcome = self._details, None if self.nobs is None else self._core.outcome
         rows = details.candidates.frame(alpha).assign(weight=details.synthesis.weights)
-        combined = self._inference.frame(alpha).iloc[0].rename("synthetic")
-        return plots.forest(ax, rows, combined, details.anchor, outcome, alpha)
+        labels, copies = self._candidate_labels(), details.synthesis.duplicate_of
+        for kept in set(copies.values()):
+            twins = [str(rows.index[copy]) for copy, own in copies.items() if own == kept]
+            labels[kept] += f"\n= {', '.join(twins)}"
+        anchor = labels[details.candidates.names.index(details.anchor)]
+        rows = rows.set_axis(labels).iloc[[j for j in range(len(rows)) if j not in copies]]
+        combined = self._inference.frame(alpha).iloc[0].rename("Synthetic")
+        return plots.forest(ax, rows, combined, anchor, outcome, alpha)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from causalcombo.combining import Combination, CombineResult
 from causalcombo.compliers import plots
+from causalcombo.compliers.candidates import CANDIDATES
 from causalcombo.compliers.data import Names
 from causalcombo.compliers.diagnostics import review
 from causalcombo.compliers.fit import Fit
@@ -20,7 +21,15 @@ from causalcombo.compliers.sensitivity import SceSensitivity, under_direct_effec
 from causalcombo.compliers.uptake import Uptake
 from causalcombo.compliers.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
-from causalcombo.report import Core, HasMeans, Means, Summary, Table, format_number, inference_table
+from causalcombo.report import (
+    Core,
+    HasMeans,
+    Means,
+    Measured,
+    Summary,
+    Table,
+    inference_table,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -255,6 +264,32 @@ class SceResult(CombineResult[Details], HasMeans):
         unique = dict.fromkeys(filter(None, [*notes, *self._core.notes]))
         return Summary(title, facts, tables, list(unique))
 
+    def _table_rows(self) -> dict[str, Any]:
+        uptake = self._details.uptake
+        # TSLS is shown even when it is no candidate, with the sandwich error.
+        top, bottom = uptake.effects.estimates[:2]
+        slopes = np.array([1.0, -top / bottom]) * uptake.scale / bottom
+        tsls = uptake.scale * top / bottom, np.sqrt(slopes @ uptake.effects.cov[:2, :2] @ slopes)
+        if "tsls" in self._details.candidates.names:
+            tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
+        return super()._table_rows() | {
+            "first_stage": f"{uptake.first_stage_f:,.1f}".replace("inf", "\u221e"),
+            "compliers": f"{uptake.effects.estimates[1]:.3f}",
+            "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),
+            "control_mean": Measured(uptake.control_mean),
+            "tsls": Measured(*tsls),
+            "anderson_rubin": self.anderson_rubin,
+        }
+
+    def _candidate_labels(self) -> list[str]:
+        details = self._details
+        pairs = zip(details.candidates.names, details.descriptions, strict=True)
+        return [
+            (f"{text[0].upper()}{text[1:]}" if name in CANDIDATES else name)
+            + " (biased)" * (name in details.barred)
+            for name, text in pairs
+        ]
+
     def _hausman_tables(self) -> list[Table]:
         test, names = self._details.hausman, self._details.candidates.names
         pvalues = pd.Series([test.pvalue, *test.each], ["jointly", *names], name="p-value").dropna()
@@ -283,7 +318,7 @@ class SceResult(CombineResult[Details], HasMeans):
 
 
 def _with_error(effect: pd.Series) -> str:
-    return "{} ({})".format(*map(format_number, effect))
+    return str(Measured(*effect))
 
 
 def _pvalue(value: float) -> str | None:

@@ -29,6 +29,7 @@ class Uptake:
     effects: Inference
     scale: float
     means: Means
+    control_mean: float
 
     @property
     def compliers(self) -> float:
@@ -77,6 +78,7 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
         ),
         scale=trial.scale,
         means=_complier_means(trial, effects),
+        control_mean=trial.origin + trial.scale * full.moments[:2, 0, 0, -1].sum() / size[:2].sum(),
     )
 
 

@@ -77,7 +77,8 @@ def table(
         The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
         ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has. There are also
         ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
-        ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``.
+        ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``,
+        all given the covariates.
     extra : dict, optional
         Further rows, as a label and one value for each fit.
     title : str, optional
@@ -124,7 +125,7 @@ def table(
         str(name): fit for name, fit in named_fits(fits, "table", "({})", effects=False).items()
     }
     results, style = list(named.values()), _Style.of(stars, intervals)
-    tidy = [fit.tidy(style.alpha).astype({"term": str}).set_index("term") for fit in results]
+    tidy = [fit._inference.frame(style.alpha).rename(index=str) for fit in results]
     shown = _terms(tidy, terms)
     places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
     body = [line for term in shown for line in _estimate_rows(term, tidy, places, style)]

@@ -180,7 +180,7 @@ def test_the_summary_shows_the_design_and_every_candidate(two_sided):
         [line] = [line for line in lines if line.startswith(f"{name}:")]
         assert [float(cell) for cell in line.split()[-4:]] == pytest.approx(list(row), abs=6e-4)
     shown = [f"{share:.1%}" for share in fit.compliance]
-    shown += [f"{fit.first_stage['F']:.1f}", f"{fit.intention_to_treat['estimate']:.4f}"]
+    shown += [f"{fit.first_stage['F']:.1f}", f"{fit.intention_to_treat['estimate']:.3f}"]
     assert all(any(text in line for line in lines) for text in shown)
 
 
@@ -190,7 +190,8 @@ def test_the_forest_plot_has_each_interval_and_weight(two_sided):
     ax = fit.plot(alpha=0.1)
     ax.figure.canvas.draw()
     labels = [label.get_text() for label in ax.get_yticklabels()]
-    assert labels == ["iv", "tsls (anchor)", *NINE[2:], "synthetic"]
+    assert labels[:3] == ["Wald ratio", "Two-stage least squares (anchor)", "Per protocol"]
+    assert labels[8:] == ["As treated by strata", "Synthetic"]
     assert [text.get_text() for text in ax.texts[1:]] == [f"{w:.0%}" for w in fit.candidates.weight]
     ends = np.array(ax.collections[0].get_segments())[:, 1, 0]
     np.testing.assert_allclose(ends, fit.candidates.eval("estimate + 1.644853627 * se"))

@@ -6,7 +6,10 @@ import subprocess
 
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS
 from markdown_it import MarkdownIt
+from matplotlib.figure import Figure
 
 import causalcombo as cc
 from tests.design.harness import ESTIMATORS, make_trial
@@ -96,3 +99,38 @@ def test_a_table_reaches_word_through_maketables(tmp_path):
     maketables.MTable(frame, caption="Effects").save(type="docx", file_name=path, show=False)
     rows = [[cell.text for cell in row.cells] for row in docx.Document(path).tables[0].rows]
     assert rows[1 : 1 + len(frame)] == frame.reset_index().to_numpy().tolist()
+
+
+@pytest.mark.parametrize("candidates", ["all", "iv"])
+def test_the_rows_that_journals_expect_of_an_instrument(candidates):
+    options = {"cov_type": "HC0", "candidates": candidates, "anchor": "iv"}
+    fit = cc.sce("y ~ age + [d ~ z]", TRIAL, **options)
+    rows = "first_stage compliers intention_to_treat control_mean tsls anderson_rubin".split()
+    column = cc.table(fit, rows=rows, digits=4).as_frame().iloc[2:, 0].tolist()
+    first, reduced = (smf.ols(f"{y} ~ z + age", TRIAL).fit(cov_type="HC0") for y in "dy")
+    tsls = IV2SLS.from_formula("y ~ 1 + age + [d ~ z]", TRIAL).fit()
+    assert column == [
+        *(f"{first.tvalues['z'] ** 2:.1f}", f"{first.params['z']:.3f}"),
+        *(f"{reduced.params['z']:.4f}", f"({reduced.bse['z']:.4f})"),
+        f"{TRIAL.y[TRIAL.z == 0].mean():.4f}",
+        *(f"{tsls.params['d']:.4f}", f"({tsls.std_errors['d']:.4f})"),
+        "[{:.4f}, {:.4f}]".format(*fit.anderson_rubin().iloc[0]),
+    ]
+
+
+def test_the_forest_plot_spells_candidates_out_and_merges_twins():
+    ax = cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0").plot(ax=Figure().subplots())
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels[0] == "Two-stage least squares (anchor)\n= iv, ivs" and len(labels) == 4
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=lambda estimator: estimator.name)
+def test_no_legend_covers_data(estimator):
+    fit = estimator(TRIAL)
+    for kind in fit._plots:
+        ax = fit.plot(kind, Figure(layout="constrained").subplots())
+        ax.figure.draw_without_rendering()
+        legend = ax.get_legend()
+        assert legend is None or not legend.get_window_extent().overlaps(ax.get_window_extent()), (
+            kind
+        )

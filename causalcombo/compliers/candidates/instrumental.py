@@ -86,7 +86,7 @@ TSLS = _ratio_of(
     "two-stage least squares", attrgetter("reduced_form"), partial(_influence, slice(None))
 )
 IVS = _ratio_of(
-    "iv by strata",
+    "Wald ratio by strata",
     _stratified_terms,
     _stratified_influence,
     uses_scores=True,

@@ -78,5 +78,5 @@ PS = Candidate(
     unadjusted=True,
 )
 APS = Candidate(
-    "ps with regressions", _regressions, partial(_influence, True), _thin_compliers, True
+    "principal-score regressions", _regressions, partial(_influence, True), _thin_compliers, True
 )

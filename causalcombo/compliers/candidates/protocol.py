@@ -60,13 +60,15 @@ def _no_contrast(full: Batch) -> str:
     return "it has no treated and untreated rows that are comparable in their covariates"
 
 
-def _both(description: str, name: str, fit: _Regression) -> tuple[Candidate, Candidate]:
+def _both(description: str, fit: _Regression) -> tuple[Candidate, Candidate]:
     stratified = fit.stratified, fit.stratified_influence, _no_contrast
     return (
         Candidate(description, fit.pooled, fit.pooled_influence, _no_contrast),
-        Candidate(f"{name} by strata", *stratified, uses_scores=True, by_stratum=fit.by_stratum),
+        Candidate(
+            f"{description} by strata", *stratified, uses_scores=True, by_stratum=fit.by_stratum
+        ),
     )
 
 
-PP, PPS = _both("per protocol", "pp", _Regression(followers=True))
-AT, ATS = _both("as treated", "at", _Regression(followers=False))
+PP, PPS = _both("per protocol", _Regression(followers=True))
+AT, ATS = _both("as treated", _Regression(followers=False))
