@@ -1,6 +1,6 @@
 """Coverage, size and warnings of every estimator: ``python benchmarks/intervals.py [PART ...]``.
 
-``--runs N`` sets the samples for each line, and ``--jobs N`` the workers.
+``--runs N`` sets the samples for each line (a fifth for pairs), and ``--jobs N`` the workers.
 """
 
 from __future__ import annotations
@@ -140,22 +140,21 @@ def sound() -> Iterator[Line]:
 
 
 def _joint(name: str, kind: str, rng: Rng) -> dict[str, float]:
-    data = people(rng, 1800).assign(group=rng.choice(3, 1800, p=[0.2, 0.3, 0.5]))
+    # The bootstrap of sce changes only each fit's own error, and would take most of the time.
+    options = {"cov_type": "HC0"} if name == "sce" else {}
     if kind == "3 subgroups":
-        joint = fit(name, data, by="group")
+        data = people(rng, 1800).assign(group=rng.choice(3, 1800, p=[0.2, 0.3, 0.5]))
+        joint = fit(name, data, by="group", **options)
     else:
-        options = {}
-        if kind.endswith("clusters"):
-            data, options = clustered(rng, [30] * 60)
-        extra = rng.normal(size=(4, len(data)))
-        frames = [data.assign(y=data.y + noise, v=data.v + noise) for noise in extra]
-        joint = cc.joint([fit(name, frame, **options) for frame in frames], independent=False)
+        data, clusters = clustered(rng, [20] * 60)
+        frames = [data.assign(y=data.y + e, v=data.v + e) for e in rng.normal(size=(3, len(data)))]
+        joint = cc.joint([fit(name, frame, **clusters, **options) for frame in frames])
     found = {"rejects": joint.equality.pvalue < 0.05, "all cover": covers(joint, simultaneous=True)}
     return found | {"average covers": covers(joint.precision_weighted())}
 
 
 def joint() -> Iterator[Line]:
-    for kind in ("3 subgroups", "4 outcomes", "4 outcomes, 60 clusters"):
+    for kind in ("3 subgroups", "3 outcomes, 60 clusters"):
         for name in ESTIMATORS:
             yield {"design": kind, "fit": name}, partial(_joint, name, kind)
 
@@ -202,7 +201,8 @@ def main() -> None:
         rows = []
         for labels, measure in tqdm(list(PARTS[part]()), part, disable=None):
             if labels["fit"] in (arguments.fit or ESTIMATORS):
-                tasks = (delayed(_run)(measure, [0, run]) for run in range(arguments.runs))
+                runs = max(arguments.runs // (5 if "pairs" in labels.get("design", "") else 1), 1)
+                tasks = (delayed(_run)(measure, [0, run]) for run in range(runs))
                 found = pd.DataFrame(Parallel(arguments.jobs)(tasks), dtype=float).mean()
                 rows.append(labels | {key: f"{100 * value:.1f}" for key, value in found.items()})
         table = pd.DataFrame(rows).fillna("")
