@@ -320,18 +320,19 @@ def _notes(readers: Sequence[_Reader], encoders: Mapping[str, Encoder]) -> list[
         notes += [note for variable in reader.variables.values() for note in variable.notes]
     for encoder in encoders.values():
         notes += [note for f in encoder.factors if f.expression for note in f.expression.notes]
-    if dropped := dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped):
+    # It is no news of the column that makes the groups, and no surprise of gaps that come together.
+    by = [c for r in readers if r.has("by") for c in r.variables["by"].source_columns()]
+    dropped = dict.fromkeys(
+        name
+        for encoder in encoders.values()
+        for name in encoder.dropped
+        if not any(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", name) for column in by)
+    )
+    if dropped:
         notes.append(
             f"Dropped as constant or collinear with earlier terms: {listing(dropped, 20)}."
         )
-        # It is no surprise of the column that makes the groups, or of gaps that come together.
-        by = [c for r in readers if r.has("by") for c in r.variables["by"].source_columns()]
-        expected = [
-            *(rf"(?<![\w.]){re.escape(c)}(?![\w.])" for c in by),
-            r"missing\(",
-            re.escape(LEVEL),
-        ]
-        if not all(re.search("|".join(expected), name) for name in dropped):
+        if not all(name.startswith("missing(") or LEVEL in name for name in dropped):
             warn(notes[-1])
     if filled := {name: n for encoder in encoders.values() for name, n in encoder.filled.items()}:
         counts = listing((f"{name} {count:,}" for name, count in filled.items()), 20)

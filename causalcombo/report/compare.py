@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
+from itertools import chain, takewhile
 from numbers import Real
 from typing import Any
 
@@ -208,8 +209,9 @@ def _has_ratios(fit: Result[Any]) -> bool:
 
 
 def _terms(tidy: list[pd.DataFrame], terms: Any) -> list[str]:
-    # Headline effects lead, whichever fit they come from.
-    known = [*(name for t in tidy for name in t.index[:1]), *(n for t in tidy for n in t.index)]
+    # Effects lead, whichever fit they come from; a curve's coefficients start at its intercept.
+    effects = (takewhile(lambda name: name != "Intercept", own.index) for own in tidy)
+    known = [*chain(*effects), *chain(*(own.index for own in tidy))]
     shown = list(map(str, known if terms is None else [terms] if isinstance(terms, str) else terms))
     for term in shown:
         if term not in known:

@@ -49,6 +49,8 @@ def test_a_fit_without_an_outcome_shows_its_design():
 def test_a_joint_result_shows_its_test():
     groups = cc.nawt("d ~ age", TRIAL, outcome="y", by="region")
     frame = cc.table(groups, rows=["equality"]).as_frame()
+    both = cc.table([groups, cc.nawt("d ~ age", TRIAL, outcome="y", by="z")], rows=[]).as_frame()
+    assert list(both.index[::2]) == ["East", "North", "South", "0", "1"]
     assert frame.iloc[-1, 0] == f"{groups.equality.pvalue:.3f}"
 
 
