@@ -11,7 +11,7 @@ import pandas as pd
 
 from causalcombo.combining import plots
 from causalcombo.engine.linalg import Array, invert
-from causalcombo.errors import Notes
+from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Inference, Test
 from causalcombo.report import Core, Result, Summary, Table, inference_table
 
@@ -74,7 +74,16 @@ def precision_average(core: Core, equality: Test, *, logged: bool) -> AverageRes
     # Weights from estimated variances favour the fits whose variance came out low (Meier 1953).
     share = np.clip(weights, 0.0, 1.0)
     inflation = 1 + 4 * (share * (1 - share) / parts.each_df).sum()
-    average = replace(average, cov=inflation * average.cov, linear=None)
+    df = average.each_df
+    if np.isfinite(v := parts.shared_df):
+        # With common clusters the correlations are estimated too, as in a regression on the gaps.
+        if (left := v - len(weights)) < 1:
+            raise EstimationError(
+                f"The fits share too few clusters to estimate {len(weights)} weights. Average "
+                "fewer fits, or fix the weights in a t_test."
+            )
+        inflation, df = max(inflation, v * (v - 1) / ((left + 1) * left)), np.minimum(df, left + 1)
+    average = replace(average, cov=inflation * average.cov, df=df, linear=None)
     if logged:
         parts, average = parts.exponentiated(), average.exponentiated()
     if equality.pvalue < _CLEARLY_UNEQUAL:

@@ -80,7 +80,7 @@ def join(
     names: list[Any] = list(fits)
     anchors = stack.of_estimates(names, [fit._linear_estimate() for fit in fits.values()])
     core = Core(
-        stack.of_estimates(names, own),
+        stack.of_estimates(names, own, [part.estimates[0] for part in own] - anchors.estimates),
         _total_rows(fits, own, found),
         _shared([fit.cov_type for fit in fits.values()], "mixed"),
         _shared([fit._core.outcome for fit in fits.values()], "several"),

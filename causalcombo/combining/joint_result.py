@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.combining.average import AverageResult, precision_average
 from causalcombo.design import check_flag, check_number
 from causalcombo.design.arguments import listing
-from causalcombo.errors import DataError
+from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Inference, Test, romano_wolf, simultaneous_alpha, wald
 from causalcombo.report import Result, Summary, Table, inference_table
 from causalcombo.report.formats import format_pvalue
@@ -138,6 +138,12 @@ class JointResult(Result[Members]):
         core = replace(self._core, inference=tested)
         return precision_average(core, self.equality, logged=bool(np.all(anchors.logged)))
 
+    def _equality_text(self) -> str:
+        try:
+            return str(self.equality)
+        except EstimationError:
+            return "too few clusters to test"
+
     def _summary(self, alpha: float) -> Summary:
         details, inference = self._details, self._inference
         comparable = len(details.fits) > 1 and len(set(inference.logged)) == 1  # type: ignore[arg-type]
@@ -147,7 +153,7 @@ class JointResult(Result[Members]):
             "Method": self._core.method,
             "No. observations": self.nobs,
             "Covariance type": self.cov_type,
-            "Equal effects": str(self.equality) if comparable else None,
+            "Equal effects": self._equality_text() if comparable else None,
         }
         level, adjusted = f"{100 * (1 - alpha):g}%", self.adjusted_pvalues
         limits = self.conf_int(alpha, simultaneous=True)

@@ -55,8 +55,8 @@ def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
     second = next(name for name, own in others if own != kind)
     raise DataError(
         f"Fit {first!r} has {kind} and fit {second!r} has {kinds[second]}, so their errors are not "
-        "on one footing. Give all fits the same cluster= and strata=, or pass independent=True if "
-        "they share no people and no clusters."
+        "on one footing. Give all fits the same cluster=, strata= and blocks=, or pass "
+        "independent=True if they share no people and no clusters."
     )
 
 
@@ -80,7 +80,7 @@ def _through_blocks(each: list[Sampling], places: list[Array]) -> list[Array]:
 
 
 def _kind(sampling: Sampling) -> str:
-    roles = {"cluster": "clusters", "cluster2": "clusters", "strata": "strata"}
+    roles = {"cluster": "clusters", "cluster2": "clusters", "strata": "strata", "blocks": "blocks"}
     parts = [
         f"{roles[role]} of {sampling.names[role]!r}" for role in roles if role in sampling.names
     ]

@@ -6,6 +6,7 @@ The compliers are everyone less those two, which is what Abadie's kappa weights 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -73,10 +74,19 @@ class Kinds:
                 "profile('~ age + sex')."
             )
         sampling = self._reweighting.sampling
-        x, known = x[sampling.order], known[sampling.order]
-        share = sampling.weights * known / (sampling.weights @ known)
-        spreads = np.sqrt(share @ (x - share @ x) ** 2)
-        return Profile(names, [self._means(column, known) for column in x.T], spreads)
+        columns = dict(zip(names, x[sampling.order].T, strict=True))
+        means, spreads = [], []
+        for name, column in columns.items():
+            seen = known[sampling.order]
+            for variable in self._encoder.filled:
+                # A filled value describes nobody.
+                mark = f"missing({variable})"
+                if name != mark and re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w.])", name):
+                    seen = seen & (columns.get(mark, 0) == 0)
+            share = sampling.weights * seen / (sampling.weights @ seen)
+            means.append(self._means(column, seen))
+            spreads.append(np.sqrt(share @ (column - share @ column) ** 2))
+        return Profile(names, means, np.array(spreads))
 
     def _columns(self, terms: Any, data: Any) -> tuple[Array, Sequence[str], Array]:
         """The terms' values and names, and which of the fit's rows have them."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from causalcombo.design import check_number
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import EstimationError
 from causalcombo.inference.bootstrap import Draws
 from causalcombo.inference.estimate import Index
 from causalcombo.inference.sampling import Sampling
@@ -83,16 +84,20 @@ class Inference:
     linear: Linear | None = None
     cautions: Sequence[str] = ()
     logged: Array | bool = False
+    #: For separate fits on common clusters, the degrees of freedom of their whole covariance.
+    shared_df: float = np.inf
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
         chosen = np.arange(len(self.names))[columns]  # type: ignore[index]
-        draws = self.draws and self.draws.select(chosen)
+        draws, cov = self.draws and self.draws.select(chosen), self.cov[np.ix_(chosen, chosen)]
+        if draws and self.draws and draws.failed < self.draws.failed:
+            cov = draws.cov
         return replace(
             self,
             names=list(names) or [self.names[j] for j in chosen],
             estimates=self.estimates[chosen],
-            cov=self.cov[np.ix_(chosen, chosen)] if draws is None else draws.cov,
+            cov=cov,
             df=self.each_df[chosen],
             logged=np.broadcast_to(self.logged, len(self.names))[chosen],
             draws=draws,
@@ -111,7 +116,23 @@ class Inference:
             sampling=self.sampling,
             linear=self.linear and self.linear.times(jacobian),
             logged=logged,
+            shared_df=self.shared_df,
         )
+
+    def hotelling(self, count: int) -> tuple[float, float] | None:
+        """For `count` restrictions at once: a factor on their covariance, and F's second df.
+
+        The inverse of a covariance from few clusters is too large, the more so the wider it is.
+        None where that does not arise.
+        """
+        if count < 2 or np.isinf(self.shared_df):
+            return None
+        if (df := self.shared_df - count + 1) < 1:
+            raise EstimationError(
+                f"The fits share clusters worth {self.shared_df:.1f} degrees of freedom, too few "
+                f"to test {count} differences at once. Compare fewer, or two at a time by t_test."
+            )
+        return self.shared_df / df, df
 
     def on_log_scale(self) -> Inference:
         """The estimates as they are tested: ratios by their logarithms."""

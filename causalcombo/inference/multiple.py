@@ -47,10 +47,15 @@ def wald(inference: Inference, matrix: Array) -> Test:
     matrix = matrix / np.where(size > 0, size, 1.0)[:, None]
     variances, axes = np.linalg.eigh(matrix @ inference.cov @ matrix.T)
     varies = variances > COLLINEAR
+    # With more restrictions than clusters, the covariance is singular for that reason alone.
+    inference.hotelling(int(np.linalg.matrix_rank(matrix)))
     if not (count := int(varies.sum())):
         return Test(0.0, 0, 1.0)
     contrasts = (axes[:, varies] / np.sqrt(variances[varies])).T @ matrix
     statistic = float(((contrasts @ inference.estimates) ** 2).sum())
+    if correction := inference.hotelling(count):
+        factor, df = correction
+        return Test(statistic, count, float(fdtrc(count, df, statistic / count / factor)))
     each = inference.contrast_df(contrasts)
     if np.isinf(each).all():
         return Test(statistic, count, float(chdtrc(count, statistic)))

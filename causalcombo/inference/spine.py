@@ -94,7 +94,7 @@ def infer(
         cautions = review_failures(draws, needed, estimate.blame)
         for values in draws.ways:
             values[~np.isfinite(values[:, needed]).all(axis=1)] = np.nan
-        inference = replace(inference, draws=draws).select(columns)
+        inference = replace(inference, cov=draws.cov, draws=draws).select(columns)
     else:
         cov, df = add_spreads(parts, estimate.outside, hc3=cov_type == "HC3")
         inference = replace(inference, cov=cov, df=df if held_out else inference.df)

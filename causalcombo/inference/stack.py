@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, effective_size
 from causalcombo.inference.intervals import Inference, Linear
-from causalcombo.inference.sandwich import add_ways, centred
+from causalcombo.inference.sandwich import centred
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Stack:
 
     correlation: Array
     linear: Linear | None
+    shared_df: float = np.inf
 
     @classmethod
     def of(
@@ -37,29 +38,68 @@ class Stack:
         for way, own in enumerate(places):
             size = max(int(codes.max()) for codes in own) + 1
             columns = zip(own, fits, strict=True)
-            ways.append(np.column_stack([np.bincount(c, _units(f, way), size) for c, f in columns]))
-        cov = add_ways([units.T @ units for units in ways], at_least_one_way=hc3)
+            ways.append(np.column_stack([_placed(f, way, c, size) for c, f in columns]))
+        covs = [units.T @ units for units in ways]
+        cov = covs[0] if len(covs) == 1 else covs[0] + covs[1] - covs[2]
+        if len(covs) > 1 and (hc3 or np.linalg.eigvalsh(cov)[0] <= 0):
+            # By chance the two-way difference can leave a contrast no variance; the sum cannot.
+            cov = covs[0] + covs[1]
         cov = cov if outside is None else cov + outside.T @ outside
         se = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
         correlation = cov / se / se[:, None]
         np.fill_diagonal(correlation, 1.0)
+        shared_df = min(_shared_df(fits, way, own) for way, own in enumerate(places[:2]))
         if not hc3:
-            return cls(correlation, None)
+            return cls(correlation, None, shared_df)
         share = min(fit.linear.free_share for fit in fits if fit.linear)
         linear = Linear(np.arange(len(fits)), ways[0][:0], tuple(ways), outside, share)
-        return cls(correlation, linear.times(np.diag(1 / se)))
+        return cls(correlation, linear.times(np.diag(1 / se)), shared_df)
 
-    def of_estimates(self, names: Sequence[str], fits: Sequence[Inference]) -> Inference:
-        """The fits' estimates together, each with its own error and degrees of freedom."""
+    def of_estimates(
+        self, names: Sequence[str], fits: Sequence[Inference], moves: Array | float = 0.0
+    ) -> Inference:
+        """The fits' estimates together, each with its own error and degrees of freedom.
+
+        `moves` is how far each lies from the estimate that its influence values belong to. That
+        part of its error counts as its own, or a contrast of two such estimates would lose it.
+        """
         se = np.array([fit.se[0] for fit in fits])
-        joined = Inference(
+        common = np.sqrt(np.maximum(se**2 - np.square(moves), 0.0))
+        cov = self.correlation * common * common[:, None]
+        np.fill_diagonal(cov, se**2)
+        return Inference(
             names,
             np.array([fit.estimates[0] for fit in fits]),
-            self.correlation * se * se[:, None],
+            cov,
             np.array([fit.each_df[0] for fit in fits]),
+            linear=self.linear and self.linear.times(np.diag(se)),
             logged=np.array([np.ravel(fit.logged)[0] for fit in fits]),
+            shared_df=self.shared_df,
         )
-        return replace(joined, linear=self.linear and self.linear.times(np.diag(se)))
+
+
+def _shared_df(fits: Sequence[Inference], way: int, places: list[Array]) -> float:
+    """One less than the effective number of clusters, if any is in several fits."""
+    samplings = [fit.sampling for fit in fits if fit.sampling and fit.sampling.clusters]
+    everywhere = np.concatenate([np.unique(own) for own in places])
+    if len(samplings) < len(fits) or np.bincount(everywhere).max() < 2:
+        return np.inf
+    masses = [np.bincount(s.clusters[way], s.weights) / s.weights.sum() for s in samplings]
+    count = effective_size(np.bincount(np.concatenate(places), np.concatenate(masses)))
+    return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+
+
+def _placed(fit: Inference, way: int, places: Array, size: int) -> Array:
+    """A fit's values by unit, among the units of all fits."""
+    assert fit.linear is not None and fit.sampling is not None
+    values = _units(fit, way)
+    if (merged := np.bincount(places)[places] > 1).any():
+        # Another fit takes this block as one unit, in which centred values would cancel.
+        clusters, plain = fit.sampling.clusterings[way][1], fit.linear.influence[:, 0]
+        values = np.where(
+            merged, plain if clusters is None else np.bincount(clusters, plain), values
+        )
+    return np.bincount(places, values, size)
 
 
 def _units(fit: Inference, way: int) -> Array:

@@ -50,7 +50,10 @@ class _Estimates:
         # statsmodels parses the hypotheses, asks for this, and only then reads `df_resid`.
         df = np.minimum(self._inference.contrast_df(r_matrix), 1e12)
         self.df_resid = float(df.min()) if self._together or len(df) == 1 else df
-        return np.asarray(r_matrix @ self._inference.cov @ r_matrix.T)
+        factor = 1.0
+        if self._together and (found := self._inference.hotelling(len(r_matrix))):
+            factor, self.df_resid = found
+        return np.asarray(factor * r_matrix @ self._inference.cov @ r_matrix.T)
 
 
 def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options: Any) -> Any:

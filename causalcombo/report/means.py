@@ -148,9 +148,10 @@ class HasMeans:
                     f"The {group} mean of {self._core.outcome!r} is {round(mean, 9) + 0:.4g}, "
                     f"so there is no {name}. Report the difference, which is the fit's own effect."
                 )
-            if gap < _CLEAR_OF_BOUND * se and self._means.low < 0:
+            # A plain mean of counts near zero is just a small count, which the log suits.
+            if gap < _CLEAR_OF_BOUND * se and (self._means.low < 0 or self._means.method):
                 notes.warn(
-                    f"The {group} mean of {self._core.outcome!r} is not clearly positive, so the "
+                    f"The {group} mean of {self._core.outcome!r} is not clearly in range, so the "
                     f"interval of the {name} is unreliable. Report the difference."
                 )
         odds: Array = values / (1 - values / bound)

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 from scipy import optimize, stats
+from statsmodels.stats import multivariate
 
 import causalcombo as cc
 from tests.design.harness import flat, make_trial
@@ -208,3 +209,51 @@ def test_combine_takes_a_joint_result_on_lalonde(lalonde):
     assert found.df_resid == experiment.df_resid and found.nobs == 3212
     with pytest.raises(cc.DataError, match="Leave cov out"):
         cc.combine(joint, np.eye(2), anchor=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"bias": "shrunk"}, {"cov_type": "HC0"}])
+def test_sce_keeps_its_error_and_a_contrast_keeps_its_move(options):
+    synthetic, anchor = (
+        cc.sce("y ~ age + [d ~ z]", DATA, candidates=names, n_boot=60, **options)
+        for names in ("all", "tsls")
+    )
+    joint = cc.joint({"a": synthetic, "b": anchor})
+    assert list(joint.bse) == approx([synthetic.se, anchor.se])
+    assert 0 < abs(joint.t_test("a = b").tvalue.item()) < 1.001
+
+
+def test_groups_that_share_few_clusters_get_hotellings_test():
+    # With one row a group and arm in each cluster, the differences are a sample of vectors.
+    rng = np.random.default_rng(0)
+    data = pd.MultiIndex.from_product([range(32), range(6), [0, 1]]).to_frame(
+        False, ["g", "k", "d"]
+    )
+    data["y"] = rng.normal(size=len(data))
+    joint = cc.nawt("d ~ 1", data, outcome="y", by="k", cluster="g", cov_type="HC0")
+    gaps = np.diff(np.diff(data.y.to_numpy().reshape(32, 6, 2))[..., 0])
+    peer = multivariate.test_mvmean(gaps)
+    # HC0 divides by 32 where Hotelling has 31.
+    assert joint.equality.pvalue == approx(stats.f.sf(peer.statistic * 32 / 31, *peer.df))
+    assert joint.wald_test(np.diff(np.eye(6), axis=0), True).pvalue == approx(joint.equality.pvalue)
+    inverse = np.linalg.inv(joint.cov_params())
+    assert joint.precision_weighted().se ** 2 == approx(31 * 30 / (26 * 25) / inverse.sum())
+    with pytest.warns(cc.CausalComboWarning):
+        few = cc.nawt("d ~ 1", data[data.g < 4], outcome="y", by="k", cluster="g", cov_type="HC0")
+    assert "too few clusters to test" in flat(few)
+
+
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+def test_blocks_must_agree_and_lost_rows_keep_the_correlation():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"b": np.arange(1600) // 4, "z": np.arange(1600) % 2, "y": rng.normal(size=1600)}
+    )
+    data["d"] = data.z
+    options = {"candidates": "tsls", "cov_type": "HC0", "blocks": "b"}
+    whole = cc.sce("y ~ [d ~ z]", data, **options)
+    part = cc.sce("y ~ [d ~ z]", data.assign(y=data.y.mask(data.index % 12 == 0)), **options)
+    cov = cc.joint([whole, part]).cov_params().to_numpy()
+    # The fit on all rows is efficient, so its variance is also the covariance.
+    assert cov[0, 1] == approx(cov[0, 0], rel=0.06)
+    with pytest.raises(cc.DataError, match="blocks of 'b'"):
+        cc.joint([whole, cc.sce("y ~ [d ~ z]", data, cov_type="HC0")])

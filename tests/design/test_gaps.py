@@ -58,3 +58,10 @@ def test_predictions_fill_what_the_fit_filled():
     row = {"Intercept": 1, "age": FILLED.age[LOST[0]].iloc[0], "income": 40, "missing(age)": 1}
     assert new[0] == approx(sum(fit.params[name] * value for name, value in row.items()))
     assert np.isnan(new[1]) and fit.plot(along="age").has_data()
+
+
+@pytest.mark.filterwarnings("ignore:The terms are missing")
+def test_a_profile_describes_the_observed_values():
+    fit = ESTIMATORS[1](GAPPY, "age + income", missing="indicator")
+    for name in ("age", "income"):
+        assert list(fit.profile().loc[name]) == approx(list(fit.profile(f"~ {name}").loc[name]))

@@ -93,3 +93,10 @@ def test_ratios_that_do_not_exist_are_refused():
         fit("y - 100").ratio()
     with pytest.raises(cc.DataError, match="one mean"):
         fit("y", estimand="AO").ratio()
+
+
+def test_a_complier_mean_near_zero_makes_its_ratio_warn():
+    data = TRIAL.assign(event=np.where(D == 1, Y, (Z == 0) & (np.arange(len(Y)) < 4)))
+    fit = cc.sce("event ~ [d ~ z]", data, cov_type="HC0", candidates="tsls")
+    with pytest.warns(cc.CausalComboWarning, match="control mean of 'event' is not clearly"):
+        fit.ratio()
