@@ -87,7 +87,26 @@ def sce() -> Iterator[Row]:
     assert_allclose(ours().candidates.loc["tsls", "estimate"], tsls().params["d"])
     own, peer = alternate(ours, tsls, 31)
     job, beside = "`sce`, nine candidates, 500 draws, n = 1,000", "linearmodels `IV2SLS`"
-    yield Row(job, beside, seconds(own, peer), own / peer, 5, TIMES)
+    yield Row(job, beside, seconds(own, peer), own / peer, 3, TIMES)
+
+
+def sce_blocks() -> Iterator[Row]:
+    import pyfixest
+
+    data = cc.datasets.simulate_noncompliance(8000)
+    # With the same share assigned in every block, fixed effects target the same effect.
+    data["block"] = data.groupby("z").cumcount() % 200
+    ours = partial(cc.sce, TRIAL, data, blocks="block", progress=False)
+    peer = partial(pyfixest.feols, "y ~ x1 + x2 + x3 + x4 | block | d ~ z", data, vcov="hetero")
+    tsls, other = ours(cov_type="HC0").candidates.loc["tsls"], peer()
+    assert_allclose(tsls[["estimate", "se"]], [other.coef()["d"], other.se()["d"]], rtol=0.02)
+    own, theirs = alternate(partial(ours, cov_type="HC0"), peer, 21)
+    job, beside = "`sce`, 8,000 rows in 200 blocks, HC0", "pyfixest's IV with fixed effects"
+    yield Row(job, beside, seconds(own, theirs), own / theirs, 1.5, TIMES)
+    own, plain = alternate(ours, partial(ours, blocks=None), 5)
+    yield Row(
+        "the same, 500 draws", "itself, no blocks", seconds(own, plain), own / plain, 2, TIMES
+    )
 
 
 def two_regimes(n: int) -> Callable[..., Any]:
@@ -151,6 +170,7 @@ JOBS = [
     nawt_large,
     nawt_bootstrap,
     sce,
+    sce_blocks,
     late_search,
     scaling,
     late_memory,
@@ -171,7 +191,7 @@ def main(names: list[str]) -> int:
         for row in jobs[name]():
             print(row.markdown(), flush=True)
             missed |= not row.met
-    packages = ("numpy", "scipy", "pandas", "statsmodels", "linearmodels", "statspai")
+    packages = ("numpy", "scipy", "pandas", "statsmodels", "linearmodels", "pyfixest", "statspai")
     print(
         f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, ",
         end="",

@@ -16,7 +16,7 @@ from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, Tri
 from causalcombo.engine.index import DAMPING
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.logit import LimitFit, probability
-from causalcombo.engine.regression import COLLINEAR, project, ratio
+from causalcombo.engine.regression import COLLINEAR, adjusted_difference, project, ratio
 
 SCORE_FLOOR = 1e-6
 
@@ -104,8 +104,9 @@ class Batch:
             else:
                 uptake.append(probability(fit.coefficients, trial.x))
                 converged &= fit.converged
-        complier = uptake[1] - uptake[0]
-        np.maximum(complier, SCORE_FLOOR, out=complier)
+        # Without always-takers, as is usual, a pass over every row of every draw is saved.
+        one_sided = trial.uptake[0] is None and not trial.treated[0]
+        complier = np.maximum(uptake[1] if one_sided else uptake[1] - uptake[0], SCORE_FLOOR)
         return Scores((uptake[0], uptake[1]), complier, converged)
 
     @cached_property
@@ -113,12 +114,13 @@ class Batch:
         """Weights that make compliers of the untreated controls, and of the treated assigned."""
         control, assigned = (self.trial.cells[c] for c in (CONTROL_UNTREATED, ASSIGNED_TREATED))
         scores = self.scores
-        never, always = 1.0 - scores.uptake[1][:, control], scores.uptake[0][:, assigned]
-        untreated, treated = scores.complier[:, control], scores.complier[:, assigned]
-        return (
-            self.weights[:, control] * untreated / (untreated + never),
-            self.weights[:, assigned] * treated / (treated + always),
-        )
+        never, always = 1.0 - scores.uptake[1][:, control], scores.uptake[0][:, assigned].copy()
+        for rival, rows in ((never, control), (always, assigned)):
+            # In place: weight * complier / (complier + rival).
+            rival += scores.complier[:, rows]
+            np.divide(scores.complier[:, rows], rival, out=rival)
+            rival *= self.weights[:, rows]
+        return never, always
 
     @cached_property
     def complier_moments(self) -> Array:
@@ -162,3 +164,21 @@ class Batch:
         slots = (self.strata + N_STRATA * np.arange(n_draws)[:, None]).ravel()
         expected = (self.weights * self.scores.complier).ravel()
         return np.bincount(slots, expected, minlength=n_draws * N_STRATA).reshape(n_draws, -1).T
+
+    @cached_property
+    def treatment_slopes(self) -> Array:
+        """The treatment's coefficient given ``x``: (per protocol or as treated, draw)."""
+        return _slopes(self.moments)
+
+    @cached_property
+    def stratum_slopes(self) -> Array:
+        """The same within strata: (2, stratum, draw)."""
+        return _slopes(self.stratum_moments)
+
+
+def _slopes(cells: Array) -> Array:
+    """Both regressions in one batch, since so small a solve costs little but its overhead."""
+    treated, untreated = cells[[3, 3]], cells[[0, 0]]
+    treated[1] += cells[1]
+    untreated[1] += cells[2]
+    return adjusted_difference(treated, untreated)

@@ -23,6 +23,10 @@ _FEWEST_FOR_A_TEST = 30
 _MOST_LEVELS = 30
 _RANK_STEPS = 40
 _DEGREE = 4
+_LEVELS = (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS
+_POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STEPS + 1), _DEGREE).T[
+    1:
+]
 # Beyond this many columns, as with site dummies, their products are too many to test.
 _MOST_CROSSED = 10
 
@@ -107,11 +111,15 @@ def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:
             # A product, or one column of a spline, is a curve already.
             continue
         if measured:
-            edges = np.quantile(column, (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS)
-            steps = edges.searchsorted(column, "left") + edges.searchsorted(column, "right")
+            order = np.argsort(column)
+            ordered, steps = column[order], np.empty(len(column), dtype=np.intp)
+            edges = np.interp(_LEVELS * (len(column) - 1), np.arange(len(column)), ordered)
+            steps[order] = edges.searchsorted(ordered, "left") + edges.searchsorted(
+                ordered, "right"
+            )
             rank = steps / _RANK_STEPS - 1
             curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
-            yield "a curve", curve, np.polynomial.legendre.legvander(rank, _DEGREE)[:, 1:]
+            yield "a curve", curve, _POLYNOMIALS.take(steps, axis=1).T
         if len(names) <= _MOST_CROSSED:
             ranks.append((term, rank - rank.mean()))
     for (first, one), (second, other) in combinations(ranks, 2):

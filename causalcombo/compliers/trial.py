@@ -17,9 +17,9 @@ from causalcombo.engine.order import canonical_ranks
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
 
-# Masking the weights makes a batch of strata one matrix product, at five times the arithmetic. With
-# more than this many products of columns, picking out each stratum's rows is the faster way.
-_MOST_MASKED = 2**22
+# A batch of strata is one sparse product with every row's products of columns. With more than this
+# many of those, picking out each stratum's rows is the faster way.
+_MOST_PRODUCTS = 2**22
 
 
 def take_rows(x: Array, rows: Array) -> Array:
@@ -58,6 +58,7 @@ class Trial:
         self._xy[:, -1] = outcome / self.scale
         self.x, self.outcome = self._xy[:, :-1], self._xy[:, -1]
         self.grams = [Gram(self._xy[cell]) for cell in self.cells]
+        self._gram, self._first_slot = Gram(self._xy), N_STRATA * cell[order, None]
         self.uptake = [
             LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
             for arm in self.arms
@@ -76,13 +77,14 @@ class Trial:
     def stratum_products(self, weights: Array, strata: Array) -> Array:
         """The same within strata, whose rows differ by draw: (cell, stratum, draw, ...)."""
         size = self.x.shape[1] + 1
+        if len(weights) > 2 and len(self.x) * size**2 <= _MOST_PRODUCTS:
+            groups = np.add(strata.T, self._first_slot, order="C")
+            sums = self._gram.within(weights.T, groups, 4 * N_STRATA)
+            return sums.reshape(4, N_STRATA, *sums.shape[1:])
         products = np.zeros((4, N_STRATA, len(weights), size, size))
         labels = np.arange(N_STRATA, dtype=np.int8)[:, None, None]
         for cell, gram, total in zip(self.cells, self.grams, products, strict=True):
             own, member = weights[:, cell], strata[:, cell] == labels
-            if len(weights) > 2 and 0 < len(gram.x) * size**2 <= _MOST_MASKED:
-                total[:] = gram((member * own).reshape(-1, len(gram.x))).reshape(total.shape)
-                continue
             member &= own > 0
             for block in row_blocks(*gram.x.shape):
                 for stratum, draw in np.ndindex(member.shape[:2]):

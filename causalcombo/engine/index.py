@@ -102,7 +102,7 @@ def fit_index_batch(
             if separation:
                 # Under complete separation all curvature vanishes, and so must the damping.
                 damping = DAMPING * (information[:, :1, :1] + DAMPING * mass[active, None, None])
-                step, concave = _ascent_steps(information + damping * np.eye(len(start)), gradient)
+                step, concave = _damped_steps(information + damping * np.eye(len(start)), gradient)
             else:
                 step, concave = _ascent_steps(information, gradient)
             length = np.sqrt(np.einsum("bk,bk->b", step, step))
@@ -126,10 +126,20 @@ def fit_index_batch(
             trial = score @ x
             # The trapezoid rule on the two slopes estimates the gain without the objective.
             gained = np.einsum("bk,bk->b", gradient + trial, step) > 0
-            beta[active[gained]] += step[gained]
-            gradient[gained], information[gained] = trial[gained], -gram(curvature)[gained]
+            moved = slice(None) if gained.all() else gained
+            beta[active[moved]] += step[moved]
+            gradient[moved], information[moved] = trial[moved], -gram(curvature)[moved]
             radius = np.where(gained, np.maximum(radius, 2 * length), length / 3)
     return beta, converged
+
+
+def _damped_steps(information: Array, gradient: Array) -> tuple[Array, Array]:
+    """Newton steps where damping has made the matrices definite, which then needs no check."""
+    try:
+        step = np.linalg.solve(information, gradient[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        return _ascent_steps(information, gradient)
+    return step, np.isfinite(step.sum(axis=1))
 
 
 def _ascent_steps(information: Array, gradient: Array) -> tuple[Array, Array]:

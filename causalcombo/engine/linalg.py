@@ -88,7 +88,26 @@ class Gram:
         if len(weights) == 1 or n * k * (k + 1) // 2 > _PACKED_CELLS:
             return np.stack([cross(self.x, row, self.x) for row in weights])
         products, position = self._packed
-        return (weights @ products)[:, position]
+        return (weights @ products).take(position, axis=1)
+
+    @cached_property
+    def _by_row(self) -> Array:
+        return np.ascontiguousarray(self._packed[0])
+
+    def within(self, weights: Array, groups: Array, n_groups: int) -> Array:
+        """The same within `groups` that differ by draw, shape (groups, batch, k, k).
+
+        Both arguments have shape (rows, batch). It holds every row's products at once.
+        """
+        from scipy.sparse import csc_array
+
+        n, batch = weights.shape
+        slots = np.multiply(groups, batch, dtype=np.int32)
+        slots += np.arange(batch, dtype=np.int32)
+        starts = np.arange(0, n * batch + 1, batch, dtype=np.int32)
+        members = csc_array((weights.ravel(), slots.ravel(), starts), shape=(n_groups * batch, n))
+        sums = (members @ self._by_row).take(self._packed[1], axis=1)
+        return np.asarray(sums.reshape(n_groups, batch, *sums.shape[1:]))
 
     def __reduce__(self) -> tuple[type[Gram], tuple[Array]]:
         # The products are cheaper to recompute than to send to a worker.

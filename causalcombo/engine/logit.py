@@ -28,6 +28,22 @@ def probability(coefficients: Array, x: Array) -> Array:
     return np.reciprocal(values, out=values)
 
 
+class _InPlaceLogit(Logit):
+    """The same derivatives with two arrays in place of six; `index` is overwritten."""
+
+    def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
+        odds = np.exp(np.minimum(index, 300.0, out=index), out=index)
+        curvature = np.subtract(-1.0, odds)
+        np.reciprocal(curvature, out=curvature)
+        odds *= curvature
+        curvature *= odds
+        odds += t
+        return odds, np.negative(curvature, out=curvature)
+
+
+_LOSS = _InPlaceLogit()
+
+
 class LimitFit(NamedTuple):
     """Coefficients for each draw, and whether their probabilities have settled."""
 
@@ -45,6 +61,7 @@ class LimitLogit:
 
     def fit(self, weights: Array, full: LimitFit | None = None) -> LimitFit:
         """Fit once for each row of ``weights``, from the full-sample fit if that is given."""
+        weights = np.ascontiguousarray(weights)
         if full is not None:
             return self._climb(weights, full.coefficients[0], RESAMPLED)
         start = np.zeros(self.x.shape[1])
@@ -54,7 +71,7 @@ class LimitLogit:
         return fit if fit.converged.all() else self.fit(weights, fit)
 
     def _climb(self, weights: Array, start: Array, tolerance: float) -> LimitFit:
-        problem = Logit(), self._gram, self.response, weights, start
+        problem = _LOSS, self._gram, self.response, weights, start
         return LimitFit(
             *fit_index_batch(*problem, tolerance=tolerance, max_steps=_MAX_STEPS, separation=True)
         )

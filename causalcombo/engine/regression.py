@@ -22,7 +22,7 @@ MAX_LEVERAGE = 0.99
 
 def ratio(numerator: Array, denominator: Array, valid: Array) -> Array:
     """The quotient where ``valid``, and NaN elsewhere."""
-    return np.where(valid, numerator / np.where(valid, denominator, 1.0), np.nan)
+    return np.asarray(numerator / np.where(valid, denominator, np.nan))
 
 
 def project(xx: Array, vx: Array) -> Array:
@@ -33,12 +33,15 @@ def project(xx: Array, vx: Array) -> Array:
     """
     k = xx.shape[-1]
     # A Cholesky factorisation with the batch as the last axis, where numpy is fast.
-    factor = np.moveaxis(np.concatenate([xx, vx], axis=-2), (-2, -1), (0, 1)).copy()
-    mass = xx[..., 0, 0]
+    factor = np.empty((k + vx.shape[-2], k, *xx.shape[:-2]))
+    axes = (-2, -1, *range(xx.ndim - 2))
+    factor[:k], factor[k:] = xx.transpose(axes), vx.transpose(axes)
+    mass = factor[0, 0].copy()
     for j in range(k):
         column = factor[j:, j]
         floor = COLLINEAR * np.maximum(column[0], mass)
-        column -= np.einsum("ri...,i...->r...", factor[j:, :j], factor[j, :j])
+        if j:
+            column -= np.einsum("ri...,i...->r...", factor[j:, :j], factor[j, :j])
         column /= np.sqrt(np.where(column[0] > floor, column[0], np.inf))
     return factor[k:]
 

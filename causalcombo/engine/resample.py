@@ -15,6 +15,7 @@ from causalcombo.engine.parallel import run_tasks
 Statistic: TypeAlias = Callable[[Array, np.random.Generator], Array]
 
 _BATCH_CELLS = 2**16
+_HEAP_CELLS = 2**21
 _MOST_TASKS = 50
 
 
@@ -88,21 +89,25 @@ def draw_statistic(
     seed: int,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    merged: int = 1,
 ) -> Array:
     """Evaluate ``statistic(counts, rng)`` on `n_boot` resamples, keeping NaN where it fails.
 
     How the draws are cut into tasks depends on the data and `n_boot` alone, and each task has
-    its own seed, so the result is the same on any number of workers.
+    its own seed, so the result is the same on any number of workers. Tasks of a single batch are
+    evaluated `merged` at a time, which leaves the resamples as they are.
     """
     batch = int(np.clip(_BATCH_CELLS // resampler.n_rows, 1, 256))
     per_task = batch * -(-n_boot // (batch * _MOST_TASKS))
     sizes = [min(per_task, n_boot - start) for start in range(0, n_boot, per_task)]
-    tasks = list(zip(np.random.SeedSequence(seed).spawn(len(sizes)), sizes, strict=True))
+    streams = list(zip(np.random.SeedSequence(seed).spawn(len(sizes)), sizes, strict=True))
+    step = merged if per_task == batch else 1
+    tasks = [streams[start : start + step] for start in range(0, len(streams), step)]
     return np.vstack(
         run_tasks(
             partial(_run_batches, statistic, resampler, batch),
             tasks,
-            sizes=sizes,
+            sizes=[sum(size for _, size in task) for task in tasks],
             n_jobs=n_jobs,
             progress=progress,
             description="Bootstrap",
@@ -112,14 +117,20 @@ def draw_statistic(
 
 
 def _run_batches(
-    statistic: Statistic, resampler: Resampler, batch: int, task: tuple[np.random.SeedSequence, int]
+    statistic: Statistic,
+    resampler: Resampler,
+    batch: int,
+    task: Sequence[tuple[np.random.SeedSequence, int]],
 ) -> Array:
-    seed, size = task
-    rng = np.random.default_rng(seed)
+    # glibc hands freed memory back to the system unless it has seen a block half as large, and each
+    # batch would fault all its pages in again. This block is never touched, so it costs nothing.
+    np.empty(_HEAP_CELLS)
+    streams, values = [(np.random.default_rng(seed), size) for seed, size in task], []
     with np.errstate(all="ignore"):
-        return np.vstack(
-            [
-                statistic(resampler.draw(rng, min(batch, size - start)), rng)
-                for start in range(0, size, batch)
-            ]
-        )
+        if len(streams) > 1:
+            counts = np.vstack([resampler.draw(rng, size) for rng, size in streams])
+            return statistic(counts, streams[0][0])
+        rng, size = streams[0]
+        for start in range(0, size, batch):
+            values.append(statistic(resampler.draw(rng, min(batch, size - start)), rng))
+    return np.vstack(values)

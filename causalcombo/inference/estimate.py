@@ -46,6 +46,8 @@ class Estimate:
         share: the change in the values for one standard error of it.
     exact
         Whether `leave_out` needs no check against refits.
+    merged
+        How many batches of draws `refit` takes at once, if its overhead outweighs the cache.
     tolerance
         The factor by which refits must show that step's error to be off, before they replace it.
     covariates
@@ -67,6 +69,7 @@ class Estimate:
     covariates: Callable[[], Array] | None = None
     blame: Callable[[Array], str] = _rare_level
     tolerance: float = 1.25
+    merged: int = 1
 
     @property
     def n_reported(self) -> int:

@@ -123,6 +123,7 @@ def _draw(estimate: Estimate, sampling: Sampling, errors: ErrorSpec) -> tuple[Ar
             seed=errors.seed,
             n_jobs=errors.n_jobs,
             progress=errors.progress,
+            merged=estimate.merged,
         )
         for _, clusters in sampling.clusterings
     )

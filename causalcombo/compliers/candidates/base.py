@@ -43,9 +43,9 @@ class Candidate:
 
 def average(values: Array, sizes: Array) -> Array:
     """The weighted mean over the strata (axis 0) that have an estimate."""
-    sizes = np.where(np.isnan(values), 0.0, sizes)
-    total = sizes.sum(axis=0)
-    return ratio(np.nansum(values * sizes, axis=0), total, total > 0)
+    known = ~np.isnan(values)
+    total = sizes.sum(axis=0, where=known)
+    return ratio((values * sizes).sum(axis=0, where=known), total, total > 0)
 
 
 def through_scores(

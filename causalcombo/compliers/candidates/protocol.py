@@ -10,7 +10,7 @@ from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates.base import Candidate, average, through_scores
 from causalcombo.compliers.trial import take_rows
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import HeldOut, adjusted_difference, slope_influence
+from causalcombo.engine.regression import HeldOut, slope_influence
 
 
 @dataclass(frozen=True)
@@ -19,24 +19,19 @@ class _Regression:
 
     followers: bool
 
-    def _difference(self, cells: Array) -> Array:
-        if self.followers:
-            return adjusted_difference(cells[3], cells[0])
-        return adjusted_difference(cells[1] + cells[3], cells[0] + cells[2])
-
     def _weights(self, full: Batch) -> Array:
         trial = full.trial
         return full.weights[0] * (trial.treated == trial.assigned if self.followers else 1.0)
 
     def pooled(self, batch: Batch) -> Array:
-        return self._difference(batch.moments)
+        return batch.treatment_slopes[1 - self.followers]
 
     def pooled_influence(self, full: Batch, held: HeldOut | None) -> Array:
         trial, treated = full.trial, full.trial.treated
         return slope_influence(trial.x, self._weights(full), treated, treated, trial.outcome, held)
 
     def by_stratum(self, batch: Batch) -> Array:
-        return self._difference(batch.stratum_moments)
+        return batch.stratum_slopes[1 - self.followers]
 
     def stratified(self, batch: Batch) -> Array:
         """Averaged over strata by their expected number of compliers."""

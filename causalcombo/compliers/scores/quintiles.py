@@ -33,11 +33,13 @@ def _boundaries(score: Array, weights: Array) -> Array:
     """
     n_draws, n_rows = score.shape
     draw = np.arange(n_draws)[:, None]
-    n_bins, lowest = min(n_rows // 2 + 1, _MOST_BINS), score.min()
+    n_bins, lowest = min(n_rows // 3 + 1, _MOST_BINS), score.min()
     width = max((score.max() - lowest) / n_bins, 2 * _TIE)
     # Each draw has a spare bin at both ends, so that every bin in use has two neighbours.
     stride = n_bins + 3
-    bins = (score * (1 / width) + (draw * stride + 1.5 - lowest / width)).astype(np.intp).ravel()
+    places = score * (1 / width)
+    places += draw * stride + 1.5 - lowest / width
+    bins = places.astype(np.intp).ravel()
     histogram = np.bincount(bins, weights.ravel(), minlength=n_draws * stride)
     cumulative = histogram.cumsum()
     start, end = cumulative[draw * stride], cumulative[(draw + 1) * stride - 1]
@@ -53,7 +55,7 @@ def _boundaries(score: Array, weights: Array) -> Array:
     order = np.argsort(values)
     rows, values = rows[order], values[order]
     own = weights.take(rows)
-    through = own.cumsum() + np.where(near, 0.0, histogram).cumsum()[bins[rows]]
+    through = own.cumsum() + np.where(near, 0.0, histogram).cumsum().take(bins.take(rows))
 
     straddling = values[np.minimum(np.searchsorted(through, target), len(rows) - 1)]
     first = np.searchsorted(values, straddling - _TIE)
