@@ -25,6 +25,8 @@ from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
 
 ARMS = ("control", "assigned")
+# Two in each arm. A shorter list names variables, and cannot hold a label for each row.
+_FEWEST_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,11 @@ def read_data(
     parts = parse_formula(formula, brackets=True)
     roles = _binary_roles(parts, treatment, instrument)
     formulas = {"covariates": parts.right}
+    if isinstance(rows.blocks, list | tuple) and len(rows.blocks) < _FEWEST_ROWS:
+        raise DataError(
+            "blocks takes one variable. For a block of each combination, pass "
+            f"data.groupby({list(rows.blocks)!r:.60}).ngroup()."
+        )
     if assignment is not None and rows.blocks is not None:
         raise DataError(
             "blocks= says that everyone in a block had the same chance of assignment, and "

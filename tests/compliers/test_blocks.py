@@ -148,6 +148,8 @@ def test_refusals():
         cc.sce(PLAIN, pairs, blocks="block", cluster="g")
     with pytest.raises(cc.DataError, match=r"None of the 120 blocks .* cluster="):
         cc.sce(PLAIN, pairs, blocks="unit")
+    with pytest.raises(cc.DataError, match="block of each combination"):
+        cc.sce(PLAIN, pairs, blocks=["block", "g"])
     with pytest.raises(cc.DataError, match="add the blocks to assignment="):
         cc.sce(PLAIN, pairs, blocks="block", assignment="~ x")
 
