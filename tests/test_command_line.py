@@ -37,9 +37,14 @@ def test_import_is_light():
 
 def test_the_public_names_are_deliberate_and_documented():
     errors = {"CausalComboError", "CausalComboWarning", "DataError", "EstimationError"}
-    functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "table"}
-    assert set(cc.__all__) == errors | functions | {"datasets", "__version__"}
-    public = [getattr(cc, name) for name in errors | functions]
+    functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "joint", "pool"}
+    functions |= {"table", "balance_table", "balance_plot"}
+    results = {
+        f"{kind}Result" for kind in "Nawt Sce Late2rd Combine Joint Pooled Average Ratio".split()
+    }
+    results |= {"Result", "SceSensitivity"}
+    assert set(cc.__all__) == errors | functions | results | {"datasets", "__version__"}
+    public = [getattr(cc, name) for name in errors | functions | results]
     for item in public + [getattr(cc.datasets, name) for name in cc.datasets.__all__]:
         assert "Examples\n--------" in inspect.getdoc(item)
 
