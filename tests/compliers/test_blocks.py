@@ -169,7 +169,8 @@ def test_joint_fits_line_up_their_blocks():
     fits = {
         "once": cc.sce(PLAIN, data, blocks="block", **options),
         "twice": cc.sce(PLAIN, data.assign(y=2 * data.y).iloc[::-1], blocks="block", **options),
-        "unblocked": cc.sce(PLAIN, data, **options),
     }
     cov = cc.joint(fits, independent=False).cov_params()
     assert_allclose(cov.iloc[0, 1:] / np.sqrt(cov.iloc[0, 0] * np.diag(cov)[1:]), 1)
+    with pytest.raises(cc.DataError, match="not on one footing"):
+        cc.joint(fits | {"unblocked": cc.sce(PLAIN, data, **options)})

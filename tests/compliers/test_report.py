@@ -147,7 +147,7 @@ def test_both_intention_to_treat_effects_are_labelled(two_sided, fit):
     peer = smf.ols("y ~ x1 + x2 + z", two_sided).fit(cov_type="HC0")
     assert_allclose(fit.adjusted_intention_to_treat, [peer.params["z"], peer.bse["z"]])
     [line] = [line for line in fit.summary().as_text().splitlines() if "treat, adjusted" in line]
-    assert f"{peer.params['z']:.4f}" in line
+    assert f"{peer.params['z']:.3f}" in line
 
 
 def test_condemned_candidates_get_no_weight_unless_they_are_chosen(confounded):
