@@ -61,6 +61,18 @@ def nawt_large() -> Iterator[Row]:
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")
 
 
+def nawt_kernel() -> Iterator[Row]:
+    formula, data = wide_sample(100_000)
+    ours = partial(cc.nawt, formula, data, outcome="y", method="kernel")
+    own, peer = alternate(ours, lambda: smf.logit(formula, data).fit(disp=0), 5)
+    job = '`nawt(method="kernel")`, 100,000 rows, 20 covariates'
+    yield Row(job, "statsmodels `smf.logit(...).fit()`", seconds(own, peer), own / peer, 5, TIMES)
+    large = partial(cc.nawt, *wide_sample(1_000_000), outcome="y", method="kernel")
+    long, short = alternate(large, ours, 3)
+    beside = "itself, 100,000 rows"
+    yield Row("the same, 1,000,000 rows", beside, seconds(long, short), long / short, 12, TIMES)
+
+
 def nawt_bootstrap() -> Iterator[Row]:
     import statspai
 
@@ -168,6 +180,7 @@ def bootstrap_memory() -> Iterator[Row]:
 JOBS = [
     nawt_small,
     nawt_large,
+    nawt_kernel,
     nawt_bootstrap,
     sce,
     sce_blocks,

@@ -1,6 +1,7 @@
-"""The default `nawt` on seven observational studies, and on simulations built from them.
+"""`nawt` on seven observational studies, and on simulations built from them.
 
     python benchmarks/studies.py [real] [ATT] [ATE] [sound] [sites] [--runs 500]
+    python benchmarks/studies.py [kernel-ATT] [kernel-ATE] [kang-schafer] [--runs 500]
 
 A simulation keeps a study's covariates, and draws treatment and outcome from flexible models
 fitted to it, with a constant effect. So the logit that `nawt` fits is somewhat wrong, as in life.
@@ -162,9 +163,9 @@ def real() -> None:
     show("Study | Alpha | Default | Worst difference | Warns | `alpha=2` | IPW | CBPS", rows())
 
 
-def simulated(estimand: str, runs: int) -> bool:
-    """The default against plain IPW on the same samples; False if a target is missed."""
-    figures = []
+def simulated(estimand: str, runs: int, method: str = "score") -> bool:
+    """A method against plain IPW on the same samples; False if a target is missed."""
+    figures, usual = [], method == "score"
 
     def rows() -> Iterator[list[str]]:
         for name, study in studies().items():
@@ -175,24 +176,44 @@ def simulated(estimand: str, runs: int) -> bool:
                 plain, _ = attempt("t ~ .", data, alpha=0, cov_type="HC0", **options)
                 if plain is None:
                     continue
-                fit, said = attempt("t ~ .", data, **options)
+                fit, said = attempt("t ~ .", data, method=method, **options)
                 if fit is None:
                     failed += 1
                     continue
                 lower, upper = fit.conf_int().iloc[0]
                 errors = [(own.effect - truth) ** 2 for own in (fit, plain)]
-                found.append([*errors, lower <= truth <= upper, np.min(fit.alpha) == 2, bool(said)])
+                kept = [np.min(fit.alpha) == 2] if usual else []
+                found.append([*errors, lower <= truth <= upper, *kept, bool(said)])
             ours, theirs, *shares = np.mean(found, axis=0)
             figures.append([failed, np.sqrt(ours / theirs), shares[0]])
             counts = [name, str(len(found) + failed), str(failed), f"{figures[-1][1]:.2f}"]
             yield counts + [f"{100 * share:.1f}" for share in shares]
 
-    show(f"{estimand} | IPW fits | Default fails | RMSE / IPW's | Covers | Keeps 2 | Warns", rows())
+    name, keeps = ("Default", "Keeps 2 | ") if usual else ("Kernel", "")
+    show(f"{estimand} | IPW fits | {name} fails | RMSE / IPW's | Covers | {keeps}Warns", rows())
     failed, rmse, covers = np.transpose(figures)
     mean, median = np.exp(np.log(rmse).mean()), np.median(covers)
     print(f"\nGeometric mean RMSE ratio {mean:.3f}, median coverage {100 * median:.1f}%")
-    accurate = mean <= 0.78 and rmse.max() <= 1.25 and median >= 0.94
+    overall, worst = (0.78, 1.25) if usual else (0.70, 1.2)
+    accurate = mean <= overall and rmse.max() <= worst and median >= 0.94
     return not failed.any() and (accurate or estimand != "ATT")
+
+
+def kernel_in_papers_design(runs: int) -> bool:
+    """The kernel's ATT in Kang and Schafer's scenarios; False if a target is missed."""
+    rows, met = [], True
+    for scenario, limit in zip("abc", (0.2, 2.7, 3.3), strict=True):
+        found = []
+        for seed in range(runs):
+            data = cc.datasets.simulate_kang_schafer(1000, scenario, seed=seed)
+            fit, _ = attempt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="kernel")
+            lower, upper = fit.conf_int().iloc[0]
+            found.append([fit.effect - 10, (fit.effect - 10) ** 2, lower <= 10 <= upper])
+        bias, square, covers = np.mean(found, axis=0)
+        rows.append([scenario, f"{bias:.2f}", f"{square**0.5:.2f}", f"{100 * covers:.1f}"])
+        met &= square**0.5 < limit
+    show("Scenario | Bias | RMSE | Covers", iter(rows))
+    return met
 
 
 def sound(runs: int) -> None:
@@ -268,7 +289,7 @@ def sites(runs: int) -> None:
 def main() -> int:
     """Print the tables in Markdown; the exit status is 1 if a target is missed."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    every = ["real", "ATT", "ATE", "sound", "sites"]
+    every = ["real", "ATT", "ATE", "sound", "sites", "kernel-ATT", "kernel-ATE", "kang-schafer"]
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(every)}; by default all")
     parser.add_argument("--runs", type=int, default=500, help="samples for each study")
     given = parser.parse_args()
@@ -278,6 +299,9 @@ def main() -> int:
     if "real" in parts:
         real()
     met = [simulated(estimand, given.runs) for estimand in ("ATT", "ATE") if estimand in parts]
+    met += [simulated(e, given.runs, "kernel") for e in ("ATT", "ATE") if f"kernel-{e}" in parts]
+    if "kang-schafer" in parts:
+        met.append(kernel_in_papers_design(given.runs))
     if "sound" in parts:
         sound(given.runs)
     if "sites" in parts:

@@ -58,8 +58,13 @@ class Logit:
         return t - p, complement
 
 
-def fit_index(loss: Loss, x: Array, t: Array, weights: Array, start: Array) -> Array | None:
-    """Fit one model carefully on whitened `x`; give None when it has no finite maximum."""
+def fit_index(
+    loss: Loss, x: Array, t: Array, weights: Array, start: Array, ridge: Array | None = None
+) -> Array | None:
+    """Fit one model carefully on whitened `x`; give None when it has no finite maximum.
+
+    `ridge` takes ``sum(ridge * beta**2) / 2`` off the weighted mean of the loss.
+    """
     share = weights / weights.sum()
 
     def objective(beta: Array) -> tuple[float, Array, Array]:
@@ -67,7 +72,7 @@ def fit_index(loss: Loss, x: Array, t: Array, weights: Array, start: Array) -> A
         score, curvature = loss.derivatives(index, t)
         return share @ loss.value(index, t), (share * score) @ x, cross(x, share * curvature, x)
 
-    return maximise(objective, start)
+    return maximise(objective, start, ridge=0.0 if ridge is None else ridge)
 
 
 def fit_index_batch(
@@ -80,6 +85,7 @@ def fit_index_batch(
     tolerance: float = STEP_TOLERANCE,
     max_steps: int = 40,
     separation: bool = False,
+    ridge: Array | None = None,
 ) -> tuple[Array, Array]:
     """Fit ``gram.x`` under each row of `weights` by damped Newton steps from one `start`.
 
@@ -88,6 +94,7 @@ def fit_index_batch(
 
     With `separation` the coefficients may run off or be undetermined, as long as the fitted values
     have a limit. `tolerance` then bounds the gain that a step promises for each unit of weight.
+    `ridge` is as in `fit_index`.
     """
     mass = weights.sum(axis=1)
     x = gram.x
@@ -98,6 +105,9 @@ def fit_index_batch(
     with np.errstate(all="ignore"):
         score, curvature = loss.derivatives(x @ start, t)
         gradient, information = (weights * score) @ x, -gram(weights * curvature)
+        if ridge is not None:
+            gradient -= mass[:, None] * ridge * start
+            information += mass[:, None, None] * np.diag(ridge)
         for _ in range(max_steps):
             if separation:
                 # Under complete separation all curvature vanishes, and so must the damping.
@@ -123,12 +133,15 @@ def fit_index_batch(
             score, curvature = loss.derivatives((beta[active] + step) @ x.T, t)
             score *= weights
             curvature *= weights
-            trial = score @ x
+            trial, bend = score @ x, -gram(curvature)
+            if ridge is not None:
+                trial -= mass[active, None] * ridge * (beta[active] + step)
+                bend += mass[active, None, None] * np.diag(ridge)
             # The trapezoid rule on the two slopes estimates the gain without the objective.
             gained = np.einsum("bk,bk->b", gradient + trial, step) > 0
             moved = slice(None) if gained.all() else gained
             beta[active[moved]] += step[moved]
-            gradient[moved], information[moved] = trial[moved], -gram(curvature)[moved]
+            gradient[moved], information[moved] = trial[moved], bend[moved]
             radius = np.where(gained, np.maximum(radius, 2 * length), length / 3)
     return beta, converged
 

@@ -55,7 +55,7 @@ def cross(left: Array, weights: Array, right: Array) -> Array:
             for sign in (1.0, -1.0):
                 root = np.sqrt(np.maximum(sign * weights[rows], 0.0))[:, None]
                 used = root[:, 0] != 0
-                if 2 * used.sum() > len(used):
+                if 4 * used.sum() > 3 * len(used):
                     scaled = left[rows] * root
                 elif used.any():
                     scaled = left[rows][used] * root[used]

@@ -24,12 +24,14 @@ class Equation:
     """One block of equations and, through its columns `x`, one block of parameters.
 
     `slopes` maps an equation's name (this one's included) to the derivative of `residual` in
-    that equation's linear index. `x` is None for a single parameter such as a mean.
+    that equation's linear index. `x` is None for a single parameter such as a mean. A `penalty`
+    is a ridge and the block's coefficients: their product comes off each row's ``residual * x``.
     """
 
     x: Array | None
     residual: Array
     slopes: Mapping[str, Array | float]
+    penalty: tuple[Array, Array] | None = None
 
 
 class System:
@@ -61,6 +63,12 @@ class System:
             self.jacobian[self._blocks[b], self._blocks[c]] = cross(
                 self._x[b], weights * slope, self._x[c]
             )
+        self._pull = np.zeros(self.size)
+        for block, equation in zip(self._blocks, equations.values(), strict=True):
+            if equation.penalty is not None:
+                ridge, coefficients = equation.penalty
+                self.jacobian[block, block] -= weights.sum() * np.diag(ridge)
+                self._pull[block] = ridge * coefficients
         self._bread = self._invert_by_stage(-self.jacobian)
 
     def _invert_by_stage(self, matrix: Array) -> Array:
@@ -79,9 +87,8 @@ class System:
 
     def moments(self) -> Array:
         """The weighted sums that the solution sets to zero."""
-        return np.concatenate(
-            [(self._weights * r) @ x for r, x in zip(self._residuals, self._x, strict=True)]
-        )
+        sums = [(self._weights * r) @ x for r, x in zip(self._residuals, self._x, strict=True)]
+        return np.concatenate(sums) - self._weights.sum() * self._pull
 
     def estimate(self, names: Sequence[str], values: Array, contrasts: Array) -> Estimate:
         """The estimate of ``contrasts @ theta``, up to a constant, whose value is `values`."""
@@ -92,19 +99,28 @@ class System:
 
     def _influence(self, loading: Array, rows: Index) -> Array:
         residuals = np.column_stack([self._weights[rows] * r[rows] for r in self._residuals])
-        return self._scores(rows, residuals) @ loading
+        return self._through(loading, rows, residuals)
 
     def _leave_out(self, loading: Array, clusters: Array | None) -> Blocks:
         """One Newton step from the solution, with the unit's share of the Jacobian taken out."""
         if clusters is None:
             for rows in row_blocks(len(self._weights), self.size):
-                yield rows, self._scores(rows, self._inflated_residuals(rows)) @ loading
+                yield rows, self._through(loading, rows, self._inflated_residuals(rows))
         else:
             for codes, members in equal_sized_clusters(clusters, self.size):
                 yield codes, self._inflated_scores(members) @ loading
 
-    def _scores(self, rows: Index, residuals: Array) -> Array:
-        return np.hstack([x[rows] * residuals[:, b, None] for b, x in enumerate(self._x)])
+    def _through(self, loading: Array, rows: Index, residuals: Array) -> Array:
+        """The rows' scores with these residuals, times `loading`."""
+        values = np.zeros((len(residuals), loading.shape[1]))
+        for x, block, residual in zip(self._x, self._blocks, residuals.T, strict=True):
+            if x.shape[1] > loading.shape[1]:
+                values += (x[rows] @ loading[block]) * residual[:, None]
+            else:
+                values += (x[rows] * residual[:, None]) @ loading[block]
+        if self._pull.any():
+            values -= np.outer(self._weights[rows], self._pull @ loading)
+        return values
 
     def _inflated_residuals(self, rows: slice) -> Array:
         weights = self._weights[rows]
@@ -132,6 +148,7 @@ class System:
                 for r, block in zip(self._residuals, x, strict=True)
             ]
         )
+        scores -= np.outer(weights.sum(axis=1), self._pull)
         own = np.zeros((len(members), self.size, self.size))
         for (b, c), slope in self._slopes.items():
             scaled = x[b] * (weights * slope[members])[..., None]

@@ -5,9 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from causalcombo.combining import by_groups
 from causalcombo.design import Source
-from causalcombo.inference import infer, read_errors
+from causalcombo.inference import Inference, infer, read_errors
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
 from causalcombo.weighting.data import read_data, read_sampling
 from causalcombo.weighting.diagnostics import diagnose
@@ -29,6 +31,7 @@ def nawt(
     outcome_formula: str | None = None,
     balance: str | None = None,
     gmm: str = "two-step",
+    penalty: float | None = None,
     treated: Any = None,
     cov_type: str = "HC3",
     weights: Any = None,
@@ -62,10 +65,11 @@ def nawt(
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
         ``"ATET"`` is the ATT.
-    method : {"score", "cb", "both"}
+    method : {"score", "cb", "both", "kernel"}
         ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
         the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified
-        GMM. For the ATO the first two coincide with the plain logit.
+        GMM. For the ATO the first two coincide with the plain logit. ``"kernel"`` balances the
+        means almost exactly, and smooth functions of the covariates as far as that is cheap.
     alpha : "auto" or float, default "auto"
         The exponent, from 0 (plain IPW) to 100. ``"auto"`` keeps the paper's 2 where that fit is
         sound. Otherwise it takes whichever of 0, 0.5, 1 and 1.5 best trades balance against uneven
@@ -83,6 +87,10 @@ def nawt(
     gmm : {"two-step", "cue"}
         For ``method="both"``: weight the conditions at the ``"score"`` estimate, or update the
         weighting matrix continuously.
+    penalty : float, optional
+        A ridge on the coefficients of the whitened covariates, as from a normal prior with
+        variance ``1 / penalty``. Many or rare columns then no longer end a fit. By default
+        ``method="kernel"`` has 1, and the others none.
     treated : label, optional
         The value of the treatment column that stands for 1, when its labels do not say.
     cov_type : {"HC3", "HC0", "bootstrap"}
@@ -148,7 +156,7 @@ def nawt(
     >>> round(fit.effect)
     10
     """
-    spec = read_spec(estimand, method, alpha, combined, estimator, gmm)
+    spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty)
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance)
     source = Source(
@@ -165,6 +173,8 @@ def nawt(
     fit = fit_or_refuse(spec, arrays, design, sampling)
     diagnostics = diagnose(fit, design, sampling)
     terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
-    estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
-    inference = infer(estimate, sampling, errors, normal=True)
+    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    if len(fit.values):
+        estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
+        inference = infer(estimate, sampling, errors, normal=True)
     return make_result(fit, design, diagnostics, inference, errors.cov_type, data)

@@ -10,11 +10,14 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Sampling
 from causalcombo.weighting.data import Data
+from causalcombo.weighting.diagnostics import described, unmatched
 from causalcombo.weighting.fit import Cause, Fit, fit
 from causalcombo.weighting.means import NoRegression
 from causalcombo.weighting.propensity.model import NoSolution
 from causalcombo.weighting.propensity.overlap import NoOverlap
 from causalcombo.weighting.spec import Spec
+
+_FEW = 0.05
 
 
 def fit_or_refuse(spec: Spec, data: Data, design: Design, sampling: Sampling) -> Fit:
@@ -83,34 +86,18 @@ def blame_draws(spec: Spec, design: Design, failed: Array) -> str:
     return f"In {(causes == cause).sum():,} of them {reason}, or use cov_type='HC3'."
 
 
-def _described(design: Design) -> tuple[Array, list[str]]:
-    sample = design.samples[0]
-    return design.encoders["propensity"].describe(sample.frame[sample.rows.kept])
-
-
 def _no_overlap(failure: NoOverlap, spec: Spec, t: Array, design: Design) -> str:
     estimand, encoder = spec.estimand, design.encoders["propensity"]
     group = int(t[failure.rows].max())
     own, other = estimand.groups[group], estimand.groups[1 - group]
-    x, names = _described(design)
-    levels = encoder.conditions()
-    found = []
-    for name, column in zip(names, x.T, strict=True):
-        for sign, relation in ((1.0, ">"), (-1.0, "<")):
-            mine, edge = sign * column[t == group], (sign * column[t != group]).max()
-            if mine.min() >= edge and (count := int((mine > edge).sum())):
-                condition = f"{name} {relation} {sign * edge:g}"
-                if len(np.unique(column)) == 2:
-                    condition = f"{name} == {sign * mine.max():g}"
-                if name in levels:
-                    condition = levels[name] if sign > 0 else levels[name].replace("==", "!=", 1)
-                found.append((sign > 0, count, condition, name in levels))
-    if found:
+    if found := unmatched(design, t, group):
         _, count, condition, is_level = max(found)
         these = f"{count:,} {own} rows do" if count > 1 else f"1 {own} row does"
         return (
             f"No {other} row has {condition} ({these}), so the {estimand.name} is not identified "
             f"there. Drop those rows or {'merge the level' if is_level else 'the covariate'}."
+            + " If so few do not matter, method='kernel' or penalty= leaves them unbalanced."
+            * bool(count < _FEW * (t == group).sum())
         )
     order = np.argsort(-failure.blame)
     blamed = [encoder.names[j] for j in order if failure.blame[j] > 0.1 * failure.blame.max()]
@@ -139,8 +126,10 @@ def _no_solution(failure: NoSolution, spec: Spec, data: Data, design: Design) ->
             f"most scores are small, as when one group is rare (here {sizes} rows), or overlap is "
             f"thin. Try {lower}method='cb', or fewer terms."
         )
+    if spec.penalty is not None:
+        return f"The fit did not converge at penalty={spec.penalty:g}. Use a larger penalty."
     estimand, cause = spec.estimand, "Together the covariates' means are out of reach."
-    x, names = _described(design)
+    x, names = described(design)
     for arm in estimand.arms:
         if arm.model != failure.model or arm.tilt.is_constant:
             continue
@@ -154,5 +143,5 @@ def _no_solution(failure: NoSolution, spec: Spec, data: Data, design: Design) ->
             )
     return (
         f"Exact balance is infeasible. {cause} Drop rows without overlap, use fewer terms, or "
-        "try estimand='ATO'."
+        "try estimand='ATO'. method='kernel' balances as far as the data allow."
     )

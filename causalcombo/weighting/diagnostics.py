@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from causalcombo.weighting.estimands import COMBINED_ATE, Estimand
 from causalcombo.weighting.fit import Fit
 from causalcombo.weighting.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
 from causalcombo.weighting.propensity.gmm import JTest
-from causalcombo.weighting.propensity.overlap import find_overlap
+from causalcombo.weighting.propensity.model import coordinates
 from causalcombo.weighting.spec import METHODS, Spec
 
 _FEWEST_EFFECTIVE_ROWS = 30
@@ -30,6 +30,8 @@ _HEAVIEST_PERCENT = 10
 _BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
 # Ratios of the weights' sum to their target, either way round, in the same roles.
 _FAR_SUM, _INEXCUSABLE_SUM = 1.25, 2.0
+# The share of a group that may lack a counterpart with no more than a note.
+_NEGLIGIBLE_SHARE = 0.01
 
 
 def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
@@ -110,7 +112,7 @@ def balance_table(
 
 def risk_tables(spec: Spec, data: Data) -> dict[str, pd.DataFrame]:
     """For each model, the risk of each alpha that "auto" considers, and its parts."""
-    overlap = find_overlap(data.x, data.t, data.weights, spec.estimand.dispensable)
+    overlap = coordinates(spec, data)
     tables = {}
     for name in spec.estimand.models:
         risks = Chooser(spec, data, overlap, name).risks()
@@ -141,23 +143,67 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
     j_test, j_notes = _j_test(fit, sampling)
     choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
-    notes = (*design.notes, *_overlap_notes(fit, design), *choices, *j_notes)
-    return Diagnostics(groups, j_test, notes, (*cautions, *_few_rows(groups)))
+    notes = [*design.notes, *_overlap_notes(fit, design), *choices, *j_notes]
+    for sentence, share in _left_unbalanced(fit, design):
+        (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
+    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
+
+
+def described(design: Design, role: str = "propensity") -> tuple[Array, list[str]]:
+    """A formula's columns with each factor's base level, which may be the one at fault."""
+    sample, encoder = design.samples[0], design.encoders[role]
+    if not encoder.conditions():
+        return sample.x[role][:, 1:], encoder.names[1:]
+    return encoder.describe(
+        sample.frame if sample.rows.kept.all() else sample.frame[sample.rows.kept]
+    )
+
+
+def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str, bool]]:
+    """The conditions on one column that only rows of `group` meet.
+
+    Each comes as: whether it marks high values, its count of rows, its text, and whether it is
+    about a factor's level.
+    """
+    (x, names), levels = described(design), design.encoders["propensity"].conditions()
+    found = []
+    for name, own, other in zip(names, x[t == group].T, x[t != group].T, strict=True):
+        for sign, relation in ((1.0, ">"), (-1.0, "<")):
+            mine, edge = sign * own, (sign * other).max()
+            if mine.min() >= edge and (count := int((mine > edge).sum())):
+                condition = f"{name} {relation} {sign * edge:g}"
+                if len(np.union1d(own, other)) == 2:
+                    condition = f"{name} == {sign * mine.max():g}"
+                if name in levels:
+                    condition = levels[name] if sign > 0 else levels[name].replace("==", "!=", 1)
+                found.append((sign > 0, count, condition, name in levels))
+    return found
+
+
+def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
+    """What would have ended a fit without a penalty, and the share of its group that it takes."""
+    estimand, t = fit.spec.estimand, fit.data.t
+    for group in {0, 1} - set(estimand.dispensable) if fit.overlap.ridge is not None else ():
+        if found := sorted(unmatched(design, t, group), reverse=True):
+            own, other = estimand.groups[group], estimand.groups[1 - group]
+            conditions = listing((f"{text} ({count:,})" for _, count, text, _ in found), 5)
+            sentence = (
+                f"No {other} row is like the {own} rows with {conditions}, so no weights can "
+                "balance that. The estimate takes it to have no bearing on the outcome; otherwise "
+                "drop those rows."
+            )
+            yield sentence, sum(count for _, count, _, _ in found) / (t == group).sum()
 
 
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
     """A sentence on the worst term, if the weights leave one far off or make one clearly worse."""
-    estimand, data, sample = fit.spec.estimand, fit.data, design.samples[0]
+    estimand, data = fit.spec.estimand, fit.data
     shares = _stages(estimand, data.t, data.weights, weights)
     parts = []
-    for role, encoder in design.encoders.items():
+    for role in design.encoders:
         if role == "outcome":
             continue
-        x, names = sample.x[role][:, 1:], encoder.names[1:]
-        if encoder.conditions():
-            # The design matrix lacks each factor's base level, which may be the worst.
-            frame = sample.frame if sample.rows.kept.all() else sample.frame[sample.rows.kept]
-            x, names = encoder.describe(frame)
+        x, names = described(design, role)
         gaps = np.array([(shares[j] - shares[j + 1]) @ x for j in (0, 2)])
         gaps /= _yardstick(estimand, x, shares)
         parts += list(zip(names, *gaps, strict=True))
@@ -200,7 +246,9 @@ def _next_call(fit: Fit) -> str:
     spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
     if estimand.name not in ("AO", "ATO"):
         narrower = "try estimand='ATO'"
-    if estimand.name == "ATO":
+    if spec.penalty is not None:
+        advice = f"a smaller penalty; if that fails, {narrower}"
+    elif estimand.name == "ATO":
         advice = "method='cb' with more terms, such as squares and interactions"
     elif estimand is COMBINED_ATE and spec.method is METHODS["cb"]:
         advice = f"combined=False, which weights each group to the whole; if that fails, {narrower}"

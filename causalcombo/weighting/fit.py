@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -17,8 +17,8 @@ from causalcombo.inference import Equation, Estimate, System
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.means import ArmMean, NoRegression
 from causalcombo.weighting.propensity.alpha import PAPER, Choice, Chooser
-from causalcombo.weighting.propensity.model import Model, NoSolution, fit_model
-from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap, find_overlap
+from causalcombo.weighting.propensity.model import Model, NoSolution, coordinates, fit_model
+from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap
 from causalcombo.weighting.spec import Spec
 
 
@@ -28,10 +28,9 @@ class Cause(IntEnum):
     LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
 
 
-def fit(spec: Spec, data: Data, original: Fit | None = None) -> Fit:
+def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | None = None) -> Fit:
     """Fit carefully. A resample of the `original` fit starts from its alphas, and never climbs."""
-    estimand = spec.estimand
-    overlap = find_overlap(data.x, data.t, data.weights, estimand.dispensable)
+    estimand, overlap = spec.estimand, overlap or coordinates(spec, data)
     models, choices = {}, {}
     for name in estimand.models:
         if not spec.chooses_alpha:
@@ -45,7 +44,8 @@ def fit(spec: Spec, data: Data, original: Fit | None = None) -> Fit:
     arms = []
     if data.y is not None:
         parts = (spec.estimator, data.t, data.y, data.x_outcome, data.weights, overlap.free)
-        arms = [ArmMean(arm, estimand.target, *parts) for arm in estimand.arms]
+        lenient = overlap.ridge is not None
+        arms = [ArmMean(arm, estimand.target, *parts, lenient) for arm in estimand.arms]
     betas = {name: model.beta[None] for name, model in models.items()}
     means = _means(arms, overlap, data.weights[None], betas)[0]
     if not np.isfinite(means).all():
@@ -82,6 +82,11 @@ class Fit:
     def alphas(self) -> dict[str, float]:
         return {name: model.alpha for name, model in self.models.items()}
 
+    @property
+    def logits(self) -> Mapping[str, Model]:
+        """The models whose coefficients are reported. A kernel's mean nothing by themselves."""
+        return {} if self.spec.method.kernel else self.models
+
     @cached_property
     def indices(self) -> dict[str, Array]:
         """Every row's linear index in each propensity model."""
@@ -96,7 +101,8 @@ class Fit:
             if own.gmm is None or not self.spec.updated:
                 index = self.overlap.index(own.first)
                 score, slope = own.weighting.derivatives(index, self.data.t)
-                equations[first] = Equation(self.overlap.z, score, {first: slope})
+                penalty = None if self.overlap.ridge is None else (self.overlap.ridge, own.first)
+                equations[first] = Equation(self.overlap.z, score, {first: slope}, penalty)
             if own.gmm is not None:
                 equations |= own.gmm.equations(name, first, own.beta, self.spec.updated)
         for arm, mean in zip(self.arms, self.means, strict=True):
@@ -115,19 +121,19 @@ class Fit:
         means = np.eye(len(self.arms))
         if self.arms:
             means = np.vstack([[arm.arm.sign for arm in self.arms], means])
-        coefficients = [self.overlap.whitening.to_original] * len(self.models)
+        coefficients = [self.overlap.whitening.to_original] * len(self.logits)
         matrix = block_diag(self.data.unit * means, *coefficients)
         shift = np.zeros(len(matrix))
         shift[: len(means)] = self.data.origin * means.sum(axis=1)
         return matrix, shift
 
-    def _reported(self, means: Array, betas: Iterable[Array]) -> Array:
+    def _reported(self, means: Array, betas: Mapping[str, Array]) -> Array:
         matrix, shift = self._report
-        return np.hstack([means, *betas]) @ matrix.T + shift
+        return np.hstack([means, *(betas[name] for name in self.logits)]) @ matrix.T + shift
 
     @property
     def values(self) -> Array:
-        return self._reported(self.means, (model.beta for model in self.models.values()))
+        return self._reported(self.means, {name: model.beta for name, model in self.models.items()})
 
     def estimate(
         self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
@@ -135,10 +141,10 @@ class Fit:
         """The `values` for the spine. `terms` names the columns of the propensity's design."""
         data, system = self.data, self.system()
         means = [arm.arm.name for arm in self.arms]
-        blocks = [f"{name} mean" for name in means] + [f"{name} propensity" for name in self.models]
+        blocks = [f"{name} mean" for name in means] + [f"{name} propensity" for name in self.logits]
         picked = np.vstack([np.eye(system.size)[system.positions[block]] for block in blocks])
         names = [self.spec.estimand.name, *means] if means else []
-        names += list(compress(terms, self.overlap.columns)) * len(self.models)
+        names += list(compress(terms, self.overlap.columns)) * len(self.logits)
         keys = [key for key in (data.y, data.t, data.x[:, 1:], data.weights) if key is not None]
         # One step is conservative for a whole cluster, and errs badly only where the loss is not
         # concave. Short of that it stands, so that a sound fit's error never depends on refits.
@@ -163,7 +169,7 @@ class Fit:
         if not self.spec.method.gmm:
             betas = {name: self._refit_together(name, weights) for name in self.models}
             means = _means(self.arms, self.overlap, weights, betas)
-            values[:, :-2] = self._reported(means, betas.values())
+            values[:, :-2] = self._reported(means, betas)
         for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
             found, *fault = self._refit_carefully(weights[straggler])
             values[straggler] = np.nan
@@ -173,9 +179,8 @@ class Fit:
     def _refit_together(self, name: str, weights: Array) -> Array:
         model, free = self.models[name], self.overlap.free
         fitting = weights if free.all() else weights * free
-        betas, sound = fit_index_batch(
-            model.weighting, self.gram, self.data.t, fitting, model.beta, tolerance=1e-5
-        )
+        problem = model.weighting, self.gram, self.data.t, fitting, model.beta
+        betas, sound = fit_index_batch(*problem, tolerance=1e-5, ridge=self.overlap.ridge)
         if (choice := self.choices.get(name)) and model.alpha > 0:
             sound &= choice.chooser.plain_risk(betas, weights) <= choice.ceiling
         betas[~sound] = np.nan
@@ -186,9 +191,13 @@ class Fit:
         nothing, rows = np.empty(0), weights > 0
         if len(np.unique(self.data.t[rows])) < 2:
             return nothing, -1, Cause.LOST_GROUP
-        present = np.flatnonzero(independent_columns(self.data.x[rows], weights[rows]))
+        if self.overlap.ridge is None:
+            held, columns = None, independent_columns(self.data.x[rows], weights[rows])
+        else:
+            held, columns = self.overlap.take(rows), self.overlap.columns
+        present = np.flatnonzero(columns)
         try:
-            again = fit(self.spec, self.data.reweighted(weights, present), self)
+            again = fit(self.spec, self.data.reweighted(weights, present), self, held)
         except NoOverlap as failure:
             return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
         except NoSolution:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array, Gram, independent_columns, solve_batch, whiten
+from causalcombo.engine.linalg import Array, Gram, cross, independent_columns, solve_batch, whiten
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Equation
 from causalcombo.weighting.estimands import Arm, Tilt
@@ -48,8 +48,23 @@ class NoRegression(EstimationError):
         self.arm, self.columns = arm, columns
 
 
+def _varying(x: Array, weights: Array, fitted: Array, rank: int) -> Array:
+    """The intercept, and the directions in which `x` varies among the `fitted` rows.
+
+    Dropping columns instead would predict a level that those rows lack as some other level, and
+    the coding would decide which.
+    """
+    z = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
+    z -= np.average(z, axis=0, weights=weights * fitted)
+    axes = np.linalg.eigh(cross(z, weights * fitted, z))[1][:, ::-1]
+    return np.column_stack([x[:, 0], z @ axes[:, : rank - 1]])
+
+
 class ArmMean:
-    """One arm's mean as a function of row weights and propensity indices."""
+    """One arm's mean as a function of row weights and propensity indices.
+
+    If `lenient`, the regression passes over what the arm's own rows cannot determine.
+    """
 
     def __init__(
         self,
@@ -61,6 +76,7 @@ class ArmMean:
         x: Array | None,
         weights: Array,
         free: Array,
+        lenient: bool,
     ) -> None:
         self.arm, self.target, self.t, self.y = arm, target, t, y
         self.norm = arm.tilt if estimator.normalised else target
@@ -71,9 +87,12 @@ class ArmMean:
             fitted = self._rows(self.fitting, free)
             columns = independent_columns(x[fitted], weights[fitted])
             needed = independent_columns(x[fitted | self._rows(target, free)])
-            if needed.sum() > columns.sum():
+            if needed.sum() == columns.sum():
+                x = x if columns.all() else x[:, columns]
+            elif lenient:
+                x = _varying(x, weights, fitted, int(columns.sum()))
+            else:
                 raise NoRegression(arm, needed & ~columns)
-            x = x if columns.all() else x[:, columns]
             self.gram = Gram(whiten(x, weights * fitted)[0])
 
     def _rows(self, tilt: Tilt, free: Array) -> Array:

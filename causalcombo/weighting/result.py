@@ -168,14 +168,15 @@ class NawtResult(Result[Details], HasMeans):
         return self._details.rows.series(self._details.scores, "propensity")
 
     @property
-    def propensity(self) -> pd.DataFrame:
+    def propensity(self) -> pd.DataFrame | None:
         """The propensity model's logit coefficients, with errors, tests and 95% intervals.
 
         With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
-        group that the model weights. Both give the log odds of treatment.
+        group that the model weights. Both give the log odds of treatment. It is None for
+        ``method="kernel"``, whose coefficients mean nothing by themselves.
         """
         frames = {name: part.frame() for name, part in self._details.propensity.items()}
-        return _by_model(frames)
+        return _by_model(frames) if frames else None
 
     @property
     def _means(self) -> Means:
@@ -342,8 +343,9 @@ class NawtResult(Result[Details], HasMeans):
             "Estimator": spec.estimator.label if self._inference.names else None,
             **self._sampling_facts(),
         }
-        if not self._inference.names and (draws := next(iter(details.propensity.values())).draws):
-            facts["Bootstrap draws"] = draws.describe()
+        first = next(iter(details.propensity.values()), None)
+        if not self._inference.names and first and first.draws:
+            facts["Bootstrap draws"] = first.draws.describe()
         if test := details.j_test:
             facts[f"Hansen's J ({test.df} df)"] = f"{test.statistic:.2f} (p = {test.pvalue:.3f})"
         return facts
@@ -385,7 +387,7 @@ def make_result(
     # The coefficients need no influence values, which are as long as the data.
     rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
     end = n_effects + len(fit.arms)
-    blocks = np.split(np.arange(end, len(inference.names)), len(fit.models))
+    blocks = np.split(np.arange(end, len(inference.names)), len(fit.logits) or 1)
     # A missing-outcome mean is the effect itself, and is about everyone, not one group.
     means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
     y = sample.values.get("outcome", np.zeros(1))
@@ -408,7 +410,7 @@ def make_result(
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
         means=Means(means, "the target population", np.nanmin(y), np.nanmax(y)),
-        propensity=dict(zip(fit.models, map(rest.select, blocks), strict=True)),
+        propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
     )
     effect = inference.select(slice(n_effects))
     method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)

@@ -13,6 +13,7 @@ from causalcombo.weighting.means import ESTIMATORS, Estimator
 from causalcombo.weighting.propensity.functions import Balancing, Power, Weighting
 
 _LARGEST_ALPHA = 100
+_KERNEL_PENALTY = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Method:
     weighting: Callable[[float], Weighting]
     uses_alpha: bool = False
     gmm: bool = False
+    kernel: bool = False
 
 
 def _balancing(alpha: float) -> Weighting:
@@ -33,6 +35,7 @@ METHODS = {
     "score": Method("NAWT", Power, uses_alpha=True),
     "cb": Method("CBPS", _balancing),
     "both": Method("GMM", Power, uses_alpha=True, gmm=True),
+    "kernel": Method("kernel balance", _balancing, kernel=True),
 }
 
 
@@ -45,6 +48,7 @@ class Spec:
     alpha: float | None
     estimator: Estimator
     updated: bool = False
+    penalty: float | None = None
 
     @property
     def uses_alpha(self) -> bool:
@@ -59,6 +63,11 @@ class Spec:
 
     def label(self, alphas: Mapping[str, float]) -> str:
         """The name of the fit whose models have these `alphas`."""
+        usual = _KERNEL_PENALTY if self.method.kernel else None
+        ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
+        return self._unpenalised_label(alphas) + ridge
+
+    def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:
         name, values = self.method.label, set(alphas.values())
         if self.method.gmm:
             name = f"{'CUE' if self.updated else 'two-step'} {name}"
@@ -71,7 +80,7 @@ class Spec:
 
 
 def read_spec(
-    estimand: Any, method: Any, alpha: Any, combined: Any, estimator: Any, gmm: Any
+    estimand: Any, method: Any, alpha: Any, combined: Any, estimator: Any, gmm: Any, penalty: Any
 ) -> Spec:
     """Check the options, alone and against each other."""
     chosen = ESTIMANDS[choose("estimand", estimand, ESTIMANDS)]
@@ -87,7 +96,20 @@ def read_spec(
         _read_alpha(alpha),
         ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
         updated,
+        _read_penalty(penalty, METHODS[method]),
     )
+
+
+def _read_penalty(penalty: Any, method: Method) -> float | None:
+    if penalty is None:
+        return _KERNEL_PENALTY if method.kernel else None
+    number = check_number("penalty", penalty, 0, open_low=method.kernel)
+    if number and method.gmm:
+        raise DataError(
+            "penalty= is not for method='both': its weighting matrix and J test need conditions "
+            "that hold exactly. Use method='kernel', 'cb' or 'score'."
+        )
+    return number or None
 
 
 def _read_alpha(alpha: Any) -> float | None:

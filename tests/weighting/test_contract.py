@@ -4,7 +4,6 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from pytest import approx
 
@@ -86,27 +85,16 @@ def test_batched_draws_equal_careful_refits(data, target, method, estimator):
         assert values == approx(again.values, abs=1e-7)
 
 
-@pytest.fixture(scope="module")
-def mild():
-    """Good overlap and many clusters, so that every kind of error should say the same."""
-    rng, g = np.random.default_rng(0), np.arange(900) // 6
-    x = rng.uniform(-1.5, 1.5, (900, 2))
-    t = rng.logistic(size=900) < x @ [0.8, -0.4]
-    y = x.sum(axis=1) + t * (1 + rng.normal(size=150)[g]) + rng.normal(size=900)
-    frame = pd.DataFrame({"x1": x[:, 0], "x2": x[:, 1], "t": t, "y": y + rng.normal(size=150)[g]})
-    return frame.assign(w=rng.integers(1, 4, 900), cluster=g, stratum=g % 5)
-
-
 SURVEY = {"weights": "w", "cluster": "cluster", "strata": "stratum"}
 
 
 @pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
-def test_sandwiches_agree_and_weights_are_repeated_rows(mild, target, method, estimator):
+def test_sandwiches_agree_and_weights_are_repeated_rows(study, target, method, estimator):
     case = (target, method, estimator)
-    plain, leave_out = (fit(mild, *case, **SURVEY, cov_type=kind) for kind in ("HC0", "HC3"))
+    plain, leave_out = (fit(study, *case, **SURVEY, cov_type=kind) for kind in ("HC0", "HC3"))
     assert plain.effect == leave_out.effect
     assert leave_out.se == approx(plain.se, rel=0.15)
-    repeated = mild.loc[mild.index.repeat(mild["w"])].sample(frac=1, random_state=0)
+    repeated = study.loc[study.index.repeat(study["w"])].sample(frac=1, random_state=0)
     same = fit(repeated, *case, cluster="cluster", strata="stratum")
     assert (same.effect, same.se) == approx((leave_out.effect, leave_out.se), rel=1e-6)
 
@@ -115,9 +103,9 @@ def test_sandwiches_agree_and_weights_are_repeated_rows(mild, target, method, es
     ("target", "method", "estimator"),
     [*itertools.product(TARGETS, ["score", "cb"], ["hajek", "wls"]), ("ATT", "two-step", "ht")],
 )
-def test_the_bootstrap_agrees_with_the_sandwich(mild, target, method, estimator):
+def test_the_bootstrap_agrees_with_the_sandwich(study, target, method, estimator):
     plain, resampled = (
-        fit(mild, target, method, estimator, **SURVEY, cov_type=kind, n_boot=150)
+        fit(study, target, method, estimator, **SURVEY, cov_type=kind, n_boot=150)
         for kind in ("HC0", "bootstrap")
     )
     assert resampled.effect == plain.effect

@@ -12,7 +12,8 @@ from causalcombo.errors import EstimationError
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.propensity.functions import LOGIT, Balancing, Mirrored, Weighting
 from causalcombo.weighting.propensity.gmm import Gmm
-from causalcombo.weighting.propensity.overlap import Overlap
+from causalcombo.weighting.propensity.overlap import Overlap, find_overlap
+from causalcombo.weighting.propensity.penalty import climb_concave, penalised
 from causalcombo.weighting.spec import Spec
 
 _SHORT_CLIMBS = 8
@@ -41,6 +42,14 @@ class Model:
         return (self.beta,) if self.gmm is None else (self.first, self.beta)
 
 
+def coordinates(spec: Spec, data: Data) -> Overlap:
+    """The rows and columns on which the estimand's models are fitted."""
+    rows, estimand = (data.x, data.t, data.weights), spec.estimand
+    if spec.penalty is None:
+        return find_overlap(*rows, estimand.dispensable)
+    return penalised(*rows, estimand.target.group, spec.penalty, spec.method.kernel)
+
+
 def fit_model(spec: Spec, data: Data, overlap: Overlap, name: str, alpha: float) -> Model:
     """Fit the estimand's model `name`, or raise `NoSolution`."""
     weighting, weights = spec.weighting(name, alpha), data.weights * overlap.free
@@ -51,10 +60,16 @@ def fit_model(spec: Spec, data: Data, overlap: Overlap, name: str, alpha: float)
         for stage in range(1, stages + 1):
             if beta is not None:
                 function = spec.weighting(name, alpha * stage / stages)
-                beta = fit_index(function, overlap.z, data.t, weights, beta)
+                beta = fit_index(function, overlap.z, data.t, weights, beta, overlap.ridge)
         return beta
 
-    first = overlap.logit if weighting in (LOGIT, Mirrored(LOGIT)) else climb(1)
+    first: Array | None
+    if weighting in (LOGIT, Mirrored(LOGIT)) and not spec.method.kernel:
+        first = overlap.logit
+    elif overlap.ridge is not None and not spec.uses_alpha:
+        first = climb_concave(weighting, overlap.z, data.t, weights, overlap.logit, overlap.ridge)
+    else:
+        first = climb(1)
     if first is None and spec.uses_alpha:
         # One long climb can step over a shallow maximum and run off to infinity.
         first = climb(_SHORT_CLIMBS)

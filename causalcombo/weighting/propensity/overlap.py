@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,8 @@ class Overlap:
     """The rows and columns on which a propensity model exists, in whitened coordinates.
 
     A row outside `free` has a perfectly predicted t. Its propensity is 0 or 1, the limit that any
-    fit would run towards, and it takes no part in fitting the other rows.
+    fit would run towards, and it takes no part in fitting the other rows. A penalised
+    model has a `ridge`, as `fit_index` takes it, and exists on every row.
     """
 
     z: Array
@@ -36,6 +37,11 @@ class Overlap:
     free: Array
     offset: Array | float
     logit: Array
+    ridge: Array | None = None
+
+    def take(self, rows: Array) -> Overlap:
+        """Some rows of a penalised model, in the same coordinates."""
+        return replace(self, z=self.z[rows], free=self.free[rows])
 
     def index(self, beta: Array) -> Array:
         """The linear index of every row, for one vector of coefficients or a batch."""

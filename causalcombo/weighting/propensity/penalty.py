@@ -1,0 +1,61 @@
+"""The coordinates and the ridge of a penalised fit, which needs no overlap on every level."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from causalcombo.engine.index import Logit, Loss, fit_index, fit_index_batch
+from causalcombo.engine.linalg import Array, Gram, Whitening, effective_size, row_blocks, whiten
+from causalcombo.errors import EstimationError
+from causalcombo.weighting.propensity.kernel import nystrom, target_whitening
+from causalcombo.weighting.propensity.overlap import Overlap
+
+# Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
+_LINEAR_SHARE = 0.01
+# A level that cannot be balanced has a huge coefficient, which a trust region takes long to reach.
+MOST_STEPS = 200
+
+
+def penalised(
+    x: Array, t: Array, weights: Array, group: int | None, penalty: float, kernel: bool
+) -> Overlap:
+    """Whiten `x` in the target `group` (None for everyone), and add any kernel features.
+
+    The ridge counts against the target's effective rows, so the weights' scale does not matter.
+    """
+    target = weights if group is None else weights * (t == group)
+    strength = penalty * target.sum() / weights.sum() / effective_size(target)
+    target = target / target.sum()
+    plain, first = whiten(x, weights)
+    second = target_whitening(plain, target)
+    rotation = np.column_stack([first.rotation[:, 0], first.rotation @ second.rotation])
+    whitening = Whitening(np.r_[0.0, (target @ x)[1:]], rotation)
+    z, k = whitening(x), x.shape[1]
+    ridge = np.r_[0.0, np.full(k - 1, strength * (_LINEAR_SHARE if kernel else 1.0))]
+    start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(k - 1)]
+    if (logit := climb_concave(Logit(), z, t, weights, start, ridge)) is None:
+        raise EstimationError("The penalised logit did not converge. Use a larger penalty.")
+    if kernel:
+        features, linear = nystrom(plain, target, second), z
+        z = np.empty((len(t), k + len(features.centres)), order="F")
+        z[:, :k] = linear
+        for rows in row_blocks(*z.shape):
+            z[rows, k:] = features(plain[rows])
+        # The features are of very unequal size, and the solver's steps assume that none is.
+        sizes = np.empty(z.shape[1] - k)
+        for j, column in enumerate(z.T[k:]):
+            column -= target @ column
+            sizes[j] = target @ column**2 + strength
+            column /= np.sqrt(sizes[j])
+        ridge, logit = np.r_[ridge, strength / sizes], np.r_[logit, np.zeros(len(sizes))]
+    return Overlap(z, whitening, np.ones(k, bool), np.ones(len(t), bool), 0.0, logit, ridge)
+
+
+def climb_concave(
+    loss: Loss, z: Array, t: Array, weights: Array, start: Array, ridge: Array
+) -> Array | None:
+    """The one maximum of a concave loss with a ridge, by the quick solver if it gets there."""
+    betas, converged = fit_index_batch(
+        loss, Gram(z), t, weights[None], start, ridge=ridge, tolerance=1e-4, max_steps=MOST_STEPS
+    )
+    return betas[0] if converged[0] else fit_index(loss, z, t, weights, betas[0], ridge)
