@@ -11,10 +11,10 @@ from causalcombo.combining import by_groups
 from causalcombo.design import Source
 from causalcombo.inference import Inference, infer, read_errors
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
-from causalcombo.weighting.data import read_data, read_sampling
+from causalcombo.weighting.data import SCORES, read_data, read_sampling
 from causalcombo.weighting.diagnostics import diagnose
 from causalcombo.weighting.result import NawtResult, make_result
-from causalcombo.weighting.spec import read_formulas, read_spec
+from causalcombo.weighting.spec import read_formulas, read_models, read_spec
 
 
 @by_groups()
@@ -29,6 +29,8 @@ def nawt(
     combined: bool = False,
     estimator: str = "hajek",
     outcome_formula: str | None = None,
+    outcome_model: Any = "linear",
+    propensity_model: Any = None,
     balance: str | None = None,
     gmm: str = "two-step",
     penalty: float | None = None,
@@ -80,8 +82,14 @@ def nawt(
         Weighted means; Horvitz-Thompson; augmented (doubly robust) weighting; or predictions from
         a weighted regression in each group.
     outcome_formula : str, optional
-        ``"~ terms"`` of the linear outcome model of ``"aipw"`` and ``"wls"``. By default, the
+        ``"~ terms"`` of the outcome model of ``"aipw"`` and ``"wls"``. By default, the
         propensity model's terms.
+    outcome_model : {"linear", "logit", "poisson", "auto"} or scikit-learn estimator
+        ``"auto"`` stacks a linear model with boosting, and needs no tuning. It and an estimator
+        are cross-fitted in five folds, and need the extra ``causalcombo[learn]``.
+    propensity_model : scikit-learn classifier, str, array or Series, optional
+        In place of the logit: a classifier to cross-fit on the formula's terms, or your own scores.
+        The standard error takes the scores as known.
     balance : str, optional
         ``"~ terms"`` for ``method="both"`` to balance besides the propensity model's own.
     gmm : {"two-step", "cue"}
@@ -95,7 +103,7 @@ def nawt(
         The value of the treatment column that stands for 1, when its labels do not say.
     cov_type : {"HC3", "HC0", "bootstrap"}
         The leave-one-out sandwich with a t interval, the plain sandwich, or the bootstrap with a
-        percentile interval. Each includes the estimation of every nuisance model.
+        percentile interval. Each includes the estimation of every model but the learners.
     weights : str, array or Series, optional
         Sampling weights, on any scale.
     cluster : str, array, Series or a list of two, optional
@@ -111,9 +119,9 @@ def nawt(
     n_boot : int, default 1000
         The number of bootstrap draws.
     seed : int, default 0
-        The seed of the draws.
+        The seed of the draws, the folds and the learners.
     n_jobs : int, optional
-        joblib workers for the draws. The result does not depend on it.
+        joblib workers for the draws and the folds. The result does not depend on it.
     progress : bool, optional
         Show a progress bar. By default one appears after two seconds in a terminal or notebook.
 
@@ -157,11 +165,12 @@ def nawt(
     10
     """
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty)
+    spec = read_models(spec, outcome, outcome_model, propensity_model)
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance)
     source = Source(
         data,
-        numeric={"outcome": outcome},
+        numeric={"outcome": outcome, SCORES: None if spec.classifier else propensity_model},
         binary={"treatment": treatment},
         weights=weights,
         cluster=cluster,
@@ -170,7 +179,7 @@ def nawt(
     )
     arrays, design = read_data(spec, source, formulas, missing, treated)
     sampling = read_sampling(spec, arrays, design)
-    fit = fit_or_refuse(spec, arrays, design, sampling)
+    fit = fit_or_refuse(spec, arrays, design, sampling, errors)
     diagnostics = diagnose(fit, design, sampling)
     terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
     inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.design import Design
-from causalcombo.design.arguments import listing, shorten
+from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.inference import Sampling
+from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.weighting.crossfit import cross_fit
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.diagnostics import described, unmatched
 from causalcombo.weighting.fit import Cause, Fit, fit
@@ -18,13 +19,19 @@ from causalcombo.weighting.propensity.overlap import NoOverlap
 from causalcombo.weighting.spec import Spec
 
 _FEW = 0.05
+_INFINITE = 1e12
 
 
-def fit_or_refuse(spec: Spec, data: Data, design: Design, sampling: Sampling) -> Fit:
+def fit_or_refuse(
+    spec: Spec, data: Data, design: Design, sampling: Sampling, errors: ErrorSpec
+) -> Fit:
     """Fit, or raise an `EstimationError` that names the covariate or level in the way."""
     if data.y is not None:
         for clusters in sampling.clusters or [None]:
             _check_groups(spec, data.t, clusters)
+    data = cross_fit(spec, data, sampling, errors)
+    if data.scores is not None:
+        _check_scores(spec, data.t, data.scores)
     try:
         return fit(spec, data)
     except EstimationError as failure:
@@ -39,6 +46,22 @@ def _check_groups(spec: Spec, t: Array, clusters: Array | None) -> None:
             raise EstimationError(
                 f"The {arm.name} group has only one {kind}, so no standard error can reflect its "
                 "variation." + " Cluster at a finer level." * (kind == "cluster")
+            )
+
+
+def _check_scores(spec: Spec, t: Array, scores: Array) -> None:
+    for arm in spec.estimand.arms:
+        own = t == arm.tilt.group
+        with np.errstate(divide="ignore", over="ignore"):
+            weights = arm.tilt.values(t[own], scores[own], 1 - scores[own])
+        if (count := int((weights > _INFINITE).sum())) or not weights.any():
+            finding = f"{rows_text(count)} an infinite weight" if count else "no row any weight"
+            remedy = "Use scores strictly between 0 and 1"
+            if spec.classifier is not None:
+                remedy = "Use a smoother classifier, with larger leaves or CalibratedClassifierCV"
+            raise EstimationError(
+                f"In the {arm.name} group, scores of 0 or 1 from propensity_model give {finding}. "
+                f"{remedy}, or method='kernel' in its place."
             )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,18 @@ from causalcombo.design.binary import NotBinary
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
+from causalcombo.weighting.estimands import Arm
 from causalcombo.weighting.spec import Spec
+
+SCORES = "propensity_model"
 
 
 @dataclass(frozen=True)
 class Data:
     """The rows to fit: each matrix has an intercept first and full rank.
 
-    The outcome is ``origin + unit * y``, and `y` is 0 where it is not used.
+    The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
+    learner's or the user's own, and `predicted` has a learner's `y` by arm.
     """
 
     x: Array
@@ -32,16 +36,27 @@ class Data:
     x_balance: Array | None = None
     origin: float = 0.0
     unit: float = 1.0
+    scores: Array | None = None
+    predicted: Mapping[str, Array] = field(default_factory=dict)
+
+    def seen(self, arm: Arm) -> Array:
+        """The arm's rows that have an outcome."""
+        return np.asarray(self.t == arm.tilt.group)
+
+    def reweights(self, arm: Arm, spec: Spec) -> bool:
+        """False for an arm that is itself the target population, and so is its own plain mean."""
+        return arm.tilt != spec.estimand.target
 
     def reweighted(self, weights: Array, columns: Array) -> Data:
         """The rows that have weight, with those `columns` of x that are still independent."""
         rows = weights > 0
-        y, outcome, balance = (
+        y, outcome, balance, scores = (
             None if part is None else part[rows]
-            for part in (self.y, self.x_outcome, self.x_balance)
+            for part in (self.y, self.x_outcome, self.x_balance, self.scores)
         )
-        x = self.x[rows][:, columns]
-        return Data(x, self.t[rows], weights[rows], y, outcome, balance, self.origin, self.unit)
+        predicted = {name: values[rows] for name, values in self.predicted.items()}
+        kept = self.x[rows][:, columns], self.t[rows], weights[rows], y, outcome, balance
+        return Data(*kept, self.origin, self.unit, scores, predicted)
 
 
 def read_data(
@@ -58,14 +73,39 @@ def read_data(
         ) from None
     sample = design.samples[0]
     x, balance = sample.x["propensity"], sample.x.get("balance")
+    scores = sample.values.get(SCORES)
+    if scores is not None and (count := int(((scores < 0) | (scores > 1)).sum())):
+        raise DataError(
+            f"The scores {design.names[SCORES]!r} lie outside 0 to 1 in {rows_text(count)}. Pass "
+            "probabilities, not log odds, percentages or weights."
+        )
     if "outcome" not in sample.values:
-        return Data(x, sample.values["treatment"], sample.weights, x_balance=balance), design
+        t = sample.values["treatment"]
+        return Data(x, t, sample.weights, x_balance=balance, scores=scores), design
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
+    _check_range(spec, y[seen], design.names["outcome"])
+    if spec.family.loss is not None:
+        origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
-    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit), design
+    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit, scores), design
+
+
+def _check_range(spec: Spec, y: Array, name: str) -> None:
+    family, learner = spec.family, spec.regressor
+    if count := int(((y < family.low) | (y > family.high)).sum()):
+        where = "is negative" if np.isinf(family.high) else "lies outside 0 to 1"
+        raise DataError(
+            f"The outcome {name!r} {where} in {rows_text(count)}, which a {family.name} outcome "
+            "model cannot fit. Recode it, or use outcome_model='linear'."
+        )
+    if learner and learner.classifies and (count := int((~np.isin(y, (0, 1))).sum())):
+        raise DataError(
+            f"{learner.name} is a classifier, and the outcome {name!r} is neither 0 nor 1 in "
+            f"{rows_text(count)}. Recode it, or use a regressor."
+        )
 
 
 def read_sampling(spec: Spec, data: Data, design: Design) -> Sampling:

@@ -15,6 +15,7 @@ from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.inference import Sampling
+from causalcombo.weighting.crossfit import FOLDS
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import COMBINED_ATE, Estimand
 from causalcombo.weighting.fit import Fit
@@ -143,7 +144,7 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
     j_test, j_notes = _j_test(fit, sampling)
     choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
-    notes = [*design.notes, *_overlap_notes(fit, design), *choices, *j_notes]
+    notes = [*design.notes, *_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
     return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
@@ -246,7 +247,9 @@ def _next_call(fit: Fit) -> str:
     spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
     if estimand.name not in ("AO", "ATO"):
         narrower = "try estimand='ATO'"
-    if spec.penalty is not None:
+    if spec.outside_scores:
+        advice = f"other scores, or method='kernel' in their place; if that fails, {narrower}"
+    elif spec.penalty is not None:
         advice = f"a smaller penalty; if that fails, {narrower}"
     elif estimand.name == "ATO":
         advice = "method='cb' with more terms, such as squares and interactions"
@@ -287,6 +290,28 @@ def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
         f"alpha='auto' chose {alpha:g}{whose}, the least risky, because {paper} has "
         f"{reason}. See alpha_risk."
     )
+
+
+def _assumed(fit: Fit) -> Iterator[str]:
+    """What the standard error takes for granted about learners and given scores."""
+    spec = fit.spec
+    for learner in filter(None, (spec.classifier, spec.regressor)):
+        yield f"{learner.argument}={learner.name} is cross-fitted in {FOLDS} folds."
+    if spec.outside_scores and fit.arms:
+        if spec.estimand.name == "ATO":
+            caveat = "They also define the ATO's population."
+        elif spec.estimator.regression:
+            caveat = "That is right if they and the outcome model are both close to the truth."
+        elif spec.classifier is None:
+            caveat = "That is exact if they are; if you estimated them, their error is left out."
+        else:
+            caveat = "That leaves out the learner's bias, which estimator='aipw' would offset."
+        yield f"The standard error takes the scores as known. {caveat}"
+    if spec.regressor is not None:
+        yield (
+            "The standard error holds the predicted outcomes fixed. It assumes that the product of "
+            "their error and the weights' is small."
+        )
 
 
 def _overlap_notes(fit: Fit, design: Design) -> list[str]:

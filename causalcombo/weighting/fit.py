@@ -18,7 +18,7 @@ from causalcombo.weighting.data import Data
 from causalcombo.weighting.means import ArmMean, NoRegression
 from causalcombo.weighting.propensity.alpha import PAPER, Choice, Chooser
 from causalcombo.weighting.propensity.model import Model, NoSolution, coordinates, fit_model
-from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap
+from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap, log_odds
 from causalcombo.weighting.spec import Spec
 
 
@@ -32,7 +32,7 @@ def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | 
     """Fit carefully. A resample of the `original` fit starts from its alphas, and never climbs."""
     estimand, overlap = spec.estimand, overlap or coordinates(spec, data)
     models, choices = {}, {}
-    for name in estimand.models:
+    for name in () if spec.outside_scores else estimand.models:
         if not spec.chooses_alpha:
             alpha = PAPER if spec.alpha is None else spec.alpha
             models[name] = fit_model(spec, data, overlap, name, alpha)
@@ -41,13 +41,9 @@ def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | 
         else:
             held = original.alphas[name], original.choices[name].ceiling
             models[name] = Chooser(spec, data, overlap, name).step_down(*held)
-    arms = []
-    if data.y is not None:
-        parts = (spec.estimator, data.t, data.y, data.x_outcome, data.weights, overlap.free)
-        lenient = overlap.ridge is not None
-        arms = [ArmMean(arm, estimand.target, *parts, lenient) for arm in estimand.arms]
+    arms = [ArmMean(arm, spec, data, overlap) for arm in estimand.arms if data.y is not None]
     betas = {name: model.beta[None] for name, model in models.items()}
-    means = _means(arms, overlap, data.weights[None], betas)[0]
+    means = _means(arms, data.weights[None], _indices(data, overlap, betas))[0]
     if not np.isfinite(means).all():
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
@@ -56,12 +52,16 @@ def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | 
     return Fit(spec, data, overlap, Gram(overlap.z), models, choices, arms, means)
 
 
-def _means(
-    arms: Sequence[ArmMean], overlap: Overlap, weights: Array, betas: Mapping[str, Array]
-) -> Array:
+def _indices(data: Data, overlap: Overlap, betas: Mapping[str, Array]) -> dict[str, Array]:
+    if data.scores is None:
+        return {name: overlap.index(beta) for name, beta in betas.items()}
+    return {"all": log_odds(data.scores)}
+
+
+def _means(arms: Sequence[ArmMean], weights: Array, indices: Mapping[str, Array]) -> Array:
     if not arms:
         return np.empty((len(weights), 0))
-    scores = {name: logistic(overlap.index(beta)) for name, beta in betas.items()}
+    scores = {name: logistic(index) for name, index in indices.items()}
     return np.column_stack([arm.estimate(weights, *scores[arm.arm.model]) for arm in arms])
 
 
@@ -90,7 +90,11 @@ class Fit:
     @cached_property
     def indices(self) -> dict[str, Array]:
         """Every row's linear index in each propensity model."""
-        return {name: self.overlap.index(model.beta) for name, model in self.models.items()}
+        return _indices(self.data, self.overlap, self._betas)
+
+    @property
+    def _betas(self) -> dict[str, Array]:
+        return {name: model.beta for name, model in self.models.items()}
 
     def system(self) -> System:
         """All the estimating equations, nuisance models included, at the solution."""
@@ -106,7 +110,10 @@ class Fit:
             if own.gmm is not None:
                 equations |= own.gmm.equations(name, first, own.beta, self.spec.updated)
         for arm, mean in zip(self.arms, self.means, strict=True):
-            equations |= arm.equations(self.data.weights, self.indices[arm.arm.model], mean)
+            index, fitted = self.indices[arm.arm.model], f"{arm.arm.model} propensity"
+            equations |= arm.equations(
+                self.data.weights, index, mean, fitted if self.models else None
+            )
         return System(equations, self.data.weights)
 
     @cached_property
@@ -133,7 +140,7 @@ class Fit:
 
     @property
     def values(self) -> Array:
-        return self._reported(self.means, {name: model.beta for name, model in self.models.items()})
+        return self._reported(self.means, self._betas)
 
     def estimate(
         self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
@@ -168,7 +175,7 @@ class Fit:
         values = np.full((len(counts), len(self._report[1]) + 2), np.nan)
         if not self.spec.method.gmm:
             betas = {name: self._refit_together(name, weights) for name in self.models}
-            means = _means(self.arms, self.overlap, weights, betas)
+            means = _means(self.arms, weights, _indices(self.data, self.overlap, betas))
             values[:, :-2] = self._reported(means, betas)
         for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
             found, *fault = self._refit_carefully(weights[straggler])

@@ -6,38 +6,17 @@ regression m, and in whether the norm is the arm's own weight or the target popu
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array, Gram, cross, independent_columns, solve_batch, whiten
+from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Equation
+from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import Arm, Tilt
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """An effect estimator: whether it has a regression, how that is weighted, and its norm."""
-
-    label: str
-    normalised: bool = False
-    regression: bool = False
-    weighted_regression: bool = False
-
-    @property
-    def ignores_origin(self) -> bool:
-        """Whether adding a constant to the outcome adds just that to each mean."""
-        return self.normalised or self.regression
-
-
-ESTIMATORS = {
-    "hajek": Estimator("Hajek", normalised=True),
-    "ht": Estimator("Horvitz-Thompson"),
-    "aipw": Estimator("AIPW", regression=True),
-    "wls": Estimator("WLS", regression=True, weighted_regression=True),
-}
+from causalcombo.weighting.outcome.regression import Regression, determined
+from causalcombo.weighting.propensity.overlap import Overlap
+from causalcombo.weighting.spec import Spec
 
 
 class NoRegression(EstimationError):
@@ -48,90 +27,82 @@ class NoRegression(EstimationError):
         self.arm, self.columns = arm, columns
 
 
-def _varying(x: Array, weights: Array, fitted: Array, rank: int) -> Array:
-    """The intercept, and the directions in which `x` varies among the `fitted` rows.
-
-    Dropping columns instead would predict a level that those rows lack as some other level, and
-    the coding would decide which.
-    """
-    z = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
-    z -= np.average(z, axis=0, weights=weights * fitted)
-    axes = np.linalg.eigh(cross(z, weights * fitted, z))[1][:, ::-1]
-    return np.column_stack([x[:, 0], z @ axes[:, : rank - 1]])
-
-
 class ArmMean:
     """One arm's mean as a function of row weights and propensity indices.
 
-    If `lenient`, the regression passes over what the arm's own rows cannot determine.
+    A learner's predictions are held fixed. The weighted regression then fits just a constant
+    to their residuals.
     """
 
-    def __init__(
-        self,
-        arm: Arm,
-        target: Tilt,
-        estimator: Estimator,
-        t: Array,
-        y: Array,
-        x: Array | None,
-        weights: Array,
-        free: Array,
-        lenient: bool,
-    ) -> None:
-        self.arm, self.target, self.t, self.y = arm, target, t, y
-        self.norm = arm.tilt if estimator.normalised else target
+    def __init__(self, arm: Arm, spec: Spec, data: Data, overlap: Overlap) -> None:
+        assert data.y is not None
+        estimator, target = spec.estimator, spec.estimand.target
+        self.arm, self.t, self.y = arm, data.t, data.y
+        self.normalised, self.target = estimator.normalised, target
         self.fitting = arm.tilt if estimator.weighted_regression else Tilt(arm.tilt.group)
-        self.gram: Gram | None = None
-        # An arm that is itself the target population is its own plain mean.
-        if x is not None and arm.tilt != target:
-            fitted = self._rows(self.fitting, free)
-            columns = independent_columns(x[fitted], weights[fitted])
-            needed = independent_columns(x[fitted | self._rows(target, free)])
-            if needed.sum() == columns.sum():
-                x = x if columns.all() else x[:, columns]
-            elif lenient:
-                x = _varying(x, weights, fitted, int(columns.sum()))
-            else:
-                raise NoRegression(arm, needed & ~columns)
-            self.gram = Gram(whiten(x, weights * fitted)[0])
+        self.learned = data.predicted.get(arm.name)
+        self.regression: Regression | None = None
+        if data.x_outcome is None or not data.reweights(arm, spec):
+            return
+        fitted, x = self._rows(self.fitting, overlap.free) & data.seen(arm), data.x_outcome
+        if self.learned is not None:
+            if estimator.weighted_regression:
+                parts = x[:, :1], data.y - self.learned, data.weights * fitted
+                self.regression = Regression(spec.family, *parts)
+            return
+        columns = independent_columns(x[fitted], data.weights[fitted])
+        needed = independent_columns(x[fitted | self._rows(target, overlap.free)])
+        if needed.sum() <= columns.sum():
+            x = x if columns.all() else x[:, columns]
+        elif overlap.ridge is not None:
+            x = determined(x, data.weights, fitted)
+        else:
+            raise NoRegression(arm, needed & ~columns)
+        self.regression = Regression(spec.family, x, data.y, data.weights * fitted)
 
     def _rows(self, tilt: Tilt, free: Array) -> Array:
         """The rows to which `tilt` gives weight, when those outside `free` have p equal to t."""
         vanishes = ~free & np.where(self.t == 1, tilt.b > 0, tilt.a > 0)
         return ~vanishes if tilt.group is None else ~vanishes & (self.t == tilt.group)
 
-    def _prediction(self, weights: Array, p: Array, q: Array) -> Array:
-        assert self.gram is not None
-        weights = weights * self.fitting.values(self.t, p, q)
-        return solve_batch(self.gram(weights), (weights * self.y) @ self.gram.x) @ self.gram.x.T
-
     def estimate(self, weights: Array, p: Array, q: Array) -> Array:
         """The mean under each row of `weights`; NaN where the regression is singular."""
         own = weights * self.arm.tilt.values(self.t, p, q)
-        norm = own if self.norm == self.arm.tilt else weights * self.norm.values(self.t, p, q)
+        norm = own if self.normalised else weights * self.target.values(self.t, p, q)
         total = own @ self.y
-        if self.gram is not None:
-            total += np.einsum("bi,bi->b", norm - own, self._prediction(weights, p, q))
+        if self.learned is not None:
+            total += (norm - own) @ self.learned
+        if self.regression is not None:
+            predicted = self.regression.predict(weights * self.fitting.values(self.t, p, q))
+            total += np.einsum("bi,bi->b", norm - own, predicted)
         return total / norm.sum(axis=1)
 
-    def equations(self, weights: Array, index: Array, mean: float) -> dict[str, Equation]:
-        """The mean's estimating equation, after that of its regression if it has one."""
+    def equations(
+        self, weights: Array, index: Array, mean: float, model: str | None
+    ) -> dict[str, Equation]:
+        """The mean's estimating equation, after that of its regression if it has one.
+
+        `model` names the propensity's equation, unless the scores are held fixed.
+        """
         p, q = logistic(index)
-        tilt, model = self.arm.tilt, f"{self.arm.model} propensity"
+
+        def weigh(tilt: Tilt) -> tuple[Array, dict[str, Array]]:
+            """A row weight, and the derivative of its logarithm in each equation's index."""
+            slopes = {} if model is None or tilt.is_constant else {model: tilt.log_slope(p, q)}
+            return tilt.values(self.t, p, q), slopes
+
         name, regression = f"{self.arm.name} mean", f"{self.arm.name} regression"
-        own, norm = tilt.values(self.t, p, q), self.norm.values(self.t, p, q)
-        predicted = 0.0 if self.gram is None else self._prediction(weights[None], p, q)[0]
-        error = self.y - predicted
-        equations: dict[str, Equation] = {}
-        slopes = {name: -norm}
-        if self.gram is not None:
-            fitting = self.fitting.values(self.t, p, q)
-            inner = {regression: -fitting}
-            if not self.fitting.is_constant:
-                inner[model] = fitting * error * self.fitting.log_slope(p, q)
-            equations[regression] = Equation(self.gram.x, fitting * error, inner)
-            slopes[regression] = norm - own
-        observed, modelled = own * error, norm * (predicted - mean)
-        if not (tilt.is_constant and self.norm.is_constant):
-            slopes[model] = observed * tilt.log_slope(p, q) + modelled * self.norm.log_slope(p, q)
+        own, own_slopes = weigh(self.arm.tilt)
+        norm, norm_slopes = (own, own_slopes) if self.normalised else weigh(self.target)
+        predicted = 0.0 if self.learned is None else self.learned
+        equations, slopes = {}, {name: -norm}
+        if self.regression is not None:
+            equations[regression], fitted, slope = self.regression.equation(
+                regression, weights, *weigh(self.fitting)
+            )
+            predicted, slopes[regression] = predicted + fitted, (norm - own) * slope
+        observed, modelled = own * (self.y - predicted), norm * (predicted - mean)
+        for part, log_slopes in ((observed, own_slopes), (modelled, norm_slopes)):
+            for key, log_slope in log_slopes.items():
+                slopes[key] = slopes.get(key, 0.0) + part * log_slope
         return equations | {name: Equation(None, observed + modelled, slopes)}

@@ -173,7 +173,8 @@ class NawtResult(Result[Details], HasMeans):
 
         With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
         group that the model weights. Both give the log odds of treatment. It is None for
-        ``method="kernel"``, whose coefficients mean nothing by themselves.
+        ``method="kernel"``, whose coefficients mean nothing by themselves, and with a
+        `propensity_model`.
         """
         frames = {name: part.frame() for name, part in self._details.propensity.items()}
         return _by_model(frames) if frames else None
@@ -307,6 +308,8 @@ class NawtResult(Result[Details], HasMeans):
 
     def _plot_omega(self, ax: Axes | None) -> Axes:
         spec = self._details.spec
+        if spec.outside_scores:
+            raise DataError("With propensity_model= there is no weighting function to plot.")
         functions = {
             model: (spec.label({model: alpha}), spec.weighting(model, alpha))
             for model, alpha in self._details.alphas.items()
@@ -341,6 +344,7 @@ class NawtResult(Result[Details], HasMeans):
             "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE"),
             "Propensity fit": spec.label(details.alphas),
             "Estimator": spec.estimator.label if self._inference.names else None,
+            "Outcome model": spec.outcome_model,
             **self._sampling_facts(),
         }
         first = next(iter(details.propensity.values()), None)
@@ -414,6 +418,7 @@ def make_result(
     )
     effect = inference.select(slice(n_effects))
     method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)
+    method += f" ({spec.outcome_model})" * bool(spec.outcome_model)
     outcome = design.names.get("outcome", "")
     return NawtResult(
         Core(effect, sample.rows.nobs, cov_type, outcome, method, notes.issued()), details

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from causalcombo.design import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.errors import DataError, warn
 from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS, Estimand
-from causalcombo.weighting.means import ESTIMATORS, Estimator
+from causalcombo.weighting.learners import Learner, is_learner, read_learner
+from causalcombo.weighting.outcome.regression import FAMILIES, Family
 from causalcombo.weighting.propensity.functions import Balancing, Power, Weighting
 
 _LARGEST_ALPHA = 100
@@ -40,8 +41,35 @@ METHODS = {
 
 
 @dataclass(frozen=True)
+class Estimator:
+    """An effect estimator: whether it has a regression, how that is weighted, and its norm."""
+
+    label: str
+    normalised: bool = False
+    regression: bool = False
+    weighted_regression: bool = False
+
+    @property
+    def ignores_origin(self) -> bool:
+        """Whether adding a constant to the outcome adds just that to each mean."""
+        return self.normalised or self.regression
+
+
+ESTIMATORS = {
+    "hajek": Estimator("Hajek", normalised=True),
+    "ht": Estimator("Horvitz-Thompson"),
+    "aipw": Estimator("AIPW", regression=True),
+    "wls": Estimator("WLS", regression=True, weighted_regression=True),
+}
+
+
+@dataclass(frozen=True)
 class Spec:
-    """What to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM."""
+    """What to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM.
+
+    A `regressor` takes the place of the outcome's `family`. With `outside_scores` the propensity
+    is not fitted here: it comes from the `classifier`, or else from the user.
+    """
 
     estimand: Estimand
     method: Method
@@ -49,10 +77,21 @@ class Spec:
     estimator: Estimator
     updated: bool = False
     penalty: float | None = None
+    family: Family = FAMILIES["linear"]
+    regressor: Learner | None = None
+    classifier: Learner | None = None
+    outside_scores: bool = False
+
+    @property
+    def outcome_model(self) -> str | None:
+        """Its name, unless it is the usual linear one."""
+        if self.regressor is not None:
+            return self.regressor.name
+        return None if self.family.loss is None else self.family.name
 
     @property
     def uses_alpha(self) -> bool:
-        return self.method.uses_alpha and self.estimand.name != "ATO"
+        return self.method.uses_alpha and self.estimand.name != "ATO" and not self.outside_scores
 
     @property
     def chooses_alpha(self) -> bool:
@@ -63,6 +102,8 @@ class Spec:
 
     def label(self, alphas: Mapping[str, float]) -> str:
         """The name of the fit whose models have these `alphas`."""
+        if self.outside_scores:
+            return self.classifier.name if self.classifier else "given scores"
         usual = _KERNEL_PENALTY if self.method.kernel else None
         ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
         return self._unpenalised_label(alphas) + ridge
@@ -98,6 +139,34 @@ def read_spec(
         updated,
         _read_penalty(penalty, METHODS[method]),
     )
+
+
+def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: Any) -> Spec:
+    """Add the outcome model, and any other source of the propensity."""
+    if is_learner(outcome_model):
+        spec = replace(spec, regressor=read_learner("outcome_model", outcome_model))
+    else:
+        try:
+            name = choose("outcome_model", outcome_model, [*FAMILIES, "auto"])
+        except DataError as error:
+            raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
+        if name == "auto":
+            spec = replace(spec, regressor=read_learner("outcome_model", None))
+        else:
+            spec = replace(spec, family=FAMILIES[name])
+    if spec.outcome_model and (outcome is None or not spec.estimator.regression):
+        raise DataError("outcome_model needs outcome=, and estimator='aipw' or 'wls'.")
+    if propensity_model is None:
+        return spec
+    if spec.method is not METHODS["score"] or spec.alpha is not None or spec.penalty is not None:
+        raise DataError(
+            "propensity_model= takes the place of the logit, so method=, alpha= and penalty= have "
+            "nothing to act on. Leave them out."
+        )
+    if is_learner(propensity_model):
+        spec = replace(spec, classifier=read_learner("propensity_model", propensity_model))
+    estimand = COMBINED_ATE if len(spec.estimand.models) > 1 else spec.estimand
+    return replace(spec, estimand=estimand, outside_scores=True)
 
 
 def _read_penalty(penalty: Any, method: Method) -> float | None:

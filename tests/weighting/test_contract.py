@@ -13,8 +13,8 @@ from causalcombo.weighting import spec as specs
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.weighting.fit import fit as fit_arrays
-from causalcombo.weighting.means import ESTIMATORS
 from causalcombo.weighting.propensity.functions import Balancing, Mirrored, Power, Symmetric
+from causalcombo.weighting.spec import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 

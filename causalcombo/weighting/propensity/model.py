@@ -17,6 +17,7 @@ from causalcombo.weighting.propensity.penalty import climb_concave, penalised
 from causalcombo.weighting.spec import Spec
 
 _SHORT_CLIMBS = 8
+_SLIGHT_PENALTY = 0.01
 
 
 class NoSolution(EstimationError):
@@ -45,6 +46,9 @@ class Model:
 def coordinates(spec: Spec, data: Data) -> Overlap:
     """The rows and columns on which the estimand's models are fitted."""
     rows, estimand = (data.x, data.t, data.weights), spec.estimand
+    if spec.outside_scores:
+        # This logit is only for comparison in plots, and must not end the fit.
+        return penalised(*rows, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
     if spec.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
     return penalised(*rows, estimand.target.group, spec.penalty, spec.method.kernel)

@@ -49,6 +49,12 @@ class Overlap:
         return index if self.free.all() else index + self.offset
 
 
+def log_odds(scores: Array) -> Array:
+    """The index of scores that may be exactly 0 or 1."""
+    with np.errstate(divide="ignore"):
+        return np.clip(np.log(scores) - np.log1p(-scores), -_CERTAIN, _CERTAIN)
+
+
 def find_overlap(x: Array, t: Array, weights: Array, dispensable: tuple[int, ...]) -> Overlap:
     """Fit the logit, setting aside separated rows of the `dispensable` groups."""
     free, columns = np.ones(len(t), dtype=bool), np.ones(x.shape[1], dtype=bool)
