@@ -41,7 +41,8 @@ class Source:
 
     A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
     variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
-    says that rows have already been dropped. With `by`, only that group's rows are used.
+    says that rows have already been dropped. With `by`, only that group's rows are used, and with
+    `within` only those that it marks.
     """
 
     data: Any
@@ -55,6 +56,7 @@ class Source:
     blocks: Any = None
     subset: bool = False
     by: Group | None = None
+    within: Array | None = None
 
     def roles(self) -> dict[str, Any]:
         """The per-row arguments, other than `cluster`."""
@@ -229,6 +231,8 @@ class _Reader:
         for gap in gaps.values():
             kept &= ~gap
         inside = np.ones_like(kept) if by is None else by.rows(self.variables["by"])
+        if self.source.within is not None:
+            inside = inside & self.source.within
         if not (size := int(inside.sum())):
             raise DataError(f"{self.label} has no rows of this group.")
         gaps = gaps if by is None else {name: gap & inside for name, gap in gaps.items()}
@@ -249,7 +253,7 @@ class _Reader:
             weights = read_weights(self.variables["weights"], kept)
             kept[kept] = weights > 0
         # Terms for the outcome or treatment learn from every group, so as to mean one thing.
-        self._complete, self._own = kept, slice(None) if by is None else inside[kept]
+        self._complete, self._own = kept, slice(None) if inside.all() else inside[kept]
         weights = weights[weights > 0][self._own]
         if not len(weights):
             raise DataError(f"No rows are left in {self.label}: all weights are zero.")
@@ -260,7 +264,7 @@ class _Reader:
 
     def labels(self, role: str) -> pd.Series:
         labels = self.variables[role].labels(self._complete)
-        return labels if self.source.by is None else labels[self._own]
+        return labels if isinstance(self._own, slice) else labels[self._own]
 
     def numeric_values(self) -> dict[str, Array]:
         roles = filter(self.has, self.source.numeric)

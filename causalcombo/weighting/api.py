@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from causalcombo.weighting.data import SCORES, read_data, read_sampling
 from causalcombo.weighting.diagnostics import diagnose
 from causalcombo.weighting.result import NawtResult, make_result
 from causalcombo.weighting.spec import read_formulas, read_models, read_spec
+from causalcombo.weighting.trimming import trim_rows
 
 
 @by_groups()
@@ -34,6 +36,7 @@ def nawt(
     balance: str | None = None,
     gmm: str = "two-step",
     penalty: float | None = None,
+    trim: tuple[float, float] | str | None = None,
     treated: Any = None,
     cov_type: str = "HC3",
     weights: Any = None,
@@ -99,6 +102,9 @@ def nawt(
         A ridge on the coefficients of the whitened covariates, as from a normal prior with
         variance ``1 / penalty``. Many or rare columns then no longer end a fit. By default
         ``method="kernel"`` has 1, and the others none.
+    trim : (low, high) or "optimal", optional
+        Drop the rows whose plain logit score is outside this range, and fit the rest afresh. That
+        changes the population. ``"optimal"`` takes the range with the least variance.
     treated : label, optional
         The value of the treatment column that stands for 1, when its labels do not say.
     cov_type : {"HC3", "HC0", "bootstrap"}
@@ -149,7 +155,7 @@ def nawt(
     -----
     The estimate is causal only if treatment is as good as random given the covariates, and the
     logit (for ``"aipw"`` and ``"wls"``, the logit or the outcome model) is right. No weight is
-    clipped or trimmed.
+    clipped.
 
     References
     ----------
@@ -164,7 +170,7 @@ def nawt(
     >>> round(fit.effect)
     10
     """
-    spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty)
+    spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance)
@@ -178,6 +184,13 @@ def nawt(
         by=by,
     )
     arrays, design = read_data(spec, source, formulas, missing, treated)
+    if spec.trim is not None:
+        kept, note = trim_rows(spec, arrays)
+        if not kept.all():
+            within = design.samples[0].rows.expand(kept) != 0
+            source = replace(source, within=within)
+            arrays, design = read_data(spec, source, formulas, missing, treated)
+        design = replace(design, notes=[*design.notes, note])
     sampling = read_sampling(spec, arrays, design)
     fit = fit_or_refuse(spec, arrays, design, sampling, errors)
     diagnostics = diagnose(fit, design, sampling)

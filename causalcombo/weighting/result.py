@@ -107,6 +107,10 @@ class Details:
         return risk_tables(self.spec, data)
 
 
+def _trimmed(spec: Spec) -> str:
+    return "" if spec.trim is None else ", trimmed"
+
+
 def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
 
@@ -341,7 +345,9 @@ class NawtResult(Result[Details], HasMeans):
         facts = {
             "Dep. variable": names.get("outcome", "none"),
             "Missingness" if len(spec.estimand.arms) == 1 else "Treatment": names.get("treatment"),
-            "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE"),
+            "Estimand": spec.estimand.name
+            + models * (spec.estimand.name == "ATE")
+            + _trimmed(spec),
             "Propensity fit": spec.label(details.alphas),
             "Estimator": spec.estimator.label if self._inference.names else None,
             "Outcome model": spec.outcome_model,
@@ -418,7 +424,7 @@ def make_result(
     )
     effect = inference.select(slice(n_effects))
     method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)
-    method += f" ({spec.outcome_model})" * bool(spec.outcome_model)
+    method += f" ({spec.outcome_model})" * bool(spec.outcome_model) + _trimmed(spec)
     outcome = design.names.get("outcome", "")
     return NawtResult(
         Core(effect, sample.rows.nobs, cov_type, outcome, method, notes.issued()), details

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from causalcombo.design import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.errors import DataError, warn
 from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS, Estimand
@@ -81,6 +83,7 @@ class Spec:
     regressor: Learner | None = None
     classifier: Learner | None = None
     outside_scores: bool = False
+    trim: tuple[float, float] | str | None = None
 
     @property
     def outcome_model(self) -> str | None:
@@ -121,7 +124,14 @@ class Spec:
 
 
 def read_spec(
-    estimand: Any, method: Any, alpha: Any, combined: Any, estimator: Any, gmm: Any, penalty: Any
+    estimand: Any,
+    method: Any,
+    alpha: Any,
+    combined: Any,
+    estimator: Any,
+    gmm: Any,
+    penalty: Any,
+    trim: Any,
 ) -> Spec:
     """Check the options, alone and against each other."""
     chosen = ESTIMANDS[choose("estimand", estimand, ESTIMANDS)]
@@ -138,6 +148,25 @@ def read_spec(
         ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
         updated,
         _read_penalty(penalty, METHODS[method]),
+        trim=_read_trim(trim, chosen),
+    )
+
+
+def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | None:
+    if trim is None:
+        return None
+    if isinstance(trim, str) and trim.casefold() == "optimal":
+        if estimand.name == "ATO":
+            raise DataError(
+                "trim='optimal' is not for the ATO, whose weights already give the least variance."
+            )
+        return "optimal"
+    if isinstance(trim, tuple | list | np.ndarray) and np.shape(np.array(trim, object)) == (2,):
+        low, high = (check_number("Each end of trim", end, 0, 1) for end in trim)
+        if low < high:
+            return low, high
+    raise DataError(
+        f"trim takes 'optimal', or the range of scores to keep, as in (0.1, 0.9), not {trim!r:.60}."
     )
 
 
