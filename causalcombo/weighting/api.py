@@ -13,7 +13,7 @@ from causalcombo.design import Source
 from causalcombo.inference import Inference, infer, read_errors
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
 from causalcombo.weighting.data import SCORES, read_data, read_sampling
-from causalcombo.weighting.diagnostics import diagnose
+from causalcombo.weighting.diagnostics import diagnose, remarks
 from causalcombo.weighting.result import NawtResult, make_result
 from causalcombo.weighting.spec import read_formulas, read_models, read_spec
 from causalcombo.weighting.trimming import trim_rows
@@ -37,6 +37,7 @@ def nawt(
     gmm: str = "two-step",
     penalty: float | None = None,
     trim: tuple[float, float] | str | None = None,
+    attrition: str | None = None,
     treated: Any = None,
     cov_type: str = "HC3",
     weights: Any = None,
@@ -105,6 +106,10 @@ def nawt(
     trim : (low, high) or "optimal", optional
         Drop the rows whose plain logit score is outside this range, and fit the rest afresh. That
         changes the population. ``"optimal"`` takes the range with the least variance.
+    attrition : str, optional
+        ``"~ terms"`` that explain whose outcome is missing. Those rows then stay, and the others
+        are also weighted by their inverse chance of being observed. There is a logit for each
+        group, or one for all if the terms name the treatment.
     treated : label, optional
         The value of the treatment column that stands for 1, when its labels do not say.
     cov_type : {"HC3", "HC0", "bootstrap"}
@@ -173,7 +178,7 @@ def nawt(
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
-    treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance)
+    treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
     source = Source(
         data,
         numeric={"outcome": outcome, SCORES: None if spec.classifier else propensity_model},
@@ -183,13 +188,15 @@ def nawt(
         strata=strata,
         by=by,
     )
-    arrays, design = read_data(spec, source, formulas, missing, treated)
+    read = partial(
+        read_data, formulas=formulas, attrition=attrition, missing=missing, treated=treated
+    )
+    arrays, design = read(spec, source)
     if spec.trim is not None:
         kept, note = trim_rows(spec, arrays)
         if not kept.all():
             within = design.samples[0].rows.expand(kept) != 0
-            source = replace(source, within=within)
-            arrays, design = read_data(spec, source, formulas, missing, treated)
+            arrays, design = read(spec, replace(source, within=within))
         design = replace(design, notes=[*design.notes, note])
     sampling = read_sampling(spec, arrays, design)
     fit = fit_or_refuse(spec, arrays, design, sampling, errors)
@@ -199,4 +206,7 @@ def nawt(
     if len(fit.values):
         estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
         inference = infer(estimate, sampling, errors, normal=True)
-    return make_result(fit, design, diagnostics, inference, errors.cov_type, data)
+    notes = remarks(fit, design, inference, spec.estimand.groups)
+    notes.add(*diagnostics.notes)
+    notes.warn(*diagnostics.cautions)
+    return make_result(fit, design, diagnostics, inference, errors.cov_type, data, notes.issued())

@@ -28,7 +28,7 @@ def fit_or_refuse(
     """Fit, or raise an `EstimationError` that names the covariate or level in the way."""
     if data.y is not None:
         for clusters in sampling.clusters or [None]:
-            _check_groups(spec, data.t, clusters)
+            _check_groups(spec, data, clusters)
     data = cross_fit(spec, data, sampling, errors)
     if data.scores is not None:
         _check_scores(spec, data.t, data.scores)
@@ -38,10 +38,10 @@ def fit_or_refuse(
         raise EstimationError(_explain(failure, spec, data, design)) from None
 
 
-def _check_groups(spec: Spec, t: Array, clusters: Array | None) -> None:
-    units = np.arange(len(t)) if clusters is None else clusters
+def _check_groups(spec: Spec, data: Data, clusters: Array | None) -> None:
+    units = np.arange(len(data.t)) if clusters is None else clusters
     for arm in spec.estimand.arms:
-        if np.ptp(units[t == arm.tilt.group]) == 0:
+        if np.ptp(units[data.seen(arm)]) == 0:
             kind = "row" if clusters is None else "cluster"
             raise EstimationError(
                 f"The {arm.name} group has only one {kind}, so no standard error can reflect its "

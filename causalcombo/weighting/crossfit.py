@@ -69,7 +69,7 @@ class _Folds:
         self._order, self._errors = canonical_order(keys), errors
         self._weights = data.weights if np.ptp(data.weights) > 0 else None
         for code, name in enumerate(spec.estimand.groups):
-            own = self._folds[data.t == code]
+            own = self._folds[(data.t == code) & data.observed]
             if len(own) < _FEWEST_ROWS or own.min() == own.max():
                 size = (
                     f"only {len(own)} rows"

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import Design, Source, caller_scope, prepare
+from causalcombo.adjustments import Attrition, read_attrition
+from causalcombo.design import Design, Source, caller_scope
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.binary import NotBinary
 from causalcombo.engine.linalg import Array
@@ -38,14 +39,30 @@ class Data:
     unit: float = 1.0
     scores: Array | None = None
     predicted: Mapping[str, Array] = field(default_factory=dict)
+    attrition: Attrition | None = None
+
+    @property
+    def observed(self) -> Array | bool:
+        """Marks the rows that were not lost to attrition."""
+        return True if self.attrition is None else self.attrition.observed
+
+    @property
+    def keys(self) -> list[Array]:
+        """The columns that tell rows apart, on whose order draws are laid."""
+        keys = [key for key in (self.y, self.t, self.x[:, 1:], self.weights) if key is not None]
+        return keys + (
+            [] if self.attrition is None else [self.attrition.observed, self.attrition.x]
+        )
 
     def seen(self, arm: Arm) -> Array:
         """The arm's rows that have an outcome."""
-        return np.asarray(self.t == arm.tilt.group)
+        return np.asarray((self.t == arm.tilt.group) & self.observed)
 
     def reweights(self, arm: Arm, spec: Spec) -> bool:
         """False for an arm that is itself the target population, and so is its own plain mean."""
-        return arm.tilt != spec.estimand.target
+        return (
+            arm.tilt != spec.estimand.target or not self.seen(arm)[self.t == arm.tilt.group].all()
+        )
 
     def reweighted(self, weights: Array, columns: Array) -> Data:
         """The rows that have weight, with those `columns` of x that are still independent."""
@@ -56,22 +73,27 @@ class Data:
         )
         predicted = {name: values[rows] for name, values in self.predicted.items()}
         kept = self.x[rows][:, columns], self.t[rows], weights[rows], y, outcome, balance
-        return Data(*kept, self.origin, self.unit, scores, predicted)
+        attrition = self.attrition and self.attrition.take(rows)
+        return Data(*kept, self.origin, self.unit, scores, predicted, attrition)
 
 
 def read_data(
-    spec: Spec, source: Source, formulas: Mapping[str, str], missing: Any, treated: Any
+    spec: Spec, source: Source, formulas: Mapping[str, str], attrition: Any, **options: Any
 ) -> tuple[Data, Design]:
     """The arrays, and the design that knows their names and their rows in the frame."""
     if spec.estimand.name == "AO":
         source = replace(source, optional=["outcome"])
     try:
-        design = prepare([source], formulas, scope=caller_scope(), missing=missing, treated=treated)
+        design, lost = read_attrition(
+            attrition, source, formulas, arm="treatment", scope=caller_scope(), **options
+        )
     except NotBinary as error:
         raise DataError(
             f"{error} In nawt the treatment stands left of the ~; pass the outcome as outcome=."
         ) from None
-    sample = design.samples[0]
+    # Attrition may depend on the treatment and on what follows it, which nothing should balance.
+    sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
+    design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
     x, balance = sample.x["propensity"], sample.x.get("balance")
     scores = sample.values.get(SCORES)
     if scores is not None and (count := int(((scores < 0) | (scores > 1)).sum())):
@@ -90,7 +112,7 @@ def read_data(
         origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
-    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit, scores), design
+    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost), design
 
 
 def _check_range(spec: Spec, y: Array, name: str) -> None:

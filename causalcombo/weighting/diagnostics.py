@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from causalcombo.design import Design
 from causalcombo.design.arguments import listing, rows_text, shorten
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, row_blocks
-from causalcombo.inference import Sampling
+from causalcombo.errors import Notes
+from causalcombo.inference import Inference, Sampling
 from causalcombo.weighting.crossfit import FOLDS
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import COMBINED_ATE, Estimand
@@ -54,11 +55,11 @@ class Concentration(NamedTuple):
     heaviest_five: float
 
 
-def concentration(estimand: Estimand, t: Array, weights: Array) -> dict[str, Concentration]:
+def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, Concentration]:
     """How unevenly each group's weight is spread."""
     groups = {}
     for arm in estimand.arms:
-        share = weights[t == arm.tilt.group]
+        share = weights[data.seen(arm)]
         share = share / share.sum()
         top = 100 * np.partition(share, max(len(share) - 5, 0))[-5:]
         groups[arm.name] = Concentration(len(share), 1 / (share @ share), top.max(), top.sum())
@@ -136,18 +137,28 @@ class Diagnostics:
 def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     """Measure the weights, without looking at the outcome."""
     spec, data = fit.spec, fit.data
-    weights = row_weights(spec.estimand, data.t, fit.indices)
-    groups = concentration(spec.estimand, data.t, data.weights * weights)
+    weights = row_weights(spec.estimand, data.t, fit.indices) * fit.factors
+    groups = concentration(spec.estimand, data, data.weights * weights)
     # What chance alone would leave of a standardised difference between groups of these sizes.
     noise = float(np.sqrt(sum(1 / group.ess for group in groups.values())))
     faults = [*_imbalance(fit, design, weights, noise), *_missed_sums(fit, weights, noise)]
     cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
     j_test, j_notes = _j_test(fit, sampling)
     choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
-    notes = [*design.notes, *_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
+    notes = [*_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
     return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
+
+
+def remarks(fit: Fit, design: Design, inference: Inference, groups: Sequence[str]) -> Notes:
+    """What there is to say about the rows and the error. `groups` names the attrition's arms."""
+    notes = Notes(design.notes)
+    if fit.retention is not None:
+        consequence = "The estimate leaves them out, unless an outcome model predicts for them."
+        fit.retention.review(notes, groups, consequence)
+    notes.warn(*inference.cautions)
+    return notes
 
 
 def described(design: Design, role: str = "propensity") -> tuple[Array, list[str]]:

@@ -10,12 +10,13 @@ from itertools import compress
 
 import numpy as np
 
+from causalcombo.adjustments import RetentionModel
 from causalcombo.engine.index import fit_index_batch, logistic
 from causalcombo.engine.linalg import Array, Gram, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Equation, Estimate, System
 from causalcombo.weighting.data import Data
-from causalcombo.weighting.means import ArmMean, NoRegression
+from causalcombo.weighting.means import ArmMean, Factor, NoRegression
 from causalcombo.weighting.propensity.alpha import PAPER, Choice, Chooser
 from causalcombo.weighting.propensity.model import Model, NoSolution, coordinates, fit_model
 from causalcombo.weighting.propensity.overlap import NoOverlap, Overlap, log_odds
@@ -43,13 +44,15 @@ def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | 
             models[name] = Chooser(spec, data, overlap, name).step_down(*held)
     arms = [ArmMean(arm, spec, data, overlap) for arm in estimand.arms if data.y is not None]
     betas = {name: model.beta[None] for name, model in models.items()}
-    means = _means(arms, data.weights[None], _indices(data, overlap, betas))[0]
+    retention = data.attrition and RetentionModel(data.attrition, data.weights)
+    factors = None if retention is None else retention.full.factors
+    means = _means(arms, data.weights[None], _indices(data, overlap, betas), factors)[0]
     if not np.isfinite(means).all():
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
             "fewer terms in outcome_formula, or estimator='aipw'."
         )
-    return Fit(spec, data, overlap, Gram(overlap.z), models, choices, arms, means)
+    return Fit(spec, data, overlap, Gram(overlap.z), models, choices, arms, means, retention)
 
 
 def _indices(data: Data, overlap: Overlap, betas: Mapping[str, Array]) -> dict[str, Array]:
@@ -58,11 +61,13 @@ def _indices(data: Data, overlap: Overlap, betas: Mapping[str, Array]) -> dict[s
     return {"all": log_odds(data.scores)}
 
 
-def _means(arms: Sequence[ArmMean], weights: Array, indices: Mapping[str, Array]) -> Array:
+def _means(
+    arms: Sequence[ArmMean], weights: Array, indices: Mapping[str, Array], factors: Array | None
+) -> Array:
     if not arms:
         return np.empty((len(weights), 0))
     scores = {name: logistic(index) for name, index in indices.items()}
-    return np.column_stack([arm.estimate(weights, *scores[arm.arm.model]) for arm in arms])
+    return np.column_stack([arm.estimate(weights, *scores[arm.arm.model], factors) for arm in arms])
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,12 @@ class Fit:
     choices: Mapping[str, Choice]
     arms: Sequence[ArmMean]
     means: Array
+    retention: RetentionModel | None
+
+    @property
+    def factors(self) -> Array | float:
+        """Each row's attrition weight."""
+        return 1.0 if self.retention is None else self.retention.full.factors[0]
 
     @property
     def alphas(self) -> dict[str, float]:
@@ -99,6 +110,11 @@ class Fit:
     def system(self) -> System:
         """All the estimating equations, nuisance models included, at the solution."""
         equations: dict[str, Equation] = {}
+        retained: Factor | None = None
+        if self.retention is not None:
+            retained = self.retention.full.factors[0], {}
+            if block := self.retention.equation("attrition"):
+                equations["attrition"], retained[1]["attrition"] = block
         for model, own in self.models.items():
             name = f"{model} propensity"
             first = name if own.gmm is None else f"{model} first step"
@@ -112,7 +128,7 @@ class Fit:
         for arm, mean in zip(self.arms, self.means, strict=True):
             index, fitted = self.indices[arm.arm.model], f"{arm.arm.model} propensity"
             equations |= arm.equations(
-                self.data.weights, index, mean, fitted if self.models else None
+                self.data.weights, index, mean, fitted if self.models else None, retained
             )
         return System(equations, self.data.weights)
 
@@ -152,14 +168,13 @@ class Fit:
         picked = np.vstack([np.eye(system.size)[system.positions[block]] for block in blocks])
         names = [self.spec.estimand.name, *means] if means else []
         names += list(compress(terms, self.overlap.columns)) * len(self.logits)
-        keys = [key for key in (data.y, data.t, data.x[:, 1:], data.weights) if key is not None]
         # One step is conservative for a whole cluster, and errs badly only where the loss is not
         # concave. Short of that it stands, so that a sound fit's error never depends on refits.
         bent = self.spec.method.gmm or (self.spec.uses_alpha and any(self.alphas.values()))
         return replace(
             system.estimate(names, self.values, self._report[0] @ picked),
             refit=self.refit,
-            keys=lambda: keys,
+            keys=lambda: data.keys,
             reported=min(len(means), 1) + len(means),
             covariates=lambda: data.x,
             blame=blame,
@@ -175,7 +190,10 @@ class Fit:
         values = np.full((len(counts), len(self._report[1]) + 2), np.nan)
         if not self.spec.method.gmm:
             betas = {name: self._refit_together(name, weights) for name in self.models}
-            means = _means(self.arms, weights, _indices(self.data, self.overlap, betas))
+            factors = None if self.retention is None else self.retention.refit(weights).factors
+            means = _means(self.arms, weights, _indices(self.data, self.overlap, betas), factors)
+            if factors is not None:
+                means[~factors.any(axis=1)] = np.nan
             values[:, :-2] = self._reported(means, betas)
         for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
             found, *fault = self._refit_carefully(weights[straggler])
@@ -196,7 +214,7 @@ class Fit:
     def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:
         """Fit from scratch: the leading values that stay comparable, and why the rest do not."""
         nothing, rows = np.empty(0), weights > 0
-        if len(np.unique(self.data.t[rows])) < 2:
+        if len(np.unique(self.data.t[rows & self.data.observed])) < 2:
             return nothing, -1, Cause.LOST_GROUP
         if self.overlap.ridge is None:
             held, columns = None, independent_columns(self.data.x[rows], weights[rows])

@@ -6,6 +6,8 @@ regression m, and in whether the norm is the arm's own weight or the target popu
 
 from __future__ import annotations
 
+from typing import TypeAlias
+
 import numpy as np
 
 from causalcombo.engine.index import logistic
@@ -17,6 +19,9 @@ from causalcombo.weighting.estimands import Arm, Tilt
 from causalcombo.weighting.outcome.regression import Regression, determined
 from causalcombo.weighting.propensity.overlap import Overlap
 from causalcombo.weighting.spec import Spec
+
+#: A row weight, and the derivative of its logarithm in the index of each equation that moves it.
+Factor: TypeAlias = tuple[Array, dict[str, Array]]
 
 
 class NoRegression(EstimationError):
@@ -39,14 +44,15 @@ class ArmMean:
         estimator, target = spec.estimator, spec.estimand.target
         self.arm, self.t, self.y = arm, data.t, data.y
         self.normalised, self.target = estimator.normalised, target
-        self.fitting = arm.tilt if estimator.weighted_regression else Tilt(arm.tilt.group)
+        self.weighted, self.seen = estimator.weighted_regression, data.seen(arm)
         self.learned = data.predicted.get(arm.name)
         self.regression: Regression | None = None
         if data.x_outcome is None or not data.reweights(arm, spec):
             return
-        fitted, x = self._rows(self.fitting, overlap.free) & data.seen(arm), data.x_outcome
+        x = data.x_outcome
+        fitted = self.seen & self._rows(arm.tilt, overlap.free) if self.weighted else self.seen
         if self.learned is not None:
-            if estimator.weighted_regression:
+            if self.weighted:
                 parts = x[:, :1], data.y - self.learned, data.weights * fitted
                 self.regression = Regression(spec.family, *parts)
             return
@@ -65,40 +71,48 @@ class ArmMean:
         vanishes = ~free & np.where(self.t == 1, tilt.b > 0, tilt.a > 0)
         return ~vanishes if tilt.group is None else ~vanishes & (self.t == tilt.group)
 
-    def estimate(self, weights: Array, p: Array, q: Array) -> Array:
-        """The mean under each row of `weights`; NaN where the regression is singular."""
+    def estimate(self, weights: Array, p: Array, q: Array, factors: Array | None) -> Array:
+        """The mean under each row of `weights`; NaN where the regression is singular.
+
+        `factors` are the attrition weights, which are 0 on lost rows.
+        """
         own = weights * self.arm.tilt.values(self.t, p, q)
+        if factors is not None:
+            own *= factors
         norm = own if self.normalised else weights * self.target.values(self.t, p, q)
         total = own @ self.y
         if self.learned is not None:
             total += (norm - own) @ self.learned
         if self.regression is not None:
-            predicted = self.regression.predict(weights * self.fitting.values(self.t, p, q))
+            predicted = self.regression.predict(own if self.weighted else weights * self.seen)
             total += np.einsum("bi,bi->b", norm - own, predicted)
         return total / norm.sum(axis=1)
 
     def equations(
-        self, weights: Array, index: Array, mean: float, model: str | None
+        self, weights: Array, index: Array, mean: float, model: str | None, retained: Factor | None
     ) -> dict[str, Equation]:
         """The mean's estimating equation, after that of its regression if it has one.
 
-        `model` names the propensity's equation, unless the scores are held fixed.
+        `model` names the propensity's equation, unless the scores are held fixed. `retained`
+        holds the attrition weights.
         """
         p, q = logistic(index)
 
-        def weigh(tilt: Tilt) -> tuple[Array, dict[str, Array]]:
-            """A row weight, and the derivative of its logarithm in each equation's index."""
+        def weigh(tilt: Tilt) -> Factor:
             slopes = {} if model is None or tilt.is_constant else {model: tilt.log_slope(p, q)}
             return tilt.values(self.t, p, q), slopes
 
         name, regression = f"{self.arm.name} mean", f"{self.arm.name} regression"
         own, own_slopes = weigh(self.arm.tilt)
+        if retained is not None:
+            own, own_slopes = own * retained[0], own_slopes | retained[1]
         norm, norm_slopes = (own, own_slopes) if self.normalised else weigh(self.target)
         predicted = 0.0 if self.learned is None else self.learned
         equations, slopes = {}, {name: -norm}
         if self.regression is not None:
+            fitting = (own, own_slopes) if self.weighted else (1.0 * self.seen, {})
             equations[regression], fitted, slope = self.regression.equation(
-                regression, weights, *weigh(self.fitting)
+                regression, weights, *fitting
             )
             predicted, slopes[regression] = predicted + fitted, (norm - own) * slope
         observed, modelled = own * (self.y - predicted), norm * (predicted - mean)

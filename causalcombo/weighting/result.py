@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -23,7 +23,7 @@ from causalcombo.design import (
 )
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, Notes
+from causalcombo.errors import DataError
 from causalcombo.inference import Inference
 from causalcombo.report import (
     Core,
@@ -70,6 +70,7 @@ class Details:
     names: Mapping[str, str]
     t: Array
     sampling_weights: Array
+    factors: Array | float
     alphas: Mapping[str, float]
     indices: Mapping[str, Array]
     logit_index: Array
@@ -84,7 +85,7 @@ class Details:
 
     @property
     def weights(self) -> Array:
-        return row_weights(self.spec.estimand, self.t, self.indices)
+        return row_weights(self.spec.estimand, self.t, self.indices) * self.factors
 
     @property
     def scores(self) -> Array:
@@ -160,6 +161,7 @@ class NawtResult(Result[Details], HasMeans):
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
 
         Sampling weights are not included: multiply by them to reweight the data yourself.
+        Those of `attrition` are, so a lost row has 0.
         """
         return self._details.rows.series(self._details.weights, "weight")
 
@@ -308,6 +310,7 @@ class NawtResult(Result[Details], HasMeans):
     def _plot_weights(self, ax: Axes | None) -> Axes:
         d = self._details
         plain = row_weights(d.spec.estimand, d.t, dict.fromkeys(d.indices, d.logit_index))
+        plain *= d.factors
         return plots.weights(ax, d.spec.estimand, d.t, plain, d.weights, d.spec.label(d.alphas))
 
     def _plot_omega(self, ax: Axes | None) -> Axes:
@@ -353,6 +356,8 @@ class NawtResult(Result[Details], HasMeans):
             "Outcome model": spec.outcome_model,
             **self._sampling_facts(),
         }
+        if np.ndim(details.factors):
+            facts["Outcomes observed"] = np.count_nonzero(details.factors)
         first = next(iter(details.propensity.values()), None)
         if not self._inference.names and first and first.draws:
             facts["Bootstrap draws"] = first.draws.describe()
@@ -389,11 +394,10 @@ def make_result(
     inference: Inference,
     cov_type: str,
     data: Any,
+    notes: Sequence[str],
 ) -> NawtResult:
-    """Keep what a fit reports, and issue its warnings. `inference` is that of `Fit.values`."""
+    """Keep what a fit reports. `inference` is that of `Fit.values`."""
     spec, sample = fit.spec, design.samples[0]
-    notes = Notes(diagnostics.notes)
-    notes.warn(*diagnostics.cautions, *inference.cautions)
     # The coefficients need no influence values, which are as long as the data.
     rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
     end = n_effects + len(fit.arms)
@@ -414,6 +418,7 @@ def make_result(
         names=design.names,
         t=fit.data.t,
         sampling_weights=fit.data.weights,
+        factors=fit.factors,
         alphas=fit.alphas,
         indices=fit.indices,
         logit_index=fit.overlap.index(fit.overlap.logit),
@@ -426,6 +431,4 @@ def make_result(
     method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)
     method += f" ({spec.outcome_model})" * bool(spec.outcome_model) + _trimmed(spec)
     outcome = design.names.get("outcome", "")
-    return NawtResult(
-        Core(effect, sample.rows.nobs, cov_type, outcome, method, notes.issued()), details
-    )
+    return NawtResult(Core(effect, sample.rows.nobs, cov_type, outcome, method, notes), details)

@@ -226,7 +226,7 @@ def _read_alpha(alpha: Any) -> float | None:
 
 
 def read_formulas(
-    formula: Any, spec: Spec, outcome: Any, outcome_formula: Any, balance: Any
+    formula: Any, spec: Spec, outcome: Any, outcome_formula: Any, balance: Any, attrition: Any
 ) -> tuple[str | None, dict[str, str]]:
     """The treatment, and each model's terms."""
     parts = parse_formula(formula)
@@ -235,6 +235,13 @@ def read_formulas(
             "The formula needs the treatment on its left, as in 'treat ~ age'. Only estimand='AO' "
             "with an outcome can do without."
         )
+    if attrition is not None and spec.estimand.name == "AO":
+        raise DataError(
+            "attrition= is for a treatment and missing outcomes together. With estimand='AO' the "
+            "formula already models who is missing."
+        )
+    if attrition is not None and outcome is None:
+        raise DataError("attrition= reweights for missing outcomes, so it needs outcome=.")
     formulas = {"propensity": parts.right}
     if outcome_formula is not None:
         if not spec.estimator.regression or outcome is None:
