@@ -15,7 +15,7 @@ from causalcombo.compliers import SceResult, SceSensitivity, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
-from causalcombo.weighting import NawtResult, balance_plot, balance_table, nawt
+from causalcombo.weighting import LevelsResult, NawtResult, balance_plot, balance_table, nawt
 
 __all__ = [
     "AverageResult",
@@ -26,6 +26,7 @@ __all__ = [
     "EstimationError",
     "JointResult",
     "Late2rdResult",
+    "LevelsResult",
     "NawtResult",
     "PooledResult",
     "RatioResult",

@@ -62,19 +62,20 @@ def read_attrition(
 ) -> tuple[Design, Attrition | None]:
     """Do what `prepare` does, but with `attrition` keep the rows that lack the outcome, as NaN.
 
-    `arm` is the binary role within which the model is fitted. Those in `follow_up` are measured
-    with the outcome: a row that lacks one counts as lost, and holds a placeholder for it.
+    `arm` is the binary role or factor within which the model is fitted. Those in `follow_up` are
+    measured with the outcome: a row that lacks one counts as lost, and holds a placeholder.
     """
     if attrition is None:
         return prepare([source], formulas, scope=scope, **options), None
     terms = right_side(attrition, ROLE)
-    columns = {role: name for role, name in source.binary.items() if isinstance(name, str)}
-    frame, binary, lacking = source.frame([*formulas.values(), terms]), dict(source.binary), []
+    coded = {**source.binary, **source.factors}
+    columns = {role: name for role, name in coded.items() if isinstance(name, str)}
+    frame, lacking = source.frame([*formulas.values(), terms]), []
     for role, name in columns.items():
         if name not in frame.columns:
             continue
         # Passed by value, a role may stand in a formula. The other formulas are checked below.
-        binary[role] = column = get_column(frame, name, source.label)
+        coded[role] = column = get_column(frame, name, source.label)
         gaps = column.isna().to_numpy()
         if role in follow_up and 0 < gaps.sum() < len(gaps):
             if _mentions(terms, name):
@@ -82,9 +83,11 @@ def read_attrition(
                     f"attrition= names {name!r}, which is missing in {gaps.sum():,} rows. The "
                     "chance of being observed can depend only on what is known for everyone."
                 )
-            binary[role] = column.fillna(column.iloc[int(gaps.argmin())])
+            coded[role] = column.fillna(column.iloc[int(gaps.argmin())])
             lacking.append(gaps)
-    source = replace(source, data=frame, binary=binary, optional=[*source.optional, "outcome"])
+    binary, factors = ({r: coded[r] for r in roles} for roles in (source.binary, source.factors))
+    optional = [*source.optional, "outcome"]
+    source = replace(source, data=frame, binary=binary, factors=factors, optional=optional)
     design = prepare([source], {**formulas, ROLE: terms}, scope=scope, **options)
     for role, name in columns.items():
         if any(name in design.encoders[other].variables for other in formulas):
@@ -96,7 +99,7 @@ def read_attrition(
     observed = ~np.isnan(sample.values["outcome"])
     for gaps in lacking:
         observed &= ~gaps[sample.rows.kept]
-    named = [names[role] for role in binary if names[role] in encoder.variables]
+    named = [names[role] for role in coded if names[role] in encoder.variables]
     found = Attrition(
         observed,
         sample.x[ROLE],

@@ -18,7 +18,11 @@ from causalcombo.errors import DataError
 _RARE = 0.05
 
 
-class NotBinary(DataError):
+class SeveralLevels(DataError):
+    """A column that should have two values has more, and none looks like a code for missing."""
+
+
+class NotBinary(SeveralLevels):
     """A column that should have two values has so many that it is probably the wrong column."""
 
 
@@ -98,6 +102,7 @@ class BinaryColumn:
             f"{self.labels[meaning]!r}: {rows_text(count)}"
             for meaning, count in sorted(self.counts.items(), key=lambda item: str(item[0]))
         )
+        kind: type[DataError] = DataError
         if len(self.labels) == 1:
             remedy = "Both groups are needed; check the filter and the rows dropped as missing."
         elif len(self.labels) == 3:
@@ -106,9 +111,12 @@ class BinaryColumn:
             remedy = "To compare two of them, keep only their rows and name one as treated=."
             if self.counts[_meaning(odd)] < _RARE * self.counts.total():
                 remedy = f"If {odd!r} means missing, replace it with NaN. {remedy}"
+            else:
+                kind = SeveralLevels
         else:
+            kind = NotBinary
             remedy = "Recode it to 0 and 1, or keep the rows of the two values to compare."
-        return (NotBinary if len(self.labels) > 3 else DataError)(
+        return kind(
             f"{self.name!r} must have two values but has {len(self.labels):,} ({found}). {remedy}"
         )
 

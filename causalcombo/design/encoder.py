@@ -106,7 +106,7 @@ class Encoder:
             self.factors, self._terms = [*self.factors, mark], [*self._terms, (mark,)]
         self._examples = {need: columns[need][:0].copy() for need in self.needs}
         self._coded = _code(self._terms)
-        widths = [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
+        widths = self._widths()
         total = 1 + sum(widths)
         if total > MAX_COLUMNS or (screen and total > n):
             widest = ":".join(factor.text for factor in self._terms[int(np.argmax(widths))])
@@ -175,6 +175,15 @@ class Encoder:
         coded = [[(f, flag and f.levels is None) for f, flag in term] for term in self._coded]
         x, names = _build(coded, values, rows.nobs)
         return x[:, 1:], names[1:]
+
+    def made_from(self, variables: Sequence[str]) -> Array:
+        """Mark the matrix's columns that read any of `variables`, or their gaps."""
+        names = {*variables, *(indicator(name)[0] for name in variables)}
+        reads = [any(n in names for f, _ in term for n, _ in f.needs) for term in self._coded]
+        return np.r_[False, np.repeat(reads, self._widths())].astype(bool)[self._kept]
+
+    def _widths(self) -> list[int]:
+        return [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
 
     def conditions(self) -> dict[str, str]:
         """For each level's column in `describe`, the condition it stands for."""

@@ -42,7 +42,7 @@ class Source:
     A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
     variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
     says that rows have already been dropped. With `by`, only that group's rows are used, and with
-    `within` only those that it marks.
+    `within` only those that it marks. `factors` have any number of levels, and become codes.
     """
 
     data: Any
@@ -57,11 +57,12 @@ class Source:
     subset: bool = False
     by: Group | None = None
     within: Array | None = None
+    factors: Mapping[str, Any] = field(default_factory=dict)
 
     def roles(self) -> dict[str, Any]:
         """The per-row arguments, other than `cluster`."""
         groups = {"strata": self.strata, "blocks": self.blocks, "by": self.by and self.by.by}
-        return {**self.numeric, **self.binary, "weights": self.weights, **groups}
+        return {**self.numeric, **self.binary, **self.factors, "weights": self.weights, **groups}
 
     def frame(self, formulas: Iterable[str]) -> pd.DataFrame:
         """The data as pandas, with at least the columns that the roles and `formulas` name."""
@@ -93,7 +94,7 @@ class Design:
     """The samples, their shared encodings, each role's name, and notes for the summary.
 
     `names` has the keys ``"weights"``, ``"cluster"``, ``"cluster2"`` and ``"strata"`` only when
-    those were given. For the last three, `labels` holds the id that each code stands for.
+    those were given. For the last three, and for factors, `labels` holds each code's id.
     """
 
     samples: list[Sample]
@@ -149,6 +150,10 @@ def prepare(
     notes += _code_binary(readers, values, treated, constant_ok)
     codes: dict[str, dict[int, Array]] = {role: {} for role in GROUPS}
     labels = {}
+    for role in sources[0].factors:
+        (reader,) = readers
+        column = read_labels(reader.labels(role), names[role]).remove_unused_categories()
+        values[0][role], labels[role] = column.codes.astype(float), column.categories
     for role in filter(names.__contains__, GROUPS):
         ids = {j: reader.labels(role) for j, reader in enumerate(readers) if reader.has(role)}
         codes[role], labels[role] = group_codes(ids, names[role], role)
@@ -181,7 +186,7 @@ class _Reader:
             raise DataError(f"{self.label} has no rows.")
         warn_if_shifted(self.frame, self.label)
         given = source.roles() | split_clusters(source.cluster, self.frame)
-        labelled = {*source.binary, *GROUPS, "by"}
+        labelled = {*source.binary, *source.factors, *GROUPS, "by"}
         self.variables = {
             role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
             for role, value in given.items()
@@ -213,7 +218,9 @@ class _Reader:
                     f"The {role} {variable.name!r} is also among the covariates. Remove "
                     f"{listing(map(repr, sorted(variable.columns)))} from the right-hand side."
                 )
-            for other in self.source.binary if role in self.source.numeric else ():
+            for other in (
+                (*self.source.binary, *self.source.factors) if role in self.source.numeric else ()
+            ):
                 if self.has(other) and self.variables[other].name == variable.name:
                     raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
 

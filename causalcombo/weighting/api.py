@@ -9,14 +9,26 @@ from typing import Any
 import numpy as np
 
 from causalcombo.combining import by_groups
-from causalcombo.design import Source
-from causalcombo.inference import Inference, infer, read_errors
+from causalcombo.design import Design, Source
+from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
-from causalcombo.weighting.data import SCORES, read_data, read_sampling
+from causalcombo.weighting.data import SCORES, Data, read_data, read_sampling
+from causalcombo.weighting.details import keep
 from causalcombo.weighting.diagnostics import diagnose, remarks
-from causalcombo.weighting.result import NawtResult, make_result
-from causalcombo.weighting.spec import read_formulas, read_models, read_spec
+from causalcombo.weighting.levels.fit import estimate_levels, fit_level, read_levels
+from causalcombo.weighting.levels.result import Levels, LevelsResult
+from causalcombo.weighting.result import NawtResult
+from causalcombo.weighting.spec import (
+    Spec,
+    Unstated,
+    check_levels,
+    read_formulas,
+    read_models,
+    read_spec,
+)
 from causalcombo.weighting.trimming import trim_rows
+
+_ATT = Unstated("ATT")
 
 
 @by_groups()
@@ -25,7 +37,7 @@ def nawt(
     data: Any,
     *,
     outcome: Any = None,
-    estimand: str = "ATT",
+    estimand: str = _ATT,
     method: str = "score",
     alpha: float | str = "auto",
     combined: bool = False,
@@ -39,6 +51,7 @@ def nawt(
     trim: tuple[float, float] | str | None = None,
     attrition: str | None = None,
     treated: Any = None,
+    reference: Any = None,
     cov_type: str = "HC3",
     weights: Any = None,
     cluster: Any = None,
@@ -49,7 +62,7 @@ def nawt(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> NawtResult:
+) -> NawtResult | LevelsResult:
     """Estimate an effect by inverse probability weighting, with scores fitted for the estimand.
 
     The logit propensity score p solves ``sum w (t - p) omega(p) x = 0``, where omega stresses the
@@ -70,7 +83,7 @@ def nawt(
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
-        ``"ATET"`` is the ATT.
+        ``"ATET"`` is the ATT. The default is the ATT, or with `reference` the ATE.
     method : {"score", "cb", "both", "kernel"}
         ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
         the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified
@@ -111,7 +124,11 @@ def nawt(
         are also weighted by their inverse chance of being observed. There is a logit for each
         group, or one for all if the terms name the treatment.
     treated : label, optional
-        The value of the treatment column that stands for 1, when its labels do not say.
+        The value of the treatment column that stands for 1, when its labels do not say. With
+        `reference`, the level whose contrast comes first.
+    reference : label, optional
+        The base level of a treatment with three or more. Each level is then weighted to everyone,
+        and the result is a `LevelsResult`.
     cov_type : {"HC3", "HC0", "bootstrap"}
         The leave-one-out sandwich with a t interval, the plain sandwich, or the bootstrap with a
         percentile interval. Each includes the estimation of every model but the learners.
@@ -175,22 +192,26 @@ def nawt(
     >>> round(fit.effect)
     10
     """
+    if reference is not None and estimand is _ATT:
+        estimand = "ATE"
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
+    if reference is not None:
+        check_levels(spec, combined)
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
     source = Source(
         data,
         numeric={"outcome": outcome, SCORES: None if spec.classifier else propensity_model},
-        binary={"treatment": treatment},
+        binary={"treatment": treatment} if reference is None else {},
+        factors={} if reference is None else {"treatment": treatment},
         weights=weights,
         cluster=cluster,
         strata=strata,
         by=by,
     )
-    read = partial(
-        read_data, formulas=formulas, attrition=attrition, missing=missing, treated=treated
-    )
+    one = treated if reference is None else None
+    read = partial(read_data, formulas=formulas, attrition=attrition, missing=missing, treated=one)
     arrays, design = read(spec, source)
     if spec.trim is not None:
         kept, note = trim_rows(spec, arrays)
@@ -199,14 +220,57 @@ def nawt(
             arrays, design = read(spec, replace(source, within=within))
         design = replace(design, notes=[*design.notes, note])
     sampling = read_sampling(spec, arrays, design)
+    if reference is not None:
+        return _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
     fit = fit_or_refuse(spec, arrays, design, sampling, errors)
     diagnostics = diagnose(fit, design, sampling)
-    terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
-    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    inference = _nothing(sampling)
     if len(fit.values):
+        terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
         estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
         inference = infer(estimate, sampling, errors, normal=True)
-    notes = remarks(fit, design, inference, spec.estimand.groups)
+    notes = remarks(fit, design, inference)
     notes.add(*diagnostics.notes)
     notes.warn(*diagnostics.cautions)
-    return make_result(fit, design, diagnostics, inference, errors.cov_type, data, notes.issued())
+    return NawtResult(*keep(fit, design, diagnostics, inference, errors, data, notes.issued()))
+
+
+def _nothing(sampling: Sampling) -> Inference:
+    return Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+
+
+def _compare_levels(
+    spec: Spec,
+    arrays: Data,
+    design: Design,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    data: Any,
+    reference: Any,
+    treated: Any,
+) -> LevelsResult:
+    """The same steps for each level of the treatment, with one joint error."""
+    levels = read_levels(design, reference, treated)
+    fits = [fit_level(level, spec, arrays, design, sampling, errors) for level in levels]
+    inference, first = _nothing(sampling), len(levels) - 1
+    if arrays.y is not None:
+        estimate = estimate_levels(levels, fits, arrays, design, sampling)
+        inference = infer(estimate, sampling, errors, normal=True)
+    notes, results = remarks(fits[0], design, inference), {}
+    for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
+        found = diagnose(fit, design, sampling)
+        notes.add(*(f"For {level.text}: {note}" for note in found.notes))
+        notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
+        own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
+        said = (*design.notes, *found.notes, *found.cautions)
+        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said))
+    base = results[levels[-1].label]
+    alphas = {str(k.label): a for k, f in zip(levels, fits, strict=True) for a in f.alphas.values()}
+    core = replace(
+        base._core,
+        inference=inference.select(slice(first)),
+        method=spec.full_label(alphas),
+        notes=notes.issued(),
+    )
+    means = replace(base._details.means, inference=inference.select(slice(first, None)))
+    return LevelsResult(core, Levels(results, means, treated is not None or first == 1))

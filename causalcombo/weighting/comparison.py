@@ -98,7 +98,7 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
             raise DataError(
                 f"{caller} compares the weights of nawt fits, and {name!r} is a "
                 f"{type(fit).__name__}. For a trial's arms, pass nawt('z ~ x', data, alpha=0); for "
-                "the result of by=, pass one of its .fits."
+                "the result of by= or reference=, pass one of its .fits."
             )
     if UNWEIGHTED in named:
         raise DataError(f"{UNWEIGHTED!r} heads the figures before weighting. Rename that fit.")
@@ -125,9 +125,10 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
     kind = "first" if targets == {1} else "second" if targets == {0} else "mean"
     if choose("standardiser", standardiser, ("target", "pooled")) == "pooled":
         kind = "pooled"
+    unit = details.spec.estimand.groups[0]
     return Comparison(
         _covariates(base, list(named.values()), terms, data),
-        ("Treated", "Control") if contrast else ("All", "Observed"),
+        ("Treated", "Control") if contrast else ("All", unit[0].upper() + unit[1:]),
         stages,
         kind if contrast or kind == "pooled" else "first",
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from causalcombo.adjustments import Attrition, read_attrition
 from causalcombo.design import Design, Source, caller_scope
 from causalcombo.design.arguments import rows_text
-from causalcombo.design.binary import NotBinary
+from causalcombo.design.binary import NotBinary, SeveralLevels
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
@@ -87,10 +87,12 @@ def read_data(
         design, lost = read_attrition(
             attrition, source, formulas, arm="treatment", scope=caller_scope(), **options
         )
-    except NotBinary as error:
-        raise DataError(
-            f"{error} In nawt the treatment stands left of the ~; pass the outcome as outcome=."
-        ) from None
+    except SeveralLevels as error:
+        hint = " To compare all its levels, name the base one as reference=."
+        hint *= spec.estimand.name != "AO"
+        if isinstance(error, NotBinary):
+            hint += " In nawt the treatment stands left of the ~; pass the outcome as outcome=."
+        raise DataError(f"{error}{hint}") from None
     # Attrition may depend on the treatment and on what follows it, which nothing should balance.
     sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
     design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
@@ -135,7 +137,14 @@ def read_sampling(spec: Spec, data: Data, design: Design) -> Sampling:
     sampling = Sampling.of(design)
     if len(spec.estimand.arms) == 1:
         return sampling
-    return sampling.comparing(data.t, [f"the {name} group" for name in spec.estimand.groups])
+    return sampling.comparing(data.t, [f"the {name} group" for name in group_names(spec, design)])
+
+
+def group_names(spec: Spec, design: Design) -> Sequence[str]:
+    """What messages call the rows with each value of t."""
+    if "treatment" not in design.labels:
+        return spec.estimand.groups
+    return [f"{design.names['treatment']} = {label}" for label in design.labels["treatment"]]
 
 
 def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array]:

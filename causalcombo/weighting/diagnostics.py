@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.errors import Notes
 from causalcombo.inference import Inference, Sampling
 from causalcombo.weighting.crossfit import FOLDS
-from causalcombo.weighting.data import Data
+from causalcombo.weighting.data import Data, group_names
 from causalcombo.weighting.estimands import COMBINED_ATE, Estimand
 from causalcombo.weighting.fit import Fit
 from causalcombo.weighting.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
@@ -102,6 +102,7 @@ def balance_table(
 ) -> pd.DataFrame:
     """Means, standardised differences and variance ratios, before and after weighting."""
     labels = ("treated", "control") if len(estimand.arms) == 2 else ("all", "observed")
+    labels = ("all", "level") if estimand.name == "mean" else labels
     shares = _stages(estimand, t, sampling, weights)
     spread, columns = _yardstick(estimand, x, shares), {}
     for stage, pair in (("before", shares[:2]), ("after", shares[2:])):
@@ -151,12 +152,12 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
 
 
-def remarks(fit: Fit, design: Design, inference: Inference, groups: Sequence[str]) -> Notes:
-    """What there is to say about the rows and the error. `groups` names the attrition's arms."""
+def remarks(fit: Fit, design: Design, inference: Inference) -> Notes:
+    """What there is to say about the rows and the error."""
     notes = Notes(design.notes)
     if fit.retention is not None:
         consequence = "The estimate leaves them out, unless an outcome model predicts for them."
-        fit.retention.review(notes, groups, consequence)
+        fit.retention.review(notes, group_names(fit.spec, design), consequence)
     notes.warn(*inference.cautions)
     return notes
 
@@ -256,7 +257,7 @@ def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
 def _next_call(fit: Fit) -> str:
     """What to try when the weights miss their target."""
     spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
-    if estimand.name not in ("AO", "ATO"):
+    if len(estimand.arms) == 2 and estimand.name != "ATO":
         narrower = "try estimand='ATO'"
     if spec.outside_scores:
         advice = f"other scores, or method='kernel' in their place; if that fails, {narrower}"

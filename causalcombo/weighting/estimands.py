@@ -103,3 +103,9 @@ ESTIMANDS = {
 }
 ESTIMANDS |= {"MO": ESTIMANDS["AO"], "ATET": ESTIMANDS["ATT"]}
 COMBINED_ATE = Estimand("ATE", {"all": Symmetric}, _contrast(*_INVERSE), Tilt(), ())
+
+
+def level_mean(level: str) -> Estimand:
+    """Everyone's mean under one level of a treatment: its outcome is missing on the other rows."""
+    arm = Arm(level, 1.0, "all", _INVERSE[1])
+    return Estimand("mean", {"all": _as_given}, (arm,), Tilt(), (0,), (level, "other"))

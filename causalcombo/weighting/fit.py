@@ -44,7 +44,7 @@ def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | 
             models[name] = Chooser(spec, data, overlap, name).step_down(*held)
     arms = [ArmMean(arm, spec, data, overlap) for arm in estimand.arms if data.y is not None]
     betas = {name: model.beta[None] for name, model in models.items()}
-    retention = data.attrition and RetentionModel(data.attrition, data.weights)
+    retention = None if data.attrition is None else RetentionModel(data.attrition, data.weights)
     factors = None if retention is None else retention.full.factors
     means = _means(arms, data.weights[None], _indices(data, overlap, betas), factors)[0]
     if not np.isfinite(means).all():

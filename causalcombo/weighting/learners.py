@@ -44,7 +44,7 @@ class Learner:
         if y.min() == y.max():
             return np.full((len(new), 1), y[0])
         model = _seeded_clone(self.estimator, seed)
-        keywords = {} if weights is None else {_weight_keyword(model): weights}
+        keywords = {} if weights is None else {str(_weight_keyword(model)): weights}
         try:
             model.fit(x, y.astype(int) if self.classifies else y, **keywords)
             values = model.predict_proba(new)[:, 1] if self.classifies else model.predict(new)

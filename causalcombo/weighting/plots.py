@@ -23,8 +23,8 @@ _LIGHTEST = 1e-3
 
 
 def _score_label(estimand: Estimand) -> str:
-    missingness = len(estimand.arms) == 1
-    return f"Propensity score, P({'outcome missing' if missingness else 'treated'} | x)"
+    event = {"AO": "outcome missing", "mean": "another level"}.get(estimand.name, "treated")
+    return f"Propensity score, P({event} | x)"
 
 
 def love(ax: Axes | None, differences: pd.DataFrame) -> Axes:

@@ -2,31 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.design import (
-    Design,
-    Encoder,
-    Retained,
-    Rows,
     Source,
     caller_scope,
     choose,
     prepare,
     right_side,
 )
-from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Inference
 from causalcombo.report import (
-    Core,
     HasMeans,
     Means,
     Measured,
@@ -36,17 +26,13 @@ from causalcombo.report import (
     inference_table,
 )
 from causalcombo.weighting import plots
-from causalcombo.weighting.data import Data
+from causalcombo.weighting.details import Details
 from causalcombo.weighting.diagnostics import (
     Concentration,
-    Diagnostics,
     balance_table,
-    risk_tables,
     row_weights,
 )
-from causalcombo.weighting.fit import Fit
 from causalcombo.weighting.propensity.gmm import JTest
-from causalcombo.weighting.spec import Spec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,62 +40,19 @@ if TYPE_CHECKING:
 _MOST_SUMMARY_TERMS = 40
 
 
-@dataclass(frozen=True, eq=False)
-class Details:
-    """What a result keeps of its fit.
-
-    A design matrix is built again from `data` when it is needed. `matrices` holds only those
-    that cannot be, because a term depends on the sample as a whole.
-    """
-
-    spec: Spec
-    data: Retained
-    rows: Rows
-    encoders: Mapping[str, Encoder]
-    matrices: Mapping[str, Array]
-    names: Mapping[str, str]
-    t: Array
-    sampling_weights: Array
-    factors: Array | float
-    alphas: Mapping[str, float]
-    indices: Mapping[str, Array]
-    logit_index: Array
-    concentration: Mapping[str, Concentration]
-    j_test: JTest | None
-    means: Means
-    propensity: Mapping[str, Inference]
-
-    @property
-    def fitted_rows(self) -> pd.DataFrame:
-        return self.data.frame if self.rows.kept.all() else self.data.frame[self.rows.kept]
-
-    @property
-    def weights(self) -> Array:
-        return row_weights(self.spec.estimand, self.t, self.indices) * self.factors
-
-    @property
-    def scores(self) -> Array:
-        index = next(iter(self.indices.values()))
-        for arm in self.spec.estimand.arms:
-            index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
-        scores = logistic(index)[0]
-        return np.where(scores < 1e-100, 0.0, scores)
-
-    @cached_property
-    def risks(self) -> dict[str, pd.DataFrame]:
-        """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
-        x = {
-            role: self.matrices[role]
-            if role in self.matrices
-            else encoder.transform(self.fitted_rows)[0]
-            for role, encoder in self.encoders.items()
-        }
-        data = Data(x["propensity"], self.t, self.sampling_weights, x_balance=x.get("balance"))
-        return risk_tables(self.spec, data)
+def weights_table(groups: Mapping[str, Concentration]) -> Table:
+    """A summary's table of how unevenly each group's weight is spread."""
+    headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
+    frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
+    return Table(frame, title="Weights", digits=1)
 
 
-def _trimmed(spec: Spec) -> str:
-    return "" if spec.trim is None else ", trimmed"
+def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
+    """The terms that a summary has room for, and a note if that is not all."""
+    if len(gaps) <= _MOST_SUMMARY_TERMS:
+        return gaps.index, []
+    note = f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown."
+    return gaps.nlargest(_MOST_SUMMARY_TERMS).index, [note]
 
 
 def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -179,8 +122,8 @@ class NawtResult(Result[Details], HasMeans):
 
         With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
         group that the model weights. Both give the log odds of treatment. It is None for
-        ``method="kernel"``, whose coefficients mean nothing by themselves, and with a
-        `propensity_model`.
+        ``method="kernel"``, whose coefficients mean nothing by themselves, with a
+        `propensity_model`, and for one level of several.
         """
         frames = {name: part.frame() for name, part in self._details.propensity.items()}
         return _by_model(frames) if frames else None
@@ -347,10 +290,8 @@ class NawtResult(Result[Details], HasMeans):
         models *= spec.label(details.alphas) != "IPW"
         facts = {
             "Dep. variable": names.get("outcome", "none"),
-            "Missingness" if len(spec.estimand.arms) == 1 else "Treatment": names.get("treatment"),
-            "Estimand": spec.estimand.name
-            + models * (spec.estimand.name == "ATE")
-            + _trimmed(spec),
+            "Missingness" if spec.estimand.name == "AO" else "Treatment": names.get("treatment"),
+            "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE") + spec.trimmed,
             "Propensity fit": spec.label(details.alphas),
             "Estimator": spec.estimator.label if self._inference.names else None,
             "Outcome model": spec.outcome_model,
@@ -371,13 +312,10 @@ class NawtResult(Result[Details], HasMeans):
             tables.append(inference_table(self._inference, alpha))
         if len(means.names) > 1:
             tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
-        headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
-        weights = pd.DataFrame.from_dict(self._details.concentration, "index", columns=headings)
-        tables.append(Table(weights, title="Weights", digits=1))
+        tables.append(weights_table(self._details.concentration))
         balance = self.balance()
-        if len(balance) > _MOST_SUMMARY_TERMS:
-            notes.append(f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown.")
-            balance = balance.loc[balance["smd_after"].abs().nlargest(_MOST_SUMMARY_TERMS).index]
+        terms, cut = worst_terms(balance["smd_after"].abs())
+        balance, notes = balance.loc[terms], notes + cut
         if len(balance):
             shown = balance[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
             headings = ["std diff before", "after", "var ratio before", "after"]
@@ -385,50 +323,3 @@ class NawtResult(Result[Details], HasMeans):
         if self._inference.draws and self._inference.draws.percentile:
             notes.append("Intervals are bootstrap percentiles; tests use the normal distribution.")
         return Summary("Navigated weighting", self._facts(), tables, notes)
-
-
-def make_result(
-    fit: Fit,
-    design: Design,
-    diagnostics: Diagnostics,
-    inference: Inference,
-    cov_type: str,
-    data: Any,
-    notes: Sequence[str],
-) -> NawtResult:
-    """Keep what a fit reports. `inference` is that of `Fit.values`."""
-    spec, sample = fit.spec, design.samples[0]
-    # The coefficients need no influence values, which are as long as the data.
-    rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
-    end = n_effects + len(fit.arms)
-    blocks = np.split(np.arange(end, len(inference.names)), len(fit.logits) or 1)
-    # A missing-outcome mean is the effect itself, and is about everyone, not one group.
-    means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
-    y = sample.values.get("outcome", np.zeros(1))
-    details = Details(
-        spec=spec,
-        data=Retained.of(sample, data),
-        rows=sample.rows,
-        encoders=design.encoders,
-        matrices={
-            role: sample.x[role]
-            for role, encoder in design.encoders.items()
-            if not all(factor.rowwise for factor in encoder.factors)
-        },
-        names=design.names,
-        t=fit.data.t,
-        sampling_weights=fit.data.weights,
-        factors=fit.factors,
-        alphas=fit.alphas,
-        indices=fit.indices,
-        logit_index=fit.overlap.index(fit.overlap.logit),
-        concentration=diagnostics.concentration,
-        j_test=diagnostics.j_test,
-        means=Means(means, "the target population", np.nanmin(y), np.nanmax(y)),
-        propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
-    )
-    effect = inference.select(slice(n_effects))
-    method = spec.label(fit.alphas) + f", {spec.estimator.label}" * (not spec.estimator.normalised)
-    method += f" ({spec.outcome_model})" * bool(spec.outcome_model) + _trimmed(spec)
-    outcome = design.names.get("outcome", "")
-    return NawtResult(Core(effect, sample.rows.nobs, cov_type, outcome, method, notes), details)

@@ -111,6 +111,15 @@ class Spec:
         ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
         return self._unpenalised_label(alphas) + ridge
 
+    def full_label(self, alphas: Mapping[str, float]) -> str:
+        """The name in a table: `label`, and whatever else is not the default."""
+        name = self.label(alphas) + f", {self.estimator.label}" * (not self.estimator.normalised)
+        return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.trimmed
+
+    @property
+    def trimmed(self) -> str:
+        return "" if self.trim is None else ", trimmed"
+
     def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:
         name, values = self.method.label, set(alphas.values())
         if self.method.gmm:
@@ -121,6 +130,28 @@ class Spec:
             return name
         each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
         return f"{name}, alpha = {each if len(values) > 1 else format(values.pop(), 'g')}"
+
+
+class Unstated(str):
+    """The default estimand, told apart from the same word written out."""
+
+
+def check_levels(spec: Spec, combined: bool) -> None:
+    """Refuse the options that need two groups, when the treatment has more."""
+    for refused, reason in (
+        (spec.estimand.name != "ATE", "weights every level to everyone, so its estimand is 'ATE'"),
+        (combined, "fits a model for each level, so it cannot be combined=True"),
+        (spec.trim, "has a score for each level, and so no one range to trim= on"),
+        (
+            spec.outside_scores and not spec.classifier,
+            "needs a score for each level, so its propensity_model must be a classifier",
+        ),
+    ):
+        if refused:
+            raise DataError(
+                f"reference= {reason}. For that option, keep the rows of two levels and name one "
+                "as treated=."
+            )
 
 
 def read_spec(

@@ -57,7 +57,7 @@ def _optimal(estimand: Estimand, p: Array, q: Array, data: Data) -> tuple[float,
     target = estimand.target.group
     share = data.weights * (1.0 if target is None else p if target else q)
     cuts_low, cuts_high = (group not in estimand.dispensable for group in (0, 1))
-    cost = 1 / ((p if cuts_low else 1.0) * (q if cuts_high else 1.0))
+    cost = 1 / (p**cuts_low * q**cuts_high)
     order = np.argsort(cost)
     cost, share = cost[order], share[order]
     variance = np.cumsum(share * cost) / np.cumsum(share) / np.cumsum(share)
