@@ -96,9 +96,7 @@ def coverage(runs: int) -> bool:
 
 
 def auto(runs: int) -> bool:
-    print(
-        "\n| Truth | Linear: RMSE | covers | `auto`: RMSE | covers |\n| --- | --: | --: | --: | --: |"
-    )
+    print("\n| Truth | Linear: RMSE | covers | `auto`: RMSE | covers |\n| --- |" + " --: |" * 4)
     ratios = []
     for name, outcome in (("linear", "y"), ("with a kink, a step and a product", "curved")):
         both = [

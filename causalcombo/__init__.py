@@ -15,7 +15,14 @@ from causalcombo.compliers import SceResult, SceSensitivity, sce
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
-from causalcombo.weighting import LevelsResult, NawtResult, balance_plot, balance_table, nawt
+from causalcombo.weighting import (
+    LevelsResult,
+    NawtResult,
+    NawtSensitivity,
+    balance_plot,
+    balance_table,
+    nawt,
+)
 
 __all__ = [
     "AverageResult",
@@ -28,6 +35,7 @@ __all__ = [
     "Late2rdResult",
     "LevelsResult",
     "NawtResult",
+    "NawtSensitivity",
     "PooledResult",
     "RatioResult",
     "Regime",

@@ -12,15 +12,14 @@ from causalcombo.compliers import plots
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, critical_value
-from causalcombo.report import Table, format_number
-from causalcombo.report.tables import Displayed
+from causalcombo.report import Table, Tabled, format_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SceSensitivity(Displayed):
+class SceSensitivity(Tabled):
     """The instrumental estimate under direct effects of assignment, from `SceResult.sensitivity`.
 
     It prints as text and shows as HTML in a notebook.
@@ -54,18 +53,6 @@ class SceSensitivity(Displayed):
         title = f"The effect on {self._outcome} if assignment also acts on it directly"
         rows = self._rows.rename(index="{:g}".format)
         return Table(rows, title=title, notes=self._notes, same_scale=True)
-
-    def as_text(self) -> str:
-        """Plain text with aligned columns."""
-        return self._table().as_text()
-
-    def as_html(self) -> str:
-        """HTML that needs no style sheet."""
-        return self._table().as_html()
-
-    def as_latex(self) -> str:
-        """LaTeX for a document that loads the booktabs package."""
-        return self._table().as_latex()
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the interval against the direct effect, and return the axes."""

@@ -5,7 +5,7 @@ from causalcombo.report.formats import Measured, format_number
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
-from causalcombo.report.tables import Caption, Table
+from causalcombo.report.tables import Caption, Table, Tabled
 
 __all__ = [
     "Caption",
@@ -17,6 +17,7 @@ __all__ = [
     "Result",
     "Summary",
     "Table",
+    "Tabled",
     "format_number",
     "inference_table",
     "named_fits",

@@ -78,6 +78,25 @@ class Displayed:
         return self.as_html()
 
 
+class Tabled(Displayed):
+    """Shows and exports itself as one table."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Plain text with aligned columns."""
+        return self._table().as_text()
+
+    def as_html(self) -> str:
+        """HTML that needs no style sheet."""
+        return self._table().as_html()
+
+    def as_latex(self) -> str:
+        """LaTeX for a document that loads the booktabs package."""
+        return self._table().as_latex()
+
+
 def html_block(parts: Iterable[str], notes: Iterable[str]) -> str:
     """Wrap HTML in the classes that stop a notebook from reading ``$`` as mathematics."""
     small = (f'<p style="font-size:smaller;margin:0.2em 0">{escape(note)}</p>' for note in notes)

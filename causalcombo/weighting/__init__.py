@@ -4,5 +4,6 @@ from causalcombo.weighting.api import nawt
 from causalcombo.weighting.exhibits import balance_plot, balance_table
 from causalcombo.weighting.levels.result import LevelsResult
 from causalcombo.weighting.result import NawtResult
+from causalcombo.weighting.sensitivity import NawtSensitivity
 
-__all__ = ["LevelsResult", "NawtResult", "balance_plot", "balance_table", "nawt"]
+__all__ = ["LevelsResult", "NawtResult", "NawtSensitivity", "balance_plot", "balance_table", "nawt"]

@@ -23,12 +23,20 @@ _FEWEST_ROWS = 2 * FOLDS
 
 
 def cross_fit(
-    spec: Spec, data: Data, sampling: Sampling, errors: ErrorSpec, every_arm: bool = False
+    spec: Spec,
+    data: Data,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    every_arm: bool = False,
+    split: Data | None = None,
 ) -> Data:
-    """Add what the learners predict. An arm that needs no outcome model gets one if `every_arm`."""
+    """Add what the learners predict, unless `data` has it.
+
+    An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`.
+    """
     if spec.classifier is None and spec.regressor is None:
         return data
-    folds = _Folds(spec, data, sampling, errors)
+    folds = _Folds(spec, split or data, sampling, errors)
     if spec.classifier is not None and data.scores is None:
         everyone = np.ones(len(data.t), dtype=bool)
         data = replace(data, scores=folds.predict(spec.classifier, data.x, data.t, everyone)[:, 0])

@@ -10,7 +10,16 @@ import pandas as pd
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, effective_size
-from causalcombo.report.plots import BLUE, GREY, ORANGE, PALETTE, get_axes, legend_above, literal
+from causalcombo.report.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALETTE,
+    VERMILION,
+    get_axes,
+    legend_above,
+    literal,
+)
 from causalcombo.weighting.estimands import Estimand
 from causalcombo.weighting.propensity.functions import Weighting
 
@@ -137,3 +146,34 @@ def omega(
     )
     ax.set_ylim(bottom=0)
     return legend_above(ax, 2)
+
+
+def contours(
+    ax: Axes | None,
+    x: Array,
+    y: Array,
+    bound: Array,
+    limit: Array,
+    marks: pd.DataFrame,
+    outcome: str,
+) -> Axes:
+    """A `bound` on the effect and its confidence `limit`, over a confounder's two shares."""
+    from matplotlib.ticker import PercentFormatter
+
+    ax = get_axes(ax)
+    lines = ax.contour(x, y, bound, levels=8, colors=GREY, linewidths=0.7, linestyles="-")
+    ax.clabel(lines, [level for level in lines.levels if level], fontsize=8)
+    for values, style, name in ((bound, "-", "estimate"), (limit, "--", "interval")):
+        if values.min() < 0 < values.max():
+            ax.contour(x, y, values, levels=[0.0], colors=VERMILION, linestyles=style)
+            ax.plot([], [], style, color=VERMILION, label=f"The {name} reaches zero")
+    for j, (name, point) in enumerate(marks.iterrows()):
+        style, label = "o^sDvPX"[j % 7], literal(name[0].upper() + name[1:])
+        ax.plot(*point, style, color=BLUE, label=label, clip_on=False)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1.0))
+    ax.set(
+        xlabel="Confounder's share of the weights' mean square",
+        ylabel=f"Its share of the residual variance of {literal(outcome)}",
+    )
+    return legend_above(ax, 2) if ax.get_legend_handles_labels()[0] else ax

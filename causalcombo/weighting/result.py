@@ -33,6 +33,7 @@ from causalcombo.weighting.diagnostics import (
     row_weights,
 )
 from causalcombo.weighting.propensity.gmm import JTest
+from causalcombo.weighting.sensitivity import NawtSensitivity, under_confounding
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -235,6 +236,47 @@ class NawtResult(Result[Details], HasMeans):
             [balance_table(details.spec.estimand, *each, *parts) for each in described]
         )
         return table[~table.index.duplicated()]
+
+    def sensitivity(
+        self,
+        outcome: Any = None,
+        treatment: Any = None,
+        alpha: float = 0.05,
+        *,
+        benchmark: Any = None,
+    ) -> NawtSensitivity:
+        """Bounds on the effect if a confounder was left out, and how strong one must be to matter.
+
+        Parameters
+        ----------
+        outcome, treatment : float or list of float, optional
+            The confounder's share of the outcome's residual variance, and of the weights' mean
+            square. One of them stands for both. By default, 1, 2, 5 and 10%.
+        alpha : float
+            One minus the confidence level.
+        benchmark : str, list or dict, optional
+            Covariates, for a confounder as strong as each. A dict names groups of them, as in
+            ``{"age": ["age", "agesq"]}``. The models are fitted again without each.
+
+        Returns
+        -------
+        NawtSensitivity
+            With a ``table``, a ``plot()``, the ``robustness_value`` and the ``breakdown`` value.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("e401k ~ inc + age + marr", cc.datasets.load_pension(), outcome="nettfa")
+        >>> share = fit.sensitivity().robustness_value
+        >>> bool(abs(fit.sensitivity(share).table.least.iloc[0]) < 1e-9)
+        True
+        >>> list(fit.sensitivity(benchmark="inc").table.index)
+        ['as strong as inc']
+        """
+        self._require_outcome()
+        return under_confounding(
+            self._details, self._inference, outcome, treatment, benchmark, alpha
+        )
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
         both = self.balance(terms, data=data)[["smd_before", "smd_after"]]

@@ -61,6 +61,7 @@ def goes_with_everything():
         assert copy.ratio().effect == approx(copy.means.iloc[0] / copy.means.iloc[-1])
         assert f"{first.effect:.2f}" in cc.table([copy], digits=2).as_text()
         assert "x2" in cc.balance_table(copy).as_text()
+        assert copy.sensitivity(0.1).table["least"].iloc[0] < first.effect
         for kind in set(copy._plots) - {"omega" * ("propensity_model" in options)}:
             plt.close(copy.plot(kind).figure)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -111,6 +111,22 @@ class LevelsResult(Result[Levels], HasMeans):
         (6, 8)
         """
         return pd.concat({level: fit.balance(terms, data=data) for level, fit in self.fits.items()})
+
+    def sensitivity(self, *shares: Any, **options: Any) -> NoReturn:
+        """Refuse: the bound is for one contrast, and each has its own confounders.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension().eval("plan = e401k + p401k")
+        >>> fit = cc.nawt("plan ~ inc + age", data, outcome="pira", method="cb", reference=0)
+        >>> len(fit.fits[2].sensitivity(0.02).table)  # bounds on one level's mean
+        1
+        """
+        raise DataError(
+            "sensitivity() bounds one estimate. For a level's mean, call it on one of .fits; for "
+            "a contrast, fit the rows of those two levels."
+        )
 
     def _linear_estimate(self) -> Inference:
         if not self._details.has_headline:
