@@ -73,6 +73,15 @@ def nawt_kernel() -> Iterator[Row]:
     yield Row("the same, 1,000,000 rows", beside, seconds(long, short), long / short, 12, TIMES)
 
 
+def nawt_sites() -> Iterator[Row]:
+    formula, data = wide_sample(8000)
+    data["site"] = np.arange(len(data)) % 200
+    ours = partial(cc.nawt, f"{formula} + C(site)", data, outcome="y", cluster="site")
+    own, plain = alternate(ours, partial(ours, cov_type="HC0"), 3)
+    job = "`nawt` with HC3, 8,000 rows, 200 site dummies, clustered by site"
+    yield Row(job, "itself with HC0", seconds(own, plain), own / plain, 3, TIMES)
+
+
 def nawt_bootstrap() -> Iterator[Row]:
     import statspai
 
@@ -181,6 +190,7 @@ JOBS = [
     nawt_small,
     nawt_large,
     nawt_kernel,
+    nawt_sites,
     nawt_bootstrap,
     sce,
     sce_blocks,

@@ -10,13 +10,15 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
 from causalcombo.engine.regression import MAX_LEVERAGE
 from causalcombo.inference.estimate import Blocks, Estimate, Index
+
+_LEAST_SKETCH = 12
 
 
 @dataclass(frozen=True)
@@ -140,20 +142,46 @@ class System:
         return _inflate(residuals, leverage.transpose(2, 0, 1), self._stages)
 
     def _inflated_scores(self, members: Array) -> Array:
+        """As for single rows, the solve is only as large as the span of the cluster's own rows."""
         weights = self._weights[members]
-        x = [block[members] for block in self._x]
+        x, bases = zip(*(_factor(block[members]) for block in self._x), strict=True)
+        edges = [0, *accumulate(block.shape[2] for block in x)]
+        places = [slice(*pair) for pair in pairwise(edges)]
         scores = np.hstack(
             [
                 np.einsum("gi,gik->gk", weights * r[members], block)
                 for r, block in zip(self._residuals, x, strict=True)
             ]
         )
-        scores -= np.outer(weights.sum(axis=1), self._pull)
-        own = np.zeros((len(members), self.size, self.size))
+        own, bread = np.zeros((2, len(members), edges[-1], edges[-1]))
         for (b, c), slope in self._slopes.items():
             scaled = x[b] * (weights * slope[members])[..., None]
-            own[:, self._blocks[b], self._blocks[c]] = -scaled.transpose(0, 2, 1) @ x[c]
-        return _inflate(scores, own @ self._bread, self._wide_stages)
+            own[:, places[b], places[c]] = -scaled.transpose(0, 2, 1) @ x[c]
+        for c, d in product(range(len(x)), repeat=2):
+            if (part := self._bread[self._blocks[c], self._blocks[d]]).any():
+                part = part if bases[c] is None else bases[c] @ part
+                part = part if bases[d] is None else part @ bases[d].transpose(0, 2, 1)
+                bread[:, places[c], places[d]] = part
+        stages = [slice(edges[stage.start], edges[stage.stop]) for stage in self._stages]
+        solved = _inflate(scores, own @ bread, stages)
+        wide = [
+            solved[:, place] if basis is None else np.einsum("gr,grk->gk", solved[:, place], basis)
+            for place, basis in zip(places, bases, strict=True)
+        ]
+        return np.hstack(wide) - np.outer(weights.sum(axis=1), self._pull)
+
+
+def _factor(x: Array) -> tuple[Array, Array | None]:
+    """Write each cluster's rows as few coordinates times a basis; None if `x` is narrowest."""
+    count, size, width = x.shape
+    if (rank := min(size, width) // 4) >= _LEAST_SKETCH:
+        # Dummies for the clusters make x wide, yet leave each cluster's own rows of low rank.
+        sketch = np.random.default_rng(0).standard_normal((rank, size)) @ x
+        basis = np.linalg.qr(sketch.transpose(0, 2, 1))[0]
+        coordinates, basis = x @ basis, basis.transpose(0, 2, 1)
+        if np.abs(coordinates @ basis - x).max() <= 1e-10 * np.abs(x).max():
+            return coordinates, basis
+    return (np.broadcast_to(np.eye(size), (count, size, size)), x) if size < width else (x, None)
 
 
 def _inflate(scores: Array, leverage: Array, stages: list[slice]) -> Array:

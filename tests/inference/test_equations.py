@@ -43,6 +43,19 @@ def test_leaving_a_cluster_out_of_a_regression_is_exact():
     assert found.df == approx((changes**2).sum(axis=0) ** 2 / (changes**4).sum(axis=0))
 
 
+@pytest.mark.parametrize(("size", "rank"), [(5, 60), (50, 4), (50, 60), (70, 60)])
+def test_it_stays_exact_for_wide_clusters_of_any_rank(size, rank):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(40), size)
+    x = np.vstack(rng.normal(size=(40, size, rank)) @ rng.normal(size=(40, rank, 60)))
+    y, ones = rng.normal(size=len(x)), np.ones(len(x))
+    system, fit = regression(x, y, ones)
+    found = np.zeros((40, 60))
+    for codes, values in system.estimate(range(60), fit.params, np.eye(60)).leave_out(groups):
+        found[codes] = values
+    for g in (0, 39):
+        assert found[g] == approx(fit.params - sm.OLS(y[groups != g], x[groups != g]).fit().params)
+
+
 @pytest.mark.parametrize("clusters", [None, GROUPS])
 def test_stacked_leave_one_out_equals_dense_algebra(clusters):
     rng = np.random.default_rng(2)
