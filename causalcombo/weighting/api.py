@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def nawt(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> NawtResult | LevelsResult:
+) -> NawtResult:
     """Estimate an effect by inverse probability weighting, with scores fitted for the estimand.
 
     The logit propensity score p solves ``sum w (t - p) omega(p) x = 0``, where omega stresses the
@@ -221,7 +221,10 @@ def nawt(
         design = replace(design, notes=[*design.notes, note])
     sampling = read_sampling(spec, arrays, design)
     if reference is not None:
-        return _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
+        # As with by=, the annotation is that of the plain call, so that typed callers need no cast.
+        return cast(
+            Any, _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
+        )
     fit = fit_or_refuse(spec, arrays, design, sampling, errors)
     diagnostics = diagnose(fit, design, sampling)
     inference = _nothing(sampling)

@@ -152,8 +152,8 @@ def under_confounding(
     )
     meaning = (
         "outcome is a confounder's share of the outcome's residual variance, and treatment its "
-        "share of the weights' mean square. least and most are the worst cases, and lower and upper "
-        "add their sampling error."
+        "share of the weights' mean square. least and most are the worst cases, and lower and "
+        "upper add their sampling error."
     )
     name = details.names["outcome"]
     return NawtSensitivity(value, breakdown, rows, tuple(named), bounds, name, (meaning, finding))

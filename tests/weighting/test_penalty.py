@@ -88,6 +88,17 @@ def test_groups_that_do_not_overlap_warn(study):
     assert any("No control row is like the treated rows with apart" in str(w) for w in caught)
 
 
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+def test_a_target_far_out_of_reach_still_has_a_solution():
+    rng = np.random.default_rng(0)
+    data = (
+        pd.DataFrame(rng.exponential(size=(4000, 6))).add_prefix("x").assign(t=np.arange(4000) < 40)
+    )
+    data.iloc[:40, :6] /= 5
+    weights = cc.nawt("t ~ .", data, estimand="ATE", **KERNEL).weights
+    assert weights.groupby(data["t"]).sum().to_numpy() == approx(4000)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

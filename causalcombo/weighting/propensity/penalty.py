@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.index import Logit, Loss, fit_index, fit_index_batch
-from causalcombo.engine.linalg import Array, Gram, Whitening, effective_size, row_blocks, whiten
+from causalcombo.engine.index import Logit, Loss
+from causalcombo.engine.linalg import Array, Whitening, cross, effective_size, row_blocks, whiten
 from causalcombo.errors import EstimationError
 from causalcombo.weighting.propensity.kernel import nystrom, target_whitening
 from causalcombo.weighting.propensity.overlap import Overlap
 
 # Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
 _LINEAR_SHARE = 0.01
-# A level that cannot be balanced has a huge coefficient, which a trust region takes long to reach.
-MOST_STEPS = 200
+_MOST_STEPS = 500
+# A longer multiple of the step can take every weight to zero, and the curvature with them.
+_LONGEST = 4.0
+# Newton's method converges quadratically, so a step that gains this little leaves no error.
+_NO_GAIN = 1e-12
 
 
 def penalised(
@@ -54,8 +57,29 @@ def penalised(
 def climb_concave(
     loss: Loss, z: Array, t: Array, weights: Array, start: Array, ridge: Array
 ) -> Array | None:
-    """The one maximum of a concave loss with a ridge, by the quick solver if it gets there."""
-    betas, converged = fit_index_batch(
-        loss, Gram(z), t, weights[None], start, ridge=ridge, tolerance=1e-4, max_steps=MOST_STEPS
-    )
-    return betas[0] if converged[0] else fit_index(loss, z, t, weights, betas[0], ridge)
+    """The one maximum of a concave loss with a ridge, by Newton steps with a line search.
+
+    What cannot be balanced has a huge coefficient, which a trust region takes long to reach.
+    """
+    share, beta = weights / weights.sum(), start
+    for _ in range(_MOST_STEPS):
+        index = z @ beta
+        score, curvature = loss.derivatives(index, t)
+        gradient = (share * score) @ z - ridge * beta
+        information = np.diag(ridge) - cross(z, share * curvature, z)
+        try:
+            step = np.linalg.solve(information, gradient)
+        except np.linalg.LinAlgError:
+            return None
+        if (gain := gradient @ step) < _NO_GAIN:
+            return beta + step if gain > -_NO_GAIN else None
+        change, low, length, high = z @ step, 0.0, 1.0, np.inf
+        for _ in range(_MOST_STEPS):
+            slope = (share * loss.derivatives(index + length * change, t)[0]) @ change
+            slope -= (ridge * (beta + length * step)) @ step
+            if abs(slope) < gain / 20 or (slope > 0 and length >= _LONGEST):
+                break
+            low, high = (length, high) if slope > 0 else (low, length)
+            length = min(2 * length, (low + high) / 2)
+        beta = beta + length * step
+    return None
