@@ -48,6 +48,8 @@ class Estimate:
         Whether `leave_out` needs no check against refits.
     merged
         How many batches of draws `refit` takes at once, if its overhead outweighs the cache.
+    checked
+        The reported values whose steps are checked; by default the headline's.
     tolerance
         The factor by which refits must show that step's error to be off, before they replace it.
     covariates
@@ -68,6 +70,7 @@ class Estimate:
     exact: bool = False
     covariates: Callable[[], Array] | None = None
     blame: Callable[[Array], str] = _rare_level
+    checked: Sequence[int] = (0,)
     tolerance: float = 1.25
     merged: int = 1
 

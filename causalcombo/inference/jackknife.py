@@ -43,8 +43,12 @@ def leave_one_out(
             units = units[stepped[units] ** 2 > _HEAVY * (stepped @ stepped)]
         exact = refit(units)
     else:
-        plain = influence[:, 0] if clusters is None else np.bincount(clusters, influence[:, 0])
-        units, exact = _check(stepped, plain, refit, estimate.tolerance)
+        units, exact = np.empty(0, dtype=np.intp), np.empty((0, width))
+        for j in estimate.checked:
+            plain = influence[:, j] if clusters is None else np.bincount(clusters, influence[:, j])
+            more, values = _check(found.units[:, j], plain, refit, j, estimate.tolerance)
+            if len(more):
+                units, exact = np.r_[units, more], np.vstack([exact, values])
     return (
         accumulate(partial(_replaced, blocks, len(stepped), units, exact)) if len(units) else found
     )
@@ -88,7 +92,9 @@ class _Refitter:
         return values[0] - values[1:]
 
 
-def _check(stepped: Array, plain: Array, refit: _Refitter, tolerance: float) -> tuple[Array, Array]:
+def _check(
+    stepped: Array, plain: Array, refit: _Refitter, column: int, tolerance: float
+) -> tuple[Array, Array]:
     """Refit the units that one step inflates most; give them only if that step was misleading.
 
     Under a loss that is not concave a row's leverage can be near one, and one step then goes
@@ -109,7 +115,7 @@ def _check(stepped: Array, plain: Array, refit: _Refitter, tolerance: float) -> 
     while count < len(order) and unchecked > total * _UNCHECKED:
         units = order[count : count + max(_REFITS_AT_A_TIME, count)]
         parts.append(refit(units))
-        total += np.nansum((parts[-1][:, 0] / scale) ** 2 - squares[units])
+        total += np.nansum((parts[-1][:, column] / scale) ** 2 - squares[units])
         unchecked, count = unchecked - excess[units].sum(), count + len(units)
     if tolerance**-2 < total / before < tolerance**2:
         return nothing, nothing

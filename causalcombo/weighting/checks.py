@@ -63,6 +63,16 @@ def _check_scores(spec: Spec, t: Array, scores: Array) -> None:
                 f"In the {arm.name} group, scores of 0 or 1 from propensity_model give {finding}. "
                 f"{remedy}, or method='kernel' in its place."
             )
+    for group in {0, 1} - set(spec.estimand.dispensable):
+        own = t == group
+        # A forest gives a few such scores by chance, and so few cannot move the estimate far.
+        if (count := int((scores[own] == group).sum())) > 0.01 * own.sum():
+            name = spec.estimand.groups[group]
+            raise EstimationError(
+                f"propensity_model gives {count:,} {name} rows a score of exactly {group}, so they "
+                f"have no counterpart and the {spec.estimand.name} is not identified there. Drop "
+                "them with trim=(0.01, 0.99), or use smoother scores."
+            )
 
 
 def _explain(failure: EstimationError, spec: Spec, data: Data, design: Design) -> str:

@@ -120,7 +120,8 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
                 "unweighted column in common. Fit all on the same complete rows."
             )
         weights = np.nan_to_num(own.rows.expand(own.sampling_weights * own.weights)[kept])
-        stages[str(name)] = (weights * t if contrast else sampling, weights * (1 - t))
+        everyone = np.nan_to_num(own.rows.expand(own.sampling_weights)[kept])
+        stages[str(name)] = (weights * t if contrast else everyone, weights * (1 - t))
     targets = {fit._details.spec.estimand.target.group for fit in named.values()}
     kind = "first" if targets == {1} else "second" if targets == {0} else "mean"
     if choose("standardiser", standardiser, ("target", "pooled")) == "pooled":

@@ -14,6 +14,7 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.errors import EstimationError
 from causalcombo.inference import Sampling
 from causalcombo.weighting.crossfit import cross_fit
 from causalcombo.weighting.details import Details
@@ -77,12 +78,19 @@ def _squared_residuals(fit: Fit) -> Array:
         rows = data.seen(arm)
         y, weights = data.y[rows], data.weights[rows]
         if arm.name in data.predicted:
-            predicted = data.predicted[arm.name][rows]
+            squares[rows] = (y - data.predicted[arm.name][rows]) ** 2
         else:
             x = (data.x if data.x_outcome is None else data.x_outcome)[rows]
-            model = Regression(fit.spec.family, x[:, independent_columns(x, weights)], y, weights)
-            predicted = model.predict(weights[None])[0]
-        squares[rows] = (y - predicted) ** 2
+            x = x[:, independent_columns(x, weights)]
+            if (free := len(y) - x.shape[1]) < 1:
+                raise EstimationError(
+                    f"The {len(y):,} {arm.name} rows are fitted exactly by {x.shape[1]:,} columns, "
+                    "so the outcome's residual variance is unknown. Use fewer terms, or a learner "
+                    "as outcome_model."
+                )
+            predicted = Regression(fit.spec.family, x, y, weights).predict(weights[None])[0]
+            # Residuals in the sample are too small, which would make a finding look robust.
+            squares[rows] = (y - predicted) ** 2 * len(y) / free
     return squares
 
 

@@ -20,6 +20,7 @@ from causalcombo.weighting.spec import Spec
 
 FOLDS = 5
 _FEWEST_ROWS = 2 * FOLDS
+_MOST_STRANDED = 0.1
 
 
 def cross_fit(
@@ -37,6 +38,8 @@ def cross_fit(
     if spec.classifier is None and spec.regressor is None:
         return data
     folds = _Folds(spec, split or data, sampling, errors)
+    if sampling.clusters:
+        _check_cluster_terms(spec, data, folds)
     if spec.classifier is not None and data.scores is None:
         everyone = np.ones(len(data.t), dtype=bool)
         data = replace(data, scores=folds.predict(spec.classifier, data.x, data.t, everyone)[:, 0])
@@ -46,6 +49,27 @@ def cross_fit(
         found = {arm.name: _outcomes(spec.regressor, arm, data, folds) for arm in new}
         data = replace(data, predicted={**data.predicted, **found})
     return data
+
+
+def _check_cluster_terms(spec: Spec, data: Data, folds: _Folds) -> None:
+    """Refuse dummies for the clusters where only a learner would adjust for them: it cannot."""
+    in_scores = folds.stranded(data.x) > _MOST_STRANDED
+    if spec.classifier is not None and in_scores:
+        learner = spec.classifier
+    elif (
+        spec.regressor is None or data.x_outcome is None or (in_scores and not spec.outside_scores)
+    ):
+        return
+    elif folds.stranded(data.x_outcome) > _MOST_STRANDED:
+        learner = spec.regressor
+    else:
+        return
+    raise EstimationError(
+        f"The terms of {learner.argument} mark out single clusters, as dummies for them do. Folds "
+        "keep clusters whole, so the learner never sees the cluster that it predicts for, and "
+        "cannot adjust for it. Put those terms in the formula of a fitted propensity, without "
+        "propensity_model."
+    )
 
 
 def _outcomes(learner: Learner, arm: Arm, data: Data, folds: _Folds) -> Array:
@@ -87,6 +111,15 @@ class _Folds:
                 raise EstimationError(
                     f"The {name} group has {size}, too few to cross-fit. Leave the learner out."
                 )
+
+    def stranded(self, x: Array) -> float:
+        """The share of rows that stand out in a column which is constant in the other folds."""
+        count = 0
+        for fold in np.unique(self._folds):
+            known = x[self._folds != fold]
+            flat = np.ptp(known, axis=0) == 0
+            count += int((x[self._folds == fold][:, flat] != known[0, flat]).any(axis=1).sum())
+        return count / len(x)
 
     def predict(self, learner: Learner, x: Array, y: Array, rows: Array) -> Array:
         """Learn from `rows`, and predict each row from the other folds."""

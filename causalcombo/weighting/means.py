@@ -16,7 +16,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.inference import Equation
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import Arm, Tilt
-from causalcombo.weighting.outcome.regression import Regression, determined
+from causalcombo.weighting.outcome.regression import FAMILIES, Regression, determined
 from causalcombo.weighting.propensity.overlap import Overlap
 from causalcombo.weighting.spec import Spec
 
@@ -64,7 +64,9 @@ class ArmMean:
             x = determined(x, data.weights, fitted)
         else:
             raise NoRegression(arm, needed & ~columns)
-        self.regression = Regression(spec.family, x, data.y, data.weights * fitted)
+        # Without any event, a link would stop a hair from zero where least squares is exact.
+        family = spec.family if np.ptp(data.y[fitted]) else FAMILIES["linear"]
+        self.regression = Regression(family, x, data.y, data.weights * fitted)
 
     def _rows(self, tilt: Tilt, free: Array) -> Array:
         """The rows to which `tilt` gives weight, when those outside `free` have p equal to t."""

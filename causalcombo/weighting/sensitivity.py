@@ -195,10 +195,11 @@ def _read_benchmarks(benchmark: Any, details: Details) -> dict[str, list[str]]:
         return list(value) if pd.api.types.is_list_like(value) else [value]
 
     groups = benchmark if isinstance(benchmark, Mapping) else {str(n): n for n in names(benchmark)}
-    known = list(dict.fromkeys(n for e in details.encoders.values() for n in e.variables))
+    # A covariate that the outcome model leaves out would seem to explain none of the outcome.
+    known = details.encoders.get("outcome", details.encoders["propensity"]).variables
     for name in (n for group in groups.values() for n in names(group) if n not in known):
         raise DataError(
-            f"benchmark takes columns among the covariates ({listing(known)}), and {name!r:.60} is "
-            f"not one.{suggestion(str(name), known)}"
+            f"benchmark takes columns among the covariates of the outcome ({listing(known)}), and "
+            f"{name!r:.60} is not one.{suggestion(str(name), known)}"
         )
     return {f"as strong as {label}": names(group) for label, group in groups.items()}

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from pytest import approx
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -25,9 +26,14 @@ def test_the_bounds_are_doublemls(estimand):
     options = {"outcome": "nettfa", "estimator": "aipw", "estimand": estimand}
     fit = cc.nawt("e401k ~ inc + age + marr", data, propensity_model=scores, **options)
     found = fit.sensitivity(0.04, 0.03)
-    assert [*found.table.iloc[0][["least", "most"]], found.robustness_value] == approx(
-        DOUBLE_ML[estimand], abs=1e-5
-    )
+    least, most, value = DOUBLE_ML[estimand]
+    # DoubleML takes predictions to be out of sample, so it allows for no degrees of freedom.
+    groups = [smf.ols("nettfa ~ inc + age + marr", rows).fit() for _, rows in data.groupby("e401k")]
+    factor = np.sqrt(sum(g.nobs * g.scale for g in groups) / sum(g.ssr for g in groups))
+    bias = np.array([least - most, most - least]) / 2 * factor
+    assert list(found.table.iloc[0][["least", "most"]]) == approx((least + most) / 2 + bias)
+    ours = found.robustness_value
+    assert factor * ours / np.sqrt(1 - ours) == approx(value / np.sqrt(1 - value), abs=1e-5)
 
 
 def test_the_special_shares_do_what_they_say(study):

@@ -104,6 +104,7 @@ def estimate_levels(
         refit=partial(_refit, fits, matrix),
         keys=lambda: data.keys,
         reported=None,
+        checked=range(len(levels) - 1, len(names)),
         tolerance=min(part.tolerance for part in parts),
     )
 
