@@ -62,12 +62,19 @@ def climb_concave(
     What cannot be balanced has a huge coefficient, which a trust region takes long to reach.
     """
     share, beta = weights / weights.sum(), start
+    information, length = np.empty(0), 0.0
     for _ in range(_MOST_STEPS):
         index = z @ beta
         score, curvature = loss.derivatives(index, t)
         gradient = (share * score) @ z - ridge * beta
-        information = np.diag(ridge) - cross(z, share * curvature, z)
         try:
+            # After a whole step the last curvature is good enough to finish with, and is free.
+            if (
+                length == 1
+                and gradient @ (step := np.linalg.solve(information, gradient)) < _NO_GAIN
+            ):
+                return beta + step
+            information = np.diag(ridge) - cross(z, share * curvature, z)
             step = np.linalg.solve(information, gradient)
         except np.linalg.LinAlgError:
             return None
