@@ -5,8 +5,11 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, TypeVar
+
+import cloudpickle
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -76,5 +79,11 @@ def _stream(
         pool = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:
         # Some backends, multiprocessing among them, hand results back only all at once.
+        # That one also sends work by plain pickle, which cannot carry a user's lambda.
         pool = Parallel(n_jobs=n_jobs)
+        function = partial(_unpack_and_call, cloudpickle.dumps(function))
     yield from pool(delayed(function)(task) for task in tasks)
+
+
+def _unpack_and_call(packed: bytes, task: Any) -> Any:
+    return cloudpickle.loads(packed)(task)

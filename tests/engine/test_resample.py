@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import causalcombo as cc
 from causalcombo.engine import parallel
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.resample import Resampler, draw_statistic
@@ -87,6 +88,15 @@ def test_any_number_of_jobs_gives_the_same_numbers_and_no_global_state_moves():
         assert numbers(n_jobs=1) == expected
     assert numbers(seed=1) != approx(expected, rel=1e-6)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
+
+
+def test_a_lambda_reaches_the_workers_of_the_multiprocessing_backend():
+    trial = cc.datasets.simulate_noncompliance(300)
+    options = {"candidates": ["all", lambda y, d, z, x, weights: y[d == 1].mean()], "n_boot": 50}
+    expected = cc.sce("y ~ x1 + [d ~ z]", trial, **options).candidates
+    with joblib.parallel_config(backend="multiprocessing"):
+        found = cc.sce("y ~ x1 + [d ~ z]", trial, n_jobs=2, **options).candidates
+    assert list(found["se"]) == approx(list(expected["se"]), rel=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
