@@ -158,10 +158,16 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
         where = "the outcome samples"
         lacking = ~independent_columns(np.vstack([sample.x for sample in data.outcomes]))
     if lacking.any():
+        # Without the term, the other samples would no longer be narrowed to such a target.
+        narrow = strict and short[0] is data.target
+        remedy = (
+            "Keep only the rows that are like the target's in every sample, then remove the term."
+            if narrow
+            else "Remove that term, or use more rows."
+        )
         raise EstimationError(
             f"In {where}, {encoder.names[int(lacking.argmax())]!r} is constant or collinear with "
-            "earlier terms, so the regimes cannot be compared along it. Remove that term, or use "
-            "more rows."
+            f"earlier terms, so the regimes cannot be compared along it. {remedy}"
         )
 
 

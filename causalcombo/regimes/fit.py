@@ -52,7 +52,7 @@ class Fit:
         headline, values = self.headline, self._values(self.headline.effect, self.curve.curve.coef)
         shares = self.by_share().items()
         outside = [slope * self.pool.data[label].share_variance ** 0.5 for label, slope in shares]
-        outside.append(self.scale * headline.allowance**0.5 * np.eye(1, len(values))[0])
+        outside.append(self.scale * headline.doubt * np.eye(1, len(values))[0])
         return Estimate(
             [*self.names, *(f"curve {j}" for j in range(len(values) - len(self.names)))],
             values,

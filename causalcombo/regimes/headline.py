@@ -58,6 +58,11 @@ class Headline:
         return _ratio(self.signs, self.sums.value)[1]
 
     @property
+    def doubt(self) -> float:
+        """The root of the `allowance`, signed as the change of sign moves the LATE."""
+        return float(np.copysign(self.allowance**0.5, self.gradient[2:] @ self.sums.value[2:]))
+
+    @property
     def strength(self) -> float:
         """The squared t statistic of the gap, which plays the part of a first-stage F."""
         exact = self.gap_variance < 1e-12 * self.gap**2

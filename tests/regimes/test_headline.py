@@ -84,6 +84,30 @@ def test_a_change_of_sign_that_is_not_clear_is_allowed_for():
         assert other.effect == fits[seed].effect and other.se == approx(fits[seed].se, rel=0.2)
 
 
+def test_the_doubt_of_the_sign_turns_with_the_outcome():
+    rng, design, doubted = np.random.default_rng(0), SIGNS["minority"], 0
+    for _ in range(6):
+        data = design.people[0](rng, 4000).assign(z=np.arange(4000) % 2)
+        data["d"] = rng.random(4000) < np.where(data.z, design.uptakes[0](data), 0.3)
+        data["y"] = data.x1 + design.effect(data) * data.d + rng.normal(size=4000)
+        regimes = [cc.Regime(data[data.z == z], uptake=data[data.z == z]) for z in (1, 0)]
+        up, down = (
+            cc.late_2rd(f"{y} ~ x1 + x2", *regimes, treatment="d", **QUICK) for y in ("y", "I(-y)")
+        )
+        doubted += up.se**2 > 1.05 * (up.influence.LATE**2).sum()
+        assert cc.joint([up, down]).cov_params().iloc[0, 1] == approx(-(up.se**2))
+    assert doubted
+
+
+def test_a_target_with_one_value_is_told_to_narrow_the_samples():
+    design = TARGETS["dummies, 1,000 rows"]
+    narrow = replace(design, target=lambda rng, n: design.target(rng, n).assign(x1=1))
+    with pytest.raises(
+        cc.EstimationError, match=r"In target, 'x1' is constant.*Keep only the rows"
+    ):
+        narrow.fit(0, **QUICK)
+
+
 def test_a_gap_of_one_sign_gives_what_the_stated_design_does():
     design = replace(SIGNS["one sign, half the gap"], n=3000)
     for seed in range(8):
