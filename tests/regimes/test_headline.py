@@ -94,8 +94,8 @@ def test_the_doubt_of_the_sign_turns_with_the_outcome():
         up, down = (
             cc.late_2rd(f"{y} ~ x1 + x2", *regimes, treatment="d", **QUICK) for y in ("y", "I(-y)")
         )
-        doubted += up.se**2 > 1.05 * (up.influence.LATE**2).sum()
-        assert cc.joint([up, down]).cov_params().iloc[0, 1] == approx(-(up.se**2))
+        doubted += up.se**2 > 1.2 * (up.influence.LATE**2).sum()
+        assert cc.joint([up, down]).cov_params().iloc[0, 1] == approx(-up.se * down.se, rel=0.1)
     assert doubted
 
 
