@@ -203,7 +203,7 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
     )
     core = Core(
         reported,
-        sum(map(len, fitted.pool.data.samples)),
+        sum(len(sample) for sample in fitted.pool.data.samples if sample.drawn),
         spec.errors.cov_type,
         design.names["outcome"],
         f"{spec.method}, {spec.basis}",

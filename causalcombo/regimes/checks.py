@@ -52,7 +52,7 @@ def check_width(basis: str, count: int) -> None:
 def check_samples(data: Data, design: Design, basis: str, stated: str | None) -> None:
     """Refuse samples that contradict the `stated` design, or cannot give an honest estimate."""
     _check_uptake(data, stated)
-    for sample in data.everything:
+    for sample in data.drawn:
         if data.n_units(sample) < 2:
             unit = "row" if len(sample) == 1 else "cluster"
             raise DataError(

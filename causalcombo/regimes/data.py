@@ -35,6 +35,8 @@ class Sample:
     d: Array | None = None
     share: float | None = None  # given when the sample holds treated people only
     share_n: float | None = None
+    # False for a share that came alone. One made-up treated row carries it through the sums.
+    drawn: bool = True
 
     def __len__(self) -> int:
         return len(self.x)
@@ -87,6 +89,11 @@ class Data:
     def everything(self) -> tuple[Sample, ...]:
         """All samples, the target last."""
         return self.samples if self.target is None else (*self.samples, self.target)
+
+    @property
+    def drawn(self) -> tuple[Sample, ...]:
+        """The samples whose rows the user gave. They come first, and make up `sampling`."""
+        return tuple(sample for sample in self.everything if sample.drawn)
 
     @cached_property
     def unstratified(self) -> Sampling:
@@ -163,7 +170,7 @@ def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -
             return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
         return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
     if regime.treated is None:
-        if count := _count(outcomes, treatment, 1):
+        if regime.share is None and (count := _count(outcomes, treatment, 1)):
             raise DataError(
                 f"{name} has neither treated= nor uptake=, which says that nobody was treated, "
                 f"but {treatment!r} is 1 in {rows_text(count)} of its outcomes. Pass uptake=."
@@ -264,7 +271,7 @@ def read_data(
     scope: Scope,
     check_width: Callable[[int], None],
 ) -> tuple[Design, Data]:
-    """Encode all samples alike. The data's samples are in the order of the design's."""
+    """Encode all samples alike. The data's drawn samples are in the order of the design's."""
     if formula.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
     given = {"weights": weights, "cluster": cluster, "strata": strata}
@@ -317,7 +324,20 @@ def read_data(
     _check_linked_strata(design, parts)
     sampling = Sampling.of(design, [part.label for part in parts])
     target_sample = None if target is None else samples.pop()
+    for name, sign, regime in zip(("regime1", "regime0"), (1, -1), regimes, strict=True):
+        if regime.share is not None and regime.treated is None:
+            samples.append(_share_alone(name, sign, regime, design))
     return design, Data(tuple(samples), target_sample, sampling)
+
+
+def _share_alone(name: str, sign: int, regime: Regime, design: Design) -> Sample:
+    if len(design.encoders["covariates"].names) > 1:
+        raise DataError(
+            f"With covariates in the formula, the share= of {name} needs treated=, the covariates "
+            "of a sample of treated people. A share alone is enough for 'y ~ 1'."
+        )
+    one, share, size = np.ones(1), regime.share, regime.share_n
+    return Sample(f"{name}.share", sign, one[None], one, None, one, share, size, drawn=False)
 
 
 def _check_linked_strata(design: Design, parts: list[_Part]) -> None:

@@ -157,6 +157,7 @@ def _describe_samples(pool: Pool) -> pd.DataFrame:
     effective = [round(pool.effective_size(sample)) for sample in samples]
     if effective != table.rows.tolist():
         table["effective rows"] = effective
+    table.loc[[sample.label for sample in samples if not sample.drawn]] = 0
     table["share treated"] = [_share_treated(sample) for sample in samples]
     return table
 
@@ -211,7 +212,7 @@ def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
     """Compare each separate treatment sample with the outcome sample of its regime."""
     warnings = []
     for sample in data.samples:
-        if sample.y is not None or sample.d is None:
+        if sample.y is not None or sample.d is None or not sample.drawn:
             continue
         everyone = data.outcomes_of(sample)
         if sample.share is None and sample.d.all():

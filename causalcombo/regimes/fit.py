@@ -116,7 +116,7 @@ def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> 
     share, size = sample.share, sample.share_n
     if rng is not None and share is not None and size is not None and np.isfinite(size):
         share = rng.binomial(int(size), share) / size
-    return replace(sample, weights=sample.weights * counts, share=share)
+    return replace(sample, weights=sample.weights * (counts if sample.drawn else 1), share=share)
 
 
 def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:

@@ -38,7 +38,7 @@ def _is_code(column: Array) -> bool:
 
 def row_keys(data: Data) -> list[Array]:
     """Return one key that ranks the rows of all samples end to end."""
-    return [np.concatenate([_ranks(s) + data.rows_of(s).start for s in data.everything])]
+    return [np.concatenate([_ranks(s) + data.rows_of(s).start for s in data.drawn])]
 
 
 def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
@@ -49,8 +49,11 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
         order = canonical_order(keys, clusters)
         fold_of_cluster = np.zeros(data.sampling.n_units(clusters), dtype=np.int8)
         fold_of_cluster[order] = rng.permutation(len(order)) % N_FOLDS
-    folds, probes = {}, []
-    for sample in data.everything:
+    folds: dict[str, tuple[Array, ...]] = {
+        s.label: tuple(np.array_split(np.arange(1), N_FOLDS)) for s in data.samples if not s.drawn
+    }
+    probes = []
+    for sample in data.drawn:
         order = np.argsort(keys[0][data.rows_of(sample)])
         if clusters is None:
             fold = np.empty(len(sample), dtype=np.int8)

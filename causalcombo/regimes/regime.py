@@ -26,7 +26,8 @@ class Regime:
     treated : DataFrame, optional
         The covariates of a sample of the people who were treated.
     share : float, optional
-        The share of the regime's population that was treated, in (0, 1].
+        The share of the regime's population that was treated, in (0, 1]. For a formula without
+        covariates it needs no `treated`.
     share_n : int or math.inf, optional
         The size of the independent sample from which `share` was estimated, or ``math.inf`` if
         the share is exact. Without it the share is taken as exact, with a warning where that
@@ -68,8 +69,6 @@ class Regime:
             raise DataError(
                 "treated= needs share=, the share of the regime's population that was treated."
             )
-        if self.share is not None and self.treated is None:
-            raise DataError("share= needs treated=, the covariates of a sample of treated people.")
         if self.share_n is not None:
             if self.share is None:
                 raise DataError("share_n= is the sample size behind share=, which is not given.")

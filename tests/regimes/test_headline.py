@@ -113,3 +113,25 @@ def test_a_gap_of_one_sign_gives_what_the_stated_design_does():
     for seed in range(8):
         free, stated = (design.fit(seed, design=d, **QUICK) for d in (None, "one-experiment"))
         assert free.tidy().equals(stated.tidy())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cov_type": "HC3", "cluster": "g"}, {"weights": "w", "strata": "s"}, {"method": "dwls"}],
+)
+def test_a_share_alone_does_what_treated_rows_do_without_covariates(data, regimes, options):
+    def change(frame):
+        return frame.assign(g=frame.index % 50, w=1 + frame.index % 3, s=frame.index % 2)
+
+    pair = regimes(data, change=change, share_n=500)
+    alone = [cc.Regime(r.outcomes, share=r.share, share_n=500) for r in pair]
+    full = cc.late_2rd("y ~ 1", *pair, **options)
+    for given in (alone, [alone[0], pair[1]]):
+        fit = cc.late_2rd("y ~ 1", *given, **options)
+        assert (fit.effect, fit.se) == approx((full.effect, full.se))
+        assert fit.nobs == len(fit.influence) == 1200 * (3 - (given is alone))
+        assert "regime1.share" in str(fit.summary())
+    drawn = cc.late_2rd("y ~ 1", *alone, **options | {"cov_type": "bootstrap", "n_boot": 100})
+    assert drawn.se == approx(full.se, rel=0.25)
+    with pytest.raises(cc.DataError, match="share= of regime1 needs treated="):
+        cc.late_2rd("y ~ x1", *alone)

@@ -32,7 +32,6 @@ def fit(data, regimes):
         ({"treated": True}, "takes a frame"),
         ({"treated": "frame"}, "takes a frame"),
         ({"treated": {}}, "needs share="),
-        ({"share": 0.3}, "needs treated="),
         ({"treated": {}, "share": 31}, r"share must be a number in \(0, 1\]"),
         ({"treated": {}, "share": 0}, r"share must be a number in \(0, 1\]"),
         ({"treated": {}, "share": 0.3, "share_n": 0.5}, "share_n must be a whole number"),
