@@ -170,6 +170,14 @@ def scaling() -> Iterator[Row]:
         yield Row(job, beside, seconds(large, small), large / small, 12, TIMES)
 
 
+def late_predict() -> Iterator[Row]:
+    fit = two_regimes(250_000)
+    rows = cc.datasets.simulate_two_regimes(100, n_covariates=5, n_test=1_000_000).test
+    own, peer = alternate(partial(fit().predict, rows), fit, 3)
+    job, beside = "`late_2rd` `predict`, 1,000,000 rows", "a fit on as many rows"
+    yield Row(job, beside, seconds(own, peer), own / peer, 1, TIMES)
+
+
 def late_memory() -> Iterator[Row]:
     peak = peak_bytes(two_regimes(2_500_000))
     yield Row("`late_2rd`, 10 million rows in all: extra memory", "", "", peak / 1e9, 2, "GB")
@@ -196,6 +204,7 @@ JOBS = [
     sce_blocks,
     late_search,
     scaling,
+    late_predict,
     late_memory,
     bootstrap_memory,
 ]

@@ -21,6 +21,11 @@ STORE = Path(__file__).parent / "reference"
 RELEASES = {path.stem: json.loads(path.read_text()) for path in STORE.glob("release_*.json")}
 # Defaults that CHANGELOG.md names as changed. Sound fits keep their numbers, as checked below.
 NEW_DEFAULTS = {("nawt", "alpha")}
+# Readings that CHANGELOG.md names as corrected: the default kernel curve. They keep their labels
+# and their other columns, and the first column named lies within the released band.
+CORRECTED = {
+    (fit, "predict"): ("effect", "se", "lower", "upper") for fit in ("late", "late clusters")
+}
 
 
 def with_design(frame, seed):
@@ -203,7 +208,13 @@ def test_labels_and_numbers_stay(release, name):
             continue
         assert (now["type"], now["index"]) == (released["type"], released["index"]), reading
         assert list(now["columns"])[: len(released["columns"])] == list(released["columns"])
-        for column, values in released["columns"].items():
+        moved, stored = CORRECTED.get((name, reading), ()), released["columns"]
+        if moved:
+            curve = np.array(now["columns"][moved[0]])
+            assert ((stored["lower"] < curve) & (curve < stored["upper"])).all()
+        for column, values in stored.items():
+            if column in moved:
+                continue
             close = pytest.approx(values, rel=1e-6, abs=1e-7, nan_ok=True)
             assert now["columns"][column] == close, (reading, column)
 

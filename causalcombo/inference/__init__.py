@@ -9,7 +9,7 @@ from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.intervals import Inference, critical_value
-from causalcombo.inference.multiple import Test, romano_wolf, simultaneous_alpha, wald
+from causalcombo.inference.multiple import Test, band_alpha, romano_wolf, simultaneous_alpha, wald
 from causalcombo.inference.ratios import anderson_rubin
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
@@ -29,6 +29,7 @@ __all__ = [
     "System",
     "Test",
     "anderson_rubin",
+    "band_alpha",
     "covariance",
     "critical_value",
     "infer",

@@ -12,6 +12,8 @@ from causalcombo.inference.intervals import Inference
 
 # The quantile of the largest statistic then errs by about 0.004.
 _SIMULATIONS = 2**17
+# A band has far more statistics, and makes do with an error of 0.01.
+_BAND_SIMULATIONS = 2**14
 # A p-value that rests on fewer simulations than this is left to Bonferroni's bound.
 _FEWEST_HITS = 50
 
@@ -64,13 +66,17 @@ def wald(inference: Inference, matrix: Array) -> Test:
     return Test(statistic, count, float(fdtrc(count, df, statistic / count)))
 
 
+def _root(cov: Array) -> Array:
+    """The symmetric root, which is unique, so that rounding cannot turn simulated values."""
+    values, vectors = np.linalg.eigh(cov)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+
 def _largest(cov: Array) -> Array:
     """Simulated maxima of |z| over the first estimate, the first two, and so on."""
     se = np.sqrt(np.diag(cov))
     se[se == 0] = 1.0
-    values, vectors = np.linalg.eigh(cov / se / se[:, None])
-    # The symmetric root is unique, so rounding cannot turn the simulated values.
-    root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    root = _root(cov / se / se[:, None])
     rng, maxima = np.random.default_rng(0), np.empty((_SIMULATIONS, len(cov)), np.float32)
     for rows in row_blocks(*maxima.shape):
         z = rng.standard_normal(maxima[rows].shape) @ root
@@ -95,6 +101,26 @@ def simultaneous_alpha(inference: Inference, alpha: float) -> float:
         return bonferroni
     critical = np.quantile(_by_falling_pvalue(inference)[1][:, -1].astype(float), 1 - alpha)
     return float(np.clip(2 * ndtr(-critical), bonferroni, alpha))
+
+
+def band_alpha(cov: Array, contrasts: Array | int, alpha: float) -> float:
+    """`simultaneous_alpha` for many `contrasts` of few estimates, such as the points of a curve.
+
+    Given only their number, it is the better of Bonferroni's bound and Scheffe's.
+    """
+    from scipy.special import chdtri, ndtr
+
+    count = contrasts if isinstance(contrasts, int) else len(contrasts)
+    if count < 2:
+        return alpha
+    bound = max(alpha / count, 2 * float(ndtr(-np.sqrt(chdtri(len(cov), alpha)))))
+    if isinstance(contrasts, int) or alpha * _BAND_SIMULATIONS < _FEWEST_HITS:
+        return bound
+    loadings = contrasts @ _root(cov)
+    loadings /= np.maximum(np.linalg.norm(loadings, axis=1), 1e-300)[:, None]
+    z = np.random.default_rng(0).standard_normal((_BAND_SIMULATIONS, len(cov)))
+    maxima = [np.abs(z[rows] @ loadings.T).max(axis=1) for rows in row_blocks(len(z), count)]
+    return float(np.clip(2 * ndtr(-np.quantile(np.concatenate(maxima), 1 - alpha)), bound, alpha))
 
 
 def romano_wolf(inference: Inference) -> Array:

@@ -15,7 +15,7 @@ from causalcombo.design.columns import OBJECT
 from causalcombo.errors import warn
 from causalcombo.inference import Inference, infer
 from causalcombo.regimes.checks import check_samples, check_width
-from causalcombo.regimes.data import frames_of, read_data
+from causalcombo.regimes.data import frames_of, measured_columns, read_data
 from causalcombo.regimes.diagnostics import diagnose
 from causalcombo.regimes.fit import Fit, fit
 from causalcombo.regimes.regime import Regime
@@ -174,7 +174,8 @@ def late_2rd(
         check_width=partial(check_width, spec.basis),
     )
     check_samples(data, prepared, spec.basis, spec.design)
-    fitted = fit(spec, data, prepared.encoders["covariates"].names)
+    encoder = prepared.encoders["covariates"]
+    fitted = fit(spec, data, encoder.names, measured_columns(encoder))
     return _result(spec, prepared, fitted, infer(fitted.estimate(), data.sampling, spec.errors))
 
 
@@ -194,6 +195,7 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
         fitted.design,
         encoder,
         predictor,
+        fitted.answer(inference),
         2 * abs(fitted.headline.gap),
         fitted.headline.strength,
         fitted.tuning,

@@ -170,7 +170,8 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
         strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
         warnings.append(
             f"The regimes barely differ in uptake: by {flipped:.2%} of the population{strength}. "
-            "Like any ratio with a weak denominator, the estimate and its interval are unreliable."
+            "Like any ratio with a weak denominator, the estimate and its interval are unreliable. "
+            "anderson_rubin() gives a set that stays valid."
         )
     if headline.sign_change_seen and not headline.changes_sign:
         warnings.append(

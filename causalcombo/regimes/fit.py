@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,10 +13,12 @@ from causalcombo.engine.parallel import progress_bar
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Estimate, Index, Inference
 from causalcombo.regimes import checks
+from causalcombo.regimes.answers import Answers, Sums, collect
 from causalcombo.regimes.curve.base import CurveFit
 from causalcombo.regimes.curve.features import Features
 from causalcombo.regimes.curve.methods import METHODS, STAGES, Method, Problem
 from causalcombo.regimes.curve.prediction import Predictor, Support, find_support
+from causalcombo.regimes.curve.splines import Layout
 from causalcombo.regimes.data import Data, Sample
 from causalcombo.regimes.folds import row_keys, split
 from causalcombo.regimes.headline import Headline, fit_headline
@@ -32,7 +34,7 @@ _PROBES = 1000
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The headline and the curve. Its values are the LATE, then `report` times the curve's."""
+    """The estimates. Its values are the LATE, `report` times the curve's, and the `answers`."""
 
     names: list[str]  # of the values that a result shows; any others serve `predict`
     report: Array
@@ -40,6 +42,8 @@ class Fit:
     pool: Pool
     headline: Headline
     curve: CurveFit
+    answers: Sums
+    units: float  # the degrees of freedom that the clusters or the draws give a covariance
     support: Support
     scale: float  # the outcome's standard deviation
     direction: int  # -1 if the fit swapped the regimes
@@ -49,12 +53,13 @@ class Fit:
 
     def estimate(self) -> Estimate:
         """Hand the values over to the inference spine."""
-        headline, values = self.headline, self._values(self.headline.effect, self.curve.curve.coef)
+        headline = self.headline
+        values = self._values(headline.effect, self.curve.curve.coef, self.answers.sums.value)
         shares = self.by_share().items()
         outside = [slope * self.pool.data[label].share_variance ** 0.5 for label, slope in shares]
         outside.append(self.scale * headline.doubt * np.eye(1, len(values))[0])
         return Estimate(
-            [*self.names, *(f"curve {j}" for j in range(len(values) - len(self.names)))],
+            [*self.names, *(f"value {j}" for j in range(len(values) - len(self.names)))],
             values,
             partial(self._influence, self.scale * headline.gradient, self.report @ self.curve.gain),
             refit=self._refit,
@@ -65,23 +70,26 @@ class Fit:
 
     def by_share(self) -> dict[str, Array]:
         """Return the values' derivatives in each share treated."""
-        slopes = self.curve.equations.by_share
+        curve, sums = self.curve.equations.by_share, self.answers.sums.by_share
+        gradient, gain = self.headline.gradient, self.curve.gain
         return {
-            label: self._values(self.headline.gradient @ slope, self.curve.gain @ slopes[label])
+            label: self._values(gradient @ slope, gain @ curve[label], sums[label])
             for label, slope in self.headline.sums.by_share.items()
         }
 
-    def _values(self, late: float | Array, coef: Array) -> Array:
-        return np.append(self.scale * late, self.report @ coef)
+    def _values(self, late: float | Array, coef: Array, sums: Array) -> Array:
+        return np.r_[self.scale * late, self.report @ coef, sums]
 
     def _influence(self, gradient: Array, gain: Array, rows: Index) -> Array:
         late = self.headline.sums(rows) @ gradient[:, None]
-        return np.hstack([late, self.curve.equations(rows) @ gain.T]) if len(gain) else late
+        curve = [self.curve.equations(rows) @ gain.T] if len(gain) else []
+        return np.hstack([late, *curve, self.answers.sums(rows)])
 
     def _refit(self, counts: Array, rng: np.random.Generator | None) -> Array:
         """Reweight the rows, with the tuning and the cross-fitted regressions held fixed."""
         data, shift = self.pool.data, self.pool.shift
-        values = np.full((len(counts), 1 + len(self.report)), np.nan)
+        sums, pools = self.answers.sums, {}
+        values = np.full((len(counts), 1 + len(self.report) + len(sums.value)), np.nan)
         for draw, row in enumerate(counts):
             samples = [
                 _redrawn(sample, row[data.rows_of(sample)], rng) for sample in data.everything
@@ -92,24 +100,39 @@ class Fit:
             pool = Pool(Data(tuple(samples), target, data.sampling), self.pool.folds)
             try:
                 pool = pool if shift is None else with_ratios(pool, shift.balanced)
-                values[draw] = self._values(self.headline.refit(pool, rng), self.curve.refit(pool))
+                late, coef = self.headline.refit(pool, rng), self.curve.refit(pool)
             except (EstimationError, np.linalg.LinAlgError):
                 continue
+            values[draw], pools[draw] = self._values(late, coef, 0 * sums.value), pool
+        # The answers' terms are the same in every draw, so one pass serves the whole batch.
+        for block in self.pool.blocks(sums.total.among if pools else ()):
+            own = [p.block(p.data[block.sample.label], block.rows).mass for p in pools.values()]
+            values[list(pools), -len(sums.value) :] += np.array(own) @ sums.total.terms(block)
         return values
 
     def predictor(self, inference: Inference) -> Predictor:
         """Return the curve with its errors, given the inference on `estimate`."""
-        curve, first, sampling = self.curve, len(self.names), self.pool.data.sampling
-        cov, draws = inference.cov[first:, first:], None
+        curve, own = self.curve, slice(len(self.names), 1 + len(self.report))
+        cov, draws, sampling = inference.cov[own, own], None, self.pool.data.sampling
         if not len(cov):
             reusable = curve.noise is not None and sampling.strata is None
             noise = curve.noise if reusable else curve.equations.noise(sampling)
             cov = curve.gain @ noise @ curve.gain.T
         elif inference.draws is not None and len(inference.draws.ways) == 1:
-            draws = inference.draws.complete[0][:, first:]
+            draws = inference.draws.complete[0][:, own]
         checks.check_finite(inference.cov, cov)
+        unshrunk = curve.curve.coef, cov
+        if (shrunk := curve.shrinkage) is not None:
+            unshrunk = shrunk.loose_coef, shrunk.loose_gain @ cov @ shrunk.loose_gain.T
+            cov, draws = shrunk.band_gain @ cov @ shrunk.band_gain.T + shrunk.bias_cov, None
         known = curve.curve, curve.psd, self.support, self.scale, self.direction
-        return Predictor(*known, cov, draws)
+        return Predictor(*known, cov, draws, unshrunk)
+
+    def answer(self, inference: Inference) -> Answers:
+        """Return the answers' sums with their errors, given the inference on `estimate`."""
+        own = replace(inference, linear=None).select(slice(1 + len(self.report), None))
+        doubt = self.headline.allowance * self.headline.gap**2
+        return Answers(own, self.answers.n_groups, self.scale, doubt, self.units)
 
 
 def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> Sample:
@@ -119,8 +142,8 @@ def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> 
     return replace(sample, weights=sample.weights * (counts if sample.drawn else 1), share=share)
 
 
-def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
-    """Fit the headline LATE and the effect curve, on covariates with these `names`."""
+def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int]) -> Fit:
+    """Fit the LATE and the curve on columns with these `names`, of which some are `measured`."""
     design = spec.design or ("one-sided" if len(data.treating) == 1 else "general")
     # Without covariates every method gives the Wald ratio.
     method = METHODS[spec.method if len(names) > 1 else "debiased"]
@@ -130,6 +153,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
     kernels = linear if method.whitened else linear.unrotated()
     kernels = replace(kernels, centres=kernels.standardise(probe_rows[: spec.n_centres]))
     features = _candidates(spec, method, kernels, linear)
+    layout = Layout(measured, probe_rows, min(map(len, data.outcomes)))
 
     pool, squares = (folded, False) if data.target is None else reweight(folded, linear.unrotated())
     # The one-experiment estimators take regime 1 to be the one with the higher uptake.
@@ -145,11 +169,16 @@ def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
         headline = fit_headline(pool, adjusted.averaged, adjusted.psd, design == "general")
         checks.check_flipped(2 * abs(headline.gap))
         known = spec.penalties, design, spec.trim, headline.effect, headline.changes_sign
-        curve = method.fit(Problem(library, adjusted, features, *known))
+        curve = method.fit(Problem(library, adjusted, features, *known, layout))
     prefix = "headline " * method.own_psd
     tuning = [row | {"stage": f"{prefix}{row['stage']}"} for row in adjusted.tuning] + curve.tuning
 
     checks.check_finite(curve.curve.coef, curve.gain, headline.sums.value)
+
+    draws = spec.errors.n_boot if spec.errors.cov_type == "bootstrap" else np.inf
+    units = min(data.sampling.df, draws - 1)
+    known_so_far = pool, adjusted.averaged, adjusted.psd, headline, linear, layout
+    answers = collect(*known_so_far, curve.ranking, units)
 
     size = len(curve.curve.coef)
     shown = names if spec.basis == "linear" and len(names) > 1 else []
@@ -164,6 +193,8 @@ def fit(spec: Spec, data: Data, names: Sequence[str]) -> Fit:
         pool,
         headline,
         curve,
+        answers,
+        units,
         find_support(data, kernels, probe_rows, curve.psd(probe_rows), headline.weak),
         scale,
         direction,
@@ -179,8 +210,8 @@ def _candidates(
     """Return the features that each stage may use: a set for each bandwidth, or the columns."""
     if linear.n_linear == 1:
         return {stage: [linear] for stage in STAGES}
-    default = method.bandwidths(linear.n_linear - 1, spec.basis)
-    widths = {stage: sorted(spec.bandwidths.get(stage, default)) for stage in STAGES}
+    default = partial(method.bandwidths, linear.n_linear - 1, spec.basis)
+    widths = {stage: sorted(spec.bandwidths.get(stage, default(stage))) for stage in STAGES}
     # Stages that share a bandwidth share its object, and with it the moments in the library.
     at = {width: kernels.at(width) for stage in STAGES for width in widths[stage]}
     features = {stage: [at[width] for width in widths[stage]] for stage in STAGES}

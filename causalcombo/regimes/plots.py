@@ -1,9 +1,10 @@
-"""The effect and the propensity-score difference along one covariate."""
+"""The effect and the propensity-score difference along one covariate, and the ranked groups."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 _GRID_POINTS = 200
 _MOST_LEVELS = 10
+_BINS = 40
+_LINE = 60
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Profile:
     positions: Array
     levels: list[str] | None
     predictions: pd.DataFrame
+    held: Mapping[str, Any]  # the other covariates' values
+    rows: Array  # the positions of some sampled rows
 
 
 def profile(
@@ -56,19 +61,59 @@ def profile(
     if not variables:
         if along is not None or at:
             raise DataError("The formula has no covariate to plot along or to hold fixed.")
-        return Profile("", np.zeros(1), ["everyone"], predict({"any": [0]}))
+        return Profile("", np.zeros(1), ["everyone"], predict({"any": [0]}), {}, np.empty(0))
     along = variables[0] if along is None else choose("along", along, variables)
     fixed = {name: typical(name) for name in variables}
     fixed |= {choose("A key of at", name, variables): value for name, value in (at or {}).items()}
     measured, levels = numbers(along), None
     if measured is None:
-        values = list(pd.factorize(examples[along], sort=True)[1])
+        codes, found = pd.factorize(examples[along], sort=True)
+        values, rows = list(found), codes[codes >= 0]
         positions, levels = np.arange(len(values), dtype=float), list(map(literal, values))
     else:
         positions = np.linspace(measured.min(), measured.max(), _GRID_POINTS)
-        values = list(positions)
+        values, rows = list(positions), measured.to_numpy(float)
     grid = {name: [value] * len(values) for name, value in fixed.items()} | {along: values}
-    return Profile(along, positions, levels, predict(grid))
+    held = {name: value for name, value in fixed.items() if name != along}
+    return Profile(along, positions, levels, predict(grid), held, rows)
+
+
+def _held_text(held: Mapping[str, Any]) -> str:
+    """Say where the other covariates are held, in lines that fit under the axis."""
+
+    def shown(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+    # Lines break between covariates only.
+    pairs = [f"{name} = {shown(value)}".replace(" ", "\0") for name, value in held.items()]
+    text = fill("at " + ", ".join(pairs), _LINE, max_lines=3, break_on_hyphens=False)
+    return "\n" + literal(text.replace("\0", " ")) if held else ""
+
+
+def _mark_rows(ax: Axes, profile: Profile) -> None:
+    """Draw a low histogram of the sampled rows along the bottom."""
+    if not len(profile.rows):
+        return
+    positions, width = profile.positions, 0.3
+    if profile.levels:
+        counts = np.bincount(profile.rows)
+    else:
+        low, high = profile.rows.min(), profile.rows.max()
+        edges = np.linspace(low, high, _BINS + 1)
+        if (profile.rows % 1 == 0).all() and high - low < 10 * _BINS:
+            # Bins that held one whole number or two by turns would look like a comb.
+            step = np.ceil((high - low) / _BINS)
+            edges = np.arange(low - 0.5, high + step, step)
+        counts = np.histogram(profile.rows, edges)[0]
+        positions, width = (edges[1:] + edges[:-1]) / 2, 0.9 * (edges[1] - edges[0])
+    bottom, top = ax.get_ylim()
+    height = 0.12 * (top - bottom)
+    heights = height * counts / counts.max()
+    style: dict[str, Any] = {"color": GREY, "alpha": 0.5, "label": "where the rows lie"}
+    ax.bar(positions, heights, width, bottom=bottom - height, **style)
+    ax.set_ylim(bottom - height, top)
 
 
 def _finish(ax: Axes, profile: Profile, label: str) -> Axes:
@@ -90,8 +135,9 @@ def _finish(ax: Axes, profile: Profile, label: str) -> Axes:
     if profile.levels:
         ax.set_xticks(positions, profile.levels)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    _mark_rows(ax, profile)
     ax.set(xlim=(positions[0] - half, positions[-1] + half))
-    ax.set(xlabel=literal(profile.along), ylabel=label)
+    ax.set(xlabel=literal(profile.along) + _held_text(profile.held), ylabel=label)
     return legend_above(ax, 2)
 
 
@@ -128,3 +174,20 @@ def psd(profile: Profile, ax: Axes | None, *, rows: pd.DataFrame, row_psd: pd.Se
     style = "o" if profile.levels else "-"
     ax.plot(profile.positions, profile.predictions.psd, style, color=BLUE, label="fitted PSD")
     return _finish(ax, profile, "PSD: half the gap in uptake")
+
+
+def ranked(groups: pd.DataFrame, ax: Axes | None, late: float, outcome: str, alpha: float) -> Axes:
+    """Draw each group's effect with its interval, beside the headline LATE."""
+    ax, place = get_axes(ax), groups.index.to_numpy()
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.axhline(late, color=VERMILION, linestyle="--", linewidth=1.2, label="LATE")
+    bounded = np.isfinite(groups.lower)
+    own, label = groups[bounded], f"effect, {100 * (1 - alpha):g}% interval"
+    reach = np.maximum([own.effect - own.lower, own.upper - own.effect], 0.0)
+    ax.errorbar(own.index, own.effect, reach, fmt="o", color=BLUE, label=label)
+    for count, group in enumerate(place[~bounded]):
+        ax.axvline(group, color=BLUE, linestyle=":", label=None if count else "no bound")
+    ax.set_xticks(place, ["lowest", *map(str, place[1:-1]), "highest"])
+    ax.set(xlim=(place[0] - 0.5, place[-1] + 0.5), ylabel=f"Effect on {literal(outcome)}")
+    ax.set_xlabel("Quarters of the population, by the effect that other rows predict")
+    return legend_above(ax, 3)

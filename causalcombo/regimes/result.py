@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
-from causalcombo.design import Encoder
-from causalcombo.inference import critical_value
+from causalcombo.design import Encoder, as_frame, caller_scope, check_flag
+from causalcombo.design.arguments import rows_text
+from causalcombo.design.roles import Variable, read_weights
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.inference import Test, critical_value
 from causalcombo.regimes import plots
+from causalcombo.regimes.answers import Answers
 from causalcombo.regimes.curve.prediction import Predictor
 from causalcombo.regimes.nuisance.search import Tuning
 from causalcombo.regimes.spec import Spec
@@ -28,6 +34,7 @@ _TUNING_COLUMNS = [
     "tau_kernel",
     "criterion",
     "weight",
+    "tau_spline",
 ]
 _BALANCE_ROWS_SHOWN = 15
 
@@ -40,6 +47,7 @@ class Details:
     design: str
     encoder: Encoder
     predictor: Predictor
+    answers: Answers
     flipped: float
     strength: float
     tuning: Tuning
@@ -57,7 +65,8 @@ class Late2rdResult(Result[Details]):
     ``plot("effect")``, the default, draws the effect along one covariate with its band, and
     ``plot("psd")`` the propensity-score difference. Both shade the range that is not supported.
     Their options are `along`, the covariate, and `at`, a dict of values for the others, which
-    are otherwise at their median or commonest level. The first also takes `alpha`.
+    are otherwise at their median or commonest level. The first also takes `alpha`, as does
+    ``plot("ranked")``, which draws `ranked_groups`.
 
     Examples
     --------
@@ -70,7 +79,9 @@ class Late2rdResult(Result[Details]):
     (['LATE', 'Intercept', 'x1'], 20000)
     """
 
-    def predict(self, newdata: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def predict(
+        self, newdata: Any, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
         """Give the effect on compliers at the covariates of each row.
 
         Parameters
@@ -78,7 +89,9 @@ class Late2rdResult(Result[Details]):
         newdata : DataFrame or dict of columns
             The formula's covariates.
         alpha : float
-            The pointwise intervals have level ``1 - alpha``.
+            The intervals have level ``1 - alpha``.
+        simultaneous : bool
+            Whether they hold for all rows of `newdata` together, and not only for each by itself.
 
         Returns
         -------
@@ -100,11 +113,156 @@ class Late2rdResult(Result[Details]):
         """
         quantile = critical_value(alpha, self.df_resid)
         x, rows = self._details.encoder.transform(newdata)
+        if check_flag("simultaneous", simultaneous):
+            each = self._details.predictor.simultaneous_alpha(x, alpha)
+            quantile = critical_value(each, self.df_resid)
         effect, se, psd, supported = rows.expand(self._details.predictor(x)).T
         columns = {"effect": effect, "se": se}
         columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
         columns |= {"psd": psd, "supported": supported == 1}
         return pd.DataFrame(columns, index=rows.index.copy())
+
+    def mean_effect(self, newdata: Any, alpha: float = 0.05, *, weights: Any = None) -> pd.Series:
+        """Give the mean over some rows of the effect on compliers at their covariates.
+
+        With the kernel basis it is not the mean of `predict`: the curve's shrinkage is undone, so
+        that the interval needs no allowance for bias. The rows are taken as fixed.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of columns
+            The formula's covariates, for the people of interest.
+        alpha : float
+            The interval has level ``1 - alpha``.
+        weights : str, Series or array, optional
+            A weight for each row. The size of the ``psd`` from `predict` gives the mean over
+            those among them whose treatment is flipped, as the LATE does for everyone.
+
+        Returns
+        -------
+        Series
+            ``effect``, ``se``, ``lower``, ``upper``, and the share of rows that is ``supported``.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_two_regimes(5_000)
+        >>> regime1 = cc.Regime(data.outcomes1, uptake=data.uptake1)
+        >>> regime0 = cc.Regime(data.outcomes0, uptake=data.uptake0)
+        >>> fit = cc.late_2rd("y ~ x1", regime1, regime0, treatment="d")
+        >>> low = data.test[data.test.x1 < 0]
+        >>> mean = fit.mean_effect(low)
+        >>> bool(mean.lower < low.effect.mean() < mean.upper)
+        True
+        """
+        details, quantile = self._details, critical_value(alpha, self.df_resid)
+        if details.spec.omits_bias and details.encoder.names[1:]:
+            raise DataError(
+                f"The penalty of method={details.spec.method!r} biases a mean by more than its "
+                "error shows. Use the default method, or basis='linear'."
+            )
+        x, rows = details.encoder.transform(newdata)
+        mass = np.ones(len(x))
+        if weights is not None:
+            frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
+            given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
+            mass = read_weights(given, rows.kept)
+        if lacking := int((~rows.kept).sum() + np.isnan(mass).sum()):
+            raise DataError(
+                f"A covariate or weight is missing in {rows_text(lacking)} of newdata. Drop or "
+                "fill those rows."
+            )
+        if not mass.sum() > 0:
+            raise DataError("newdata has no rows with any weight, so there is no mean.")
+        effect, se, supported = details.predictor.mean(x, mass / mass.sum())
+        limits = {"lower": effect - quantile * se, "upper": effect + quantile * se}
+        return pd.Series({"effect": effect, "se": se, **limits, "supported": supported})
+
+    @property
+    def heterogeneity(self) -> Test | None:
+        """The test that the effect is the same at all covariates; None if there are none.
+
+        It asks whether the LATE leaves a residual along the formula's columns, or along bends and
+        pairs of the numeric covariates. It uses no curve, so every method has it.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_two_regimes(5_000)
+        >>> regime1 = cc.Regime(data.outcomes1, uptake=data.uptake1)
+        >>> regime0 = cc.Regime(data.outcomes0, uptake=data.uptake0)
+        >>> test = cc.late_2rd("y ~ x1", regime1, regime0, treatment="d").heterogeneity
+        >>> test.df, test.pvalue < 0.05
+        (3, True)
+        """
+        return self._details.answers.heterogeneity()
+
+    def ranked_groups(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the effect in each quarter of the population, ranked by its predicted effect.
+
+        Each row is ranked by a curve fitted to other rows, so the groups show what targeting by
+        such a curve achieves, however good or bad it is.
+
+        Parameters
+        ----------
+        alpha : float
+            Each interval has level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            From the lowest quarter to the highest: the mean ``effect`` on its people whose
+            treatment is flipped, ``se``, ``lower``, ``upper``, and the share ``flipped``. The
+            limits are infinite where that share is not clearly different from zero.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_two_regimes(5_000)
+        >>> regime1 = cc.Regime(data.outcomes1, uptake=data.uptake1)
+        >>> regime0 = cc.Regime(data.outcomes0, uptake=data.uptake0)
+        >>> groups = cc.late_2rd("y ~ x1", regime1, regime0, treatment="d").ranked_groups()
+        >>> bool(groups.effect[4] > groups.effect[1])
+        True
+        """
+        details = self._details
+        if not details.encoder.names[1:]:
+            raise DataError("The formula has no covariate to rank people by.")
+        if not details.answers.n_groups:
+            raise DataError(
+                f"The curve of method={details.spec.method!r} is tuned on all rows, so it cannot "
+                "rank them fairly. Use the default method."
+            )
+        return details.answers.groups(alpha)
+
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the confidence set for the LATE that stays valid however weak the uptake gap is.
+
+        It holds each effect that, times the gap in uptake, explains the gap in outcomes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row with the ``lower`` and ``upper`` limit of each piece of the set. When the gap
+            is not significant the set is unbounded: two half-lines, or the whole line.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_two_regimes(5_000)
+        >>> regime1 = cc.Regime(data.outcomes1, share=data.share1, share_n=1_000)
+        >>> regime0 = cc.Regime(data.outcomes0, share=data.share0, share_n=1_000)
+        >>> fit = cc.late_2rd("y ~ 1", regime1, regime0)
+        >>> [(lower, upper)] = fit.anderson_rubin().to_numpy()
+        >>> bool(lower < fit.effect < upper)
+        True
+        """
+        return self._details.answers.weak_gap_set(alpha)
 
     @property
     def tuning(self) -> pd.DataFrame:
@@ -112,10 +270,11 @@ class Late2rdResult(Result[Details]):
 
         Lower criteria are better. A cross-validated stage gives all its weight to one candidate,
         and has no criterion where a candidate was fixed, unsafe or not reached. The default
-        method's effect stage averages over prior variances by marginal likelihood.
+        curve has a row for each bandwidth and spline, with prior variances (``tau``) that are zero
+        for a part left out, and as criterion the log odds that it is absent.
         """
         table = pd.DataFrame(self._details.tuning, columns=_TUNING_COLUMNS)
-        unused = [name for name in ("tau_linear", "tau_kernel") if table[name].isna().all()]
+        unused = [name for name in table if name.startswith("tau") and table[name].isna().all()]
         return table.drop(columns=unused)
 
     def balance(self) -> pd.DataFrame:
@@ -160,7 +319,14 @@ class Late2rdResult(Result[Details]):
         profile, rows = self._profile(along, at), self._details.examples
         return plots.psd(profile, ax, rows=rows, row_psd=self.predict(rows).psd)
 
-    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect, "psd": _plot_psd}
+    def _plot_ranked(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        return plots.ranked(self.ranked_groups(alpha), ax, self.effect, self._core.outcome, alpha)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
+        "effect": _plot_effect,
+        "psd": _plot_psd,
+        "ranked": _plot_ranked,
+    }
 
     def _summary(self, alpha: float) -> Summary:
         details, spec = self._details, self._details.spec
@@ -174,6 +340,9 @@ class Late2rdResult(Result[Details]):
             "Share flipped": f"{details.flipped:.3g}",
             "Uptake gap F": f"{details.strength:,.1f}" if details.strength < 1e9 else "exact",
         }
+        with suppress(EstimationError):
+            test = self.heterogeneity
+            facts["Constant effect, p"] = test and f"{test.pvalue:.3f}"
         tables = [
             inference_table(self._inference, alpha),
             Table(details.samples, title="Samples", digits={"share treated": 3}),

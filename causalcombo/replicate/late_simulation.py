@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
-from causalcombo.replicate import late_designs
+from causalcombo.replicate import late_curves, late_designs
+from causalcombo.replicate.late_curves import score
 from causalcombo.replicate.study import Options, Record, Report, simulate
 
 if TYPE_CHECKING:
@@ -63,19 +64,6 @@ def _regimes(data: Any, form: str = "known shares", seed: int = 0) -> list[cc.Re
     ]
 
 
-def _score(fit: Any, test: pd.DataFrame) -> dict[str, float]:
-    curve = fit.predict(test)
-    errors, supported = (curve.effect - test.effect) ** 2, curve.supported
-    covered = test.effect.between(curve.lower, curve.upper)
-    return {
-        "mse": errors.mean(),
-        "supported": supported.mean(),
-        "band": covered[supported].mean(),
-        "half_width": (curve.upper - curve.effect)[supported].median(),
-        "supported_rmse": errors[supported].mean() ** 0.5,
-    }
-
-
 def _table_one_data(cell: Record, seed: int) -> Any:
     # The paper has n rows a sample to train on, and as many again to validate on.
     return cc.datasets.simulate_two_regimes(
@@ -85,7 +73,7 @@ def _table_one_data(cell: Record, seed: int) -> Any:
 
 def _default_run(cell: Record, seed: int) -> Record:
     data = _table_one_data(cell, seed)
-    return _score(cc.late_2rd(data.formula, *_regimes(data), progress=False), data.test)
+    return score(cc.late_2rd(data.formula, *_regimes(data), progress=False), data.test)
 
 
 def _paper_run(cell: Record, seed: int) -> list[Record]:
@@ -100,7 +88,7 @@ def _paper_run(cell: Record, seed: int) -> list[Record]:
             design="one-experiment",
             progress=False,
         )
-        records.append({"method": method, **_score(fit, data.test)})
+        records.append({"method": method, **score(fit, data.test)})
     return records
 
 
@@ -128,7 +116,7 @@ def _coverage_run(cell: Record, seed: int) -> Record:
         name: float(lower <= truth.get(name, 0.25) <= upper)
         for name, (lower, upper) in fit.conf_int().iterrows()
     }
-    return {"error": fit.effect - data.late, "se": fit.se, **covered, **_score(fit, data.test)}
+    return {"error": fit.effect - data.late, "se": fit.se, **covered, **score(fit, data.test)}
 
 
 def _grouped(runs: pd.DataFrame, keys: list[str], columns: list[str]) -> Any:
@@ -289,6 +277,8 @@ _PARTS: dict[str, Callable[[Options, Report], None]] = {
     "coverage-linear": partial(_coverage_part, "linear"),
     "coverage-kernel": partial(_coverage_part, "kernel"),
     **{part: partial(_design_part, part) for part in _DESIGNS},
+    **{k: partial(late_curves.answers_part, own, k) for k, own in late_curves.ANSWERS.items()},
+    "shapes": late_curves.shapes_part,
     "default-10k": partial(_default_part, 10_000, 50),
     "default-50k": partial(_default_part, 50_000, 20),
     "paper-10k": _paper_part,

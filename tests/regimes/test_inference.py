@@ -14,7 +14,6 @@ import causalcombo as cc
 from causalcombo.engine.linalg import Whitening
 from causalcombo.inference import Sampling
 from causalcombo.regimes.curve.features import Features
-from causalcombo.regimes.curve.posterior import Family
 from causalcombo.regimes.data import Data, Sample
 from causalcombo.regimes.influence import linearise
 from causalcombo.regimes.pool import Pool, Sum
@@ -129,22 +128,6 @@ def test_covariance_equals_numerical_influences_through_the_density_ratios(clust
     by_share = slope(lambda s, size: replace(s, share=s.share + size) if s.share else s)
     expected = np.array(rows).T @ np.array(rows) + np.outer(by_share, by_share) * 0.6 * 0.4 / 50
     assert squares and linearise(pool, total).noise(data.sampling) == approx(expected, rel=1e-5)
-
-
-def test_posterior_grid_equals_dense_algebra():
-    rng = np.random.default_rng(0)
-    root, score = rng.normal(size=(20, 9)), rng.normal(size=9)
-    information = root.T @ root
-    family = Family(information, slice(0, 3), slice(5, 9), unit=2.0)
-    evidence, means = family.update(score)
-    for k, j in [(0, 0), (0, 4), (6, 0), (7, 5)]:
-        prior = np.diag([2e4, *[family.tau_linear[j]] * 2, 0, 0, *[family.tau_kernel[k]] * 4])
-        growth = np.eye(9) + information @ prior
-        cov, weights = prior @ np.linalg.inv(growth), np.zeros_like(evidence)
-        weights[k, j] = 1
-        assert family.covariance(weights) == approx(cov, abs=1e-9)
-        assert means[k, j] == approx(cov @ score, abs=1e-9)
-        assert evidence[k, j] == approx((score @ cov @ score - np.log(np.linalg.det(growth))) / 2)
 
 
 FIXED = {"bandwidth": 2.0, "penalty": 0.03}

@@ -6,10 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-import numpy as np
-
 from causalcombo.engine.linalg import Array
-from causalcombo.regimes.curve.features import Features
 from causalcombo.regimes.influence import Linearised
 from causalcombo.regimes.nuisance.search import Tuning
 from causalcombo.regimes.pool import Pool
@@ -31,20 +28,17 @@ class Curve(Protocol):
     def gradient(self, inputs: Array) -> Array:
         """Return the effect's gradient in the coefficients."""
 
-    def allowance(self, inputs: Array) -> Array:
-        """Return the squared bias to allow for, on top of the sampling variance."""
-
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The curve ``features(x) @ basis @ coef``."""
+    """The curve ``features(x) @ basis @ coef``, or without a basis ``features(x) @ coef``."""
 
-    features: Features
-    basis: Array
+    features: Callable[[Array], Array]
+    basis: Array | None
     coef: Array
 
     def inputs(self, x: Array) -> Array:
-        return self.features(x) @ self.basis
+        return self.features(x) if self.basis is None else self.features(x) @ self.basis
 
     def effect(self, inputs: Array, coefs: Array) -> Array:
         return inputs @ coefs.T
@@ -52,13 +46,24 @@ class Expansion:
     def gradient(self, inputs: Array) -> Array:
         return inputs
 
-    def allowance(self, inputs: Array) -> Array:
-        return np.zeros(len(inputs))
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """How the errors of a shrunken curve follow from those of the values that the spine sees."""
+
+    band_gain: Array
+    bias_cov: Array
+    # The same curve with next to no shrinkage: too noisy at a point, but right for a mean.
+    loose_coef: Array
+    loose_gain: Array
 
 
 @dataclass(frozen=True, eq=False)
 class CurveFit:
-    """A curve whose coefficients err by `gain` times the error of `equations`, to first order."""
+    """A curve whose coefficients err by `gain` times the error of `equations`, to first order.
+
+    With `shrinkage`, `gain` only takes the equations to the values that the spine sees.
+    """
 
     curve: Curve
     psd: Callable[[Array], Array]
@@ -71,3 +76,6 @@ class CurveFit:
     # The equations' covariance without strata, if the fit has worked it out already.
     noise: Array | None = None
     warnings: tuple[str, ...] = ()
+    shrinkage: Shrinkage | None = None
+    # The curves that rank each fold's rows: its coefficients have a row for each fold.
+    ranking: Expansion | None = None

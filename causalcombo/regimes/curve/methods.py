@@ -12,6 +12,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.regimes.curve import debiased, paper
 from causalcombo.regimes.curve.base import CurveFit
 from causalcombo.regimes.curve.features import Features
+from causalcombo.regimes.curve.splines import Layout
 from causalcombo.regimes.nuisance.adjust import Adjusted
 from causalcombo.regimes.nuisance.moments import Library
 from causalcombo.regimes.nuisance.psd import PSD_LEARNERS
@@ -21,8 +22,11 @@ STAGES = ("psd", "effect")
 BASES = ("kernel", "linear")
 
 # Multiples of the root of the number of covariates, which is how distances between rows grow.
-# With the linear basis they serve the nuisance regressions only, and one is enough.
-_RELATIVE_BANDWIDTHS = {"kernel": (0.7, 1.4, 2.8), "linear": (1.0,)}
+# The nuisance regressions choose among them. The effect's splines leave its kernels less to do.
+_RELATIVE_BANDWIDTHS: dict[str, dict[str, tuple[float, ...]]] = {
+    "kernel": {"psd": (0.7, 1.4, 2.8), "effect": (1.4,)}
+}
+_RELATIVE_BANDWIDTHS["linear"] = dict.fromkeys(STAGES, (1.0,))
 # The ranges that Appendix D.1 searches.
 _PAPER_BANDWIDTHS = tuple(np.geomspace(1, 10, 5).tolist())
 _PAPER_PENALTIES = {
@@ -43,6 +47,7 @@ class Problem:
     trim: float
     late: float
     changes_sign: bool
+    layout: Layout
 
     @property
     def linear(self) -> bool:
@@ -59,11 +64,12 @@ def _debiased(problem: Problem) -> CurveFit:
     floor = -0.5 if problem.changes_sign else 0.0
     psd = {label: np.maximum(values, floor) for label, values in adjusted.psd.items()}
     predict = partial(_at_least, floor, adjusted.predict_psd)
+    pool, late = library.pool, problem.late
     if problem.linear:
-        return debiased.fit_linear(library.pool, adjusted.averaged, psd, candidates[0], predict)
+        return debiased.fit_linear(pool, adjusted.averaged, psd, candidates[0], predict, late)
     features = candidates[0].at(*(candidate.bandwidths[0] for candidate in candidates))
     return debiased.fit_kernel(
-        library.pool, adjusted.local, psd, features, predict, problem.late, library.tick
+        pool, adjusted.local, psd, features, problem.layout, predict, late, library.tick
     )
 
 
@@ -82,8 +88,8 @@ class Method:
     """One value of ``method=``."""
 
     fit: Callable[[Problem], CurveFit]
-    # The default bandwidths for a number of covariates and a basis.
-    bandwidths: Callable[[int, str], Sequence[float]] = lambda q, basis: _PAPER_BANDWIDTHS
+    # The default bandwidths for a number of covariates, a basis and a stage.
+    bandwidths: Callable[[int, str, str], Sequence[float]] = lambda *_: _PAPER_BANDWIDTHS
     bases: tuple[str, ...] = BASES
     options: tuple[str, ...] = ("penalty", "trim")
     # Whether kernels measure distance after the covariates' correlations are removed. A fit then
@@ -96,7 +102,7 @@ class Method:
 METHODS = {
     "debiased": Method(
         _debiased,
-        bandwidths=lambda q, basis: [share * q**0.5 for share in _RELATIVE_BANDWIDTHS[basis]],
+        bandwidths=lambda q, basis, stage: [k * q**0.5 for k in _RELATIVE_BANDWIDTHS[basis][stage]],
         options=(),
         whitened=True,
         own_psd=False,

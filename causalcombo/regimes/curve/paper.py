@@ -154,9 +154,6 @@ class Quotient:
         slope = -contrast / psd**2 * (np.abs(psd) > self.trim)
         return np.hstack([inputs[:, :cut] / psd, slope * self.psd.gradient(inputs[:, cut:])])
 
-    def allowance(self, inputs: Array) -> Array:
-        return np.zeros(len(inputs))
-
 
 def sep(library: Library, psd: PsdFit, trim: float) -> Learner:
     """Separate estimation (section 4.1): a kernel ridge regression of U, over the PSD."""

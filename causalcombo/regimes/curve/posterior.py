@@ -1,91 +1,95 @@
-"""A Gaussian model for the effect's coefficients, averaged over bandwidths and prior variances.
+"""How much of each part of the effect the data ask for.
 
-The data enter through an information matrix and a score. The prior has a loose intercept,
-variance ``tau_linear`` on the standardised covariates and ``tau_kernel`` on the Nystrom features
-of one bandwidth. One eigendecomposition for each bandwidth serves the whole grid of variances.
+The effect's departure from a constant is a sum of parts. Each has independent normal coefficients
+with one prior variance, which is zero if the part is absent. The first part is the constant.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
 
-_LOOSE = 1e4
-# Prior variances of the linear part and of the kernel part as a whole, in units of the outcome's.
-_LINEAR_GRID = np.concatenate([[0.0], np.geomspace(1e-3, 1e2, 8)])
-_KERNEL_GRID = np.concatenate([[0.0], np.geomspace(1e-3, 1e2, 11)])
-# Prior probability that a part is absent.
-_ABSENT = 0.3
+# A part's prior variance times the information about it: its size in units of the noise.
+_SIZES = np.r_[0.0, np.geomspace(1, 1e7, 36)]
+_GENEROUS = 0.97
+_CLEAR = 50  # posterior odds
 
 
-def _log_prior(grid: Array) -> Array:
-    return np.log(np.where(grid == 0, _ABSENT, (1 - _ABSENT) / (len(grid) - 1)))
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Combinations of the features, and the prior odds that the effect has any of them."""
+
+    name: str
+    columns: Array
+    odds: float = 1.0
+    guarded: bool = False  # whether it enters only beside the second part, and on clear evidence
 
 
-# An effect that curves has a trend as well, so the linear part is at least as large as the other.
-_ALLOWED = _KERNEL_GRID[:, None] <= _LINEAR_GRID * 1.001
-LOG_PRIOR = np.where(
-    _ALLOWED, _log_prior(_KERNEL_GRID)[:, None] + _log_prior(_LINEAR_GRID), -np.inf
-)
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """Each part's posterior median and upper quantile, and its log odds of being present."""
+
+    median: Array
+    generous: Array
+    log_odds: Array
 
 
-class Family:
-    """The models of one bandwidth, indexed by kernel variance and then by linear variance.
+class Model:
+    """Data ``b ~ N(smooth @ a, level * smooth)``, with ``a`` the sum of each part's columns."""
 
-    Parameters
-    ----------
-    information : ndarray
-        Information about the coefficients of all features.
-    linear_columns, kernel_columns : slice
-        Where ``[1, z]`` and this bandwidth's Nystrom features lie among them.
-    unit : float
-        The scale of the grids of variances.
-    """
+    def __init__(self, parts: Sequence[Part], smooth: Array, level: float) -> None:
+        self.parts, self.level = parts, level
+        self.columns = np.hstack([part.columns for part in parts])
+        self.owner = np.repeat(np.arange(len(parts)), [part.columns.shape[1] for part in parts])
+        self.information = self.columns.T @ smooth @ self.columns / level
+        self.constant = np.r_[np.inf, np.zeros(len(parts) - 1)]
 
-    def __init__(
-        self, information: Array, linear_columns: slice, kernel_columns: slice, unit: float
-    ) -> None:
-        identity = np.eye(len(information))
-        linear, kernel = identity[:, linear_columns], identity[:, kernel_columns]
-        n_linear = linear.shape[1]
-        values, vectors = np.linalg.eigh(information[kernel_columns, kernel_columns])
-        values = np.maximum(values, 0.0)
-        self.linear, self.kernel = linear, kernel @ vectors
-        self.coupling = self.kernel.T @ information @ linear
-        self.tau_kernel = unit * _KERNEL_GRID
-        self.tau_linear = unit * _LINEAR_GRID / (n_linear - 1)
+    def _solve(self, variances: Array, right: Array) -> tuple[Array, Array]:
+        """Return which columns are present, and their posterior covariance times `right`."""
+        present = variances[self.owner] > 0
+        prior = np.diag(1 / variances[self.owner][present])
+        precision = self.information[np.ix_(present, present)] + prior
+        return present, np.linalg.solve(precision, right[present])
 
-        growth = self.tau_kernel[:, None] * values
-        self.kernel_variance = self.tau_kernel[:, None] / (1 + growth)
-        absorbed = self.coupling.T @ (self.kernel_variance[:, :, None] * self.coupling)
-        schur = linear.T @ information @ linear - absorbed
-        root = np.sqrt(np.where(np.arange(n_linear) == 0, unit * _LOOSE, self.tau_linear[:, None]))
-        scale = root[:, :, None] * root[:, None, :]
-        precision = np.eye(n_linear) + scale * schur[:, None]
-        self.linear_cov = scale * np.linalg.inv(precision)
-        self.complexity = np.log1p(growth).sum(axis=1)[:, None] + np.linalg.slogdet(precision)[1]
+    def gain(self, variances: Array) -> Array:
+        """Return the matrix that takes ``b`` to the posterior mean of ``a``."""
+        present, solved = self._solve(variances, self.columns.T)
+        return np.asarray(self.columns[:, present] @ solved / self.level)
 
-    def update(self, score: Array) -> tuple[Array, Array]:
-        """Return each model's log marginal likelihood, up to a constant, and posterior mean."""
-        kernel_score = score @ self.kernel
-        alone = self.kernel_variance * kernel_score
-        linear_score = score @ self.linear - alone @ self.coupling
-        linear = np.einsum("klij,kj->kli", self.linear_cov, linear_score)
-        kernel = alone[:, None] - self.kernel_variance[:, None] * (linear @ self.coupling.T)
-        explained = (alone @ kernel_score)[:, None] + np.einsum("kli,ki->kl", linear, linear_score)
-        return (explained - self.complexity) / 2, linear @ self.linear.T + kernel @ self.kernel.T
-
-    def covariance(self, weights: Array) -> Array:
-        """Return the models' posterior covariances, summed with these weights."""
-        total = (self.kernel * (weights.sum(axis=1) @ self.kernel_variance)) @ self.kernel.T
-        for variance, cov, row in zip(self.kernel_variance, self.linear_cov, weights, strict=True):
-            spread = self.linear - self.kernel @ (variance[:, None] * self.coupling)
-            total += spread @ np.tensordot(row, cov, axes=1) @ spread.T
-        return np.asarray(total)
-
-
-def normalise(log_weights: Array) -> Array:
-    """Turn log weights into probabilities."""
-    weights = np.exp(np.maximum(log_weights - log_weights.max(), -200.0))
-    return np.asarray(weights / weights.sum())
+    def choose(self, data: Array, noise: Array | None, start: Array) -> Variances:
+        """Set each variance in turn, given the others. `noise` is the true covariance of `data`."""
+        score, spread = data @ self.columns / self.level, self.information
+        if noise is not None:
+            spread = self.columns.T @ noise @ self.columns / self.level**2
+        excess = spread - self.information
+        median, generous, log_odds = start.copy(), self.constant.copy(), np.zeros(len(start))
+        for part in range(1, len(start)):
+            median[part], own = 0.0, self.owner == part
+            others, explained = self._solve(median, self.information[:, own])
+            left = self.information[np.ix_(own, own)]
+            values, axes = np.linalg.eigh(left - self.information[np.ix_(own, others)] @ explained)
+            seen = values > 1e-9 * np.trace(left)
+            if not seen.any():
+                continue
+            values, axes = values[seen], axes[:, seen]
+            # Each axis has a score that the other parts do not explain. It is judged against its
+            # own noise, so that clusters or an uneven spread of outcomes do not pass for a shape.
+            used = np.r_[np.flatnonzero(own), np.flatnonzero(others)]
+            contrasts = np.vstack([axes, -explained @ axes])
+            variance = values + (excess[np.ix_(used, used)] @ contrasts * contrasts).sum(axis=0)
+            squares = (score[used] @ contrasts) ** 2 / np.maximum(variance, values / 2)
+            ratios = np.outer(_SIZES, values / values.sum())
+            evidence = (squares * ratios / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2
+            # If the part is there, one size is as likely as another.
+            evidence[1:] += np.log(self.parts[part].odds / (len(_SIZES) - 1))
+            below = np.cumsum(np.exp(evidence - evidence.max()))
+            middle, upper = np.searchsorted(below, below[-1] * np.array([0.5, _GENEROUS]))
+            median[part], generous[part] = _SIZES[[middle, max(upper, 1)]] / values.sum()
+            log_odds[part] = np.logaddexp.reduce(evidence[1:]) - evidence[0]
+            if self.parts[part].guarded and not (median[1] and log_odds[part] > np.log(_CLEAR)):
+                median[part] = 0.0
+        return Variances(median, generous, log_odds)

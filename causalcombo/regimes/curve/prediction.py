@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.inference import band_alpha
 from causalcombo.regimes.curve.base import Curve
 from causalcombo.regimes.curve.features import Features
 from causalcombo.regimes.data import Data
@@ -19,6 +20,7 @@ _LEAST_PSD = 0.25
 _NEAR_QUANTILE = 0.99
 # In standard deviations. Without it, discrete covariates would give a radius of zero.
 _LEAST_RADIUS = 0.25
+_MOST_SIMULATED = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ def find_support(data: Data, features: Features, probes: Array, psd: Array, weak
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Evaluates a curve whose coefficients have covariance `cov`, or these bootstrap `draws`."""
+    """Evaluates a curve whose coefficients have squared error `cov`, or these bootstrap `draws`."""
 
     curve: Curve
     psd: Callable[[Array], Array]
@@ -63,6 +65,7 @@ class Predictor:
     direction: float  # -1 if the fit swapped the regimes
     cov: Array
     draws: Array | None
+    unshrunk: tuple[Array, Array]  # the coefficients that serve a mean, and their covariance
 
     def __call__(self, x: Array) -> Array:
         """Return columns for the effect, its standard error, the PSD and the support."""
@@ -73,6 +76,25 @@ class Predictor:
                 out[rows] = self._evaluate(x[rows])
         return out
 
+    def simultaneous_alpha(self, x: Array, alpha: float) -> float:
+        """Return the pointwise level at which the intervals of all these rows hold together."""
+        x = np.unique(x, axis=0) if len(x) <= 20 * _MOST_SIMULATED else x
+        if len(x) > _MOST_SIMULATED:
+            return band_alpha(self.cov, len(x), alpha)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradient = self.curve.gradient(self.curve.inputs(x))
+        return band_alpha(self.cov, gradient[np.abs(gradient).max(axis=1) < 1e100], alpha)
+
+    def mean(self, x: Array, weights: Array) -> tuple[float, float, float]:
+        """Return the weighted mean effect, its standard error, and the share that is supported."""
+        inputs, supported = np.zeros(len(self.cov)), 0.0
+        for rows in row_blocks(len(x), BLOCK_WIDTH):
+            inputs += weights[rows] @ self.curve.inputs(x[rows])
+            supported += weights[rows] @ self.support(x[rows], self.psd(x[rows]))
+        coef, cov = self.unshrunk
+        error = max(float(inputs @ cov @ inputs), 0.0) ** 0.5
+        return self.scale * float(inputs @ coef), self.scale * error, supported
+
     def _evaluate(self, x: Array) -> Array:
         inputs, psd = self.curve.inputs(x), self.psd(x)
         effect = self.curve.effect(inputs, self.curve.coef[None])[:, 0]
@@ -81,7 +103,7 @@ class Predictor:
             variance = np.maximum(np.einsum("ij,ij->i", gradient @ self.cov, gradient), 0.0)
         else:
             variance = self.curve.effect(inputs, self.draws).var(axis=1, ddof=1)
-        error = np.sqrt(variance + self.curve.allowance(inputs))
+        error = np.sqrt(variance)
         supported = self.support(x, psd) & np.isfinite(error)
         return np.column_stack(
             [self.scale * effect, self.scale * error, self.direction * psd + 0.0, supported]
