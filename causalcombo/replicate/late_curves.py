@@ -46,7 +46,7 @@ class Shape:
             if self.clusters:
                 frame["g"] = rng.integers(self.clusters, size=n)
                 noise += 0.3 * rng.normal(size=self.clusters)[frame.g] * (1 + frame.x2)
-            return frame.assign(y=0.5 * frame.x2 + self.effect(frame) * frame.d + noise)
+            return frame.assign(y=0.5 * frame.get("x2", 0) + self.effect(frame) * frame.d + noise)
 
         regimes = [cc.Regime(draw(uptake), uptake=draw(uptake)) for uptake in self.uptakes]
         formula = "y ~ " + " + ".join(f"x{j + 1}" for j in range(len(self.covariates)))
@@ -102,7 +102,7 @@ def shapes_part(options: Options, report: Report) -> None:
 
 _ROWS = 2000
 _SKEWED = Shape(covariates=("income", "normal", "dummy"), skewed=True)
-_DRAWS = {"cov_type": "bootstrap", "n_boot": 60}
+
 # Each with its options. The linear basis is the quicker, and the test is the same with either.
 _SETTINGS: dict[str, tuple[Shape, dict[str, Any]]] = {
     "constant": (Shape(), {}),
@@ -113,7 +113,7 @@ _SETTINGS: dict[str, tuple[Shape, dict[str, Any]]] = {
     "weak gap": (Shape(uptakes=(0.3865, 0.36)), {}),
     "kernel, constant": (Shape(), {"basis": "kernel"}),
     "kernel, bump": (SHAPES["bump in age"], {"basis": "kernel"}),
-    "bootstrap": (Shape(), _DRAWS),
+    "bootstrap": (Shape(), {"cov_type": "bootstrap"}),
 }
 
 
