@@ -24,3 +24,9 @@ def test_doubly_robust_yardstick_recovers_a_planted_effect(jtpa):
     curves = jtpa_study._doubly_robust(data.assign(earnings=data.age + effect * data.training))
     assert curves["DR linear"].to_numpy() == approx(effect.to_numpy())
     assert 500 < curves["DR constant"].iloc[0] < 800
+
+
+def test_answers_part():
+    report = late_simulation.run(Options(runs=2, parts=("answers-linear",)))
+    table = report.tables["answers-linear"].as_frame()
+    assert table.runs.tolist() == [2] * 5 and table["test rejects"]["linear"] == 1
