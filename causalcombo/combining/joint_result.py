@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -188,6 +189,11 @@ class JointResult(Result[Members]):
             "clusters": counts.pop() if len(counts) == 1 else None,
             "equality": lambda alpha: format_pvalue(self.equality.pvalue),
         }
+
+    def _table_terms(self) -> dict[str, str]:
+        by, names = self._details.by, map(str, self._inference.names)
+        bare = (name for name in names if re.fullmatch(r"[-\d.]+|True|False", name))
+        return {name: f"{by} = {name}" for name in bare} if by else {}
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         inference, by = self._inference, self._details.by

@@ -39,6 +39,8 @@ def forest(
     ax.scatter(candidates.estimate, rows, s=areas, c=colours, marker="s", zorder=3)
     ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
     ax.scatter([combined.estimate], [last], s=70, c=VERMILION, marker="D", zorder=3)
+    if (limits := ax.get_xlim())[0] < 0 < limits[1]:
+        ax.axvline(0.0, color=GREY, linewidth=0.8, zorder=0)
 
     labels = [
         _marked(literal(name)) if name == anchor else literal(name) for name in candidates.index

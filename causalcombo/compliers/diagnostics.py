@@ -122,7 +122,10 @@ def _review_curves(full: Batch, start: str) -> str | None:
     pvalue, kind, term = test.curves(x, list(columns))
     if pvalue >= CLEARLY_PREDICTED:
         return None
-    where, remedy = "", f"Add {term} to assignment=."
+    where, remedy = (
+        "",
+        f"Add {term} to assignment=. If that finds rows with one arm only, drop them.",
+    )
     if names.assignment_terms is not None:
         where = ", even under the assignment weights"
     elif data.blocks is not None:

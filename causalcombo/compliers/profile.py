@@ -21,8 +21,12 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import ErrorSpec, Estimate, Inference, critical_value, infer
+from causalcombo.report.compare import WITH_ERRORS
 
 KINDS = ("everyone", "compliers", "always_takers", "never_takers")
+_HEADINGS = ("Everyone", "Compliers", "Always-takers", "Never-takers")
+# Fewer people often share a value by chance, and their error would then be zero.
+_FEWEST_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +36,16 @@ class Profile:
     terms: Sequence[str]
     means: Sequence[Inference]
     spreads: Array
+    scarce: Array  # the kinds with too few rows for an error
 
     def table(self) -> pd.DataFrame:
         """The means, and then their errors."""
         values = np.array([each.estimates for each in self.means])
-        errors = np.where(np.isnan(values), np.nan, [each.se for each in self.means])
+        errors = np.where(np.isnan(values) | self.scarce, np.nan, [each.se for each in self.means])
         columns = [*KINDS, *(f"{kind}_se" for kind in KINDS)]
-        return pd.DataFrame(np.hstack([values, errors]), list(self.terms), columns)
+        frame = pd.DataFrame(np.hstack([values, errors]), list(self.terms), columns)
+        frame.attrs[WITH_ERRORS] = dict(zip(KINDS, _HEADINGS, strict=True))
+        return frame
 
     def gaps(self, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Each kind less everyone, and half the length of its interval, in standard deviations."""
@@ -46,7 +53,7 @@ class Profile:
         for each in self.means:
             gap = each.transform(KINDS[1:], each.estimates[1:] - each.estimates[0], contrasts)
             gaps.append(gap.estimates)
-            reach.append(critical_value(alpha, gap.df) * gap.se)
+            reach.append(np.where(self.scarce[1:], np.nan, critical_value(alpha, gap.df) * gap.se))
         unit = np.where(self.spreads > 0, self.spreads, 1.0)[:, None]
         first, second = (pd.DataFrame(v / unit, list(self.terms), KINDS[1:]) for v in (gaps, reach))
         return first, second
@@ -86,7 +93,19 @@ class Kinds:
             share = sampling.weights * seen / (sampling.weights @ seen)
             means.append(self._means(column, seen))
             spreads.append(np.sqrt(share @ (column - share @ column) ** 2))
-        return Profile(names, means, np.array(spreads))
+        return Profile(names, means, np.array(spreads), self._scarce(known[sampling.order]))
+
+    def _scarce(self, known: Array) -> Array:
+        """Mark the kinds that only a few rows show, and warn of them."""
+        assigned, scarce = self._reweighting.assigned == 1, np.zeros(len(KINDS), dtype=bool)
+        for kind, rows in ((2, ~assigned & self._treated), (3, assigned & ~self._treated)):
+            if 0 < (count := int((rows & known).sum())) < _FEWEST_ROWS:
+                scarce[kind] = True
+                warn(
+                    f"The {_HEADINGS[kind].lower()} are seen in only {rows_text(count)}, so their "
+                    "means say little and have no errors."
+                )
+        return scarce
 
     def _columns(self, terms: Any, data: Any) -> tuple[Array, Sequence[str], Array]:
         """The terms' values and names, and which of the fit's rows have them."""

@@ -176,7 +176,8 @@ class SceResult(CombineResult[Details], HasMeans):
         pandas.DataFrame
             A row for each term and each level of a factor. The columns are ``everyone``,
             ``compliers``, ``always_takers`` and ``never_takers``, and then their sandwich errors,
-            with the suffix ``_se``. A kind that does not occur has NaN.
+            with the suffix ``_se``. A kind that does not occur has NaN, as do the errors of one
+            that is seen in fewer than ten rows.
 
         Examples
         --------
@@ -274,7 +275,7 @@ class SceResult(CombineResult[Details], HasMeans):
             tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
         return super()._table_rows() | {
             "first_stage": f"{uptake.first_stage_f:,.1f}".replace("inf", "\u221e"),
-            "compliers": f"{uptake.effects.estimates[1]:.3f}",
+            "compliers": (f"{bottom:.3f}", f"({uptake.effects.se[1]:.3f})"),
             "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),
             "control_mean": Measured(uptake.control_mean),
             "tsls": Measured(*tsls),

@@ -13,6 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, critical_value
 from causalcombo.report import Table, Tabled, format_number
+from causalcombo.report.plots import relabelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,9 +55,10 @@ class SceSensitivity(Tabled):
         rows = self._rows.rename(index="{:g}".format)
         return Table(rows, title=title, notes=self._notes, same_scale=True)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, labels: Any = None) -> Axes:
         """Draw the interval against the direct effect, and return the axes."""
-        return plots.sensitivity(ax, self._rows, self.breakdown, self._outcome, self._alpha)
+        ax = plots.sensitivity(ax, self._rows, self.breakdown, self._outcome, self._alpha)
+        return relabelled(ax, labels)
 
 
 def under_direct_effects(

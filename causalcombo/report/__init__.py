@@ -1,7 +1,8 @@
 """What every result shares: the base class, means, summaries, tables and the look of plots."""
 
-from causalcombo.report.compare import named_fits, read_labels, table
+from causalcombo.report.compare import named_fits, table
 from causalcombo.report.formats import Measured, format_number
+from causalcombo.report.labels import read_labels
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table

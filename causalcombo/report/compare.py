@@ -16,8 +16,9 @@ from causalcombo.design import check_flag, check_integer, check_number, choose
 from causalcombo.design.arguments import suggestion
 from causalcombo.errors import DataError
 from causalcombo.report.formats import Measured, decimals_from_errors, format_number
+from causalcombo.report.labels import read_labels, relabel
 from causalcombo.report.result import Result
-from causalcombo.report.tables import Caption, Table
+from causalcombo.report.tables import Caption, Table, Tabled
 
 ROWS = {
     "outcome": "Outcome",
@@ -37,12 +38,15 @@ MORE_ROWS = {
     "anderson_rubin": "Anderson-Rubin set",
     "equality": "Equal effects, p",
 }
+#: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
+WITH_ERRORS = "causalcombo.headings"
 _STARS = (0.1, 0.05, 0.01)
+_LEGEND = "Standard errors in brackets."
 _Line = tuple[str, list[str]]
 
 
 def table(
-    fits: Sequence[Result[Any]] | Mapping[Any, Result[Any]] | Result[Any] | pd.DataFrame,
+    fits: Sequence[Result[Any]] | Mapping[Any, Result[Any]] | Result[Any] | Tabled | pd.DataFrame,
     *,
     labels: Mapping[Any, str] | None = None,
     digits: int | None = None,
@@ -60,7 +64,7 @@ def table(
 
     Parameters
     ----------
-    fits : list or dict of results, or DataFrame
+    fits : list or dict of results, DataFrame, or what ``sensitivity()`` returns
         Any mix of causalcombo results. A dict's keys head the columns; a list's columns are
         numbered. A DataFrame is laid out as it is, and takes no option about estimates or rows.
     labels : dict, optional
@@ -115,11 +119,16 @@ def table(
     """
     digits = None if digits is None else check_integer("digits", digits, 0)
     names, heading = read_labels(labels), Caption.of(title, caption, label, notes)
-    if isinstance(fits, pd.DataFrame):
+    if isinstance(fits, pd.DataFrame | Tabled):
         if stars or intervals or terms is not None or rows is not None or extra is not None:
             raise DataError(
                 "stars, intervals, terms, rows and extra apply to fits, not to a DataFrame."
             )
+        if isinstance(fits, Tabled):
+            return fits._table()._dressed(heading, names, digits)
+        if headings := fits.attrs.get(WITH_ERRORS):
+            frame = _errors_below(fits, headings, names, digits)
+            return Table(frame, heading.after(_LEGEND), centred=True)
         frame = fits.rename(index=labels or {}, columns=labels or {})
         return Table(frame, heading, digits=3 if digits is None else digits)
     named = {
@@ -131,6 +140,7 @@ def table(
     places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
     body = [line for term in shown for line in _estimate_rows(term, tidy, places, style)]
     foot = _fact_rows(results, rows, extra or {}, places, style)
+    names = _term_names(results, names) | names
     frame = pd.DataFrame(
         [cells for _, cells in body] + [[names.get(c, c) for c in cells] for _, cells in foot],
         index=[names.get(name, name) for name, _ in body + foot],
@@ -141,13 +151,27 @@ def table(
     return Table(frame, heading, rules=[len(body)], centred=True)
 
 
-def read_labels(labels: Any) -> dict[str, str]:
-    """Check the user's names for things."""
-    if labels is not None and not isinstance(labels, Mapping):
-        raise DataError(
-            "labels maps names to the text to show. To head columns, pass a dict of fits."
-        )
-    return {str(name): str(text) for name, text in (labels or {}).items()}
+def _errors_below(
+    frame: pd.DataFrame, headings: Mapping[str, str], names: Mapping[str, str], digits: int | None
+) -> pd.DataFrame:
+    """Set each column's errors, from the one that ends in ``_se``, below its values."""
+    frame, lines, index = frame.dropna(axis=1, how="all"), [], []
+    columns = [name for name in frame if not str(name).endswith("_se")]
+    for term, row in frame.iterrows():
+        errors = row.reindex([f"{name}_se" for name in columns])
+        places = decimals_from_errors(errors.dropna()) if digits is None else digits
+        lines.append([format_number(value, places) for value in row[columns]])
+        lines.append(["" if pd.isna(se) else f"({format_number(se, places)})" for se in errors])
+        index += [relabel(str(term), names), ""]
+    return pd.DataFrame(lines, index, [names.get(c, headings.get(c, c)) for c in columns])
+
+
+def _term_names(fits: list[Result[Any]], names: Mapping[str, str]) -> dict[str, str]:
+    """The text for the terms that say nothing by themselves, such as a subgroup's number."""
+    texts: dict[str, set[str]] = {}
+    for term, text in chain(*(fit._table_terms().items() for fit in fits)):
+        texts.setdefault(term, set()).add(relabel(text, names))
+    return {term: own.pop() for term, own in texts.items() if len(own) == 1}
 
 
 def named_fits(
@@ -195,9 +219,8 @@ class _Style:
 
     def legend(self, ratios: bool) -> list[str]:
         level = f"{100 * (1 - self.alpha):g}%"
-        lines = [
-            "Standard errors in brackets" + f", {level} intervals below" * self.intervals + "."
-        ]
+        both = f"Standard errors in parentheses, {level} intervals in square brackets."
+        lines = [both if self.intervals else _LEGEND]
         if self.stars:
             marks = ", ".join(f"{'*' * j} p < {p:g}" for j, p in enumerate(self.stars, start=1))
             lines.append(marks + "." + " Ratios are tested against 1." * ratios)
@@ -262,6 +285,10 @@ def _fact_rows(
     for key in (
         choose("rows", key, headings) for key in ([rows] if isinstance(rows, str) else rows)
     ):
+        if key in MORE_ROWS and not any(key in fact for fact in facts):
+            raise DataError(
+                f"No fit has the row {key!r}. For the parts of a joint result, pass its fits."
+            )
         # A row that takes work, or depends on the level, comes as a function of alpha.
         values = [own(style.alpha) if callable(own := fact.get(key)) else own for fact in facts]
         top, bottom = zip(*map(_fact_cells, values, places), strict=True)
@@ -275,6 +302,8 @@ def _fact_rows(
 
 def _fact_cells(value: Any, places: int) -> tuple[str, str]:
     """A fact, and any error to stand below it. What is in the outcome's units has its format."""
+    if isinstance(value, tuple):
+        return value
     if isinstance(value, Measured):
         below = "" if value.se is None else f"({format_number(value.se, places)})"
         return format_number(value.value, places), below

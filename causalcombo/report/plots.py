@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
+from causalcombo.report.labels import read_labels, relabel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +42,23 @@ def legend_above(ax: Axes, columns: int) -> Axes:
 def literal(text: object) -> str:
     """Stop matplotlib from reading a user's name or label as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def relabelled(ax: Axes, labels: Any) -> Axes:
+    """Put the user's labels in place of names, in the text of a finished plot."""
+    if not (names := {literal(k): literal(v) for k, v in read_labels(labels).items()}):
+        return ax
+    legend = ax.get_legend()
+    texts = [ax.xaxis.label, ax.yaxis.label, ax.title, *ax.texts]
+    for text in texts + (legend.get_texts() if legend else []):
+        text.set_text(relabel(text.get_text(), names))
+    for axis in (ax.xaxis, ax.yaxis):
+        ticks = [tick.get_text() for tick in axis.get_ticklabels()]
+        # Only a row or a category can be named by a number; those of a scale must stay.
+        named = type(axis.get_major_formatter()).__name__ in ("FuncFormatter", "FixedFormatter")
+        if named and (shown := [relabel(tick, names) for tick in ticks]) != ticks:
+            axis.set_ticks(axis.get_ticklocs(), shown)
+    return ax
 
 
 def interval_plot(

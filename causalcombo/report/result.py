@@ -18,6 +18,7 @@ from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
+from causalcombo.report.plots import relabelled
 from causalcombo.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -261,17 +262,25 @@ class Result(Generic[Details]):
         """The fit on one page, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
         return self._summary(alpha)
 
-    def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        **options: Any,
+    ) -> Axes:
         """Draw a plot on `ax`, or in a new figure, and return the axes.
 
         The result's own class lists the kinds and their options; the first is the default.
+        `labels` maps the names of variables to the text to show.
         """
         kind = next(iter(self._plots)) if kind is None else choose("kind", kind, self._plots)
         known = list(inspect.signature(self._plots[kind]).parameters)[2:]
         for name in options:
             if name not in known:
                 raise DataError(f"The {kind} plot has no option {name}.{suggestion(name, known)}")
-        return self._plots[kind](self, ax, **options)
+        return relabelled(self._plots[kind](self, ax, **options), labels)
 
     def _summary(self, alpha: float) -> Summary:
         """Lay the result out; each estimator has its own page."""
@@ -284,6 +293,10 @@ class Result(Generic[Details]):
         counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
         rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
         return rows | {"clusters": counts or None, "cov_type": core.cov_type}
+
+    def _table_terms(self) -> dict[str, str]:
+        """What `table` shows for the parameters whose names would say nothing."""
+        return {}
 
     def _sampling_facts(self) -> dict[str, Any]:
         """What every summary says about the rows and the errors; None where there is nothing."""

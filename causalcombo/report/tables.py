@@ -22,6 +22,7 @@ from causalcombo.report.escaping import (
     markdown_paragraph,
 )
 from causalcombo.report.formats import decimals_for, format_number
+from causalcombo.report.labels import relabel
 
 _GAP = 2
 _RULE = "border-top:1px solid"
@@ -185,6 +186,7 @@ class Table(Displayed):
         # `centred` sets the LaTeX columns as journals set a table of estimates.
         self._frame, self._centred = frame.copy(), centred
         self._caption, self._rules = caption or Caption(title, tuple(notes)), tuple(rules)
+        self._digits, self._same_scale = digits, same_scale
         fixed = digits if isinstance(digits, Mapping) else dict.fromkeys(frame.columns, digits)
         columns = [(fixed.get(name), column.tolist()) for name, column in frame.items()]
         free = [value for given, values in columns if given is None for value in values]
@@ -211,6 +213,17 @@ class Table(Displayed):
             ]
             for level in range(len(self._head) - 1)
         ] + self._head[-1:]
+
+    def _dressed(self, caption: Caption, labels: Mapping[str, str], digits: int | None) -> Table:
+        """The same with the user's caption, labels and digits. Its own notes stay."""
+        own = self._caption
+        caption = replace(caption, text=caption.text or relabel(own.text, labels)).after(*own.notes)
+        frame = self._frame.rename(index=lambda name: relabel(str(name), labels), columns=labels)
+        if digits is None and isinstance(self._digits, Mapping):
+            renamed = {labels.get(name, name): places for name, places in self._digits.items()}
+            return Table(frame, caption, digits=renamed)
+        given = self._digits if digits is None else digits
+        return Table(frame, caption, digits=given, same_scale=self._same_scale)
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as a DataFrame: formatted text for fits, the numbers for a frame."""

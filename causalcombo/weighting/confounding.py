@@ -7,6 +7,7 @@ variance, nu2 the mean square of the signed weights, and each c the confounder's
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -65,19 +66,28 @@ class Confounding:
         data = cross_fit(details.spec, data, self._sampling, details.errors, True, self._data)
         short = fit(details.spec, data, self._fit)
         sigma2, nu2 = terms @ self._share
-        outcome = self._share @ _squared_residuals(short) / sigma2 - 1
+        rises = (_squared_residuals(short) - terms[0]) / sigma2
+        outcome = self._share @ rises
+        if self._fit.data.predicted:
+            # A learner's noise can hide a small share, so within that noise a regression decides.
+            noise = np.linalg.norm(self._share * (rises - outcome))
+            with suppress(EstimationError):
+                less, more = (
+                    self._share @ _squared_residuals(f, False) for f in (short, self._fit)
+                )
+                outcome = np.clip((less - more) / sigma2, outcome, outcome + 2 * noise)
         treatment = nu2 / (self._share @ _squared_weights(short, debiased)) - 1
         return float(np.clip(outcome, 0, 1)), float(np.clip(treatment, 0, _LARGEST_SHARE))
 
 
-def _squared_residuals(fit: Fit) -> Array:
+def _squared_residuals(fit: Fit, learned: bool = True) -> Array:
     """Of each observed row, from its own group's outcome model: by default a linear one."""
     data, squares = fit.data, np.zeros(len(fit.data.t))
     assert data.y is not None
     for arm in fit.spec.estimand.arms:
         rows = data.seen(arm)
         y, weights = data.y[rows], data.weights[rows]
-        if arm.name in data.predicted:
+        if learned and arm.name in data.predicted:
             squares[rows] = (y - data.predicted[arm.name][rows]) ** 2
         else:
             x = (data.x if data.x_outcome is None else data.x_outcome)[rows]

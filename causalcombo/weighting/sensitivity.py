@@ -16,6 +16,7 @@ from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Inference, covariance, critical_value
 from causalcombo.report import Table, Tabled
 from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.plots import relabelled
 from causalcombo.weighting import plots
 from causalcombo.weighting.confounding import Confounding
 from causalcombo.weighting.details import Details
@@ -69,14 +70,14 @@ class NawtSensitivity(Tabled):
         digits = {name: places if j > 1 else 3 for j, name in enumerate(self._rows)}
         return Table(self._rows, title=title, notes=self._notes, digits=digits)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, labels: Any = None) -> Axes:
         """Draw contours of the bound nearer to zero over both shares, and return the axes."""
         marks = self._rows.loc[list(self._benchmarks), ["treatment", "outcome"]]
         reach = np.max([*marks.to_numpy(), [max(self.robustness_value, 0.02)] * 2], axis=0)
         x, y = (np.linspace(0, min(1.5 * end, 0.99), 101) for end in reach)
         least, most, lower, upper = self._bounds.at(y[:, None], x)
         sides = (least, lower) if self._bounds.effect > 0 else (most, upper)
-        return plots.contours(ax, x, y, *sides, marks, self._outcome)
+        return relabelled(plots.contours(ax, x, y, *sides, marks, self._outcome), labels)
 
 
 @dataclass(frozen=True)
@@ -155,8 +156,14 @@ def under_confounding(
         "share of the weights' mean square. least and most are the worst cases, and lower and "
         "upper add their sampling error."
     )
+    notes = [meaning, finding]
+    if any(0 in shares[label] for label in named):
+        notes.append(
+            "A share of zero says that the benchmark adds nothing measurable to the other "
+            "covariates. It is too weak to test the finding, and shows no absence of bias."
+        )
     name = details.names["outcome"]
-    return NawtSensitivity(value, breakdown, rows, tuple(named), bounds, name, (meaning, finding))
+    return NawtSensitivity(value, breakdown, rows, tuple(named), bounds, name, tuple(notes))
 
 
 def _read_shares(outcome: Any, treatment: Any, defaults: bool) -> dict[str, tuple[float, float]]:

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import causalcombo as cc
 
@@ -124,3 +125,16 @@ def test_it_works_on_a_pickle_of_any_fit(study, options):
 def test_refusals(study, options, arguments, message):
     with pytest.raises(cc.DataError, match=message):
         cc.nawt(FORMULA, study, **{"outcome": "y"} | options).sensitivity(**arguments)
+
+
+def test_a_learners_noise_does_not_hide_a_weak_benchmark():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(1000, 3)), columns=["x1", "x2", "y"])
+    data = data.assign(t=rng.logistic(size=1000) < data.x1, y=data.y + data.x2 + 0.1 * data.x1)
+
+    def share(**options):
+        fit = cc.nawt(FORMULA, data, outcome="y", estimator="aipw", **options)
+        return fit.sensitivity(benchmark="x1").table["outcome"].iloc[0]
+
+    learned = [share(outcome_model=DecisionTreeRegressor(max_depth=4), seed=s) for s in range(4)]
+    assert min(learned) > 0.7 * share() > 0
