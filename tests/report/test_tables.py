@@ -50,7 +50,7 @@ def test_a_joint_result_shows_its_test():
     groups = cc.nawt("d ~ age", TRIAL, outcome="y", by="region")
     frame = cc.table(groups, rows=["equality"]).as_frame()
     both = cc.table([groups, cc.nawt("d ~ age", TRIAL, outcome="y", by="z")], rows=[]).as_frame()
-    assert list(both.index[::2]) == ["East", "North", "South", "0", "1"]
+    assert list(both.index[::2]) == ["East", "North", "South", "z = 0", "z = 1"]
     assert frame.iloc[-1, 0] == f"{groups.equality.pvalue:.3f}"
 
 
@@ -113,6 +113,7 @@ def test_the_rows_that_journals_expect_of_an_instrument(candidates):
     tsls = IV2SLS.from_formula("y ~ 1 + age + [d ~ z]", TRIAL).fit()
     assert column == [
         *(f"{first.tvalues['z'] ** 2:.1f}", f"{first.params['z']:.3f}"),
+        f"({first.bse['z']:.3f})",
         *(f"{reduced.params['z']:.4f}", f"({reduced.bse['z']:.4f})"),
         f"{TRIAL.y[TRIAL.z == 0].mean():.4f}",
         *(f"{tsls.params['d']:.4f}", f"({tsls.std_errors['d']:.4f})"),
