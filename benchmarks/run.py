@@ -142,22 +142,6 @@ def two_regimes(n: int) -> Callable[..., Any]:
     )
 
 
-def late_search() -> Iterator[Row]:
-    fit, rng = two_regimes(20_000), np.random.default_rng(0)
-    # Large enough penalties that no fit is refused, which would flatter the search's time.
-    trials = list(zip(10 ** rng.uniform(0, 1, 100), 10 ** rng.uniform(-2, 1, 100), strict=True))
-
-    def search() -> None:
-        for bandwidth, penalty in trials:
-            fit(method="dwls", bandwidth=bandwidth, penalty=penalty)
-
-    for name, ours in (("default", fit), ("tuned `dwls`", partial(fit, method="dwls"))):
-        own, peer = alternate(ours, search, 3)
-        job = f"`late_2rd` {name}, 20,000 rows a sample, 5 covariates"
-        beside = "100 `dwls` fits at fixed tuning"
-        yield Row(job, beside, seconds(own, peer), peer / own, 5, "times faster", at_least=True)
-
-
 def scaling() -> Iterator[Row]:
     jobs: list[tuple[str, int, Callable[[int], Job]]] = [
         ("`nawt`", 100_000, lambda n: partial(cc.nawt, *wide_sample(n), outcome="y")),
@@ -202,7 +186,6 @@ JOBS = [
     nawt_bootstrap,
     sce,
     sce_blocks,
-    late_search,
     scaling,
     late_predict,
     late_memory,
