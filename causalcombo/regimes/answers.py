@@ -55,9 +55,12 @@ def _groups(pool: Pool, among: set[str], ranking: Expansion) -> Callable[[Block]
     shares = {label: np.empty((len(own), len(above)), np.float32) for label, own in scores.items()}
     for fold in range(N_FOLDS):
         blocks = [pool.block(sample, pool.folds[sample.label][fold]) for sample in population]
-        if not any(len(block.weights) for block in blocks):
-            blocks = [pool.block(sample, slice(None)) for sample in population]
-        own = np.concatenate([block[scores] for block in blocks])
+        if pool.data.sampling.clusters or not any(len(block.weights) for block in blocks):
+            # A fold of whole clusters may be unlike the population, whose quarters are wanted.
+            blocks = list(pool.blocks([sample.label for sample in population]))
+            own = np.concatenate([ranking.inputs(b.x) @ ranking.coef[fold] for b in blocks])
+        else:
+            own = np.concatenate([block[scores] for block in blocks])
         order = np.argsort(own)
         total = np.r_[0, np.cumsum(np.concatenate([block.weights for block in blocks])[order])]
         own, total = own[order], total / total[-1]

@@ -14,7 +14,7 @@ import pandas as pd
 from causalcombo.design import Encoder, as_frame, caller_scope, check_flag
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.roles import Variable, read_weights
-from causalcombo.errors import DataError, EstimationError
+from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import Test, critical_value
 from causalcombo.regimes import plots
 from causalcombo.regimes.answers import Answers
@@ -37,6 +37,7 @@ _TUNING_COLUMNS = [
     "tau_spline",
 ]
 _BALANCE_ROWS_SHOWN = 15
+_MOST_FAINT = 0.05
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,8 @@ class Late2rdResult(Result[Details]):
     def mean_effect(self, newdata: Any, alpha: float = 0.05, *, weights: Any = None) -> pd.Series:
         """Give the mean over some rows of the effect on compliers at their covariates.
 
-        With the kernel basis it is not the mean of `predict`: the curve's shrinkage is undone, so
-        that the interval needs no allowance for bias. The rows are taken as fixed.
+        With the kernel basis it is not the mean of `predict`: the curve's shrinkage is all but
+        undone. It warns where a small PSD may leave a bias. The rows are taken as fixed.
 
         Parameters
         ----------
@@ -174,7 +175,16 @@ class Late2rdResult(Result[Details]):
             )
         if not mass.sum() > 0:
             raise DataError("newdata has no rows with any weight, so there is no mean.")
-        effect, se, supported = details.predictor.mean(x, mass / mass.sum())
+        # The PSD is half the gap in uptake, so this floor is half of its mean size.
+        floor = details.flipped / 4
+        effect, se, supported, faint = details.predictor.mean(x, mass / mass.sum(), floor)
+        if details.spec.basis == "kernel" and faint > _MOST_FAINT:
+            warn(
+                f"For {faint:.0%} of these rows the regimes differ in uptake by less than half as "
+                "much as on average. Their effect is pulled toward that of the others, so the "
+                "interval can miss if it differs sharply. The LATE and ranked_groups() are safe "
+                "from that."
+            )
         limits = {"lower": effect - quantile * se, "upper": effect + quantile * se}
         return pd.Series({"effect": effect, "se": se, **limits, "supported": supported})
 
@@ -238,7 +248,8 @@ class Late2rdResult(Result[Details]):
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the confidence set for the LATE that stays valid however weak the uptake gap is.
 
-        It holds each effect that, times the gap in uptake, explains the gap in outcomes.
+        It holds each effect that, times the gap in uptake, explains the gap in outcomes. It takes
+        the fit's word on whether the PSD changes sign.
 
         Parameters
         ----------

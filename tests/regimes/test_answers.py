@@ -213,3 +213,26 @@ def test_plots_say_what_is_held_and_where_the_rows_lie(data, regimes):
     groups = fit.ranked_groups(0.5)
     drawn = np.array(ax.containers[0].lines[2][0].get_segments())[:, :, 1]
     assert drawn == approx(groups.loc[np.isfinite(groups.lower), ["lower", "upper"]].to_numpy())
+
+
+def test_groups_are_quarters_of_the_population_when_clusters_set_the_covariate():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"z": np.repeat([1, 0], 8000), "c": rng.integers(12, size=16_000)})
+    frame["x"], frame["d"] = frame.c - 5.5, rng.random(16_000) < 0.1 + 0.6 * frame.z
+    frame["y"] = frame.d * frame.x + rng.normal(size=16_000)
+    pair = [cc.Regime(frame[frame.z == z], uptake=frame[frame.z == z]) for z in (1, 0)]
+    fit = cc.late_2rd("y ~ x", *pair, treatment="d", cluster="c", cov_type="HC3", basis="linear")
+    assert list(fit.ranked_groups().effect) == approx([-4.5, -1.5, 1.5, 4.5], abs=0.3)
+
+
+def test_a_mean_warns_of_rows_whose_uptake_hardly_differs():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"z": np.repeat([1, 0], 5000), "x": rng.normal(size=10_000)})
+    frame["d"] = rng.random(10_000) < 0.2 + frame.z * np.where(frame.x > 1, 0.05, 0.5)
+    frame["y"] = frame.d * (1 + 3 * (frame.x > 1)) + rng.normal(size=10_000)
+    pair = [cc.Regime(frame[frame.z == z], uptake=frame[frame.z == z]) for z in (1, 0)]
+    fit = cc.late_2rd("y ~ x", *pair, treatment="d", **QUICK)
+    with pytest.warns(cc.CausalComboWarning, match="less than half as much as on average"):
+        fit.mean_effect(frame)
+    quiet = fit.mean_effect(frame[frame.x < 0])
+    assert quiet.effect == approx(1, abs=3 * quiet.se)

@@ -85,15 +85,17 @@ class Predictor:
             gradient = self.curve.gradient(self.curve.inputs(x))
         return band_alpha(self.cov, gradient[np.abs(gradient).max(axis=1) < 1e100], alpha)
 
-    def mean(self, x: Array, weights: Array) -> tuple[float, float, float]:
-        """Return the weighted mean effect, its standard error, and the share that is supported."""
-        inputs, supported = np.zeros(len(self.cov)), 0.0
+    def mean(self, x: Array, weights: Array, floor: float) -> tuple[float, float, float, float]:
+        """Return the mean effect, its error, and the shares supported and with PSD under `floor`"""
+        inputs, supported, faint = np.zeros(len(self.cov)), 0.0, 0.0
         for rows in row_blocks(len(x), BLOCK_WIDTH):
             inputs += weights[rows] @ self.curve.inputs(x[rows])
-            supported += weights[rows] @ self.support(x[rows], self.psd(x[rows]))
+            psd = self.psd(x[rows])
+            supported += weights[rows] @ self.support(x[rows], psd)
+            faint += weights[rows] @ (np.abs(psd) < floor)
         coef, cov = self.unshrunk
         error = max(float(inputs @ cov @ inputs), 0.0) ** 0.5
-        return self.scale * float(inputs @ coef), self.scale * error, supported
+        return self.scale * float(inputs @ coef), self.scale * error, supported, faint
 
     def _evaluate(self, x: Array) -> Array:
         inputs, psd = self.curve.inputs(x), self.psd(x)
