@@ -65,7 +65,8 @@ def _groups(pool: Pool, among: set[str], ranking: Expansion) -> Callable[[Block]
         total = np.r_[0, np.cumsum(np.concatenate([block.weights for block in blocks])[order])]
         own, total = own[order], total / total[-1]
         cuts = own[np.searchsorted(total, above + 1e-9) - 1]
-        low, high = (total[np.searchsorted(own, cuts + step)] for step in (-slack, slack + 1e-300))
+        low = total[np.searchsorted(own, cuts - slack)]
+        high = total[np.searchsorted(own, cuts + slack, side="right")]
         tied = (high - above) / (high - low)
         for label, values in scores.items():
             rows = pool.folds[label][fold]
