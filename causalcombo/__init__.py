@@ -12,6 +12,7 @@ from causalcombo.combining import (
     pool,
 )
 from causalcombo.compliers import SceResult, SceSensitivity, sce
+from causalcombo.design import Cells
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
@@ -28,6 +29,7 @@ __all__ = [
     "AverageResult",
     "CausalComboError",
     "CausalComboWarning",
+    "Cells",
     "CombineResult",
     "DataError",
     "EstimationError",

@@ -7,15 +7,18 @@ from causalcombo.design.arguments import (
     check_resampling,
     choose,
 )
+from causalcombo.design.cells import Cells, read_counts
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
-from causalcombo.design.frames import Rows, as_frame
+from causalcombo.design.frames import as_frame
 from causalcombo.design.groups import Group, find_groups
 from causalcombo.design.retained import Retained
+from causalcombo.design.rows import Rows
 from causalcombo.design.samples import Design, Sample, Source, prepare
 from causalcombo.design.scopes import Scope, caller_scope
 
 __all__ = [
+    "Cells",
     "Design",
     "Encoder",
     "FormulaParts",
@@ -35,5 +38,6 @@ __all__ = [
     "find_groups",
     "parse_formula",
     "prepare",
+    "read_counts",
     "right_side",
 ]

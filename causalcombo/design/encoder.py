@@ -24,8 +24,9 @@ from causalcombo.design.columns import (
 )
 from causalcombo.design.expressions import Expression, Need
 from causalcombo.design.factors import Factor
-from causalcombo.design.frames import Rows, as_frame, get_column
+from causalcombo.design.frames import as_frame, get_column
 from causalcombo.design.gaps import LEVEL, Gaps, indicator
+from causalcombo.design.rows import Rows
 from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError

@@ -6,7 +6,6 @@ import operator
 import re
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,16 @@ import pandas as pd
 
 from causalcombo.design.arguments import listing, rows_text, shorten, suggestion
 from causalcombo.design.columns import OBJECT
-from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
 #: A key in the `attrs` of a frame that has lost its other columns, and the reason.
 PICKLED = "A pickle keeps only the columns that the fit used"
+
+
+class Framed:
+    """Something that stands wherever its `frame` does."""
+
+    frame: pd.DataFrame
 
 
 def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) -> pd.DataFrame:
@@ -29,6 +33,8 @@ def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) 
     """
     if isinstance(data, pd.DataFrame):
         frame = data
+    elif isinstance(data, Framed):
+        frame = data.frame
     elif isinstance(data, Mapping):
         scalars = all(np.isscalar(value) for value in data.values())
         try:
@@ -225,27 +231,3 @@ def align(values: Any, frame: pd.DataFrame, argument: str, label: str) -> pd.Ser
         )
     native = isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
     return pd.Series(values if native else np.asarray(values))
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Which of the caller's rows a fit used."""
-
-    index: pd.Index
-    kept: Array
-    n_missing: int = 0
-    n_zero_weight: int = 0
-
-    @property
-    def nobs(self) -> int:
-        return int(self.kept.sum())
-
-    def expand(self, values: Array) -> Array:
-        """Put values of the used rows back among all rows, with NaN for the others."""
-        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
-        full[self.kept] = values
-        return full
-
-    def series(self, values: Array, name: str) -> pd.Series:
-        """Values of the used rows as a Series on the caller's index."""
-        return pd.Series(self.expand(values), index=self.index.copy(), name=name)

@@ -26,10 +26,11 @@ from causalcombo.design.columns import (
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
 from causalcombo.design.formula import shape, tokenize
-from causalcombo.design.frames import Rows, as_frame, get_column, unknown_column, warn_if_shifted
+from causalcombo.design.frames import as_frame, get_column, unknown_column, warn_if_shifted
 from causalcombo.design.gaps import ASSUMPTION, LEVEL, MISSING
 from causalcombo.design.groups import Group
 from causalcombo.design.roles import GROUPS, Variable, group_codes, read_weights, split_clusters
+from causalcombo.design.rows import Rows
 from causalcombo.design.scopes import Scope
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn

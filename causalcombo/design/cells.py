@@ -1,0 +1,150 @@
+"""`Cells`, a table in which each row stands for many people."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.design.arguments import shorten
+from causalcombo.design.columns import read_values, require_numbers
+from causalcombo.design.frames import Framed, as_frame, get_column, snapshot
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+
+_LABEL = "the table of cells"
+# Beyond this a float no longer holds every whole number.
+_MOST_PEOPLE = 2**53
+
+
+class Cells(Framed):
+    """A table of cells, which stands wherever a frame does.
+
+    A fit is that of the people behind the table: `nobs` counts them, and the errors, draws and
+    folds treat each as one observation. Sampling `weights` would count each cell as one.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A pandas, polars or Arrow frame, or a dict of columns, with a row for each cell.
+    count : str, default "n"
+        The column with the whole number of people in each cell. Cells with none are passed over.
+    sd : str or dict, optional
+        Without it, the people of a cell are identical, in their outcome too. With it, the outcome
+        is the cell's mean, and this column has its standard deviation, with divisor ``n - 1``. A
+        dict names that column for each column of means, as in ``{"spend": "spend_sd"}``.
+
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+    count : str
+    sd : str, dict or None
+
+    See Also
+    --------
+    collapse : Makes such a table from rows, inside their own engine.
+
+    Examples
+    --------
+    Vitamin A and child mortality (Sommer and Zeger 1991):
+
+    >>> import causalcombo as cc
+    >>> trial = cc.Cells({
+    ...     "offered": [0, 0, 1, 1, 1, 1],
+    ...     "took": [0, 0, 0, 0, 1, 1],
+    ...     "died": [1, 0, 1, 0, 1, 0],
+    ...     "n": [74, 11514, 34, 2385, 12, 9663],
+    ... })
+    >>> cc.sce("died ~ [took ~ offered]", trial, anchor="iv", candidates="iv", cov_type="HC0")
+    <SceResult: CACE = -0.00323 (se 0.00116), n = 23,682>
+    """
+
+    def __init__(
+        self, frame: Any, count: str = "n", sd: str | Mapping[str, str] | None = None
+    ) -> None:
+        if isinstance(frame, Cells):
+            raise DataError("frame is a Cells already. To name other columns, pass its .frame.")
+        self.frame = snapshot(as_frame(frame, _LABEL))
+        self.count = count
+        self.sd = dict(sd) if isinstance(sd, Mapping) else sd
+        sds = [*self.sd.items()] if isinstance(self.sd, dict) else [("", sd)] * (sd is not None)
+        for argument, name in [("count", count), *(("sd", n) for pair in sds for n in pair)]:
+            if not isinstance(name, str):
+                raise DataError(
+                    f"{argument} takes the name of a column, not {shorten(repr(name))}. Add the "
+                    "values to the frame."
+                )
+        names = [count, *(name for pair in sds for name in pair if name)]
+        for name in names:
+            if names.count(name) > 1:
+                raise DataError(f"{name!r} cannot be more than one of a count, a mean and an sd.")
+            _numbers(self.frame, name)
+        read_counts(self)
+
+    def __repr__(self) -> str:
+        counts, sd = read_counts(self), "" if self.sd is None else f", sd={self.sd!r}"
+        head = f"Cells(count={self.count!r}{sd}): {counts.sum():,} people in {len(counts):,} cells"
+        return f"{head}\n{self.frame!r}"
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Array:
+    return require_numbers(read_values(get_column(frame, name, _LABEL), name), name, "column")
+
+
+def _cells(marked: Array) -> str:
+    return f"{marked.sum():,} cell" + "s" * int(marked.sum() != 1)
+
+
+def read_counts(data: Any) -> Array | None:
+    """The people in each row of a `Cells`; None for a plain frame."""
+    if not isinstance(data, Cells):
+        return None
+    name, counts = data.count, _numbers(data.frame, data.count)
+    with np.errstate(invalid="ignore"):
+        faults = {
+            "is missing": (np.isnan(counts), "Give an empty cell 0, and drop a suppressed one."),
+            "is negative": (counts < 0, "If that marks a suppressed cell, drop the cell."),
+            "is no whole number": (
+                counts % 1 != 0,
+                "It takes the number of people observed. Weighted totals and shares say nothing "
+                "of the sampling error; pass each person's weight as weights=.",
+            ),
+        }
+    for fault, (marked, remedy) in faults.items():
+        if marked.any():
+            raise DataError(f"The count {name!r} {fault} in {_cells(marked)}. {remedy}")
+    if not 0 < counts.sum() < _MOST_PEOPLE:
+        raise DataError(
+            f"The count {name!r} adds up to {counts.sum():.3g} people. Check the table."
+        )
+    return counts.astype(np.int64)
+
+
+def mean_columns(cells: Cells, outcome: Any) -> dict[str, str]:
+    """The columns that hold means, each with that of its sd, in a fit of this `outcome`."""
+    if not isinstance(cells.sd, str):
+        return dict(cells.sd or {})
+    if outcome is not None and not (isinstance(outcome, str) and outcome in cells.frame.columns):
+        raise mean_misused(f"The outcome must be the column of means itself, as {cells.sd!r} is")
+    return {} if outcome is None else {outcome: cells.sd}
+
+
+def mean_misused(fault: str) -> DataError:
+    """The error for an outcome that is some function of the cells' means."""
+    return DataError(
+        f"{fault} its standard deviation. A function of a mean is not the mean of that function: "
+        "compute it on the rows, before they are collapsed. To change units, scale both columns."
+    )
+
+
+def read_sd(cells: Cells, name: str, needed: Array) -> Array:
+    """Each cell's standard deviation; 0 where it is not `needed`."""
+    sd = np.where(needed, _numbers(cells.frame, name), 0.0)
+    if (bad := ~(sd >= 0) | np.isinf(sd)).any():
+        raise DataError(
+            f"The standard deviation {name!r} is missing, negative or infinite in {_cells(bad)} "
+            "with a mean and several people. Fill it, with 0 if their outcomes are the same."
+        )
+    return sd

@@ -1,0 +1,106 @@
+"""Which of the caller's rows a fit used, and the way between them and the fitted rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import among, tally
+from causalcombo.engine.linalg import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The caller's rows that are `kept`. A cell of a table may be fitted as several rows.
+
+    Attributes
+    ----------
+    members
+        For a table of cells, which of the kept cells each fitted row belongs to.
+    counts
+        The identical people in each fitted row; None if there is one in each.
+    mean, parts
+        The column of means by which cells were split, and each fitted row's part of its cell.
+    """
+
+    index: pd.Index
+    kept: Array
+    n_missing: int = 0
+    n_zero_weight: int = 0
+    members: Array | None = None
+    counts: Array | None = None
+    mean: str | None = None
+    parts: Array | None = None
+
+    def __len__(self) -> int:
+        """The number of fitted rows."""
+        return int(self.kept.sum()) if self.members is None else len(self.members)
+
+    @property
+    def nobs(self) -> int:
+        """The number of people."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def positions(self) -> Array:
+        """Where each fitted row stands among all the caller's."""
+        kept = np.flatnonzero(self.kept)
+        return kept if self.members is None else kept[self.members]
+
+    @property
+    def sizes(self) -> Array | None:
+        """For a table of cells, the people in each kept one."""
+        if self.members is None:
+            return None
+        return np.bincount(self.members, self.counts).astype(np.int64)
+
+    def count(self, marked: Array) -> int:
+        """The number of people in the marked fitted rows."""
+        return tally(marked, self.counts)
+
+    def select(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame's row for each fitted row."""
+        return frame if self.members is None and self.kept.all() else frame.iloc[self.positions]
+
+    def take(self, rows: Array, counts: Array | None = None) -> Rows:
+        """Some fitted rows, in order. With `counts` they may repeat, and share out their people."""
+        positions, kept = self.positions[rows], np.zeros_like(self.kept)
+        kept[positions] = True
+        if self.members is None:
+            return replace(self, kept=kept)
+        counts = among(self.counts, rows) if counts is None else counts
+        return replace(
+            self,
+            kept=kept,
+            members=(kept.cumsum() - 1)[positions],
+            counts=None if counts is None or counts.max() == 1 else counts,
+            parts=among(self.parts, rows),
+        )
+
+    def gather(self, values: Array, *, total: bool = False) -> Array:
+        """Values of the fitted rows for each kept row: a cell has its people's mean, or `total`."""
+        if self.members is None:
+            return values
+        shares: Any = 1.0
+        if not total:
+            heads = np.unique(self.members, return_index=True)[1]
+            if np.array_equal(values, values[heads][self.members]):
+                return values[heads]
+            people = 1 if self.counts is None else self.counts
+            shares = people / np.bincount(self.members, self.counts)[self.members]
+        sums = np.zeros((int(self.kept.sum()), *values.shape[1:]))
+        np.add.at(sums, self.members, (values.T * shares).T)
+        return sums
+
+    def expand(self, values: Array, *, total: bool = False) -> Array:
+        """The same among all rows, with NaN for those that were not kept."""
+        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        full[self.kept] = self.gather(values, total=total)
+        return full
+
+    def series(self, values: Array, name: str) -> pd.Series:
+        """Values of the fitted rows as a Series on the caller's index."""
+        return pd.Series(self.expand(values), index=self.index.copy(), name=name)
