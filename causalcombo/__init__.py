@@ -12,7 +12,7 @@ from causalcombo.combining import (
     pool,
 )
 from causalcombo.compliers import SceResult, SceSensitivity, sce
-from causalcombo.design import Cells
+from causalcombo.design import Cells, collapse
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
 from causalcombo.regimes import Late2rdResult, Regime, late_2rd
 from causalcombo.report import RatioResult, Result, table
@@ -47,6 +47,7 @@ __all__ = [
     "__version__",
     "balance_plot",
     "balance_table",
+    "collapse",
     "combine",
     "datasets",
     "joint",

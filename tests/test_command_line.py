@@ -38,7 +38,7 @@ def test_import_is_light():
 def test_the_public_names_are_deliberate_and_documented():
     errors = {"CausalComboError", "CausalComboWarning", "DataError", "EstimationError"}
     functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "joint", "pool"}
-    functions |= {"table", "balance_table", "balance_plot"}
+    functions |= {"table", "balance_table", "balance_plot", "Cells", "collapse"}
     results = {
         f"{kind}Result" for kind in "Nawt Sce Late2rd Combine Joint Pooled Average Ratio".split()
     }

@@ -8,6 +8,7 @@ from causalcombo.design.arguments import (
     choose,
 )
 from causalcombo.design.cells import Cells, read_counts
+from causalcombo.design.collapse import collapse
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
 from causalcombo.design.frames import as_frame
@@ -35,6 +36,7 @@ __all__ = [
     "check_number",
     "check_resampling",
     "choose",
+    "collapse",
     "find_groups",
     "parse_formula",
     "prepare",
