@@ -72,7 +72,9 @@ def in_dask(folder: Path) -> Iterator[tuple[Job, Job]]:
         return dd.read_parquet(folder)
 
     def own() -> Any:
-        return rows().groupby(KEYS)["y"].agg(["count", "mean", "std"]).compute().reset_index()
+        # Without split_out=1, Dask shuffles the groups of several keys.
+        sums = rows().groupby(KEYS)["y"].agg(["count", "mean", "std"], split_out=1)
+        return sums.compute().reset_index()
 
     cluster = LocalCluster(
         n_workers=2,

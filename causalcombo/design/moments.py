@@ -9,20 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from causalcombo.design.arguments import listing, shorten
-from causalcombo.design.columns import factorize
+from causalcombo.design.columns import OBJECT, factorize
 from causalcombo.design.frames import get_column
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
 #: The size of outcome beyond which the estimators refuse to work.
 LARGEST = 1e60
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,12 @@ def _key(column: pd.Series) -> pd.Series:
 
 
 def _outcome(column: pd.Series, name: str) -> Array:
-    if column.dtype.kind not in "biuf" and (kind := types.infer_dtype(column)) not in _NUMBERS:
-        raise not_numbers(name, kind)
+    if column.dtype == OBJECT:
+        for kind in set(map(type, column.dropna())):
+            if not issubclass(kind, Real | Decimal | np.bool_):
+                raise not_numbers(name, kind.__name__)
+    elif column.dtype.kind not in "biuf" and column.dtype.type is not Decimal:
+        raise not_numbers(name, column.dtype)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     check_size(values, name)
     return values
