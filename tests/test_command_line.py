@@ -39,6 +39,7 @@ def test_the_public_names_are_deliberate_and_documented():
     errors = {"CausalComboError", "CausalComboWarning", "DataError", "EstimationError"}
     functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "joint", "pool"}
     functions |= {"table", "balance_table", "balance_plot"}
+    functions |= {"Cells"}
     results = {
         f"{kind}Result" for kind in "Nawt Sce Late2rd Combine Joint Pooled Average Ratio".split()
     }

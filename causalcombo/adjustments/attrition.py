@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import Design, Scope, Source, prepare, right_side
+from causalcombo.design import Cells, Design, Scope, Source, prepare, right_side
 from causalcombo.design.frames import get_column
+from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
@@ -33,6 +34,8 @@ class Attrition:
         Whether the formula names the arm, so that one model serves all arms.
     outcome, arm, terms
         What messages call those.
+    counts
+        The people in each row.
     """
 
     observed: Array
@@ -44,10 +47,12 @@ class Attrition:
     outcome: str
     arm: str
     terms: str
+    counts: Array | None = None
 
     def take(self, rows: Array) -> Attrition:
         """Some rows, or all in another order."""
-        return replace(self, observed=self.observed[rows], x=self.x[rows], arms=self.arms[rows])
+        parts = {name: getattr(self, name)[rows] for name in ("observed", "x", "arms")}
+        return replace(self, **parts, counts=among(self.counts, rows))
 
 
 def read_attrition(
@@ -87,7 +92,8 @@ def read_attrition(
             lacking.append(gaps)
     binary, factors = ({r: coded[r] for r in roles} for roles in (source.binary, source.factors))
     optional = [*source.optional, "outcome"]
-    source = replace(source, data=frame, binary=binary, factors=factors, optional=optional)
+    data = source.data if isinstance(source.data, Cells) else frame
+    source = replace(source, data=data, binary=binary, factors=factors, optional=optional)
     design = prepare([source], {**formulas, ROLE: terms}, scope=scope, **options)
     for role, name in columns.items():
         if any(name in design.encoders[other].variables for other in formulas):
@@ -98,7 +104,7 @@ def read_attrition(
     (sample,), encoder, names = design.samples, design.encoders[ROLE], design.names
     observed = ~np.isnan(sample.values["outcome"])
     for gaps in lacking:
-        observed &= ~gaps[sample.rows.kept]
+        observed &= ~gaps[sample.rows.positions]
     named = [names[role] for role in coded if names[role] in encoder.variables]
     found = Attrition(
         observed,
@@ -110,6 +116,7 @@ def read_attrition(
         names["outcome"],
         names[arm],
         terms,
+        sample.rows.counts,
     )
     _check_arms(found)
     return design, found
@@ -120,7 +127,9 @@ def _mentions(text: str, name: str) -> bool:
 
 
 def _check_arms(attrition: Attrition) -> None:
-    sizes, seen = np.bincount(attrition.arms), np.bincount(attrition.arms, attrition.observed)
+    arms, counts = attrition.arms, attrition.counts
+    sizes = np.bincount(arms, counts).astype(int)
+    seen = np.bincount(arms, attrition.observed * (1 if counts is None else counts))
     for code in np.flatnonzero((seen < 2) & (seen < sizes)):
         raise DataError(
             f"{attrition.outcome!r} is observed in {seen[code]:.0f} of the {sizes[code]:,} rows "

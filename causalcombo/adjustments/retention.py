@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from causalcombo.adjustments.attrition import Attrition
-from causalcombo.engine.linalg import Array, effective_size, independent_columns, whiten
+from causalcombo.engine.counts import effective_size, tally
+from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.engine.logit import LimitFit, LimitLogit, probability
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.errors import EstimationError, Notes
@@ -142,9 +143,10 @@ class RetentionModel:
         if attrition.observed.all():
             notes.add(f"{attrition.outcome!r} is never missing, so attrition= does nothing.")
             return
+        people = attrition.counts
         arms = {group: attrition.arms == code for code, group in enumerate(groups)}
         counts = " and ".join(
-            f"{(arm & ~attrition.observed).sum():,} of {arm.sum():,} {group} rows"
+            f"{tally(arm & ~attrition.observed, people):,} of {tally(arm, people):,} {group} rows"
             for group, arm in arms.items()
         )
         model = "one logit" if attrition.pooled else f"a logit for each value of {attrition.arm!r}"
@@ -154,14 +156,13 @@ class RetentionModel:
             f"{factors.max():,.1f}."
         )
         for group, arm in arms.items():
-            if count := int((self.stranded & arm).sum()):
+            if count := tally(self.stranded & arm, people):
                 notes.warn(
                     f"No observed row is like {count:,} of the lost {group} rows in "
                     f"{attrition.terms}, so no weights can stand for them. {consequence}"
                 )
-            weights = self._weights[arm & attrition.observed]
-            before = effective_size(weights)
-            after = effective_size(weights * factors[arm & attrition.observed])
+            weights = self._weights * (arm & attrition.observed)
+            before, after = (effective_size(w, people) for w in (weights, weights * factors))
             if after < _LEAST_EFFECTIVE_SHARE * before:
                 notes.warn(
                     f"A few observed rows stand for the lost {group} rows: the attrition weights "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -100,15 +101,23 @@ def _total_rows(
     """The distinct rows; None if that is not known."""
     samplings = [part.sampling for part in own if part.sampling is not None]
     if found is None:
-        return sum(map(len, samplings)) if len(samplings) == len(own) else None
+        return sum(s.nobs for s in samplings) if len(samplings) == len(own) else None
     if not samplings[0].clusters:
-        return len(np.unique(np.concatenate(found.places[0])))
+        places = found.places[0]
+        size = max(map(np.max, places)) + 1
+        people = (np.bincount(p, s.copies, size) for p, s in zip(places, samplings, strict=True))
+        return int(reduce(np.maximum, people).sum())
     total = 0
     for name, first in samplings[0].rows.items():
         rows = [sampling.rows.get(name) for sampling in samplings]
         if not all(each is not None and each.index.equals(first.index) for each in rows):
             return None
-        total += int(np.any([each.kept for each in rows if each], axis=0).sum())
+        people = (
+            each.expand(np.ones(len(each)) if each.counts is None else each.counts, total=True)
+            for each in rows
+            if each
+        )
+        total += int(np.nansum(reduce(np.fmax, people)))
     return total
 
 

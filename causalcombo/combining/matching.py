@@ -44,13 +44,14 @@ def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
         places = [
             _common([s.cluster_ids(way) for s in each]) for way in range(len(each[0].clusterings))
         ]
-        return Match(places, _describe(places[0], "clusters", "their ids"))
+        description = _describe(places[0], "clusters", "their ids")
+        if any(sampling.alone is not None for sampling in each):
+            places = _with_lone_rows(each, places, _match_people(samplings, trust_index)[0])
+        return Match(places, description)
     if len(set(kinds.values())) == 1:
-        rows = _match_rows(samplings, trust_index)
-        places = [
-            [own if s.order is None else own[s.order] for own, s in zip(rows, each, strict=True)]
-        ]
-        return Match(places, _describe(rows, "rows", "the index"))
+        people, rows = _match_people(samplings, trust_index)
+        kind = "cells" if any(sampling.counts is not None for sampling in each) else "rows"
+        return Match([people], _describe(rows, kind, "the index"))
     (first, kind), *others = kinds.items()
     second = next(name for name, own in others if own != kind)
     raise DataError(
@@ -58,6 +59,65 @@ def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
         "on one footing. Give all fits the same cluster=, strata= and blocks=, or pass "
         "independent=True if they share no people and no clusters."
     )
+
+
+def _with_lone_rows(
+    each: list[Sampling], places: list[list[Array]], rows: list[Array]
+) -> list[list[Array]]:
+    """Place the people of samples without clusters by their `rows`, since they have no ids."""
+    for way, own in enumerate(places):
+        start = max(map(np.max, own)) + 1
+        for sampling, units, codes in zip(each, own, rows, strict=True):
+            if (alone := sampling.alone) is not None:
+                units[np.asarray(sampling.clusterings[way][1])[alone]] = start + codes[alone]
+    return places
+
+
+def _match_people(
+    samplings: Mapping[Hashable, Sampling], trust_index: bool
+) -> tuple[list[Array], list[Array]]:
+    """Codes for each fit's fitted rows, equal for the same people; and those of `_match_rows`."""
+    found, people = _match_rows(samplings, trust_index), []
+    size = max(map(np.max, found)) + 1
+    claims: list[tuple[Hashable, Rows, Array]] = []
+    for (name, sampling), codes in zip(samplings.items(), found, strict=True):
+        samples, parts = list(sampling.rows.values()), []
+        edges = np.cumsum([rows.kept.sum() for rows in samples])[:-1]
+        for rows, own in zip(samples, np.split(codes, edges), strict=True):
+            claims.append((name, rows, own))
+            own = own if rows.members is None else own[rows.members]
+            parts.append(own if rows.parts is None else own + size * rows.parts)
+        joined = np.concatenate(parts)
+        people.append(joined if sampling.order is None else joined[sampling.order])
+    if any(rows.members is not None for _, rows, _ in claims):
+        for one, other in combinations(claims, 2):
+            _check_cells(*one, *other)
+    return people, found
+
+
+def _check_cells(
+    first: Hashable, one: Rows, codes: Array, second: Hashable, other: Rows, others: Array
+) -> None:
+    """Refuse common cells that do not stand for the same people with the same outcomes."""
+    common, mine, theirs = np.intersect1d(codes, others, return_indices=True)
+    if not len(common):
+        return
+    sizes = [1 if r.sizes is None else r.sizes[own] for r, own in ((one, mine), (other, theirs))]
+    if np.any(sizes[0] != sizes[1]):
+        raise DataError(
+            f"Fits {first!r} and {second!r} have index labels in common, but other counts of "
+            f"people there. {_REMEDY}"
+        )
+    varied = [
+        r.parts is not None and np.isin(r.members[r.parts > 0], own).any()  # type: ignore[index]
+        for r, own in ((one, mine), (other, theirs))
+    ]
+    if any(varied) and one.mean != other.mean:
+        raise DataError(
+            f"Fits {first!r} and {second!r} have different outcomes in the same cells, and a "
+            "table of means does not say how two outcomes vary together. Fit the rows, or cells "
+            "that are counted by the values of both."
+        )
 
 
 def _through_blocks(each: list[Sampling], places: list[Array]) -> list[Array]:
@@ -110,7 +170,7 @@ class _Sample:
 
 
 def _match_rows(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> list[Array]:
-    """Each fit's rows, in the caller's order, as codes that are equal for the same row."""
+    """Each fit's kept rows, in the caller's order, as codes that are equal for the same row."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
@@ -138,7 +198,8 @@ def _match_rows(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> li
             raise DataError(f"Fits {first!r} and {second!r} have index labels in common, {doubt}")
     frames = connected_components(links, directed=False)[1]
     joined = pd.factorize(frames[owner] * incidence.shape[1] + np.concatenate(codes))[0]
-    return np.split(joined, np.cumsum([len(s) for s in samplings.values()])[:-1])
+    sizes = [sum(rows.kept.sum() for rows in s.rows.values()) for s in samplings.values()]
+    return np.split(joined, np.cumsum(sizes)[:-1])
 
 
 def _label_codes(samples: list[Rows]) -> list[Array]:

@@ -51,8 +51,8 @@ def sce(
         ``"y ~ x1 + x2 + [d ~ z]"`` for outcome ``y``, treatment taken ``d`` and assignment ``z``;
         or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. Both ``d`` and ``z`` take two
         values. The covariates must be unaffected by assignment.
-    data : DataFrame
-        A pandas, polars or Arrow frame.
+    data : DataFrame or Cells
+        A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
         The treatment taken and the assignment, when the formula has no brackets.
     anchor : str
@@ -93,7 +93,7 @@ def sce(
         ``"widened"``, used in all other cases, adds the squared distance between the estimate and
         the anchor to the anchor's variance. It is a little longer and covers more reliably.
     weights : str, array or Series, optional
-        Sampling weights, on any scale.
+        Sampling weights, on any scale. For counts of people, use `Cells`.
     cluster : str, array, Series or a list of two, optional
         Cluster ids. Two of them give two-way clustering.
     strata : str, array or Series, optional
@@ -163,5 +163,6 @@ def sce(
         attrition=attrition,
         missing=missing,
         treated=treated,
+        own=next((name for name, c in spec.candidates.items() if c.influence is None), None),
     )
     return make_result(fit(spec, checked))

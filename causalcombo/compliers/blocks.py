@@ -9,6 +9,9 @@ import pandas as pd
 
 from causalcombo.design import Design
 from causalcombo.design.arguments import listing, rows_text
+from causalcombo.engine.counts import (
+    per_person,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.errors import DataError
@@ -59,7 +62,7 @@ class BlockWeights:
         by_arm, by_block = (total.take(cells, axis=-1) for total in self._totals(direct))
         within = direct - in_arm * by_arm
         if held is not None:
-            within *= self._inflation(in_arm, held.clusters)
+            within *= self._inflation(per_person(in_arm, held.copies), held.clusters)
         return within + in_block * by_block
 
     def _inflation(self, share: Array, clusters: Array | None) -> Array:
@@ -95,24 +98,20 @@ def drop_one_armed(design: Design) -> tuple[Design, Array, str | None]:
     warning = (
         f"{lone.sum():,} of the {len(lone):,} blocks of {name!r} ({ids}) "
         f"{'has' if lone.sum() == 1 else 'have'} just one arm, and so no comparison. That leaves "
-        f"out {rows_text(int((~kept).sum()))}; the effect is that of the other blocks."
+        f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other blocks."
     )
-    used, labels = sample.rows.kept.copy(), dict(design.labels)
-    used[used] = kept
+    sample, labels = sample.take(kept), dict(design.labels)
 
     def renumbered(role: str, codes: Array | None) -> Array | None:
         if codes is None:
             return None
-        codes, present = pd.factorize(codes[kept])
+        codes, present = pd.factorize(codes)
         labels[role] = labels[role][present]
         return codes
 
     sample = replace(
         sample,
-        x={role: x[kept] for role, x in sample.x.items()},
-        values={role: values[kept] for role, values in sample.values.items()},
-        weights=sample.weights[kept] / sample.weights[kept].mean(),
-        rows=replace(sample.rows, kept=used),
+        weights=sample.weights / (sample.weights.sum() / sample.rows.nobs),
         clusters=renumbered("cluster", sample.clusters),
         second_clusters=renumbered("cluster2", sample.second_clusters),
         strata=renumbered("strata", sample.strata),
@@ -126,6 +125,12 @@ def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:
     size = int(codes.max()) + 1
     pairs = pd.unique(groups.astype(np.int64) * size + codes)
     return np.bincount(pairs // size, minlength=n_groups)
+
+
+def _units_by_arm(sampling: Sampling, cells: Array, clusters: Array | None) -> Array:
+    """The clusters, or else people, in each arm of each block, shape (blocks, 2)."""
+    counts = np.bincount(cells, sampling.counts) if clusters is None else _distinct(cells, clusters)
+    return counts.reshape(-1, 2)
 
 
 def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Sampling:
@@ -145,7 +150,7 @@ def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Samplin
         _check_crossing(sampling, blocks, arms)
         return sampling
     cells = 2 * blocks + arms
-    counts = (_distinct(cells, units) if sampling.clusters else np.bincount(cells)).reshape(-1, 2)
+    counts = _units_by_arm(sampling, cells, sampling.coarsest)
     small = (counts.min(axis=1) == 1)[blocks]
     if sampling.clusters:
         # A cluster that holds both arms can be drawn only within its block.
@@ -155,13 +160,14 @@ def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Samplin
         return recast
     clusters, found = pd.factorize(np.where(small, blocks, n_blocks + units))
     (rows,) = sampling.rows.values()
-    own = sampling.labels["cluster"] if sampling.clusters else rows.index[rows.kept]
+    own = sampling.labels["cluster"] if sampling.clusters else rows.index[rows.positions]
     name = sampling.names["blocks"]
     ids = pd.Index([f"{name} {block}" for block in sampling.labels["blocks"]], dtype=object)
     ids = ids if small.all() else ids.append(own.to_flat_index().astype(object))
     return replace(
         recast,
         clusters=(clusters,),
+        alone=None if sampling.copies is None else ~small,
         names={"cluster": name, **sampling.names, **({"cluster": name} if small.all() else {})},
         labels={**sampling.labels, "cluster": ids[found]},
     )
@@ -171,10 +177,10 @@ def _check_crossing(sampling: Sampling, blocks: Array, arms: Array) -> None:
     """Refuse blocks that are too small to be centred, unless each lies within a cluster."""
     thin = np.zeros(int(blocks.max()) + 1, dtype=bool)
     inside = thin.copy()
-    for units in sampling.clusters or (np.arange(len(blocks)),):
-        fewest = _distinct(2 * blocks + arms, units).reshape(-1, 2).min(axis=1)
-        thin |= fewest < min(_AMPLE_UNITS, (units.max() + 1) // 4 + 1)
-        inside |= _distinct(blocks, units) == 1
+    for units in sampling.clusters or (None,):
+        fewest = _units_by_arm(sampling, 2 * blocks + arms, units).min(axis=1)
+        thin |= fewest < min(_AMPLE_UNITS, sampling.count_units(units) // 4 + 1)
+        inside |= units is not None and _distinct(blocks, units) == 1
     thin &= ~inside
     if (share := np.average(thin[blocks], weights=sampling.weights)) <= _MOST_THIN:
         return

@@ -8,6 +8,9 @@ from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates.instrumental import NO_UPTAKE
 from causalcombo.compliers.data import ARMS, Data
 from causalcombo.compliers.trial import Trial
+from causalcombo.engine.counts import (
+    tally,
+)
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError
 
@@ -40,11 +43,11 @@ def check_variation(data: Data) -> None:
     if data.outcome.min() == data.outcome.max():
         raise DataError(
             f"The outcome {names.outcome!r} is {data.outcome[0]:g} in all "
-            f"{len(data.outcome):,} rows, so there is no effect to estimate."
+            f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
         )
     for value in (0, 1):
         arm = data.assigned == value
-        units = arm.sum() if clusters is None else len(np.unique(clusters[arm]))
+        units = data.sampling.count_units(clusters, arm)
         if units < 2:
             unit = "row" if clusters is None else "cluster"
             unit = unit if data.sampling.stated is None else "independent unit"
@@ -72,9 +75,10 @@ def check_overlap(trial: Trial) -> None:
         x = trial.data.assignment_x[trial.order]
         raise EstimationError(
             f"The assignment model predicts {trial.names.instrument!r} perfectly for "
-            f"{certain.sum():,} of {len(certain):,} rows, chiefly through "
-            f"{_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows like them, "
-            "so the effect is not identified there. Drop those rows, or merge or drop that term."
+            f"{tally(certain, trial.sampling.counts):,} of {trial.sampling.nobs:,} rows, chiefly "
+            f"through {_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows "
+            "like them, so the effect is not identified there. Drop those rows, or merge or drop "
+            "that term."
         )
     if not solution.converged[0]:
         raise EstimationError(

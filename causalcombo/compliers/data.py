@@ -20,6 +20,9 @@ from causalcombo.design import (
     prepare,
     right_side,
 )
+from causalcombo.engine.counts import (
+    among,
+)
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
@@ -74,6 +77,8 @@ class Data:
     attrition: Attrition | None = None
     #: The frame and the covariates' encoder, from which a profile is made.
     source: tuple[Retained, Encoder] | None = None
+    #: The range that the real outcomes reach, if those here only stand in for them.
+    bounds: tuple[float, float] | None = None
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
@@ -107,8 +112,12 @@ def read_data(
     attrition: Any,
     missing: Any,
     treated: Any,
+    own: str | None,
 ) -> Data:
-    """Encode the frame in `rows`, which also holds the sampling arguments."""
+    """Encode the frame in `rows`, which also holds the sampling arguments.
+
+    `own` names any candidate that is the user's function.
+    """
     parts = parse_formula(formula, brackets=True)
     roles = _binary_roles(parts, treatment, instrument)
     formulas = {"covariates": parts.right}
@@ -127,6 +136,7 @@ def read_data(
         left = roles["instrument"] if isinstance(roles["instrument"], str) else None
         formulas["assignment"] = right_side(assignment, "assignment", left)
     source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
+    source = replace(source, one_by_one=own and f"The candidate {own!r}")
     design, lost = read_attrition(
         attrition,
         source,
@@ -138,6 +148,11 @@ def read_data(
         treated=treated,
     )
     (sample,), enrolled, warning = design.samples, None, None
+    if own and sample.bounds is not None:
+        raise DataError(
+            f"The candidate {own!r} is your own function, which may need more of the outcome than "
+            "each cell's mean and standard deviation. Leave it out, or fit the rows."
+        )
     if sample.rows.n_missing:
         assigned = sample.rows.expand(sample.values["instrument"])
         enrolled = _enrolled(rows, roles["instrument"], assigned, scope)
@@ -176,6 +191,7 @@ def read_data(
         sample.blocks,
         lost,
         (Retained.of(sample, rows.data), design.encoders["covariates"]),
+        sample.bounds,
     )
 
 
@@ -208,7 +224,8 @@ def _enrolled(rows: Source, instrument: Any, assigned: Array, scope: Scope) -> E
     assigned = arm_of_label[sample.strata]
     known = np.flatnonzero(~np.isnan(assigned))
     clusters = () if sample.clusters is None else (sample.clusters[known],)
-    return Enrolled(assigned[known], dropped[known], Sampling(np.ones(len(known)), clusters))
+    sampling = Sampling(sample.weights[known], clusters, counts=among(sample.rows.counts, known))
+    return Enrolled(assigned[known], dropped[known], sampling)
 
 
 def _binary_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> dict[str, Any]:

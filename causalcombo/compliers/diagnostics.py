@@ -20,7 +20,8 @@ from causalcombo.compliers.randomness import (
 from causalcombo.compliers.trial import take_rows
 from causalcombo.compliers.validity import Validity
 from causalcombo.design.arguments import listing, shorten
-from causalcombo.engine.linalg import Array, effective_size, independent_columns
+from causalcombo.engine.counts import among, effective_size, headcount, tally
+from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError, Notes
 from causalcombo.report import format_number
 
@@ -167,7 +168,9 @@ def _review_assignment_weights(full: Batch, notes: Notes) -> None:
     if trial.reweighting.assignment is None:
         return
     before, after = (
-        np.array([effective_size(weights[arm]) for arm in trial.arms])
+        np.array(
+            [effective_size(weights[arm], among(trial.sampling.counts, arm)) for arm in trial.arms]
+        )
         for weights in (trial.weights, trial.reweighting.enrolled)
     )
     notes.add(
@@ -186,11 +189,12 @@ def _review_assignment_weights(full: Batch, notes: Notes) -> None:
 def _review_blocks(full: Batch, notes: Notes) -> None:
     trial, data, model = full.trial, full.trial.data, full.trial.reweighting.blocks
     if model is None or data.blocks is None:
-        if data.assignment_x is None and data.x.shape[1] > _MANY_LEVELS * len(data.x):
+        n = trial.sampling.nobs
+        if data.assignment_x is None and data.x.shape[1] > _MANY_LEVELS * n:
             for name, codes in factors(data.x[:, 1:], data.names.covariates[1:]):
-                if codes.max() > _MANY_LEVELS * len(codes):
+                if codes.max() > _MANY_LEVELS * n:
                     notes.add(
-                        f"{name!r} has {codes.max() + 1:,} levels for {len(codes):,} rows, too "
+                        f"{name!r} has {codes.max() + 1:,} levels for {n:,} rows, too "
                         "many for dummies. If assignment was randomised within them, take it out "
                         f"of the formula and pass blocks={name!r}."
                     )
@@ -238,10 +242,11 @@ def _review_losses(full: Batch, notes: Notes) -> None:
     enrolled, names = full.trial.data.enrolled, full.trial.names
     if enrolled is None or not enrolled.dropped.any():
         return
-    arms = [enrolled.dropped[enrolled.assigned == value] for value in (0, 1)]
+    people, arms = enrolled.sampling.counts, [enrolled.assigned == value for value in (0, 1)]
+    sizes = [(tally(rows & enrolled.dropped, people), tally(rows, people)) for rows in arms]
     counts = " and ".join(
-        f"{lost.sum():,} of {len(lost):,} {arm} rows ({lost.mean():.1%})"
-        for arm, lost in zip(ARMS, arms, strict=True)
+        f"{lost:,} of {size:,} {arm} rows ({lost / size:.1%})"
+        for arm, (lost, size) in zip(ARMS, sizes, strict=True)
     )
     test = ScoreTest(enrolled.assigned, enrolled.sampling.weights, enrolled.sampling)
     if (pvalue := test(1.0 * enrolled.dropped[:, None])) >= _UNEQUAL_LOSS:
@@ -260,6 +265,8 @@ def _review_losses(full: Batch, notes: Notes) -> None:
 
 def _review_range(fit: Fit, notes: Notes) -> None:
     data = fit.full.trial.data
+    if data.bounds is not None:
+        return
     span = float(np.ptp(data.outcome))
     anchor = fit.candidates.estimates[fit.candidates.names.index(fit.spec.anchor)]
     for label, value in (("estimate", fit.synthesis.effect), ("anchor", anchor)):
@@ -286,10 +293,11 @@ def _review_scores(fit: Fit, notes: Notes) -> None:
             continue
         certain = model.separated(solution)
         if certain.any():
+            people = among(trial.sampling.counts, arm)
             notes.add(
-                f"The covariates predict {trial.names.treatment!r} perfectly for {certain.sum():,} "
-                f"of the {len(certain):,} {label} rows; their chance of treatment is taken "
-                "as 0 or 1."
+                f"The covariates predict {trial.names.treatment!r} perfectly for "
+                f"{tally(certain, people):,} of the {headcount(certain, people):,} {label} rows; "
+                "their chance of treatment is taken as 0 or 1."
             )
         lost = np.flatnonzero(~independent_columns(take_rows(trial.data.x, trial.order[arm])))
         if len(lost):
@@ -297,11 +305,11 @@ def _review_scores(fit: Fit, notes: Notes) -> None:
                 f"{trial.names.covariates[lost[0]]!r} is constant or collinear in the {label} arm, "
                 "so that arm's principal score has no slope of its own for it."
             )
-    floored = int((full.scores.complier[0] <= SCORE_FLOOR).sum())
+    floored = tally(full.scores.complier[0] <= SCORE_FLOOR, trial.sampling.counts)
     if floored:
         notes.add(
             f"Assignment is not estimated to raise uptake for {floored:,} of the "
-            f"{len(trial.outcome):,} rows; their chance of being a complier is set to "
+            f"{trial.sampling.nobs:,} rows; their chance of being a complier is set to "
             f"{SCORE_FLOOR:g}."
         )
     for name, candidate in used.items():

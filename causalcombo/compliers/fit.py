@@ -17,6 +17,9 @@ from causalcombo.compliers.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.compliers.spec import Spec
 from causalcombo.compliers.trial import Trial
 from causalcombo.compliers.uptake import Uptake, describe_uptake
+from causalcombo.engine.counts import (
+    per_person,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
@@ -223,7 +226,7 @@ def _estimate(
 
     values = trial.scale * np.array([candidate.estimate(full)[0] for candidate in entries])
     return replace(
-        Estimate.from_rows(list(candidates), values, by_row(None), lambda c: by_row(HeldOut(c))),
+        Estimate.from_rows(list(candidates), values, by_row(None), by_row),
         refit=_Statistic(full, entries, linearised),
         keys=trial.keys,
         merged=_MERGED,
@@ -239,7 +242,7 @@ def _split_estimates(full: Batch, field: _Field, seed: int) -> dict[str, Array]:
     splits = islice(trial.sampling.folds(trial.keys(), 2, rng), N_SPLITS)
     statistic, batches = _Statistic(full, list(field.candidates.values())), []
     while sides := list(islice(splits, max(1, 2**15 // len(trial.outcome)))):
-        counts = np.array([half for side in sides for half in (side, 1 - side)], dtype=float)
+        counts = per_person(1.0 * np.vstack([side[::-1] for side in sides]), trial.sampling.copies)
         with np.errstate(all="ignore"):
             batches.append(statistic(counts))
     values = np.vstack(batches)

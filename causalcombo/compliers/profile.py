@@ -17,6 +17,9 @@ import pandas as pd
 from causalcombo.compliers.trial import Trial
 from causalcombo.design import Source, caller_scope, prepare, right_side
 from causalcombo.design.arguments import rows_text
+from causalcombo.engine.counts import (
+    tally,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import DataError, EstimationError, warn
@@ -99,7 +102,7 @@ class Kinds:
         """Mark the kinds that only a few rows show, and warn of them."""
         assigned, scarce = self._reweighting.assigned == 1, np.zeros(len(KINDS), dtype=bool)
         for kind, rows in ((2, ~assigned & self._treated), (3, assigned & ~self._treated)):
-            if 0 < (count := int((rows & known).sum())) < _FEWEST_ROWS:
+            if 0 < (count := tally(rows & known, self._reweighting.sampling.counts)) < _FEWEST_ROWS:
                 scarce[kind] = True
                 warn(
                     f"The {_HEADINGS[kind].lower()} are seen in only {rows_text(count)}, so their "
@@ -110,14 +113,13 @@ class Kinds:
     def _columns(self, terms: Any, data: Any) -> tuple[Array, Sequence[str], Array]:
         """The terms' values and names, and which of the fit's rows have them."""
         (rows,) = self._reweighting.sampling.rows.values()
-        known = np.ones(rows.nobs, dtype=bool)
+        known = np.ones(len(rows), dtype=bool)
         if terms is None and self._x is not None:
             return self._x, self._names, known
         if terms is None:
-            return *self._encoder.describe(self._retained.frame[rows.kept]), known
+            return *self._encoder.describe(rows.select(self._retained.frame)), known
         formulas = {"terms": right_side(terms, "terms")}
-        frame = self._retained.with_columns_of(formulas["terms"], data)[rows.kept]
-        source = Source(frame, subset=not rows.kept.all())
+        source = Source.again(self._retained.with_columns_of(formulas["terms"], data), rows)
         design = prepare([source], formulas, scope=caller_scope(), screen=False)
         found = design.samples[0].rows
         if found.n_missing:
@@ -125,7 +127,7 @@ class Kinds:
                 f"The terms are missing in {rows_text(found.n_missing)} of the {rows.nobs:,} that "
                 "were fitted, so the profile is that of the others."
             )
-        x, names = design.encoders["terms"].describe(frame[found.kept])
+        x, names = design.encoders["terms"].describe(found.select(source.data))
         return np.nan_to_num(found.expand(x)), names, found.kept
 
     def _means(self, column: Array, known: Array) -> Inference:
@@ -164,6 +166,6 @@ class Kinds:
 
         kinds = origin + np.array([everyone, compliers, always, never])
         kinds[2:][~present[1:3]] = np.nan
-        estimate = Estimate.from_rows(KINDS, kinds, by_row(None), lambda c: by_row(HeldOut(c)))
+        estimate = Estimate.from_rows(KINDS, kinds, by_row(None), by_row)
         found = infer(estimate, sampling, self._errors)
         return Inference(KINDS, kinds, found.cov, found.df)

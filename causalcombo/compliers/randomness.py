@@ -14,7 +14,8 @@ import numpy as np
 
 from causalcombo.compliers.blocks import BlockWeights
 from causalcombo.compliers.trial import Trial
-from causalcombo.engine.linalg import Array, effective_size
+from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
+from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR
 from causalcombo.inference import Sampling, covariance
 
@@ -37,7 +38,7 @@ class ScoreTest:
     def __init__(self, assigned: Array, weights: Array, sampling: Sampling) -> None:
         self._share = weights / weights.sum()
         self._excess = weights * (assigned - self._share @ assigned)
-        self._sampling = Sampling(weights, () if (c := sampling.coarsest) is None else (c,))
+        self._sampling = sampling.plain(weights, () if (c := sampling.coarsest) is None else (c,))
 
     def __call__(self, x: Array) -> float:
         """The p-value for these columns, each of about unit size."""
@@ -53,14 +54,15 @@ class ScoreTest:
 
     def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
         """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
-        found = [(self(columns), kind, term) for kind, term, columns in _curves(x, names)]
+        curves = _curves(x, self._sampling.counts, names)
+        found = [(self(columns), kind, term) for kind, term, columns in curves]
         pvalue, kind, term = min(found, default=(1.0, "", ""))
         return min(1.0, pvalue * max(len(found), 1)), kind, term
 
 
 def score_test(trial: Trial, weights: Array) -> ScoreTest | None:
     """The test under these weights, unless a few rows have them all, which would mislead it."""
-    if effective_size(weights) < _FEWEST_FOR_A_TEST:
+    if effective_size(weights, trial.sampling.counts) < _FEWEST_FOR_A_TEST:
         return None
     return ScoreTest(trial.assigned, weights, trial.sampling)
 
@@ -101,7 +103,9 @@ def blocking_factor(trial: Trial) -> str | None:
     return variable if pvalue >= CLEARLY_PREDICTED else None
 
 
-def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:
+def _curves(
+    x: Array, counts: Array | None, names: Sequence[str]
+) -> Iterator[tuple[str, str, Array]]:
     """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
     ranks = []
     for name, column in zip(names, x.T, strict=True):
@@ -113,7 +117,7 @@ def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:
         if measured:
             order = np.argsort(column)
             ordered, steps = column[order], np.empty(len(column), dtype=np.intp)
-            edges = np.interp(_LEVELS * (len(column) - 1), np.arange(len(column)), ordered)
+            edges = at_ranks(ordered, among(counts, order), _LEVELS * (headcount(x, counts) - 1))
             steps[order] = edges.searchsorted(ordered, "left") + edges.searchsorted(
                 ordered, "right"
             )
@@ -121,7 +125,7 @@ def _curves(x: Array, names: Sequence[str]) -> Iterator[tuple[str, str, Array]]:
             curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
             yield "a curve", curve, _POLYNOMIALS.take(steps, axis=1).T
         if len(names) <= _MOST_CROSSED:
-            ranks.append((term, rank - rank.mean()))
+            ranks.append((term, rank - np.average(rank, weights=counts)))
     for (first, one), (second, other) in combinations(ranks, 2):
         if first != second:
             yield "an interaction", f"{first}:{second}", (one * other)[:, None]

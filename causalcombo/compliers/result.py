@@ -20,6 +20,7 @@ from causalcombo.compliers.profile import Kinds
 from causalcombo.compliers.sensitivity import SceSensitivity, under_direct_effects
 from causalcombo.compliers.uptake import Uptake
 from causalcombo.compliers.validity import Validity, check_validity
+from causalcombo.engine.counts import tally
 from causalcombo.inference import anderson_rubin
 from causalcombo.report import (
     Core,
@@ -115,7 +116,7 @@ class SceResult(CombineResult[Details], HasMeans):
 
         It looks for a range of outcomes in which the treated or the untreated compliers would
         have to be fewer than none. That refutes the instrument; a pass does not confirm it. NaN
-        under perfect compliance, which leaves nothing to test.
+        under perfect compliance, which leaves nothing to test, and for cells of means.
         """
         test = self._details.validity
         return pd.Series([test.statistic, test.pvalue], ["statistic", "pvalue"])
@@ -347,9 +348,9 @@ def make_result(fit: Fit) -> SceResult:
         fit.barred,
         hausman(candidates, anchor, barred),
         validity,
-        None if attrition is None else int(attrition.observed.sum()),
+        None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
         Kinds(trial, spec.errors.cov_type),
     )
-    facts = len(trial.outcome), spec.errors.cov_type, trial.names.outcome, whole.method
+    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, whole.method
     return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

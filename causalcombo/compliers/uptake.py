@@ -64,7 +64,7 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
 
     terms = *full.reduced_form, *arm_differences(full.moments), full.treated_outcome
     values = np.concatenate(terms)
-    estimate = Estimate.from_rows(_NAMES, values, by_row(None), lambda c: by_row(HeldOut(c)))
+    estimate = Estimate.from_rows(_NAMES, values, by_row(None), by_row)
     effects = infer(estimate, trial.sampling, ErrorSpec("HC3" if cov_type == "HC3" else "HC0"))
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22
@@ -90,4 +90,5 @@ def _complier_means(trial: Trial, effects: Inference) -> Means:
     picks[:, 1] = -values
     names, jacobian = ["treated", "control"], trial.scale * picks / first_stage
     means = effects.transform(names, trial.origin + trial.scale * values, jacobian)
-    return Means(means, "compliers", trial.data.outcome.min(), trial.data.outcome.max(), "TSLS")
+    low, high = trial.data.bounds or (trial.data.outcome.min(), trial.data.outcome.max())
+    return Means(means, "compliers", low, high, "TSLS")

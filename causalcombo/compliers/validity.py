@@ -12,8 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.compliers.batch import Batch
+from causalcombo.engine.counts import (
+    among,
+    at_ranks,
+    headcount,
+    per_person,
+)
 from causalcombo.engine.linalg import Array
-from causalcombo.inference import Index, Sampling, covariance
+from causalcombo.inference import Index, covariance
 
 _MOST_BINS = 16
 _ROWS_FOR_A_BIN = 40
@@ -42,7 +48,11 @@ def check_validity(full: Batch) -> Validity:
 
     trial, weights = full.trial, full.weights[0]
     outcome, assigned = trial.data.outcome[trial.order], trial.assigned
-    lows, highs = _bins(outcome[weights > 0])
+    sampling, untested = trial.sampling, Validity(np.nan, np.nan, False, np.nan, np.nan, np.nan)
+    if trial.data.bounds is not None:
+        # Means and standard deviations do not say how many outcomes lie in a range.
+        return untested
+    lows, highs = _bins(outcome[weights > 0], among(sampling.counts, weights > 0))
     n_bins = len(highs)
     cells = highs.searchsorted(outcome) + n_bins * trial.treated.astype(np.intp)
     share = weights @ assigned / weights.sum()
@@ -54,21 +64,21 @@ def check_validity(full: Batch) -> Validity:
     def influence(rows: Index) -> Array:
         return centred.take(cells[rows], axis=0) * loading[rows, None]
 
-    clusters = trial.sampling.clusters
-    cov = covariance(influence, 2 * n_bins, Sampling(weights, clusters))
+    cov = covariance(influence, 2 * n_bins, sampling.plain(weights, sampling.clusters))
     first, last = np.triu_indices(n_bins)
     spans = (first[:, None] <= np.arange(n_bins)) & (np.arange(n_bins) <= last[:, None])
     sets = np.kron(np.diag([-1.0, 1.0]), spans)
     compliers, mass = sets @ gaps, np.abs(sets @ pooled)
     # A rare outcome that a small arm happens to lack has almost no variance in the sandwich.
     variance = np.maximum(
-        ((sets @ cov) * sets).sum(axis=1), mass * (1 - mass) * (loading @ loading)
+        ((sets @ cov) * sets).sum(axis=1),
+        mass * (1 - mass) * (loading @ per_person(loading, sampling.counts)),
     )
     # Where one arm has no rows of a kind at all, their inequalities cannot fail.
     rivals = [trial.cells[cell].stop > trial.cells[cell].start for cell in (2, 1)]
     testable = (mass > 0) & np.repeat(rivals, len(spans))
     if not testable.any():
-        return Validity(np.nan, np.nan, False, np.nan, np.nan, np.nan)
+        return untested
     statistics = np.where(testable, -compliers / np.sqrt(np.where(testable, variance, 1)), -np.inf)
     worst, count = int(statistics.argmax()), max(int((statistics > -_SLACK).sum()), 1)
     tail = stdtr(min(trial.sampling.df, 1e9), -statistics[worst])
@@ -78,14 +88,15 @@ def check_validity(full: Batch) -> Validity:
     return Validity(float(statistics[worst]), pvalue, bool(treated), *limits, compliers[worst])
 
 
-def _bins(outcome: Array) -> tuple[Array, Array]:
+def _bins(outcome: Array, counts: Array | None) -> tuple[Array, Array]:
     """The least and the greatest value in each bin. A common value has a bin of its own."""
     values = np.sort(outcome)
     distinct = values[np.r_[True, values[1:] > values[:-1]]]
     if len(distinct) <= _MOST_BINS:
         return distinct, distinct
-    n_bins = int(np.clip(len(values) // _ROWS_FOR_A_BIN, 2, _MOST_BINS))
-    cuts = values[np.arange(1, n_bins + 1) * len(values) // n_bins - 1]
+    n, counts = headcount(values, counts), None if counts is None else counts[np.argsort(outcome)]
+    n_bins = int(np.clip(n // _ROWS_FOR_A_BIN, 2, _MOST_BINS))
+    cuts = at_ranks(values, counts, np.arange(1, n_bins + 1) * n // n_bins - 1)
     places = distinct.searchsorted(cuts)
     ends = np.union1d(places, np.maximum(places[1:][cuts[1:] == cuts[:-1]] - 1, 0))
     return distinct[np.r_[0, ends[:-1] + 1]], distinct[ends]

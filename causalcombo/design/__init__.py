@@ -12,9 +12,10 @@ from causalcombo.design.encoder import Encoder
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
 from causalcombo.design.frames import as_frame
 from causalcombo.design.groups import Group, find_groups
+from causalcombo.design.reader import Source
 from causalcombo.design.retained import Retained
-from causalcombo.design.rows import Rows
-from causalcombo.design.samples import Design, Sample, Source, prepare
+from causalcombo.design.rows import Rows, joined_counts
+from causalcombo.design.samples import Design, Sample, prepare
 from causalcombo.design.scopes import Scope, caller_scope
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "check_resampling",
     "choose",
     "find_groups",
+    "joined_counts",
     "parse_formula",
     "prepare",
     "read_counts",

@@ -37,8 +37,10 @@ def _meaning(value: Any) -> Any:
 class BinaryColumn:
     """One role's column in every sample that has it, with the labels that occur."""
 
-    def __init__(self, parts: Sequence[pd.Series], name: str) -> None:
-        self.name = name
+    def __init__(
+        self, parts: Sequence[pd.Series], name: str, counts: Sequence[Array | None]
+    ) -> None:
+        self.name, self._of_cells = name, any(people is not None for people in counts)
         self._parts = [distinct(part, name) for part in parts]
         self.labels: dict[Any, Any] = {}
         self.counts: Counter[Any] = Counter()
@@ -46,8 +48,8 @@ class BinaryColumn:
             (p.attrs["reference"] for p in parts if "reference" in p.attrs), None
         )
         orders = set()
-        for part, (codes, values) in zip(parts, self._parts, strict=True):
-            for value, count in zip(values, np.bincount(codes), strict=True):
+        for part, (codes, values), people in zip(parts, self._parts, counts, strict=True):
+            for value, count in zip(values, np.bincount(codes, people), strict=True):
                 self.labels.setdefault(_meaning(value), clean_label(value))
                 self.counts[_meaning(value)] += int(count)
             if isinstance(part.dtype, pd.CategoricalDtype):
@@ -116,6 +118,8 @@ class BinaryColumn:
         else:
             kind = NotBinary
             remedy = "Recode it to 0 and 1, or keep the rows of the two values to compare."
+            if self._of_cells:
+                remedy = "If it is each cell's share, give those with 1 and with 0 a cell each."
         return kind(
             f"{self.name!r} must have two values but has {len(self.labels):,} ({found}). {remedy}"
         )

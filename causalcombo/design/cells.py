@@ -69,7 +69,9 @@ class Cells(Framed):
         self.frame = snapshot(as_frame(frame, _LABEL))
         self.count = count
         self.sd = dict(sd) if isinstance(sd, Mapping) else sd
-        sds = [*self.sd.items()] if isinstance(self.sd, dict) else [("", sd)] * (sd is not None)
+        sds: list[Any] = (
+            [*self.sd.items()] if isinstance(self.sd, dict) else [("", sd)] * (sd is not None)
+        )
         for argument, name in [("count", count), *(("sd", n) for pair in sds for n in pair)]:
             if not isinstance(name, str):
                 raise DataError(
@@ -81,10 +83,10 @@ class Cells(Framed):
             if names.count(name) > 1:
                 raise DataError(f"{name!r} cannot be more than one of a count, a mean and an sd.")
             _numbers(self.frame, name)
-        read_counts(self)
+        _counts(self)
 
     def __repr__(self) -> str:
-        counts, sd = read_counts(self), "" if self.sd is None else f", sd={self.sd!r}"
+        counts, sd = _counts(self), "" if self.sd is None else f", sd={self.sd!r}"
         head = f"Cells(count={self.count!r}{sd}): {counts.sum():,} people in {len(counts):,} cells"
         return f"{head}\n{self.frame!r}"
 
@@ -99,9 +101,11 @@ def _cells(marked: Array) -> str:
 
 def read_counts(data: Any) -> Array | None:
     """The people in each row of a `Cells`; None for a plain frame."""
-    if not isinstance(data, Cells):
-        return None
-    name, counts = data.count, _numbers(data.frame, data.count)
+    return _counts(data) if isinstance(data, Cells) else None
+
+
+def _counts(cells: Cells) -> Array:
+    name, counts = cells.count, _numbers(cells.frame, cells.count)
     with np.errstate(invalid="ignore"):
         faults = {
             "is missing": (np.isnan(counts), "Give an empty cell 0, and drop a suppressed one."),

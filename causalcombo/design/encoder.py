@@ -28,6 +28,7 @@ from causalcombo.design.frames import as_frame, get_column
 from causalcombo.design.gaps import LEVEL, Gaps, indicator
 from causalcombo.design.rows import Rows
 from causalcombo.design.scopes import Scope
+from causalcombo.engine.counts import among, tally
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
 
@@ -78,6 +79,7 @@ class Encoder:
         n: int,
         logical: Sequence[Need] = (),
         *,
+        counts: Array | None = None,
         screen: bool = True,
         whole: bool = True,
         check_width: Callable[[int], None] | None = None,
@@ -86,37 +88,40 @@ class Encoder:
 
         With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
         all those of one frame. `check_width` is as in `prepare`. The `logical` columns were
-        given as truth values.
+        given as truth values. Each row stands for `counts` people.
         """
         given = {need: columns[need] for need in self.needs}
-        self._gaps = Gaps.of(given)
+        self._gaps = Gaps.of(given, counts)
         columns = self._gaps.fill(given)
         for need in given.keys() & logical:
             if np.isin(columns[need], (0, 1)).all():
                 columns[need] = columns[need].astype(bool)
                 given[need] = given[need] if need in self._gaps.fills else columns[need]
-        self.filled = {name: int(columns[indicator(name)].sum()) for name, _ in self._gaps.fills}
-        values = {factor: _learn(factor, columns, given, whole) for factor in self.factors}
+        self.filled = {
+            name: tally(columns[indicator(name)] > 0, counts) for name, _ in self._gaps.fills
+        }
+        values = {factor: _learn(factor, columns, given, counts, whole) for factor in self.factors}
         # A factor that stands by itself has its own level for the gaps, and needs no other mark.
         marked = {
             f.needs[0][0] for f, *rest in self._terms if not rest and LEVEL in (f.levels or ())
         }
         for name in (name for name in self.filled if name not in marked):
             mark = Factor(indicator(name)[0])
-            values[mark] = mark.learn(columns, whole=whole)
+            values[mark] = mark.learn(columns, counts, whole=whole)
             self.factors, self._terms = [*self.factors, mark], [*self._terms, (mark,)]
         self._examples = {need: columns[need][:0].copy() for need in self.needs}
         self._coded = _code(self._terms)
         widths = self._widths()
         total = 1 + sum(widths)
-        if total > MAX_COLUMNS or (screen and total > n):
+        people = n if counts is None else int(counts.sum())
+        if total > MAX_COLUMNS or (screen and total > people):
             widest = ":".join(factor.text for factor in self._terms[int(np.argmax(widths))])
             if total > MAX_COLUMNS:
                 raise too_many_columns(widest, f"{max(widths):,}")
             blame = f" The term {shorten(widest)} takes {max(widths):,}." * (max(widths) > 1)
             raise DataError(
                 f"The formula has more columns ({total:,}) than the data has usable rows "
-                f"({n:,}).{blame} Use fewer terms."
+                f"({people:,}).{blame} Use fewer terms."
             )
         if check_width is not None:
             # The levels of one factor are independent columns, whatever else is dropped.
@@ -199,7 +204,11 @@ class Encoder:
 
 
 def _learn(
-    factor: Factor, filled: Mapping[Need, Column], given: Mapping[Need, Column], whole: bool
+    factor: Factor,
+    filled: Mapping[Need, Column],
+    given: Mapping[Need, Column],
+    counts: Array | None,
+    whole: bool,
 ) -> Array:
     """Fix a factor's encoding. Knots and centres come from observed numbers, not filled ones."""
     numbers = [n for n in factor.needs if filled[n] is not given[n] and not n[1]]
@@ -207,10 +216,11 @@ def _learn(
     if numbers and factor.expression is not None:
         seen = ~np.any([is_missing(given[need]) for need in numbers], axis=0)
         if seen.any():
-            factor.learn({need: filled[need][seen] for need in factor.needs}, whole=False)
+            observed = {need: filled[need][seen] for need in factor.needs}
+            factor.learn(observed, among(counts, seen), whole=False)
             if factor.rowwise:
                 return factor.apply(filled)
-    return factor.learn(filled, whole=whole)
+    return factor.learn(filled, counts, whole=whole)
 
 
 def _code(terms: Sequence[tuple[Factor, ...]]) -> list[_Coded]:

@@ -6,6 +6,7 @@ import ast
 import copy
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,7 @@ from causalcombo.design.categories import Categories
 from causalcombo.design.columns import FLOAT, Column, read_labels, read_values
 from causalcombo.design.rewrite import Rewriter, parse
 from causalcombo.design.scopes import Binder, Captured, Scope, frozen
+from causalcombo.engine.counts import headcount
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 
@@ -24,6 +26,7 @@ from causalcombo.errors import CausalComboError, DataError
 Need: TypeAlias = tuple[str, bool]
 
 _ROWS_REMEMBERED = 200
+_MOST_REPEATS = 2**18
 _SPELLINGS = {
     r"\$": "Name a column alone, without its frame and $.",
     r"\bif\b": "Write ifelse(test, yes, no).",
@@ -75,22 +78,30 @@ class Expression:
         self._state: dict[int, Any] = {}
         self._witness: tuple[dict[Need, Column], Array] | None = None
 
-    def learn(self, columns: Mapping[Need, Column], *, whole: bool) -> Any:
+    def learn(
+        self, columns: Mapping[Need, Column], counts: Array | None = None, *, whole: bool
+    ) -> Any:
         """Compute the term, and fix what it takes from the data and from the caller.
 
         `whole` says that the rows are all those of one frame, so that each has its neighbours.
+        Each row stands for `counts` people.
         """
         n = len(columns[self.needs[0]])
         for name, given in self._captured.items():
             sized = isinstance(given, list | tuple) or (
                 isinstance(given, np.ndarray) and given.ndim
             )
-            if sized and len(given) >= n:
+            if sized and (
+                len(given) == n or len(given) >= headcount(columns[self.needs[0]], counts)
+            ):
                 raise DataError(
                     f"There is no column {name!r}, and your variable of that name, with "
                     f"{len(given):,} values, is not used in its place. Add it to the frame."
                 )
-        value = self._evaluate(columns, self._state)
+        if self._foreign and counts is not None:
+            value = self._learn_from_people(columns, counts)
+        else:
+            value = self._evaluate(columns, self._state, counts)
         self._captured = Captured(
             {k: frozen(v, self._module, {}) for k, v in self._captured.items()}
         )
@@ -116,6 +127,28 @@ class Expression:
             self._witness = part(np.unique([peak, *spread]))
         return value
 
+    def _learn_from_people(self, columns: Mapping[Need, Column], counts: Array) -> Any:
+        """Unknown code cannot take counts, so it is run on repeated rows.
+
+        Where those would be too many, it must give the same whether or not rows are repeated.
+        """
+        times = np.ceil(counts * min(_MOST_REPEATS / counts.sum(), 1.0)).astype(np.intp)
+        rows, heads = np.repeat(np.arange(len(counts)), times), np.cumsum(times) - times
+        shares = np.ones(len(rows), np.int64)
+        shares[heads] += counts - times
+        repeated = {need: columns[need][rows] for need in self.needs}
+        each = _plain(self._evaluate(repeated, self._state, shares))
+        if len(rows) < counts.sum():
+            self._state.clear()
+        value = self._evaluate(columns, self._state, counts)
+        if not _same(_plain(value)[rows], each):
+            raise DataError(
+                f"The term {shorten(self.text)!r} depends on the sample as a whole, and cannot see "
+                "the counts of the cells. Compute it as a column, or use mean(), sd(), median(), "
+                "quantile(), scale() or a spline, which do."
+            )
+        return value
+
     def apply(self, columns: Mapping[Need, Column]) -> Any:
         """Compute the term on other rows, as it was computed in the fit."""
         if self._witness is not None and not self._gives(*self._witness):
@@ -130,12 +163,11 @@ class Expression:
             value = _plain(self._evaluate(columns, copy.deepcopy(self._state)))
         except DataError:
             return False
-        if value.shape != expected.shape or object in (value.dtype, expected.dtype):
-            return np.array_equal(value, expected)
-        scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        return np.allclose(value, expected, rtol=0, atol=1e-9 * scale, equal_nan=True)
+        return _same(value, expected)
 
-    def _evaluate(self, columns: Mapping[Need, Column], state: dict[int, Any]) -> Any:
+    def _evaluate(
+        self, columns: Mapping[Need, Column], state: dict[int, Any], counts: Array | None = None
+    ) -> Any:
         """The value on each row: a column, a matrix, or `Categories`."""
         names = {
             **{alias: functions.constant(name) for alias, name in self._builtins.items()},
@@ -143,7 +175,7 @@ class Expression:
             **{f"_{name}": function for name, function in functions.OPERATORS.items()},
             # A mean or a quantile belongs to the fitting data, like the state of a transform.
             "_remember": lambda key, v: state.setdefault(key, v) if np.isscalar(v) else v,
-            "_call": functions.call,
+            "_call": partial(functions.call, counts),
             "_memory": state,
         }
         for alias, need in self._inputs.items():
@@ -182,6 +214,13 @@ class Expression:
             return np.asanyarray(value).astype(np.float64, casting="safe", copy=False)
         except TypeError:
             raise DataError(f"The term {shorten(self.text)!r} is not all numbers.") from None
+
+
+def _same(value: Array, expected: Array) -> bool:
+    if value.shape != expected.shape or object in (value.dtype, expected.dtype):
+        return np.array_equal(value, expected)
+    scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    return np.allclose(value, expected, rtol=0, atol=1e-9 * scale, equal_nan=True)
 
 
 def _plain(value: Any) -> Array:

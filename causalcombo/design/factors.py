@@ -41,10 +41,10 @@ class Factor:
         """False when a row's value depends on the other rows, as a rank does."""
         return self.expression is None or self.expression.rowwise
 
-    def learn(self, columns: Mapping[Need, Column], *, whole: bool) -> Array:
+    def learn(self, columns: Mapping[Need, Column], counts: Array | None, *, whole: bool) -> Array:
         """Fix the encoding, and give category codes or a matrix of numbers."""
         code = self.expression
-        value = columns[self.needs[0]] if code is None else code.learn(columns, whole=whole)
+        value = columns[self.needs[0]] if code is None else code.learn(columns, counts, whole=whole)
         labels = value.labels if isinstance(value, Categories) else value
         if isinstance(labels, pd.Categorical):
             self.levels = labels.remove_unused_categories().categories.tolist()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import categories, splines
+from causalcombo.design import categories, counted, splines
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.categories import Categories
 from causalcombo.design.columns import FLOAT, OBJECT, TRUTH, match_label
@@ -190,8 +190,13 @@ CONTRASTS = ("contr", "Sum", "Helmert", "Diff", "Poly")
 _SYNONYMS = {"q": "probs", "decimals": "digits", "include_intercept": "intercept", "values": "x"}
 
 
-def call(name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
-    """Call a formula function, which keeps in `state` what it takes from the fitting data."""
+def call(
+    counts: Array | None, name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any
+) -> Any:
+    """Call a formula function, which keeps in `state` what it takes from the fitting data.
+
+    Each row of that data stands for `counts` people.
+    """
     function = FUNCTIONS[name]
     if "value" in state:
         return state["value"]
@@ -202,6 +207,12 @@ def call(name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
     signature = inspect.signature(function)
     if "_state" in signature.parameters:
         kwargs["_state"] = state
+    if counts is not None and (name in counted.SUMMARIES or "_counts" in signature.parameters):
+        counts = counted.counts_of(args[0] if args else kwargs.get("x"), counts)
+        if name in counted.SUMMARIES:
+            function = partial(counted.SUMMARIES[name], counts)
+        else:
+            kwargs["_counts"] = counts
     try:
         value = function(*args, **kwargs)
     except TypeError as error:

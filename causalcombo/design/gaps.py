@@ -11,6 +11,8 @@ import pandas as pd
 
 from causalcombo.design.columns import Column, is_missing
 from causalcombo.design.expressions import Need
+from causalcombo.engine.counts import among, headcount
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
 MISSING = ("drop", "raise", "indicator")
@@ -33,7 +35,7 @@ class Gaps:
     fills: Mapping[Need, Any]
 
     @classmethod
-    def of(cls, columns: Mapping[Need, Column]) -> Gaps:
+    def of(cls, columns: Mapping[Need, Column], counts: Array | None) -> Gaps:
         fills = {}
         for need, column in columns.items():
             absent = is_missing(column)
@@ -44,8 +46,11 @@ class Gaps:
                     raise DataError(f"{need[0]!r} has gaps and a level {LEVEL!r}. Keep to one.")
                 fills[need] = LEVEL
             elif absent.any():
-                seen = column[~absent]
-                fills[need] = seen[seen.argsort()[(len(seen) - 1) // 2]]
+                seen, people = column[~absent], among(counts, ~absent)
+                order, middle = seen.argsort(), (headcount(seen, people) - 1) // 2
+                if people is not None:
+                    middle = int(people[order].cumsum().searchsorted(middle, "right"))
+                fills[need] = seen[order[middle]]
         return cls(fills)
 
     def fill(self, columns: Mapping[Need, Column]) -> dict[Need, Column]:

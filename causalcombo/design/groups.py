@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import choose, rows_text
+from causalcombo.design.cells import read_counts
 from causalcombo.design.columns import Column, near_twins, read_labels
 from causalcombo.design.frames import as_frame
 from causalcombo.design.gaps import MISSING
 from causalcombo.design.roles import Variable
 from causalcombo.design.scopes import Scope
+from causalcombo.engine.counts import headcount, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -66,10 +68,14 @@ def find_groups(
         if len(frames) > 1 and not (isinstance(by, str) and by in frame.columns):
             # A term that learns, such as cut(), would mark out other groups in each sample.
             raise DataError(f"With several samples, by= must name a column that {label} has too.")
-        variable = Variable(by, "by", frame, label, scope, raw=True)
-        if count := int(variable.missing.sum()):
+        counts = read_counts(data)
+        variable = Variable(by, "by", frame, label, scope, raw=True, counts=counts)
+        if count := tally(variable.missing, counts):
             where = f"{rows_text(count)} of {label}"
-            if count == len(frame) or choose("missing", missing, MISSING) == "raise":
+            if (
+                count == headcount(variable.missing, counts)
+                or choose("missing", missing, MISSING) == "raise"
+            ):
                 raise DataError(f"{variable.name!r} is missing in {where}. Give them a group.")
             notes.append(f"Dropped {where} in which {variable.name} is missing.")
         labels, logical = _labels(variable)

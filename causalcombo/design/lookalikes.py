@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.columns import factorize
+from causalcombo.design.rows import Rows
 from causalcombo.engine.linalg import Array
 
 _TINY, _LARGEST_TABLE = 30, 5000
 # People for each row. Rows with continuous covariates are seldom cells, and need more to tell.
 _CROWDED, _CROWDED_ANYHOW = 3, 20
 # A cross-classification has at least this share of the combinations of its columns' values.
-_FILLED = 0.1
+_FILLED = 0.25
+# A column with more values than this share of the rows is a measurement, and classifies nothing.
+_REPEATING = 0.75
 
 
 def _codes(frame: pd.DataFrame, without: Collection[str]) -> list[Array]:
@@ -34,49 +37,44 @@ def _n_distinct(codes: list[Array]) -> int:
 
 def _classified(codes: list[Array]) -> bool:
     """Whether the rows are most combinations of the values of a few columns, each once."""
-    keys, n = [], len(codes[0]) if codes else 0
+    keys: list[Array] = []
+    n = len(codes[0]) if codes else 0
     for column in sorted(codes, key=np.max):
         # A label for another column, or a figure for the cell, tells no more rows apart.
-        if 2 * column.max() < n and _n_distinct([*keys, column]) > _n_distinct(keys):
+        if column.max() < _REPEATING * n and _n_distinct([*keys, column]) > _n_distinct(keys):
             keys.append(column)
     return _n_distinct(keys) == n >= _FILLED * math.prod(int(key.max()) + 1 for key in keys)
 
 
 def counts_as_weights(
-    frame: pd.DataFrame, weights: Array, name: str, label: str, outcome: Collection[str]
+    frame: pd.DataFrame, rows: Rows, weights: Array, name: str, label: str, outcome: Collection[str]
 ) -> str | None:
     """The warning for whole and large `weights` on rows that look like cells."""
-    if len(frame) > _LARGEST_TABLE or (weights % 1).any() or weights.mean() < _CROWDED:
+    if len(weights) > _LARGEST_TABLE or (weights % 1).any() or weights.mean() < _CROWDED:
         return None
-    if len(frame) <= _TINY:
-        found = weights.mean() >= _CROWDED_ANYHOW or _tabulated(frame, name, outcome)
-    else:
-        found = _tabulated(frame, name, outcome)
+    frame = rows.select(frame)
+    tiny = len(frame) <= _TINY and weights.mean() >= _CROWDED_ANYHOW
+    if not (tiny or any(_classified(_codes(frame, {name, *more})) for more in ((), outcome))):
+        return None
     return (
         f"The weights {name!r} look like counts of people: whole numbers that add up to "
         f"{weights.sum():,.0f} in the {len(frame):,} rows of {label}. As sampling weights they "
         f"leave {len(frame):,} observations, so the standard error is wrong, and the estimate may "
         f"be. For counts pass cc.Cells(frame, count={name!r}), with sd= if the outcome is a mean. "
         "If they are sampling weights, divide them by their mean to say so."
-        if found
-        else None
     )
 
 
-def _tabulated(frame: pd.DataFrame, name: str, outcome: Collection[str]) -> bool:
-    return _classified(_codes(frame, {name})) or _classified(_codes(frame, {name, *outcome}))
-
-
 def means_without_sd(
-    frame: pd.DataFrame, count: str, counts: Array, outcome: Array, name: str, read: Collection[str]
+    frame: pd.DataFrame, without: Collection[str], counts: Array, outcome: Array, name: str
 ) -> str | None:
-    """The warning for an `outcome`, made of the columns `read`, that no crowd would share."""
+    """The warning for an `outcome` that no crowd would share; it and the counts are `without`."""
     seen = outcome[~np.isnan(outcome)]
     values = len(np.unique(seen))
     if counts.mean() < _CROWDED or np.isin(seen, (0, 1)).all():
         return None
     # People who are counted by their outcome repeat the other columns, or share a few values.
-    others = _codes(frame[~np.isnan(outcome)], {count, *read})
+    others = _codes(frame[~np.isnan(outcome)], without)
     if _n_distinct(others) < len(seen) or (2 * values <= len(seen) and not (seen % 1).any()):
         return None
     if counts.mean() < _CROWDED_ANYHOW and not _classified(others):

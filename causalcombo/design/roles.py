@@ -27,6 +27,7 @@ from causalcombo.design.expressions import Expression, Need
 from causalcombo.design.formula import check_text
 from causalcombo.design.frames import align, as_frame, get_column, unknown_column
 from causalcombo.design.scopes import Scope
+from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
@@ -36,16 +37,29 @@ _NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
 
 
 class Variable:
-    """One per-row argument of one frame. With `raw`, its values are labels and stay as given."""
+    """One per-row argument of one frame. With `raw`, its values are labels and stay as given.
+
+    The frame's rows stand for `counts` people.
+    """
 
     def __init__(
-        self, given: Any, role: str, frame: pd.DataFrame, label: str, scope: Scope, *, raw: bool
+        self,
+        given: Any,
+        role: str,
+        frame: pd.DataFrame,
+        label: str,
+        scope: Scope,
+        *,
+        raw: bool,
+        counts: Array | None = None,
     ) -> None:
-        self.role, self.raw = role, raw
+        self.role, self.raw, self._counts = role, raw, counts
         self.notes: list[str] = []
         self._expression: Expression | None = None
         self._frame = frame
         self._inputs: dict[Need, Column] = {}
+        # A cell without people has no values.
+        empty = False if counts is None else counts == 0
         if isinstance(given, str) and given not in frame.columns:
             absent = partial(unknown_column, frame, label=label)
             if not re.search(r"[(`{+\-*/<>=^]", check_text(given, role)):
@@ -62,7 +76,7 @@ class Variable:
                     f"{role.rstrip('2')}={given!r} would do arithmetic on the ids. {both}For one "
                     "group per combination, make a column with groupby([...]).ngroup()."
                 )
-            self.missing = np.any([is_missing(column) for column in self._inputs.values()], axis=0)
+            self.missing = empty | np.any([is_missing(c) for c in self._inputs.values()], axis=0)
             return
         named = isinstance(given, str)
         self._series = (
@@ -71,10 +85,10 @@ class Variable:
         self.name = self._series.name if isinstance(self._series.name, str) else role
         self.columns = {given} if named else set()
         if raw and not pd.api.types.is_numeric_dtype(self._series):
-            self.missing = is_missing(read_labels(self._series, self.name))
+            self.missing = empty | is_missing(read_labels(self._series, self.name))
         else:
             self._values = read_values(self._series, self.name)
-            self.missing = is_missing(self._values)
+            self.missing = empty | is_missing(self._values)
 
     def source_columns(self) -> set[str]:
         """The frame's columns behind the variable, even when it was passed by value."""
@@ -92,7 +106,7 @@ class Variable:
     def _compute(self, kept: Array) -> Any:
         assert self._expression is not None
         inputs = {need: column[kept] for need, column in self._inputs.items()}
-        value = self._expression.learn(inputs, whole=bool(kept.all()))
+        value = self._expression.learn(inputs, among(self._counts, kept), whole=bool(kept.all()))
         if getattr(value, "ndim", 1) != 1:
             raise DataError(f"The {self.role} {shorten(self.name)!r} must be a single column.")
         return value

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,8 +23,10 @@ class Rows:
         For a table of cells, which of the kept cells each fitted row belongs to.
     counts
         The identical people in each fitted row; None if there is one in each.
+    averaged
+        The table's columns that hold means.
     mean, parts
-        The column of means by which cells were split, and each fitted row's part of its cell.
+        The one of those by which cells were split, and each fitted row's part of its cell.
     """
 
     index: pd.Index
@@ -32,6 +35,7 @@ class Rows:
     n_zero_weight: int = 0
     members: Array | None = None
     counts: Array | None = None
+    averaged: tuple[str, ...] = ()
     mean: str | None = None
     parts: Array | None = None
 
@@ -56,6 +60,13 @@ class Rows:
         if self.members is None:
             return None
         return np.bincount(self.members, self.counts).astype(np.int64)
+
+    @property
+    def whole(self) -> Rows:
+        """The same with each cell as one fitted row."""
+        if (sizes := self.sizes) is None:
+            return self
+        return replace(self, members=np.arange(len(sizes)), counts=sizes, mean=None, parts=None)
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked fitted rows."""
@@ -104,3 +115,12 @@ class Rows:
     def series(self, values: Array, name: str) -> pd.Series:
         """Values of the fitted rows as a Series on the caller's index."""
         return pd.Series(self.expand(values), index=self.index.copy(), name=name)
+
+
+def joined_counts(samples: Sequence[Rows]) -> Array | None:
+    """The counts of several samples' rows end to end."""
+    if all(rows.counts is None for rows in samples):
+        return None
+    return np.concatenate(
+        [np.ones(len(r), np.int64) if r.counts is None else r.counts for r in samples]
+    )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,59 +15,25 @@ from causalcombo.design.binary import BinaryColumn, share_out
 from causalcombo.design.columns import (
     Column,
     check_labels,
-    check_level_count,
     is_logical,
-    is_missing,
     join,
     read_labels,
     read_together,
-    read_values,
 )
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
 from causalcombo.design.formula import shape, tokenize
-from causalcombo.design.frames import as_frame, get_column, unknown_column, warn_if_shifted
+from causalcombo.design.frames import get_column, unknown_column
 from causalcombo.design.gaps import ASSUMPTION, LEVEL, MISSING
-from causalcombo.design.groups import Group
-from causalcombo.design.roles import GROUPS, Variable, group_codes, read_weights, split_clusters
-from causalcombo.design.rows import Rows
+from causalcombo.design.reader import Reader, Source
+from causalcombo.design.roles import GROUPS, group_codes
+from causalcombo.design.rows import Rows, joined_counts
 from causalcombo.design.scopes import Scope
+from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 
-
-@dataclass(frozen=True)
-class Source:
-    """One frame, and its per-row arguments by role: names, terms, arrays or Series.
-
-    A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
-    variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
-    says that rows have already been dropped. With `by`, only that group's rows are used, and with
-    `within` only those that it marks. `factors` have any number of levels, and become codes.
-    """
-
-    data: Any
-    label: str = "data"
-    numeric: Mapping[str, Any] = field(default_factory=dict)
-    binary: Mapping[str, Any] = field(default_factory=dict)
-    weights: Any = None
-    cluster: Any = None
-    optional: Collection[str] = ()
-    strata: Any = None
-    blocks: Any = None
-    subset: bool = False
-    by: Group | None = None
-    within: Array | None = None
-    factors: Mapping[str, Any] = field(default_factory=dict)
-
-    def roles(self) -> dict[str, Any]:
-        """The per-row arguments, other than `cluster`."""
-        groups = {"strata": self.strata, "blocks": self.blocks, "by": self.by and self.by.by}
-        return {**self.numeric, **self.binary, **self.factors, "weights": self.weights, **groups}
-
-    def frame(self, formulas: Iterable[str]) -> pd.DataFrame:
-        """The data as pandas, with at least the columns that the roles and `formulas` name."""
-        return as_frame(self.data, self.label, [*formulas, *self.roles().values(), self.cluster])
+_MOST_ROWS_MADE = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +41,8 @@ class Sample:
     """One source's complete rows of positive weight, as arrays.
 
     Clusters and strata are codes from 0 that mean the same in every sample of a design. `frame`
-    has at least the columns that were read, whose names are in `used`.
+    has at least the columns that were read, whose names are in `used`. A row's weight is that of
+    all its people. With `bounds`, which the real outcomes reach, those here only stand in for them.
     """
 
     x: dict[str, Array]
@@ -88,6 +55,30 @@ class Sample:
     strata: Array | None = None
     blocks: Array | None = None
     used: tuple[str, ...] = ()
+    bounds: tuple[float, float] | None = None
+
+    @property
+    def outcome_range(self) -> tuple[float, float]:
+        """The least and the greatest outcome, as far as they are known."""
+        y = self.values.get("outcome", np.zeros(1))
+        return self.bounds or (float(np.nanmin(y)), float(np.nanmax(y)))
+
+    def take(self, rows: Array, counts: Array | None = None) -> Sample:
+        """Some rows, in order. With `counts` they may repeat, and share out their people."""
+        weights = self.weights[rows]
+        if counts is not None:
+            weights = per_person(self.weights, self.rows.counts)[rows] * counts
+        return replace(
+            self,
+            x={role: x[rows] for role, x in self.x.items()},
+            values={role: values[rows] for role, values in self.values.items()},
+            weights=weights,
+            rows=self.rows.take(rows, counts),
+            clusters=among(self.clusters, rows),
+            second_clusters=among(self.second_clusters, rows),
+            strata=among(self.strata, rows),
+            blocks=among(self.blocks, rows),
+        )
 
 
 @dataclass(frozen=True)
@@ -123,7 +114,7 @@ def prepare(
     refuse a design before its matrix is made: it gets a lower bound on the covariate columns.
     """
     missing = choose("missing", missing, MISSING)
-    readers = [_Reader(source, formulas, scope) for source in sources]
+    readers = [Reader(source, formulas, scope) for source in sources]
     encoders = _encoders(readers, formulas, scope)
     needs = list(dict.fromkeys(need for encoder in encoders.values() for need in encoder.needs))
     for encoder in encoders.values():
@@ -131,7 +122,7 @@ def prepare(
     for reader in readers:
         reader.check_roles(encoders)
         reader.read(needs, missing)
-    edges = np.cumsum([reader.rows.nobs for reader in readers])
+    edges = np.cumsum([len(reader.rows) for reader in readers])
     columns = {need: _pool(readers, need) for need in needs}
     whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
     logical = [
@@ -140,6 +131,7 @@ def prepare(
         if isinstance(column, np.ndarray) and any(is_logical(r.frame[need[0]]) for r in readers)
     ]
     options: dict[str, Any] = {"screen": screen, "whole": whole, "check_width": check_width}
+    options["counts"] = joined_counts([reader.rows for reader in readers])
     matrices = {
         role: np.split(encoder.learn(columns, edges[-1], logical, **options), edges[:-1])
         for role, encoder in encoders.items()
@@ -174,113 +166,38 @@ def prepare(
         for j, reader in enumerate(readers)
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
+    samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
+    # The samples of one study are passed alike, so one warning is enough.
+    for warning in [warning for reader in readers for warning in reader.warnings][:1]:
+        warn(warning)
+        notes.append(warning)
     return Design(samples, encoders, names, notes, labels)
 
 
-class _Reader:
-    """One source while it is being read."""
-
-    def __init__(self, source: Source, formulas: Mapping[str, str], scope: Scope) -> None:
-        self.source, self.label = source, source.label
-        self.frame = source.frame(formulas.values())
-        if not len(self.frame):
-            raise DataError(f"{self.label} has no rows.")
-        warn_if_shifted(self.frame, self.label)
-        given = source.roles() | split_clusters(source.cluster, self.frame)
-        labelled = {*source.binary, *source.factors, *GROUPS, "by"}
-        self.variables = {
-            role: Variable(value, role, self.frame, self.label, scope, raw=role in labelled)
-            for role, value in given.items()
-            if value is not None
-        }
-
-    def has(self, role: str) -> bool:
-        return role in self.variables
-
-    def used(self, needs: Sequence[Need]) -> tuple[str, ...]:
-        roles = (name for variable in self.variables.values() for name in variable.columns)
-        return tuple(sorted({*roles, *(name for name, _ in needs)}))
-
-    def check_level_counts(self, encoder: Encoder) -> None:
-        for factor in encoder.factors:
-            name, as_labels = factor.needs[0]
-            if factor.expression is None or as_labels:
-                series = get_column(self.frame, name, self.label)
-                check_level_count(series, name, factor.text, as_labels=as_labels)
-
-    def check_roles(self, encoders: Mapping[str, Encoder]) -> None:
-        """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
-        covariates = {name for encoder in encoders.values() for name in encoder.variables}
-        for role, variable in self.variables.items():
-            if role in ("weights", "by", *GROUPS) or not variable.columns:
-                continue
-            if variable.columns <= covariates:
-                raise DataError(
-                    f"The {role} {variable.name!r} is also among the covariates. Remove "
-                    f"{listing(map(repr, sorted(variable.columns)))} from the right-hand side."
-                )
-            for other in (
-                (*self.source.binary, *self.source.factors) if role in self.source.numeric else ()
-            ):
-                if self.has(other) and self.variables[other].name == variable.name:
-                    raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
-
-    def read(self, needs: Sequence[Need], missing: str) -> None:
-        """Read the covariates, and settle which rows are used."""
-        self.columns: dict[Need, Column] = {}
-        optional, by = {*self.source.optional, "by"}, self.source.by
-        gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
-        for name, as_labels in needs:
-            reader = read_labels if as_labels else read_values
-            self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
-            if missing != "indicator":
-                gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
-        kept = np.ones(len(self.frame), dtype=bool)
-        for gap in gaps.values():
-            kept &= ~gap
-        inside = np.ones_like(kept) if by is None else by.rows(self.variables["by"])
-        if self.source.within is not None:
-            inside = inside & self.source.within
-        if not (size := int(inside.sum())):
-            raise DataError(f"{self.label} has no rows of this group.")
-        gaps = gaps if by is None else {name: gap & inside for name, gap in gaps.items()}
-        n_missing = size - int((kept & inside).sum())
-        self.gaps = listing(f"{name} {gap.sum():,}" for name, gap in gaps.items() if gap.any())
-        if n_missing == size:
-            raise DataError(
-                f"No rows are left in {self.label}: each has a missing value ({self.gaps}). Fill "
-                "those columns or leave them out."
-            )
-        if n_missing and missing == "raise":
-            raise DataError(
-                f"{self.label} has missing values in {rows_text(n_missing)} ({self.gaps}). Fill "
-                "them, or pass missing='drop'."
-            )
-        weights = np.ones(int(kept.sum()))
-        if self.has("weights"):
-            weights = read_weights(self.variables["weights"], kept)
-            kept[kept] = weights > 0
-        # Terms for the outcome or treatment learn from every group, so as to mean one thing.
-        self._complete, self._own = kept, slice(None) if inside.all() else inside[kept]
-        weights = weights[weights > 0][self._own]
-        if not len(weights):
-            raise DataError(f"No rows are left in {self.label}: all weights are zero.")
-        self.weights = weights / weights.mean()
-        self.rows = Rows(
-            self.frame.index, kept & inside, n_missing, size - n_missing - len(weights)
+def _as_people(sample: Sample, reader: Reader) -> Sample:
+    """Split cells whose outcome varies into rows of identical people, or into single ones."""
+    if found := reader.stand_ins(sample.values.get("outcome")):
+        mean, people = found
+        sample = sample.take(people.cells, people.counts)
+        sample = replace(
+            sample,
+            values=sample.values | {"outcome": people.outcome},
+            rows=replace(sample.rows, mean=mean, parts=people.parts),
+            bounds=people.bounds,
         )
-
-    def labels(self, role: str) -> pd.Series:
-        labels = self.variables[role].labels(self._complete)
-        return labels if isinstance(self._own, slice) else labels[self._own]
-
-    def numeric_values(self) -> dict[str, Array]:
-        roles = filter(self.has, self.source.numeric)
-        return {role: self.variables[role].numbers(self._complete)[self._own] for role in roles}
+    if (asker := reader.source.one_by_one) is None or (counts := sample.rows.counts) is None:
+        return sample
+    if counts.sum() > _MOST_ROWS_MADE:
+        raise DataError(
+            f"{asker} needs a row for each person, and these cells hold {counts.sum():,}, over the "
+            f"limit of {_MOST_ROWS_MADE:,}. Leave it out, or use a sample of the rows."
+        )
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return sample.take(rows, np.ones(len(rows), np.int64))
 
 
 def _encoders(
-    readers: Sequence[_Reader], formulas: Mapping[str, str], scope: Scope
+    readers: Sequence[Reader], formulas: Mapping[str, str], scope: Scope
 ) -> dict[str, Encoder]:
     shared = frozenset.intersection(*(frozenset(reader.frame.columns) for reader in readers))
     anywhere = frozenset(name for reader in readers for name in reader.frame.columns)
@@ -292,6 +209,7 @@ def _encoders(
     if any("." in shape(tokenize(text)) for text in formulas.values()):
         sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
         used = {name for _, columns in sources for name in columns}
+        used = used.union(*(reader.bookkeeping for reader in readers))
         dot = [name for name in readers[0].frame.columns if name in shared - used]
         for role in {v.role for v, columns in sources if not columns} - {"weights", "by", *GROUPS}:
             warn(
@@ -303,7 +221,7 @@ def _encoders(
     return {role: Encoder(text, dot, anywhere, scope, absent) for role, text in formulas.items()}
 
 
-def _pool(readers: Sequence[_Reader], need: Need) -> Column:
+def _pool(readers: Sequence[Reader], need: Need) -> Column:
     """One covariate on the used rows of all the samples."""
     name = need[0]
     parts = [reader.columns.pop(need) for reader in readers]
@@ -320,7 +238,7 @@ def _pool(readers: Sequence[_Reader], need: Need) -> Column:
     return column
 
 
-def _notes(readers: Sequence[_Reader], encoders: Mapping[str, Encoder]) -> list[str]:
+def _notes(readers: Sequence[Reader], encoders: Mapping[str, Encoder]) -> list[str]:
     """What the summary should say about dropped rows and columns; the latter also warn."""
     notes = []
     for reader in readers:
@@ -353,7 +271,7 @@ def _notes(readers: Sequence[_Reader], encoders: Mapping[str, Encoder]) -> list[
 
 
 def _code_binary(
-    readers: Sequence[_Reader], values: list[dict[str, Array]], treated: Any, constant_ok: bool
+    readers: Sequence[Reader], values: list[dict[str, Array]], treated: Any, constant_ok: bool
 ) -> list[str]:
     """Add the binary roles to `values`, coded alike in all samples; give the codings."""
     holders: dict[str, list[int]] = {}
@@ -362,7 +280,9 @@ def _code_binary(
             holders.setdefault(role, []).append(j)
     columns = {
         role: BinaryColumn(
-            [readers[j].labels(role) for j in where], readers[where[0]].variables[role].name
+            [readers[j].labels(role) for j in where],
+            readers[where[0]].variables[role].name,
+            [readers[j].rows.counts for j in where],
         )
         for role, where in holders.items()
     }

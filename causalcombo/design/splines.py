@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from causalcombo.design import counted
 from causalcombo.design.columns import MAX_COLUMNS, too_many_columns
+from causalcombo.engine.counts import among, at_ranks, headcount
 from causalcombo.engine.linalg import Array
 
 
@@ -16,16 +19,44 @@ class Centred(np.ndarray):
     origin: Array | None = None
 
 
-def transform(name: str, x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+def transform(
+    name: str,
+    x: Any,
+    *args: Any,
+    _state: dict[str, Any],
+    _counts: Array | None = None,
+    **kwargs: Any,
+) -> Any:
     """Call one of formulaic's transforms, which keeps what it learns in `_state`."""
     from formulaic.transforms import TRANSFORMS
 
     if name in ("bs", "cr", "cc", "poly"):
         for size in (*args[:1], kwargs.get("df"), kwargs.get("degree")):
             _check_size(name, size)
-    value = TRANSFORMS[name](np.asarray(x, dtype=float), *args, _state=_state, **kwargs)
+    x = np.asarray(x, dtype=float)
+    if _counts is not None and "knots" not in _state:
+        _state |= _counted_state(name, x, _counts, args, kwargs)
+    value = TRANSFORMS[name](x, *args, _state=_state, **kwargs)
     value = getattr(value, "__wrapped__", value)
     return np.column_stack(list(value.values())) if isinstance(value, dict) else value
+
+
+def _counted_state(
+    name: str, x: Array, counts: Array, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> dict[str, Any]:
+    """What a transform would have learnt from the people. formulaic's own sees only rows."""
+    if name == "poly":
+        return counted.orthogonal(x, counts, int(args[0] if args else kwargs.get("degree", 1)))
+    if name not in ("cr", "cc"):
+        given = dict(zip(("center", "scale", "ddof"), args, strict=False))
+        return counted.scaling(name, x, counts, given | kwargs)
+    # The knots come from the distinct values, so only the centring depends on the counts.
+    state: dict[str, Any] = {}
+    transform(name, x, *args, _state=state, **kwargs)
+    if isinstance(kwargs.get("constraints"), str):
+        free = transform(name, x, *args, _state=state | {"constraints": None}, **kwargs)
+        state["constraints"] = np.average(free, 0, counts)[None]
+    return state
 
 
 def _check_size(name: str, size: Any) -> None:
@@ -44,17 +75,19 @@ def _pair(boundary: Any) -> list[float]:
     return sorted(boundary)
 
 
-def _knots(x: Array, count: int, knots: Any, low: float, high: float) -> Array:
-    """Sorted inner knots: those given that lie in the range, or `count` quantiles."""
+def _knots(
+    x: Array, counts: Array | None, rows: Array, count: int, knots: Any, low: float, high: float
+) -> Array:
+    """Sorted inner knots: those given that lie in the range, or `count` quantiles of `rows`."""
+    x, counts = x[rows], among(counts, rows)
     if not (np.isfinite(x).all() and low < high):
         raise ValueError("a spline needs a finite variable that takes two values or more")
     if knots is not None:
         knots = np.sort(np.ravel(knots).astype(float))
         return knots[(low <= knots) & (knots <= high)]
     # Exact positions, so that a knot on a tied value equals it.
-    knots = np.interp(
-        np.arange(1, count + 1) * (len(x) - 1) / (count + 1), range(len(x)), np.sort(x)
-    )
+    ranks = np.arange(1, count + 1) * (headcount(x, counts) - 1) / (count + 1)
+    knots = at_ranks(np.sort(x), None if counts is None else counts[np.argsort(x)], ranks)
     for edge in (low, high):
         # Many zeros put quantiles on the boundary. R moves them an eighth of the way to the next.
         if len(others := knots[knots != edge]):
@@ -74,6 +107,7 @@ def bs(
     *,
     Boundary_knots: Any = None,
     _state: dict[str, Any],
+    _counts: Array | None = None,
 ) -> Array:
     """formulaic's B-splines take knots in the order given, and lose those on the boundary."""
     x = np.asarray(x, dtype=float)
@@ -83,10 +117,12 @@ def bs(
         low, high = (x.min(), x.max())
         low, high = low if given[0] is None else given[0], high if given[1] is None else given[1]
         everywhere = Boundary_knots is None and extrapolation == "extend"
-        inside = x if everywhere else x[(low <= x) & (x <= high)]
-        inner = _knots(inside, max(int(df or 0) - degree - intercept, 0), knots, low, high)
+        inside = everywhere | ((low <= x) & (x <= high))
+        count = max(int(df or 0) - degree - intercept, 0)
+        inner = _knots(x, _counts, inside, count, knots, low, high)
         _state |= {"knots": inner, "lower_bound": low, "upper_bound": high}
-    options = {"degree": degree, "include_intercept": intercept, "extrapolation": extrapolation}
+    options: dict[str, Any] = {"degree": degree, "include_intercept": intercept}
+    options["extrapolation"] = extrapolation
     return transform("bs", x, **_state, **options, _state={})
 
 
@@ -98,6 +134,7 @@ def ns(
     Boundary_knots: Any = None,
     *,
     _state: dict[str, Any],
+    _counts: Array | None = None,
 ) -> Array:
     """R's natural splines. formulaic's ``cr`` has no repeated knots, and needs an inner one."""
     x = np.asarray(x, dtype=float)
@@ -105,18 +142,19 @@ def ns(
         _check_size("ns", df)
         low, high = (x.min(), x.max()) if Boundary_knots is None else _pair(Boundary_knots)
         count = max(int(df or 0) - 1 - intercept, 0)
-        inner = _knots(x[(low <= x) & (x <= high)], count, knots, low, high)
-        between = x[(low < x) & (x < high)]
-        if knots is None and np.isin(inner, (low, high)).all() and len(between):
+        inner = _knots(x, _counts, (low <= x) & (x <= high), count, knots, low, high)
+        between = (low < x) & (x < high)
+        if knots is None and np.isin(inner, (low, high)).all() and between.any():
             # R gives up when every quantile is on the boundary.
-            inner = _knots(between, count, None, low, high)
+            inner = _knots(x, _counts, between, count, None, low, high)
         _state |= {"inner": inner[(low < inner) & (inner < high)], "bounds": (low, high)}
     (low, high), (inner, repeats) = _state["bounds"], np.unique(_state["inner"], return_counts=True)
 
     def basis(x: Array) -> Array:
-        options = {"lower_bound": low, "upper_bound": high, "constraints": "center"}
+        options: dict[str, Any] = {"lower_bound": low, "upper_bound": high, "constraints": "center"}
+        centred = partial(transform, "cr", _state=_state, _counts=_counts)
         linear = not len(inner)
-        columns = [x - low if linear else transform("cr", x, knots=inner, **options, _state=_state)]
+        columns = [x - low if linear else centred(x, knots=inner, **options)]
         for knot, times in zip(inner, repeats, strict=True):
             # Each repeat lets one more derivative jump. The first stays straight past `high`.
             u = np.maximum(x - knot, 0) / (high - knot)

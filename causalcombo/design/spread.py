@@ -19,7 +19,7 @@ _SLACK = 0.98
 
 @dataclass(frozen=True, eq=False)
 class StandIns:
-    """For each row: its cell, its part of it, its people and their outcome.
+    """For each row: its cell, its part of it (0 at the mean), its people and their outcome.
 
     `bounds` is None if these are the real outcomes. Otherwise the real ones reach that far.
     """
@@ -43,12 +43,12 @@ def stand_ins(mean: Array, sd: Array, counts: Array) -> StandIns:
     binary = np.isclose(mean, rate, _ROUNDING, 0)
     binary &= np.isclose(squares, ones * (1 - rate), _ROUNDING, 0)
     if np.where(varies, binary, np.isin(mean, (0, 1)) | np.isnan(mean)).all():
-        sizes = np.c_[varies * (counts - ones), ~varies * counts, ones]
-        values = np.c_[np.zeros(len(mean)), mean, np.ones(len(mean))]
+        sizes = np.c_[~varies * counts, varies * (counts - ones), ones]
+        values = np.c_[mean, np.zeros(len(mean)), np.ones(len(mean))]
     else:
         side = varies * np.maximum((counts + 3) // 6, 1)
         step = np.sqrt(squares / np.maximum(2 * side, 1))
-        sizes, values = np.c_[side, counts - 2 * side, side], np.c_[mean - step, mean, mean + step]
+        sizes, values = np.c_[counts - 2 * side, side, side], np.c_[mean, mean - step, mean + step]
         bounds = _bounds(mean, squares / counts)
     cells, parts = np.nonzero(sizes)
     return StandIns(cells, parts, sizes[cells, parts], values[cells, parts], bounds)
@@ -58,8 +58,6 @@ def _bounds(mean: Array, variance: Array) -> tuple[float, float]:
     low, high = float(np.nanmin(mean)), float(np.nanmax(mean))
     if low >= 0 and (positive := mean > 0).any():
         # An outcome that is never negative must get this far to have such a variance.
-        high = max(
-            high,
-            _SLACK * float((mean + variance / np.where(positive, mean, np.nan))[positive].max()),
-        )
+        reach = mean[positive] + variance[positive] / mean[positive]
+        high = max(high, _SLACK * float(reach.max()))
     return low, high

@@ -1,4 +1,4 @@
-"""Sizes and ranks when each row stands for `counts` identical people, or for one if that is None."""
+"""Sizes and ranks when each row stands for `counts` identical people; None means one each."""
 
 from __future__ import annotations
 

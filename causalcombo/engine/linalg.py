@@ -41,11 +41,6 @@ def equal_sized_clusters(clusters: Array, width: int) -> Iterator[tuple[Array, A
             yield batch, rows[first[batch, None] + np.arange(size)]
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective number of rows."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def cross(left: Array, weights: Array, right: Array) -> Array:
     """Compute ``left' diag(weights) right`` without a temporary the size of the data."""
     total = np.zeros((left.shape[1], right.shape[1]))

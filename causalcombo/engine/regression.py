@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters
 
 # Columns have unit variance in the whole sample. One whose variance in a subsample, given the
@@ -70,17 +71,21 @@ def orthonormal(x: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Turns residuals into those of fits without the row's own cluster, or without the row."""
+    """Turns residuals into those of fits without the row's own cluster, or without the row.
+
+    A row with several `copies` is that many units, of which one is left out.
+    """
 
     clusters: Array | None
+    copies: Array | None = None
 
     def among(self, rows: slice | Array) -> HeldOut:
-        return HeldOut(None if self.clusters is None else self.clusters[rows])
+        return HeldOut(among(self.clusters, rows), among(self.copies, rows))
 
     def __call__(self, residuals: Array, left: Array, right: Array) -> Array:
         """Solve ``(I - H) held = residuals`` in each unit, with ``H = left @ right.T``."""
         # A unit that alone determines a coefficient has no residual along it, so this limit exists.
-        right = right * (1 - COLLINEAR)
+        right = per_person(right.T * (1 - COLLINEAR), self.copies).T
         if self.clusters is None:
             return np.asarray(residuals / (1 - np.einsum("ij,ij->i", left, right)))
         held, k = np.empty_like(residuals), left.shape[1]

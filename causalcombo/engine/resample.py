@@ -17,6 +17,8 @@ Statistic: TypeAlias = Callable[[Array, np.random.Generator], Array]
 _BATCH_CELLS = 2**16
 _HEAP_CELLS = 2**21
 _MOST_TASKS = 50
+# numpy deals no more without replacement, and so many fill the folds evenly anyway.
+_MOST_DEALT = 10**9
 
 
 class Resampler:
@@ -25,7 +27,8 @@ class Resampler:
     `keys` are the data columns that identify a row (see `order.canonical_ranks`). `strata` holds a
     small non-negative integer per row; clusters that span several strata form one more.
     With `rescaled`, a stratum of n units gives n - 1 draws of weight n / (n - 1) (Rao and Wu), so
-    that the variance is right however small the strata are.
+    that the variance is right however small the strata are. A row with several `copies` is that
+    many identical units, which are drawn and dealt one by one.
     """
 
     def __init__(
@@ -35,9 +38,10 @@ class Resampler:
         strata: Array | None = None,
         clusters: Array | None = None,
         rescaled: bool = False,
+        copies: Array | None = None,
     ) -> None:
         self.n_rows, self._rescaled = len(keys[0]), rescaled
-        order = canonical_order(keys, clusters)
+        order = canonical_order(keys if copies is None else [*keys, copies], clusters)
         labels = np.zeros(self.n_rows, dtype=np.intp) if strata is None else strata.astype(np.intp)
         unit_of_row = np.arange(self.n_rows) if clusters is None else clusters
         unit_labels = np.zeros(int(unit_of_row.max()) + 1, dtype=np.intp)
@@ -55,17 +59,25 @@ class Resampler:
         self.units: Array = place[unit_of_row]
         #: The number of units in each stratum.
         self.sizes: list[int] = [int(size) for size in np.bincount(unit_labels[order]) if size]
+        self._copies: list[Array] | None = None
+        if copies is not None:
+            by_unit = np.ones(len(order), dtype=np.int64)
+            by_unit[self.units] = copies
+            self._copies = np.split(by_unit, np.cumsum(self.sizes)[:-1])
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """How often each row occurs in each of `size` resamples, shape (size, rows)."""
+        if self._copies is not None:
+            strata = [self._draw_copies(rng, size, copies) for copies in self._copies]
+            return np.hstack(strata).take(self.units, axis=1)
         sizes = np.array(self.sizes)
         starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
         if self._rescaled:
             low, spans = np.repeat(starts, sizes - 1), np.repeat(sizes, sizes - 1)
             picks = low + rng.integers(0, spans, (size, len(spans)))
         else:
-            strata = zip(starts, self.sizes, strict=True)
-            picks = np.hstack([rng.integers(start, start + n, (size, n)) for start, n in strata])
+            ranges = zip(starts, self.sizes, strict=True)
+            picks = np.hstack([rng.integers(start, start + n, (size, n)) for start, n in ranges])
         picks += total * np.arange(size)[:, None]
         counts = np.bincount(picks.ravel(), minlength=size * total).reshape(size, -1).astype(float)
         if self._rescaled:
@@ -74,8 +86,35 @@ class Resampler:
             counts[:, starts[sizes == 1]] = 2.0 * rng.integers(0, 2, (size, (sizes == 1).sum()))
         return counts.take(self.units, axis=1)
 
+    def _draw_copies(self, rng: np.random.Generator, size: int, copies: Array) -> Array:
+        """The same within one stratum, as a multiple of each unit's copies."""
+        total = int(copies.sum())
+        if self._rescaled and total == 1:
+            return 2.0 * rng.integers(0, 2, (size, 1))
+        drawn = total - self._rescaled
+        return np.asarray(rng.multinomial(drawn, copies / total, size) / copies * (total / drawn))
+
+    def share_out(self, rng: np.random.Generator, n_folds: int) -> Array:
+        """How many of each row's copies go to each fold, shape (folds, rows)."""
+        if self._copies is None:
+            return 1 * (self.deal(rng, n_folds) == np.arange(n_folds)[:, None])
+        strata, start = [], 0
+        for copies in self._copies:
+            left, total = copies.copy(), int(copies.sum())
+            strata.append(np.empty((n_folds, len(copies)), dtype=np.int64))
+            for fold in range(n_folds):
+                if total < _MOST_DEALT:
+                    size = len(range((fold - start) % n_folds, total, n_folds))
+                    strata[-1][fold] = rng.multivariate_hypergeometric(left, size)
+                else:
+                    strata[-1][fold] = rng.binomial(left, 1 / (n_folds - fold))
+                left -= strata[-1][fold]
+            start += total
+        return np.hstack(strata).take(self.units, axis=1)
+
     def deal(self, rng: np.random.Generator, n_folds: int) -> Array:
         """Each row's fold, with every stratum's units shared out evenly at random."""
+        assert self._copies is None
         starts = np.cumsum(self.sizes) - self.sizes
         places = [start + rng.permutation(n) for start, n in zip(starts, self.sizes, strict=True)]
         return (np.concatenate(places) % n_folds).astype(np.int8)[self.units]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.design.arguments import listing
-from causalcombo.engine.linalg import Array, effective_size
-from causalcombo.inference.estimate import Estimate
+from causalcombo.engine.counts import among, effective_size, headcount, per_person
+from causalcombo.engine.linalg import Array
+from causalcombo.inference.estimate import Estimate, Index
 from causalcombo.inference.sampling import Sampling
 
 #: The effective number of clusters or rows that each kind of error needs.
@@ -16,8 +17,11 @@ _MOST_COEFFICIENTS = 0.1
 _MOST_FOR_TWO = 0.85
 
 
-def _effective(weights: Array, clusters: Array | None) -> float:
-    return effective_size(weights if clusters is None else np.bincount(clusters, weights))
+def _effective(sampling: Sampling, clusters: Array | None, rows: Index = slice(None)) -> float:
+    weights, copies = sampling.weights[rows], sampling.unit_copies(clusters)
+    if clusters is None:
+        return effective_size(weights, among(copies, rows))
+    return effective_size(np.bincount(clusters[rows], weights, sampling.n_units(clusters)), copies)
 
 
 def review(
@@ -40,12 +44,10 @@ def review(
 def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
     clusters, weights = sampling.clusterings[way][1], sampling.weights
     rows, where = np.ones(len(weights), dtype=bool), ""
-    effective = overall = _effective(weights, clusters)
+    effective = overall = _effective(sampling, clusters)
     if sampling.groups is not None:
         members = [sampling.groups == j for j in range(len(sampling.group_names))]
-        sizes = np.array(
-            [_effective(weights[m], None if clusters is None else clusters[m]) for m in members]
-        )
+        sizes = np.array([_effective(sampling, clusters, m) for m in members])
         # Satterthwaite's count for a contrast of the groups' means: their sum if they are alike,
         # and near the smallest if they are not.
         effective = min(overall, (1 / sizes).sum() ** 2 / (sizes**-3.0).sum())
@@ -55,8 +57,8 @@ def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
     if round(effective) >= FEWEST_UNITS[cov_type]:
         return None
     units = np.arange(len(weights)) if clusters is None else clusters
-    mass = np.bincount(units[rows], weights[rows])
-    count, kind = np.count_nonzero(mass), "row" if clusters is None else "cluster"
+    mass = np.bincount(units[rows], per_person(weights, sampling.copies)[rows])
+    count, kind = sampling.count_units(clusters, rows), "row" if clusters is None else "cluster"
     of = "" if clusters is None else f" of {sampling.names.get(('cluster', 'cluster2')[way])!r}"
     finding = f"There are few {kind}s{of}{where}: {count:,}"
     uneven = overall < 0.8 * count
@@ -64,7 +66,7 @@ def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
         heaviest = sampling.unit_name(way, int(mass.argmax()))
         finding = (
             f"The {count:,} {kind}s{of}{where} count as only {overall:.1f}, because {kind} "
-            f"{heaviest} has {mass.max() / mass.sum():.0%} of the "
+            f"{heaviest} has {mass.max() / weights[rows].sum():.0%} of the "
             + ("sampling weight" if "weights" in sampling.names else "rows")
         )
     enough = round(effective) >= FEWEST_UNITS["HC3"]
@@ -83,7 +85,7 @@ def _many_coefficients(estimate: Estimate, sampling: Sampling, way: int) -> str 
     if estimate.covariates is None:
         return None
     x, clusters = estimate.covariates(), sampling.clusterings[way][1]
-    count, units, kind = x.shape[1] - 1, len(sampling), "rows"
+    count, units, kind = x.shape[1] - 1, sampling.nobs, "rows"
     if clusters is not None:
         units, kind = sampling.n_clusters[way], "clusters"
         if count <= _MOST_COEFFICIENTS * units or sampling.groups is None:
@@ -103,12 +105,14 @@ def _many_coefficients(estimate: Estimate, sampling: Sampling, way: int) -> str 
 
 
 def _dominant_units(sampling: Sampling, way: int, values: Array) -> str | None:
-    largest = np.abs(values).max()
-    if len(values) < FEWEST_UNITS["HC0"] or not largest > 0:
+    largest, copies = np.abs(values).max(), sampling.unit_copies(sampling.clusterings[way][1])
+    if headcount(values, copies) < FEWEST_UNITS["HC0"] or not largest > 0:
         return None
     squares = (values / largest) ** 2
-    top = np.argpartition(squares, -2)[:-3:-1]
-    shares = squares[top].cumsum() / squares.sum()
+    single = per_person(squares, copies)
+    top = np.argpartition(single, -min(len(single), 2))[:-3:-1]
+    top = top[[0, 0]] if copies is not None and copies[top[0]] > 1 else top
+    shares = single[top].cumsum() / squares.sum()
     if shares[1] < _MOST_FOR_TWO:
         return None
     count = 1 if shares[0] >= _MOST_FOR_TWO else 2

@@ -14,8 +14,9 @@ from itertools import accumulate, pairwise, product
 
 import numpy as np
 
+from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
-from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 
 _LEAST_SKETCH = 12
@@ -103,14 +104,18 @@ class System:
         residuals = np.column_stack([self._weights[rows] * r[rows] for r in self._residuals])
         return self._through(loading, rows, residuals)
 
-    def _leave_out(self, loading: Array, clusters: Array | None) -> Blocks:
+    def _leave_out(self, loading: Array, held: HeldOut) -> Blocks:
         """One Newton step from the solution, with the unit's share of the Jacobian taken out."""
+        clusters, single = held.clusters, per_person(self._weights, held.copies)
         if clusters is None:
             for rows in row_blocks(len(self._weights), self.size):
-                yield rows, self._through(loading, rows, self._inflated_residuals(rows))
+                yield (
+                    rows,
+                    self._through(loading, rows, self._inflated_residuals(rows, single[rows])),
+                )
         else:
             for codes, members in equal_sized_clusters(clusters, self.size):
-                yield codes, self._inflated_scores(members) @ loading
+                yield codes, self._inflated_scores(members, single[members]) @ loading
 
     def _through(self, loading: Array, rows: Index, residuals: Array) -> Array:
         """The rows' scores with these residuals, times `loading`."""
@@ -124,7 +129,8 @@ class System:
             values -= np.outer(self._weights[rows], self._pull @ loading)
         return values
 
-    def _inflated_residuals(self, rows: slice) -> Array:
+    def _inflated_residuals(self, rows: slice, single: Array) -> Array:
+        """`single` is the weight that leaves the Jacobian: that of one copy of each row."""
         weights = self._weights[rows]
         x = [block[rows] for block in self._x]
         residuals = np.column_stack([weights * r[rows] for r in self._residuals])
@@ -135,13 +141,13 @@ class System:
             for d, other in enumerate(self._blocks):
                 if not self._bread[block, other].any():
                     continue
-                hat = weights * np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
+                hat = single * np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
                 for b in range(len(x)):
                     if (b, c) in self._slopes:
                         leverage[b, d] -= self._slopes[b, c][rows] * hat
         return _inflate(residuals, leverage.transpose(2, 0, 1), self._stages)
 
-    def _inflated_scores(self, members: Array) -> Array:
+    def _inflated_scores(self, members: Array, single: Array) -> Array:
         """As for single rows, the solve is only as large as the span of the cluster's own rows."""
         weights = self._weights[members]
         x, bases = zip(*(_factor(block[members]) for block in self._x), strict=True)
@@ -155,7 +161,7 @@ class System:
         )
         own, bread = np.zeros((2, len(members), edges[-1], edges[-1]))
         for (b, c), slope in self._slopes.items():
-            scaled = x[b] * (weights * slope[members])[..., None]
+            scaled = x[b] * (single * slope[members])[..., None]
             own[:, places[b], places[c]] = -scaled.transpose(0, 2, 1) @ x[c]
         for c, d in product(range(len(x)), repeat=2):
             if (part := self._bread[self._blocks[c], self._blocks[d]]).any():

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.regression import HeldOut
 
 Index: TypeAlias = slice | Array
 #: Some units (rows, or cluster codes) with a row of values for each; every unit comes once.
@@ -30,8 +31,8 @@ class Estimate:
         Gives, for any rows, the derivative of the values in the logarithm of each row's weight:
         shape (rows, values). The estimate's error is their sum, to first order.
     leave_out
-        Given each row's cluster code, or None for single rows, yields the values less those
-        without each unit, to one Newton step. If absent, HC3 refits the units that matter.
+        Given the units, yields the values less those without each, to one Newton step and times
+        the unit's copies. If absent, HC3 refits the units that matter.
     refit
         Gives the values under each row of a batch of multipliers of the weights, with NaN where
         it fails. It redraws whatever is `outside` only if it is handed a generator. It may add
@@ -62,7 +63,7 @@ class Estimate:
     names: Sequence[str]
     values: Array
     influence: Callable[[Index], Array]
-    leave_out: Callable[[Array | None], Blocks] | None = None
+    leave_out: Callable[[HeldOut], Blocks] | None = None
     refit: Refit | None = None
     keys: Callable[[], Sequence[Array]] | None = None
     reported: int | None = None
@@ -84,18 +85,18 @@ class Estimate:
         names: Sequence[str],
         values: Array,
         influence: Array,
-        held_out: Callable[[Array | None], Array] | None = None,
+        held_out: Callable[[HeldOut], Array] | None = None,
     ) -> Estimate:
         """An estimate whose influence values are at hand.
 
-        `held_out` gives values by row whose sums within the given clusters are the exact effects
+        `held_out` gives values by row whose sums within the given units are the exact effects
         of leaving each out.
         """
         if held_out is None:
             return cls(names, values, influence.__getitem__)
 
-        def leave_out(clusters: Array | None) -> Blocks:
-            return unit_sums(held_out(clusters).__getitem__, len(influence), len(names), clusters)
+        def leave_out(held: HeldOut) -> Blocks:
+            return unit_sums(held_out(held).__getitem__, len(influence), len(names), held.clusters)
 
         return cls(names, values, influence.__getitem__, leave_out, exact=True)
 

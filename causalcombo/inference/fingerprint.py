@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design import Design, Sample
+from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 
 _ROWS = 4096
@@ -24,10 +25,14 @@ def _mixed(bits: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
-    """One byte for each used column in some rows, which their index `labels` alone select."""
+    """One byte for each used column in some rows, which their index `labels` alone select.
+
+    For a table of cells it has their `counts` too.
+    """
 
     labels: Array
     columns: Mapping[str, Array]
+    counts: Array | None = None
 
     @classmethod
     def of(cls, design: Design, sample: Sample) -> Fingerprint | None:
@@ -38,17 +43,23 @@ class Fingerprint:
         labels = index.to_numpy(np.int64)[sample.rows.kept]
         chance = _mixed(labels.view(np.uint64)) >> np.uint64(40)
         rows = np.flatnonzero(chance < 2**24 * _ROWS / len(labels))
+        labels, counts = labels[rows], among(sample.rows.sizes, rows)
+        if sample.rows.members is not None:
+            rows = sample.rows.members.searchsorted(rows)
         parts = [([design.names[role]], v[rows, None]) for role, v in sample.values.items()]
         parts += [(design.encoders[role].names[1:], x[rows, 1:]) for role, x in sample.x.items()]
         columns: dict[str, Array] = {}
         for names, values in parts:
             bits = np.where(np.isnan(values), 0.0, values + 0.0).view(np.uint64)
             columns |= zip(names, (_mixed(bits) >> np.uint64(56)).astype(np.uint8).T, strict=True)
-        return cls(labels[rows], columns)
+        return cls(labels, columns, counts)
 
     def same_rows(self, other: Fingerprint) -> bool | None:
         """Whether common labels stand for the same rows; None if nothing can be compared."""
         _, mine, theirs = np.intersect1d(self.labels, other.labels, return_indices=True)
+        sizes = among(self.counts, mine), among(other.counts, theirs)
+        if any(size is not None for size in sizes) and not np.array_equal(*sizes):  # type: ignore[arg-type]
+            return False
         agreeing, differing, telling = 0, 0, False
         for name in self.columns.keys() & other.columns.keys():
             own = self.columns[name][mine]
@@ -59,6 +70,6 @@ class Fingerprint:
                 # A spline or a centred column learns from other rows, and so may differ.
                 differing += 1
         if differing:
-            # The user may have changed a column between the fits.
-            return telling and agreeing >= differing
+            # The user may have changed a column between the fits. But cells agree by design.
+            return self.counts is None and telling and agreeing >= differing
         return True if agreeing else None

@@ -42,7 +42,8 @@ def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tu
 class Linear:
     """Some estimates, those at `columns`, as sums over rows, so that any contrast has an error.
 
-    `held_out` has HC3's values by unit, centred within any strata, for each way of clustering.
+    `held_out` has HC3's values by unit, centred within any strata, for each way of clustering,
+    and `copies` those of its units.
     """
 
     columns: Array
@@ -50,6 +51,7 @@ class Linear:
     held_out: tuple[Array, ...] = ()
     outside: Array | None = None
     free_share: float = 1.0
+    copies: Sequence[Array | None] = (None, None, None)
 
     def times(self, matrix: Array) -> Linear:
         """The same for each of ``matrix @ estimates`` that needs no other estimates."""
@@ -57,11 +59,18 @@ class Linear:
         matrix = matrix[np.ix_(columns, self.columns)]
         outside = None if self.outside is None else self.outside @ matrix.T
         held_out = tuple(values @ matrix.T for values in self.held_out)
-        return Linear(columns, self.influence @ matrix.T, held_out, outside, self.free_share)
+        return replace(
+            self,
+            columns=columns,
+            influence=self.influence @ matrix.T,
+            held_out=held_out,
+            outside=outside,
+        )
 
     def hc3_df(self) -> Array:
         """HC3's degrees of freedom."""
-        sums = [(Squares(units.shape[1]).add(units), units) for units in self.held_out]
+        ways = zip(self.held_out, self.copies, strict=False)
+        sums = [(Squares(units.shape[1]).add(units, copies), units) for units, copies in ways]
         parts = [Spread(each.cov, each.df(self.free_share), units) for each, units in sums]
         return add_spreads(parts, self.outside, hc3=True)[1]
 

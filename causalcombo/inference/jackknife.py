@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Blocks, Estimate, Index, unit_sums
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, spread
@@ -31,16 +32,18 @@ def leave_one_out(
     def accumulate(blocks: Callable[[], Blocks]) -> Spread:
         return spread(blocks, sampling, clusters, width, kept, with_df=True)
 
-    blocks = partial(estimate.leave_out or partial(_by_share, estimate, sampling), clusters)
+    held = HeldOut(clusters, sampling.copies)
+    blocks = partial(estimate.leave_out or partial(_by_share, estimate, sampling), held)
     found = accumulate(blocks)
     if estimate.exact or estimate.refit is None or not kept:
         return found
     stepped = found.units[:, 0]
     refit = _Refitter(estimate, sampling, clusters)
     if estimate.leave_out is None:
-        units = np.argsort(-np.abs(stepped))[:_MOST_REFITS]
-        if len(stepped) > _MOST_REFITS:
-            units = units[stepped[units] ** 2 > _HEAVY * (stepped @ stepped)]
+        single = per_person(stepped, refit.copies)
+        units = np.argsort(-np.abs(single))[:_MOST_REFITS]
+        if headcount(stepped, refit.copies) > _MOST_REFITS:
+            units = units[single[units] ** 2 > _HEAVY * (stepped @ single)]
         exact = refit(units)
     else:
         units, exact = np.empty(0, dtype=np.intp), np.empty((0, width))
@@ -54,11 +57,13 @@ def leave_one_out(
     )
 
 
-def _by_share(estimate: Estimate, sampling: Sampling, clusters: Array | None) -> Blocks:
+def _by_share(estimate: Estimate, sampling: Sampling, held: HeldOut) -> Blocks:
     """The leave-one-out values of means: influence over one less the unit's share of its group."""
     groups = np.zeros(len(sampling), np.intp) if sampling.groups is None else sampling.groups
-    share = sampling.weights / np.bincount(groups, sampling.weights)[groups]
-    if clusters is not None:
+    share = (
+        per_person(sampling.weights, held.copies) / np.bincount(groups, sampling.weights)[groups]
+    )
+    if (clusters := held.clusters) is not None:
         cells = clusters * (int(groups.max()) + 1) + groups
         share = np.bincount(cells, share)[cells]
     factor = 1 / (1 - np.minimum(share, MAX_LEVERAGE))
@@ -74,6 +79,7 @@ class _Refitter:
 
     def __init__(self, estimate: Estimate, sampling: Sampling, clusters: Array | None) -> None:
         self._estimate, self._n_rows, self._clusters = estimate, len(sampling), clusters
+        self.copies, self._by_row = sampling.unit_copies(clusters), sampling.copies
 
     def __call__(self, units: Array) -> Array:
         refit, width = self._estimate.refit, len(self._estimate.names)
@@ -85,11 +91,12 @@ class _Refitter:
         with np.errstate(all="ignore"):
             values = np.vstack(
                 [
-                    refit(1.0 * (codes != wanted[start : start + step, None]), None)[:, :width]
-                    for start in range(0, len(wanted), step)
+                    refit(1.0 - per_person(codes == batch[:, None], self._by_row), None)[:, :width]
+                    for batch in np.split(wanted, range(step, len(wanted), step))
                 ]
             )
-        return values[0] - values[1:]
+        changes = values[0] - values[1:]
+        return changes if self.copies is None else changes * self.copies[units, None]
 
 
 def _check(
@@ -104,8 +111,8 @@ def _check(
     nothing = np.empty(0, dtype=np.intp)
     if not scale > 0:
         return nothing, nothing
-    squares = (stepped / scale) ** 2
-    excess = np.maximum(squares - (plain / scale) ** 2, 0.0)
+    squares = per_person((stepped / scale) ** 2, refit.copies)
+    excess = np.maximum(squares - per_person((plain / scale) ** 2, refit.copies), 0.0)
     before = total = squares.sum()
     unchecked = excess.sum()
     if unchecked < total * (1 - tolerance**-2):
@@ -115,7 +122,8 @@ def _check(
     while count < len(order) and unchecked > total * _UNCHECKED:
         units = order[count : count + max(_REFITS_AT_A_TIME, count)]
         parts.append(refit(units))
-        total += np.nansum((parts[-1][:, column] / scale) ** 2 - squares[units])
+        refitted = per_person((parts[-1][:, column] / scale) ** 2, among(refit.copies, units))
+        total += np.nansum(refitted - squares[units])
         unchecked, count = unchecked - excess[units].sum(), count + len(units)
     if tolerance**-2 < total / before < tolerance**2:
         return nothing, nothing

@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Design, Rows
+from causalcombo.design import Design, Rows, joined_counts
+from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.resample import Resampler
 from causalcombo.errors import DataError
@@ -21,8 +22,9 @@ def cross_codes(first: Array, second: Array) -> Array:
     return np.asarray(pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0])
 
 
-def _count(codes: Array) -> int:
-    return int(np.count_nonzero(np.bincount(codes)))
+def _count(codes: Array, copies: Array | None = None) -> int:
+    """The number of units. A row with several copies has a code to itself."""
+    return int(np.count_nonzero(np.bincount(codes))) + headcount(codes, copies) - len(codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +38,13 @@ class Sampling:
     groups, group_names
         The groups that the estimate compares, such as arms or samples. Draws keep their sizes
         if they are `fixed`, unless there are strata.
+    counts, alone
+        The identical people in each row, whose weight is that of them all. They are independent
+        units if there are no clusters, or if the row is marked as `alone` in its cluster.
     rows
         Which of the caller's rows were used, by sample.
     order
-        Where each row stands among the used ones, if they have been rearranged.
+        Where each row stands among the used ones, if they have been rearranged or divided.
     names, labels
         The column behind each role, and the id behind each code.
     stated
@@ -58,6 +63,8 @@ class Sampling:
     names: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, pd.Index] = field(default_factory=dict)
     fingerprints: Mapping[str, Fingerprint | None] = field(default_factory=dict)
+    counts: Array | None = None
+    alone: Array | None = None
 
     @classmethod
     def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:
@@ -68,6 +75,9 @@ class Sampling:
         second = _joined([part.second_clusters for part in parts], sizes, singly=True)
         strata = _joined([part.strata for part in parts], sizes, singly=False)
         groups = np.repeat(np.arange(len(parts), dtype=np.int8), sizes) if parts[1:] else None
+        counts, alone = joined_counts([part.rows for part in parts]), None
+        if counts is not None and first is not None:
+            alone = _alone(design, samples)
         if strata is not None:
             if second is not None:
                 raise DataError(
@@ -103,6 +113,8 @@ class Sampling:
             fingerprints={
                 n: Fingerprint.of(design, p) for n, p in zip(samples, parts, strict=True)
             },
+            counts=counts,
+            alone=alone,
         )
         if strata is not None and sampling.stratum_sizes.max() == 1:
             unit = "cluster" if sampling.clusters else "row"
@@ -126,10 +138,52 @@ class Sampling:
             groups=None if self.groups is None else self.groups[order],
             stated=None if self.stated is None else self.stated.take(order),
             order=order if self.order is None else self.order[order],
+            counts=among(self.counts, order),
+            alone=among(self.alone, order),
         )
+
+    def divided(self, rows: Array, counts: Array) -> Sampling:
+        """Each row as several, which share out its people as `counts`."""
+        taken = self.take(rows)
+        weights = per_person(taken.weights, taken.counts) * counts
+        # Only rows that are alone are divided, and each part needs a cluster of its own.
+        new = np.r_[False, rows[1:] == rows[:-1]]
+        clusters = tuple(np.where(new, c.max() + new.cumsum(), c) for c in taken.clusters)
+        return replace(taken, weights=weights, counts=counts, clusters=clusters)
+
+    def plain(self, weights: Array, clusters: Sequence[Array]) -> Sampling:
+        """The same people under other weights, with some of the clusters and no other design."""
+        return Sampling(weights, tuple(clusters), counts=self.counts, alone=self.alone)
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def nobs(self) -> int:
+        """The number of people."""
+        return headcount(self.weights, self.counts)
+
+    @cached_property
+    def copies(self) -> Array | None:
+        """How many independent and identical units each row is; None if never several."""
+        if self.counts is None or not self.clusters:
+            return self.counts
+        return None if self.alone is None else np.where(self.alone, self.counts, 1)
+
+    def unit_copies(self, clusters: Array | None) -> Array | None:
+        """The same for each unit of one of the `clusterings`."""
+        if clusters is None or self.copies is None:
+            return self.copies
+        copies = np.ones(self.n_units(clusters), dtype=np.int64)
+        copies[clusters] = self.copies
+        return copies
+
+    def count_units(self, clusters: Array | None, rows: slice | Array = slice(None)) -> int:
+        """The number of independent units among some rows."""
+        copies = among(self.copies, rows)
+        if clusters is None:
+            return headcount(self.weights[rows], copies)
+        return _count(clusters[rows], copies)
 
     @cached_property
     def clusterings(self) -> list[tuple[int, Array | None]]:
@@ -143,7 +197,7 @@ class Sampling:
 
     @cached_property
     def n_clusters(self) -> tuple[int, ...]:
-        return tuple(map(_count, self.clusters))
+        return tuple(map(self.count_units, self.clusters))
 
     @property
     def coarsest(self) -> Array | None:
@@ -165,7 +219,7 @@ class Sampling:
     @cached_property
     def stratum_sizes(self) -> Array:
         """The number of primary sampling units in each stratum."""
-        return np.bincount(self.unit_strata)
+        return np.bincount(self.unit_strata, self.unit_copies(self.coarsest)).astype(np.int64)
 
     @property
     def free_share(self) -> float:
@@ -179,47 +233,54 @@ class Sampling:
         """The design's degrees of freedom: units less strata, in the sample that has fewest."""
         counts = [count - 1 for count in self.n_clusters]
         if self.strata is not None:
-            counts.append(len(self.unit_strata) - len(self.stratum_sizes))
+            counts.append(int(self.stratum_sizes.sum()) - len(self.stratum_sizes))
         if len(self.rows) > 1:
-            members = (self.groups == j for j in range(len(self.rows)))
-            counts += [_count(codes[own]) - 1 for own in members for codes in self.clusters]
+            members = (np.asarray(self.groups) == j for j in range(len(self.rows)))
+            counts += [
+                self.count_units(codes, own) - 1 for own in members for codes in self.clusters
+            ]
         return float(max(min(counts), 1)) if counts else np.inf
 
     def resampler(self, keys: Sequence[Array], clusters: Array | None) -> Resampler:
         """Draws these units within strata, or else within fixed groups."""
-        if self.strata is not None:
-            return Resampler(keys, strata=self.strata, clusters=clusters, rescaled=True)
-        return Resampler(keys, strata=self.groups if self.fixed else None, clusters=clusters)
+        rescaled = self.strata is not None
+        strata = self.strata if rescaled else self.groups if self.fixed else None
+        return Resampler(
+            keys, strata=strata, clusters=clusters, rescaled=rescaled, copies=self.copies
+        )
 
     def folds(
         self, keys: Sequence[Array], n_folds: int, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """Each row's fold, in as many random splits as are asked for. Clusters stay whole.
+        """How many of each row's `copies` are in each fold, in as many splits as are asked for.
 
-        Survey strata play no part, so that they never change an estimate. Blocks do.
+        The shape is (folds, rows). Clusters stay whole. Survey strata play no part, so that they
+        never change an estimate. Blocks do.
         """
         dealt = self if self.stated is not None else replace(self, strata=None)
         resampler = dealt.resampler(keys, self.coarsest)
         while True:
-            yield resampler.deal(rng, n_folds)
+            yield resampler.share_out(rng, n_folds)
 
     def in_given_order(self, values: Array) -> Array:
-        """Values by row, in the order of the caller's used rows."""
+        """Totals by row, in the order of the design's rows."""
         if self.order is None:
             return values
-        restored = np.empty_like(values)
-        restored[self.order] = values
+        restored = np.zeros((int(self.order.max()) + 1, *values.shape[1:]))
+        np.add.at(restored, self.order, values)
         return restored
 
     def frame(self, values: Array, columns: Sequence[str]) -> pd.DataFrame:
-        """Values by row on the caller's index, with NaN in rows that were not used.
+        """Totals by row on the caller's index, with NaN in rows that were not used.
 
         With several samples the index has an outer level that names them.
         """
-        edges = np.cumsum([rows.nobs for rows in self.rows.values()])[:-1]
+        edges = np.cumsum([len(rows) for rows in self.rows.values()])[:-1]
         parts = zip(self.rows.items(), np.split(self.in_given_order(values), edges), strict=True)
         frames = {
-            label: pd.DataFrame(rows.expand(part), index=rows.index.copy(), columns=list(columns))
+            label: pd.DataFrame(
+                rows.expand(part, total=True), index=rows.index.copy(), columns=list(columns)
+            )
             for (label, rows), part in parts
         }
         if len(frames) == 1:
@@ -243,11 +304,26 @@ class Sampling:
             return repr(self.cluster_ids(way)[[unit]].tolist()[0])
         place = unit if self.order is None else int(self.order[unit])
         for label, rows in self.rows.items():
-            if place < rows.nobs:
-                name = rows.index[np.flatnonzero(rows.kept)[place : place + 1]].tolist()[0]
+            if place < len(rows):
+                name = rows.index[rows.positions[place : place + 1]].tolist()[0]
                 return repr(name) + f" of {label}" * (len(self.rows) > 1)
-            place -= rows.nobs
+            place -= len(rows)
         return str(place)
+
+
+def _alone(design: Design, samples: Sequence[str]) -> Array | None:
+    """Mark the rows of samples that have no clusters, beside others that have."""
+    parts = design.samples
+    two_way = any(part.second_clusters is not None for part in parts)
+    for label, part in zip(samples, parts, strict=True):
+        one_way = part.clusters is not None and part.second_clusters is None
+        if two_way and one_way and part.rows.counts is not None:
+            raise DataError(
+                f"The cells of {label} have one cluster variable, and another sample has two. Give "
+                "them both, or none."
+            )
+    alone = np.repeat([part.clusters is None for part in parts], [len(p.rows) for p in parts])
+    return alone if alone.any() else None
 
 
 def _ids(labels: Mapping[str, pd.Index], role: str, codes: Sequence[int] | Array) -> pd.Index:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.estimate import Blocks
 from causalcombo.inference.sampling import Sampling
@@ -20,13 +21,14 @@ class Squares:
         # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
         self._scale = np.full(width, 1e-150)
 
-    def add(self, values: Array, with_df: bool = True) -> Squares:
+    def add(self, values: Array, copies: Array | None = None, with_df: bool = True) -> Squares:
+        """Add `centred` values, each of which stands for so many `copies`."""
         self.cov += values.T @ values
         if with_df:
             largest = np.maximum(self._scale, np.abs(values).max(axis=0))
             squares = (values / largest) ** 2
             self._fourth *= (self._scale / largest) ** 4
-            self._fourth += np.einsum("ij,ij->j", squares, squares)
+            self._fourth += np.einsum("ij,ij->j", squares, per_person(squares.T, copies).T)
             self._scale = largest
         return self
 
@@ -57,23 +59,36 @@ def spread(
 ) -> Spread:
     """Accumulate the units' values, keeping their first `kept` columns."""
     squares, units = Squares(width), np.zeros((sampling.n_units(clusters), kept))
-    centre = _within_strata(blocks, sampling, width)
+    copies = sampling.unit_copies(clusters)
+    centre = _centring(blocks, sampling, copies, width)
     for where, values in blocks():
         units[where] = values[:, :kept]
-        squares.add(centre(where, values), with_df)
+        squares.add(centre(where, values), among(copies, where), with_df)
     return Spread(squares.cov, squares.df(sampling.free_share), units)
 
 
-def centred(units: Array, sampling: Sampling) -> Array:
-    """All units' values, adjusted for strata so that their cross product is the covariance."""
-    whole = slice(None)
-    return _within_strata(lambda: iter([(whole, units)]), sampling, units.shape[1])(whole, units)
+def centred(units: Array, sampling: Sampling, clusters: Array | None) -> Array:
+    """All units' values, adjusted so that their cross product is the covariance."""
+    whole, copies = slice(None), sampling.unit_copies(clusters)
+    return _centring(lambda: iter([(whole, units)]), sampling, copies, units.shape[1])(whole, units)
+
+
+def _centring(
+    blocks: Callable[[], Blocks], sampling: Sampling, copies: Array | None, width: int
+) -> Callable[[slice | Array, Array], Array]:
+    """Make a unit's square the sum of its copies' squares."""
+    centre = _within_strata(blocks, sampling, width)
+    if copies is None:
+        return centre
+    return lambda where, values: (
+        centre(where, values / copies[where, None]) * np.sqrt(copies[where, None])
+    )
 
 
 def _within_strata(
     blocks: Callable[[], Blocks], sampling: Sampling, width: int
 ) -> Callable[[slice | Array, Array], Array]:
-    """Centre the units within strata, with the factor n / (n - 1) in their squares.
+    """Centre single units within strata, with the factor n / (n - 1) in their squares.
 
     A unit alone in its stratum is left as it is, which measures it from the grand mean.
     """

@@ -74,17 +74,19 @@ def infer(
         for rows in row_blocks(len(sampling), width):
             recorded(rows)
     ways = [clusters for _, clusters in sampling.clusterings]
+    held_out: tuple[Array, ...] = ()
     if cov_type == "HC3":
         parts = [leave_one_out(estimate, sampling, clusters, influence) for clusters in ways]
-    held_out = tuple(centred(part.units, sampling) for part in parts) if cov_type == "HC3" else ()
+        held_out = tuple(centred(p.units, sampling, c) for p, c in zip(parts, ways, strict=True))
     outside = None if estimate.outside is None else estimate.outside[:, :kept]
+    copies = [sampling.unit_copies(clusters) for clusters in ways]
     inference = Inference(
         estimate.names,
         estimate.values,
         np.empty((width, width)),
         np.inf if normal and simple else sampling.df,
         sampling=sampling,
-        linear=Linear(np.arange(kept), influence, held_out, outside, sampling.free_share),
+        linear=Linear(np.arange(kept), influence, held_out, outside, sampling.free_share, copies),
     )
     cautions = []
     if cov_type == "bootstrap":
@@ -101,7 +103,10 @@ def infer(
     headline = []
     if kept:
         plain = (influence[:, 0] if c is None else np.bincount(c, influence[:, 0]) for c in ways)
-        headline = [values[:, 0] for values in held_out] or list(plain)
+        headline = [values[:, 0] for values in held_out] or [
+            values if own is None else values / np.sqrt(own)
+            for values, own in zip(plain, copies, strict=True)
+        ]
     return replace(inference, cautions=cautions + review(estimate, sampling, cov_type, headline))
 
 

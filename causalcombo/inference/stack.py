@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, effective_size
+from causalcombo.engine.counts import effective_size
+from causalcombo.engine.linalg import Array
 from causalcombo.inference.intervals import Inference, Linear
 from causalcombo.inference.sandwich import centred
 
@@ -22,7 +23,10 @@ class Stack:
 
     @classmethod
     def of(
-        cls, fits: Sequence[Inference], places: list[list[Array]] | None, outside: Array | None
+        cls,
+        fits: Sequence[Inference],
+        places: list[list[Array]] | None,
+        outside: Array | None,
     ) -> Stack:
         """Stack fits of one estimate each. `places` is None if they are independent.
 
@@ -34,11 +38,10 @@ class Stack:
                 return cls(np.eye(len(fits)), None)
             edges = np.cumsum([0, *(len(_units(fit, 0)) for fit in fits)])
             places = [np.split(np.arange(edges[-1]), edges[1:-1])]
-        ways = []
+        ways, copies = [], [_copies(fits, way, own) for way, own in enumerate(places)]
         for way, own in enumerate(places):
-            size = max(int(codes.max()) for codes in own) + 1
             columns = zip(own, fits, strict=True)
-            ways.append(np.column_stack([_placed(f, way, c, size) for c, f in columns]))
+            ways.append(np.column_stack([_placed(f, way, c, copies[way]) for c, f in columns]))
         covs = [units.T @ units for units in ways]
         cov = covs[0] if len(covs) == 1 else covs[0] + covs[1] - covs[2]
         if len(covs) > 1 and (hc3 or np.linalg.eigvalsh(cov)[0] <= 0):
@@ -52,7 +55,7 @@ class Stack:
         if not hc3:
             return cls(correlation, None, shared_df)
         share = min(fit.linear.free_share for fit in fits if fit.linear)
-        linear = Linear(np.arange(len(fits)), ways[0][:0], tuple(ways), outside, share)
+        linear = Linear(np.arange(len(fits)), ways[0][:0], tuple(ways), outside, share, copies)
         return cls(correlation, linear.times(np.diag(1 / se)), shared_df)
 
     def of_estimates(
@@ -85,21 +88,42 @@ def _shared_df(fits: Sequence[Inference], way: int, places: list[Array]) -> floa
     if len(samplings) < len(fits) or np.bincount(everywhere).max() < 2:
         return np.inf
     masses = [np.bincount(s.clusters[way], s.weights) / s.weights.sum() for s in samplings]
-    count = effective_size(np.bincount(np.concatenate(places), np.concatenate(masses)))
+    mass = np.bincount(np.concatenate(places), np.concatenate(masses))
+    count = effective_size(mass, _copies(fits, way, places))
     return min(count - 1, count * min(sampling.free_share for sampling in samplings))
 
 
-def _placed(fit: Inference, way: int, places: Array, size: int) -> Array:
+def _own_copies(fit: Inference, way: int, places: Array) -> Array:
+    assert fit.linear is not None
+    return np.ones(len(places)) if (own := fit.linear.copies[way]) is None else own
+
+
+def _copies(fits: Sequence[Inference], way: int, places: list[Array]) -> Array:
+    """The copies of each unit of all fits. People whom any fit joins in a block are one."""
+    size = max(int(codes.max()) for codes in places) + 1
+    copies = np.full(size, np.inf)
+    for fit, own in zip(fits, places, strict=True):
+        people = np.bincount(own, _own_copies(fit, way, own), size)
+        if fit.sampling and fit.sampling.clusters:
+            alone = fit.sampling.alone
+            joined = fit.sampling.clusterings[way][1][slice(None) if alone is None else ~alone]  # type: ignore[index]
+            people[own[joined]] = 1
+        copies = np.minimum(copies, np.where(people > 0, people, np.inf))
+    return np.where(np.isinf(copies), 1.0, copies)
+
+
+def _placed(fit: Inference, way: int, places: Array, copies: Array) -> Array:
     """A fit's values by unit, among the units of all fits."""
     assert fit.linear is not None and fit.sampling is not None
-    values = _units(fit, way)
-    if (merged := np.bincount(places)[places] > 1).any():
+    own = _own_copies(fit, way, places)
+    values = _units(fit, way) * np.sqrt(own)
+    if (merged := np.bincount(places, own)[places] > copies[places]).any():
         # Another fit takes this block as one unit, in which centred values would cancel.
         clusters, plain = fit.sampling.clusterings[way][1], fit.linear.influence[:, 0]
         values = np.where(
             merged, plain if clusters is None else np.bincount(clusters, plain), values
         )
-    return np.bincount(places, values, size)
+    return np.asarray(np.bincount(places, values, len(copies)) / np.sqrt(copies))
 
 
 def _units(fit: Inference, way: int) -> Array:
@@ -109,4 +133,4 @@ def _units(fit: Inference, way: int) -> Array:
         return fit.linear.held_out[way][:, 0]
     values, clusters = fit.linear.influence[:, 0], fit.sampling.clusterings[way][1]
     values = values if clusters is None else np.bincount(clusters, values)
-    return centred(values[:, None], fit.sampling)[:, 0]
+    return centred(values[:, None], fit.sampling, clusters)[:, 0]

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from causalcombo.combining import by_groups
@@ -74,7 +73,7 @@ def late_2rd(
         The treatment column of the ``uptake`` samples.
     treated : optional
         The label in that column that means treated, if it is not evident.
-    target : DataFrame, optional
+    target : DataFrame or Cells, optional
         Covariates of a sample of the population of interest. The other samples are reweighted
         to it, so the regimes may then differ in their covariates.
     design : {"general", "one-experiment", "one-sided"}, optional
@@ -176,7 +175,9 @@ def late_2rd(
     check_samples(data, prepared, spec.basis, spec.design)
     encoder = prepared.encoders["covariates"]
     fitted = fit(spec, data, encoder.names, measured_columns(encoder))
-    return _result(spec, prepared, fitted, infer(fitted.estimate(), data.sampling, spec.errors))
+    return _result(
+        spec, prepared, fitted, infer(fitted.estimate(), fitted.pool.data.sampling, spec.errors)
+    )
 
 
 def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> Late2rdResult:
@@ -187,7 +188,7 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
         warn(message)
     outcomes = [rows for rows in design.samples if "outcome" in rows.values]
     examples = [
-        rows.frame[encoder.variables].iloc[np.flatnonzero(rows.rows.kept)[probes]].astype(OBJECT)
+        rows.frame[encoder.variables].iloc[rows.rows.positions[probes]].astype(OBJECT)
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
     ]
     details = Details(
@@ -205,7 +206,7 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
     )
     core = Core(
         reported,
-        sum(len(sample) for sample in fitted.pool.data.samples if sample.drawn),
+        sum(sample.nobs for sample in fitted.pool.data.samples if sample.drawn),
         spec.errors.cov_type,
         design.names["outcome"],
         f"{spec.method}, {spec.basis}",

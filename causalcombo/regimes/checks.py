@@ -54,7 +54,7 @@ def check_samples(data: Data, design: Design, basis: str, stated: str | None) ->
     _check_uptake(data, stated)
     for sample in data.drawn:
         if data.n_units(sample) < 2:
-            unit = "row" if len(sample) == 1 else "cluster"
+            unit = "row" if sample.nobs == 1 else "cluster"
             raise DataError(
                 f"{sample.label} has only one {unit}, so its sampling error cannot be estimated. "
                 f"Each sample needs many {unit}s."
@@ -136,14 +136,14 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
         return
     counts = {}
     for sample, rows in zip(data.everything, design.samples, strict=True):
-        columns, names = encoder.describe(rows.frame[rows.rows.kept])
-        counts[sample] = np.count_nonzero(columns, axis=0)
+        columns, names = encoder.describe(rows.rows.select(rows.frame))
+        counts[sample] = np.array([rows.rows.count(column != 0) for column in columns.T])
     conditions = encoder.conditions()
     for sample in short:
         for column in np.flatnonzero(counts[sample] == 0):
-            witness = max(data.everything, key=lambda other: counts[other][column] / len(other))
+            witness = max(data.everything, key=lambda other: counts[other][column] / other.nobs)
             seen = counts[witness][column]
-            by_chance = seen / len(witness) * len(sample) < _NOT_BY_CHANCE
+            by_chance = seen / witness.nobs * sample.nobs < _NOT_BY_CHANCE
             rare = by_chance and any(counts[other][column] for other in data.outcomes)
             if seen and (strict or not rare):
                 condition = conditions.get(names[column], f"{names[column]} != 0")
@@ -186,7 +186,7 @@ def _check_treated_range(data: Data, names: list[str]) -> None:
             everyone = data.outcomes_of(sample)
             # Scaled to the population, a few rare takers beyond the range are no contradiction.
             beyond = sample.share * share_beyond(sample, everyone)
-            if beyond.max() > _MOST_BEYOND + _NOT_BY_CHANCE / len(everyone):
+            if beyond.max() > _MOST_BEYOND + _NOT_BY_CHANCE / everyone.nobs:
                 raise EstimationError(
                     f"{beyond.max() / sample.share:.0%} of {sample.label} lies outside the range "
                     f"of {names[int(beyond.argmax())]!r} in {everyone.label}, so it cannot be "

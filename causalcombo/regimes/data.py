@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design import (
+    Cells,
     Design,
     Encoder,
     FormulaParts,
@@ -20,10 +21,17 @@ from causalcombo.design import (
     Source,
     as_frame,
     prepare,
+    read_counts,
 )
 from causalcombo.design.arguments import listing, rows_text, suggestion
 from causalcombo.design.columns import OBJECT
 from causalcombo.design.frames import same_frame
+from causalcombo.engine.counts import (
+    among,
+    headcount,
+    per_person,
+    tally,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
@@ -46,9 +54,21 @@ class Sample:
     share_n: float | None = None
     # False for a share that came alone. One made-up treated row carries it through the sums.
     drawn: bool = True
+    counts: Array | None = None  # the identical people in each row, whose weight is that of all
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def nobs(self) -> int:
+        """The number of people."""
+        return headcount(self.x, self.counts)
+
+    def divided(self, rows: Array, counts: Array) -> Sample:
+        """Return each row as several, which share out its people as `counts`."""
+        weights = per_person(self.weights, self.counts)[rows] * counts
+        y, d = among(self.y, rows), among(self.d, rows)
+        return replace(self, x=self.x[rows], weights=weights, y=y, d=d, counts=counts)
 
     @property
     def regime(self) -> str:
@@ -121,8 +141,10 @@ class Data:
 
     def n_units(self, sample: Sample) -> int:
         """Count a sample's independent units: its fewest clusters, or else its rows."""
-        ways = (codes[self.rows_of(sample)] for codes in self.sampling.clusters)
-        return min((int(np.count_nonzero(np.bincount(own))) for own in ways), default=len(sample))
+        if not sample.drawn:
+            return 0
+        ways = self.sampling.clusters or (None,)
+        return min(self.sampling.count_units(codes, self.rows_of(sample)) for codes in ways)
 
     def outcomes_of(self, sample: Sample) -> Sample:
         """Return the outcome sample of the same regime."""
@@ -143,12 +165,16 @@ class _Part:
     """One frame, and what it holds. A frame given as both outcomes and uptake is one part."""
 
     label: str
-    frame: pd.DataFrame
+    data: pd.DataFrame | Cells
     sign: int
     outcome: bool = False
     treatment: bool = False
     share: float | None = None
     share_n: float | None = None
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.data)
 
     @property
     def keys(self) -> list[str]:
@@ -166,16 +192,25 @@ def _checked(name: str, regime: Any) -> Regime:
     return regime
 
 
+def _read(data: Any, label: str, uses: list[Any]) -> pd.DataFrame | Cells:
+    return data if isinstance(data, Cells) else as_frame(data, label, uses)
+
+
+def _same(one: pd.DataFrame | Cells, other: pd.DataFrame | Cells) -> bool:
+    counts = [data.count if isinstance(data, Cells) else None for data in (one, other)]
+    return counts[0] == counts[1] and same_frame(as_frame(one), as_frame(other))
+
+
 def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -> list[_Part]:
     regime = _checked(name, regime)
     label = f"{name}.outcomes"
-    outcomes = as_frame(regime.outcomes, label, uses)
+    outcomes = _read(regime.outcomes, label, uses)
     first = _Part(label, outcomes, sign, outcome=True)
     if regime.uptake is not None:
         if not isinstance(treatment, str):
             raise DataError(f"{name} has uptake=, so treatment= must name its treatment column.")
-        uptake = as_frame(regime.uptake, f"{name}.uptake", uses)
-        if same_frame(uptake, outcomes):
+        uptake = _read(regime.uptake, f"{name}.uptake", uses)
+        if _same(uptake, outcomes):
             return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
         return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
     if regime.treated is None:
@@ -185,7 +220,7 @@ def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -
                 f"but {treatment!r} is 1 in {rows_text(count)} of its outcomes. Pass uptake=."
             )
         return [first]
-    treated = as_frame(regime.treated, f"{name}.treated", uses)
+    treated = _read(regime.treated, f"{name}.treated", uses)
     if count := _count(treated, treatment, 0):
         raise DataError(
             f"{name}.treated must hold treated people only, but {treatment!r} is 0 in "
@@ -195,12 +230,12 @@ def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -
     return [first, _Part(f"{name}.treated", treated, sign, share=share, share_n=share_n)]
 
 
-def _count(frame: pd.DataFrame, treatment: Any, value: int) -> int:
+def _count(data: pd.DataFrame | Cells, treatment: Any, value: int) -> int:
     """Count the rows of a 0/1 treatment column that have `value`, if the frame has one."""
-    column = frame.get(treatment) if isinstance(treatment, str) else None
+    column = as_frame(data).get(treatment) if isinstance(treatment, str) else None
     if not isinstance(column, pd.Series) or not column.dropna().isin([0, 1, False, True]).all():
         return 0
-    return int((column.dropna() == value).sum())
+    return tally((column == value).fillna(False).to_numpy(bool), read_counts(data))
 
 
 def _share_out(argument: str, value: Any, parts: list[_Part]) -> list[Any]:
@@ -292,11 +327,11 @@ def read_data(
     if treatment is not None and not any(part.treatment for part in parts):
         raise DataError("treatment= names a column of uptake=, which neither regime has.")
     if target is not None:
-        parts.append(_Part("target", as_frame(target, "target", uses), 0))
+        parts.append(_Part("target", _read(target, "target", uses), 0))
     shared = {argument: _share_out(argument, value, parts) for argument, value in given.items()}
     sources = [
         Source(
-            part.frame,
+            part.data,
             part.label,
             by=by,
             numeric={"outcome": formula.left} if part.outcome else {},
@@ -327,6 +362,7 @@ def read_data(
             else rows.values.get("treatment"),
             share=part.share,
             share_n=part.share_n,
+            counts=rows.rows.counts,
         )
         for part, rows in zip(parts, design.samples, strict=True)
     ]

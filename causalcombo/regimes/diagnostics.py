@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing
+from causalcombo.engine.counts import (
+    effective_size,
+    per_person,
+    quantiles,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import Inference
 from causalcombo.regimes.checks import share_beyond
@@ -125,7 +130,7 @@ def _overlap_cautions(data: Data, target: Sample, names: list[str]) -> list[str]
     """Warn when the estimate for much of the target can only be an extrapolation."""
     for sample in data.populations:
         beyond = share_beyond(target, sample)
-        if beyond.max() > _MOST_EXTRAPOLATED + _ROWS_BY_CHANCE / len(sample):
+        if beyond.max() > _MOST_EXTRAPOLATED + _ROWS_BY_CHANCE / sample.nobs:
             return [
                 f"{beyond.max():.0%} of the target lies outside the range of "
                 f"{names[int(beyond.argmax())]!r} in {sample.label}, where the estimate is an "
@@ -151,7 +156,7 @@ def _share_treated(sample: Sample) -> float:
 def _describe_samples(pool: Pool) -> pd.DataFrame:
     """Return a row for each sample, with its size and the share treated that it reports."""
     samples = pool.data.everything
-    table = pd.DataFrame({"rows": [len(s) for s in samples]}, index=[s.label for s in samples])
+    table = pd.DataFrame({"rows": [s.nobs for s in samples]}, index=[s.label for s in samples])
     if pool.data.sampling.clusters:
         table["clusters"] = [pool.data.n_units(sample) for sample in samples]
     effective = [round(pool.effective_size(sample)) for sample in samples]
@@ -234,12 +239,12 @@ def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
 def _overfull_columns(data: Data, treated: Sample) -> list[int]:
     """Columns with a tail in which the implied uptake is clearly above 100%."""
     share = treated.share or 1.0
-    x, weights, n = _thinned(data, treated)
-    pool, pool_weights, pool_n = _thinned(data, data.outcomes_of(treated))
+    x, weights, counts, n = _thinned(data, treated)
+    pool, pool_weights, _, pool_n = _thinned(data, data.outcomes_of(treated))
     columns = []
     for j in range(1, x.shape[1]):
         for sign in (1.0, -1.0):
-            edges = np.quantile(sign * x[:, j], _TAILS)[:, None]
+            edges = quantiles(sign * x[:, j], counts, _TAILS)[:, None]
             # Values that tie in truth can differ by rounding between the samples.
             slack = 1e-6 * np.ptp(pool[:, j])
             own = (sign * x[:, j] <= edges) @ weights
@@ -254,11 +259,13 @@ def _overfull_columns(data: Data, treated: Sample) -> list[int]:
     return columns
 
 
-def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, float]:
-    """Evenly spaced rows, their weights summing to one, and a cautious count of their units."""
-    rows = slice(None, None, -(-len(sample) // _MOST_ROWS))
+def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, Array | None, float]:
+    """Evenly spaced rows, their shares of the weight, their counts, and at most their units."""
+    # Cells come in an order, and are too unequal for some to stand for the others.
+    rows = slice(None, None, -(-len(sample) // _MOST_ROWS) if sample.counts is None else 1)
     weights = sample.weights[rows] / sample.weights[rows].sum()
-    return sample.x[rows], weights, min(1 / float(weights @ weights), data.n_units(sample))
+    units = min(effective_size(weights, sample.counts), data.n_units(sample))
+    return sample.x[rows], weights, sample.counts, units
 
 
 def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
@@ -282,7 +289,7 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
             f"The share treated is taken as known in {' and '.join(known)}. If it is an estimate, "
             "give its sample size as share_n."
         )
-    weighted = {s.sign for s in data.samples if np.ptp(s.weights) > 0}
+    weighted = {s.sign for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
     if any(s.share and s.sign in weighted for s in data.samples):
         notes.append("With sampling weights, share must be the weighted share treated.")
     if data.target is not None:

@@ -149,11 +149,12 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
     method = METHODS[spec.method if len(names) > 1 else "debiased"]
     folded, probes = split(data, max(_PROBES, spec.n_centres), spec.errors.seed)
     probe_rows = _interleaved([s.x[rows] for s, rows in zip(data.outcomes, probes, strict=True)])
+    data = folded.data
     linear, y, scale = _standardise(data)
     kernels = linear if method.whitened else linear.unrotated()
     kernels = replace(kernels, centres=kernels.standardise(probe_rows[: spec.n_centres]))
     features = _candidates(spec, method, kernels, linear)
-    layout = Layout(measured, probe_rows, min(map(len, data.outcomes)))
+    layout = Layout(measured, probe_rows, min(sample.nobs for sample in data.outcomes))
 
     pool, squares = (folded, False) if data.target is None else reweight(folded, linear.unrotated())
     # The one-experiment estimators take regime 1 to be the one with the higher uptake.

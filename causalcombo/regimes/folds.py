@@ -45,14 +45,15 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
     """Deal rows, or whole clusters, into folds; and pick up to `n_probes` rows of each outcome
     sample, in random order."""
     rng, keys, clusters = np.random.default_rng(seed), row_keys(data), data.sampling.coarsest
+    if data.sampling.copies is not None:
+        return _split_people(data, keys, rng), [
+            _probes(s, np.argsort(keys[0][data.rows_of(s)]), n_probes, rng) for s in data.outcomes
+        ]
     if clusters is not None:
         order = canonical_order(keys, clusters)
         fold_of_cluster = np.zeros(data.sampling.n_units(clusters), dtype=np.int8)
         fold_of_cluster[order] = rng.permutation(len(order)) % N_FOLDS
-    folds: dict[str, tuple[Array, ...]] = {
-        s.label: tuple(np.array_split(np.arange(1), N_FOLDS)) for s in data.samples if not s.drawn
-    }
-    probes = []
+    folds, probes = {}, []
     for sample in data.drawn:
         order = np.argsort(keys[0][data.rows_of(sample)])
         if clusters is None:
@@ -60,7 +61,41 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
             fold[order] = rng.permutation(len(sample)) % N_FOLDS
         else:
             fold = fold_of_cluster[clusters[data.rows_of(sample)]]
-        folds[sample.label] = tuple(np.flatnonzero(fold == k) for k in range(N_FOLDS))
+        folds[sample.label] = fold
         if sample.y is not None:
-            probes.append(order[rng.choice(len(order), min(n_probes, len(order)), replace=False)])
-    return Pool(data, folds), probes
+            probes.append(_probes(sample, order, n_probes, rng))
+    return _pool(data, folds), probes
+
+
+def _probes(sample: Sample, order: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the rows of so many random people."""
+    picks = rng.choice(sample.nobs, min(count, sample.nobs), replace=False)
+    if sample.counts is not None:
+        picks = sample.counts[order].cumsum().searchsorted(picks, "right")
+    return np.asarray(order[picks])
+
+
+def _split_people(data: Data, keys: list[Array], rng: np.random.Generator) -> Pool:
+    """Deal people, so that a row becomes one for each fold that has any of its people."""
+    sampling = data.sampling
+    assert sampling.counts is not None and sampling.copies is not None
+    dealt = next(sampling.folds(keys, N_FOLDS, rng)) * (sampling.counts // sampling.copies)
+    rows, fold = np.nonzero(dealt.T)
+    counts, samples, folds = dealt[fold, rows], {}, {}
+    for sample in data.drawn:
+        span = data.rows_of(sample)
+        own = (span.start <= rows) & (rows < span.stop)
+        samples[sample] = sample.divided(rows[own] - span.start, counts[own])
+        folds[sample.label] = fold[own]
+    target = None if data.target is None else samples[data.target]
+    divided = tuple(samples.get(sample, sample) for sample in data.samples)
+    return _pool(Data(divided, target, sampling.divided(rows, counts)), folds)
+
+
+def _pool(data: Data, folds: dict[str, Array]) -> Pool:
+    """A share that came alone has one made-up row, which goes in the first fold."""
+    every = {s.label: folds.get(s.label, np.zeros(1)) for s in data.everything}
+    return Pool(
+        data,
+        {name: tuple(np.flatnonzero(f == k) for k in range(N_FOLDS)) for name, f in every.items()},
+    )

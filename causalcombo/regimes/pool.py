@@ -14,6 +14,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from causalcombo.engine.counts import (
+    effective_size,
+)
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.inference import Index
 from causalcombo.regimes.data import Data, Sample
@@ -142,5 +145,4 @@ class Pool:
 
     def effective_size(self, sample: Sample) -> float:
         """Kish's effective number of rows, under the sampling weights and any density ratio."""
-        mass = self.block(sample, slice(None)).mass
-        return float(mass.sum() ** 2 / (mass @ mass))
+        return effective_size(self.block(sample, slice(None)).mass, sample.counts)

@@ -20,10 +20,10 @@ class Regime:
 
     Parameters
     ----------
-    outcomes : DataFrame
+    outcomes : DataFrame or Cells
         The outcome and the covariates of a sample of the regime's whole population, treated or
         not.
-    treated : DataFrame, optional
+    treated : DataFrame or Cells, optional
         The covariates of a sample of the people who were treated.
     share : float, optional
         The share of the regime's population that was treated, in (0, 1]. For a formula without
@@ -32,7 +32,7 @@ class Regime:
         The size of the independent sample from which `share` was estimated, or ``math.inf`` if
         the share is exact. Without it the share is taken as exact, with a warning where that
         matters.
-    uptake : DataFrame, optional
+    uptake : DataFrame or Cells, optional
         The covariates and the treatment column of a sample of the whole population. It may be
         the `outcomes` frame itself, and its rows then count as the same people.
 

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Encoder, as_frame, caller_scope, check_flag
+from causalcombo.design import Encoder, as_frame, caller_scope, check_flag, read_counts
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.roles import Variable, read_weights
+from causalcombo.engine.counts import among
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import Test, critical_value
 from causalcombo.regimes import plots
@@ -131,7 +132,7 @@ class Late2rdResult(Result[Details]):
 
         Parameters
         ----------
-        newdata : DataFrame or dict of columns
+        newdata : DataFrame, Cells or dict of columns
             The formula's covariates, for the people of interest.
         alpha : float
             The interval has level ``1 - alpha``.
@@ -163,11 +164,13 @@ class Late2rdResult(Result[Details]):
                 "error shows. Use the default method, or basis='linear'."
             )
         x, rows = details.encoder.transform(newdata)
+        counts = among(read_counts(newdata), rows.kept)
         mass = np.ones(len(x))
         if weights is not None:
             frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
             given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
             mass = read_weights(given, rows.kept)
+        mass = mass if counts is None else mass * counts
         if lacking := int((~rows.kept).sum() + np.isnan(mass).sum()):
             raise DataError(
                 f"A covariate or weight is missing in {rows_text(lacking)} of newdata. Drop or "

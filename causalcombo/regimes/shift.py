@@ -37,7 +37,7 @@ def _expand(features: Features, squared: Array, x: Array) -> Array:
 
 
 def _balance_terms(pool: Pool, features: Features, squares: bool) -> BalanceTerms:
-    reference = min(pool.data.outcomes, key=len)
+    reference = min(pool.data.outcomes, key=lambda sample: sample.nobs)
     squared = np.arange(1, features.n_linear if squares else 1)
     if squares:
         # Each column is followed by its square. A dummy's square adds nothing, and a column that

@@ -145,7 +145,7 @@ class Result(Generic[Details]):
 
     @property
     def nobs(self) -> int | None:
-        """The number of rows used; None for a result that sees no rows."""
+        """The number of rows used, or of people in the cells; None if the result sees none."""
         return self._core.nobs
 
     @property
@@ -165,7 +165,7 @@ class Result(Generic[Details]):
         It is the estimate's derivative in the logarithm of the row's weight, so a column sums to
         zero and its squares to the HC0 variance. Rows that were not used have NaN. With several
         samples the index has an outer level that names them. None if there are no rows,
-        or if the anchor of `sce` is your own function.
+        or if the anchor of `sce` is your own function. A cell has the sum over its people.
 
         Examples
         --------
@@ -306,6 +306,8 @@ class Result(Generic[Details]):
             sampling = sampling.stated or sampling
             names = sampling.names
             ways = zip(sampling.n_clusters, ("cluster", "cluster2"), strict=False)
+            cells = (rows.kept.sum() for rows in sampling.rows.values() if rows.members is not None)
+            facts["Cells"] = int(sum(cells)) or None
             facts["Sampling weights"] = names.get("weights")
             facts["Clusters"] = ", ".join(f"{n:,} ({names[role]})" for n, role in ways) or None
             if sampling.strata is not None:

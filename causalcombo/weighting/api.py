@@ -75,8 +75,8 @@ def nawt(
         ``"treatment ~ covariates"``. For ``estimand="AO"`` the left side is 1 where the outcome is
         missing, and ``"~ covariates"`` takes that from the outcome itself. Formulas run as Python
         code, so never take one from someone you do not trust.
-    data : DataFrame
-        A pandas, polars or Arrow frame. It is not modified.
+    data : DataFrame or Cells
+        A pandas, polars or Arrow frame, or a table of cells. It is not modified.
     outcome : str, array or Series, optional
         A column, a term such as ``"re78 - re75"``, or the values. Without it the fit gives weights
         and balance alone.
@@ -133,7 +133,7 @@ def nawt(
         The leave-one-out sandwich with a t interval, the plain sandwich, or the bootstrap with a
         percentile interval. Each includes the estimation of every model but the learners.
     weights : str, array or Series, optional
-        Sampling weights, on any scale.
+        Sampling weights, on any scale. For counts of people, use `Cells`.
     cluster : str, array, Series or a list of two, optional
         Cluster ids. Errors then allow for any dependence within a cluster. Two of them give
         two-way clustering.
@@ -209,6 +209,7 @@ def nawt(
         cluster=cluster,
         strata=strata,
         by=by,
+        one_by_one=next((m.argument for m in (spec.classifier, spec.regressor) if m), None),
     )
     one = treated if reference is None else None
     read = partial(read_data, formulas=formulas, attrition=attrition, missing=missing, treated=one)

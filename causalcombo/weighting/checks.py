@@ -6,6 +6,10 @@ import numpy as np
 
 from causalcombo.design import Design
 from causalcombo.design.arguments import listing, rows_text, shorten
+from causalcombo.engine.counts import (
+    among,
+    tally,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ErrorSpec, Sampling
@@ -31,7 +35,7 @@ def fit_or_refuse(
             _check_groups(spec, data, clusters)
     data = cross_fit(spec, data, sampling, errors)
     if data.scores is not None:
-        _check_scores(spec, data.t, data.scores)
+        _check_scores(spec, data, data.scores)
     try:
         return fit(spec, data)
     except EstimationError as failure:
@@ -41,7 +45,8 @@ def fit_or_refuse(
 def _check_groups(spec: Spec, data: Data, clusters: Array | None) -> None:
     units = np.arange(len(data.t)) if clusters is None else clusters
     for arm in spec.estimand.arms:
-        if np.ptp(units[data.seen(arm)]) == 0:
+        seen = data.seen(arm)
+        if np.ptp(units[seen]) == 0 and (clusters is not None or data.count(seen) == 1):
             kind = "row" if clusters is None else "cluster"
             raise EstimationError(
                 f"The {arm.name} group has only one {kind}, so no standard error can reflect its "
@@ -49,12 +54,13 @@ def _check_groups(spec: Spec, data: Data, clusters: Array | None) -> None:
             )
 
 
-def _check_scores(spec: Spec, t: Array, scores: Array) -> None:
+def _check_scores(spec: Spec, data: Data, scores: Array) -> None:
+    t = data.t
     for arm in spec.estimand.arms:
         own = t == arm.tilt.group
         with np.errstate(divide="ignore", over="ignore"):
             weights = arm.tilt.values(t[own], scores[own], 1 - scores[own])
-        if (count := int((weights > _INFINITE).sum())) or not weights.any():
+        if (count := tally(weights > _INFINITE, among(data.counts, own))) or not weights.any():
             finding = f"{rows_text(count)} an infinite weight" if count else "no row any weight"
             remedy = "Use scores strictly between 0 and 1"
             if spec.classifier is not None:
@@ -66,7 +72,7 @@ def _check_scores(spec: Spec, t: Array, scores: Array) -> None:
     for group in {0, 1} - set(spec.estimand.dispensable):
         own = t == group
         # A forest gives a few such scores by chance, and so few cannot move the estimate far.
-        if (count := int((scores[own] == group).sum())) > 0.01 * own.sum():
+        if (count := data.count(own & (scores == group))) > 0.01 * data.count(own):
             name = spec.estimand.groups[group]
             raise EstimationError(
                 f"propensity_model gives {count:,} {name} rows a score of exactly {group}, so they "
@@ -121,7 +127,7 @@ def blame_draws(spec: Spec, design: Design, failed: Array) -> str:
 
 def _no_overlap(failure: NoOverlap, spec: Spec, t: Array, design: Design) -> str:
     estimand, encoder = spec.estimand, design.encoders["propensity"]
-    group = int(t[failure.rows].max())
+    people, group = design.samples[0].rows.count, int(t[failure.rows].max())
     own, other = estimand.groups[group], estimand.groups[1 - group]
     if found := unmatched(design, t, group):
         _, count, condition, is_level = max(found)
@@ -130,13 +136,13 @@ def _no_overlap(failure: NoOverlap, spec: Spec, t: Array, design: Design) -> str
             f"No {other} row has {condition} ({these}), so the {estimand.name} is not identified "
             f"there. Drop those rows or {'merge the level' if is_level else 'the covariate'}."
             + " If so few do not matter, method='kernel' or penalty= leaves them unbalanced."
-            * bool(count < _FEW * (t == group).sum())
+            * bool(count < _FEW * people(t == group))
         )
     order = np.argsort(-failure.blame)
     blamed = [encoder.names[j] for j in order if failure.blame[j] > 0.1 * failure.blame.max()]
     return (
         f"A combination of the covariates, led by {listing(blamed, 4)}, separates "
-        f"{int((failure.rows & (t == group)).sum()):,} {own} rows from every {other} row, so the "
+        f"{people(failure.rows & (t == group)):,} {own} rows from every {other} row, so the "
         f"{estimand.name} is not identified there. Drop those rows or use fewer terms."
     )
 
@@ -151,7 +157,7 @@ def _no_solution(failure: NoSolution, spec: Spec, data: Data, design: Design) ->
         )
     if spec.uses_alpha:
         sizes = " and ".join(
-            f"{int((data.t == group).sum()):,} {spec.estimand.groups[group]}" for group in (1, 0)
+            f"{data.count(data.t == group):,} {spec.estimand.groups[group]}" for group in (1, 0)
         )
         return (
             f"With alpha = {failure.alpha:g} the pseudo-likelihood has no finite maximum near the "

@@ -16,6 +16,9 @@ from causalcombo.design import (
     prepare,
     right_side,
 )
+from causalcombo.engine.counts import (
+    tally,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.report import named_fits
@@ -26,11 +29,15 @@ UNWEIGHTED = "Unweighted"
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A variable, or one `level` of a factor. Its values are NaN where it is missing."""
+    """A variable, or one `level` of a factor. Its values are NaN where it is missing.
+
+    Each value is that of `counts` people.
+    """
 
     name: str
     level: str | None
     values: Array
+    counts: Array | None
 
     @property
     def is_dummy(self) -> bool:
@@ -52,6 +59,7 @@ class Comparison:
     groups: tuple[str, str]
     stages: dict[str, tuple[Array, Array]]
     standardiser: str
+    counts: Array | None
 
     def differences(self, stage: str) -> list[float]:
         """The standardised mean differences."""
@@ -82,7 +90,7 @@ class Comparison:
 def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
     """The weighted mean, and the weighted variance with the factor n / (n - 1)."""
     rows = ~np.isnan(covariate.values) & (weights > 0)
-    if not (n := int(rows.sum())):
+    if not (n := tally(rows, covariate.counts)):
         return np.nan, np.nan
     values, weights = covariate.values[rows], weights[rows]
     mean = values[0] + np.average(values - values[0], weights=weights)
@@ -104,7 +112,8 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
         raise DataError(f"{UNWEIGHTED!r} heads the figures before weighting. Rename that fit.")
     base = max(named.values(), key=lambda fit: fit.nobs)
     details = base._details
-    kept, t, sampling = details.rows.kept, details.t, details.sampling_weights
+    kept, t = details.rows.kept, details.rows.gather(details.t)
+    sampling = details.rows.gather(details.sampling_weights, total=True)
     contrast = len(details.spec.estimand.arms) == 2
     stages = {UNWEIGHTED: (sampling * (t if contrast else 1), sampling * (1 - t))}
     for name, fit in named.items():
@@ -112,15 +121,17 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
         if (
             not own.rows.index.equals(details.rows.index)
             or (own.rows.kept & ~kept).any()
-            or not np.array_equal(own.t, t[own.rows.kept[kept]])
+            or not np.array_equal(own.rows.gather(own.t), t[own.rows.kept[kept]])
             or (len(own.spec.estimand.arms) == 2) != contrast
         ):
             raise DataError(
                 f"Fit {name!r} has other rows or another treatment than the rest, so they have no "
                 "unweighted column in common. Fit all on the same complete rows."
             )
-        weights = np.nan_to_num(own.rows.expand(own.sampling_weights * own.weights)[kept])
-        everyone = np.nan_to_num(own.rows.expand(own.sampling_weights)[kept])
+        weights = np.nan_to_num(
+            own.rows.expand(own.sampling_weights * own.weights, total=True)[kept]
+        )
+        everyone = np.nan_to_num(own.rows.expand(own.sampling_weights, total=True)[kept])
         stages[str(name)] = (weights * t if contrast else everyone, weights * (1 - t))
     targets = {fit._details.spec.estimand.target.group for fit in named.values()}
     kind = "first" if targets == {1} else "second" if targets == {0} else "mean"
@@ -132,6 +143,7 @@ def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) ->
         ("Treated", "Control") if contrast else ("All", unit[0].upper() + unit[1:]),
         stages,
         kind if contrast or kind == "pooled" else "first",
+        details.rows.sizes,
     )
 
 
@@ -153,8 +165,8 @@ def _covariates(base: NawtResult, fits: list[NawtResult], terms: Any, data: Any)
 
 
 def _read(fit: NawtResult, right: str, data: Any, base: NawtResult) -> list[Covariate]:
-    frame, kept = fit._details.data.with_columns_of(right, data), base._details.rows.kept
-    source = Source(frame[kept], subset=not kept.all())
+    source = Source.again(fit._details.data.with_columns_of(right, data), base._details.rows.whole)
+    counts = source.counts
     design = prepare(
         [source], {"x": right}, scope=caller_scope(), missing="indicator", screen=False
     )
@@ -173,15 +185,16 @@ def _read(fit: NawtResult, right: str, data: Any, base: NawtResult) -> list[Cova
             # Two levels say one thing, and 0 and 1 need no name.
             for level, column in list(zip(factor.levels, own, strict=True))[len(own) == 2 :]:
                 shown = None if factor.levels == [0, 1] else str(level)
-                found.append(Covariate(name, shown, columns.pop(column)))
+                found.append(Covariate(name, shown, columns.pop(column), counts))
             columns.pop(own[0], None)
         elif len(own) == 1 and not name.startswith("missing("):
             marks = [m for v, _ in factor.needs if (m := f"missing({v})") in names]
             absent = x[:, [names.index(mark) for mark in marks]].any(axis=1)
-            found.append(Covariate(name, None, np.where(absent, np.nan, columns.pop(own[0]))))
+            found.append(
+                Covariate(name, None, np.where(absent, np.nan, columns.pop(own[0])), counts)
+            )
     for name, values in columns.items():
         marked = re.fullmatch(r"missing\((.*)\)", name)
-        found.append(
-            Covariate(marked[1], "(missing)", values) if marked else Covariate(name, None, values)
-        )
+        name, shown = (marked[1], "(missing)") if marked else (name, None)
+        found.append(Covariate(name, shown, values, counts))
     return found

@@ -92,15 +92,15 @@ def _squared_residuals(fit: Fit, learned: bool = True) -> Array:
         else:
             x = (data.x if data.x_outcome is None else data.x_outcome)[rows]
             x = x[:, independent_columns(x, weights)]
-            if (free := len(y) - x.shape[1]) < 1:
+            if (free := (n := data.count(rows)) - x.shape[1]) < 1:
                 raise EstimationError(
-                    f"The {len(y):,} {arm.name} rows are fitted exactly by {x.shape[1]:,} columns, "
+                    f"The {n:,} {arm.name} rows are fitted exactly by {x.shape[1]:,} columns, "
                     "so the outcome's residual variance is unknown. Use fewer terms, or a learner "
                     "as outcome_model."
                 )
             predicted = Regression(fit.spec.family, x, y, weights).predict(weights[None])[0]
             # Residuals in the sample are too small, which would make a finding look robust.
-            squares[rows] = (y - predicted) ** 2 * len(y) / free
+            squares[rows] = (y - predicted) ** 2 * n / free
     return squares
 
 

@@ -97,7 +97,9 @@ class _Folds:
             key for key in (data.t, data.x, data.weights, data.x_outcome, data.y) if key is not None
         ]
         grouped = sampling.comparing(data.t, spec.estimand.groups, fixed=True)
-        self._folds = next(grouped.folds(keys, FOLDS, np.random.default_rng(errors.seed)))
+        self._folds = next(grouped.folds(keys, FOLDS, np.random.default_rng(errors.seed))).argmax(
+            axis=0
+        )
         self._order, self._errors = canonical_order(keys), errors
         self._weights = data.weights if np.ptp(data.weights) > 0 else None
         for code, name in enumerate(spec.estimand.groups):

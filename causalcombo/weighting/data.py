@@ -12,6 +12,10 @@ from causalcombo.adjustments import Attrition, read_attrition
 from causalcombo.design import Design, Source, caller_scope
 from causalcombo.design.arguments import rows_text
 from causalcombo.design.binary import NotBinary, SeveralLevels
+from causalcombo.engine.counts import (
+    among,
+    tally,
+)
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
@@ -26,7 +30,8 @@ class Data:
     """The rows to fit: each matrix has an intercept first and full rank.
 
     The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
-    learner's or the user's own, and `predicted` has a learner's `y` by arm.
+    learner's or the user's own, and `predicted` has a learner's `y` by arm. A row's weight is that
+    of its `counts` people.
     """
 
     x: Array
@@ -40,6 +45,11 @@ class Data:
     scores: Array | None = None
     predicted: Mapping[str, Array] = field(default_factory=dict)
     attrition: Attrition | None = None
+    counts: Array | None = None
+
+    def count(self, marked: Array) -> int:
+        """The number of people in the marked rows."""
+        return tally(marked, self.counts)
 
     @property
     def observed(self) -> Array | bool:
@@ -74,7 +84,9 @@ class Data:
         predicted = {name: values[rows] for name, values in self.predicted.items()}
         kept = self.x[rows][:, columns], self.t[rows], weights[rows], y, outcome, balance
         attrition = self.attrition and self.attrition.take(rows)
-        return Data(*kept, self.origin, self.unit, scores, predicted, attrition)
+        return Data(
+            *kept, self.origin, self.unit, scores, predicted, attrition, among(self.counts, rows)
+        )
 
 
 def read_data(
@@ -97,29 +109,32 @@ def read_data(
     sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
     design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
     x, balance = sample.x["propensity"], sample.x.get("balance")
-    scores = sample.values.get(SCORES)
-    if scores is not None and (count := int(((scores < 0) | (scores > 1)).sum())):
+    scores, counts = sample.values.get(SCORES), sample.rows.counts
+    if scores is not None and (count := tally((scores < 0) | (scores > 1), counts)):
         raise DataError(
             f"The scores {design.names[SCORES]!r} lie outside 0 to 1 in {rows_text(count)}. Pass "
             "probabilities, not log odds, percentages or weights."
         )
     if "outcome" not in sample.values:
         t = sample.values["treatment"]
-        return Data(x, t, sample.weights, x_balance=balance, scores=scores), design
+        return Data(x, t, sample.weights, x_balance=balance, scores=scores, counts=counts), design
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
-    _check_range(spec, y[seen], design.names["outcome"])
+    possible = y[seen] if sample.bounds is None else y[seen].clip(*sample.bounds)
+    _check_range(spec, possible, among(counts, seen), design.names["outcome"])
     if spec.family.loss is not None:
         origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
-    return Data(x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost), design
+    return Data(
+        x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost, counts
+    ), design
 
 
-def _check_range(spec: Spec, y: Array, name: str) -> None:
+def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
     family, learner = spec.family, spec.regressor
-    if count := int(((y < family.low) | (y > family.high)).sum()):
+    if count := tally((y < family.low) | (y > family.high), counts):
         where = "is negative" if np.isinf(family.high) else "lies outside 0 to 1"
         raise DataError(
             f"The outcome {name!r} {where} in {rows_text(count)}, which a {family.name} outcome "
@@ -159,7 +174,7 @@ def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array]:
                 "so there is nothing to reweight. Missing outcomes must be NaN."
             )
     if spec.estimand.name == "AO":
-        if count := int(np.isnan(y[t == 0]).sum()):
+        if count := sample.rows.count(np.isnan(y) & (t == 0)):
             raise DataError(
                 f"{names['treatment']!r} must be 1 where the outcome is missing, but is 0 in "
                 f"{rows_text(count)} without one. With '~ ...' the outcome itself says so."

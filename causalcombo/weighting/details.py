@@ -57,7 +57,7 @@ class Details:
 
     @property
     def fitted_rows(self) -> pd.DataFrame:
-        return self.data.frame if self.rows.kept.all() else self.data.frame[self.rows.kept]
+        return self.rows.select(self.data.frame)
 
     @property
     def weights(self) -> Array:
@@ -105,7 +105,6 @@ def keep(
     blocks = np.split(logits, len(fit.logits)) if len(logits) else []
     # A missing-outcome mean is the effect itself, and is about everyone, not one group.
     means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
-    y = sample.values.get("outcome", np.zeros(1))
     details = Details(
         spec=spec,
         errors=errors,
@@ -125,7 +124,7 @@ def keep(
         logit_index=fit.overlap.index(fit.overlap.logit),
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
-        means=Means(means, "the target population", np.nanmin(y), np.nanmax(y)),
+        means=Means(means, "the target population", *sample.outcome_range),
         propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
     )
     effect, outcome = inference.select(slice(n_effects)), design.names.get("outcome", "")

@@ -12,6 +12,12 @@ import pandas as pd
 
 from causalcombo.design import Design
 from causalcombo.design.arguments import listing, rows_text, shorten
+from causalcombo.engine.counts import (
+    among,
+    effective_size,
+    headcount,
+    tally,
+)
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.errors import Notes
@@ -59,10 +65,13 @@ def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, C
     """How unevenly each group's weight is spread."""
     groups = {}
     for arm in estimand.arms:
-        share = weights[data.seen(arm)]
+        rows = data.seen(arm)
+        share, counts = weights[rows], among(data.counts, rows)
         share = share / share.sum()
-        top = 100 * np.partition(share, max(len(share) - 5, 0))[-5:]
-        groups[arm.name] = Concentration(len(share), 1 / (share @ share), top.max(), top.sum())
+        single = share if counts is None else np.repeat(share / counts, np.minimum(counts, 5))
+        top = 100 * np.partition(single, max(len(single) - 5, 0))[-5:]
+        sizes = headcount(share, counts), effective_size(share, counts)
+        groups[arm.name] = Concentration(*sizes, top.max(), top.sum())
     return groups
 
 
@@ -167,9 +176,7 @@ def described(design: Design, role: str = "propensity") -> tuple[Array, list[str
     sample, encoder = design.samples[0], design.encoders[role]
     if not encoder.conditions():
         return sample.x[role][:, 1:], encoder.names[1:]
-    return encoder.describe(
-        sample.frame if sample.rows.kept.all() else sample.frame[sample.rows.kept]
-    )
+    return encoder.describe(sample.rows.select(sample.frame))
 
 
 def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str, bool]]:
@@ -179,11 +186,11 @@ def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str
     about a factor's level.
     """
     (x, names), levels = described(design), design.encoders["propensity"].conditions()
-    found = []
+    found, counts = [], among(design.samples[0].rows.counts, t == group)
     for name, own, other in zip(names, x[t == group].T, x[t != group].T, strict=True):
         for sign, relation in ((1.0, ">"), (-1.0, "<")):
             mine, edge = sign * own, (sign * other).max()
-            if mine.min() >= edge and (count := int((mine > edge).sum())):
+            if mine.min() >= edge and (count := tally(mine > edge, counts)):
                 condition = f"{name} {relation} {sign * edge:g}"
                 if len(np.union1d(own, other)) == 2:
                     condition = f"{name} == {sign * mine.max():g}"
@@ -205,7 +212,7 @@ def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
                 "balance that. The estimate takes it to have no bearing on the outcome; otherwise "
                 "drop those rows."
             )
-            yield sentence, sum(count for _, count, _, _ in found) / (t == group).sum()
+            yield sentence, sum(count for _, count, _, _ in found) / fit.data.count(t == group)
 
 
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
@@ -331,8 +338,9 @@ def _overlap_notes(fit: Fit, design: Design) -> list[str]:
     if overlap.free.all():
         return []
     lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
+    certain = rows_text(fit.data.count(~overlap.free))
     return [
-        f"The covariates predict the group of {rows_text(int((~overlap.free).sum()))} perfectly, "
+        f"The covariates predict the group of {certain} perfectly, "
         f"which the {fit.spec.estimand.name} allows. Their propensity is 0 or 1, and the "
         f"model is fitted on the other rows, without {listing(lost)}."
     ]

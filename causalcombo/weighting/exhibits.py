@@ -12,7 +12,8 @@ from causalcombo.design import (
     check_flag,
     check_integer,
 )
-from causalcombo.engine.linalg import Array, effective_size
+from causalcombo.engine.counts import effective_size, per_person, tally
+from causalcombo.engine.linalg import Array
 from causalcombo.report import Caption, Table, format_number, read_labels
 from causalcombo.report.formats import decimals_from_errors
 from causalcombo.weighting import plots
@@ -33,7 +34,9 @@ def _described(covariate: Covariate, groups: tuple[Array, Array]) -> list[str]:
     """Each group's mean and standard deviation, or its count and percentage."""
     pairs = [moments(covariate, weights) for weights in groups]
     if covariate.is_dummy:
-        counts = [int(np.nansum(covariate.values[weights > 0])) for weights in groups]
+        counts = [
+            tally((covariate.values == 1) & (weights > 0), covariate.counts) for weights in groups
+        ]
         return [f"{n:,} ({mean:.1%})" for n, (mean, _) in zip(counts, pairs, strict=True)]
     places = decimals_from_errors([np.sqrt(max(variance for _, variance in pairs))])
     return [f"{mean:z,.{places}f} ({np.sqrt(variance):,.{places}f})" for mean, variance in pairs]
@@ -106,10 +109,10 @@ def balance_table(
     described = [_described(covariate, before) for covariate in found.covariates]
     columns: dict[tuple[str, str], list[str]] = {}
     for j, group in enumerate(found.groups):
-        count = f"{np.count_nonzero(before[j]):,}"
+        count = f"{tally(before[j] > 0, found.counts):,}"
         columns["", group] = [*(pair[j] for pair in described), count, "", ""]
     for stage, weights in found.stages.items():
-        sizes = [f"{effective_size(w):,.0f}" for w in weights]
+        sizes = [f"{effective_size(w, found.counts):,.0f}" for w in weights]
         differences = (format_number(value, digits) for value in found.differences(stage))
         columns[stage, "SMD"] = [*differences, "", *sizes]
         if check_flag("ks", ks):
@@ -124,7 +127,8 @@ def balance_table(
         spread = _STANDARDISERS["mean"] + " under the column's weights"
     legend = f"Mean (SD) or n (%). SMD: difference in means over {spread}."
     legend += " KS: Kolmogorov-Smirnov distance." * ks
-    legend += " All but n use the sampling weights." * bool(np.ptp(before[1][before[1] > 0]))
+    single = per_person(before[1], found.counts)[before[1] > 0]
+    legend += " All but n use the sampling weights." * bool(np.ptp(single) > 1e-12 * single.max())
     return Table(frame, heading.after(legend), rules=[len(found.covariates)])
 
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.engine.counts import among, effective_size, headcount, per_person, tally
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array, effective_size
+from causalcombo.engine.linalg import Array
 from causalcombo.report.plots import (
     BLUE,
     GREY,
@@ -110,17 +111,25 @@ def weights(
     return legend_above(ax, 3)
 
 
-def distribution(ax: Axes | None, estimand: Estimand, t: Array, own: Array) -> Axes:
+def distribution(
+    ax: Axes | None, estimand: Estimand, t: Array, own: Array, counts: Array | None
+) -> Axes:
     """Histograms of the weights in each reweighted group, on log scales so that the tail shows."""
     ax = get_axes(ax)
-    groups = {a: own[t == a.tilt.group] for a in estimand.arms if not a.tilt.is_constant}
-    relative = {arm: np.maximum(w / w.mean(), _LIGHTEST) for arm, w in groups.items()}
+    groups = {a: t == a.tilt.group for a in estimand.arms if not a.tilt.is_constant}
+    single = per_person(own, counts)
+    relative = {
+        arm: np.maximum(single[rows] / (own[rows].sum() / tally(rows, counts)), _LIGHTEST)
+        for arm, rows in groups.items()
+    }
     every = np.concatenate(list(relative.values()))
     edges = np.geomspace(every.min() / 1.1, every.max() * 1.1, 41)
     for arm, values in relative.items():
-        label = f"{arm.name.capitalize()}: effective size {effective_size(groups[arm]):,.0f}"
+        people = among(counts, groups[arm])
+        size = f"{effective_size(own[groups[arm]], people):,.0f} of {headcount(values, people):,}"
+        label = f"{arm.name.capitalize()}: effective size {size}"
         colour = _COLOURS[arm.tilt.group or 0]
-        ax.hist(values, list(edges), color=colour, alpha=0.65, label=f"{label} of {len(values):,}")
+        ax.hist(values, list(edges), weights=people, color=colour, alpha=0.65, label=label)
     lumped = f" (the first bin holds all below {_LIGHTEST:g})" * bool(every.min() == _LIGHTEST)
     ax.set(
         xscale="log", yscale="log", xlabel=f"Weight over its group's mean{lumped}", ylabel="Rows"

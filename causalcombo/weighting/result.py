@@ -221,9 +221,8 @@ class NawtResult(Result[Details], HasMeans):
         details = self._details
         described = [encoder.describe(details.fitted_rows) for encoder in details.encoders.values()]
         if terms is not None:
-            right, kept = right_side(terms, "terms"), details.rows.kept
-            frame = details.data.with_columns_of(right, data)
-            source = Source(frame) if kept.all() else Source(frame[kept], subset=True)
+            right = right_side(terms, "terms")
+            source = Source.again(details.data.with_columns_of(right, data), details.rows)
             extra = prepare([source], {"terms": right}, scope=caller_scope(), screen=False)
             if lacking := extra.samples[0].rows.n_missing:
                 raise DataError(
@@ -290,7 +289,9 @@ class NawtResult(Result[Details], HasMeans):
 
     def _plot_distribution(self, ax: Axes | None) -> Axes:
         d = self._details
-        return plots.distribution(ax, d.spec.estimand, d.t, d.sampling_weights * d.weights)
+        return plots.distribution(
+            ax, d.spec.estimand, d.t, d.sampling_weights * d.weights, d.rows.counts
+        )
 
     def _plot_weights(self, ax: Axes | None) -> Axes:
         d = self._details
@@ -340,7 +341,7 @@ class NawtResult(Result[Details], HasMeans):
             **self._sampling_facts(),
         }
         if np.ndim(details.factors):
-            facts["Outcomes observed"] = np.count_nonzero(details.factors)
+            facts["Outcomes observed"] = details.rows.count(np.asarray(details.factors) > 0)
         first = next(iter(details.propensity.values()), None)
         if not self._inference.names and first and first.draws:
             facts["Bootstrap draws"] = first.draws.describe()

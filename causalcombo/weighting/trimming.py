@@ -39,12 +39,13 @@ def trim_rows(spec: Spec, data: Data) -> tuple[Array, str]:
     counts = []
     for code, name in enumerate(spec.estimand.groups):
         own = data.t == code
-        if (left := int(kept[own].sum())) < 2:
+        size = data.count(own)
+        if (left := data.count(kept & own)) < 2:
             raise EstimationError(
-                f"trim= leaves {left} of the {own.sum():,} {name} rows: their scores run from "
+                f"trim= leaves {left} of the {size:,} {name} rows: their scores run from "
                 f"{p[own].min():.3g} to {p[own].max():.3g}, against {bounds}. Widen the range."
             )
-        counts.append(f"{own.sum() - left:,} of {own.sum():,} {name} rows")
+        counts.append(f"{size - left:,} of {size:,} {name} rows")
     return kept, (
         f"Trimmed {' and '.join(counts)}, whose {score} lies outside {bounds}. The population has "
         f"changed: the {spec.estimand.name} and its error are for the rows that remain."

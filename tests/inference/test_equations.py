@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from pytest import approx
 
 import causalcombo as cc
-from causalcombo.engine.regression import MAX_LEVERAGE
+from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import Equation, ErrorSpec, Sampling, System, infer
 
 RNG = np.random.default_rng(0)
@@ -50,7 +50,9 @@ def test_it_stays_exact_for_wide_clusters_of_any_rank(size, rank):
     y, ones = rng.normal(size=len(x)), np.ones(len(x))
     system, fit = regression(x, y, ones)
     found = np.zeros((40, 60))
-    for codes, values in system.estimate(range(60), fit.params, np.eye(60)).leave_out(groups):
+    for codes, values in system.estimate(range(60), fit.params, np.eye(60)).leave_out(
+        HeldOut(groups)
+    ):
         found[codes] = values
     for g in (0, 39):
         assert found[g] == approx(fit.params - sm.OLS(y[groups != g], x[groups != g]).fit().params)

@@ -9,6 +9,10 @@ import numpy as np
 from causalcombo.compliers.batch import Batch
 from causalcombo.compliers.candidates.base import Candidate, through_scores
 from causalcombo.compliers.trial import ASSIGNED_TREATED, CONTROL_UNTREATED
+from causalcombo.engine.counts import (
+    among,
+    tally,
+)
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.engine.regression import HeldOut, ratio
 
@@ -59,13 +63,17 @@ def _thin_compliers(full: Batch) -> str:
     groups = {CONTROL_UNTREATED: "untreated controls", ASSIGNED_TREATED: "assigned and treated"}
     for cell, group in groups.items():
         rows = trial.cells[cell]
-        x = trial.data.x[trial.order[rows][full.weights[0, rows] > 0]]
-        if len(x) < x.shape[1]:
-            return f"the {group} number {len(x)}, too few for {x.shape[1]} coefficients"
+        used = full.weights[0, rows] > 0
+        x, n = (
+            trial.data.x[trial.order[rows][used]],
+            tally(used, among(trial.sampling.counts, rows)),
+        )
+        if n < x.shape[1]:
+            return f"the {group} number {n}, too few for {x.shape[1]} coefficients"
         lost = np.flatnonzero(~independent_columns(x))
         if len(lost):
             name = trial.names.covariates[lost[0]]
-            return f"{name!r} is constant or collinear among the {len(x):,} {group}"
+            return f"{name!r} is constant or collinear among the {n:,} {group}"
     return "the covariates hardly vary among the likely compliers"
 
 

@@ -44,7 +44,7 @@ def adjust(library: Library, candidates: Sequence[Features], direction: int) -> 
 def _pooled(library: Library, candidates: Sequence[Features], direction: int) -> Adjusted:
     """Take one function of the covariates from Y in both regimes, which keeps ``E[U | X]``."""
     pool, stages = library.pool, {"outcome": UNBOUNDED, "psd": (-0.5, 0.5)}
-    n_rows = min(map(len, pool.data.outcomes))
+    n_rows = min(sample.nobs for sample in pool.data.outcomes)
     (outcome, psd), tuning = fit_ridges([library(own) for own in candidates], stages, n_rows)
     u, psds = {}, {}
     for sample in pool.data.samples:
@@ -138,7 +138,7 @@ def _own_regressions(
         responses = [response for _, _, response in wanted.values()]
         moments = [regressions(library.pool, own, [label], responses) for own in candidates]
         stages = {stage: bounds for stage, bounds, _ in wanted.values()}
-        (refinements[label], *own_fits), rows = fit_ridges(moments, stages, len(population))
+        (refinements[label], *own_fits), rows = fit_ridges(moments, stages, population.nobs)
         for name, fit in zip(list(wanted)[1:], own_fits, strict=True):
             fits[name][population.sign] = fit
         tuning += rows

@@ -13,6 +13,7 @@ from causalcombo.design import Design
 from causalcombo.design.arguments import listing
 from causalcombo.design.columns import clean_label
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import DataError
 from causalcombo.inference import Blocks, ErrorSpec, Estimate, Index, Sampling
 from causalcombo.weighting.checks import blame_draws, fit_or_refuse
@@ -87,11 +88,11 @@ def estimate_levels(
     def influence(rows: Index) -> Array:
         return np.column_stack([part.influence(rows)[:, 0] for part in parts]) @ matrix
 
-    def leave_out(clusters: Array | None) -> Blocks:
-        values = np.zeros((sampling.n_units(clusters), len(parts)))
+    def leave_out(held: HeldOut) -> Blocks:
+        values = np.zeros((sampling.n_units(held.clusters), len(parts)))
         for j, part in enumerate(parts):
             assert part.leave_out is not None
-            for units, block in part.leave_out(clusters):
+            for units, block in part.leave_out(held):
                 values[units, j] = block[:, 0]
         yield slice(None), values @ matrix
 

@@ -15,6 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from causalcombo.engine.counts import (
+    per_person,
+)
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.weighting.data import Data
@@ -106,7 +109,8 @@ class Chooser:
         )
         shares *= weights
         shares /= shares.sum(axis=-1, keepdims=True)
-        own, targets = (np.einsum("...i,...i", part, part) for part in (shares, target))
+        counts = self.data.counts
+        own, targets = (np.einsum("...i,...i", p, per_person(p, counts)) for p in (shares, target))
         shares -= target
         gap = shares @ self.overlap.z @ self.whitening.rotation
         return shares, (gap**2).sum(axis=(0, -1)), (own + targets).sum(axis=0)

@@ -219,7 +219,9 @@ class Gmm:
         jacobian = self._moment_jacobian(point, mixed)
         unfitted = np.linalg.qr(jacobian, mode="complete")[0][:, len(beta) :]
         anchor = point if updated else self.first
-        spread = (anchor.a * (self.share * np.sqrt(anchor.variance[0]))[:, None]) @ unfitted
+        # A row's people are independent in the model, so their squares add up.
+        root = 1.0 if sampling.counts is None else np.sqrt(sampling.counts)[:, None]
+        spread = (anchor.a * (self.share * np.sqrt(anchor.variance[0]))[:, None]) @ unfitted / root
         rotation = unfitted @ np.linalg.inv(np.asarray(np.linalg.qr(spread, mode="r")))
         residual = moments @ rotation
         statistic = float(residual @ residual)
@@ -228,7 +230,7 @@ class Gmm:
             # size. So it supplies only the design effect: clusters relative to single rows.
             rows = (point.a * (self.share * point.error)[:, None]) @ rotation
             cov = covariance(rows.__getitem__, self.df, sampling)
-            _, size, axes = np.linalg.svd(rows, full_matrices=False)
+            _, size, axes = np.linalg.svd(rows / root, full_matrices=False)
             residual = axes.T @ (size * (axes @ residual))
             statistic = float(residual @ solve_batch(cov[None], residual[None])[0])
         if np.isnan(statistic) or sampling.df < self.df:

@@ -48,10 +48,10 @@ def coordinates(spec: Spec, data: Data) -> Overlap:
     rows, estimand = (data.x, data.t, data.weights), spec.estimand
     if spec.outside_scores:
         # This logit is only for comparison in plots, and must not end the fit.
-        return penalised(*rows, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
+        return penalised(*rows, data.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
     if spec.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
-    return penalised(*rows, estimand.target.group, spec.penalty, spec.method.kernel)
+    return penalised(*rows, data.counts, estimand.target.group, spec.penalty, spec.method.kernel)
 
 
 def fit_model(spec: Spec, data: Data, overlap: Overlap, name: str, alpha: float) -> Model:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.engine.counts import effective_size
 from causalcombo.engine.index import Logit, Loss
-from causalcombo.engine.linalg import Array, Whitening, cross, effective_size, row_blocks, whiten
+from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, whiten
 from causalcombo.errors import EstimationError
 from causalcombo.weighting.propensity.kernel import nystrom, target_whitening
 from causalcombo.weighting.propensity.overlap import Overlap
@@ -20,14 +21,20 @@ _NO_GAIN = 1e-12
 
 
 def penalised(
-    x: Array, t: Array, weights: Array, group: int | None, penalty: float, kernel: bool
+    x: Array,
+    t: Array,
+    weights: Array,
+    counts: Array | None,
+    group: int | None,
+    penalty: float,
+    kernel: bool,
 ) -> Overlap:
     """Whiten `x` in the target `group` (None for everyone), and add any kernel features.
 
     The ridge counts against the target's effective rows, so the weights' scale does not matter.
     """
     target = weights if group is None else weights * (t == group)
-    strength = penalty * target.sum() / weights.sum() / effective_size(target)
+    strength = penalty * target.sum() / weights.sum() / effective_size(target, counts)
     target = target / target.sum()
     plain, first = whiten(x, weights)
     second = target_whitening(plain, target)
