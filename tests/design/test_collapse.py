@@ -309,6 +309,28 @@ def test_rows_stay_on_the_workers_of_a_dask_cluster(tmp_path):
     assert [len(frame) for frame in dask.core.flatten(gathered)] == [3]
 
 
+def test_a_fit_on_the_cells_is_the_fit_on_the_rows(load):
+    rng, n = np.random.default_rng(0), 3000
+    z, age, site = rng.integers(2, size=n), rng.choice([20, 60, 90], n), rng.integers(40, size=n)
+    d = (z == 1) & (rng.random(n) < 0.7)
+    y = 1000 + d + age / 30 + site / 40 + rng.normal(size=n)
+    columns = {
+        "z": z,
+        "d": d,
+        "age": pa.array(age, pa.int8(), mask=rng.random(n) < 0.02),
+        "site": pa.array(10**17 + site, mask=rng.random(n) < 0.02),
+        "y": np.where(rng.random(n) < 0.05, NAN, y).astype(np.float32),
+    }
+    cells = cc.collapse(load(columns), ["z", "d", "age", "site"], "y")
+    for fit in (
+        lambda data: cc.nawt("d ~ I(age^2)", data, outcome="y", cluster="site", alpha=0),
+        lambda data: cc.sce("y ~ age + [d ~ z]", data, candidates="tsls", cov_type="HC0"),
+    ):
+        ours, rows = fit(cells), fit(pa.table(columns))
+        assert ours.nobs == rows.nobs
+        assert_allclose([ours.effect, ours.se], [rows.effect, rows.se], rtol=1e-8)
+
+
 def test_nearly_as_many_cells_as_rows_warn():
     with pytest.warns(cc.CausalComboWarning, match="60,000 rows make 60,000 cells.*'x'.*round it"):
         cc.collapse({"x": np.arange(60_000) / 7}, "x")
