@@ -123,6 +123,8 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
     import narwhals.stable.v2 as nw
 
     outcomes = range(len(request.outcomes))
+    # Those who lack the only outcome can be counted, which is faster than one more key.
+    counted = len(outcomes) == 1 and bool(request.by)
     keys, sums = list(request.keys), [nw.len().alias("n")]
     for j in outcomes:
         y = nw.col(f"y{j}")
@@ -130,8 +132,11 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
         extreme = nw.when(~y.is_nan()).then(y.abs().clip(upper_bound=2 * LARGEST))
         rows = rows.with_columns(y.cast(nw.Float64))
         rows = rows.with_columns(nw.when(y.abs() <= LARGEST).then(y).otherwise(extreme))
-        rows = rows.with_columns(y.is_null().alias(f"missing{j}"))
-        keys.append(f"missing{j}")
+        if counted:
+            sums.append(y.count().alias("seen"))
+        else:
+            rows = rows.with_columns(y.is_null().alias(f"missing{j}"))
+            keys.append(f"missing{j}")
         sums += [y.mean().alias(f"mean{j}"), y.var().alias(f"var{j}"), y.max().alias(f"max{j}")]
     if split is not None:
         y, high, low = nw.col(f"y{split}"), nw.col("high"), nw.col("low")
@@ -144,16 +149,23 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
     parts = 1 if split is None else 2
     found = rows.group_by(keys).agg(sums).head(parts * request.max_cells + 1).collect()
     request.check_cells(-(-len(found) // parts))
+    return moments.pool(_as_moments(found, rows.collect_schema(), request, split), request)
+
+
+def _as_moments(found: Any, schema: Any, request: Request, split: int | None) -> pd.DataFrame:
+    """The engine's answer as a table of moments, in which a cell may have several rows."""
+    import narwhals.stable.v2 as nw
 
     table = as_frame(found.select(*request.keys, "n").to_native())
-    for key, kind in rows.collect_schema().items():
+    for key, kind in schema.items():
         if key in request.keys and kind == nw.Enum:  # DuckDB's arrives without its order.
             table[key] = pd.Categorical(found[key].to_list(), kind.categories, ordered=True)
 
     def read(name: str) -> Any:
         return found[name].cast(nw.Float64).to_numpy()
 
-    for j in outcomes:
+    seen = read("seen" if "seen" in found.columns else "n")
+    for j in range(len(request.outcomes)):
         most, variance = read(f"max{j}"), np.nan_to_num(read(f"var{j}"))
         moments.check_size(most, request.outcomes[j])
         anchor, offset, varies = read(f"mean{j}"), 0.0, variance > 0
@@ -164,5 +176,7 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
             anchor, offset = np.where(narrow, ends[1], read("high")), read("low") * varies
         anchor = np.where(varies, anchor, most)
         table[f"anchor{j}"], table[f"offset{j}"] = anchor, offset
-        table[f"squares{j}"] = variance * (table["n"] - 1)
-    return moments.pool(table, request)
+        table[f"squares{j}"] = variance * (seen - 1)
+    if "seen" in found.columns:
+        table = pd.concat([table.assign(n=seen), table.assign(n=table["n"] - seen, anchor0=np.nan)])
+    return table[table["n"] > 0]

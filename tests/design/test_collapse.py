@@ -99,6 +99,7 @@ def test_missing_keys_and_outcomes_keep_their_people(load):
     assert list(cells.frame) == ["x", "g", "n", "y", "y_sd", "v", "v_sd"]
     assert (cells.count, cells.sd) == ("n", {"y": "y_sd", "v": "v_sd"})
     check(cells, columns, ["x", "g"], ["y", "v"])
+    check(cc.collapse(load(columns), ["x", "g", "v"], "y"), columns, ["x", "g", "v"], ["y"])
 
 
 def test_counts_alone_no_keys_and_an_outcome_that_is_a_key(load):
@@ -219,6 +220,7 @@ def test_variance_keeps_its_digits_whatever_the_means(load):
     y = np.where(rng.random(len(g)) < 0.1, NAN, means[g] + rng.normal(size=len(g)))
     columns = {"g": g, "y": y, "v": 1e-3 + 1e-15 * rng.normal(size=len(g))}
     check(cc.collapse(load(columns), "g", ["y", "v"]), columns, ["g"], ["y", "v"], rtol=1e-10)
+    check(cc.collapse(load(columns), "g", "y"), columns, ["g"], ["y"], rtol=1e-10)
 
 
 @pytest.mark.parametrize("beside", [0.0, 1e12], ids=["one reading", "two"])
