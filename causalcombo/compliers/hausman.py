@@ -12,7 +12,7 @@ import numpy as np
 
 from causalcombo.combining.synthesis import NEGLIGIBLE, cov_of_distances
 from causalcombo.engine.linalg import Array
-from causalcombo.inference import Inference
+from causalcombo.inference import Inference, hotelling_test
 
 # Near twins, such as pp and pps, differ by second-order terms, which are far from normal and which
 # a sandwich understates. A direction counts if it has this share of the anchor's variance.
@@ -31,8 +31,6 @@ class Hausman:
 
 def hausman(candidates: Inference, anchor: int, barred: Collection[int]) -> Hausman:
     """Test the candidates. Those that are `barred` already stay out of the joint test."""
-    from scipy.special import chdtrc, fdtrc
-
     unit, df = candidates.se[anchor], float(candidates.each_df[anchor])
     distance = (candidates.estimates - candidates.estimates[anchor]) / unit
     cov = cov_of_distances(candidates.cov / unit / unit, anchor)
@@ -44,8 +42,4 @@ def hausman(candidates: Inference, anchor: int, barred: Collection[int]) -> Haus
         return Hausman(np.nan, 0, np.nan, each)
     rank = max(int(min((variances > _LEAST_VARIANCE).sum(), df / 2)), 1)
     statistic = float(((distance[tested] @ axes)[-rank:] ** 2 / variances[-rank:]).sum())
-    if np.isinf(df):
-        return Hausman(statistic, rank, float(chdtrc(rank, statistic)), each)
-    # Hotelling's correction for a covariance that is estimated from few units.
-    rest = df - rank + 1
-    return Hausman(statistic, rank, float(fdtrc(rank, rest, statistic * rest / df / rank)), each)
+    return Hausman(statistic, rank, hotelling_test(statistic, rank, df).pvalue, each)

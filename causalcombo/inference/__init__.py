@@ -9,7 +9,14 @@ from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.intervals import Inference, critical_value
-from causalcombo.inference.multiple import Test, band_alpha, romano_wolf, simultaneous_alpha, wald
+from causalcombo.inference.multiple import (
+    Test,
+    band_alpha,
+    hotelling_test,
+    romano_wolf,
+    simultaneous_alpha,
+    wald,
+)
 from causalcombo.inference.ratios import anderson_rubin
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
@@ -32,6 +39,7 @@ __all__ = [
     "band_alpha",
     "covariance",
     "critical_value",
+    "hotelling_test",
     "infer",
     "read_errors",
     "romano_wolf",

@@ -41,9 +41,22 @@ class Test:
         return f"{self.statistic:.2f} ({self.df} df, p = {self.pvalue:.3f})"
 
 
+def hotelling_test(statistic: float, count: int, df: float) -> Test:
+    """The test of `count` restrictions, whose covariance rests on `df` degrees of freedom.
+
+    The inverse of a covariance from few units is too large, which Hotelling's F allows for.
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    if np.isinf(df):
+        return Test(statistic, count, float(chdtrc(count, statistic)))
+    free = df - count + 1
+    return Test(statistic, count, float(fdtrc(count, free, statistic * free / (df * count))))
+
+
 def wald(inference: Inference, matrix: Array) -> Test:
     """Test that ``matrix @ estimates`` is zero, in the directions in which it varies."""
-    from scipy.special import chdtrc, fdtrc
+    from scipy.special import fdtrc
 
     size = np.sqrt(matrix**2 @ inference.se**2)
     matrix = matrix / np.where(size > 0, size, 1.0)[:, None]
@@ -55,12 +68,11 @@ def wald(inference: Inference, matrix: Array) -> Test:
         return Test(0.0, 0, 1.0)
     contrasts = (axes[:, varies] / np.sqrt(variances[varies])).T @ matrix
     statistic = float(((contrasts @ inference.estimates) ** 2).sum())
-    if correction := inference.hotelling(count):
-        factor, df = correction
-        return Test(statistic, count, float(fdtrc(count, df, statistic / count / factor)))
+    if inference.hotelling(count):
+        return hotelling_test(statistic, count, inference.shared_df)
     each = inference.contrast_df(contrasts)
     if np.isinf(each).all():
-        return Test(statistic, count, float(chdtrc(count, statistic)))
+        return hotelling_test(statistic, count, np.inf)
     # Fai and Cornelius match the mean of the sum of the contrasts' squared t statistics.
     df = each.min() if each.min() <= 2 else 2 + count / (1 / (each - 2)).sum()
     return Test(statistic, count, float(fdtrc(count, df, statistic / count)))

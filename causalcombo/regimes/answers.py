@@ -14,7 +14,7 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.inference import Inference, Test, anderson_rubin, wald
+from causalcombo.inference import Inference, Test, anderson_rubin, hotelling_test, wald
 from causalcombo.regimes.curve.base import Expansion
 from causalcombo.regimes.curve.features import Features
 from causalcombo.regimes.curve.splines import Layout, Spline
@@ -152,8 +152,6 @@ class Answers:
 
     def heterogeneity(self) -> Test | None:
         """Test that the moments are zero, or return None if there are none."""
-        from scipy.special import fdtrc
-
         moments = self.inference.select(slice(2 + 2 * self.n_groups, None))
         if not len(moments.names):
             return None
@@ -164,9 +162,4 @@ class Answers:
                 "covariates, or more draws."
             )
         test = wald(replace(moments, df=np.inf), np.eye(len(moments.names)))
-        if np.isinf(self.units) or not test.df:
-            return test
-        # Hotelling's distribution allows for inverting a covariance that rests on few units.
-        free = self.units - test.df + 1
-        ratio = test.statistic * free / (self.units * test.df)
-        return replace(test, pvalue=float(fdtrc(test.df, free, ratio)))
+        return hotelling_test(test.statistic, test.df, self.units) if test.df else test
