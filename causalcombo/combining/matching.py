@@ -108,15 +108,17 @@ def _check_cells(
             f"Fits {first!r} and {second!r} have index labels in common, but other counts of "
             f"people there. {_REMEDY}"
         )
-    varied = [
-        r.parts is not None and np.isin(r.members[r.parts > 0], own).any()  # type: ignore[index]
+    left, right = (
+        np.zeros((len(own), 2)) if r.moments is None else r.moments[r.kept][own]
         for r, own in ((one, mine), (other, theirs))
-    ]
-    if any(varied) and one.mean != other.mean:
+    )
+    varies = (left[:, 1] > 0) | (right[:, 1] > 0)
+    if not np.array_equal(left[varies], right[varies]):
         raise DataError(
             f"Fits {first!r} and {second!r} have different outcomes in the same cells, and a "
             "table of means does not say how two outcomes vary together. Fit the rows, or cells "
-            "that are counted by the values of both."
+            "that are counted by the values of both. If they are on different people, pass "
+            "independent=True."
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from causalcombo.design.arguments import shorten
 from causalcombo.design.columns import read_values, require_numbers
-from causalcombo.design.frames import Framed, as_frame, get_column, snapshot
+from causalcombo.design.frames import Framed, as_frame, get_column, snapshot, unknown_column
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
@@ -33,8 +33,9 @@ class Cells(Framed):
         The column with the whole number of people in each cell. Cells with none are passed over.
     sd : str or dict, optional
         Without it, the people of a cell are identical, in their outcome too. With it, the outcome
-        is the cell's mean, and this column has its standard deviation, with divisor ``n - 1``. A
-        dict names that column for each column of means, as in ``{"spend": "spend_sd"}``.
+        is the cell's mean, and this column has the standard deviation of its people, with divisor
+        ``n - 1``; not the standard error of the mean. A dict names that column for each column of
+        means, as in ``{"spend": "spend_sd"}``, and is safer if the table has several outcomes.
 
     Attributes
     ----------
@@ -45,6 +46,11 @@ class Cells(Framed):
     See Also
     --------
     collapse : Makes such a table from rows, inside their own engine.
+
+    Notes
+    -----
+    Means and standard deviations give the estimates and sandwich errors of the rows. They do not
+    show skewness or outliers, so HC3 and bootstrap intervals can be shorter than on the rows.
 
     Examples
     --------
@@ -78,6 +84,10 @@ class Cells(Framed):
                     f"{argument} takes the name of a column, not {shorten(repr(name))}. Add the "
                     "values to the frame."
                 )
+        if count not in self.frame.columns:
+            raise DataError(
+                f"{unknown_column(self.frame, count, _LABEL)} Name the counts as count=."
+            )
         names = [count, *(name for pair in sds for name in pair if name)]
         for name in names:
             if names.count(name) > 1:
@@ -92,7 +102,12 @@ class Cells(Framed):
 
 
 def _numbers(frame: pd.DataFrame, name: str) -> Array:
-    return require_numbers(read_values(get_column(frame, name, _LABEL), name), name, "column")
+    column = get_column(frame, name, _LABEL)
+    try:
+        return require_numbers(read_values(column, name), name, "column")
+    except DataError as error:
+        cause = str(error).partition(" If the values are labels")[0]
+        raise DataError(f"{cause} Drop any cells whose figures are suppressed.") from None
 
 
 def _cells(marked: Array) -> str:
@@ -130,25 +145,27 @@ def mean_columns(cells: Cells, outcome: Any) -> dict[str, str]:
     """The columns that hold means, each with that of its sd, in a fit of this `outcome`."""
     if not isinstance(cells.sd, str):
         return dict(cells.sd or {})
-    if outcome is not None and not (isinstance(outcome, str) and outcome in cells.frame.columns):
-        raise mean_misused(f"The outcome must be the column of means itself, as {cells.sd!r} is")
-    return {} if outcome is None else {outcome: cells.sd}
+    named = isinstance(outcome, str) and outcome in cells.frame.columns
+    return {outcome: cells.sd} if named else {}
 
 
-def mean_misused(fault: str) -> DataError:
-    """The error for an outcome that is some function of the cells' means."""
-    return DataError(
-        f"{fault} its standard deviation. A function of a mean is not the mean of that function: "
-        "compute it on the rows, before they are collapsed. To change units, scale both columns."
-    )
+def sd_columns(cells: Cells) -> list[str]:
+    """The columns of standard deviations."""
+    return [cells.sd] if isinstance(cells.sd, str) else list((cells.sd or {}).values())
 
 
-def read_sd(cells: Cells, name: str, needed: Array) -> Array:
-    """Each cell's standard deviation; 0 where it is not `needed`."""
-    sd = np.where(needed, _numbers(cells.frame, name), 0.0)
+def read_sd(cells: Cells, outcome: str, mean: Array, counts: Array) -> Array:
+    """The standard deviation of `outcome` in each cell; 0 where it has no `mean` or one person."""
+    name = mean_columns(cells, outcome)[outcome]
+    sd = np.where((counts > 1) & ~np.isnan(mean), _numbers(cells.frame, name), 0.0)
     if (bad := ~(sd >= 0) | np.isinf(sd)).any():
         raise DataError(
             f"The standard deviation {name!r} is missing, negative or infinite in {_cells(bad)} "
             "with a mean and several people. Fill it, with 0 if their outcomes are the same."
+        )
+    if isinstance(cells.sd, str) and sd.any() and set(np.unique(mean[sd > 0])) == {0, 1}:
+        raise DataError(
+            f"The outcome {outcome!r} is exactly 0 or 1 in every cell, so sd={name!r} seems to "
+            f"belong to another column. Say which, as in sd={{'its mean': {name!r}}}."
         )
     return sd

@@ -16,11 +16,13 @@ def counts_of(x: Any, counts: Array) -> Array:
     """The counts of the rows of `x`, which may be a selection such as ``x[x > 0]``."""
     if isinstance(x, pd.Series) and len(x) != len(counts):
         return np.asarray(counts[x.index])
-    return counts if np.shape(x)[:1] == counts.shape else np.ones(len(np.atleast_1d(x)), np.int64)
+    if np.shape(x)[:1] != counts.shape:
+        raise ValueError("on cells, a summary needs one value for each cell, to go with its count")
+    return counts
 
 
 def _mean(counts: Array, x: Any, *, axis: Any = None) -> Any:
-    return np.mean(np.average(np.atleast_1d(x), 0, counts), axis if np.ndim(x) < 2 else None)
+    return np.mean(np.average(x, 0, counts))
 
 
 def _var(counts: Array, x: Any, *, ddof: int = 1) -> Any:

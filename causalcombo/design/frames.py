@@ -117,6 +117,11 @@ def _from_array(values: Any) -> pd.Series | None:
     return _from_narwhals(column) if isinstance(column, nw.Series) else None
 
 
+def column_names(frame: pd.DataFrame) -> list[str]:
+    """The columns of a result of `as_frame`, with those that it left unread."""
+    return [*frame.columns, *filter(None, frame.attrs.get("unread", "").split("\0"))]
+
+
 def same_frame(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     """Whether two results of `as_frame` are equal, and left the same columns unread."""
     unread = one.attrs.get("unread") or "", other.attrs.get("unread") or ""
@@ -158,7 +163,7 @@ def _likely_cause(frame: pd.DataFrame, name: str) -> str:
     def fields(text: object) -> list[str]:
         return [part.strip(" \"'\ufeff") for part in re.split(r"[;\t|,]", str(text))]
 
-    headers = [*frame.columns, *filter(None, frame.attrs.get("unread", "").split("\0"))]
+    headers = column_names(frame)
     for header in headers:
         separator = re.search(r"[;\t|,]", header)
         if separator and name in fields(header):

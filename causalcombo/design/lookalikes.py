@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.columns import factorize
-from causalcombo.design.rows import Rows
 from causalcombo.engine.linalg import Array
 
 _TINY, _LARGEST_TABLE = 30, 5000
@@ -20,48 +20,70 @@ _CROWDED, _CROWDED_ANYHOW = 3, 20
 _FILLED = 0.25
 # A column with more values than this share of the rows is a measurement, and classifies nothing.
 _REPEATING = 0.75
+_COUNT = re.compile(r"(?i)_?(n|nobs|counts?|freq(uency)?|len|size|people|users)")
+_TOTAL = re.compile(r"(?i)\W*((grand |sub-?)?totals?|all|overall|sum|both)\b.*")
+# Published totals are rounded, and hold the suppressed cells too.
+_NEARLY = 0.03
+
+
+def _columns(frame: pd.DataFrame, without: Collection[str]) -> list[tuple[str, Array, pd.Index]]:
+    """Each other column and named level of the index, with its codes and distinct values."""
+    index = frame.index
+    levels = [(name, pd.Series(index.get_level_values(j))) for j, name in enumerate(index.names)]
+    found = []
+    for name, column in [*frame.items(), *levels]:
+        if name is not None and name not in without:
+            with suppress(TypeError, NotImplementedError):
+                found.append((name, *factorize(column)))
+    return found
 
 
 def _codes(frame: pd.DataFrame, without: Collection[str]) -> list[Array]:
-    """Each other column's values, numbered from 0."""
-    codes = []
-    for name, column in frame.items():
-        with suppress(TypeError, NotImplementedError):
-            codes += [pd.factorize(factorize(column)[0])[0]] * (name not in without)
-    return codes
+    return [pd.factorize(codes)[0] for _, codes, _ in _columns(frame, without)]
+
+
+def _keys(codes: list[Array]) -> list[Array]:
+    return [column for column in codes if column.max() < _REPEATING * len(column)]
 
 
 def _n_distinct(codes: list[Array]) -> int:
-    return np.unique(codes, axis=1).shape[1] if codes else 1
+    combined = np.zeros(1, np.int64)
+    for column in codes:
+        combined = pd.factorize(combined * (int(column.max()) + 1) + column)[0]
+    return int(combined.max()) + 1
 
 
-def _classified(codes: list[Array]) -> bool:
+def _classified(codes: list[Array], n: int) -> bool:
     """Whether the rows are most combinations of the values of a few columns, each once."""
     keys: list[Array] = []
-    n = len(codes[0]) if codes else 0
-    for column in sorted(codes, key=np.max):
-        # A label for another column, or a figure for the cell, tells no more rows apart.
-        if column.max() < _REPEATING * n and _n_distinct([*keys, column]) > _n_distinct(keys):
+    for column in sorted(_keys(codes), key=np.max):
+        # A label for another column tells no more rows apart.
+        if _n_distinct([*keys, column]) > _n_distinct(keys):
             keys.append(column)
     return _n_distinct(keys) == n >= _FILLED * math.prod(int(key.max()) + 1 for key in keys)
 
 
 def counts_as_weights(
-    frame: pd.DataFrame, rows: Rows, weights: Array, name: str, label: str, outcome: Collection[str]
+    frame: pd.DataFrame, kept: Array, weights: Array, name: str, outcome: Collection[str]
 ) -> str | None:
-    """The warning for whole and large `weights` on rows that look like cells."""
-    if len(weights) > _LARGEST_TABLE or (weights % 1).any() or weights.mean() < _CROWDED:
+    """The warning for whole and large `weights` on `kept` rows that look like cells."""
+    if (n := len(weights)) > _LARGEST_TABLE or (weights % 1).any() or weights.mean() < _CROWDED:
         return None
-    frame = rows.select(frame)
-    tiny = len(frame) <= _TINY and weights.mean() >= _CROWDED_ANYHOW
-    if not (tiny or any(_classified(_codes(frame, {name, *more})) for more in ((), outcome))):
+    codes, others = (_codes(frame[kept], {name, *more}) for more in ((), outcome))
+    if not (
+        (n <= _TINY and weights.mean() >= _CROWDED_ANYHOW)
+        or _classified(codes, n)
+        or _classified(others, n)
+        or (_COUNT.fullmatch(name) and weights.min() == 1 and _n_distinct(_keys(codes)) == n)
+    ):
         return None
     return (
         f"The weights {name!r} look like counts of people: whole numbers that add up to "
-        f"{weights.sum():,.0f} in the {len(frame):,} rows of {label}. As sampling weights they "
-        f"leave {len(frame):,} observations, so the standard error is wrong, and the estimate may "
-        f"be. For counts pass cc.Cells(frame, count={name!r}), with sd= if the outcome is a mean. "
-        "If they are sampling weights, divide them by their mean to say so."
+        f"{weights.sum():,.0f} in {n:,} rows. Sampling weights take each row for one observation. "
+        "If each is a cell of people who were sampled one by one, the standard error is wrong and "
+        f"the estimate may be: pass cc.Cells(frame, count={name!r}), with sd= if the outcome is a "
+        "mean. For survey weights, or places weighted by their population, the fit is right; "
+        "divide the weights by their mean to say so."
     )
 
 
@@ -70,18 +92,37 @@ def means_without_sd(
 ) -> str | None:
     """The warning for an `outcome` that no crowd would share; it and the counts are `without`."""
     seen = outcome[~np.isnan(outcome)]
-    values = len(np.unique(seen))
     if counts.mean() < _CROWDED or np.isin(seen, (0, 1)).all():
         return None
-    # People who are counted by their outcome repeat the other columns, or share a few values.
-    others = _codes(frame[~np.isnan(outcome)], without)
-    if _n_distinct(others) < len(seen) or (2 * values <= len(seen) and not (seen % 1).any()):
-        return None
-    if counts.mean() < _CROWDED_ANYHOW and not _classified(others):
+    # People who are counted by their outcome repeat the other columns, and share a few values.
+    n, others = len(seen), _codes(frame[~np.isnan(outcome)], without)
+    unshared = len(np.unique(seen)) > _REPEATING * n and (_n_distinct(others) > 1 or any(seen % 1))
+    crowded = counts.mean() >= _CROWDED_ANYHOW
+    if not (_classified(others, n) or (crowded and (unshared or _n_distinct(_keys(others)) == n))):
         return None
     return (
-        f"The outcome {name!r} looks like cell means, but there is no sd=, so all {counts.max():,} "
-        "people of the largest cell are taken to have exactly the same outcome. If they do not, "
-        "the standard error is far too small: give Cells the column of standard deviations as "
-        "sd=. For a rate p that is sqrt(p (1 - p) n / (n - 1)). If they do, give a column of zeros."
+        f"The outcome {name!r} looks like cell means or totals, but there is no sd=, so all "
+        f"{counts.max():,} people of the largest cell are taken to have exactly that outcome. If "
+        "they do, say so with a column of zeros as sd=. If not, the fit is wrong: give Cells each "
+        "mean, which is the total over the count, and its standard deviation as sd=. For a rate p "
+        "that is sqrt(p (1 - p) n / (n - 1))."
     )
+
+
+def totals_among_cells(frame: pd.DataFrame, without: Collection[str], counts: Array) -> str | None:
+    """The warning for a label, or a gap as ROLLUP leaves, that has as many people as the rest."""
+    for name, codes, values in _columns(frame, without):
+        if not 2 <= len(values) <= _LARGEST_TABLE:
+            continue
+        gap, *sizes = 2 * np.bincount(codes + 1, counts) / counts.sum()
+        found = ["missing"] * bool(gap == 1)
+        for value, size in zip(values, sizes, strict=True):
+            if abs(size - 1) < _NEARLY and isinstance(value, str) and _TOTAL.fullmatch(value):
+                found += [repr(value)] * (len(values) > 2)
+        if found:
+            return (
+                f"The cells in which {name!r} is {found[0]} hold as many people as all the others. "
+                "If they are totals, everyone counts twice and the standard error is too small: "
+                "drop those rows."
+            )
+    return None

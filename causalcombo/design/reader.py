@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing, rows_text
-from causalcombo.design.cells import Cells, mean_columns, mean_misused, read_counts, read_sd
+from causalcombo.design.cells import Cells, mean_columns, read_counts, read_sd, sd_columns
 from causalcombo.design.columns import (
     Column,
     check_level_count,
@@ -20,9 +20,9 @@ from causalcombo.design.columns import (
 )
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
-from causalcombo.design.frames import as_frame, get_column, warn_if_shifted
+from causalcombo.design.frames import as_frame, column_names, get_column, warn_if_shifted
 from causalcombo.design.groups import Group
-from causalcombo.design.lookalikes import counts_as_weights, means_without_sd
+from causalcombo.design.lookalikes import counts_as_weights, means_without_sd, totals_among_cells
 from causalcombo.design.roles import GROUPS, Variable, read_weights, split_clusters
 from causalcombo.design.rows import Rows
 from causalcombo.design.scopes import Scope
@@ -92,7 +92,6 @@ class Reader:
         self.counts = read_counts(source.data) if source.counts is None else source.counts
         #: The columns of means, each with that of its standard deviation.
         self.means = mean_columns(self.cells, source.numeric.get("outcome")) if self.cells else {}
-        self.warnings: list[str] = []
         given = source.roles() | split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *source.factors, *GROUPS, "by"}
         self.variables = {
@@ -115,8 +114,7 @@ class Reader:
         """The columns that describe a cell as a whole, and so are no covariates."""
         if self.cells is None:
             return set()
-        sds = [self.cells.sd] if isinstance(self.cells.sd, str) else self.means.values()
-        return {self.cells.count, *self.means, *sds}
+        return {self.cells.count, *self.means, *sd_columns(self.cells)}
 
     def check_level_counts(self, encoder: Encoder) -> None:
         for factor in encoder.factors:
@@ -151,21 +149,29 @@ class Reader:
                 f"{self.cells.count!r} is the count of the cells already, and as weights= it would "
                 "count twice. Leave it out; weights= is for each person's sampling weight."
             )
-        if not (means := {*self.means, *self.source.averaged}):
-            return
+        means = {*self.means, *self.source.averaged}
+        if self.cells and (outcome := self.variables.get("outcome")):
+            read = outcome.source_columns()
+            if read & {self.cells.count, *sd_columns(self.cells)}:
+                raise DataError(
+                    f"The outcome {outcome.name!r} is made of the cells' count or standard "
+                    "deviation. Compute each cell's mean as a column, and give its sd= too."
+                )
+            if self._mean is None and (read & means or isinstance(self.cells.sd, str)):
+                raise DataError(
+                    "With sd= the outcome must be a column of means, given by its plain name. A "
+                    "function of a mean is not the mean of that function: compute it on the rows, "
+                    "before they are collapsed. To change units, scale both columns in the table."
+                )
         uses = {"a covariate": covariates}
-        uses |= {f"the {role}": v.source_columns() for role, v in self.variables.items()}
+        for role, variable in self.variables.items() if means else ():
+            uses[f"the {role}"] = set() if role == "outcome" else variable.source_columns()
         for use, columns in uses.items():
             for name in sorted(columns & means):
-                if use != "the outcome":
-                    raise DataError(
-                        f"{name!r} holds the cells' means, so it cannot be {use}: that must be the "
-                        "same for all people of a cell. Make cells by its values as well."
-                    )
-                if self._mean is None:
-                    raise mean_misused(
-                        f"The outcome must be {name!r} itself, by name, as {self.means[name]!r} is"
-                    )
+                raise DataError(
+                    f"{name!r} holds the cells' means, so it cannot be {use}: that must be the "
+                    "same for all people of a cell. Make cells by its values as well."
+                )
 
     @property
     def _mean(self) -> str | None:
@@ -219,34 +225,50 @@ class Reader:
         self.rows = Rows(self.frame.index, used, n_missing, size - n_missing - tally(used, counts))
         if counts is None:
             self.weights = weights / weights.mean()
-            if self.has("weights"):
-                self._review_weights(weights)
+            self._stated_weights = weights
             return
         self.rows = replace(self.rows, members=np.arange(len(weights)), averaged=tuple(self.means))
         self.rows = self.rows.take(np.arange(len(weights)), counts[used])
         # As on the rows, a person's weight is one on average.
         self.weights = counts[used] * (weights / np.average(weights, weights=counts[used]))
 
-    def _review_weights(self, weights: Array) -> None:
-        given, outcome = self.variables["weights"], self.variables.get("outcome")
-        read = outcome.columns if outcome else ()
-        if found := counts_as_weights(self.frame, self.rows, weights, given.name, self.label, read):
-            self.warnings.append(found)
+    def stand_ins(self, outcome: Array | None) -> tuple[Array, StandIns] | None:
+        """Every cell's mean and sd, and the people who stand in for them, if any cell varies."""
+        if self.cells is None or outcome is None or self._mean is None or self.rows.counts is None:
+            return None
+        assert self.counts is not None
+        mean, used = self.rows.expand(outcome), self.rows.kept
+        sd = read_sd(self.cells, self._mean, mean, self.counts)
+        if not sd.any():
+            return None
+        return np.c_[mean, sd], stand_ins(outcome, sd[used], self.rows.counts)
 
-    def stand_ins(self, outcome: Array | None) -> tuple[str, StandIns] | None:
-        """The column of means and the people who stand in for its cells, if any cell varies."""
-        if self.cells is None or outcome is None or self.rows.counts is None:
+    def doubt(self, outcome: Array | None, others: Sequence[Reader]) -> str | None:
+        """The warning that the frame may be something else than it was passed as."""
+        counts, kept, read = self.rows.counts, self.rows.kept, self.variables.get("outcome")
+        # Within clusters only totals matter, and those are the same either way.
+        clustered = self.has("cluster")
+        if self.cells is None:
+            if self.has("weights") and not clustered:
+                name, columns = self.variables["weights"].name, read.columns if read else ()
+                return counts_as_weights(self.frame, kept, self._stated_weights, name, columns)
+            for other in (other for other in others if other.cells and not self.has("weights")):
+                if (name := other.source.data.count) in column_names(self.frame):
+                    return (
+                        f"{self.label} has a column {name!r}, which is the count in {other.label}, "
+                        "but is a plain frame, so each row is one person. If they are cells, wrap "
+                        "it in cc.Cells too."
+                    )
             return None
-        counts, used, variable = self.rows.counts, self.rows.kept, self.variables["outcome"]
-        if (mean := self._mean) is None:
-            read, table = variable.source_columns(), self.frame[used]
-            without = read | self.bookkeeping
-            if found := means_without_sd(table, without, counts, outcome, variable.name):
-                self.warnings.append(found)
+        if counts is None:
             return None
-        needed = self.rows.expand((counts > 1) & ~np.isnan(outcome)) == 1
-        sd = read_sd(self.cells, self.means[mean], needed)[used]
-        return (mean, stand_ins(outcome, sd, counts)) if sd.any() else None
+        table, without = self.frame[kept], self.bookkeeping
+        found = totals_among_cells(table, without, counts)
+        if found or read is None or outcome is None or self._mean is not None:
+            return found
+        if clustered and read.name in table.columns:
+            return None
+        return means_without_sd(table, without | read.source_columns(), counts, outcome, read.name)
 
     def labels(self, role: str) -> pd.Series:
         labels = self.variables[role].labels(self._complete)

@@ -25,8 +25,9 @@ class Rows:
         The identical people in each fitted row; None if there is one in each.
     averaged
         The table's columns that hold means.
-    mean, parts
-        The one of those by which cells were split, and each fitted row's part of its cell.
+    moments, parts
+        If cells were split by their outcome: its mean and standard deviation in each of the
+        caller's rows, and each fitted row's part of its cell.
     """
 
     index: pd.Index
@@ -36,7 +37,7 @@ class Rows:
     members: Array | None = None
     counts: Array | None = None
     averaged: tuple[str, ...] = ()
-    mean: str | None = None
+    moments: Array | None = None
     parts: Array | None = None
 
     def __len__(self) -> int:
@@ -66,7 +67,7 @@ class Rows:
         """The same with each cell as one fitted row."""
         if (sizes := self.sizes) is None:
             return self
-        return replace(self, members=np.arange(len(sizes)), counts=sizes, mean=None, parts=None)
+        return replace(self, members=np.arange(len(sizes)), counts=sizes, moments=None, parts=None)
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked fitted rows."""

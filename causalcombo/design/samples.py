@@ -167,22 +167,32 @@ def prepare(
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
     samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
+    doubts = (r.doubt(own.get("outcome"), readers) for r, own in zip(readers, values, strict=True))
     # The samples of one study are passed alike, so one warning is enough.
-    for warning in [warning for reader in readers for warning in reader.warnings][:1]:
-        warn(warning)
-        notes.append(warning)
+    if doubt := next(filter(None, doubts), None):
+        warn(doubt)
+        notes.append(doubt)
+    for reader in (r for r, sample in zip(readers, samples, strict=True) if sample.bounds):
+        notes += [note for note in [_of_means(reader.means, names["outcome"])] if note not in notes]
     return Design(samples, encoders, names, notes, labels)
+
+
+def _of_means(means: Mapping[str, str], outcome: str) -> str:
+    return (
+        f"{outcome} holds cell means, with standard deviations {means[outcome]}. They show no "
+        "outliers, which on the rows could widen an HC3 or bootstrap interval."
+    )
 
 
 def _as_people(sample: Sample, reader: Reader) -> Sample:
     """Split cells whose outcome varies into rows of identical people, or into single ones."""
     if found := reader.stand_ins(sample.values.get("outcome")):
-        mean, people = found
+        moments, people = found
         sample = sample.take(people.cells, people.counts)
         sample = replace(
             sample,
             values=sample.values | {"outcome": people.outcome},
-            rows=replace(sample.rows, mean=mean, parts=people.parts),
+            rows=replace(sample.rows, moments=moments, parts=people.parts),
             bounds=people.bounds,
         )
     if (asker := reader.source.one_by_one) is None or (counts := sample.rows.counts) is None:

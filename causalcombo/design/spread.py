@@ -13,7 +13,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 
 _ROUNDING = 1e-6
-# Published rates and their standard deviations are rounded, and must still pass for rates.
+# For a standard deviation that was computed from a rounded rate, or with another divisor.
 _SLACK = 0.98
 
 
@@ -36,28 +36,35 @@ def stand_ins(mean: Array, sd: Array, counts: Array) -> StandIns:
 
     An outcome of 0 and 1 is known in full from its mean, and is restored.
     """
-    varies = sd > 0
-    squares = sd**2 * (counts - 1)
-    ones = np.rint(np.where(varies, mean * counts, 0)).clip(0, counts).astype(np.int64)
-    rate, bounds = ones / counts, None
-    binary = np.isclose(mean, rate, _ROUNDING, 0)
-    binary &= np.isclose(squares, ones * (1 - rate), _ROUNDING, 0)
-    if np.where(varies, binary, np.isin(mean, (0, 1)) | np.isnan(mean)).all():
-        sizes = np.c_[~varies * counts, varies * (counts - ones), ones]
-        values = np.c_[mean, np.zeros(len(mean)), np.ones(len(mean))]
-    else:
-        side = varies * np.maximum((counts + 3) // 6, 1)
-        step = np.sqrt(squares / np.maximum(2 * side, 1))
-        sizes, values = np.c_[counts - 2 * side, side, side], np.c_[mean, mean - step, mean + step]
-        bounds = _bounds(mean, squares / counts)
+    varies, squares = sd > 0, sd**2 * (counts - 1)
+    side = varies * np.maximum((counts + 3) // 6, 1)
+    step = np.sqrt(squares / np.maximum(2 * side, 1))
+    sizes, values = np.c_[counts - 2 * side, side, side], np.c_[mean, mean - step, mean + step]
+
+    ones = np.rint(np.where(varies, mean, 0).clip(0, 1) * counts).astype(np.int64)
+    binary = varies & np.isclose(mean, ones / counts, _ROUNDING, 0)
+    binary &= np.isclose(squares, ones * (1 - ones / counts), _ROUNDING, 0)
+    sizes[binary], values[binary, 1:] = np.c_[0 * ones, counts - ones, ones][binary], (0.0, 1.0)
+    real = np.where(varies, binary, np.isin(mean, (0, 1)) | np.isnan(mean)).all()
+
     cells, parts = np.nonzero(sizes)
+    bounds = None if real else _bounds(mean, sd, counts)
     return StandIns(cells, parts, sizes[cells, parts], values[cells, parts], bounds)
 
 
-def _bounds(mean: Array, variance: Array) -> tuple[float, float]:
+def _bounds(mean: Array, sd: Array, counts: Array) -> tuple[float, float]:
     low, high = float(np.nanmin(mean)), float(np.nanmax(mean))
-    if low >= 0 and (positive := mean > 0).any():
-        # An outcome that is never negative must get this far to have such a variance.
-        reach = mean[positive] + variance[positive] / mean[positive]
-        high = max(high, _SLACK * float(reach.max()))
+    if low >= 0 and (own := mean > 0).any():
+        # An outcome that is never negative must get this far to have such a variance. Published
+        # rates are rounded, and must still pass for rates.
+        variance = np.maximum(sd - _rounding(sd), 0) ** 2 * (1 - 1 / counts)
+        reach = mean - _rounding(mean) + variance / np.where(own, mean + _rounding(mean), np.nan)
+        high = max(high, _SLACK * float(reach[own].max()))
     return low, high
+
+
+def _rounding(values: Array) -> float:
+    """Half the last decimal place that the values show."""
+    seen = values[~np.isnan(values)]
+    places = (k for k in range(1, 7) if np.allclose(seen, seen.round(k), 1e-7, 0))
+    return 0.5 * 10.0 ** -next(places, np.inf)

@@ -119,6 +119,8 @@ def _dominant_units(sampling: Sampling, way: int, values: Array) -> str | None:
     names = " and ".join(sampling.unit_name(way, int(unit)) for unit in top[:count])
     kind = "cluster" if sampling.clusters else "row"
     subject = f"One {kind}, {names}, carries" if count == 1 else f"Two {kind}s, {names}, carry"
+    if count == 2 and top[0] == top[1]:
+        subject = f"Two people, of cell {sampling.unit_name(way, int(top[0]))}, carry"
     return (
         f"{subject} {shares[count - 1]:.0%} of the variance, so the estimate and its interval are "
         "fragile. Look for an outlier in the outcome, a covariate or the weights there; "

@@ -46,7 +46,9 @@ class Fingerprint:
         labels, counts = labels[rows], among(sample.rows.sizes, rows)
         if sample.rows.members is not None:
             rows = sample.rows.members.searchsorted(rows)
-        parts = [([design.names[role]], v[rows, None]) for role, v in sample.values.items()]
+        # Means are compared in full when the cells are matched.
+        roles = sample.values.keys() - ({"outcome"} if sample.rows.moments is not None else set())
+        parts = [([design.names[role]], sample.values[role][rows, None]) for role in roles]
         parts += [(design.encoders[role].names[1:], x[rows, 1:]) for role, x in sample.x.items()]
         columns: dict[str, Array] = {}
         for names, values in parts:
@@ -72,4 +74,4 @@ class Fingerprint:
         if differing:
             # The user may have changed a column between the fits. But cells agree by design.
             return self.counts is None and telling and agreeing >= differing
-        return True if agreeing else None
+        return True if agreeing or self.counts is not None else None

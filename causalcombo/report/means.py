@@ -129,9 +129,13 @@ class HasMeans:
         ['odds ratio']
         """
         if self._means.low < 0 or self._means.high > 1:
+            sampling = self._core.inference.sampling
+            means = sampling and any(rows.moments is not None for rows in sampling.rows.values())
+            known = ", going by its means and standard deviations" * bool(means)
             raise DataError(
                 f"Odds need an outcome between 0 and 1, and {self._core.outcome!r} runs from "
-                f"{self._means.low:g} to {self._means.high:g}. Recode it as 0/1, or use ratio()."
+                f"{self._means.low:g} to {self._means.high:g}{known}. Recode it as 0/1, or use "
+                "ratio()."
             )
         return self._ratio("odds ratio", 1.0)
 

@@ -33,7 +33,15 @@ def fit_or_refuse(
     if data.y is not None:
         for clusters in sampling.clusters or [None]:
             _check_groups(spec, data, clusters)
-    data = cross_fit(spec, data, sampling, errors)
+    try:
+        data = cross_fit(spec, data, sampling, errors)
+    except EstimationError as failure:
+        if design.samples[0].bounds is None or failure.__cause__ is None:
+            raise
+        raise EstimationError(
+            f"{failure} On cells of means a learner sees outcomes on both sides of each mean, "
+            "perhaps negative ones. Use one with squared loss, or outcome_model='poisson'."
+        ) from failure
     if data.scores is not None:
         _check_scores(spec, data, data.scores)
     try:

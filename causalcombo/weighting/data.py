@@ -121,6 +121,12 @@ def read_data(
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
+    if sample.bounds is not None and spec.regressor and spec.regressor.classifies:
+        raise DataError(
+            f"{spec.regressor.name} is a classifier, and the means and standard deviations of "
+            f"{design.names['outcome']!r} are not exactly those of a 0/1 outcome. Use a regressor, "
+            "or count the people with 1 and with 0 in cells of their own."
+        )
     possible = y[seen] if sample.bounds is None else y[seen].clip(*sample.bounds)
     _check_range(spec, possible, among(counts, seen), design.names["outcome"])
     if spec.family.loss is not None:

@@ -143,7 +143,7 @@ def test_missing_outcomes(rows, cells_of, cov_type):
     ):
         mine, theirs = call(cells, cov_type=cov_type), call(rows, cov_type=cov_type)
         assert_same(mine, theirs, df=False)
-        assert mine._core.notes == theirs._core.notes
+        assert tuple(n for n in mine._core.notes if "cell means" not in n) == theirs._core.notes
 
 
 @quiet

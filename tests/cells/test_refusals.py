@@ -2,8 +2,10 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from pytest import approx
@@ -31,8 +33,8 @@ def first(value):
         ({"n": lambda t: first(np.inf)(t.n)}, {}, "no whole number"),
         ({"n": lambda t: t.n / t.n.sum()}, {}, "no whole number in .* weights="),
         ({"n": 0}, {}, "adds up to 0 people"),
-        ({"n": lambda t: t.n.astype(str).mask(t.n < 5, "<5")}, {}, "'n' looks like numbers stored"),
-        ({}, {"count": "N"}, "no column 'N' in the table of cells. Did you mean 'n'"),
+        ({"n": lambda t: t.n.astype(str).mask(t.n < 5, "<5")}, {}, "'<5' .* are suppressed"),
+        ({}, {"count": "N"}, "no column 'N' .* mean 'n'. Name the counts as count="),
         ({}, {"count": [1, 2]}, "count takes the name of a column"),
         ({}, {"sd": "n"}, "'n' cannot be more than one of"),
         ({}, {"sd": {"yy": "s"}}, "no column 'yy'"),
@@ -173,3 +175,114 @@ def test_whole_survey_weights_and_repeated_rows_are_quiet(study, n):
         assert not said(lambda f=frame: cc.nawt("d ~ age", f, outcome="y", weights="n"), "counts")
     repeated = cc.Cells(sample.assign(n=rng.integers(1, 12, n), x=rng.normal(size=n)))
     assert not said(lambda: cc.nawt("d ~ x", repeated, outcome="y"), "sd=")
+
+
+@pytest.mark.parametrize("outcome", ["event", "y"])
+@pytest.mark.parametrize("independent", [None, False])
+def test_two_outcomes_under_one_name(rows, outcome, independent):
+    def fit(values):
+        table = values.groupby([rows.sex, rows.d]).agg(["count", "mean", "std"]).reset_index()
+        return cc.nawt("d ~ sex", cc.Cells(table, "count", "std"), outcome="mean")
+
+    with pytest.raises(cc.DataError, match="how two outcomes vary together"):
+        cc.joint([fit(rows[outcome]), fit(rows.z)], independent=independent)
+
+
+def test_a_slice_whose_outcome_happens_to_be_binary(rows, cells_of):
+    rows = rows.assign(y=rows.event * (1 + rows.sex))
+    table = cells_of(rows, KEYS, "y").frame
+
+    def fits(frame, wrap):
+        parts = frame, frame.query("sex == 0")
+        return cc.joint([cc.nawt("d ~ age", wrap(part), outcome="y") for part in parts])
+
+    mine, theirs = fits(table, lambda t: cc.Cells(t, sd="s")), fits(rows, lambda r: r)
+    assert mine.nobs == theirs.nobs
+    np.testing.assert_allclose(mine.cov_params(), theirs.cov_params())
+
+
+def test_an_sd_that_belongs_to_another_column(rows, table):
+    for outcome, message in [
+        ("d", "belong to another column"),
+        ("n", "count or standard deviation"),
+        ("I(y / n)", "count or standard deviation"),
+        ("yy", "no column 'yy'"),
+    ]:
+        with pytest.raises(cc.DataError, match=message):
+            cc.nawt("z ~ sex", cc.Cells(table, sd="s"), outcome=outcome)
+    named = cc.Cells(table, sd={"y": "s"})
+    assert cc.nawt("z ~ sex", named, outcome="d").se == approx(
+        cc.nawt("z ~ sex", rows, outcome="d").se
+    )
+
+
+@pytest.mark.parametrize("label", ["Total", "All ages", None])
+def test_rows_of_totals_warn(rows, cells_of, label):
+    table = cells_of(rows.assign(age=rows.age.astype(str) + "y"), KEYS, "y").frame
+    totals = cells_of(rows, KEYS[1:], "y").frame.assign(age=label)
+    with pytest.warns(cc.CausalComboWarning, match="'age' is .* counts twice"):
+        cc.nawt("d ~ sex", cc.Cells(pd.concat([table, totals]), sd="s"), outcome="y")
+    named = table.assign(age=table.age.mask(table.age == "22y", label))
+    assert cc.nawt("d ~ sex", cc.Cells(named, sd="s"), outcome="y").nobs == len(rows)
+
+
+def test_means_in_other_guises_warn(rows, cells_of):
+    rates, means = (cells_of(rows, KEYS, name).frame.drop(columns="s") for name in ("event", "y"))
+    for frame in (
+        rates.assign(y=(100 * rates.pop("event")).round(-1)),
+        rates.assign(y=rates.n // 7),
+        means.set_index("sex"),
+        means.drop(columns="sex"),
+    ):
+        assert said(lambda f=frame: cc.nawt("d ~ age", cc.Cells(f), outcome="y"), "no sd=")
+
+
+def test_clusters_need_neither_sd_nor_counts(rows, cells_of):
+    table = cells_of(rows, ["site", "sex", "d"], "y").frame.drop(columns="s")
+    options = {"outcome": "y", "cluster": "site", "alpha": 0}
+    right = cc.nawt("d ~ sex", rows, **options).se
+    assert cc.nawt("d ~ sex", cc.Cells(table), **options).se == approx(right)
+    assert cc.nawt("d ~ sex", table, weights="n", **options).se == approx(right)
+
+
+def test_a_bare_table_beside_cells_warns(rows, cells_of):
+    both = [
+        cc.Regime(c, uptake=c) for c in (cells_of(rows[rows.z == z], KEYS, "y") for z in (1, 0))
+    ]
+    bare = cells_of(rows, ["age", "sex"]).frame
+    for target in (bare, pl.from_pandas(bare)):
+        call = partial(cc.late_2rd, "y ~ age + sex", *both, treatment="d", target=target)
+        assert said(call, "target has a column 'n'")
+
+
+def test_rare_rates_as_published(pension, cells_of):
+    rows = pension.assign(y=1 * (pension.nettfa > 200))
+    table = cells_of(rows, ["e401k", "marr"], "y").frame.round(3)
+    mine, theirs = (
+        cc.nawt("e401k ~ marr", d, outcome="y") for d in (cc.Cells(table, sd="s"), rows)
+    )
+    assert mine.odds_ratio().effect == approx(theirs.odds_ratio().effect, rel=0.1)
+
+
+def test_learners_that_need_the_real_outcomes(rows, cells_of):
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor
+
+    table = cells_of(rows.assign(y=rows.event * rows.y**3), KEYS, "y").frame
+    for model in (PoissonRegressor(), LogisticRegression()):
+        with pytest.raises(cc.CausalComboError, match="means"):
+            cc.nawt(
+                "d ~ sex",
+                cc.Cells(table, sd="s"),
+                outcome="y",
+                estimator="aipw",
+                outcome_model=model,
+            )
+
+
+@pytest.mark.parametrize("giant", [1e8, 2e8, 1e9, 5e9, 1e10])
+def test_one_giant_cell(giant):
+    table = {"x": [0, 0, 1, 1, 2, 2], "d": [0, 1] * 3, "n": [giant, 300, 200, 100, 50, 150]}
+    cells = cc.Cells(table | {"y": [1, 2, 1.5, 3, 2, 2.5], "s": [1.0] * 6}, sd="s")
+    fit, plain = (cc.nawt("d ~ C(x)", cells, outcome="y", alpha=a) for a in ("auto", 0))
+    assert fit.effect == approx((300 * 1 + 100 * 1.5 + 150 * 0.5) / 550)
+    assert fit.se == approx(plain.se, rel=0.01)

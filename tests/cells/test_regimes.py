@@ -51,7 +51,8 @@ def test_the_wald_ratio_is_exact(rows, cells_of, sampling, cov_type):
         # HC3 refits without an outlier, which a mean hides.
         assert mine.se == approx(theirs.se, rel=1e-4 if cov_type == "HC3" else 1e-8)
         assert mine.effect == approx(theirs.effect, rel=1e-9)
-        assert mine.nobs == theirs.nobs and mine._core.notes == theirs._core.notes
+        assert mine.nobs == theirs.nobs
+        assert [n for n in mine._core.notes if "cell means" not in n] == theirs._core.notes
         assert mine._details.samples.equals(theirs._details.samples) or sampling
 
 

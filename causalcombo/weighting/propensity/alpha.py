@@ -19,7 +19,7 @@ from causalcombo.engine.counts import (
     per_person,
 )
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import MAX_CONDITION, Array, cross
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.propensity.kernel import nystrom, target_whitening
 from causalcombo.weighting.propensity.model import Model, NoSolution, fit_model
@@ -38,6 +38,8 @@ _NEGLIGIBLE_GAP = 0.05
 # A resample with this many times the sample's risk has broken down, though it has a solution.
 # Repeated rows alone double the risk, and sound fits' resamples stay well below the rest.
 _BROKEN_DRAW = 20.0
+# Weights within this factor of each other spare a fit the check of its conditioning.
+_UNEVEN = 1e3
 
 
 class Risk(NamedTuple):
@@ -92,8 +94,18 @@ class Chooser:
         models = {}
         for alpha in alphas:
             with suppress(NoSolution):
-                models[alpha] = fit_model(self.spec, self.data, self.overlap, self.name, alpha)
+                model = fit_model(self.spec, self.data, self.overlap, self.name, alpha)
+                if alpha == ALPHAS[0] or self._determined(model):
+                    models[alpha] = model
         return models
+
+    def _determined(self, model: Model) -> bool:
+        """False if a huge cell with a tiny score leaves the equations singular to rounding."""
+        weights, overlap = self.data.weights, self.overlap
+        if weights.max() < _UNEVEN * weights.min() or overlap.ridge is not None:
+            return True
+        slope = model.weighting.derivatives(overlap.index(model.first), self.data.t)[1]
+        return bool(np.linalg.cond(cross(overlap.z, weights * slope, overlap.z)) <= MAX_CONDITION)
 
     def _target(self, weights: Array) -> Array:
         group = self.spec.estimand.target.group
