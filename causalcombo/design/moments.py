@@ -151,6 +151,12 @@ def _renumber(group: Array, request: Request) -> tuple[Array, int]:
 
 def _ranks(key: pd.Series, name: str) -> tuple[Array, int]:
     """The rank of each value among the distinct ones, and the number of ranks."""
+    if isinstance(key.dtype, np.dtype) and key.dtype.kind == "i" and len(key):
+        # Integers in a short range need no hashing; a rank that nobody has does no harm.
+        whole = key.to_numpy(dtype=np.int64)
+        low, high = int(whole.min()), int(whole.max())
+        if high - low < 2**15:
+            return (whole - low).astype(np.int16), high - low + 1
     try:
         codes, values = factorize(key)
     except (TypeError, NotImplementedError):
