@@ -7,8 +7,8 @@ from causalcombo.design.arguments import (
     check_resampling,
     choose,
 )
-from causalcombo.design.cells import Cells, read_counts
-from causalcombo.design.collapse import collapse
+from causalcombo.design.cells.collapse import collapse
+from causalcombo.design.cells.table import Cells, read_counts
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.formula import FormulaParts, parse_formula, right_side
 from causalcombo.design.frames import as_frame

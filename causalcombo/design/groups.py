@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import choose, rows_text
-from causalcombo.design.cells import read_counts
+from causalcombo.design.cells.table import read_counts
 from causalcombo.design.columns import Column, near_twins, read_labels
 from causalcombo.design.frames import as_frame
 from causalcombo.design.gaps import MISSING

@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing, rows_text
-from causalcombo.design.cells import Cells, mean_columns, read_counts, read_sd, sd_columns
+from causalcombo.design.cells.lookalikes import (
+    counts_as_weights,
+    means_without_sd,
+    totals_among_cells,
+)
+from causalcombo.design.cells.spread import StandIns, stand_ins
+from causalcombo.design.cells.table import Cells, mean_columns, read_counts, read_sd, sd_columns
 from causalcombo.design.columns import (
     Column,
     check_level_count,
@@ -22,11 +28,9 @@ from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
 from causalcombo.design.frames import as_frame, column_names, get_column, warn_if_shifted
 from causalcombo.design.groups import Group
-from causalcombo.design.lookalikes import counts_as_weights, means_without_sd, totals_among_cells
 from causalcombo.design.roles import GROUPS, Variable, read_weights, split_clusters
 from causalcombo.design.rows import Rows
 from causalcombo.design.scopes import Scope
-from causalcombo.design.spread import StandIns, stand_ins
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError

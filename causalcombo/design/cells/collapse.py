@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import check_integer, listing, shorten
-from causalcombo.design.cells import Cells
-from causalcombo.design.engines import moments_of
+from causalcombo.design.cells.engines import moments_of
+from causalcombo.design.cells.moments import Request
+from causalcombo.design.cells.table import Cells
 from causalcombo.design.frames import as_frame
-from causalcombo.design.moments import Request
 from causalcombo.errors import DataError, warn
 
 # Below this many cells, little is at stake in a table that is as long as its rows.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import moments
 from causalcombo.design.arguments import shorten
+from causalcombo.design.cells import moments
+from causalcombo.design.cells.moments import LARGEST, Request
 from causalcombo.design.frames import as_frame, get_column, unknown_column
-from causalcombo.design.moments import LARGEST, Request
 from causalcombo.errors import DataError, warn
 
 # An engine's own variance loses as many digits as this ratio of mean to sd has.

@@ -1,0 +1,1 @@
+"""Tables of cells: reading them, fitting their means, and making them from rows."""
