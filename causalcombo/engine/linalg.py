@@ -73,12 +73,19 @@ class Gram:
 
     def __init__(self, x: Array) -> None:
         self.x = x
+        self._parts: dict[bytes, Gram] = {}
+
+    def among(self, rows: Array) -> Gram:
+        """The same for the rows at these positions, kept so that its products are formed once."""
+        if (key := rows.tobytes()) not in self._parts:
+            self._parts[key] = Gram(self.x.T.take(rows, axis=1).T)
+        return self._parts[key]
 
     @cached_property
     def _packed(self) -> tuple[Array, Array]:
         """Each row's distinct products, and where each goes in the square matrix."""
         k = self.x.shape[1]
-        first, second = np.triu_indices(k)
+        first, second = np.nonzero(np.arange(k)[:, None] <= np.arange(k))
         position = np.empty((k, k), dtype=np.intp)
         position[first, second] = position[second, first] = np.arange(len(first))
         return self.x[:, first] * self.x[:, second], position
