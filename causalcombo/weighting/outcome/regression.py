@@ -15,7 +15,7 @@ _RIDGE = 1e-9
 _MOST_STEPS = 200
 
 
-class Poisson:
+class Poisson(Loss):
     """The Poisson log-likelihood, which needs only the mean to be right."""
 
     def value(self, index: Array, t: Array) -> Array:
