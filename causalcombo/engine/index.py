@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
@@ -22,21 +23,48 @@ from causalcombo.errors import EstimationError
 # a coefficient at its starting value when a draw has lost every row that informs it.
 DAMPING = 1e-8
 
+#: Gives the gradient and the information of some draws of a batch, from their coefficients (a row
+#: for each, or one vector for all) and their places in the batch.
+Sums: TypeAlias = Callable[[Array, Array | slice], tuple[Array, Array]]
 
-class Loss(Protocol):
+
+class Loss:
     """A row's objective as a function of its linear index; `t` broadcasts over a batch."""
 
     def value(self, index: Array, t: Array) -> Array:
         """The objective, to be maximised."""
+        raise NotImplementedError
 
     def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
         """Its first and second derivatives in the index."""
+        raise NotImplementedError
+
+    def summed(self, gram: Gram, t: Array, weights: Array) -> Sums:
+        """Add those up under each row of `weights`. A loss may know a shorter way."""
+
+        def sums(beta: Array, draws: Array | slice) -> tuple[Array, Array]:
+            score, curvature = self.derivatives(beta @ gram.x.T, t)
+            own = weights[draws]
+            return times(score, own) @ gram.x, -gram(times(curvature, own))
+
+        return sums
+
+
+def times(values: Array, weights: Array) -> Array:
+    """``values * weights``, which overwrites `values` if it has a row for each draw."""
+    return np.multiply(values, weights, out=values if values.ndim > 1 else None)
+
+
+def bounded_exp(index: Array) -> Array:
+    """Overwrite `index` with its exponential, kept far from overflow and from zero."""
+    return np.exp(index.clip(-300.0, 300.0, out=index), out=index)
 
 
 def logistic(index: Array) -> tuple[Array, Array]:
     """Give p and 1 - p, each to full relative precision."""
-    odds = np.exp(np.clip(index, -300.0, 300.0))
-    complement = 1.0 / (1.0 + odds)
+    odds = np.clip(index, -300.0, 300.0)
+    complement = 1.0 + np.exp(odds, out=odds)
+    np.reciprocal(complement, out=complement)
     odds *= complement
     return odds, complement
 
@@ -46,7 +74,7 @@ def softplus(index: Array) -> Array:
     return np.maximum(index, 0.0) + np.log1p(np.exp(-np.abs(index)))
 
 
-class Logit:
+class Logit(Loss):
     """The binomial log-likelihood."""
 
     def value(self, index: Array, t: Array) -> Array:
@@ -97,14 +125,13 @@ def fit_index_batch(
     `ridge` is as in `fit_index`.
     """
     mass = weights.sum(axis=1)
-    x = gram.x
     beta = np.tile(start, (len(weights), 1))
     converged = np.zeros(len(weights), dtype=bool)
     active = np.arange(len(weights))
     radius = np.full(len(weights), 2.0)
     with np.errstate(all="ignore"):
-        score, curvature = loss.derivatives(x @ start, t)
-        gradient, information = (weights * score) @ x, -gram(weights * curvature)
+        sums = loss.summed(gram, t, weights)
+        gradient, information = sums(start, slice(None))
         if ridge is not None:
             gradient -= mass[:, None] * ridge * start
             information += mass[:, None, None] * np.diag(ridge)
@@ -124,16 +151,13 @@ def fit_index_batch(
             if not going.any():
                 break
             if not going.all():
-                active, weights, radius, step, length, gradient, information = (
-                    part[going]
-                    for part in (active, weights, radius, step, length, gradient, information)
+                active, radius, step, length, gradient, information = (
+                    part[going] for part in (active, radius, step, length, gradient, information)
                 )
             step *= np.minimum(1.0, radius / length)[:, None]
             length = np.minimum(length, radius)
-            score, curvature = loss.derivatives((beta[active] + step) @ x.T, t)
-            score *= weights
-            curvature *= weights
-            trial, bend = score @ x, -gram(curvature)
+            draws = active if len(active) < len(beta) else slice(None)
+            trial, bend = sums(beta[draws] + step, draws)
             if ridge is not None:
                 trial -= mass[active, None] * ridge * (beta[active] + step)
                 bend += mass[active, None, None] * np.diag(ridge)
@@ -159,6 +183,8 @@ def _ascent_steps(information: Array, gradient: Array) -> tuple[Array, Array]:
     """Newton steps, turned uphill where the objective is not concave; NaN where it is flat."""
     step = solve_batch(information, gradient)
     concave = ~np.isnan(step[:, 0])
+    if concave.all():
+        return step, concave
     bent = np.flatnonzero(~concave & np.isfinite(information).all(axis=(1, 2)))
     if len(bent):
         values, vectors = np.linalg.eigh(information[bent])

@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.index import DAMPING, Logit, fit_index_batch, separated_rows
+from causalcombo.engine.index import (
+    DAMPING,
+    Logit,
+    Sums,
+    bounded_exp,
+    fit_index_batch,
+    separated_rows,
+)
 from causalcombo.engine.linalg import Array, Gram
 from causalcombo.engine.regression import HeldOut
 
@@ -22,26 +29,28 @@ _MAX_STEPS = 100
 
 def probability(coefficients: Array, x: Array) -> Array:
     """Fitted probabilities, (draws, rows). In place, this is four times as fast as ``expit``."""
-    values = -coefficients @ x.T
-    np.exp(np.minimum(values, 300.0, out=values), out=values)
+    values = bounded_exp(-coefficients @ x.T)
     values += 1.0
     return np.reciprocal(values, out=values)
 
 
-class _InPlaceLogit(Logit):
-    """The same derivatives with two arrays in place of six; `index` is overwritten."""
+class _BatchLogit(Logit):
+    """The same sums in fewer passes over the rows: the response's part never changes."""
 
-    def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(index, 300.0, out=index), out=index)
-        curvature = np.subtract(-1.0, odds)
-        np.reciprocal(curvature, out=curvature)
-        odds *= curvature
-        curvature *= odds
-        odds += t
-        return odds, np.negative(curvature, out=curvature)
+    def summed(self, gram: Gram, t: Array, weights: Array) -> Sums:
+        observed = (weights * t) @ gram.x
+
+        def sums(beta: Array, draws: Array | slice) -> tuple[Array, Array]:
+            fitted = probability(beta, gram.x)
+            expected = weights[draws] * fitted
+            gradient = observed[draws] - expected @ gram.x
+            expected *= np.subtract(1.0, fitted, out=fitted)
+            return gradient, gram(expected)
+
+        return sums
 
 
-_LOSS = _InPlaceLogit()
+_LOSS = _BatchLogit()
 
 
 class LimitFit(NamedTuple):

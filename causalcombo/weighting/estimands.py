@@ -27,7 +27,8 @@ class Tilt:
         weight = np.ones_like(t) if self.group is None else (t == self.group).astype(float)
         for base, power in ((p, self.a), (q, self.b)):
             if power:
-                weight = weight * base if power > 0 else weight / base
+                spare = weight if weight.shape == base.shape else None
+                weight = (np.multiply if power > 0 else np.divide)(weight, base, out=spare)
         return weight
 
     def log_slope(self, p: Array, q: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalcombo.engine.index import logistic
+from causalcombo.engine.index import logistic, times
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Equation
@@ -78,7 +78,7 @@ class ArmMean:
 
         `factors` are the attrition weights, which are 0 on lost rows.
         """
-        own = weights * self.arm.tilt.values(self.t, p, q)
+        own = times(self.arm.tilt.values(self.t, p, q), weights)
         if factors is not None:
             own *= factors
         norm = own if self.normalised else weights * self.target.values(self.t, p, q)

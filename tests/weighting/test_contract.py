@@ -9,6 +9,7 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Gram
 from causalcombo.weighting import spec as specs
 from causalcombo.weighting.data import Data
 from causalcombo.weighting.estimands import COMBINED_ATE, ESTIMANDS
@@ -157,6 +158,19 @@ def test_weighting_functions_have_the_derivatives_they_claim(base, wrap, t):
     assert curvature == slope(lambda at: function.derivatives(at, t)[0])
     for order in (0, 1):
         assert omega[order + 1] == slope(lambda at, j=order: function.omega(*logistic(at))[j])
+
+
+@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("wrap", [lambda base: base, Mirrored, Symmetric])
+def test_a_batchs_sums_are_those_of_the_rows_derivatives(base, wrap):
+    function, rng = wrap(base), np.random.default_rng(0)
+    x, t, weights = rng.normal(size=(50, 3)), 1.0 * (rng.random(50) < 0.3), rng.random((4, 50))
+    sums = function.summed(Gram(x), t, weights)
+    for beta, draws in ((rng.normal(size=3), slice(None)), (rng.normal(size=(2, 3)), [3, 1])):
+        score, curvature = function.derivatives(beta @ x.T, t)
+        gradient, information = sums(beta, draws)
+        assert gradient == approx((weights[draws] * score) @ x)
+        assert information == approx(-np.einsum("bi,ij,ik->bjk", weights[draws] * curvature, x, x))
 
 
 @pytest.mark.parametrize("estimator", ["aipw", "wls"])

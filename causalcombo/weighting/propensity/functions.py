@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.index import logistic, softplus
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.index import Loss, Sums, bounded_exp, logistic, softplus, times
+from causalcombo.engine.linalg import Array, Gram
 
 
-class Weighting:
+class Weighting(Loss):
     """A weighting function, and the pseudo-log-likelihood whose score it weights."""
 
     def omega(self, p: Array, q: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +107,18 @@ class Balancing(Weighting):
         slope *= t - 1
         return t + slope, slope
 
+    def summed(self, gram: Gram, t: Array, weights: Array) -> Sums:
+        # The treated rows' totals never change, so each step needs the controls alone.
+        treated, others = np.flatnonzero(t), np.flatnonzero(t == 0)
+        totals = weights.take(treated, axis=1) @ gram.among(treated).x
+        controls, own = gram.among(others), weights.take(others, axis=1)
+
+        def sums(beta: Array, draws: Array | slice) -> tuple[Array, Array]:
+            odds = times(bounded_exp(beta @ controls.x.T), own[draws])
+            return totals[draws] - odds @ controls.x, controls(odds)
+
+        return sums
+
 
 @dataclass(frozen=True)
 class Mirrored(Weighting):
@@ -124,6 +136,15 @@ class Mirrored(Weighting):
     def derivatives(self, index: Array, t: Array) -> tuple[Array, Array]:
         score, slope = self.base.derivatives(-index, 1 - t)
         return -score, slope
+
+    def summed(self, gram: Gram, t: Array, weights: Array) -> Sums:
+        swapped = self.base.summed(gram, 1 - t, weights)
+
+        def sums(beta: Array, draws: Array | slice) -> tuple[Array, Array]:
+            gradient, information = swapped(-beta, draws)
+            return -gradient, information
+
+        return sums
 
 
 @dataclass(frozen=True)
