@@ -162,7 +162,7 @@ class Fit:
         self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
     ) -> Estimate:
         """The `values` for the spine. `terms` names the columns of the propensity's design."""
-        data, system = self.data, self.system()
+        data, system, z = self.data, self.system(), self.overlap.z
         means = [arm.arm.name for arm in self.arms]
         blocks = [f"{name} mean" for name in means] + [f"{name} propensity" for name in self.logits]
         picked = np.vstack([np.eye(system.size)[system.positions[block]] for block in blocks])
@@ -178,6 +178,8 @@ class Fit:
             reported=min(len(means), 1) + len(means),
             covariates=lambda: data.x,
             blame=blame,
+            # Where a draw is cheap, the solver's overhead counts, and larger batches share it.
+            merged=1 if self.spec.method.gmm or z.size * z.shape[1] > 2**20 else 4,
             tolerance=(1.5 if clustered else 1.25) if bent else 3.0,
         )
 
