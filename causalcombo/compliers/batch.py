@@ -105,14 +105,22 @@ class Batch:
                 uptake.append(probability(fit.coefficients, trial.x))
                 converged &= fit.converged
         # Without always-takers, as is usual, a pass over every row of every draw is saved.
-        one_sided = trial.uptake[0] is None and not trial.treated[0]
-        complier = np.maximum(uptake[1] if one_sided else uptake[1] - uptake[0], SCORE_FLOOR)
+        gap = uptake[1] if trial.one_sided else uptake[1] - uptake[0]
+        complier = gap.clip(SCORE_FLOOR, 1.0)
         return Scores((uptake[0], uptake[1]), complier, converged)
+
+    @cached_property
+    def _expected(self) -> Array:
+        """The expected number of compliers in each row."""
+        return np.asarray(self.weights * self.scores.complier)
 
     @cached_property
     def complier_weights(self) -> tuple[Array, Array]:
         """Weights that make compliers of the untreated controls, and of the treated assigned."""
         control, assigned = (self.trial.cells[c] for c in (CONTROL_UNTREATED, ASSIGNED_TREATED))
+        if self.trial.one_sided:
+            # All the treated are compliers, and the two scores of the others add up to one.
+            return self._expected[:, control], self.weights[:, assigned]
         scores = self.scores
         never, always = 1.0 - scores.uptake[1][:, control], scores.uptake[0][:, assigned].copy()
         for rival, rows in ((never, control), (always, assigned)):
@@ -125,8 +133,9 @@ class Batch:
     @cached_property
     def complier_moments(self) -> Array:
         """Cross products of ``[x, y]`` among untreated and treated compliers: (2, draw, ...)."""
-        cells = zip((CONTROL_UNTREATED, ASSIGNED_TREATED), self.complier_weights, strict=True)
-        moments = np.stack([self.trial.grams[cell](weights) for cell, weights in cells])
+        grams, (untreated, treated) = self.trial.grams, self.complier_weights
+        own = self.moments[-1] if self.trial.one_sided else grams[ASSIGNED_TREATED](treated)
+        moments = np.stack([grams[CONTROL_UNTREATED](untreated), own])
         moments[:, ~self.scores.converged] = 0.0
         return moments
 
@@ -160,10 +169,10 @@ class Batch:
     @cached_property
     def stratum_compliers(self) -> Array:
         """The expected number of compliers: (stratum, draw)."""
-        n_draws = len(self.weights)
-        slots = (self.strata + N_STRATA * np.arange(n_draws)[:, None]).ravel()
-        expected = (self.weights * self.scores.complier).ravel()
-        return np.bincount(slots, expected, minlength=n_draws * N_STRATA).reshape(n_draws, -1).T
+        totals, slots = np.zeros(len(self.weights) * N_STRATA), self.strata.astype(np.intp)
+        slots += N_STRATA * np.arange(len(slots))[:, None]
+        np.add.at(totals, slots.ravel(), self._expected.ravel())
+        return totals.reshape(-1, N_STRATA).T
 
     @cached_property
     def treatment_slopes(self) -> Array:

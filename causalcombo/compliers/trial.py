@@ -20,6 +20,8 @@ CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range
 # A batch of strata is one sparse product with every row's products of columns. With more than this
 # many of those, picking out each stratum's rows is the faster way.
 _MOST_PRODUCTS = 2**22
+# A draw or two repay forming the products only if there are few.
+_FEW_PRODUCTS = 2**17
 
 
 def take_rows(x: Array, rows: Array) -> Array:
@@ -63,6 +65,8 @@ class Trial:
             LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
             for arm in self.arms
         ]
+        #: Whether no control is treated, so that there are no always-takers.
+        self.one_sided = edges[1] == edges[2]
         self.reweighting = Reweighting(data, order, self.sampling)
 
     @cached_property
@@ -77,7 +81,7 @@ class Trial:
     def stratum_products(self, weights: Array, strata: Array) -> Array:
         """The same within strata, whose rows differ by draw: (cell, stratum, draw, ...)."""
         size = self.x.shape[1] + 1
-        if len(weights) > 2 and len(self.x) * size**2 <= _MOST_PRODUCTS:
+        if len(self.x) * size**2 <= (_MOST_PRODUCTS if len(weights) > 2 else _FEW_PRODUCTS):
             groups = np.add(strata.T, self._first_slot, order="C")
             sums = self._gram.within(weights.T, groups, 4 * N_STRATA)
             return sums.reshape(4, N_STRATA, *sums.shape[1:])

@@ -39,6 +39,18 @@ def test_strata_equal_a_plain_sort_with_ties_kept_together():
             np.testing.assert_array_equal(found[row > 0], expected[row > 0])
 
 
+def test_a_tie_holds_wherever_the_bins_fall_and_beside_a_draw_without_weight():
+    # Rows 2 to 4 are tied, and the first boundary falls among them, before their middle. One of
+    # these places is on the edge of a bin, for any number of bins up to 20.
+    for place in {j / bins for bins in range(2, 21) for j in range(1, bins)}:
+        tied = place + np.array([-5e-8, 5e-8, 6e-8])
+        score = np.tile(np.r_[0.0, 0.01, tied, np.linspace(0.97, 1.0, 9)], (3, 1))
+        weights = np.ones(score.shape) * [[1.0], [0.0], [1.0]]
+        labels = stratify(score, weights)
+        assert labels[::2, :5].tolist() == [[0, 0, 1, 1, 1]] * 2
+        assert 0 <= labels.min() <= labels.max() <= 4
+
+
 def test_a_separated_level_gets_probability_zero_and_leaves_the_rest_as_without_it():
     rng = np.random.default_rng(1)
     x = np.column_stack([np.ones(400), rng.normal(size=400), np.arange(400) < 30])
