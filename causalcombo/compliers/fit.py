@@ -32,7 +32,7 @@ _NO_VARIANCE = 1e-20
 # The cross products of a batch number 20 (k + 1)^2 a draw, which the row count does not bound.
 _MOST_PRODUCTS = 2**21
 # A batch has dozens of small solves, whose overhead is shared when this many go together.
-_MERGED = 3
+_MERGED = 8
 # Adjusting for more covariates does no harm, so modest evidence is enough.
 _UNBALANCED = 0.01
 
@@ -226,7 +226,8 @@ def _estimate(
         Estimate.from_rows(list(candidates), values, by_row(None), lambda c: by_row(HeldOut(c))),
         refit=_Statistic(full, entries, linearised),
         keys=trial.keys,
-        merged=_MERGED,
+        # The user's own candidates go draw by draw, and gain nothing.
+        merged=_MERGED if all(candidate.influence for candidate in entries) else 1,
         reported=len(influences),
         covariates=lambda: trial.data.x[trial.order],
     )
