@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import TypeAlias
 
@@ -126,7 +127,9 @@ def _run_batches(
     # batch would fault all its pages in again. This block is never touched, so it costs nothing.
     np.empty(_HEAP_CELLS)
     streams, values = [(np.random.default_rng(seed), size) for seed, size in task], []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), ExitStack() as stack:
+        # To broadcast over rows much shorter than its buffer, numpy copies them through it.
+        stack.callback(np.setbufsize, np.setbufsize(512))
         if len(streams) > 1:
             counts = np.vstack([resampler.draw(rng, size) for rng, size in streams])
             return statistic(counts, streams[0][0])
