@@ -92,7 +92,7 @@ def nawt_bootstrap() -> Iterator[Row]:
     assert_allclose(ours().effect, peer().estimate, rtol=1e-4)
     own, other = alternate(ours, peer, 7)
     job, beside = '`nawt(method="cb")`, 500 draws, LaLonde', '`statspai.cbps(variant="exact")`'
-    yield Row(job, beside, seconds(own, other), other / own, 8, "times faster", at_least=True)
+    yield Row(job, beside, seconds(own, other), other / own, 25, "times faster", at_least=True)
 
 
 def sce() -> Iterator[Row]:
