@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -178,6 +179,20 @@ def bootstrap_memory() -> Iterator[Row]:
     yield Row(job, "itself, 100 draws", measured, many / few, 1.5, "times its memory")
 
 
+def tables() -> Iterator[Row]:
+    trial = cc.datasets.simulate_noncompliance(1000)
+    fits = [cc.nawt("z ~ x1 + x2", trial, outcome="y"), cc.sce(TRIAL, trial), two_regimes(1000)()]
+
+    def render(count: int) -> tuple[str, str, str]:
+        chosen = list(islice(cycle(fits), count))
+        table = cc.table(chosen, stars=True, intervals=True, caption="Effects")
+        return table.as_text(), table.as_html(), table.as_latex()
+
+    many, few = alternate(partial(render, 200), partial(render, 20), 21)
+    job = "`table` of 200 fits, as text, HTML and LaTeX"
+    yield Row(job, "itself, 20 fits", seconds(many, few), many / few, 12, TIMES)
+
+
 JOBS = [
     nawt_small,
     nawt_large,
@@ -190,6 +205,7 @@ JOBS = [
     late_predict,
     late_memory,
     bootstrap_memory,
+    tables,
 ]
 
 

@@ -169,7 +169,7 @@ def _errors_below(
 def _term_names(fits: list[Result[Any]], names: Mapping[str, str]) -> dict[str, str]:
     """The text for the terms that say nothing by themselves, such as a subgroup's number."""
     texts: dict[str, set[str]] = {}
-    for term, text in chain(*(fit._table_terms().items() for fit in fits)):
+    for term, text in dict.fromkeys(chain(*(fit._table_terms().items() for fit in fits))):
         texts.setdefault(term, set()).add(relabel(text, names))
     return {term: own.pop() for term, own in texts.items() if len(own) == 1}
 
@@ -234,19 +234,22 @@ def _has_ratios(fit: Result[Any]) -> bool:
 def _terms(tidy: list[pd.DataFrame], terms: Any) -> list[str]:
     # Effects lead, whichever fit they come from; a curve's coefficients start at its intercept.
     effects = (takewhile(lambda name: name != "Intercept", own.index) for own in tidy)
-    known = [*chain(*effects), *chain(*(own.index for own in tidy))]
+    known = dict.fromkeys(chain(*effects, *(own.index for own in tidy)))
     shown = list(map(str, known if terms is None else [terms] if isinstance(terms, str) else terms))
     for term in shown:
         if term not in known:
-            raise DataError(f"No fit has the term {term!r}.{suggestion(term, known)}")
+            raise DataError(f"No fit has the term {term!r}.{suggestion(term, list(known))}")
     return list(dict.fromkeys(shown))
 
 
 def _places(fits: list[Result[Any]], tidy: list[pd.DataFrame], shown: list[str]) -> list[int]:
     """Each column's decimals, which those of one outcome on one scale share."""
     kinds = [(fit.model.endog_names, _has_ratios(fit)) for fit in fits]
-    own = [decimals_from_errors(t["se"][[n for n in t.index if n in shown]]) for t in tidy]
-    return [max(p for p, other in zip(own, kinds, strict=True) if other == kind) for kind in kinds]
+    wanted, places = set(shown), dict.fromkeys(kinds, 0)
+    for kind, own in zip(kinds, tidy, strict=True):
+        errors = (se for term, se in own["se"].items() if term in wanted)
+        places[kind] = max(places[kind], decimals_from_errors(errors))
+    return [places[kind] for kind in kinds]
 
 
 def _range(lower: float, upper: float, places: int) -> str:

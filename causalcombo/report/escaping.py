@@ -59,6 +59,8 @@ def escape_latex(text: str) -> str:
 
 def latex_cell(text: str) -> str:
     """Like `escape_latex`, with true minus signs and raised stars on numbers."""
+    if not text:
+        return text
     if not re.fullmatch(r"[-0-9e+,.()\[\]% \u221eor]+\**", text):
         return escape_latex(text)
     digits, stars = text.rstrip("*"), text[len(text.rstrip("*")) :]

@@ -122,6 +122,8 @@ def wrap_notes(notes: Iterable[str], width: int) -> list[str]:
 
 def _width(text: str) -> int:
     """Columns that text takes in a terminal."""
+    if text.isascii():
+        return len(text)
     return sum(
         (unicodedata.east_asian_width(char) in "WF") + (not unicodedata.combining(char))
         for char in text
