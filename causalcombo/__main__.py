@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     add = replicate.add_argument
     add("study", choices=STUDIES, metavar="STUDY", help="one of the studies below")
     add("--out", type=Path, metavar="DIR", help="also write CSV, LaTeX and figures to DIR")
-    add("--runs", type=int, metavar="N", help="runs for each cell, bootstrap draws, or folds")
+    add("--runs", type=int, metavar="N", help="runs a cell; on real data, draws and folds")
     add("--part", action="append", default=[], metavar="NAME", help="only this part; may repeat")
     add("--jobs", type=int, metavar="N", help="worker processes; -1 for one on each core")
     add("--seed", type=int, default=0, metavar="N", help="seed of all random draws (default 0)")

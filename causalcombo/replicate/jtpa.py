@@ -39,14 +39,15 @@ _PRINTED = {
 
 def _by_sex(data: pd.DataFrame, options: Options, report: Report) -> None:
     rows, candidates = {}, {}
+    errors, note = options.sce_errors(2000)
     for group, (sex, covariates, published) in _GROUPS.items():
         fit = cc.sce(
             f"earnings ~ {covariates} + [training ~ assignmt]",
             data[data["sex"] == sex],
-            n_boot=2000,
             seed=options.seed,
             n_jobs=options.n_jobs,
             progress=options.progress,
+            **errors,
         )
         tsls = fit.candidates.loc["tsls"]
         rows[group] = {"N": fit.nobs, "published": published, "TSLS": tsls.estimate}
@@ -59,9 +60,10 @@ def _by_sex(data: pd.DataFrame, options: Options, report: Report) -> None:
         "Effect of training on earnings over 30 months, in dollars",
         digits=0,
         notes=[
-            "Published: the TSLS estimates of Abadie, Angrist and Imbens (2002). Errors are from "
-            "2,000 bootstrap draws. sce gives some weight to estimators that also assume no "
-            "selection into training beyond the covariates, so it need not equal TSLS."
+            "Published: the TSLS estimates of Abadie, Angrist and Imbens (2002). sce gives some "
+            "weight to estimators that also assume no selection into training beyond the "
+            "covariates, so it need not equal TSLS.",
+            note,
         ],
     )
     report.add_table(
@@ -125,7 +127,7 @@ def _held_out(data: pd.DataFrame, cell: Record, seed: int) -> Record:
 
 def _table_two(data: pd.DataFrame, options: Options, report: Report) -> None:
     data = _appendix_sample(data)
-    n_folds = _FOLDS if options.runs is None else max(options.runs, 2)
+    n_folds = _FOLDS if options.runs is None else options.runs
     data = data.assign(fold=np.random.default_rng(options.seed).permutation(len(data)) % n_folds)
     cells = [{"method": method, "fold": fold} for method in _METHODS for fold in range(n_folds)]
     once = Options(seed=options.seed, n_jobs=options.n_jobs, progress=options.progress)
@@ -186,8 +188,7 @@ _PARTS = {"by-sex": _by_sex, "table-2": _table_two}
 
 def run(options: Options) -> Report:
     """Run the chosen parts of the study."""
-    parts, report = options.select(list(_PARTS)), Report()
-    data = cc.datasets.load_jtpa()
-    for part in parts:
-        _PARTS[part](data, options, report)
+    report = Report()
+    for part in options.each_part(list(_PARTS)):
+        _PARTS[part](cc.datasets.load_jtpa(), options, report)
     return report

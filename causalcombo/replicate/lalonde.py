@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
-from causalcombo.replicate.study import Options, Report
+from causalcombo.replicate.study import Options, Report, tracked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,21 +78,25 @@ def run(options: Options) -> Report:
     options.select(["table1"])
     data, draws = cc.datasets.load_lalonde(), options.runs or 2000
     samples = {"Full": data, "Complete": data[data["re74.miss"] == 0]}
+    printed = {
+        (*cell, method): figures
+        for cell, row in _PRINTED.items()
+        for method, figures in zip(_METHODS, row, strict=True)
+    }
     rows = {}
-    for (sample, model), printed in _PRINTED.items():
-        for (method, settings), (estimate, se) in zip(_METHODS.items(), printed, strict=True):
-            fit = cc.nawt(
-                f"exper ~ {_MODELS[model]}",
-                samples[sample],
-                outcome=_contrast_outcome(samples[sample]),
-                cov_type="bootstrap",
-                n_boot=draws,
-                seed=options.seed,
-                n_jobs=options.n_jobs,
-                progress=options.progress,
-                **settings,
-            )
-            rows[sample, model, method] = (fit.effect, fit.se, estimate, se)
+    for sample, model, method in tracked(printed, "Table 1", options.progress):
+        fit = cc.nawt(
+            f"exper ~ {_MODELS[model]}",
+            samples[sample],
+            outcome=_contrast_outcome(samples[sample]),
+            cov_type="bootstrap",
+            n_boot=draws,
+            seed=options.seed,
+            n_jobs=options.n_jobs,
+            progress=options.progress,
+            **_METHODS[method],
+        )
+        rows[sample, model, method] = (fit.effect, fit.se, *printed[sample, model, method])
     index = pd.MultiIndex.from_tuples(rows, names=["sample", "model", "method"])
     table = pd.DataFrame(rows.values(), index, ["estimate", "se", "printed", "printed se"])
     benchmark, report = _benchmark(data), Report()
@@ -101,7 +105,10 @@ def run(options: Options) -> Report:
         benchmark,
         "The experimental benchmark, 1978 earnings in dollars",
         digits=1,
-        notes=["This file gives 886; the paper prints 866 with the same error."],
+        notes=[
+            "This file gives 886; the paper prints 866 with the same error.",
+            "Our error is from the sandwich, so --runs has no bearing on it.",
+        ],
     )
     report.add_table(
         "table1",

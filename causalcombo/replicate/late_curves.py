@@ -97,7 +97,10 @@ def shapes_part(options: Options, report: Report) -> None:
     table["MC error"], table["band covers"] = groups.supported_rmse.sem(), groups.band.mean()
     table["half-width"] = groups.half_width.mean()
     title = "The default curve at the supported points, by rows a sample"
-    report.add_table("shapes", table, title, digits=dict.fromkeys(table.columns[1:], 3))
+    fits = " and ".join(f"{count} with {n:,} rows" for n, count in _SIZES.items())
+    notes = [f"Runs a shape: {runs.run.max() + 1:,}. The fits in each run are {fits}."]
+    digits = dict.fromkeys(table.columns[1:], 3)
+    report.add_table("shapes", table, title, digits=digits, notes=notes)
 
 
 _ROWS = 2000

@@ -288,6 +288,6 @@ _PARTS: dict[str, Callable[[Options, Report], None]] = {
 def run(options: Options) -> Report:
     """Run the chosen parts of the study."""
     report = Report()
-    for part in options.select(list(_PARTS)):
+    for part in options.each_part(list(_PARTS)):
         _PARTS[part](options, report)
     return report

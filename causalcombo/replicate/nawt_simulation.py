@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FORMULA = "t ~ x1 + x2 + x3 + x4"
-_RUNS = 2000
+_RUNS, _BOOTSTRAP_RUNS = 2000, 500
 
 _FITS: dict[str, dict[str, Any]] = {
     "NAWT": {"alpha": 2},
@@ -63,6 +63,7 @@ _TABLE_3 = {
     (2000, "c"): [(-7.152, 7.253), (-3.187, 3.345), (-0.274, 1.215), (1.551, 2.233)],
 }
 _MONTE_CARLO = "(mc) is the Monte Carlo standard error of the column before it."
+_WIDTHS = "Widths are medians."
 
 
 def _error(cell: Record, seed: int) -> Record:
@@ -128,37 +129,63 @@ def _against_printed(table: pd.DataFrame, ax: Axes) -> None:
     ax.set_ylabel("Our RMSE, with two Monte Carlo errors")
 
 
+def _notes(runs: int, options: Options, *more: str) -> list[str]:
+    failures = "A run without a finite solution is counted as failed, and left out."
+    return [_MONTE_CARLO, f"Runs a cell: {options.runs or runs:,}. {failures}", *more]
+
+
+def _table2(options: Options, report: Report) -> None:
+    printed = {(*key, fit): v for key, fits in _TABLE_2.items() for fit, v in fits.items()}
+    table = _accuracy(["estimand", "scenario", "fit"], printed, options)
+    title = "Katsumata's Table 2, n = 1,000"
+    report.add_table("table2", table, title, digits=3, notes=_notes(_RUNS, options))
+    report.figures["table2"] = partial(_against_printed, table)
+
+
+def _table3(options: Options, report: Report) -> None:
+    by_alpha = {(*key, a): v for key, row in _TABLE_3.items() for a, v in enumerate(row)}
+    table = _accuracy(["n", "scenario", "alpha"], by_alpha, options)
+    title = "Katsumata's Table 3, the ATT"
+    report.add_table("table3", table, title, digits=3, notes=_notes(_RUNS, options))
+    report.figures["table3"] = partial(_against_printed, table)
+
+
+def _sandwich_part(options: Options, report: Report) -> None:
+    keys = ["clusters", "estimand", "fit"]
+    cases = [
+        (0, e, fit) for e in ("ATT", "ATE") for fit in _FITS if (e, fit) != ("ATT", "Combined")
+    ]
+    cases += [(0, estimand, "NAWT") for estimand in ("ATC", "ATO", "AO")]
+    cases += [(40, e, fit) for e in ("ATT", "ATE") for fit in ("NAWT", "IPW", "CBPS")]
+    cells = [dict(zip(keys, case, strict=True)) for case in cases]
+    table = _coverage(simulate(_covers, cells, _RUNS, options), keys, ["HC3", "HC0"])
+    title = "Coverage of 95% intervals in scenario (a), n = 1,000"
+    digits = {name: 2 if "width" in name else 1 for name in table}
+    report.add_table("coverage", table, title, digits=digits, notes=_notes(_RUNS, options, _WIDTHS))
+
+
+def _bootstrap_part(options: Options, report: Report) -> None:
+    cells = [{"estimand": estimand} for estimand in ("ATT", "ATE")]
+    runs = simulate(_covers_by_bootstrap, cells, _BOOTSTRAP_RUNS, options, chunk=5)
+    title = "Coverage of 95% percentile intervals, 400 draws"
+    table, notes = (
+        _coverage(runs, ["estimand"], ["bootstrap"]),
+        _notes(_BOOTSTRAP_RUNS, options, _WIDTHS),
+    )
+    report.add_table("bootstrap", table, title, digits=1, notes=notes)
+
+
+_PARTS = {
+    "table2": _table2,
+    "table3": _table3,
+    "coverage": _sandwich_part,
+    "bootstrap": _bootstrap_part,
+}
+
+
 def run(options: Options) -> Report:
-    """Run the parts ``table2``, ``table3``, ``coverage`` and ``bootstrap``."""
-    report, parts = Report(), options.select(["table2", "table3", "coverage", "bootstrap"])
-    notes = [_MONTE_CARLO, "A run without a finite solution is counted as failed, and left out."]
-    if "table2" in parts:
-        printed = {(*key, fit): v for key, fits in _TABLE_2.items() for fit, v in fits.items()}
-        table = _accuracy(["estimand", "scenario", "fit"], printed, options)
-        report.add_table("table2", table, "Katsumata's Table 2, n = 1,000", digits=3, notes=notes)
-        report.figures["table2"] = partial(_against_printed, table)
-    if "table3" in parts:
-        by_alpha = {(*key, a): v for key, row in _TABLE_3.items() for a, v in enumerate(row)}
-        table = _accuracy(["n", "scenario", "alpha"], by_alpha, options)
-        report.add_table("table3", table, "Katsumata's Table 3, the ATT", digits=3, notes=notes)
-        report.figures["table3"] = partial(_against_printed, table)
-    notes = [*notes, "Widths are medians."]
-    if "coverage" in parts:
-        keys = ["clusters", "estimand", "fit"]
-        cases = [
-            (0, e, fit) for e in ("ATT", "ATE") for fit in _FITS if (e, fit) != ("ATT", "Combined")
-        ]
-        cases += [(0, estimand, "NAWT") for estimand in ("ATC", "ATO", "AO")]
-        cases += [(40, e, fit) for e in ("ATT", "ATE") for fit in ("NAWT", "IPW", "CBPS")]
-        cells = [dict(zip(keys, case, strict=True)) for case in cases]
-        table = _coverage(simulate(_covers, cells, _RUNS, options), keys, ["HC3", "HC0"])
-        title = "Coverage of 95% intervals in scenario (a), n = 1,000"
-        digits = {name: 2 if "width" in name else 1 for name in table}
-        report.add_table("coverage", table, title, digits=digits, notes=notes)
-    if "bootstrap" in parts:
-        cells = [{"estimand": estimand} for estimand in ("ATT", "ATE")]
-        runs = simulate(_covers_by_bootstrap, cells, 500, options, chunk=5)
-        title = "Coverage of 95% percentile intervals, 400 draws"
-        table = _coverage(runs, ["estimand"], ["bootstrap"])
-        report.add_table("bootstrap", table, title, digits=1, notes=notes)
+    """Run the chosen parts of the study."""
+    report = Report()
+    for part in options.each_part(list(_PARTS)):
+        _PARTS[part](options, report)
     return report

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import causalcombo as cc
-from causalcombo.replicate.study import Options, Report
+from causalcombo.replicate.study import Options, Report, tracked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,20 +56,20 @@ def run(options: Options) -> Report:
     options.select(["estimates"])
     data = load()
     common = {"seed": options.seed, "n_jobs": options.n_jobs, "progress": options.progress}
-    tsls = cc.sce(
-        f"assets ~ {COVARIATES} + [p401k ~ e401k]", data, candidates=["tsls"], cov_type="HC0"
-    )
-    combined = synthetic(data, n_boot=max(options.runs or 2000, 20), **common)
-    terms = "inc + age + marr + fsize"
-    fits = {
-        "TSLS": tsls,
-        "Wald ratio, no covariates": cc.sce(
-            "assets ~ [p401k ~ e401k]", data, anchor="iv", candidates=["iv"], cov_type="HC0"
+    errors, note = options.sce_errors(2000)
+    sandwich = partial(cc.sce, data=data, cov_type="HC0")
+    curve = partial(two_regimes, data, "inc + age + marr + fsize", **common)
+    jobs: dict[str, Callable[[], Any]] = {
+        "TSLS": partial(sandwich, f"assets ~ {COVARIATES} + [p401k ~ e401k]", candidates=["tsls"]),
+        "Wald ratio, no covariates": partial(
+            sandwich, "assets ~ [p401k ~ e401k]", anchor="iv", candidates=["iv"]
         ),
-        "sce, assignment given covariates": combined,
-        "late_2rd, linear": two_regimes(data, terms, basis="linear", **common),
-        "late_2rd, kernel": two_regimes(data, terms, **common),
+        "sce, assignment given covariates": partial(synthetic, data, **errors, **common),
+        "late_2rd, linear": partial(curve, basis="linear"),
+        "late_2rd, kernel": curve,
     }
+    fits = {name: jobs[name]() for name in tracked(jobs, "Estimates", options.progress)}
+    combined = fits["sce, assignment given covariates"]
     table = pd.concat(fit.tidy().head(1) for fit in fits.values()).set_axis(list(fits))
     table = table[["estimate", "se", "lower", "upper"]]
     table.loc["TSLS", "printed"] = _PRINTED_TSLS
@@ -82,6 +83,7 @@ def run(options: Options) -> Report:
             "Eligibility rises with income, so the Wald ratio, which ignores that, is too high.",
             "TSLS adjusts for the covariates linearly. sce and late_2rd reweight both groups to "
             "all households, so they average over compliers with other weights than TSLS does.",
+            f"{note} The other rows have sandwich errors, and no runs.",
         ],
     )
     report.add_table(

@@ -115,7 +115,7 @@ PARTS = {
 def run(options: Options) -> Report:
     """Simulate the chosen parts."""
     report = Report()
-    for name in options.select([*PARTS, *sce_trials.PARTS]):
+    for name in options.each_part([*PARTS, *sce_trials.PARTS]):
         if name in sce_trials.PARTS:
             sce_trials.PARTS[name](report, options)
             continue

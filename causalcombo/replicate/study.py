@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.parallel import run_tasks
+from causalcombo.engine.parallel import progress_bar, run_tasks
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError
 from causalcombo.report import Table
 
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
 
 Record: TypeAlias = Mapping[str, Any]
 OneRun: TypeAlias = Callable[[Record, int], Record | Sequence[Record]]
+Name = TypeVar("Name", str, tuple[str, ...])
+
+_TICK_SECONDS = 0.5
+_SCE_CANDIDATES = 9
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,48 @@ class Options:
         if unknown := [part for part in self.parts if part not in parts]:
             raise DataError(f"There is no part {unknown[0]!r}. Choose from {', '.join(parts)}.")
         return [part for part in parts if part in self.parts or not self.parts]
+
+    def each_part(self, parts: Sequence[str]) -> Iterator[str]:
+        """The same parts, with their progress shown."""
+        return tracked(self.select(parts), "Parts", self.progress)
+
+    def sce_errors(self, draws: int) -> tuple[dict[str, Any], str]:
+        """The keywords that give `sce` a draw for each run, or else `draws`, and a note on them."""
+        draws = draws if self.runs is None else self.runs
+        if draws <= _SCE_CANDIDATES:
+            return {"cov_type": "HC0"}, (
+                f"The errors of sce are from the sandwich, since {draws} bootstrap draws (--runs) "
+                f"cannot give a covariance of {_SCE_CANDIDATES} candidates."
+            )
+        return {"n_boot": draws}, f"The errors of sce are from {draws:,} bootstrap draws (--runs)."
+
+
+def tracked(names: Collection[Name], description: str, progress: bool | None) -> Iterator[Name]:
+    """Yield the names of some steps, under a bar whose clock runs however long each one takes.
+
+    A step's own bar appears only after two seconds, so a series of short steps would show nothing.
+    """
+    done = threading.Event()
+    with progress_bar(len(names), description, progress, "step") as bar:
+        # Steps differ too much for a forecast. tqdm would learn to pass over updates of zero.
+        bar.bar_format = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}{postfix}]"
+        bar.miniters, bar.dynamic_miniters, bar.mininterval = 0, False, 0
+
+        def tick() -> None:
+            while not bar.disable and not done.wait(_TICK_SECONDS):
+                bar.update(0)
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            for name in names:
+                bar.set_postfix_str(name if isinstance(name, str) else " ".join(name), False)
+                bar.update(0)
+                yield name
+                bar.update()
+        finally:
+            done.set()
+            clock.join()
 
 
 @dataclass
@@ -73,11 +120,11 @@ class Report:
             written += [folder / f"{prefix}-{name}.{kind}" for kind in ("csv", "tex")]
             table.as_frame().to_csv(written[-2])
             written[-1].write_text(table.as_latex() + "\n", encoding="utf-8")
-        for name, draw in self.figures.items():
+        for name in tracked(self.figures, "Figures", None):
             figure = Figure(figsize=(7.0, 4.5), layout="constrained")
             ax = figure.subplots()
             ax.spines[["top", "right"]].set_visible(False)
-            draw(ax)
+            self.figures[name](ax)
             for kind in ("pdf", "png"):
                 written.append(folder / f"{prefix}-{name}.{kind}")
                 figure.savefig(written[-1], dpi=150)
