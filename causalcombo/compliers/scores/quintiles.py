@@ -42,15 +42,14 @@ def stratify(score: Array, weights: Array, reach: int = 0) -> Array:
     # A draw without any weight would find its boundaries in an earlier one.
     cuts = np.searchsorted(cumulative, target).clip(edges[:-1] + 1, edges[1:] - 2)
 
-    lengths = np.diff(np.hstack([edges[:-1], cuts, edges[1:]]))
-    by_bin = np.tile(np.arange(N_STRATA, dtype=np.int8), n_draws).repeat(lengths.ravel())
+    by_bin = _runs(edges, cuts)
     by_bin[cuts[..., None] + np.arange(-reach, reach + 1)] = _UNDECIDED
     labels = by_bin.take(bins)
     rows = np.flatnonzero(labels == _UNDECIDED)
     if not len(rows):
         return labels
     values = score.take(rows) * scale + shift.take(rows // n_rows)
-    order = np.argsort(values)
+    order = np.argsort(values, kind="stable")
     rows, values = rows[order], values[order]
     near, own = np.flatnonzero(by_bin == _UNDECIDED), weights.take(rows)
     cumulative[near] -= histogram[near].cumsum()
@@ -60,9 +59,16 @@ def stratify(score: Array, weights: Array, reach: int = 0) -> Array:
     low, high = straddling - _TIE * scale, straddling + _TIE * scale
     first, last = np.searchsorted(values, low), np.searchsorted(values, high, side="right") - 1
     middle = (through[first] - own[first] + through[last]) / 2
-    boundaries = np.where(middle >= target, low, high).T.take(rows // n_rows, axis=1)
-    labels.put(rows, (values > boundaries).sum(axis=0))
+    above = np.sort(np.where(middle >= target, first, last + 1))
+    labels.ravel()[rows] = _runs(np.searchsorted(values, edges), above)
     # Now and then a tie may run on into the next bin.
     if not reach and (unsure := ((low < cuts) | (high >= cuts + 1)).any(axis=1)).any():
         labels[unsure] = stratify(score[unsure], weights[unsure], reach=1)
     return labels
+
+
+def _runs(edges: Array, cuts: Array) -> Array:
+    """Label positions whose draws begin at `edges`, and whose upper quintiles begin at `cuts`."""
+    begin, end = edges[:-1], edges[1:]
+    lengths = np.diff(np.hstack([begin, cuts.clip(begin, end), end]))
+    return np.tile(np.arange(N_STRATA, dtype=np.int8), len(cuts)).repeat(lengths.ravel())
