@@ -35,7 +35,8 @@ _NO_VARIANCE = 1e-20
 # The cross products of a batch number 20 (k + 1)^2 a draw, which the row count does not bound.
 _MOST_PRODUCTS = 2**21
 # A batch has dozens of small solves, whose overhead is shared when this many go together.
-_MERGED = 3
+# More would outgrow the memory that the allocator keeps between batches.
+_MERGED = 4
 # Adjusting for more covariates does no harm, so modest evidence is enough.
 _UNBALANCED = 0.01
 
@@ -229,7 +230,8 @@ def _estimate(
         Estimate.from_rows(list(candidates), values, by_row(None), by_row),
         refit=_Statistic(full, entries, linearised),
         keys=trial.keys,
-        merged=_MERGED,
+        # The user's own candidates go draw by draw, and gain nothing.
+        merged=_MERGED if all(candidate.influence for candidate in entries) else 1,
         reported=len(influences),
         covariates=lambda: trial.data.x[trial.order],
     )
