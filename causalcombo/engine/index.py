@@ -64,7 +64,7 @@ def logistic(index: Array) -> tuple[Array, Array]:
     """Give p and 1 - p, each to full relative precision."""
     odds = np.clip(index, -300.0, 300.0)
     complement = 1.0 + np.exp(odds, out=odds)
-    np.reciprocal(complement, out=complement)
+    np.divide(1.0, complement, out=complement)
     odds *= complement
     return odds, complement
 

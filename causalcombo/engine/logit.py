@@ -31,7 +31,7 @@ def probability(coefficients: Array, x: Array) -> Array:
     """Fitted probabilities, (draws, rows). In place, this is four times as fast as ``expit``."""
     values = bounded_exp(-coefficients @ x.T)
     values += 1.0
-    return np.reciprocal(values, out=values)
+    return np.divide(1.0, values, out=values)
 
 
 class _BatchLogit(Logit):

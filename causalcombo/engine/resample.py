@@ -75,12 +75,14 @@ class Resampler:
         starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
         if self._rescaled:
             low, spans = np.repeat(starts, sizes - 1), np.repeat(sizes, sizes - 1)
-            picks = low + rng.integers(0, spans, (size, len(spans)))
+            picks = [low + rng.integers(0, spans, (size, len(spans)))]
         else:
             ranges = zip(starts, self.sizes, strict=True)
-            picks = np.hstack([rng.integers(start, start + n, (size, n)) for start, n in ranges])
-        picks += total * np.arange(size)[:, None]
-        counts = np.bincount(picks.ravel(), minlength=size * total).reshape(size, -1).astype(float)
+            picks = [rng.integers(start, start + n, (size, n)) for start, n in ranges]
+        counts, offsets = np.zeros((size, total)), total * np.arange(size)[:, None]
+        for own in picks:
+            own += offsets
+            np.add.at(counts.ravel(), own.ravel(), 1.0)
         if self._rescaled:
             counts *= np.repeat(sizes / np.maximum(sizes - 1, 1), sizes)
             # A unit alone in its stratum still needs a weight of mean one and variance one.
