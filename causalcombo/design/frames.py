@@ -130,7 +130,12 @@ def same_frame(one: pd.DataFrame, other: pd.DataFrame) -> bool:
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame that later edits by the caller cannot reach; free where pandas copies on write."""
-    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+    if int(pd.__version__.split(".")[0]) >= 3:
+        return frame.copy(deep=False)
+    # A deep copy would also merge the frame's blocks, which takes three times its size.
+    copied = frame.take(np.arange(len(frame)))
+    copied.index = frame.index.copy()
+    return copied
 
 
 def get_column(frame: pd.DataFrame, name: str, label: str) -> pd.Series:
