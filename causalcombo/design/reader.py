@@ -16,7 +16,14 @@ from causalcombo.design.cells.lookalikes import (
     totals_among_cells,
 )
 from causalcombo.design.cells.spread import StandIns, stand_ins
-from causalcombo.design.cells.table import Cells, mean_columns, read_counts, read_sd, sd_columns
+from causalcombo.design.cells.table import (
+    Cells,
+    lost_means,
+    mean_columns,
+    read_counts,
+    read_sd,
+    sd_columns,
+)
 from causalcombo.design.columns import (
     Column,
     check_level_count,
@@ -268,8 +275,11 @@ class Reader:
             return None
         table, without = self.frame[kept], self.bookkeeping
         found = totals_among_cells(table, without, counts)
-        if found or read is None or outcome is None or self._mean is not None:
+        if found or read is None or outcome is None:
             return found
+        if self._mean is not None:
+            assert self.counts is not None
+            return lost_means(self.cells, self._mean, self.counts)
         if clustered and read.name in table.columns:
             return None
         return means_without_sd(table, without | read.source_columns(), counts, outcome, read.name)

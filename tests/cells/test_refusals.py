@@ -226,6 +226,15 @@ def test_rows_of_totals_warn(rows, cells_of, label):
     assert cc.nawt("d ~ sex", cc.Cells(named, sd="s"), outcome="y").nobs == len(rows)
 
 
+def test_a_mean_that_is_missing_beside_its_sd_warns(table):
+    assert table.n[0] > 1 and table.s[0] > 0
+    lost = table.assign(y=first(np.nan)(table.y))
+    with pytest.warns(cc.CausalComboWarning, match=f"'y' is missing in 1 cell .* {table.n[0]} peo"):
+        cc.nawt("d ~ sex", cc.Cells(lost, sd="s"), outcome="y")
+    unseen = cc.Cells(lost.assign(s=first(np.nan)(table.s)), sd="s")
+    assert cc.nawt("d ~ sex", unseen, outcome="y").nobs == table.n[1:].sum()
+
+
 def test_means_in_other_guises_warn(rows, cells_of):
     rates, means = (cells_of(rows, KEYS, name).frame.drop(columns="s") for name in ("event", "y"))
     for frame in (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import shorten
-from causalcombo.design.columns import read_values, require_numbers
+from causalcombo.design.columns import is_missing, read_values, require_numbers
 from causalcombo.design.frames import Framed, as_frame, get_column, snapshot, unknown_column
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -152,6 +152,19 @@ def mean_columns(cells: Cells, outcome: Any) -> dict[str, str]:
 def sd_columns(cells: Cells) -> list[str]:
     """The columns of standard deviations."""
     return [cells.sd] if isinstance(cells.sd, str) else list((cells.sd or {}).values())
+
+
+def lost_means(cells: Cells, outcome: str, counts: Array) -> str | None:
+    """The warning for cells with a standard deviation, and so with outcomes, but with no mean."""
+    name = mean_columns(cells, outcome)[outcome]
+    varied = (counts > 1) & (_numbers(cells.frame, name) > 0)
+    if not (lost := varied & is_missing(read_values(cells.frame[outcome], outcome))).any():
+        return None
+    return (
+        f"The mean {outcome!r} is missing in {_cells(lost)} with a standard deviation, so "
+        f"{counts[lost].sum():,} people count as having no outcome. If the mean was lost in "
+        f"reading the table, restore it. If they have none, make {name!r} missing too."
+    )
 
 
 def read_sd(cells: Cells, outcome: str, mean: Array, counts: Array) -> Array:
