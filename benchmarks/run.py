@@ -25,17 +25,19 @@ TRIAL = "y ~ 1 + x1 + x2 + x3 + x4 + [d ~ z]"
 TIMES = "times its time"
 
 
-def wide_sample(n: int) -> tuple[str, pd.DataFrame]:
+def wide_sample(n: int, intercept: float = 0) -> tuple[str, pd.DataFrame]:
     """A confounded sample with 20 covariates."""
     rng = np.random.default_rng(0)
     names = [f"x{j}" for j in range(20)]
     x = rng.standard_normal((n, 20))
-    t = (rng.logistic(size=n) < x @ np.linspace(-0.3, 0.3, 20)).astype(int)
+    t = (rng.logistic(size=n) < intercept + x @ np.linspace(-0.3, 0.3, 20)).astype(int)
     frame = pd.DataFrame(x, columns=names).assign(t=t, y=t + x.sum(axis=1) + rng.normal(size=n))
     return "t ~ " + " + ".join(names), frame
 
 
-def against_logit(job: str, formula: str, data: pd.DataFrame, outcome: str, rounds: int) -> Row:
+def against_logit(
+    job: str, formula: str, data: pd.DataFrame, outcome: str, rounds: int, limit: float
+) -> Row:
     def logit() -> Any:
         return smf.logit(formula, data).fit(disp=0)
 
@@ -43,23 +45,33 @@ def against_logit(job: str, formula: str, data: pd.DataFrame, outcome: str, roun
     assert_allclose(ours(alpha=0).propensity["estimate"], logit().params, rtol=1e-6, atol=1e-10)
     own, peer = alternate(ours, logit, rounds)
     return Row(
-        job, "statsmodels `smf.logit(...).fit()`", seconds(own, peer), own / peer, 1.5, TIMES
+        job, "statsmodels `smf.logit(...).fit()`", seconds(own, peer), own / peer, limit, TIMES
     )
 
 
 def nawt_small() -> Iterator[Row]:
     job = "`nawt` default with its error, LaLonde, 8 covariates"
     yield against_logit(
-        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51
+        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 1.5
     )
 
 
 def nawt_large() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000)
-    yield against_logit("the same, 1,000,000 rows, 20 covariates", formula, data, "y", 5)
+    assert cc.nawt(formula, data, outcome="y").alpha == 2
+    job = "the same, 1,000,000 rows, 20 covariates, keeping `alpha` at 2"
+    yield against_logit(job, formula, data, "y", 7, 1.25)
     peak, matrix = peak_bytes(partial(cc.nawt, formula, data, outcome="y")), 8 * 21 * len(data)
     measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")
+
+
+def nawt_lower_alpha() -> Iterator[Row]:
+    formula, data = wide_sample(1_000_000, intercept=-3)
+    # Few are treated, and the logit is wrong in these skewed covariates.
+    data = data.assign(**np.exp(data.filter(like="x")))
+    assert cc.nawt(formula, data, outcome="y").alpha < 2
+    yield against_logit("the same, choosing a lower `alpha`", formula, data, "y", 5, 3)
 
 
 def nawt_kernel() -> Iterator[Row]:
@@ -196,6 +208,7 @@ def tables() -> Iterator[Row]:
 JOBS = [
     nawt_small,
     nawt_large,
+    nawt_lower_alpha,
     nawt_kernel,
     nawt_sites,
     nawt_bootstrap,
