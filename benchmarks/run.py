@@ -60,7 +60,7 @@ def nawt_large() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000)
     assert cc.nawt(formula, data, outcome="y").alpha == 2
     job = "the same, 1,000,000 rows, 20 covariates, keeping `alpha` at 2"
-    yield against_logit(job, formula, data, "y", 7, 1.25)
+    yield against_logit(job, formula, data, "y", 15, 1.25)
     peak, matrix = peak_bytes(partial(cc.nawt, formula, data, outcome="y")), 8 * 21 * len(data)
     measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")

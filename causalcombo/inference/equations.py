@@ -119,12 +119,17 @@ class System:
 
     def _through(self, loading: Array, rows: Index, residuals: Array) -> Array:
         """The rows' scores with these residuals, times `loading`."""
-        values = np.zeros((len(residuals), loading.shape[1]))
-        for x, block, residual in zip(self._x, self._blocks, residuals.T, strict=True):
-            if x.shape[1] > loading.shape[1]:
+        parts = zip(self._x, self._blocks, residuals.T, strict=True)
+        if self.size <= 2 * loading.shape[1]:
+            # With about as many results as scores, one product beats a pass for each block.
+            scores = np.empty((self.size, len(residuals)))
+            for x, block, residual in parts:
+                np.multiply(x[rows].T, residual, out=scores[block])
+            values = scores.T @ loading
+        else:
+            values = np.zeros((len(residuals), loading.shape[1]))
+            for x, block, residual in parts:
                 values += (x[rows] @ loading[block]) * residual[:, None]
-            else:
-                values += (x[rows] * residual[:, None]) @ loading[block]
         if self._pull.any():
             values -= np.outer(self._weights[rows], self._pull @ loading)
         return values
