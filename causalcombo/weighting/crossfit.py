@@ -21,6 +21,7 @@ from causalcombo.weighting.spec import Spec
 FOLDS = 5
 _FEWEST_ROWS = 2 * FOLDS
 _MOST_STRANDED = 0.1
+_WILD = 10_000
 
 
 def cross_fit(
@@ -80,7 +81,14 @@ def _outcomes(learner: Learner, arm: Arm, data: Data, folds: _Folds) -> Array:
         # The user's settings are meant for the outcome's own units.
         y = data.origin + data.unit * data.y
         y = y.round() if learner.classifies else y
-        return (folds.predict(learner, data.x_outcome, y, rows)[:, 0] - data.origin) / data.unit
+        own = (folds.predict(learner, data.x_outcome, y, rows)[:, 0] - data.origin) / data.unit
+        if np.abs(own).max() > _WILD * max(np.abs(data.y[rows]).max(), 1):
+            raise EstimationError(
+                f"{learner.argument} predicts outcomes over {_WILD:,} times as far out as any that "
+                "it saw. An unpenalised learner can do so when its columns are collinear within a "
+                "fold, as with rare levels of a factor. Use a penalised one, such as Ridge."
+            )
+        return own
     predicted = combine(
         folds.predict(learner, data.x_outcome, data.y, rows), data.y, data.weights * rows
     )

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
 
 import causalcombo as cc
 
@@ -20,11 +22,23 @@ def test_learners_cannot_stand_in_for_cluster_dummies():
         cc.nawt(
             "t ~ x + C(s)", data, outcome="y", cluster="s", propensity_model=LogisticRegression()
         )
-    options["outcome_model"] = LinearRegression()
+    options["outcome_model"] = Ridge()
     with pytest.raises(cc.EstimationError, match="outcome_model mark out single clusters"):
         cc.nawt("t ~ x", data, outcome_formula="~ x + C(s)", **options)
     fit = cc.nawt("t ~ x + C(s)", data, **options)
     assert abs(fit.effect) < 0.25
+
+
+def test_a_learner_that_blows_up_out_of_fold():
+    rng = np.random.default_rng(0)
+    x, t = rng.normal(size=400), np.arange(400) % 2
+    # Two columns that differ by next to nothing, except in one treated row.
+    twin = x + 1e-5 * rng.normal(size=400) + 1e3 * (np.arange(400) == 1)
+    data = pd.DataFrame({"x": x, "twin": twin, "t": t, "y": x + rng.normal(size=400)})
+    options = {"outcome": "y", "estimator": "aipw", "outcome_formula": "~ x + twin"}
+    exact = make_pipeline(PCA(whiten=True, svd_solver="full"), LinearRegression())
+    with pytest.raises(cc.EstimationError, match=r"outcome_model predicts .* such as Ridge"):
+        cc.nawt("t ~ x", data, outcome_model=exact, **options)
 
 
 def test_treated_rows_with_a_score_of_one_have_no_counterpart():
