@@ -16,7 +16,8 @@ from causalcombo.inference import Fingerprint, Sampling
 
 _REMEDY = (
     "If the fits are on different people, pass independent=True. If they share some, fit them on "
-    "slices of one frame without resetting its index, or index each frame by a person's id."
+    "slices of one frame without resetting its index, or index each frame by a person's id. "
+    "For cells, collapse once, by the keys of all the fits."
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,15 +11,9 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import listing, rows_text
-from causalcombo.design.cells.lookalikes import (
-    counts_as_weights,
-    means_without_sd,
-    totals_among_cells,
-)
 from causalcombo.design.cells.spread import StandIns, stand_ins
 from causalcombo.design.cells.table import (
     Cells,
-    lost_means,
     mean_columns,
     read_counts,
     read_sd,
@@ -33,7 +28,7 @@ from causalcombo.design.columns import (
 )
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
-from causalcombo.design.frames import as_frame, column_names, get_column, warn_if_shifted
+from causalcombo.design.frames import as_frame, get_column, warn_if_shifted
 from causalcombo.design.groups import Group
 from causalcombo.design.roles import GROUPS, Variable, read_weights, split_clusters
 from causalcombo.design.rows import Rows
@@ -41,6 +36,8 @@ from causalcombo.design.scopes import Scope
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
+
+_QUOTED = re.compile(r"""^`([^`]+)`$|^Q\((["'])([^"']+)\2\)$""")
 
 
 @dataclass(frozen=True)
@@ -101,8 +98,13 @@ class Reader:
         warn_if_shifted(self.frame, self.label)
         self.cells = source.data if isinstance(source.data, Cells) else None
         self.counts = read_counts(source.data) if source.counts is None else source.counts
+        outcome = source.numeric.get("outcome")
+        if isinstance(outcome, str) and outcome not in self.frame.columns:
+            outcome = _QUOTED.sub(r"\1\3", outcome)
         #: The columns of means, each with that of its standard deviation.
-        self.means = mean_columns(self.cells, source.numeric.get("outcome")) if self.cells else {}
+        self.means = mean_columns(self.cells, outcome) if self.cells else {}
+        #: The outcome, if it is a column of means.
+        self.mean = outcome if isinstance(outcome, str) and outcome in self.means else None
         given = source.roles() | split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *source.factors, *GROUPS, "by"}
         self.variables = {
@@ -168,7 +170,7 @@ class Reader:
                     f"The outcome {outcome.name!r} is made of the cells' count or standard "
                     "deviation. Compute each cell's mean as a column, and give its sd= too."
                 )
-            if self._mean is None and (read & means or isinstance(self.cells.sd, str)):
+            if self.mean is None and (read & means or isinstance(self.cells.sd, str)):
                 raise DataError(
                     "With sd= the outcome must be a column of means, given by its plain name. A "
                     "function of a mean is not the mean of that function: compute it on the rows, "
@@ -183,12 +185,6 @@ class Reader:
                     f"{name!r} holds the cells' means, so it cannot be {use}: that must be the "
                     "same for all people of a cell. Make cells by its values as well."
                 )
-
-    @property
-    def _mean(self) -> str | None:
-        """The outcome, if it is a column of means."""
-        outcome = self.source.numeric.get("outcome")
-        return outcome if isinstance(outcome, str) and outcome in self.means else None
 
     def read(self, needs: Sequence[Need], missing: str) -> None:
         """Read the covariates, and settle which rows are used."""
@@ -236,7 +232,7 @@ class Reader:
         self.rows = Rows(self.frame.index, used, n_missing, size - n_missing - tally(used, counts))
         if counts is None:
             self.weights = weights / weights.mean()
-            self._stated_weights = weights
+            self.stated_weights = weights
             return
         self.rows = replace(self.rows, members=np.arange(len(weights)), averaged=tuple(self.means))
         self.rows = self.rows.take(np.arange(len(weights)), counts[used])
@@ -245,44 +241,14 @@ class Reader:
 
     def stand_ins(self, outcome: Array | None) -> tuple[Array, StandIns] | None:
         """Every cell's mean and sd, and the people who stand in for them, if any cell varies."""
-        if self.cells is None or outcome is None or self._mean is None or self.rows.counts is None:
+        if self.cells is None or outcome is None or self.mean is None or self.rows.counts is None:
             return None
         assert self.counts is not None
         mean, used = self.rows.expand(outcome), self.rows.kept
-        sd = read_sd(self.cells, self._mean, mean, self.counts)
+        sd = read_sd(self.cells, self.mean, mean, self.counts)
         if not sd.any():
             return None
         return np.c_[mean, sd], stand_ins(outcome, sd[used], self.rows.counts)
-
-    def doubt(self, outcome: Array | None, others: Sequence[Reader]) -> str | None:
-        """The warning that the frame may be something else than it was passed as."""
-        counts, kept, read = self.rows.counts, self.rows.kept, self.variables.get("outcome")
-        # Within clusters only totals matter, and those are the same either way.
-        clustered = self.has("cluster")
-        if self.cells is None:
-            if self.has("weights") and not clustered:
-                name, columns = self.variables["weights"].name, read.columns if read else ()
-                return counts_as_weights(self.frame, kept, self._stated_weights, name, columns)
-            for other in (other for other in others if other.cells and not self.has("weights")):
-                if (name := other.source.data.count) in column_names(self.frame):
-                    return (
-                        f"{self.label} has a column {name!r}, which is the count in {other.label}, "
-                        "but is a plain frame, so each row is one person. If they are cells, wrap "
-                        "it in cc.Cells too."
-                    )
-            return None
-        if counts is None:
-            return None
-        table, without = self.frame[kept], self.bookkeeping
-        found = totals_among_cells(table, without, counts)
-        if found or read is None or outcome is None:
-            return found
-        if self._mean is not None:
-            assert self.counts is not None
-            return lost_means(self.cells, self._mean, self.counts)
-        if clustered and read.name in table.columns:
-            return None
-        return means_without_sd(table, without | read.source_columns(), counts, outcome, read.name)
 
     def labels(self, role: str) -> pd.Series:
         labels = self.variables[role].labels(self._complete)

@@ -20,6 +20,7 @@ from causalcombo.design.columns import (
     read_labels,
     read_together,
 )
+from causalcombo.design.doubts import doubt
 from causalcombo.design.encoder import Encoder
 from causalcombo.design.expressions import Need
 from causalcombo.design.formula import shape, tokenize
@@ -167,19 +168,23 @@ def prepare(
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
     samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
-    doubts = (r.doubt(own.get("outcome"), readers) for r, own in zip(readers, values, strict=True))
+    doubts = (
+        doubt(reader, own.get("outcome"), reader.used(needs), readers)
+        for reader, own in zip(readers, values, strict=True)
+    )
     # The samples of one study are passed alike, so one warning is enough.
-    if doubt := next(filter(None, doubts), None):
-        warn(doubt)
-        notes.append(doubt)
+    if first := next(filter(None, doubts), None):
+        warn(first)
+        notes.append(first)
     for reader in (r for r, sample in zip(readers, samples, strict=True) if sample.bounds):
-        notes += [note for note in [_of_means(reader.means, names["outcome"])] if note not in notes]
+        notes += [note for note in [_of_means(reader)] if note not in notes]
     return Design(samples, encoders, names, notes, labels)
 
 
-def _of_means(means: Mapping[str, str], outcome: str) -> str:
+def _of_means(reader: Reader) -> str:
+    name = str(reader.mean)
     return (
-        f"{outcome} holds cell means, with standard deviations {means[outcome]}. They show no "
+        f"{name} holds cell means, with standard deviations {reader.means[name]}. They show no "
         "outliers, which on the rows could widen an HC3 or bootstrap interval."
     )
 

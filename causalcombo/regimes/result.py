@@ -13,6 +13,8 @@ import pandas as pd
 
 from causalcombo.design import Encoder, as_frame, caller_scope, check_flag, read_counts
 from causalcombo.design.arguments import rows_text
+from causalcombo.design.cells.lookalikes import cells_as_rows
+from causalcombo.design.frames import column_names
 from causalcombo.design.roles import Variable, read_weights
 from causalcombo.engine.counts import among
 from causalcombo.errors import DataError, EstimationError, warn
@@ -166,7 +168,11 @@ class Late2rdResult(Result[Details]):
         x, rows = details.encoder.transform(newdata)
         counts = among(read_counts(newdata), rows.kept)
         mass = np.ones(len(x))
-        if weights is not None:
+        if weights is None and counts is None:
+            frame = as_frame(newdata, "newdata", details.encoder.variables)
+            if doubt := cells_as_rows(frame, column_names(frame), "newdata"):
+                warn(doubt)
+        elif weights is not None:
             frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
             given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
             mass = read_weights(given, rows.kept)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from causalcombo.design.arguments import shorten
 from causalcombo.design.cells import moments
+from causalcombo.design.cells.lookalikes import cells_as_rows
 from causalcombo.design.cells.moments import LARGEST, Request
 from causalcombo.design.frames import as_frame, get_column, unknown_column
 from causalcombo.errors import DataError, warn
@@ -26,6 +27,7 @@ def moments_of(data: Any, request: Request) -> pd.DataFrame:
     from narwhals import dependencies
 
     if isinstance(data, pd.DataFrame):
+        _warn_if_cells(data, request)
         return moments.of_rows(data, request)
     if dependencies.is_dask_dataframe(data):
         return _by_partition(data, request)
@@ -65,7 +67,14 @@ def _positions(names: list[str], request: Request) -> list[int]:
         if name not in names:
             raise unknown_column(header, name, "data")
         get_column(header, name, "data")
+    _warn_if_cells(header, request)
     return [names.index(name) for name in wanted]
+
+
+def _warn_if_cells(frame: pd.DataFrame, request: Request) -> None:
+    counted = "n" not in request.by + request.outcomes
+    if counted and (doubt := cells_as_rows(frame, request.outcomes, "data")):
+        warn(doubt)
 
 
 def _by_partition(data: Any, request: Request) -> pd.DataFrame:

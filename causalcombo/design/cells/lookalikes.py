@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.columns import factorize
+from causalcombo.design.frames import column_names
 from causalcombo.engine.linalg import Array
 
 _TINY, _LARGEST_TABLE = 30, 5000
@@ -24,6 +25,76 @@ _COUNT = re.compile(r"(?i)_?(n|nobs|counts?|freq(uency)?|len|size|people|users)"
 _TOTAL = re.compile(r"(?i)\W*((grand |sub-?)?totals?|all|overall|sum|both)\b.*")
 # Published totals are rounded, and hold the suppressed cells too.
 _NEARLY = 0.03
+# A total's rank correlation with the count is this many errors from zero, and unless it counts
+# events is close to one; its elasticity is within this of one.
+_CLEAR, _CLOSE, _PROPORTIONAL = 3, 0.6, 0.25
+_SD = re.compile(r"(?i)(.+)[_. ](?:sd|std|stdev|stddev)_*|(?:sd|std|stdev|stddev)[_. ](.+)")
+
+
+def named_sds(names: Collection[str]) -> dict[str, str]:
+    """The columns beside which one is named like their standard deviation, each with that."""
+    found = (match for name in names if (match := _SD.fullmatch(name)))
+    return {own: match.string for match in found if (own := match[1] or match[2]) in names}
+
+
+def _spread(column: pd.Series) -> bool:
+    """Whether a column could hold standard deviations; a standardised score could not."""
+    numeric = column.ndim == 1 and pd.api.types.is_numeric_dtype(column)
+    return bool(numeric and (column > 0).any() and not (column < 0).any())
+
+
+def undeclared_means(frame: pd.DataFrame, read: Collection[str], outcome: str | None) -> str | None:
+    """The warning for a column that is `read` as everyone's value, though an sd stands by it."""
+    for name, sd in named_sds(frame.columns).items():
+        if name in read and sd not in read and _spread(frame[sd]):
+            remedy = (
+                f"pass sd={{{name!r}: {sd!r}}} to Cells"
+                if name == outcome
+                else "make cells by its values as well, or compute the term before collapsing"
+            )
+            return (
+                f"{name!r} has {sd!r} beside it, but no sd= says that it is a mean, so all people "
+                f"of a cell are taken to have that value. If it is a mean, the fit is wrong: "
+                f"{remedy}. If not, drop {sd!r}."
+            )
+    return None
+
+
+def cells_as_rows(frame: pd.DataFrame, outcomes: Collection[str], label: str) -> str | None:
+    """The warning for a plain frame with the columns that `collapse` gives one of `outcomes`."""
+    names = column_names(frame)
+    for name in outcomes if "n" in names else ():
+        if (sd := f"{name}_sd") in names and (sd not in frame or frame.empty or _spread(frame[sd])):
+            return (
+                f"{label} has the columns 'n', {name!r} and {sd!r}, like a table of cells, but is "
+                "a plain frame, so each row is one person. If they are cells, use "
+                f"cc.Cells(frame, sd={{{name!r}: {sd!r}}}). If not, drop {sd!r}."
+            )
+    return None
+
+
+def totals_as_outcome(
+    frame: pd.DataFrame, without: Collection[str], counts: Array, outcome: Array, name: str
+) -> str | None:
+    """The warning for an `outcome` that grows with the counts, as a cell's total does."""
+    seen = ~np.isnan(outcome)
+    y, n = np.abs(outcome[seen]), counts[seen]
+    if len(y) <= _CLEAR**2 or not np.ptp(n) or np.isin(y, (0, y.max())).all():
+        return None
+    ranks = np.corrcoef(pd.Series(y).rank(), pd.Series(n).rank())[0, 1]
+    events = not (y % 1).any() and (y <= n).all()
+    if ranks < max(_CLEAR / math.sqrt(len(y)), 0 if events else _CLOSE):
+        return None
+    size, level = np.log(n[y > 0]), np.log(y[y > 0])
+    proportional = np.ptp(size) > 0 and abs(np.polyfit(size, level, 1)[0] - 1) < _PROPORTIONAL
+    # People who are counted by their outcome repeat the other columns.
+    if not (events or proportional) or _n_distinct(_codes(frame[seen], without)) < len(y):
+        return None
+    return (
+        f"The outcome {name!r} grows with the count, as if it were each cell's total. If it is, "
+        "the fit is wrong: divide it by the count, and give the standard deviation of the cell's "
+        "people as sd=. With no sd=, all people of a cell are taken to have the same outcome."
+    )
 
 
 def _columns(frame: pd.DataFrame, without: Collection[str]) -> list[tuple[str, Array, pd.Index]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.design.arguments import shorten
+from causalcombo.design.cells.lookalikes import named_sds
 from causalcombo.design.columns import is_missing, read_values, require_numbers
 from causalcombo.design.frames import Framed, as_frame, get_column, snapshot, unknown_column
 from causalcombo.engine.linalg import Array
@@ -146,6 +147,12 @@ def mean_columns(cells: Cells, outcome: Any) -> dict[str, str]:
     if not isinstance(cells.sd, str):
         return dict(cells.sd or {})
     named = isinstance(outcome, str) and outcome in cells.frame.columns
+    for owner in (own for own, sd in named_sds(cells.frame.columns).items() if sd == cells.sd):
+        if named and owner != outcome:
+            raise DataError(
+                f"By its name, sd={cells.sd!r} belongs to {owner!r} and not to the outcome "
+                f"{outcome!r}. Give each mean its own, as in sd={{{owner!r}: {cells.sd!r}}}."
+            )
     return {outcome: cells.sd} if named else {}
 
 
