@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, combinations, islice, pairwise
+from itertools import combinations
 
 import numpy as np
 
@@ -30,8 +30,6 @@ _POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STE
 ]
 # Beyond this many columns, as with site dummies, their products are too many to test.
 _MOST_CROSSED = 10
-# Below this many rows a test costs little but its overhead, so several go together.
-_FEW_ROWS = 2**14
 
 
 class ScoreTest:
@@ -44,33 +42,20 @@ class ScoreTest:
 
     def __call__(self, x: Array) -> float:
         """The p-value for these columns, each of about unit size."""
-        return next(self._each([x]))
-
-    def _each(self, blocks: Sequence[Array]) -> Iterator[float]:
-        """The same for several blocks of columns, which share one pass over the rows."""
-        x = np.vstack([block.T for block in blocks]).T if blocks[1:] else blocks[0]
-        scores = (x - self._share @ x) * self._excess[:, None]
-        totals, cov = scores.sum(axis=0), covariance(scores.__getitem__, x.shape[1], self._sampling)
-        for start, stop in pairwise(accumulate((block.shape[1] for block in blocks), initial=0)):
-            yield self._pvalue(totals[start:stop], cov[start:stop, start:stop])
-
-    def _pvalue(self, totals: Array, cov: Array) -> float:
         from scipy.special import chdtrc
 
-        variances, axes = np.linalg.eigh(cov)
+        scores = (x - self._share @ x) * self._excess[:, None]
+        variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self._sampling))
         informative = variances > COLLINEAR * self._sampling.weights.sum()
         if not informative.any():
             return 1.0
-        statistic = ((totals @ axes)[informative] ** 2 / variances[informative]).sum()
+        statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
         return float(chdtrc(informative.sum(), statistic))
 
     def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
         """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
         curves = _curves(x, self._sampling.counts, names)
-        found: list[tuple[float, str, str]] = []
-        while some := list(islice(curves, min(1 + _FEW_ROWS // len(x), 16))):
-            kinds, terms, blocks = zip(*some, strict=True)
-            found += zip(self._each(blocks), kinds, terms, strict=True)
+        found = [(self(columns), kind, term) for kind, term, columns in curves]
         pvalue, kind, term = min(found, default=(1.0, "", ""))
         return min(1.0, pvalue * max(len(found), 1)), kind, term
 
