@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.combining.synthesis import simplex_weights
 from causalcombo.engine.linalg import Array, cross
 
 # Many small trees suit outcomes that are sums of curves and low-order products, as most are.
@@ -65,13 +66,7 @@ def _additive(x: Array, y: Array, weights: Array, new: Array) -> tuple[Array, Ar
 
 def combine(predictions: Array, y: Array, weights: Array) -> Array:
     """The convex combination of out-of-fold `predictions` with the least weighted squared error."""
-    from scipy.optimize import nnls
-
     errors = (predictions - y[:, None]) * np.sqrt(weights)[:, None]
     errors = np.asarray(np.linalg.qr(errors, mode="r"))
     errors /= np.linalg.norm(errors) or 1.0
-    # The squared error is homogeneous, so a soft constraint on the sum finds the right direction.
-    shares = nnls(np.vstack([errors, np.ones(errors.shape[1])]), np.r_[np.zeros(len(errors)), 1.0])[
-        0
-    ]
-    return np.asarray(predictions @ shares / shares.sum())
+    return np.asarray(predictions @ simplex_weights(errors, np.zeros(errors.shape[1])))
