@@ -165,17 +165,15 @@ class Late2rdResult(Result[Details]):
                 f"The penalty of method={details.spec.method!r} biases a mean by more than its "
                 "error shows. Use the default method, or basis='linear'."
             )
-        x, rows = details.encoder.transform(newdata)
+        frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
+        x, rows = details.encoder.transform(frame)
         counts = among(read_counts(newdata), rows.kept)
         mass = np.ones(len(x))
-        if weights is None and counts is None:
-            frame = as_frame(newdata, "newdata", details.encoder.variables)
-            if doubt := cells_as_rows(frame, column_names(frame), "newdata"):
-                warn(doubt)
-        elif weights is not None:
-            frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
+        if weights is not None:
             given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
             mass = read_weights(given, rows.kept)
+        elif counts is None and (doubt := cells_as_rows(frame, column_names(frame), "newdata")):
+            warn(doubt)
         mass = mass if counts is None else mass * counts
         if lacking := int((~rows.kept).sum() + np.isnan(mass).sum()):
             raise DataError(

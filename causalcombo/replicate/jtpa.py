@@ -188,7 +188,8 @@ _PARTS = {"by-sex": _by_sex, "table-2": _table_two}
 
 def run(options: Options) -> Report:
     """Run the chosen parts of the study."""
-    report = Report()
-    for part in options.each_part(list(_PARTS)):
-        _PARTS[part](cc.datasets.load_jtpa(), options, report)
+    parts, report = options.each_part(list(_PARTS)), Report()
+    data = cc.datasets.load_jtpa()
+    for part in parts:
+        _PARTS[part](data, options, report)
     return report
