@@ -14,9 +14,9 @@ from causalcombo.design.columns import OBJECT
 from causalcombo.errors import warn
 from causalcombo.inference import Inference, infer
 from causalcombo.regimes.checks import check_samples, check_width
-from causalcombo.regimes.data import frames_of, measured_columns, read_data
 from causalcombo.regimes.diagnostics import diagnose
 from causalcombo.regimes.fit import Fit, fit
+from causalcombo.regimes.reading import frames_of, measured_columns, read_data
 from causalcombo.regimes.regime import Regime
 from causalcombo.regimes.result import Details, Late2rdResult
 from causalcombo.regimes.spec import Spec, read_spec
