@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.design import Cells, Design, Scope, Source, prepare, right_side
+from causalcombo.design.arguments import mentions
 from causalcombo.design.frames import get_column
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
@@ -83,7 +83,7 @@ def read_attrition(
         coded[role] = column = get_column(frame, name, source.label)
         gaps = column.isna().to_numpy()
         if role in follow_up and 0 < gaps.sum() < len(gaps):
-            if _mentions(terms, name):
+            if mentions(terms, name):
                 raise DataError(
                     f"attrition= names {name!r}, which is missing in {gaps.sum():,} rows. The "
                     "chance of being observed can depend only on what is known for everyone."
@@ -112,7 +112,7 @@ def read_attrition(
         sample.values[arm].astype(np.intp),
         names[arm] in named,
         tuple(encoder.names),
-        np.array([not any(_mentions(column, name) for name in named) for column in encoder.names]),
+        np.array([not any(mentions(column, name) for name in named) for column in encoder.names]),
         names["outcome"],
         names[arm],
         terms,
@@ -120,10 +120,6 @@ def read_attrition(
     )
     _check_arms(found)
     return design, found
-
-
-def _mentions(text: str, name: str) -> bool:
-    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))
 
 
 def _check_arms(attrition: Attrition) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causalcombo.report.plots import BLUE, GREY, ORANGE, VERMILION, get_axes, literal
+from causalcombo.report.plots import BLUE, GREY, ORANGE, VERMILION, get_axes, legend_above, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,8 +34,7 @@ def profile(ax: Axes | None, gaps: pd.DataFrame, reach: pd.DataFrame, alpha: flo
     ax.set_ylim(len(gaps) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     ax.set_xlabel(f"Standard deviations from everyone's mean, with {100 * (1 - alpha):g}% interval")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
-    return ax
+    return legend_above(ax, 3)
 
 
 def sensitivity(

@@ -6,7 +6,6 @@ The compliers are everyone less those two, which is what Abadie's kappa weights 
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ import pandas as pd
 
 from causalcombo.compliers.trial import Trial
 from causalcombo.design import Source, caller_scope, prepare, right_side
-from causalcombo.design.arguments import rows_text
+from causalcombo.design.arguments import mentions, rows_text
 from causalcombo.engine.counts import (
     tally,
 )
@@ -91,7 +90,7 @@ class Kinds:
             for variable in self._encoder.filled:
                 # A filled value describes nobody.
                 mark = f"missing({variable})"
-                if name != mark and re.search(rf"(?<![\w.]){re.escape(variable)}(?![\w.])", name):
+                if name != mark and mentions(name, variable):
                     seen = seen & (columns.get(mark, 0) == 0)
             share = sampling.weights * seen / (sampling.weights @ seen)
             means.append(self._means(column, seen))

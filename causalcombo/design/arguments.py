@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -16,6 +17,17 @@ from causalcombo.errors import DataError
 def shorten(text: str, width: int = 70) -> str:
     """Cut a long name or term down for a message."""
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def whole_names(names: Iterable[str]) -> re.Pattern[str]:
+    """Matches any of the names, the longest first, where it is no part of a longer name."""
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.compile(rf"(?<![\w.])(?:{choices})(?![\w.])")
+
+
+def mentions(text: str, name: str) -> bool:
+    """Whether a formula or a column's heading has this name in it."""
+    return bool(whole_names([name]).search(text))
 
 
 def listing(items: Iterable[str], most: int = 6) -> str:

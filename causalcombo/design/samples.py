@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.design.arguments import choose, listing, rows_text
+from causalcombo.design.arguments import choose, listing, mentions, rows_text
 from causalcombo.design.binary import BinaryColumn, share_out
 from causalcombo.design.columns import (
     Column,
@@ -169,8 +168,8 @@ def prepare(
     _check_copies(samples[0], encoders, names, sources[0].numeric)
     samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
     doubts = (
-        doubt(reader, own.get("outcome"), reader.used(needs), readers)
-        for reader, own in zip(readers, values, strict=True)
+        doubt(reader, own.get("outcome"), sample.used, readers)
+        for reader, own, sample in zip(readers, values, samples, strict=True)
     )
     # The samples of one study are passed alike, so one warning is enough.
     if first := next(filter(None, doubts), None):
@@ -271,7 +270,7 @@ def _notes(readers: Sequence[Reader], encoders: Mapping[str, Encoder]) -> list[s
         name
         for encoder in encoders.values()
         for name in encoder.dropped
-        if not any(re.search(rf"(?<![\w.]){re.escape(column)}(?![\w.])", name) for column in by)
+        if not any(mentions(name, column) for column in by)
     )
     if dropped:
         notes.append(

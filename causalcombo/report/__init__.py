@@ -2,7 +2,7 @@
 
 from causalcombo.report.compare import named_fits, table
 from causalcombo.report.formats import Measured, format_number
-from causalcombo.report.labels import read_labels
+from causalcombo.report.labels import label_texts
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
@@ -21,7 +21,7 @@ __all__ = [
     "Tabled",
     "format_number",
     "inference_table",
+    "label_texts",
     "named_fits",
-    "read_labels",
     "table",
 ]

@@ -16,7 +16,7 @@ from causalcombo.design import check_flag, check_integer, check_number, choose
 from causalcombo.design.arguments import suggestion
 from causalcombo.errors import DataError
 from causalcombo.report.formats import Measured, decimals_from_errors, format_number
-from causalcombo.report.labels import read_labels, relabel
+from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.result import Result
 from causalcombo.report.tables import Caption, Table, Tabled
 
@@ -118,7 +118,7 @@ def table(
     Standard errors in brackets.
     """
     digits = None if digits is None else check_integer("digits", digits, 0)
-    names, heading = read_labels(labels), Caption.of(title, caption, label, notes)
+    names, heading = label_texts(labels), Caption.of(title, caption, label, notes)
     if isinstance(fits, pd.DataFrame | Tabled):
         if stars or intervals or terms is not None or rows is not None or extra is not None:
             raise DataError(

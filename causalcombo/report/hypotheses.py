@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design.arguments import listing, shorten
+from causalcombo.design.arguments import listing, shorten, whole_names
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference
@@ -27,9 +27,7 @@ def _in_placeholders(hypotheses: Any, names: list[str]) -> Any:
     spellings = {f"`{name}`": _placeholder(j) for j, name in enumerate(names)}
     # A label that reads as a number or a sum of numbers is a name only in backticks.
     spellings |= {n: _placeholder(j) for j, n in enumerate(names) if re.search(r"[^\d\s.+-]", n)}
-    longest_first = map(re.escape, sorted(spellings, key=len, reverse=True))
-    pattern = rf"(?<![\w.])(?:{'|'.join(longest_first)})(?![\w.])"
-    written, count = re.subn(pattern, lambda found: spellings[found.group()], hypotheses)
+    written, count = whole_names(spellings).subn(lambda found: spellings[found.group()], hypotheses)
     if not count:
         raise ValueError("it names no estimate")
     return written

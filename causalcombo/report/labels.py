@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from causalcombo.design.arguments import whole_names
 from causalcombo.errors import DataError
 
 
@@ -13,12 +14,11 @@ def relabel(text: str, labels: Mapping[str, str]) -> str:
     """Put labels in place of the names that stand as whole words in `text`; numbers stay."""
     if text in labels:
         return labels[text]
-    words = sorted((name for name in labels if re.search(r"[^\W\d]", name)), key=len, reverse=True)
-    pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, words))})(?![\w.])"
-    return re.sub(pattern, lambda found: labels[found[0]], text) if words else text
+    words = [name for name in labels if re.search(r"[^\W\d]", name)]
+    return whole_names(words).sub(lambda found: labels[found[0]], text) if words else text
 
 
-def read_labels(labels: Any) -> dict[str, str]:
+def label_texts(labels: Any) -> dict[str, str]:
     """Check the user's names for things."""
     if labels is not None and not isinstance(labels, Mapping):
         raise DataError(

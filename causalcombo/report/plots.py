@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
-from causalcombo.report.labels import read_labels, relabel
+from causalcombo.report.labels import label_texts, relabel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +46,7 @@ def literal(text: object) -> str:
 
 def relabelled(ax: Axes, labels: Any) -> Axes:
     """Put the user's labels in place of names, in the text of a finished plot."""
-    if not (names := {literal(k): literal(v) for k, v in read_labels(labels).items()}):
+    if not (names := {literal(k): literal(v) for k, v in label_texts(labels).items()}):
         return ax
     legend = ax.get_legend()
     texts = [ax.xaxis.label, ax.yaxis.label, ax.title, *ax.texts]

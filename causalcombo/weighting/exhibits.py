@@ -14,7 +14,7 @@ from causalcombo.design import (
 )
 from causalcombo.engine.counts import effective_size, per_person, tally
 from causalcombo.engine.linalg import Array
-from causalcombo.report import Caption, Table, format_number, read_labels
+from causalcombo.report import Caption, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors
 from causalcombo.weighting import plots
 from causalcombo.weighting.comparison import UNWEIGHTED, Covariate, compare, moments
@@ -102,7 +102,7 @@ def balance_table(
     Mean (SD) or n (%). SMD: difference in means over the treated group's standard
       deviation before weighting.
     """
-    names, digits = read_labels(labels), check_integer("digits", digits, 0)
+    names, digits = label_texts(labels), check_integer("digits", digits, 0)
     heading = Caption.of(title, caption, label, notes)
     found = compare(fits, "balance_table", terms, data, standardiser)
     before = found.stages[UNWEIGHTED]
@@ -162,6 +162,6 @@ def balance_plot(
     >>> cc.balance_plot(fits, labels={"inc": "Income"}).get_yticklabels()[-1].get_text()
     'Income'
     """
-    names, found = read_labels(labels), compare(fits, "balance_plot", terms, data, standardiser)
+    names, found = label_texts(labels), compare(fits, "balance_plot", terms, data, standardiser)
     differences = {names.get(stage, stage): found.differences(stage) for stage in found.stages}
     return plots.love(ax, pd.DataFrame(differences, [c.label(names) for c in found.covariates]))

@@ -12,7 +12,7 @@ from causalcombo.design.arguments import shorten
 from causalcombo.design.cells import moments
 from causalcombo.design.cells.lookalikes import cells_as_rows
 from causalcombo.design.cells.moments import LARGEST, Request
-from causalcombo.design.frames import as_frame, get_column, unknown_column
+from causalcombo.design.frames import as_frame, get_column
 from causalcombo.errors import DataError, warn
 
 # An engine's own variance loses as many digits as this ratio of mean to sd has.
@@ -64,8 +64,6 @@ def _positions(names: list[str], request: Request) -> list[int]:
     header = pd.DataFrame(columns=names)
     wanted = request.by + request.outcomes
     for name in wanted:
-        if name not in names:
-            raise unknown_column(header, name, "data")
         get_column(header, name, "data")
     _warn_if_cells(header, request)
     return [names.index(name) for name in wanted]
