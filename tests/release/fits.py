@@ -1,0 +1,349 @@
+"""The fits that each release is held to, and what is read from each.
+
+``python tests/release/fits.py`` stores the interface and the figures of whichever causalcombo it
+imports. It is run once for each release; the stored files are never edited.
+"""
+
+import inspect
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import causalcombo as cc
+
+STORE = Path(__file__).parents[1] / "reference"
+
+
+def with_design(frame, seed):
+    rng = np.random.default_rng(seed)
+    extra = {"w": rng.uniform(0.5, 2, len(frame)), "g": rng.integers(60, size=len(frame))}
+    return frame.assign(**extra, kind=rng.choice(["a", "b", "c"], len(frame)))
+
+
+def with_more(frame):
+    """Columns for the options of 0.2.0. `y_seen` is lost more often as x1 rises."""
+    rng, n = np.random.default_rng(7), len(frame)
+    return frame.assign(
+        h=rng.integers(40, size=n),
+        stratum=frame["g"] % 6,
+        site=rng.integers(8, size=n),
+        y_seen=frame["y"].mask(rng.logistic(size=n) < 0.6 * frame["x1"] - 1.5),
+        high=1 * (frame["y"] > frame["y"].median()),
+        events=rng.poisson(np.exp(0.3 * frame["x1"])),
+        gappy=frame["x2"].mask(rng.random(n) < 0.1),
+        b1=1 * (frame["x1"] > 0),
+        b2=1 * (frame["x2"] > 0),
+    )
+
+
+@cache
+def study():
+    data = with_more(with_design(cc.datasets.simulate_kang_schafer(2000, seed=1), 0))
+    return data.assign(dose=data["t"] * (1 + data["site"] % 2), score=1 / (1 + np.exp(data["x1"])))
+
+
+def trial(mechanism="two-sided", study=()):
+    data = cc.datasets.simulate_noncompliance(2000, mechanism, seed=1, **dict(study))
+    return with_more(with_design(data, 0))
+
+
+def paired():
+    data = trial()
+    data["pair"] = data.groupby("z").cumcount()
+    return data[data["pair"] < data["z"].value_counts().min()]
+
+
+def imputed(data):
+    draws = np.random.default_rng(3).normal(size=(3, len(data)))
+    return [data.assign(x2=data["gappy"].fillna(pd.Series(d, data.index))) for d in draws]
+
+
+def learner(kind):
+    from sklearn import linear_model
+
+    return {"ridge": linear_model.Ridge, "logit": linear_model.LogisticRegression}[kind]()
+
+
+def nawt(formula="t ~ x1 + x2 + x3 + x4", data=None, **options):
+    data = study() if data is None else data
+    return cc.nawt(formula, data, **{"outcome": "y"} | options)
+
+
+def sce(mechanism="two-sided", formula="y ~ x1 + x2 + x3 + x4 + [d ~ z]", study=(), **options):
+    data = options.pop("data") if "data" in options else trial(mechanism, study)
+    return cc.sce(formula, data, **{"n_boot": 200} | options)
+
+
+def hc3(**options):
+    return sce(**{"cov_type": "HC3"} | options)
+
+
+def late(formula="y ~ x1 + x2", shares=False, shift=0.0, cells=False, **options):
+    data = cc.datasets.simulate_two_regimes(3000, n_covariates=2, shift=shift, seed=1)
+    options |= {"target": data.target} if shift else {}
+    regimes = []
+    for j in (1, 0):
+        outcomes, treated, uptake = (
+            with_design(getattr(data, f"{name}{j}"), j)
+            for name in ("outcomes", "treated", "uptake")
+        )
+        outcomes, uptake = (
+            f.assign(h=np.arange(len(f)) % 37, stratum=f["g"] % 6, b1=1 * (f["x1"] > 0))
+            for f in (outcomes, uptake)
+        )
+        if cells:
+            outcomes, uptake = cc.collapse(outcomes, "b1", "y"), cc.collapse(uptake, ["b1", "d"])
+        known = {"treated": treated, "share": getattr(data, f"share{j}"), "share_n": 5000}
+        regimes.append(cc.Regime(outcomes, **(known if shares else {"uptake": uptake})))
+    treatment = {} if shares else {"treatment": "d"}
+    return cc.late_2rd(formula, *regimes, n_centres=30, **treatment, **options)
+
+
+def pension(**options):
+    formula = "nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]"
+    return cc.sce(formula, cc.datasets.load_pension(), **options)
+
+
+def lalonde(**options):
+    formula = "exper ~ age + educ + black + hisp + married + nodegr + re74 + re75"
+    return cc.nawt(formula, cc.datasets.load_lalonde(), outcome="re78", **options)
+
+
+DRAWS = {"cov_type": "bootstrap", "n_boot": 60}
+DESIGN = {"weights": "w", "cluster": "g"}
+TERMS = "t ~ bs(x1, df=4) + poly(x2, 2) + C(kind) * x3 + I(x4^2) + ns(x4, 2) + I(x1 > 0)"
+FITS = {
+    "nawt": nawt,
+    "nawt terms": lambda: nawt(TERMS, method="cb"),
+    "nawt no outcome": lambda: nawt(outcome=None),
+    "nawt ATE": lambda: nawt(estimand="ATE"),
+    "nawt ATE combined": lambda: nawt(estimand="ATE", combined=True, alpha=1, cov_type="HC0"),
+    "nawt ATC wls": lambda: nawt(estimand="ATC", estimator="wls", weights="w"),
+    "nawt ATO ht": lambda: nawt(estimand="ATO", estimator="ht"),
+    "nawt AO aipw": lambda: nawt(estimand="AO", estimator="aipw", alpha=0),
+    "nawt clusters": lambda: nawt(alpha=2, **DESIGN),
+    "nawt clusters HC0": lambda: nawt(cov_type="HC0", **DESIGN),
+    "nawt draws": lambda: nawt(**DRAWS),
+    "nawt cluster draws": lambda: nawt(method="cb", estimand="ATE", **DRAWS, **DESIGN),
+    "nawt two-step": lambda: nawt(method="both", alpha=2, cov_type="HC0", cluster="g"),
+    "nawt cue": lambda: nawt(method="both", gmm="cue", alpha=2, cov_type="HC0"),
+    "nawt LaLonde": lalonde,
+    "nawt LaLonde IPW": lambda: lalonde(alpha=0),
+    "sce": sce,
+    "sce one-sided": lambda: sce("ding-lu", bias="shrunk"),
+    "sce split": lambda: sce(bias="split", anchor="iv", seed=3),
+    "sce HC0": lambda: sce(cov_type="HC0", formula="y ~ x1 + C(kind) + [d ~ z]"),
+    "sce no covariates": lambda: sce(formula="y ~ [d ~ z]"),
+    "sce clusters": lambda: sce(**DESIGN),
+    "sce clusters HC0": lambda: sce(cov_type="HC0", interval="widened", **DESIGN),
+    "sce assignment": lambda: sce(study={"confounding": 0.7}, assignment="~ x1"),
+    "sce pension": lambda: pension(cov_type="HC0", assignment="~ inc + I(inc^2) + age"),
+    "combine": lambda: cc.combine([1, 1.6, 0.7], np.diag([0.25, 0.01, 0.04]), anchor=0),
+    "late": late,
+    "late Wald": lambda: late("y ~ 1", shares=True),
+    "late linear": lambda: late(basis="linear", shares=True),
+    "late clusters": lambda: late(**DESIGN),
+    "late draws": lambda: late(basis="linear", shares=True, **DRAWS),
+    "late cluster draws": lambda: late(basis="linear", **DRAWS, **DESIGN),
+    "late dwls": lambda: late(method="dwls", design="one-experiment"),
+    "late iwls": lambda: late(method="iwls", trim=0.15, basis="linear"),
+    "late sep": lambda: late(method="sep", trim=0.15, shares=True),
+    "late dls": lambda: late(method="dls", bandwidth=2.0),
+}
+SURVEY = {**DESIGN, "strata": "stratum"}
+LOST = {"outcome": "y_seen", "attrition": "~ x1"}
+LOST_TRIAL = {"formula": "y_seen ~ x1 + x2 + [d ~ z]", "attrition": "~ x1"}
+AIPW = {"estimator": "aipw"}
+LEVELS = {"formula": "dose ~ x1 + x2 + x3", "reference": 0}
+FITS |= {
+    "nawt attrition": lambda: nawt(**LOST),
+    "nawt attrition aipw": lambda: nawt(estimand="ATE", **LOST, **AIPW, **DESIGN),
+    "nawt attrition pooled": lambda: nawt(outcome="y_seen", attrition="~ t + x1", cov_type="HC0"),
+    "nawt attrition draws": lambda: nawt(method="cb", **LOST, **DRAWS),
+    "nawt strata": lambda: nawt(**SURVEY),
+    "nawt strata rows": lambda: nawt(strata="site", cov_type="HC0"),
+    "nawt strata draws": lambda: nawt(method="cb", **SURVEY, **DRAWS),
+    "nawt two ways": lambda: nawt(cluster=["g", "h"]),
+    "nawt two ways HC0": lambda: nawt(cluster=["g", "h"], cov_type="HC0"),
+    "nawt kernel": lambda: nawt(method="kernel"),
+    "nawt kernel ATE": lambda: nawt(method="kernel", estimand="ATE", **AIPW, **DESIGN),
+    "nawt penalty": lambda: nawt(method="cb", penalty=5),
+    "nawt penalty score": lambda: nawt(penalty=2, estimand="ATC", cov_type="HC0"),
+    "nawt trim": lambda: nawt(trim=(0.15, 0.85)),
+    "nawt trim optimal": lambda: nawt(trim="optimal", estimand="ATE", **DESIGN),
+    "nawt logit outcome": lambda: nawt(outcome="high", outcome_model="logit", **AIPW),
+    "nawt poisson": lambda: nawt(outcome="events", outcome_model="poisson", estimator="wls"),
+    "nawt outcome learner": lambda: nawt(outcome_model=learner("ridge"), **AIPW),
+    "nawt learners": lambda: nawt(
+        propensity_model=learner("logit"), outcome_model=learner("ridge"), **AIPW, **DESIGN
+    ),
+    "nawt stack": lambda: nawt(outcome_model="auto", **AIPW),
+    "nawt own scores": lambda: nawt(propensity_model="score", estimand="ATE"),
+    "nawt indicator": lambda: nawt("t ~ x1 + gappy", missing="indicator"),
+    "nawt dropped": lambda: nawt("t ~ x1 + gappy", **DESIGN),
+    "nawt levels": lambda: nawt(method="cb", outcome="high", **LEVELS),
+    "nawt levels design": lambda: nawt(treated=2, **LEVELS, **AIPW, **SURVEY),
+    "nawt levels draws": lambda: nawt(alpha=0, **LEVELS, **DRAWS),
+    "nawt by": lambda: nawt(by="kind"),
+    "nawt by splines": lambda: nawt("t ~ bs(x1, df=4) + x2", by="x3 > 0", cov_type="HC0"),
+    "nawt by clusters": lambda: nawt(by="kind", **DESIGN),
+    "nawt by draws": lambda: nawt(by="b2", method="cb", **DRAWS),
+    "nawt by whole strata": lambda: nawt(by="stratum < 3", **SURVEY),
+    "nawt ratio": lambda: nawt(outcome="high").ratio(),
+    "nawt odds ratio": lambda: nawt(outcome="high", **DESIGN).odds_ratio(),
+    "nawt cells": lambda: nawt("t ~ b1 + b2", cc.collapse(study(), ["t", "b1", "b2"], "y")),
+    "nawt counts": lambda: nawt(
+        "t ~ b1 + b2", cc.collapse(study(), ["t", "b1", "b2", "high"]), outcome="high", **DRAWS
+    ),
+    "sce HC3": hc3,
+    "sce HC3 clusters": lambda: hc3(**DESIGN),
+    "sce HC3 assignment": lambda: hc3(study={"confounding": 0.7}, assignment="~ x1"),
+    "sce strata": lambda: hc3(**SURVEY),
+    "sce two ways": lambda: hc3(cluster=["g", "h"], cov_type="HC0"),
+    "sce blocks": lambda: hc3(blocks="site"),
+    "sce blocks HC0": lambda: hc3(blocks="site", weights="w", cov_type="HC0"),
+    "sce blocks draws": lambda: sce(blocks="site"),
+    "sce pairs": lambda: hc3(data=paired(), blocks="pair"),
+    "sce attrition": lambda: hc3(**LOST_TRIAL),
+    "sce attrition blocks": lambda: hc3(blocks="site", cov_type="HC0", **LOST_TRIAL),
+    "sce attrition draws": lambda: sce(**LOST_TRIAL),
+    "sce max risk": lambda: hc3(max_risk=1.02),
+    "sce by": lambda: hc3(by="kind"),
+    "sce by clusters": lambda: hc3(by="b2", **DESIGN),
+    "sce ratio": lambda: hc3(formula="high ~ x1 + x2 + [d ~ z]").ratio(),
+    "sce odds ratio": lambda: hc3(formula="high ~ x1 + [d ~ z]", cov_type="HC0").odds_ratio(),
+    "sce cells": lambda: hc3(
+        formula="y ~ b1 + b2 + [d ~ z]", data=cc.collapse(trial(), ["b1", "b2", "d", "z"], "y")
+    ),
+    "late HC3": lambda: late(basis="linear", cov_type="HC3"),
+    "late HC3 kernel": lambda: late(cov_type="HC3", **DESIGN),
+    "late strata": lambda: late(basis="linear", **SURVEY),
+    "late two ways": lambda: late(basis="linear", cluster=["g", "h"]),
+    "late target": lambda: late(shift=0.25),
+    "late target linear": lambda: late(shift=0.25, basis="linear", shares=True, cov_type="HC3"),
+    "late by": lambda: late(basis="linear", by="kind"),
+    "late cells": lambda: late("y ~ b1", cells=True, basis="linear"),
+    "joint": lambda: cc.joint({y: nawt(outcome=y) for y in ("y", "high", "events")}),
+    "joint HC0": lambda: cc.joint([nawt(estimand=e, cov_type="HC0") for e in ("ATT", "ATE")]),
+    "joint survey": lambda: cc.joint([nawt(**SURVEY), nawt(alpha=0, **SURVEY)]),
+    "joint slices": lambda: cc.joint([nawt(data=study()[:1500]), nawt(data=study()[500:])]),
+    "joint estimators": lambda: cc.joint([hc3(), nawt("d ~ x1 + x2", trial())]),
+    "joint ratios": lambda: cc.joint([nawt(outcome=y).ratio() for y in ("high", "events")]),
+    "average": lambda: fitted("nawt by clusters").precision_weighted(),
+    "combine joint": lambda: cc.combine(fitted("joint estimators"), anchor="fit1"),
+    "pool": lambda: cc.pool([nawt(data=data) for data in imputed(study())]),
+    "pool sce": lambda: cc.pool([hc3(data=data) for data in imputed(trial())]),
+    "pool by": lambda: cc.pool([nawt(data=data, by="kind") for data in imputed(study())]),
+    "pool ratios": lambda: cc.pool(
+        [nawt(data=d, outcome="high").ratio() for d in imputed(study())]
+    ),
+}
+POINTS = {"b1": [0, 1, 1], "x1": [-1.0, 0.0, 1.0], "x2": [0.5, 0.0, -0.5]}
+READINGS = {
+    **{
+        name: lambda fit, name=name: getattr(fit, name)
+        for name in "params bse tvalues pvalues nobs cov_type means ess propensity candidates "
+        "anchor compliance intention_to_treat first_stage".split()
+    },
+    **{
+        name: lambda fit, name=name: getattr(fit, name)()
+        for name in "conf_int cov_params balance anderson_rubin".split()
+    },
+    "tidy": lambda fit: fit.tidy(0.1).set_index("term"),
+    "weights": lambda fit: fit.weights.head(5),
+    "propensity_scores": lambda fit: fit.propensity_scores.head(5),
+    "j_test": lambda fit: fit.j_test and pd.Series(vars(fit.j_test)),
+    "predict": lambda fit: fit.predict(POINTS),
+    "tuning": lambda fit: fit.tuning[["bandwidth", "penalty", "weight"]].head(0),
+    **{
+        name: lambda fit, name=name: getattr(fit, name)
+        for name in "df_resid means_table alpha alpha_risk hausman validity adjusted_pvalues "
+        "adjusted_intention_to_treat missing_information candidates_cov".split()
+    },
+    **{
+        name: lambda fit, name=name: getattr(fit, name) and pd.Series(vars(getattr(fit, name)))
+        for name in ("equality", "heterogeneity")
+    },
+    "influence": lambda fit: fit.influence.head(5),
+    "profile": lambda fit: fit.profile(),
+    "sensitivity": lambda fit: fit.sensitivity().table,
+    "ranked_groups": lambda fit: fit.ranked_groups(),
+    "mean_effect": lambda fit: fit.mean_effect(POINTS),
+    "bands": lambda fit: fit.predict(POINTS, simultaneous=True)[["lower", "upper"]],
+    "simultaneous": lambda fit: fit.adjusted_pvalues.size and fit.conf_int(simultaneous=True),
+    "balance_table": lambda fit: cc.balance_table(fit, digits=4).as_frame().to_numpy().tolist(),
+}
+
+
+@cache
+def fitted(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cc.CausalComboWarning)
+        return FITS[name]()
+
+
+def stored_form(value):
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    frame = value.to_frame("") if isinstance(value, pd.Series) else value
+    return {
+        "type": type(value).__name__,
+        "index": list(map(str, frame.index)),
+        "columns": {str(name): column.astype(float).tolist() for name, column in frame.items()},
+    }
+
+
+def figures(name):
+    found, fit = {}, fitted(name)
+    for reading, read in READINGS.items():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", cc.CausalComboWarning)
+                found[reading] = stored_form(read(fit))
+        except (AttributeError, cc.DataError):
+            continue
+    return found
+
+
+def members(name, owner, names=None):
+    """Each public name with its parameters, or with None if it is not called."""
+    found = {}
+    for member in names or [member for member in dir(owner) if not member.startswith("_")]:
+        value = inspect.getattr_static(owner, member)
+        is_error = isinstance(value, type) and issubclass(value, Exception)
+        found[name + member] = None
+        if callable(value) and not is_error:
+            parameters = inspect.signature(value).parameters.values()
+            found[name + member] = [[p.name, p.kind.name, repr(p.default)] for p in parameters]
+    return found
+
+
+def interface():
+    found = members("", cc, cc.__all__) | members("datasets.", cc.datasets, cc.datasets.__all__)
+    returned = [fitted(name) for name in ("nawt", "sce", "combine", "late")]
+    returned += [returned[0].summary(), cc.table(returned[0]), cc.datasets.simulate_two_regimes(50)]
+    returned += [fitted(n) for n in ("nawt levels", "nawt ratio", "joint", "average", "pool")]
+    returned += [
+        fitted("nawt").sensitivity(),
+        fitted("sce").sensitivity(),
+        fitted("joint").equality,
+    ]
+    returned += [cc.Cells({"n": [1]}), cc.Regime(pd.DataFrame({"y": [1]}))]
+    for value in returned:
+        found |= members(f"{type(value).__name__}.", value)
+    return found
+
+
+if __name__ == "__main__":
+    parts = {"interface": interface(), "figures": {name: figures(name) for name in FITS}}
+    lines = [
+        f"{json.dumps(part)}: {{\n"
+        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        + "\n}"
+        for part, entries in parts.items()
+    ]
+    (STORE / f"release_{cc.__version__}.json").write_text("{" + ",\n".join(lines) + "}\n")

@@ -1,0 +1,37 @@
+"""The released numbers that may differ today, each with its reason in CHANGELOG.md."""
+
+import re
+from typing import NamedTuple
+
+ROUNDING = {"rel": 1e-6, "abs": 1e-7}
+
+
+class Move(NamedTuple):
+    """How far the numbers of releases up to `last` may be off. The names are patterns."""
+
+    last: str
+    fits: str
+    readings: str
+    columns: str = ".*"
+    rel: float = ROUNDING["rel"]
+    abs: float = ROUNDING["abs"]
+
+
+MOVES = [
+    # The default kernel curve was replaced. Another test holds it within the released band.
+    Move("0.1.0", "late( clusters)?", "predict", "effect|se|lower|upper", abs=float("inf")),
+    # These varied from one process to the next, with the order in which samples were added up.
+    Move("0.2.0", "late.*", "mean_effect", rel=1e-4, abs=1e-5),
+    Move("0.2.0", "late.*", "bands", abs=0.01),
+]
+
+
+def allowance(release, fit, reading, column):
+    """The tolerance for one stored column."""
+    moves = [
+        move
+        for move in MOVES
+        if release.removeprefix("release_") <= move.last
+        and all(map(re.fullmatch, move[1:4], (fit, reading, column)))
+    ]
+    return {key: max([own, *(getattr(m, key) for m in moves)]) for key, own in ROUNDING.items()}
