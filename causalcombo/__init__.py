@@ -1,6 +1,6 @@
 """Causal effects with R-style formulas and statsmodels-like results."""
 
-from causalcombo import datasets
+from causalcombo import _retired, datasets  # noqa: F401
 from causalcombo._version import __version__
 from causalcombo.combining import (
     AverageResult,
@@ -11,12 +11,9 @@ from causalcombo.combining import (
     joint,
     pool,
 )
-from causalcombo.compliers import SceResult, SceSensitivity, sce
-from causalcombo.design import Cells, collapse
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
-from causalcombo.regimes import Late2rdResult, Regime, late_2rd
-from causalcombo.report import RatioResult, Result, table
-from causalcombo.weighting import (
+from causalcombo.estimators.late_2rd import Late2rdResult, Regime, late_2rd
+from causalcombo.estimators.nawt import (
     LevelsResult,
     NawtResult,
     NawtSensitivity,
@@ -24,6 +21,9 @@ from causalcombo.weighting import (
     balance_table,
     nawt,
 )
+from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
+from causalcombo.inputs import Cells, collapse
+from causalcombo.report import RatioResult, Result, table
 
 __all__ = [
     "AverageResult",

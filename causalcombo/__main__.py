@@ -11,7 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 from causalcombo import CausalComboError, CausalComboWarning, DataError, __version__
-from causalcombo.design import check_integer, check_resampling
+from causalcombo.inputs import check_integer, check_resampling
 from causalcombo.replicate import STUDIES
 from causalcombo.replicate.study import Options
 

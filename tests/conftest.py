@@ -2,7 +2,7 @@ import pytest
 
 import causalcombo as cc
 
-pytest.register_assert_rewrite("tests.design.harness")
+pytest.register_assert_rewrite("tests.inputs.harness")
 
 
 @pytest.fixture(scope="session")

@@ -13,10 +13,10 @@ import pandas as pd
 from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.result import Combination, CombineResult
 from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, read_max_risk, synthesize
-from causalcombo.design import choose
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference
+from causalcombo.inputs import choose
 from causalcombo.report import Core
 
 # On the scale of correlations. It lets through a matrix that was stored in single precision.

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 
 from causalcombo.combining.joint import join
 from causalcombo.combining.joint_result import JointResult
-from causalcombo.design import Group, caller_scope, find_groups
 from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes, about
+from causalcombo.inputs import Group, caller_scope, find_groups
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 Frames = Callable[[Mapping[str, Any]], Mapping[str, Any]]

@@ -10,10 +10,10 @@ import numpy as np
 
 from causalcombo.combining.joint_result import JointResult, Members
 from causalcombo.combining.matching import Match, match
-from causalcombo.design import check_flag
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Stack
+from causalcombo.inputs import check_flag
 from causalcombo.report import Core, Result, named_fits
 
 

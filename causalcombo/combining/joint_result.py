@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.combining.average import AverageResult, precision_average
-from causalcombo.design import check_flag, check_number
-from causalcombo.design.arguments import listing
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Inference, Test, romano_wolf, simultaneous_alpha, wald
+from causalcombo.inputs import check_flag, check_number
+from causalcombo.inputs.arguments import listing
 from causalcombo.report import Result, Summary, Table, inference_table
 from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot

@@ -9,10 +9,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Rows
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Fingerprint, Sampling
+from causalcombo.inputs import Rows
 
 _REMEDY = (
     "If the fits are on different people, pass independent=True. If they share some, fit them on "

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import check_number
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
+from causalcombo.inputs import check_number
 
 # A variance below this multiple of the anchor's is rounding error.
 NEGLIGIBLE = 1e-10

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import check_integer, choose
+from causalcombo.inputs import check_integer, choose
 
 
 def simulate_kang_schafer(

@@ -8,7 +8,7 @@ from causalcombo.inference.bootstrap import TOLERATED_FAILURES
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
-from causalcombo.inference.intervals import Inference, critical_value
+from causalcombo.inference.inference import Inference, critical_value
 from causalcombo.inference.multiple import (
     Test,
     band_alpha,

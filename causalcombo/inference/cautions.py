@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.design.arguments import listing
 from causalcombo.engine.counts import among, effective_size, headcount, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.estimate import Estimate, Index
 from causalcombo.inference.sampling import Sampling
+from causalcombo.inputs.arguments import listing
 
 #: The effective number of clusters or rows that each kind of error needs.
 FEWEST_UNITS = {"HC0": 30, "bootstrap": 30, "HC3": 4}

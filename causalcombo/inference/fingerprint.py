@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Design, Sample
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
+from causalcombo.inputs import Design, Sample
 
 _ROWS = 4096
 _MIXER = np.uint64(0x9E3779B97F4A7C15)

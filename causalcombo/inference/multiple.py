@@ -8,7 +8,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.regression import COLLINEAR
-from causalcombo.inference.intervals import Inference
+from causalcombo.inference.inference import Inference
 
 # The quantile of the largest statistic then errs by about 0.004.
 _SIMULATIONS = 2**17

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from causalcombo.inference.intervals import Inference, critical_value
+from causalcombo.inference.inference import Inference, critical_value
 
 
 def anderson_rubin(terms: Inference, alpha: float, scale: float = 1.0) -> pd.DataFrame:

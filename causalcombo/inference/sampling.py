@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from causalcombo.design import Design, Rows, joined_counts
 from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.resample import Resampler
 from causalcombo.errors import DataError
 from causalcombo.inference.fingerprint import Fingerprint
+from causalcombo.inputs import Design, Rows, joined_counts
 
 
 def cross_codes(first: Array, second: Array) -> Array:

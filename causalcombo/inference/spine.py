@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design import check_resampling, choose
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.resample import draw_statistic
 from causalcombo.inference.bootstrap import Draws, review_failures
 from causalcombo.inference.cautions import review
 from causalcombo.inference.estimate import Estimate, Index, unit_sums
-from causalcombo.inference.intervals import Inference, Linear, add_spreads
+from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.jackknife import leave_one_out
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, centred, spread
+from causalcombo.inputs import check_resampling, choose
 
 
 @dataclass(frozen=True)

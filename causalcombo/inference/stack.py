@@ -9,7 +9,7 @@ import numpy as np
 
 from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array
-from causalcombo.inference.intervals import Inference, Linear
+from causalcombo.inference.inference import Inference, Linear
 from causalcombo.inference.sandwich import centred
 
 

@@ -1,12 +1,12 @@
 """What every result shares: the base class, means, summaries, tables and the look of plots."""
 
-from causalcombo.report.compare import named_fits, table
 from causalcombo.report.formats import Measured, format_number
 from causalcombo.report.labels import label_texts
+from causalcombo.report.layout import Caption, Table, Tabled
 from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
-from causalcombo.report.tables import Caption, Table, Tabled
+from causalcombo.report.table import named_fits, table
 
 __all__ = [
     "Caption",

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.design.arguments import listing, shorten, whole_names
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference
+from causalcombo.inputs.arguments import listing, shorten, whole_names
 
 
 def _placeholder(position: int) -> str:

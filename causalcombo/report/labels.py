@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from causalcombo.design.arguments import whole_names
 from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import whole_names
 
 
 def relabel(text: str, labels: Mapping[str, str]) -> str:

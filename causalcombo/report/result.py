@@ -5,17 +5,17 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from causalcombo._version import __version__
-from causalcombo.design import choose
-from causalcombo.design.arguments import suggestion
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import CausalComboError, DataError
+from causalcombo.errors import CausalComboError, DataError, other_version
 from causalcombo.inference import Inference
+from causalcombo.inputs import choose
+from causalcombo.inputs.arguments import suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.plots import relabelled
@@ -40,17 +40,10 @@ class Core:
     notes: Sequence[str] = ()
 
 
-def _other_version(version: str) -> CausalComboError:
-    return CausalComboError(
-        f"This pickle was written by causalcombo {version}, and {__version__} is installed. A "
-        "pickle is only for the version that wrote it: fit again, or install that version."
-    )
-
-
 def _unpickle(version: str, module: str, name: str) -> Any:
     """Make an empty result, before any of its fields is read. Pickles refer to this by name."""
     if version != __version__:
-        raise _other_version(version)
+        raise CausalComboError(other_version(version))
     return object.__new__(getattr(__import__(module, fromlist=[name]), name))
 
 
@@ -83,12 +76,6 @@ class Result(Generic[Details]):
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {}
     _core: Core
     _details: Details
-
-    def __new__(cls, *fields: Any) -> Self:
-        if not fields:
-            # Only the pickles of 0.1.0, which carry no version, make a result out of nothing.
-            raise _other_version("0.1.0")
-        return super().__new__(cls)
 
     def __init__(self, core: Core, details: Details) -> None:
         self.__dict__.update(_core=core, _details=details)

@@ -12,7 +12,7 @@ import numpy as np
 from causalcombo.inference import Inference
 from causalcombo.report.escaping import escape_latex, latex_cell
 from causalcombo.report.formats import format_number
-from causalcombo.report.tables import Displayed, Table, html_block, tabular, wrap_notes
+from causalcombo.report.layout import Displayed, Table, html_block, tabular, wrap_notes
 
 _WIDTH = 78
 

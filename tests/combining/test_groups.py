@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
-from tests.design.harness import ESTIMATORS, flat, make_trial, same
+from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
 
 TRIAL = make_trial(1800).assign(sex=lambda frame: np.where(frame.index % 3, "women", "men"))
 RIGHT = "bs(age, df=3) + income"

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 from statsmodels.stats import multivariate
 
 import causalcombo as cc
-from tests.design.harness import flat, make_trial
 from tests.inference.test_contract import DESIGNS, TRIAL, every_estimator, fit
+from tests.inputs.harness import flat, make_trial
 
 DATA = TRIAL.assign(y2=0.7 * TRIAL.y + np.random.default_rng(0).normal(size=len(TRIAL)) - TRIAL.d)
 

@@ -7,7 +7,7 @@ from pytest import approx
 from statsmodels.imputation.bayes_mi import MI
 
 import causalcombo as cc
-from tests.design.harness import flat, make_trial
+from tests.inputs.harness import flat, make_trial
 
 TRIAL = make_trial(300)
 SETS = [

@@ -14,7 +14,7 @@ from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.resample import Resampler, draw_statistic
 from causalcombo.replicate import nawt_simulation
 from causalcombo.replicate.study import Options, simulate
-from tests.design.harness import ESTIMATORS, make_trial
+from tests.inputs.harness import ESTIMATORS, make_trial
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.normal(size=400)

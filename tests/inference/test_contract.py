@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
-from tests.design.harness import ESTIMATORS, flat, make_trial
+from tests.inputs.harness import ESTIMATORS, flat, make_trial
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 TRIAL = make_trial(1200).assign(h=np.arange(1200) % 45, s=lambda frame: frame.g % 6)

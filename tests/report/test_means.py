@@ -9,7 +9,7 @@ from scipy.optimize import root
 from scipy.special import expit
 
 import causalcombo as cc
-from tests.design.harness import flat, make_trial
+from tests.inputs.harness import flat, make_trial
 
 TRIAL = make_trial(1500)
 TRIAL["event"] = 1.0 * (TRIAL.y > TRIAL.y.quantile(0.7))

@@ -16,7 +16,7 @@ from pytest import approx
 from statsmodels.iolib.summary2 import summary_col
 
 import causalcombo as cc
-from tests.design.harness import ESTIMATORS, make_trial
+from tests.inputs.harness import ESTIMATORS, make_trial
 
 TRIAL = make_trial()
 AWKWARD = ["<b>", "a_b", "50%", "R&D", "x^2", "{", "$", r"$\oops$", "[a]|*"]
@@ -196,10 +196,17 @@ def test_table_errors(fits, options, message):
 
 def test_a_pickle_of_another_version_says_so(fits, monkeypatch):
     released = Path(__file__).parents[1] / "reference" / "combine_0.1.0.pickle"
-    with pytest.raises(cc.CausalComboError, match=r"written by causalcombo 0\.1\.0.*fit again"):
+    with pytest.raises(cc.CausalComboError, match=r"0\.2\.0 or earlier.*fit again"):
         pickle.loads(released.read_bytes())
     stored = [pickle.dumps(fit) for fit in fits]
-    monkeypatch.setattr("causalcombo.report.result.__version__", "9.0.0")
+    for module in ("report.result", "errors"):
+        monkeypatch.setattr(f"causalcombo.{module}.__version__", "9.0.0")
     for each in stored:
         with pytest.raises(cc.CausalComboError, match=rf"{cc.__version__}, and 9\.0\.0"):
             pickle.loads(each)
+
+
+@pytest.mark.parametrize("module", ["design.cells.table", "weighting.result", "report.tables"])
+def test_a_pickle_that_names_a_retired_module_says_so(module):
+    with pytest.raises(cc.CausalComboError, match=r"0\.2\.0 or earlier.*fit again"):
+        pickle.loads(f"ccausalcombo.{module}\nName\n.".encode())

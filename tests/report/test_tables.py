@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 
 import causalcombo as cc
-from tests.design.harness import ESTIMATORS, make_trial
+from tests.inputs.harness import ESTIMATORS, make_trial
 
 TRIAL = make_trial()
 FIT = cc.nawt("d ~ age + region", TRIAL, outcome="y")

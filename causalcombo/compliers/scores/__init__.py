@@ -1,1 +1,0 @@
-"""The quintiles of the principal score."""

@@ -1,0 +1,1 @@
+"""The three estimators, named as users call them. Each keeps only what its paper adds."""

@@ -1,0 +1,215 @@
+"""The public function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from causalcombo.combining import by_groups
+from causalcombo.errors import warn
+from causalcombo.estimators.late_2rd.checks import check_samples, check_width
+from causalcombo.estimators.late_2rd.diagnostics import diagnose
+from causalcombo.estimators.late_2rd.fit import Fit, fit
+from causalcombo.estimators.late_2rd.reading import frames_of, measured_columns, read_data
+from causalcombo.estimators.late_2rd.regime import Regime
+from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
+from causalcombo.estimators.late_2rd.spec import Spec, read_spec
+from causalcombo.inference import Inference, infer
+from causalcombo.inputs import Design, caller_scope, parse_formula
+from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.report import Core
+
+Values: TypeAlias = float | Sequence[float]
+
+
+@by_groups(frames_of)
+def late_2rd(
+    formula: str,
+    regime1: Regime,
+    regime0: Regime,
+    *,
+    method: str = "debiased",
+    basis: str = "kernel",
+    treatment: str | None = None,
+    treated: Any = None,
+    target: Any = None,
+    design: str | None = None,
+    bandwidth: Values | Mapping[str, Values] | None = None,
+    penalty: Values | Mapping[str, Values] | None = None,
+    trim: float | None = None,
+    n_centres: int = 100,
+    cov_type: str = "HC0",
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    by: Any = None,
+    missing: str = "drop",
+    n_boot: int = 200,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Late2rdResult:
+    """Estimate a local average treatment effect from samples that cannot be linked.
+
+    The same population is seen under two regimes that assign the treatment differently. Nobody's
+    outcome and treatment need be observed together, and assignment need not be observed at all.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ covariates"``. The effect may vary with the covariates; ``"y ~ 1"`` gives
+        the Wald ratio. A formula runs as Python code, so it must come from someone you trust.
+    regime1, regime0 : Regime
+        The samples of each regime.
+    method : {"debiased", "dwls", "iwls", "sep", "dls"}
+        How the effect curve is fitted: by the default, or by one of the paper's four methods.
+    basis : {"kernel", "linear"}
+        A smooth curve, or one that is linear in the formula's columns and has a table of
+        coefficients. ``"sep"`` has no linear form.
+    treatment : str, optional
+        The treatment column of the ``uptake`` samples.
+    treated : optional
+        The label in that column that means treated, if it is not evident.
+    target : DataFrame or Cells, optional
+        Covariates of a sample of the population of interest. The other samples are reweighted
+        to it, so the regimes may then differ in their covariates.
+    design : {"general", "one-experiment", "one-sided"}, optional
+        What is known about the propensity-score difference: nothing; that one regime assigns
+        nobody, so that it has one sign; or that nobody is treated in one regime. By default it
+        is ``"one-sided"`` when the samples show that, and else ``"general"``.
+    bandwidth, penalty : float, sequence or dict, optional
+        One value fixes the kernel's bandwidth, in standard deviations of the covariates, or the
+        ridge penalty; several replace the default candidates. A dict sets the stages ``"psd"``
+        and ``"effect"`` apart. The default method has no `penalty`; with the linear basis,
+        the bandwidth is that of the propensity-score difference.
+    trim : float, optional
+        For ``"dwls"``, ``"iwls"`` and ``"sep"``: raise the size of the propensity-score
+        difference, which lies in [-0.5, 0.5], to at least this. The paper uses 0.15.
+    n_centres : int
+        Number of kernel centres, drawn from the outcome samples.
+    cov_type : {"HC0", "HC3", "bootstrap"}
+        The sandwich over all samples; the leave-one-out sandwich, for few or uneven clusters; or
+        resampling. The last two hold the tuning fixed, and none changes an estimate.
+    weights, cluster, strata : str, Series or dict, optional
+        Sampling weights, cluster ids and survey strata: a column of every sample, a Series on
+        their common index, or a dict of names, arrays or Series with keys such as
+        ``"regime1.outcomes"``, ``"regime0"`` and ``"target"``. One cluster id links rows across
+        samples, and a list of two cluster variables gives two-way clustering.
+    by : str, optional
+        A column of every sample. Fit each group by itself, and return a `JointResult`.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
+    n_boot : int
+        Number of bootstrap draws.
+    seed : int
+        Seed of the folds, the kernel centres and the bootstrap.
+    n_jobs : int, optional
+        Number of joblib workers for the bootstrap.
+    progress : bool, optional
+        Whether to show progress bars. By default long work shows one in a terminal or notebook.
+
+    Returns
+    -------
+    Late2rdResult
+        The headline ``LATE``, any coefficients, and `predict` for the effect at given covariates.
+
+    Notes
+    -----
+    The effect on compliers with covariates ``x`` is the difference between the regimes in mean
+    outcome over their difference in uptake, both at ``x`` (the paper's Theorem 1). This needs
+    regimes that differ in nothing but assignment, assignment that is random given the covariates
+    and acts only through the treatment, and no defiers. The headline is that effect averaged
+    over the people whose treatment the change of regime flips.
+
+    References
+    ----------
+    Shinoda, K. and Hoshino, T. Estimation of local average treatment effect by data combination.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.simulate_two_regimes(5_000, shape="constant")
+    >>> fit = cc.late_2rd(
+    ...     "y ~ x1",
+    ...     cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1, share_n=20_000),
+    ...     cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0, share_n=20_000),
+    ... )
+    >>> abs(fit.effect - data.late) < 2 * fit.se
+    True
+    >>> fit.predict({"x1": [0.0, 6.0]}).supported.tolist()
+    [True, False]
+    """
+    scope = caller_scope()
+    spec = read_spec(
+        method=method,
+        basis=basis,
+        design=design,
+        bandwidth=bandwidth,
+        penalty=penalty,
+        trim=trim,
+        n_centres=n_centres,
+        cov_type=cov_type,
+        n_boot=n_boot,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    prepared, data = read_data(
+        parse_formula(formula),
+        (regime1, regime0),
+        target,
+        treatment=treatment,
+        treated=treated,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        by=by,
+        missing=missing,
+        scope=scope,
+        check_width=partial(check_width, spec.basis),
+    )
+    check_samples(data, prepared, spec.basis, spec.design)
+    encoder = prepared.encoders["covariates"]
+    fitted = fit(spec, data, encoder.names, measured_columns(encoder))
+    return _result(
+        spec, prepared, fitted, infer(fitted.estimate(), fitted.pool.data.sampling, spec.errors)
+    )
+
+
+def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> Late2rdResult:
+    encoder, predictor = design.encoders["covariates"], fitted.predictor(inference)
+    reported = inference.select(range(len(fitted.names)))
+    found = diagnose(spec, fitted, reported, encoder.names)
+    for message in found.cautions:
+        warn(message)
+    outcomes = [rows for rows in design.samples if "outcome" in rows.values]
+    examples = [
+        rows.frame[encoder.variables].iloc[rows.rows.positions[probes]].astype(OBJECT)
+        for rows, probes in zip(outcomes, fitted.probes, strict=True)
+    ]
+    details = Details(
+        spec,
+        fitted.design,
+        encoder,
+        predictor,
+        fitted.answer(inference),
+        2 * abs(fitted.headline.gap),
+        fitted.headline.strength,
+        fitted.tuning,
+        found.samples,
+        found.balance,
+        pd.concat(examples, ignore_index=True),
+    )
+    core = Core(
+        reported,
+        sum(sample.nobs for sample in fitted.pool.data.samples if sample.drawn),
+        spec.errors.cov_type,
+        design.names["outcome"],
+        f"{spec.method}, {spec.basis}",
+        [*found.cautions, *found.notes, *design.notes],
+    )
+    return Late2rdResult(core, details)

@@ -1,0 +1,81 @@
+"""What every method hands back: a fitted effect curve, and the means to assess it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.late_2rd.influence import Linearised
+from causalcombo.estimators.late_2rd.regressions.search import Tuning
+from causalcombo.estimators.late_2rd.samples import Pool
+
+
+class Curve(Protocol):
+    """The effect as a function of the covariates. It holds no sample, and it pickles."""
+
+    @property
+    def coef(self) -> Array:
+        """The fitted coefficients."""
+
+    def inputs(self, x: Array) -> Array:
+        """Evaluate the basis functions, which the other methods take."""
+
+    def effect(self, inputs: Array, coefs: Array) -> Array:
+        """Return a column of effects for each row of `coefs`."""
+
+    def gradient(self, inputs: Array) -> Array:
+        """Return the effect's gradient in the coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The curve ``features(x) @ basis @ coef``, or without a basis ``features(x) @ coef``."""
+
+    features: Callable[[Array], Array]
+    basis: Array | None
+    coef: Array
+
+    def inputs(self, x: Array) -> Array:
+        return self.features(x) if self.basis is None else self.features(x) @ self.basis
+
+    def effect(self, inputs: Array, coefs: Array) -> Array:
+        return inputs @ coefs.T
+
+    def gradient(self, inputs: Array) -> Array:
+        return inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """How the errors of a shrunken curve follow from those of the values that the spine sees."""
+
+    band_gain: Array
+    bias_cov: Array
+    # The same curve with next to no shrinkage: too noisy at a point, but right for a mean.
+    loose_coef: Array
+    loose_gain: Array
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """A curve whose coefficients err by `gain` times the error of `equations`, to first order.
+
+    With `shrinkage`, `gain` only takes the equations to the values that the spine sees.
+    """
+
+    curve: Curve
+    psd: Callable[[Array], Array]
+    equations: Linearised
+    gain: Array
+    # The coefficients on reweighted rows, with the tuning held fixed. For a curve that is linear
+    # in them, only their spread is used, so they may be off by a constant.
+    refit: Callable[[Pool], Array]
+    tuning: Tuning = field(default_factory=list)
+    # The equations' covariance without strata, if the fit has worked it out already.
+    noise: Array | None = None
+    warnings: tuple[str, ...] = ()
+    shrinkage: Shrinkage | None = None
+    # The curves that rank each fold's rows: its coefficients have a row for each fold.
+    ranking: Expansion | None = None

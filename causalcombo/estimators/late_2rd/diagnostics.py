@@ -1,0 +1,305 @@
+"""What the data can say about the assumptions, and the cautions and notes that follow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import (
+    effective_size,
+    per_person,
+    quantiles,
+)
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.late_2rd.checks import share_beyond
+from causalcombo.estimators.late_2rd.data import Data, Sample
+from causalcombo.estimators.late_2rd.fit import Fit
+from causalcombo.estimators.late_2rd.influence import linearise
+from causalcombo.estimators.late_2rd.samples import Block, Pool, Sum
+from causalcombo.estimators.late_2rd.spec import Spec
+from causalcombo.inference import Inference
+from causalcombo.inputs.arguments import listing
+from causalcombo.report.formats import format_number
+
+# A difference between samples warns when it is both beyond chance and large enough to matter.
+_FALSE_ALARM_RATE = 0.001
+_LEAST_DIFFERENCE = 0.05
+_LEAST_VARIANCE_RATIO = 1.15
+# The regimes barely differ when the uptake gap is below this share of the larger uptake.
+_LEAST_RELATIVE_GAP = 0.05
+_FEW_EFFECTIVE_ROWS = 30
+_MOST_EXTRAPOLATED = 0.05
+_ROWS_BY_CHANCE = 10
+# A share of unstated origin warns if a survey of this size would widen an interval this much.
+_SMALL_SURVEY = 100
+_WIDER = 1.1
+# For the test of whether treated rows outnumber the people in a tail of some covariate.
+_MOST_ROWS = 20_000
+_TAILS = np.array([0.02, 0.1, 0.25, 0.5, 0.75])
+_CLEAR_Z = 4.5
+_LEAST_EXCESS = 0.002
+
+_DESIGNS = {
+    "general": "The design is general: both regimes have treated people.",
+    "one-experiment": "The design has one experiment: one regime assigns nobody to treatment.",
+    "one-sided": "The design is one-sided: nobody is treated in one regime, so the LATE is also "
+    "the effect on the treated.",
+}
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Tables of the samples and their covariates, what to warn of, and what to note."""
+
+    samples: pd.DataFrame
+    balance: pd.DataFrame
+    cautions: list[str]
+    notes: list[str]
+
+
+def diagnose(spec: Spec, fit: Fit, inference: Inference, names: list[str]) -> Diagnostics:
+    """Measure a fit whose covariates have these `names`."""
+    samples = _describe_samples(fit.pool)
+    balance, cautions = _balance(fit.pool, names)
+    cautions += _treatment_cautions(fit.pool.data, names) + _fit_cautions(fit, samples)
+    cautions += _share_cautions(fit, inference.se) + list(inference.cautions)
+    return Diagnostics(samples, balance, cautions, _notes(spec, fit, len(names) > 1))
+
+
+def _moments(pool: Pool, sample: Sample) -> tuple[Array, Array]:
+    """Return the means and variances of the covariates under the sampling weights."""
+    mean = sample.weights @ sample.x / sample.total
+    squares = sum(b.weights @ (b.x - mean) ** 2 for b in pool.blocks([sample.label]))
+    return mean[1:], np.asarray(squares)[1:]
+
+
+def _compare(pool: Pool, one: Sample, other: Sample) -> pd.DataFrame:
+    """Compare two samples of what should be one population, before any density ratio."""
+    from scipy.special import ndtri
+
+    (mean, variance), (other_mean, other_variance) = _moments(pool, one), _moments(pool, other)
+    spread = np.sqrt((variance + other_variance) / 2)
+    spread = np.where(spread > 0, spread, 1.0)
+
+    def equations(block: Block) -> Array:
+        z = (block.x[:, 1:] - (mean + other_mean) / 2) / spread
+        return (1 if block.sample is one else -1) * np.hstack([z, z * z])
+
+    gaps = linearise(Pool(pool.data, pool.folds), Sum(equations, [one.label, other.label]))
+    errors, size = (
+        np.sqrt(np.maximum(np.diag(gaps.noise(pool.data.sampling)), 1e-20)),
+        2 * len(mean),
+    )
+    clear = np.abs(gaps.value) > -ndtri(_FALSE_ALARM_RATE / (2 * max(size, 1))) * errors
+    difference = (mean - other_mean) / spread
+    ratio = variance / np.where(other_variance > 1e-20 * spread**2, other_variance, np.nan)
+    unequal = np.maximum(variance, other_variance) > _LEAST_VARIANCE_RATIO * np.minimum(
+        variance, other_variance
+    )
+    large = np.r_[np.abs(difference) > _LEAST_DIFFERENCE, unequal]
+    columns = {"regime1": mean, "regime0": other_mean, "smd": difference, "var_ratio": ratio}
+    return pd.DataFrame(columns | {"differs": (clear & large).reshape(2, -1).any(axis=0)})
+
+
+def _balance(pool: Pool, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+    """Tabulate the covariates of the two outcome samples, and warn if populations differ."""
+    data = pool.data
+    table = _compare(pool, *data.outcomes).set_axis(names[1:])
+    if data.target is not None:
+        table.insert(2, "target", _moments(pool, data.target)[0])
+        return table.drop(columns="differs"), _overlap_cautions(data, data.target, names)
+    comparisons = {"the regimes": table}
+    for sample in data.samples:
+        if sample.y is None and sample.share is None:
+            own = data.outcomes_of(sample)
+            found = _compare(pool, own, sample).set_axis(names[1:])
+            comparisons[f"{own.label} and {sample.label}"] = found
+    warnings = [
+        f"The covariates differ between {pair}: {_differences(found[found.differs])}. The "
+        "estimate assumes one population throughout and may be badly biased. Pass target= to "
+        "reweight the samples to a common population."
+        for pair, found in comparisons.items()
+        if found.differs.any()
+    ]
+    return table.drop(columns="differs"), warnings
+
+
+def _overlap_cautions(data: Data, target: Sample, names: list[str]) -> list[str]:
+    """Warn when the estimate for much of the target can only be an extrapolation."""
+    for sample in data.populations:
+        beyond = share_beyond(target, sample)
+        if beyond.max() > _MOST_EXTRAPOLATED + _ROWS_BY_CHANCE / sample.nobs:
+            return [
+                f"{beyond.max():.0%} of the target lies outside the range of "
+                f"{names[int(beyond.argmax())]!r} in {sample.label}, where the estimate is an "
+                "extrapolation. Narrow the target to where the samples overlap."
+            ]
+    return []
+
+
+def _differences(rows: pd.DataFrame) -> str:
+    ranked = rows.sort_values("smd", key=np.abs, ascending=False)
+    return listing(
+        f"{name} (std. diff. {row.smd:.2f}, variance ratio {row.var_ratio:.2f})"
+        for name, row in ranked.iterrows()
+    )
+
+
+def _share_treated(sample: Sample) -> float:
+    if sample.share is not None:
+        return sample.share
+    return np.nan if sample.d is None else float(sample.weights @ sample.d / sample.total)
+
+
+def _describe_samples(pool: Pool) -> pd.DataFrame:
+    """Return a row for each sample, with its size and the share treated that it reports."""
+    samples = pool.data.everything
+    table = pd.DataFrame({"rows": [s.nobs for s in samples]}, index=[s.label for s in samples])
+    if pool.data.sampling.clusters:
+        table["clusters"] = [pool.data.n_units(sample) for sample in samples]
+    effective = [round(pool.effective_size(sample)) for sample in samples]
+    if effective != table.rows.tolist():
+        table["effective rows"] = effective
+    table.loc[[sample.label for sample in samples if not sample.drawn]] = 0
+    table["share treated"] = [_share_treated(sample) for sample in samples]
+    return table
+
+
+def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
+    """Return what the analyst must know before trusting the numbers."""
+    headline, warnings = fit.headline, list(fit.curve.warnings)
+    flipped, uptake = 2 * abs(headline.gap), samples["share treated"].max()
+    if headline.weak or flipped < _LEAST_RELATIVE_GAP * uptake:
+        strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
+        warnings.append(
+            f"The regimes barely differ in uptake: by {flipped:.2%} of the population{strength}. "
+            "Like any ratio with a weak denominator, the estimate and its interval are unreliable. "
+            "anderson_rubin() gives a set that stays valid."
+        )
+    if headline.sign_change_seen and not headline.changes_sign:
+        warnings.append(
+            "Some groups are treated clearly more in one regime and some in the other, which the "
+            "stated design rules out. Use design='general'."
+        )
+    # The spine counts rows by their sampling weights, and does not see the density ratios.
+    effective = samples.get("effective rows", samples.rows)
+    few = effective[(effective < _FEW_EFFECTIVE_ROWS) & (effective < samples.rows)]
+    if fit.pool.shift is not None and len(few := few.drop("target", errors="ignore")):
+        counts = listing(f"{label} ({count})" for label, count in few.items())
+        warnings.append(
+            f"Reweighting to the target leaves few effective rows in {counts}, so the standard "
+            "errors may be too small. Narrow the target to where the samples overlap."
+        )
+    return warnings
+
+
+def _share_cautions(fit: Fit, errors: Array) -> list[str]:
+    """Warn of shares that are taken as exact by default, if their error could matter."""
+    unstated = [s for s in fit.pool.data.samples if s.share and s.share < 1 and s.share_n is None]
+    slopes = {label: own[: len(errors)] for label, own in fit.by_share().items()}
+    # The variance that the shares would add if each came from one person.
+    added = sum(s.share * (1 - s.share) * slopes[s.label] ** 2 for s in unstated if s.share)
+    room = (_WIDER**2 - 1) * errors**2
+    if not np.any(added > _SMALL_SURVEY * room):
+        return []
+    size = np.max(added / np.maximum(room, 1e-12 * np.max(added)))
+    regimes = " and ".join(sample.regime for sample in unstated)
+    return [
+        f"The share treated in {regimes} has no share_n, so it is taken as exact. If it is an "
+        f"estimate from fewer than about {float(f'{size:.2g}'):,.0f} people, the intervals are too "
+        "short. Give the Regime share_n=, the size of that sample, or share_n=math.inf if the "
+        "share is exact."
+    ]
+
+
+def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
+    """Compare each separate treatment sample with the outcome sample of its regime."""
+    warnings = []
+    for sample in data.samples:
+        if sample.y is not None or sample.d is None or not sample.drawn:
+            continue
+        everyone = data.outcomes_of(sample)
+        if sample.share is None and sample.d.all():
+            warnings.append(
+                f"Everyone in {sample.label} is treated, which is read as full uptake. If it holds "
+                "only the treated people, pass it as treated= with share=."
+            )
+        elif sample.share is not None and (columns := _overfull_columns(data, sample)):
+            warnings.append(
+                f"At some values of {listing(names[j] for j in columns)}, {sample.label} and its "
+                f"share imply more treated people than {everyone.label} has people. Check that "
+                "both samples use the same units and coding, and check the share. The estimate "
+                "may be badly biased."
+            )
+    return warnings
+
+
+def _overfull_columns(data: Data, treated: Sample) -> list[int]:
+    """Columns with a tail in which the implied uptake is clearly above 100%."""
+    share = treated.share or 1.0
+    x, weights, counts, n = _thinned(data, treated)
+    pool, pool_weights, _, pool_n = _thinned(data, data.outcomes_of(treated))
+    columns = []
+    for j in range(1, x.shape[1]):
+        for sign in (1.0, -1.0):
+            edges = quantiles(sign * x[:, j], counts, _TAILS)[:, None]
+            # Values that tie in truth can differ by rounding between the samples.
+            slack = 1e-6 * np.ptp(pool[:, j])
+            own = (sign * x[:, j] <= edges) @ weights
+            people = (sign * pool[:, j] <= edges + slack) @ pool_weights
+            # The error is taken at the boundary, where everyone in the tail is treated.
+            needed = share * own
+            variance = share**2 * own * (1 - own) / n + needed * (1 - needed) / pool_n
+            error = np.sqrt(np.maximum(variance, 0.0) + treated.share_variance * own**2)
+            if (needed - people > np.maximum(_CLEAR_Z * error, _LEAST_EXCESS)).any():
+                columns.append(j)
+                break
+    return columns
+
+
+def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, Array | None, float]:
+    """Evenly spaced rows, their shares of the weight, their counts, and at most their units."""
+    # Cells come in an order, and are too unequal for some to stand for the others.
+    rows = slice(None, None, -(-len(sample) // _MOST_ROWS) if sample.counts is None else 1)
+    weights = sample.weights[rows] / sample.weights[rows].sum()
+    units = min(effective_size(weights, sample.counts), data.n_units(sample))
+    return sample.x[rows], weights, sample.counts, units
+
+
+def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
+    data, headline = fit.pool.data, fit.headline
+    notes = [
+        "The LATE is the mean effect on the people whose treatment the change of regime flips.",
+        _DESIGNS[fit.design],
+    ]
+    if headline.unsigned_effect is not None:
+        unsigned = format_number(fit.scale * headline.unsigned_effect)
+        notes[-1] += (
+            " Which regime treats more seems to depend on the covariates, and both ways count. "
+            f"If it does not, the LATE is {unsigned}; the standard error allows for that doubt."
+        )
+    elif headline.changes_sign:
+        notes[-1] += " Which regime treats more depends on the covariates; both ways count."
+    elif fit.design == "general":
+        notes[-1] += " No group is treated clearly more in the regime of lower uptake."
+    if known := [s.regime for s in data.samples if s.share and s.share_n is None]:
+        notes.append(
+            f"The share treated is taken as known in {' and '.join(known)}. If it is an estimate, "
+            "give its sample size as share_n."
+        )
+    weighted = {s.sign for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
+    if any(s.share and s.sign in weighted for s in data.samples):
+        notes.append("With sampling weights, share must be the weighted share treated.")
+    if data.target is not None:
+        matched = "means and variances" if fit.matched_squares else "means (not the variances)"
+        notes.append(
+            f"Each sample is reweighted to the target's covariate {matched}, and the errors allow "
+            "for it. The covariates are shown before reweighting."
+        )
+    if not covariates:
+        notes.append("Without covariates every method gives the Wald ratio.")
+    elif spec.omits_bias:
+        notes.append("The intervals of predict() leave out the bias from this method's penalty.")
+    return notes

@@ -1,0 +1,284 @@
+"""From two regimes and a target to checked samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import combinations, permutations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import (
+    tally,
+)
+from causalcombo.errors import DataError
+from causalcombo.estimators.late_2rd.data import Data, Sample
+from causalcombo.estimators.late_2rd.regime import Regime
+from causalcombo.inference import Sampling
+from causalcombo.inputs import (
+    Cells,
+    Design,
+    Encoder,
+    FormulaParts,
+    Group,
+    Scope,
+    Source,
+    as_frame,
+    prepare,
+    read_counts,
+)
+from causalcombo.inputs.arguments import listing, rows_text, suggestion
+from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.inputs.frames.libraries import same_frame
+
+_ROWS_COMPARED = 200
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One frame, and what it holds. A frame given as both outcomes and uptake is one part."""
+
+    label: str
+    data: pd.DataFrame | Cells
+    sign: int
+    outcome: bool = False
+    treatment: bool = False
+    share: float | None = None
+    share_n: float | None = None
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.data)
+
+    @property
+    def keys(self) -> list[str]:
+        """The names by which a dict of weights or clusters may refer to it, in order of rank."""
+        regime = self.label.split(".")[0]
+        return [self.label, *[f"{regime}.uptake"] * (self.outcome and self.treatment), regime]
+
+
+def _checked(name: str, regime: Any) -> Regime:
+    if not isinstance(regime, Regime):
+        raise DataError(
+            f"{name} must be a Regime, not {type(regime).__name__}. Wrap its samples, as in "
+            "cc.Regime(outcomes, treated=..., share=...)."
+        )
+    return regime
+
+
+def _read(data: Any, label: str, uses: list[Any]) -> pd.DataFrame | Cells:
+    return data if isinstance(data, Cells) else as_frame(data, label, uses)
+
+
+def _same(one: pd.DataFrame | Cells, other: pd.DataFrame | Cells) -> bool:
+    counts = [data.count if isinstance(data, Cells) else None for data in (one, other)]
+    return counts[0] == counts[1] and same_frame(as_frame(one), as_frame(other))
+
+
+def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -> list[_Part]:
+    regime = _checked(name, regime)
+    label = f"{name}.outcomes"
+    outcomes = _read(regime.outcomes, label, uses)
+    first = _Part(label, outcomes, sign, outcome=True)
+    if regime.uptake is not None:
+        if not isinstance(treatment, str):
+            raise DataError(f"{name} has uptake=, so treatment= must name its treatment column.")
+        uptake = _read(regime.uptake, f"{name}.uptake", uses)
+        if _same(uptake, outcomes):
+            return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
+        return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
+    if regime.treated is None:
+        if regime.share is None and (count := _count(outcomes, treatment, 1)):
+            raise DataError(
+                f"{name} has neither treated= nor uptake=, which says that nobody was treated, "
+                f"but {treatment!r} is 1 in {rows_text(count)} of its outcomes. Pass uptake=."
+            )
+        return [first]
+    treated = _read(regime.treated, f"{name}.treated", uses)
+    if count := _count(treated, treatment, 0):
+        raise DataError(
+            f"{name}.treated must hold treated people only, but {treatment!r} is 0 in "
+            f"{rows_text(count)}. Keep the treated rows, or pass the frame as uptake=."
+        )
+    share, share_n = regime.share, regime.share_n
+    return [first, _Part(f"{name}.treated", treated, sign, share=share, share_n=share_n)]
+
+
+def _count(data: pd.DataFrame | Cells, treatment: Any, value: int) -> int:
+    """Count the rows of a 0/1 treatment column that have `value`, if the frame has one."""
+    column = as_frame(data).get(treatment) if isinstance(treatment, str) else None
+    if not isinstance(column, pd.Series) or not column.dropna().isin([0, 1, False, True]).all():
+        return 0
+    return tally((column == value).fillna(False).to_numpy(bool), read_counts(data))
+
+
+def _share_out(argument: str, value: Any, parts: list[_Part]) -> list[Any]:
+    """Give each part its own `weights`, `cluster` or `strata`."""
+    example = f"{argument}={{{parts[0].label!r}: ...}}"
+    by_sample = f"pass a dict by sample, as in {example}, for {listing(p.label for p in parts)}"
+    if isinstance(value, Mapping):
+        known = [key for part in parts for key in part.keys]
+        for key in value:
+            if key not in known:
+                raise DataError(
+                    f"{argument} has the key {key!r}, but the samples are "
+                    f"{listing(part.label for part in parts)}.{suggestion(str(key), known)}"
+                )
+        return [next((value[key] for key in p.keys if key in value), None) for p in parts]
+    two_way = argument == "cluster" and isinstance(value, list | tuple) and 0 < len(value) <= 2
+    for own in value if two_way else [value]:
+        if isinstance(own, str):
+            lacking = [part.label for part in parts if own not in part.frame.columns]
+            if 0 < len(lacking) < len(parts):
+                raise DataError(
+                    f"There is no column {own!r} in {listing(lacking)}. Add it, or {by_sample}."
+                )
+        elif isinstance(own, pd.Series | pd.DataFrame):
+            for one, other in combinations(parts, 2):
+                if _labels_clash(one.frame, other.frame):
+                    raise DataError(
+                        f"{argument} is one Series, but {one.label} and {other.label} use the same "
+                        f"index labels for different rows. Name a column, or {by_sample}."
+                    )
+        elif own is not None:
+            # Samples end to end and the frame that they were cut from have the same length.
+            raise DataError(
+                "One array does not say which sample each of its values belongs to. Give "
+                f"{argument} as a column name or as a Series on the samples' index, or {by_sample}."
+            )
+    return [value] * len(parts)
+
+
+def _labels_clash(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Tell whether a label that both frames use stands for rows with different values."""
+    if one.index.nlevels != other.index.nlevels:
+        return False
+    one, other = (f.loc[~f.index.duplicated(), ~f.columns.duplicated()] for f in (one, other))
+    labels = one.index.intersection(other.index)[:_ROWS_COMPARED]
+    columns = one.columns.intersection(other.columns)
+    left, right = (frame.loc[labels, columns].astype(OBJECT) for frame in (one, other))
+    return len(labels) > 0 and (columns.empty or not left.equals(right))
+
+
+def frames_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The frames in a call's arguments, in which ``by=`` finds its groups."""
+    frames = {"target": arguments.get("target")}
+    for name in ("regime1", "regime0"):
+        if getattr(regime := arguments[name], "share", None) is not None:
+            raise DataError(
+                f"The share of {name} is that of all its people, not of a group, so by= cannot "
+                "use it. Fit each group with its own share, and pass the fits to joint."
+            )
+        frames[f"{name}.outcomes"] = _checked(name, regime).outcomes
+        frames[f"{name}.uptake"] = None if regime.uptake is regime.outcomes else regime.uptake
+    return {name: frame for name, frame in frames.items() if frame is not None}
+
+
+def read_data(
+    formula: FormulaParts,
+    regimes: tuple[Any, Any],
+    target: Any,
+    *,
+    treatment: Any,
+    treated: Any,
+    weights: Any,
+    cluster: Any,
+    strata: Any,
+    by: Group | None,
+    missing: str,
+    scope: Scope,
+    check_width: Callable[[int], None],
+) -> tuple[Design, Data]:
+    """Encode all samples alike. The data's drawn samples are in the order of the design's."""
+    if formula.left is None:
+        raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
+    given = {"weights": weights, "cluster": cluster, "strata": strata}
+    uses = [formula.left, formula.right, treatment, by and by.by]
+    for value in given.values():
+        uses += value.values() if isinstance(value, Mapping) else [value]
+    parts = _parts("regime1", regimes[0], 1, treatment, uses)
+    parts += _parts("regime0", regimes[1], -1, treatment, uses)
+    if treatment is not None and not any(part.treatment for part in parts):
+        raise DataError("treatment= names a column of uptake=, which neither regime has.")
+    if target is not None:
+        parts.append(_Part("target", _read(target, "target", uses), 0))
+    shared = {argument: _share_out(argument, value, parts) for argument, value in given.items()}
+    sources = [
+        Source(
+            part.data,
+            part.label,
+            by=by,
+            numeric={"outcome": formula.left} if part.outcome else {},
+            binary={"treatment": treatment} if part.treatment else {},
+            **{argument: values[position] for argument, values in shared.items()},
+        )
+        for position, part in enumerate(parts)
+    ]
+    formulas = {"covariates": formula.right}
+    design = prepare(
+        sources,
+        formulas,
+        scope=scope,
+        missing=missing,
+        treated=treated,
+        constant_ok=True,
+        check_width=check_width,
+    )
+    samples = [
+        Sample(
+            part.label,
+            part.sign,
+            rows.x["covariates"],
+            rows.weights,
+            y=rows.values.get("outcome"),
+            d=np.broadcast_to(1.0, len(rows.weights))
+            if part.share
+            else rows.values.get("treatment"),
+            share=part.share,
+            share_n=part.share_n,
+            counts=rows.rows.counts,
+        )
+        for part, rows in zip(parts, design.samples, strict=True)
+    ]
+    _check_linked_strata(design, parts)
+    sampling = Sampling.of(design, [part.label for part in parts])
+    target_sample = None if target is None else samples.pop()
+    for name, sign, regime in zip(("regime1", "regime0"), (1, -1), regimes, strict=True):
+        if regime.share is not None and regime.treated is None:
+            samples.append(_share_alone(name, sign, regime, design))
+    return design, Data(tuple(samples), target_sample, sampling)
+
+
+def measured_columns(encoder: Encoder) -> dict[str, int]:
+    """Find, by its term, the first numeric column that is made of each variable alone."""
+    first: dict[str, str] = {}
+    for factor in encoder.factors:
+        if factor.levels is None and len(factor.needs) == 1 and factor.text in encoder.names:
+            first.setdefault(factor.needs[0][0], factor.text)
+    return {term: encoder.names.index(term) for term in first.values()}
+
+
+def _share_alone(name: str, sign: int, regime: Regime, design: Design) -> Sample:
+    if len(design.encoders["covariates"].names) > 1:
+        raise DataError(
+            f"With covariates in the formula, the share= of {name} needs treated=, the covariates "
+            "of a sample of treated people. A share alone is enough for 'y ~ 1'."
+        )
+    one, share, size = np.ones(1), regime.share, regime.share_n
+    return Sample(f"{name}.share", sign, one[None], one, None, one, share, size, drawn=False)
+
+
+def _check_linked_strata(design: Design, parts: list[_Part]) -> None:
+    """Refuse strata for only one of two linked samples: they would cut each cluster in two."""
+    for (part, one), (partner, other) in permutations(zip(parts, design.samples, strict=True), 2):
+        if one.strata is None or other.strata is not None:
+            continue
+        if one.clusters is not None and other.clusters is not None:
+            count = len(np.intersect1d(one.clusters, other.clusters))
+            if count:
+                raise DataError(
+                    f"{part.label} and {partner.label} share {count:,} cluster ids, but only the "
+                    f"first has strata. Give {partner.label} its strata too."
+                )

@@ -1,0 +1,280 @@
+"""The front end of `nawt`: from a formula and a frame to a result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from causalcombo.combining import by_groups
+from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
+from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling
+from causalcombo.estimators.nawt.details import keep
+from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
+from causalcombo.estimators.nawt.levels.fit import estimate_levels, fit_level, read_levels
+from causalcombo.estimators.nawt.levels.result import Levels, LevelsResult
+from causalcombo.estimators.nawt.result import NawtResult
+from causalcombo.estimators.nawt.spec import (
+    Spec,
+    Unstated,
+    check_levels,
+    read_formulas,
+    read_models,
+    read_spec,
+)
+from causalcombo.estimators.nawt.trimming import trim_rows
+from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
+from causalcombo.inputs import Design, Source
+
+_ATT = Unstated("ATT")
+
+
+@by_groups()
+def nawt(
+    formula: str,
+    data: Any,
+    *,
+    outcome: Any = None,
+    estimand: str = _ATT,
+    method: str = "score",
+    alpha: float | str = "auto",
+    combined: bool = False,
+    estimator: str = "hajek",
+    outcome_formula: str | None = None,
+    outcome_model: Any = "linear",
+    propensity_model: Any = None,
+    balance: str | None = None,
+    gmm: str = "two-step",
+    penalty: float | None = None,
+    trim: tuple[float, float] | str | None = None,
+    attrition: str | None = None,
+    treated: Any = None,
+    reference: Any = None,
+    cov_type: str = "HC3",
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    by: Any = None,
+    missing: str = "drop",
+    n_boot: int = 1000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> NawtResult:
+    """Estimate an effect by inverse probability weighting, with scores fitted for the estimand.
+
+    The logit propensity score p solves ``sum w (t - p) omega(p) x = 0``, where omega stresses the
+    rows that matter most to the estimand. Plain IPW and the covariate balancing propensity score
+    (CBPS) are special cases.
+
+    Parameters
+    ----------
+    formula : str
+        ``"treatment ~ covariates"``. For ``estimand="AO"`` the left side is 1 where the outcome is
+        missing, and ``"~ covariates"`` takes that from the outcome itself. Formulas run as Python
+        code, so never take one from someone you do not trust.
+    data : DataFrame or Cells
+        A pandas, polars or Arrow frame, or a table of cells. It is not modified.
+    outcome : str, array or Series, optional
+        A column, a term such as ``"re78 - re75"``, or the values. Without it the fit gives weights
+        and balance alone.
+    estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
+        The average effect on the treated, the controls, everyone or the overlap population, or the
+        average outcome when some outcomes are missing (also spelled ``"MO"``).
+        ``"ATET"`` is the ATT. The default is the ATT, or with `reference` the ATE.
+    method : {"score", "cb", "both", "kernel"}
+        ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
+        the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified
+        GMM. For the ATO the first two coincide with the plain logit. ``"kernel"`` balances the
+        means almost exactly, and smooth functions of the covariates as far as that is cheap.
+    alpha : "auto" or float, default "auto"
+        The exponent, from 0 (plain IPW) to 100. ``"auto"`` keeps the paper's 2 where that fit is
+        sound. Otherwise it takes whichever of 0, 0.5, 1 and 1.5 best trades balance against uneven
+        weights, without looking at the outcome. ``"cb"`` does not use it.
+    combined : bool, default False
+        For the ATE, fit one propensity model instead of one for each group.
+    estimator : {"hajek", "ht", "aipw", "wls"}
+        Weighted means; Horvitz-Thompson; augmented (doubly robust) weighting; or predictions from
+        a weighted regression in each group.
+    outcome_formula : str, optional
+        ``"~ terms"`` of the outcome model of ``"aipw"`` and ``"wls"``. By default, the
+        propensity model's terms.
+    outcome_model : {"linear", "logit", "poisson", "auto"} or scikit-learn estimator
+        ``"auto"`` stacks a linear model with boosting, and needs no tuning. It and an estimator
+        are cross-fitted in five folds, and need the extra ``causalcombo[learn]``.
+    propensity_model : scikit-learn classifier, str, array or Series, optional
+        In place of the logit: a classifier to cross-fit on the formula's terms, or your own scores.
+        The standard error takes the scores as known.
+    balance : str, optional
+        ``"~ terms"`` for ``method="both"`` to balance besides the propensity model's own.
+    gmm : {"two-step", "cue"}
+        For ``method="both"``: weight the conditions at the ``"score"`` estimate, or update the
+        weighting matrix continuously.
+    penalty : float, optional
+        A ridge on the coefficients of the whitened covariates, as from a normal prior with
+        variance ``1 / penalty``. Many or rare columns then no longer end a fit. By default
+        ``method="kernel"`` has 1, and the others none.
+    trim : (low, high) or "optimal", optional
+        Drop the rows whose plain logit score is outside this range, and fit the rest afresh. That
+        changes the population. ``"optimal"`` takes the range with the least variance.
+    attrition : str, optional
+        ``"~ terms"`` that explain whose outcome is missing. Those rows then stay, and the others
+        are also weighted by their inverse chance of being observed. There is a logit for each
+        group, or one for all if the terms name the treatment.
+    treated : label, optional
+        The value of the treatment column that stands for 1, when its labels do not say. With
+        `reference`, the level whose contrast comes first.
+    reference : label, optional
+        The base level of a treatment with three or more. Each level is then weighted to everyone,
+        and the result is a `LevelsResult`.
+    cov_type : {"HC3", "HC0", "bootstrap"}
+        The leave-one-out sandwich with a t interval, the plain sandwich, or the bootstrap with a
+        percentile interval. Each includes the estimation of every model but the learners.
+    weights : str, array or Series, optional
+        Sampling weights, on any scale. For counts of people, use `Cells`.
+    cluster : str, array, Series or a list of two, optional
+        Cluster ids. Errors then allow for any dependence within a cluster. Two of them give
+        two-way clustering.
+    strata : str, array or Series, optional
+        Survey strata, within which clusters, or else rows, were sampled.
+    by : str, array or Series, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
+    n_boot : int, default 1000
+        The number of bootstrap draws.
+    seed : int, default 0
+        The seed of the draws, the folds and the learners.
+    n_jobs : int, optional
+        joblib workers for the draws and the folds. The result does not depend on it.
+    progress : bool, optional
+        Show a progress bar. By default one appears after two seconds in a terminal or notebook.
+
+    Returns
+    -------
+    NawtResult
+        Besides ``effect``, ``se``, ``summary()`` and the like, it has ``weights``,
+        ``propensity_scores``, ``propensity``, ``means``, ``ess``, ``balance()``, ``alpha``,
+        ``alpha_risk`` and ``j_test``.
+
+    Raises
+    ------
+    DataError
+        If the data, the formula or an argument cannot be used.
+    EstimationError
+        If the groups do not overlap where the estimand needs it, or the fit has no solution.
+
+    Warns
+    -----
+    CausalComboWarning
+        If the weights leave a covariate badly unbalanced, sum far from their target, or rest on
+        few rows.
+
+    Notes
+    -----
+    The estimate is causal only if treatment is as good as random given the covariates, and the
+    logit (for ``"aipw"`` and ``"wls"``, the logit or the outcome model) is right. No weight is
+    clipped.
+
+    References
+    ----------
+    Katsumata, H. (2020). Navigated weighting to improve inverse probability weighting for missing
+    data problems and causal inference.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.simulate_kang_schafer(n=2000)  # the true effect is 10
+    >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", estimand="ATE", estimator="aipw")
+    >>> round(fit.effect)
+    10
+    """
+    if reference is not None and estimand is _ATT:
+        estimand = "ATE"
+    spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
+    spec = read_models(spec, outcome, outcome_model, propensity_model)
+    if reference is not None:
+        check_levels(spec, combined)
+    errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
+    treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
+    source = Source(
+        data,
+        numeric={"outcome": outcome, SCORES: None if spec.classifier else propensity_model},
+        binary={"treatment": treatment} if reference is None else {},
+        factors={} if reference is None else {"treatment": treatment},
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        by=by,
+        one_by_one=next((m.argument for m in (spec.classifier, spec.regressor) if m), None),
+    )
+    one = treated if reference is None else None
+    read = partial(read_data, formulas=formulas, attrition=attrition, missing=missing, treated=one)
+    arrays, design = read(spec, source)
+    if spec.trim is not None:
+        kept, note = trim_rows(spec, arrays)
+        if not kept.all():
+            within = design.samples[0].rows.expand(kept) != 0
+            arrays, design = read(spec, replace(source, within=within))
+        design = replace(design, notes=[*design.notes, note])
+    sampling = read_sampling(spec, arrays, design)
+    if reference is not None:
+        # As with by=, the annotation is that of the plain call, so that typed callers need no cast.
+        return cast(
+            Any, _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
+        )
+    fit = fit_or_refuse(spec, arrays, design, sampling, errors)
+    diagnostics = diagnose(fit, design, sampling)
+    inference = _nothing(sampling)
+    if len(fit.values):
+        terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
+        estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
+        inference = infer(estimate, sampling, errors, normal=True)
+    notes = remarks(fit, design, inference)
+    notes.add(*diagnostics.notes)
+    notes.warn(*diagnostics.cautions)
+    return NawtResult(*keep(fit, design, diagnostics, inference, errors, data, notes.issued()))
+
+
+def _nothing(sampling: Sampling) -> Inference:
+    return Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+
+
+def _compare_levels(
+    spec: Spec,
+    arrays: Data,
+    design: Design,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    data: Any,
+    reference: Any,
+    treated: Any,
+) -> LevelsResult:
+    """The same steps for each level of the treatment, with one joint error."""
+    levels = read_levels(design, reference, treated)
+    fits = [fit_level(level, spec, arrays, design, sampling, errors) for level in levels]
+    inference, first = _nothing(sampling), len(levels) - 1
+    if arrays.y is not None:
+        estimate = estimate_levels(levels, fits, arrays, design, sampling)
+        inference = infer(estimate, sampling, errors, normal=True)
+    notes, results = remarks(fits[0], design, inference), {}
+    for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
+        found = diagnose(fit, design, sampling)
+        notes.add(*(f"For {level.text}: {note}" for note in found.notes))
+        notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
+        own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
+        said = (*design.notes, *found.notes, *found.cautions)
+        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said))
+    base = results[levels[-1].label]
+    alphas = {str(k.label): a for k, f in zip(levels, fits, strict=True) for a in f.alphas.values()}
+    core = replace(
+        base._core,
+        inference=inference.select(slice(first)),
+        method=spec.full_label(alphas),
+        notes=notes.issued(),
+    )
+    means = replace(base._details.means, inference=inference.select(slice(first, None)))
+    return LevelsResult(core, Levels(results, means, treated is not None or first == 1))

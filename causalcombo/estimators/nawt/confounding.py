@@ -1,0 +1,121 @@
+"""How far an omitted confounder could move a fit (Chernozhukov et al., "Long story short").
+
+The bias is at most ``sqrt(sigma2 nu2 c_y c_d / (1 - c_d))``. sigma2 is the outcome's residual
+variance, nu2 the mean square of the signed weights, and each c the confounder's share of one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.errors import EstimationError
+from causalcombo.estimators.nawt.crossfit import cross_fit
+from causalcombo.estimators.nawt.details import Details
+from causalcombo.estimators.nawt.fit import Fit, fit
+from causalcombo.estimators.nawt.outcome.regression import Regression
+from causalcombo.inference import Sampling
+
+# A share of one has no finite bound.
+_LARGEST_SHARE = 0.99
+_SLACK = 0.9
+
+
+class Confounding:
+    """The two scales of a result's bound. Its fit is made again, with a model for every group."""
+
+    def __init__(self, details: Details, sampling: Sampling) -> None:
+        self._details, self._sampling, self._data = details, sampling, details.arrays()
+        data = cross_fit(details.spec, self._data, sampling, details.errors, every_arm=True)
+        self._fit = fit(details.spec, data)
+        self._share = data.weights / data.weights.sum()
+
+    @cached_property
+    def _long(self) -> tuple[Array, bool]:
+        """Each row's terms of sigma2 and nu2, and whether the latter are debiased."""
+        spec, squares = self._fit.spec, _squared_weights(self._fit, debiased=False)
+        # Scores that are fitted to balance one group say little about the other's rows.
+        plain = spec.outside_scores or spec.label(self._fit.alphas) == "IPW"
+        if debiased := plain and self._fit.retention is None:
+            terms = _squared_weights(self._fit, debiased=True)
+            # Poor scores take this estimate towards zero, and would make any finding look robust.
+            # No true weights have a smaller mean square than equal ones.
+            least = sum(1 / (self._share @ self._data.seen(arm)) for arm in spec.estimand.arms)
+            if debiased := bool(self._share @ terms > _SLACK * least):
+                squares = terms
+        return np.array([_squared_residuals(self._fit), squares]), debiased
+
+    def scale(self) -> tuple[float, Array]:
+        """``sqrt(sigma2 nu2)`` in the outcome's units, and each row's influence on it."""
+        terms = self._long[0]
+        means = terms @ self._share
+        size = self._data.unit * float(np.sqrt(means.prod()))
+        relative = terms / np.where(means > 0, means, 1.0)[:, None] - 1
+        return size, size * self._share * relative.mean(axis=0)
+
+    def gains(self, variables: Sequence[str]) -> tuple[float, float]:
+        """What `variables` add to the other covariates, as shares c_y and c_d."""
+        details, (terms, debiased) = self._details, self._long
+        data = replace(details.arrays(without=variables), scores=None, predicted={})
+        data = cross_fit(details.spec, data, self._sampling, details.errors, True, self._data)
+        short = fit(details.spec, data, self._fit)
+        sigma2, nu2 = terms @ self._share
+        rises = (_squared_residuals(short) - terms[0]) / sigma2
+        outcome = self._share @ rises
+        if self._fit.data.predicted:
+            # A learner's noise can hide a small share, so within that noise a regression decides.
+            noise = np.linalg.norm(self._share * (rises - outcome))
+            with suppress(EstimationError):
+                less, more = (
+                    self._share @ _squared_residuals(f, False) for f in (short, self._fit)
+                )
+                outcome = np.clip((less - more) / sigma2, outcome, outcome + 2 * noise)
+        treatment = nu2 / (self._share @ _squared_weights(short, debiased)) - 1
+        return float(np.clip(outcome, 0, 1)), float(np.clip(treatment, 0, _LARGEST_SHARE))
+
+
+def _squared_residuals(fit: Fit, learned: bool = True) -> Array:
+    """Of each observed row, from its own group's outcome model: by default a linear one."""
+    data, squares = fit.data, np.zeros(len(fit.data.t))
+    assert data.y is not None
+    for arm in fit.spec.estimand.arms:
+        rows = data.seen(arm)
+        y, weights = data.y[rows], data.weights[rows]
+        if learned and arm.name in data.predicted:
+            squares[rows] = (y - data.predicted[arm.name][rows]) ** 2
+        else:
+            x = (data.x if data.x_outcome is None else data.x_outcome)[rows]
+            x = x[:, independent_columns(x, weights)]
+            if (free := (n := data.count(rows)) - x.shape[1]) < 1:
+                raise EstimationError(
+                    f"The {n:,} {arm.name} rows are fitted exactly by {x.shape[1]:,} columns, "
+                    "so the outcome's residual variance is unknown. Use fewer terms, or a learner "
+                    "as outcome_model."
+                )
+            predicted = Regression(fit.spec.family, x, y, weights).predict(weights[None])[0]
+            # Residuals in the sample are too small, which would make a finding look robust.
+            squares[rows] = (y - predicted) ** 2 * n / free
+    return squares
+
+
+def _squared_weights(fit: Fit, debiased: bool) -> Array:
+    """Values whose mean is nu2. The `debiased` ones err only to second order in the scores."""
+    spec, data = fit.spec, fit.data
+    share = data.weights / data.weights.sum()
+    squares, paired = np.zeros(len(share)), np.zeros(len(share))
+    for arm in spec.estimand.arms:
+        scores = logistic(fit.indices[arm.model])
+        own = arm.tilt.values(data.t, *scores) * fit.factors
+        target = spec.estimand.target.values(data.t, *scores)
+        norm = share @ (own if spec.estimator.normalised else target)
+        squares += (own / norm) ** 2
+        # The weight that each row of the target would have, were it in this arm.
+        imagined = arm.tilt.values(np.full(len(share), float(arm.tilt.group or 0)), *scores)
+        paired += target / (share @ target) * imagined / norm
+    return 2 * paired - squares if debiased else squares

@@ -1,0 +1,191 @@
+"""The rows that `nawt` fits, as checked arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.counts import (
+    among,
+    tally,
+)
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.estimators.nawt.estimands import Arm
+from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.inference import Sampling
+from causalcombo.inputs import Design, Source, caller_scope
+from causalcombo.inputs.arguments import rows_text
+from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
+from causalcombo.nuisance.attrition import Attrition, read_attrition
+
+SCORES = "propensity_model"
+
+
+@dataclass(frozen=True)
+class Data:
+    """The rows to fit: each matrix has an intercept first and full rank.
+
+    The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
+    learner's or the user's own, and `predicted` has a learner's `y` by arm. A row's weight is that
+    of its `counts` people.
+    """
+
+    x: Array
+    t: Array
+    weights: Array
+    y: Array | None = None
+    x_outcome: Array | None = None
+    x_balance: Array | None = None
+    origin: float = 0.0
+    unit: float = 1.0
+    scores: Array | None = None
+    predicted: Mapping[str, Array] = field(default_factory=dict)
+    attrition: Attrition | None = None
+    counts: Array | None = None
+
+    def count(self, marked: Array) -> int:
+        """The number of people in the marked rows."""
+        return tally(marked, self.counts)
+
+    @property
+    def observed(self) -> Array | bool:
+        """Marks the rows that were not lost to attrition."""
+        return True if self.attrition is None else self.attrition.observed
+
+    @property
+    def keys(self) -> list[Array]:
+        """The columns that tell rows apart, on whose order draws are laid."""
+        keys = [key for key in (self.y, self.t, self.x[:, 1:], self.weights) if key is not None]
+        return keys + (
+            [] if self.attrition is None else [self.attrition.observed, self.attrition.x]
+        )
+
+    def seen(self, arm: Arm) -> Array:
+        """The arm's rows that have an outcome."""
+        return np.asarray((self.t == arm.tilt.group) & self.observed)
+
+    def reweights(self, arm: Arm, spec: Spec) -> bool:
+        """False for an arm that is itself the target population, and so is its own plain mean."""
+        return (
+            arm.tilt != spec.estimand.target or not self.seen(arm)[self.t == arm.tilt.group].all()
+        )
+
+    def reweighted(self, weights: Array, columns: Array) -> Data:
+        """The rows that have weight, with those `columns` of x that are still independent."""
+        rows = weights > 0
+        y, outcome, balance, scores = (
+            None if part is None else part[rows]
+            for part in (self.y, self.x_outcome, self.x_balance, self.scores)
+        )
+        predicted = {name: values[rows] for name, values in self.predicted.items()}
+        kept = self.x[rows][:, columns], self.t[rows], weights[rows], y, outcome, balance
+        attrition = self.attrition and self.attrition.take(rows)
+        return Data(
+            *kept, self.origin, self.unit, scores, predicted, attrition, among(self.counts, rows)
+        )
+
+
+def read_data(
+    spec: Spec, source: Source, formulas: Mapping[str, str], attrition: Any, **options: Any
+) -> tuple[Data, Design]:
+    """The arrays, and the design that knows their names and their rows in the frame."""
+    if spec.estimand.name == "AO":
+        source = replace(source, optional=["outcome"])
+    try:
+        design, lost = read_attrition(
+            attrition, source, formulas, arm="treatment", scope=caller_scope(), **options
+        )
+    except SeveralLevels as error:
+        hint = " To compare all its levels, name the base one as reference=."
+        hint *= spec.estimand.name != "AO"
+        if isinstance(error, NotBinary):
+            hint += " In nawt the treatment stands left of the ~; pass the outcome as outcome=."
+        raise DataError(f"{error}{hint}") from None
+    # Attrition may depend on the treatment and on what follows it, which nothing should balance.
+    sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
+    design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
+    x, balance = sample.x["propensity"], sample.x.get("balance")
+    scores, counts = sample.values.get(SCORES), sample.rows.counts
+    if scores is not None and (count := tally((scores < 0) | (scores > 1), counts)):
+        raise DataError(
+            f"The scores {design.names[SCORES]!r} lie outside 0 to 1 in {rows_text(count)}. Pass "
+            "probabilities, not log odds, percentages or weights."
+        )
+    if "outcome" not in sample.values:
+        t = sample.values["treatment"]
+        return Data(x, t, sample.weights, x_balance=balance, scores=scores, counts=counts), design
+    t, y = _treatment_and_outcome(design, spec)
+    seen = ~np.isnan(y)
+    origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
+    if sample.bounds is not None and spec.regressor and spec.regressor.classifies:
+        raise DataError(
+            f"{spec.regressor.name} is a classifier, and the means and standard deviations of "
+            f"{design.names['outcome']!r} are not exactly those of a 0/1 outcome. Use a regressor, "
+            "or count the people with 1 and with 0 in cells of their own."
+        )
+    possible = y[seen] if sample.bounds is None else y[seen].clip(*sample.bounds)
+    _check_range(spec, possible, among(counts, seen), design.names["outcome"])
+    if spec.family.loss is not None:
+        origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
+    y = np.where(seen, (y - origin) / unit, 0.0)
+    x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
+    return Data(
+        x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost, counts
+    ), design
+
+
+def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
+    family, learner = spec.family, spec.regressor
+    if count := tally((y < family.low) | (y > family.high), counts):
+        where = "is negative" if np.isinf(family.high) else "lies outside 0 to 1"
+        raise DataError(
+            f"The outcome {name!r} {where} in {rows_text(count)}, which a {family.name} outcome "
+            "model cannot fit. Recode it, or use outcome_model='linear'."
+        )
+    if learner and learner.classifies and (count := int((~np.isin(y, (0, 1))).sum())):
+        raise DataError(
+            f"{learner.name} is a classifier, and the outcome {name!r} is neither 0 nor 1 in "
+            f"{rows_text(count)}. Recode it, or use a regressor."
+        )
+
+
+def read_sampling(spec: Spec, data: Data, design: Design) -> Sampling:
+    """How the rows were sampled. Draws do not keep the groups' sizes, which the model explains."""
+    sampling = Sampling.of(design)
+    if len(spec.estimand.arms) == 1:
+        return sampling
+    return sampling.comparing(data.t, [f"the {name} group" for name in group_names(spec, design)])
+
+
+def group_names(spec: Spec, design: Design) -> Sequence[str]:
+    """What messages call the rows with each value of t."""
+    if "treatment" not in design.labels:
+        return spec.estimand.groups
+    return [f"{design.names['treatment']} = {label}" for label in design.labels["treatment"]]
+
+
+def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array]:
+    """The indicator t, and the outcome with NaN where it is not to be used."""
+    sample, names = design.samples[0], design.names
+    t, y = sample.values.get("treatment"), sample.values["outcome"]
+    if t is None:
+        t = np.isnan(y).astype(float)
+        if t.min() == t.max():
+            raise DataError(
+                f"The outcome {names['outcome']!r} is missing in {'every' if t[0] else 'no'} row, "
+                "so there is nothing to reweight. Missing outcomes must be NaN."
+            )
+    if spec.estimand.name == "AO":
+        if count := sample.rows.count(np.isnan(y) & (t == 0)):
+            raise DataError(
+                f"{names['treatment']!r} must be 1 where the outcome is missing, but is 0 in "
+                f"{rows_text(count)} without one. With '~ ...' the outcome itself says so."
+            )
+        y = np.where(t == 0, y, np.nan)
+    if np.nanmin(y) == np.nanmax(y):
+        raise DataError(f"The outcome {names['outcome']!r} has the same value in every row.")
+    return t, y

@@ -1,0 +1,137 @@
+"""What a result keeps of its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.nawt.data import Data
+from causalcombo.estimators.nawt.diagnostics import (
+    Concentration,
+    Diagnostics,
+    risk_tables,
+    row_weights,
+)
+from causalcombo.estimators.nawt.fit import Fit
+from causalcombo.estimators.nawt.propensity.gmm import JTest
+from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.inference import ErrorSpec, Inference
+from causalcombo.inputs import Design, Encoder, Retained, Rows
+from causalcombo.report import Core, Means
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """The fit without its design matrices, which are built again from `data` when needed.
+
+    `matrices` holds only those that cannot be, because a term depends on the sample as a whole.
+    `bare` is the fit's `Data` without any.
+    """
+
+    spec: Spec
+    errors: ErrorSpec
+    data: Retained
+    rows: Rows
+    encoders: Mapping[str, Encoder]
+    matrices: Mapping[str, Array]
+    names: Mapping[str, str]
+    bare: Data
+    factors: Array | float
+    alphas: Mapping[str, float]
+    indices: Mapping[str, Array]
+    logit_index: Array
+    concentration: Mapping[str, Concentration]
+    j_test: JTest | None
+    means: Means
+    propensity: Mapping[str, Inference]
+
+    @property
+    def t(self) -> Array:
+        return self.bare.t
+
+    @property
+    def sampling_weights(self) -> Array:
+        return self.bare.weights
+
+    @property
+    def fitted_rows(self) -> pd.DataFrame:
+        return self.rows.select(self.data.frame)
+
+    @property
+    def weights(self) -> Array:
+        return row_weights(self.spec.estimand, self.t, self.indices) * self.factors
+
+    @property
+    def scores(self) -> Array:
+        index = next(iter(self.indices.values()))
+        for arm in self.spec.estimand.arms:
+            index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
+        scores = logistic(index)[0]
+        return np.where(scores < 1e-100, 0.0, scores)
+
+    def arrays(self, without: Sequence[str] = ()) -> Data:
+        """The rows as they were fitted, less the columns made `without` some variables."""
+        x = {}
+        for role, encoder in self.encoders.items():
+            whole = self.matrices.get(role)
+            x[role] = encoder.transform(self.fitted_rows)[0] if whole is None else whole
+            x[role] = x[role][:, ~encoder.made_from(without)] if without else x[role]
+        outcome = x.get("outcome", x["propensity"]) if self.spec.estimator.regression else None
+        return replace(self.bare, x=x["propensity"], x_outcome=outcome, x_balance=x.get("balance"))
+
+    @cached_property
+    def risks(self) -> dict[str, pd.DataFrame]:
+        """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
+        return risk_tables(self.spec, self.arrays())
+
+
+def keep(
+    fit: Fit,
+    design: Design,
+    diagnostics: Diagnostics,
+    inference: Inference,
+    errors: ErrorSpec,
+    data: Any,
+    notes: Sequence[str],
+) -> tuple[Core, Details]:
+    """The parts of a result. `inference` is that of `Fit.values`, or of its effect and means."""
+    spec, sample = fit.spec, design.samples[0]
+    # The coefficients need no influence values, which are as long as the data.
+    rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
+    end = n_effects + len(fit.arms)
+    logits = np.arange(end, len(inference.names))
+    blocks = np.split(logits, len(fit.logits)) if len(logits) else []
+    # A missing-outcome mean is the effect itself, and is about everyone, not one group.
+    means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
+    details = Details(
+        spec=spec,
+        errors=errors,
+        data=Retained.of(sample, data),
+        rows=sample.rows,
+        encoders=design.encoders,
+        matrices={
+            role: sample.x[role]
+            for role, encoder in design.encoders.items()
+            if not all(factor.rowwise for factor in encoder.factors)
+        },
+        names=design.names,
+        bare=replace(fit.data, x=np.empty((0, 0)), x_outcome=None, x_balance=None),
+        factors=fit.factors,
+        alphas=fit.alphas,
+        indices=fit.indices,
+        logit_index=fit.overlap.index(fit.overlap.logit),
+        concentration=diagnostics.concentration,
+        j_test=diagnostics.j_test,
+        means=Means(means, "the target population", *sample.outcome_range),
+        propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
+    )
+    effect, outcome = inference.select(slice(n_effects)), design.names.get("outcome", "")
+    method = spec.full_label(fit.alphas)
+    return Core(effect, sample.rows.nobs, errors.cov_type, outcome, method, notes), details

@@ -1,0 +1,361 @@
+"""How well the weights balance the groups, and the cautions and notes that follow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import (
+    among,
+    effective_size,
+    headcount,
+    tally,
+)
+from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.errors import Notes
+from causalcombo.estimators.nawt.crossfit import FOLDS
+from causalcombo.estimators.nawt.data import Data, group_names
+from causalcombo.estimators.nawt.estimands import COMBINED_ATE, Estimand
+from causalcombo.estimators.nawt.fit import Fit
+from causalcombo.estimators.nawt.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
+from causalcombo.estimators.nawt.propensity.gmm import JTest
+from causalcombo.estimators.nawt.propensity.model import coordinates
+from causalcombo.estimators.nawt.spec import METHODS, Spec
+from causalcombo.inference import Inference, Sampling
+from causalcombo.inputs import Design
+from causalcombo.inputs.arguments import listing, rows_text, shorten
+
+_FEWEST_EFFECTIVE_ROWS = 30
+_HEAVIEST_PERCENT = 10
+# Standardised differences: the usual marks of good balance and of bad, and one that not even a
+# small sample excuses.
+_BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
+# Ratios of the weights' sum to their target, either way round, in the same roles.
+_FAR_SUM, _INEXCUSABLE_SUM = 1.25, 2.0
+# The share of a group that may lack a counterpart with no more than a note.
+_NEGLIGIBLE_SHARE = 0.01
+
+
+def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
+    """Each row's inverse probability weight, given each model's linear index."""
+    weights = np.zeros(len(t))
+    for arm in estimand.arms:
+        weights += arm.tilt.values(t, *logistic(indices[arm.model]))
+    # A propensity that stands for exactly 0 or 1 is stored a hair away from it.
+    weights[weights < 1e-100] = 0.0
+    return weights
+
+
+class Concentration(NamedTuple):
+    """A group's rows, Kish's effective size, and the weight in percent of its heaviest rows."""
+
+    rows: int
+    ess: float
+    heaviest: float
+    heaviest_five: float
+
+
+def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, Concentration]:
+    """How unevenly each group's weight is spread."""
+    groups = {}
+    for arm in estimand.arms:
+        rows = data.seen(arm)
+        share, counts = weights[rows], among(data.counts, rows)
+        share = share / share.sum()
+        single = share if counts is None else np.repeat(share / counts, np.minimum(counts, 5))
+        top = 100 * np.partition(single, max(len(single) - 5, 0))[-5:]
+        sizes = headcount(share, counts), effective_size(share, counts)
+        groups[arm.name] = Concentration(*sizes, top.max(), top.sum())
+    return groups
+
+
+def _stages(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> list[Array]:
+    """Each row's share in the two populations that balance compares, before and then after."""
+    first, second = sampling * t, sampling * (1 - t)
+    if len(estimand.arms) == 2:
+        shares = [first, second, first * weights, second * weights]
+    else:
+        shares = [first + second, second, first + second, second * weights]
+    for share in shares:
+        share /= share.sum()
+    return shares
+
+
+def _moments(x: Array, share: Array) -> tuple[Array, Array]:
+    """Weighted means and variances; a column that is constant under the weights gets exactly 0."""
+    anchor, moments = x[np.argmax(share)], np.zeros((2, x.shape[1]))
+    for rows in row_blocks(*x.shape):
+        centred = x[rows] - anchor
+        moments[0] += share[rows] @ centred
+        moments[1] += share[rows] @ np.square(centred, out=centred)
+    return anchor + moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
+
+
+def _yardstick(estimand: Estimand, x: Array, shares: list[Array]) -> Array:
+    """The one spread that serves both stages: the target group's, before weighting."""
+    target = 0 if len(estimand.arms) == 1 else {1: 0, 0: 1, None: None}[estimand.target.group]
+    own = np.zeros(x.shape[1]) if target is None else _moments(x, shares[target])[1]
+    if not own.all():
+        own = np.where(own > 0, own, (_moments(x, shares[0])[1] + _moments(x, shares[1])[1]) / 2)
+    return np.sqrt(np.where(own > 0, own, 1.0))
+
+
+def balance_table(
+    estimand: Estimand, x: Array, names: list[str], t: Array, sampling: Array, weights: Array
+) -> pd.DataFrame:
+    """Means, standardised differences and variance ratios, before and after weighting."""
+    labels = ("treated", "control") if len(estimand.arms) == 2 else ("all", "observed")
+    labels = ("all", "level") if estimand.name == "mean" else labels
+    shares = _stages(estimand, t, sampling, weights)
+    spread, columns = _yardstick(estimand, x, shares), {}
+    for stage, pair in (("before", shares[:2]), ("after", shares[2:])):
+        (mean1, variance1), (mean0, variance0) = (_moments(x, share) for share in pair)
+        columns[f"{labels[0]}_{stage}"], columns[f"{labels[1]}_{stage}"] = mean1, mean0
+        columns[f"smd_{stage}"] = (mean1 - mean0) / spread
+        columns[f"var_ratio_{stage}"] = variance1 / np.where(variance0 > 0, variance0, np.nan)
+    return pd.DataFrame(columns, index=names)
+
+
+def risk_tables(spec: Spec, data: Data) -> dict[str, pd.DataFrame]:
+    """For each model, the risk of each alpha that "auto" considers, and its parts."""
+    overlap = coordinates(spec, data)
+    tables = {}
+    for name in spec.estimand.models:
+        risks = Chooser(spec, data, overlap, name).risks()
+        rows = [risks.get(alpha, Risk(np.nan, np.nan, np.nan)) for alpha in ALPHAS]
+        table = pd.DataFrame(rows, index=pd.Index(ALPHAS, name="alpha"))
+        tables[name] = table.assign(risk=table.sum(axis=1, skipna=False))
+    return tables
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What was measured about a fit. `cautions` are also issued as warnings."""
+
+    concentration: Mapping[str, Concentration]
+    j_test: JTest | None
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
+def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
+    """Measure the weights, without looking at the outcome."""
+    spec, data = fit.spec, fit.data
+    weights = row_weights(spec.estimand, data.t, fit.indices) * fit.factors
+    groups = concentration(spec.estimand, data, data.weights * weights)
+    # What chance alone would leave of a standardised difference between groups of these sizes.
+    noise = float(np.sqrt(sum(1 / group.ess for group in groups.values())))
+    faults = [*_imbalance(fit, design, weights, noise), *_missed_sums(fit, weights, noise)]
+    cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
+    j_test, j_notes = _j_test(fit, sampling)
+    choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
+    notes = [*_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
+    for sentence, share in _left_unbalanced(fit, design):
+        (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
+    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
+
+
+def remarks(fit: Fit, design: Design, inference: Inference) -> Notes:
+    """What there is to say about the rows and the error."""
+    notes = Notes(design.notes)
+    if fit.retention is not None:
+        consequence = "The estimate leaves them out, unless an outcome model predicts for them."
+        fit.retention.review(notes, group_names(fit.spec, design), consequence)
+    notes.warn(*inference.cautions)
+    return notes
+
+
+def described(design: Design, role: str = "propensity") -> tuple[Array, list[str]]:
+    """A formula's columns with each factor's base level, which may be the one at fault."""
+    sample, encoder = design.samples[0], design.encoders[role]
+    if not encoder.conditions():
+        return sample.x[role][:, 1:], encoder.names[1:]
+    return encoder.describe(sample.rows.select(sample.frame))
+
+
+def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str, bool]]:
+    """The conditions on one column that only rows of `group` meet.
+
+    Each comes as: whether it marks high values, its count of rows, its text, and whether it is
+    about a factor's level.
+    """
+    (x, names), levels = described(design), design.encoders["propensity"].conditions()
+    found, counts = [], among(design.samples[0].rows.counts, t == group)
+    for name, own, other in zip(names, x[t == group].T, x[t != group].T, strict=True):
+        for sign, relation in ((1.0, ">"), (-1.0, "<")):
+            mine, edge = sign * own, (sign * other).max()
+            if mine.min() >= edge and (count := tally(mine > edge, counts)):
+                condition = f"{name} {relation} {sign * edge:g}"
+                if len(np.union1d(own, other)) == 2:
+                    condition = f"{name} == {sign * mine.max():g}"
+                if name in levels:
+                    condition = levels[name] if sign > 0 else levels[name].replace("==", "!=", 1)
+                found.append((sign > 0, count, condition, name in levels))
+    return found
+
+
+def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
+    """What would have ended a fit without a penalty, and the share of its group that it takes."""
+    estimand, t = fit.spec.estimand, fit.data.t
+    for group in {0, 1} - set(estimand.dispensable) if fit.overlap.ridge is not None else ():
+        if found := sorted(unmatched(design, t, group), reverse=True):
+            own, other = estimand.groups[group], estimand.groups[1 - group]
+            conditions = listing((f"{text} ({count:,})" for _, count, text, _ in found), 5)
+            sentence = (
+                f"No {other} row is like the {own} rows with {conditions}, so no weights can "
+                "balance that. The estimate takes it to have no bearing on the outcome; otherwise "
+                "drop those rows."
+            )
+            yield sentence, sum(count for _, count, _, _ in found) / fit.data.count(t == group)
+
+
+def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
+    """A sentence on the worst term, if the weights leave one far off or make one clearly worse."""
+    estimand, data = fit.spec.estimand, fit.data
+    shares = _stages(estimand, data.t, data.weights, weights)
+    parts = []
+    for role in design.encoders:
+        if role == "outcome":
+            continue
+        x, names = described(design, role)
+        gaps = np.array([(shares[j] - shares[j + 1]) @ x for j in (0, 2)])
+        gaps /= _yardstick(estimand, x, shares)
+        parts += list(zip(names, *gaps, strict=True))
+    far = min(max(_UNBALANCED, 1.5 * noise), _INEXCUSABLE)
+    faulty = {
+        name: (before, after)
+        for name, before, after in sorted(parts, key=lambda part: -abs(part[2]))
+        if abs(after) > min(far, max(abs(before) + _BALANCED, 3 * noise))
+    }
+    if not faulty:
+        return []
+    (name, (before, after)), *others = faulty.items()
+    verdict = "less balanced than it was" if abs(after) > abs(before) else "badly unbalanced"
+    rest = f" Also off: {listing((other for other, _ in others), 3)}." if others else ""
+    return [
+        f"The weights leave {shorten(name)} {verdict}: its standardised difference is "
+        f"{after:.2f}, and was {before:.2f} before weighting.{rest}"
+    ]
+
+
+def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
+    """A sentence for each group whose weights do not add up to the population it stands for."""
+    estimand, data, sentences = fit.spec.estimand, fit.data, []
+    scores = (data.t,) * 2 if estimand.target.is_constant else logistic(fit.indices["all"])
+    target = data.weights @ estimand.target.values(data.t, *scores)
+    far = min(max(np.log(_FAR_SUM), 2 * noise), np.log(_INEXCUSABLE_SUM))
+    for arm in estimand.arms:
+        ratio = (data.weights * weights) @ (data.t == arm.tilt.group) / target
+        if not np.exp(-far) <= ratio <= np.exp(far):
+            meaning = "they stand for only part of it" if ratio < 1 else "some are far too large"
+            sentences.append(
+                f"The {arm.name} rows' weights sum to {ratio:.0%} of the {estimand.name}'s "
+                f"population, so {meaning}."
+            )
+    return sentences
+
+
+def _next_call(fit: Fit) -> str:
+    """What to try when the weights miss their target."""
+    spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
+    if len(estimand.arms) == 2 and estimand.name != "ATO":
+        narrower = "try estimand='ATO'"
+    if spec.outside_scores:
+        advice = f"other scores, or method='kernel' in their place; if that fails, {narrower}"
+    elif spec.penalty is not None:
+        advice = f"a smaller penalty; if that fails, {narrower}"
+    elif estimand.name == "ATO":
+        advice = "method='cb' with more terms, such as squares and interactions"
+    elif estimand is COMBINED_ATE and spec.method is METHODS["cb"]:
+        advice = f"combined=False, which weights each group to the whole; if that fails, {narrower}"
+    else:
+        advice = "alpha='auto', or " * (spec.uses_alpha and spec.alpha is not None)
+        risks = fit.choices["all"].risks if "all" in fit.choices else None
+        if risks and (least := min(risks, key=risks.__getitem__)) != fit.alphas["all"]:
+            advice = f"alpha={least:g}, the least risky, or "
+        advice += f"method='cb', which balances the means exactly; if it cannot, {narrower}"
+    return f"The estimate may be far off. Try {advice}."
+
+
+def _few_rows(groups: Mapping[str, Concentration]) -> list[str]:
+    """A sentence for each group in which the weights leave few rows to carry the estimate."""
+    return [
+        f"Few rows carry the estimate: the {rows:,} {group} rows have an effective size of "
+        f"{ess:.1f}, and the heaviest has {heaviest:.0f}% of their weight. The interval may be "
+        "unreliable. Look at plot('overlap'), and consider fewer terms or a narrower population."
+        for group, (rows, ess, heaviest, _) in groups.items()
+        if ess < rows / 2 and (ess < _FEWEST_EFFECTIVE_ROWS or heaviest > _HEAVIEST_PERCENT)
+    ]
+
+
+def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
+    """Which alpha a model got, and why."""
+    whose, paper = "" if model == "all" else f" for the {model} rows", f"the paper's {PAPER:g}"
+    if choice.risks is None:
+        return f"alpha='auto' kept {paper}{whose}: a screen of its weights shows no breakdown."
+    reason = "no solution"
+    if PAPER in choice.risks:
+        times = choice.risks[PAPER] / min(choice.risks.values())
+        reason = f"{times:,.1f} times the least risk of imbalance and uneven weights"
+    if alpha == PAPER:
+        return f"alpha='auto' kept {paper}{whose}: it has only {reason}."
+    return (
+        f"alpha='auto' chose {alpha:g}{whose}, the least risky, because {paper} has "
+        f"{reason}. See alpha_risk."
+    )
+
+
+def _assumed(fit: Fit) -> Iterator[str]:
+    """What the standard error takes for granted about learners and given scores."""
+    spec = fit.spec
+    for learner in filter(None, (spec.classifier, spec.regressor)):
+        yield f"{learner.argument}={learner.name} is cross-fitted in {FOLDS} folds."
+    if spec.outside_scores and fit.arms:
+        if spec.estimand.name == "ATO":
+            caveat = "They also define the ATO's population."
+        elif spec.estimator.regression:
+            caveat = "That is right if they and the outcome model are both close to the truth."
+        elif spec.classifier is None:
+            caveat = "That is exact if they are; if you estimated them, their error is left out."
+        else:
+            caveat = "That leaves out the learner's bias, which estimator='aipw' would offset."
+        yield f"The standard error takes the scores as known. {caveat}"
+    if spec.regressor is not None:
+        yield (
+            "The standard error holds the predicted outcomes fixed. It assumes that the product of "
+            "their error and the weights' is small."
+        )
+
+
+def _overlap_notes(fit: Fit, design: Design) -> list[str]:
+    overlap = fit.overlap
+    if overlap.free.all():
+        return []
+    lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
+    certain = rows_text(fit.data.count(~overlap.free))
+    return [
+        f"The covariates predict the group of {certain} perfectly, "
+        f"which the {fit.spec.estimand.name} allows. Their propensity is 0 or 1, and the "
+        f"model is fitted on the other rows, without {listing(lost)}."
+    ]
+
+
+def _j_test(fit: Fit, sampling: Sampling) -> tuple[JTest | None, list[str]]:
+    """Hansen's J, and what the summary should say about it."""
+    if not fit.spec.method.gmm:
+        return None, []
+    fits = [(model.gmm, model.beta) for model in fit.models.values()]
+    tests = [gmm.j_test(beta, fit.spec.updated, sampling) for gmm, beta in fits if gmm]
+    if not tests:
+        return None, ["The balance conditions repeat the score's, so there is no J test."]
+    if not (done := [test for test in tests if test]) or len(done) < len(tests):
+        return None, ["There are too few clusters for the J test."]
+    worst = min(done, key=lambda test: test.pvalue)
+    notes = ["J is that of the worse-fitting model, with its p-value doubled."] * (len(done) > 1)
+    return JTest(worst.statistic, worst.df, min(1.0, len(done) * worst.pvalue)), notes

@@ -1,0 +1,119 @@
+"""The levels' fits, and their means and contrasts as one estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut
+from causalcombo.errors import DataError
+from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
+from causalcombo.estimators.nawt.data import Data
+from causalcombo.estimators.nawt.estimands import level_mean
+from causalcombo.estimators.nawt.fit import Fit
+from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.inference import Blocks, ErrorSpec, Estimate, Index, Sampling
+from causalcombo.inputs import Design
+from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.frames.columns import clean_label
+
+_MOST_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Level:
+    """A value of the treatment, its `code` in the data, and what messages call it."""
+
+    label: Hashable
+    code: int
+    text: str
+
+
+def read_levels(design: Design, reference: Any, treated: Any) -> list[Level]:
+    """The levels, with any `treated` one first and the `reference` last."""
+    name, labels = design.names["treatment"], design.labels["treatment"].tolist()
+    found = listing(map(repr, labels))
+    if not 2 <= len(labels) <= _MOST_LEVELS:
+        remedy = (
+            "Check the filter." if len(labels) < 2 else f"Bin it, as in 'cut({name}, 4) ~ ...'."
+        )
+        raise DataError(
+            f"reference= takes a treatment with 2 to {_MOST_LEVELS} levels, and {name!r} has "
+            f"{len(labels):,} ({found}). {remedy}"
+        )
+
+    def code(argument: str, given: Any) -> int:
+        label = clean_label(given) if np.isscalar(given) or isinstance(given, Hashable) else None
+        if label not in labels:
+            raise DataError(f"{argument}={given!r:.60} is not a value of {name!r}: it has {found}.")
+        return int(labels.index(label))
+
+    last, first = (
+        code("reference", reference),
+        None if treated is None else code("treated", treated),
+    )
+    if first == last:
+        raise DataError(f"treated= and reference= are both {reference!r}. Name two levels.")
+    order = sorted(range(len(labels)), key=lambda j: (j == last) - (j == first))
+    return [Level(labels[j], j, f"{name} = {labels[j]}") for j in order]
+
+
+def fit_level(
+    level: Level, spec: Spec, data: Data, design: Design, sampling: Sampling, errors: ErrorSpec
+) -> Fit:
+    """Weight one level's rows to everyone. In `data`, t holds each row's level."""
+    own = data.t == level.code
+    data = replace(data, t=1.0 * ~own, y=None if data.y is None else data.y * own)
+    spec = replace(spec, estimand=level_mean(level.text))
+    return fit_or_refuse(spec, data, design, sampling, errors)
+
+
+def estimate_levels(
+    levels: Sequence[Level], fits: Sequence[Fit], data: Data, design: Design, sampling: Sampling
+) -> Estimate:
+    """Each level's contrast with the last, and then each level's mean."""
+    terms, blame = design.encoders["propensity"].names, partial(blame_draws, fits[0].spec, design)
+    parts = [fit.estimate(terms, blame, clustered=bool(sampling.clusters)) for fit in fits]
+    means = np.eye(len(fits))
+    matrix = np.hstack([means[:, :-1] - means[:, -1:], means])
+    names = [f"ATE[{level.label}]" for level in levels[:-1]] + [
+        str(level.label) for level in levels
+    ]
+
+    def influence(rows: Index) -> Array:
+        return np.column_stack([part.influence(rows)[:, 0] for part in parts]) @ matrix
+
+    def leave_out(held: HeldOut) -> Blocks:
+        values = np.zeros((sampling.n_units(held.clusters), len(parts)))
+        for j, part in enumerate(parts):
+            assert part.leave_out is not None
+            for units, block in part.leave_out(held):
+                values[units, j] = block[:, 0]
+        yield slice(None), values @ matrix
+
+    return replace(
+        parts[0],
+        names=names,
+        values=np.array([part.values[0] for part in parts]) @ matrix,
+        influence=influence,
+        leave_out=leave_out,
+        refit=partial(_refit, fits, matrix),
+        keys=lambda: data.keys,
+        reported=None,
+        checked=range(len(levels) - 1, len(names)),
+        tolerance=min(part.tolerance for part in parts),
+    )
+
+
+def _refit(
+    fits: Sequence[Fit], matrix: Array, counts: Array, rng: np.random.Generator | None
+) -> Array:
+    """As `Fit.refit`, with the cause from the first level that failed."""
+    parts = np.array([fit.refit(counts)[:, [0, -2, -1]] for fit in fits])
+    failed = np.isnan(parts[:, :, 0]).argmax(axis=0)
+    return np.hstack([parts[:, :, 0].T @ matrix, parts[failed, np.arange(len(counts)), 1:]])

@@ -1,0 +1,183 @@
+"""The result of `nawt` with ``reference=``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError
+from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
+from causalcombo.inference import Inference, Test, wald
+from causalcombo.report import HasMeans, Means, Measured, Result, Summary, Table, inference_table
+from causalcombo.report.plots import interval_plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Each level's fit with the reference last, and whether one contrast is the headline."""
+
+    fits: Mapping[Hashable, NawtResult]
+    means: Means
+    has_headline: bool
+
+
+class LevelsResult(Result[Levels], HasMeans):
+    """The result of `causalcombo.nawt` for a treatment with several levels.
+
+    `params` has each level's average effect on everyone, against the reference. `means` has every
+    level's mean, with the reference last. ``plot(kind)`` draws ``"forest"`` (the default) or
+    ``"balance"``.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension().eval("plan = e401k + p401k")
+    >>> fit = cc.nawt("plan ~ inc + age", data, outcome="pira", method="cb", reference=0)
+    >>> list(fit.params.index), list(fit.means.index), fit.equality.df
+    (['ATE[1]', 'ATE[2]'], ['1', '2', '0'], 2)
+    """
+
+    @property
+    def _reference(self) -> NawtResult:
+        return list(self._details.fits.values())[-1]
+
+    @property
+    def _means(self) -> Means:
+        self._reference._require_outcome()
+        return self._details.means
+
+    @property
+    def effect(self) -> float:
+        """The first of `params`: the contrast of the `treated` level, if one was named."""
+        self._reference._require_outcome()
+        return super().effect
+
+    @property
+    def se(self) -> float:
+        """The standard error of `effect`."""
+        self._reference._require_outcome()
+        return super().se
+
+    @property
+    def fits(self) -> dict[Any, NawtResult]:
+        """Each level's own fit, which weights its rows to everyone as for a missing outcome.
+
+        Its effect is the level's mean, and its scores are the chance of any other level.
+        """
+        return dict(self._details.fits)
+
+    @property
+    def equality(self) -> Test:
+        """The joint test that all levels have the same mean."""
+        self._reference._require_outcome()
+        return wald(self._inference, np.eye(len(self._inference.names)))
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's inverse probability of its own level, without sampling weights."""
+        return sum(fit.weights for fit in self.fits.values())
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each level's effective sample size."""
+        return pd.Series({level: fit.ess.iloc[0] for level, fit in self.fits.items()}, name="ess")
+
+    def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Compare each level's covariates with everyone's, before and after weighting.
+
+        Parameters
+        ----------
+        terms, data
+            As in `NawtResult.balance`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level and term. A difference is everyone's mean less the level's.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension().eval("plan = e401k + p401k")
+        >>> cc.nawt("plan ~ inc + age", data, method="cb", reference=0).balance().shape
+        (6, 8)
+        """
+        return pd.concat({level: fit.balance(terms, data=data) for level, fit in self.fits.items()})
+
+    def sensitivity(self, *shares: Any, **options: Any) -> NoReturn:
+        """Refuse: the bound is for one contrast, and each has its own confounders.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension().eval("plan = e401k + p401k")
+        >>> fit = cc.nawt("plan ~ inc + age", data, outcome="pira", method="cb", reference=0)
+        >>> len(fit.fits[2].sensitivity(0.02).table)  # bounds on one level's mean
+        1
+        """
+        raise DataError(
+            "sensitivity() bounds one estimate. For a level's mean, call it on one of .fits; for "
+            "a contrast, fit the rows of those two levels."
+        )
+
+    def _linear_estimate(self) -> Inference:
+        if not self._details.has_headline:
+            raise DataError(
+                f"by= and joint take one effect from each fit, and this has {len(self.params)}. "
+                "Name its level as treated=. To compare levels within a fit, use its t_test."
+            )
+        return super()._linear_estimate()
+
+    def _differences(self, column: str, terms: str | None, data: Any) -> pd.DataFrame:
+        fits = self.fits.items()
+        return pd.DataFrame({str(k): fit.balance(terms, data=data)[column] for k, fit in fits})
+
+    def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
+        before = self._differences("smd_before", terms, data).abs().max(axis=1)
+        after = self._differences("smd_after", terms, data)
+        return plots.love(ax, pd.concat([before.rename("Worst before weighting"), after], axis=1))
+
+    def _plot_forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        self._reference._require_outcome()
+        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
+
+    _plots: ClassVar = {"forest": _plot_forest, "balance": _plot_balance}
+
+    def _table_rows(self) -> dict[str, Any]:
+        rows: dict[str, Any] = {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        if self._inference.names:
+            rows["control_mean"] = Measured(self.means.iloc[-1])
+        return super()._table_rows() | rows
+
+    def _summary(self, alpha: float) -> Summary:
+        names, tables = self._reference._details.names, []
+        facts = {
+            "Dep. variable": names.get("outcome", "none"),
+            "Treatment": names["treatment"],
+            "Reference level": str(list(self.fits)[-1]),
+            "Method": self._core.method,
+            **self._sampling_facts(),
+        }
+        if self._inference.names:
+            facts["Equal means"] = str(self.equality)
+            means = inference_table(self._means.inference, alpha, "Mean outcome among everyone")
+            tables += [inference_table(self._inference, alpha), means]
+        groups = {
+            str(k): next(iter(f._details.concentration.values())) for k, f in self.fits.items()
+        }
+        stages = {s: self._differences(f"smd_{s}", None, None) for s in ("before", "after")}
+        worst = stages["after"].abs().max(axis=1)
+        shown, notes = worst_terms(worst)
+        balance = pd.concat(stages, axis=1).loc[shown]
+        tables.append(weights_table(groups))
+        if len(balance):
+            tables.append(Table(balance, title="Standardised difference from everyone", digits=3))
+        return Summary("Navigated weighting", facts, tables, [*self._core.notes, *notes])

@@ -1,0 +1,368 @@
+"""The result of `nawt`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError
+from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.details import Details
+from causalcombo.estimators.nawt.diagnostics import (
+    Concentration,
+    balance_table,
+    row_weights,
+)
+from causalcombo.estimators.nawt.propensity.gmm import JTest
+from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
+from causalcombo.inputs import (
+    Source,
+    caller_scope,
+    choose,
+    prepare,
+    right_side,
+)
+from causalcombo.report import (
+    HasMeans,
+    Means,
+    Measured,
+    Result,
+    Summary,
+    Table,
+    inference_table,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_SUMMARY_TERMS = 40
+
+
+def weights_table(groups: Mapping[str, Concentration]) -> Table:
+    """A summary's table of how unevenly each group's weight is spread."""
+    headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
+    frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
+    return Table(frame, title="Weights", digits=1)
+
+
+def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
+    """The terms that a summary has room for, and a note if that is not all."""
+    if len(gaps) <= _MOST_SUMMARY_TERMS:
+        return gaps.index, []
+    note = f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown."
+    return gaps.nlargest(_MOST_SUMMARY_TERMS).index, [note]
+
+
+def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
+
+
+class NawtResult(Result[Details], HasMeans):
+    """The result of `causalcombo.nawt`.
+
+    Besides what every result has, it holds the weights and their diagnostics. A fit without an
+    outcome has only those, and empty `params`. `means` are the target population's; for ``"AO"``
+    there is one, ``"all"``.
+
+    ``plot(kind)`` draws ``"balance"`` (a love plot, the default, with the options of `balance`),
+    ``"overlap"`` (with the option ``scale="logit"``), ``"weight_distribution"``,
+    ``"weights"`` (against the plain logit's) or ``"omega"`` (the weighting function).
+
+    The result keeps the frame that it was fitted on, so that `balance` can take new terms. A
+    pickle of it holds only the columns that the fit used.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> fit = cc.nawt("exper ~ age + educ + re75", cc.datasets.load_lalonde(), method="cb")
+    >>> round(fit.ess["treated"])
+    722
+    >>> bool(fit.balance()["smd_after"].abs().max() < 1e-10)
+    True
+    """
+
+    def _require_outcome(self) -> None:
+        if not self._inference.names:
+            raise DataError("This fit has no outcome, so it has no effect. Pass outcome= to nawt.")
+
+    @property
+    def effect(self) -> float:
+        """The estimate of the estimand."""
+        self._require_outcome()
+        return super().effect
+
+    @property
+    def se(self) -> float:
+        """The standard error of `effect`."""
+        self._require_outcome()
+        return super().se
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
+
+        Sampling weights are not included: multiply by them to reweight the data yourself.
+        Those of `attrition` are, so a lost row has 0.
+        """
+        return self._details.rows.series(self._details.weights, "weight")
+
+    @property
+    def propensity_scores(self) -> pd.Series:
+        """Each row's probability of treatment (for ``"AO"``, of a missing outcome).
+
+        The ATE's default has one model for each group, and a row gets its own group's score.
+        """
+        return self._details.rows.series(self._details.scores, "propensity")
+
+    @property
+    def propensity(self) -> pd.DataFrame | None:
+        """The propensity model's logit coefficients, with errors, tests and 95% intervals.
+
+        With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
+        group that the model weights. Both give the log odds of treatment. It is None for
+        ``method="kernel"``, whose coefficients mean nothing by themselves, with a
+        `propensity_model`, and for one level of several.
+        """
+        frames = {name: part.frame() for name, part in self._details.propensity.items()}
+        return _by_model(frames) if frames else None
+
+    @property
+    def _means(self) -> Means:
+        self._require_outcome()
+        return self._details.means
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each group's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
+        return pd.Series(
+            {name: group.ess for name, group in self._details.concentration.items()},
+            name="ess",
+        )
+
+    @property
+    def alpha(self) -> float | pd.Series | None:
+        """The exponent that the fit used, given or chosen; None where there is none to use.
+
+        With two models it is a Series, by the group that each model weights.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer()).alpha
+        2.0
+        """
+        alphas = self._details.alphas
+        if not self._details.spec.uses_alpha:
+            return None
+        return alphas["all"] if len(alphas) == 1 else pd.Series(alphas, name="alpha")
+
+    @property
+    def alpha_risk(self) -> pd.DataFrame | None:
+        """The ``risk`` that ``alpha="auto"`` compares, for alpha = 0, 0.5, 1, 1.5 and 2.
+
+        It is the sum of the squared gaps between the weighted group and its target in the
+        covariates' ``means`` and in their ``shape``, and the weights' ``variance``. An alpha
+        without a solution has NaN. With two models the index has an outer level, as in
+        `propensity`. The first use fits every alpha. It is None where `alpha` is.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer())
+        >>> risk = fit.alpha_risk["risk"]
+        >>> bool(risk[2.0] < 3 * risk.min())
+        True
+        """
+        return _by_model(self._details.risks) if self._details.spec.uses_alpha else None
+
+    @property
+    def j_test(self) -> JTest | None:
+        """Hansen's J as ``statistic``, ``df`` and ``pvalue``; None unless over-identified.
+
+        With two models it is the test with the smaller p-value, which is doubled (Bonferroni).
+        """
+        return self._details.j_test
+
+    def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Compare the groups' covariates before and after weighting.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Terms to check besides those of the fit, such as ``"~ I(age**2) + age:educ"``.
+        data : DataFrame, optional
+            The fitted rows, in their order, with the columns for `terms`. An unpickled result
+            needs it for columns that the fit did not use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and each level of a factor. The columns are ``treated``,
+            ``control``, ``smd`` and ``var_ratio``, each with the suffixes ``_before`` and
+            ``_after``. For ``"AO"`` the groups are ``all`` and ``observed``.
+
+        Notes
+        -----
+        Both stages use the sampling weights. The standardised mean difference ``smd`` divides by
+        one standard deviation from before weighting: the treated group's for the ATT, the
+        controls' for the ATC, everyone's for AO, and otherwise the root of the groups' mean
+        variance. Variances have no degrees-of-freedom correction.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("exper ~ age + educ", cc.datasets.load_lalonde(), method="cb")
+        >>> list(fit.balance("~ re75").index)
+        ['age', 'educ', 're75']
+        """
+        details = self._details
+        described = [encoder.describe(details.fitted_rows) for encoder in details.encoders.values()]
+        if terms is not None:
+            right = right_side(terms, "terms")
+            source = Source.again(details.data.with_columns_of(right, data), details.rows)
+            extra = prepare([source], {"terms": right}, scope=caller_scope(), screen=False)
+            if lacking := extra.samples[0].rows.n_missing:
+                raise DataError(
+                    f"The terms are missing in {lacking:,} of the rows that the fit used. Fill "
+                    "them in the frame, or drop those rows, and fit again."
+                )
+            described.append(extra.encoders["terms"].describe(source.data))
+        parts = (details.t, details.sampling_weights, details.weights)
+        table = pd.concat(
+            [balance_table(details.spec.estimand, *each, *parts) for each in described]
+        )
+        return table[~table.index.duplicated()]
+
+    def sensitivity(
+        self,
+        outcome: Any = None,
+        treatment: Any = None,
+        alpha: float = 0.05,
+        *,
+        benchmark: Any = None,
+    ) -> NawtSensitivity:
+        """Bounds on the effect if a confounder was left out, and how strong one must be to matter.
+
+        Parameters
+        ----------
+        outcome, treatment : float or list of float, optional
+            The confounder's share of the outcome's residual variance, and of the weights' mean
+            square. One of them stands for both. By default, 1, 2, 5 and 10%.
+        alpha : float
+            One minus the confidence level.
+        benchmark : str, list or dict, optional
+            Covariates, for a confounder as strong as each. A dict names groups of them, as in
+            ``{"age": ["age", "agesq"]}``. The models are fitted again without each.
+
+        Returns
+        -------
+        NawtSensitivity
+            With a ``table``, a ``plot()``, the ``robustness_value`` and the ``breakdown`` value.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("e401k ~ inc + age + marr", cc.datasets.load_pension(), outcome="nettfa")
+        >>> share = fit.sensitivity().robustness_value
+        >>> bool(abs(fit.sensitivity(share).table.least.iloc[0]) < 1e-9)
+        True
+        >>> list(fit.sensitivity(benchmark="inc").table.index)
+        ['as strong as inc']
+        """
+        self._require_outcome()
+        return under_confounding(
+            self._details, self._inference, outcome, treatment, benchmark, alpha
+        )
+
+    def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
+        both = self.balance(terms, data=data)[["smd_before", "smd_after"]]
+        return plots.love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
+
+    def _plot_overlap(self, ax: Axes | None, scale: str = "probability") -> Axes:
+        d, logit = self._details, choose("scale", scale, ("probability", "logit")) == "logit"
+        # Two models' scores are not comparable, so the plain logit's stands in for both.
+        index = d.indices["all"] if len(d.indices) == 1 else d.logit_index
+        return plots.overlap(ax, d.spec.estimand, d.t, index, d.sampling_weights, d.weights, logit)
+
+    def _plot_distribution(self, ax: Axes | None) -> Axes:
+        d = self._details
+        return plots.distribution(
+            ax, d.spec.estimand, d.t, d.sampling_weights * d.weights, d.rows.counts
+        )
+
+    def _plot_weights(self, ax: Axes | None) -> Axes:
+        d = self._details
+        plain = row_weights(d.spec.estimand, d.t, dict.fromkeys(d.indices, d.logit_index))
+        plain *= d.factors
+        return plots.weights(ax, d.spec.estimand, d.t, plain, d.weights, d.spec.label(d.alphas))
+
+    def _plot_omega(self, ax: Axes | None) -> Axes:
+        spec = self._details.spec
+        if spec.outside_scores:
+            raise DataError("With propensity_model= there is no weighting function to plot.")
+        functions = {
+            model: (spec.label({model: alpha}), spec.weighting(model, alpha))
+            for model, alpha in self._details.alphas.items()
+        }
+        return plots.omega(ax, spec.estimand, functions)
+
+    _plots: ClassVar = {
+        "balance": _plot_balance,
+        "overlap": _plot_overlap,
+        "weights": _plot_weights,
+        "weight_distribution": _plot_distribution,
+        "omega": _plot_omega,
+        "love": _plot_balance,
+    }
+
+    def _table_rows(self) -> dict[str, Any]:
+        # Each group apart: a sum would hide that a handful of controls carry the estimate.
+        rows: dict[str, Any] = {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        if len(means := self._details.means.inference.estimates) > 1:
+            rows["control_mean"] = Measured(means[-1])
+        return super()._table_rows() | rows
+
+    def _facts(self) -> dict[str, Any]:
+        details = self._details
+        spec, names = details.spec, details.names
+        models = {1: " (one model)", 2: " (two models)"}[len(details.indices)]
+        # The plain logit is the same for both groups.
+        models *= spec.label(details.alphas) != "IPW"
+        facts = {
+            "Dep. variable": names.get("outcome", "none"),
+            "Missingness" if spec.estimand.name == "AO" else "Treatment": names.get("treatment"),
+            "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE") + spec.trimmed,
+            "Propensity fit": spec.label(details.alphas),
+            "Estimator": spec.estimator.label if self._inference.names else None,
+            "Outcome model": spec.outcome_model,
+            **self._sampling_facts(),
+        }
+        if np.ndim(details.factors):
+            facts["Outcomes observed"] = details.rows.count(np.asarray(details.factors) > 0)
+        first = next(iter(details.propensity.values()), None)
+        if not self._inference.names and first and first.draws:
+            facts["Bootstrap draws"] = first.draws.describe()
+        if test := details.j_test:
+            facts[f"Hansen's J ({test.df} df)"] = f"{test.statistic:.2f} (p = {test.pvalue:.3f})"
+        return facts
+
+    def _summary(self, alpha: float) -> Summary:
+        tables, notes, means = [], list(self._core.notes), self._details.means.inference
+        if self._inference.names:
+            tables.append(inference_table(self._inference, alpha))
+        if len(means.names) > 1:
+            tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
+        tables.append(weights_table(self._details.concentration))
+        balance = self.balance()
+        terms, cut = worst_terms(balance["smd_after"].abs())
+        balance, notes = balance.loc[terms], notes + cut
+        if len(balance):
+            shown = balance[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
+            headings = ["std diff before", "after", "var ratio before", "after"]
+            tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
+        if self._inference.draws and self._inference.draws.percentile:
+            notes.append("Intervals are bootstrap percentiles; tests use the normal distribution.")
+        return Summary("Navigated weighting", self._facts(), tables, notes)

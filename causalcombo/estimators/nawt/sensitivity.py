@@ -1,0 +1,212 @@
+"""What an omitted confounder would do to the finding: bounds, and robustness values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.confounding import Confounding
+from causalcombo.estimators.nawt.details import Details
+from causalcombo.inference import Inference, covariance, critical_value
+from causalcombo.inputs import check_number
+from causalcombo.inputs.arguments import listing, suggestion
+from causalcombo.report import Table, Tabled
+from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.plots import relabelled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHARES = (0.01, 0.02, 0.05, 0.1)
+_ALMOST_ALL = 1 - 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NawtSensitivity(Tabled):
+    """Bounds on the effect under an omitted confounder, from `NawtResult.sensitivity`.
+
+    It prints as text and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    robustness_value : float
+        The share of both variances that a confounder must explain to take the estimate to zero.
+    breakdown : float
+        The share at which the interval reaches zero. It is 0 if the interval holds zero already.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="nettfa")
+    >>> list(fit.sensitivity().table.columns)
+    ['outcome', 'treatment', 'least', 'most', 'lower', 'upper']
+    """
+
+    robustness_value: float
+    breakdown: float
+    _rows: pd.DataFrame
+    _benchmarks: tuple[str, ...]
+    _bounds: Bounds
+    _outcome: str
+    _notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each confounder: its ``outcome`` and ``treatment`` shares, the ``least`` and
+        the ``most`` that the effect could be, and their ``lower`` and ``upper`` confidence limits.
+        """
+        return self._rows.copy()
+
+    def _table(self) -> Table:
+        title = f"The effect on {self._outcome} if a confounder was left out"
+        places = decimals_from_errors([self._bounds.se])
+        digits = {name: places if j > 1 else 3 for j, name in enumerate(self._rows)}
+        return Table(self._rows, title=title, notes=self._notes, digits=digits)
+
+    def plot(self, ax: Axes | None = None, *, labels: Any = None) -> Axes:
+        """Draw contours of the bound nearer to zero over both shares, and return the axes."""
+        marks = self._rows.loc[list(self._benchmarks), ["treatment", "outcome"]]
+        reach = np.max([*marks.to_numpy(), [max(self.robustness_value, 0.02)] * 2], axis=0)
+        x, y = (np.linspace(0, min(1.5 * end, 0.99), 101) for end in reach)
+        least, most, lower, upper = self._bounds.at(y[:, None], x)
+        sides = (least, lower) if self._bounds.effect > 0 else (most, upper)
+        return relabelled(plots.contours(ax, x, y, *sides, marks, self._outcome), labels)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The effect and the scale of its bias, with their errors and a critical value."""
+
+    effect: float
+    se: float
+    scale: float
+    scale_se: float
+    correlation: float
+    quantile: float
+
+    def at(self, outcome: Any, treatment: Any) -> tuple[Array, ...]:
+        """The least and the most that the effect could be, and their confidence limits."""
+        strength = np.sqrt(outcome * treatment / (1 - treatment))
+        bias, noise = strength * self.scale, strength * self.scale_se
+        below, above = (
+            self.quantile
+            * np.sqrt(self.se**2 + noise**2 + sign * self.correlation * self.se * noise)
+            for sign in (-2, 2)
+        )
+        least, most = self.effect - bias, self.effect + bias
+        return least, most, least - below, most + above
+
+    def reaching_zero(self, interval: bool) -> float:
+        """The equal shares at which the bounds, or their `interval`, first hold zero."""
+        from scipy.optimize import brentq
+
+        def margin(share: float) -> float:
+            low, high = self.at(share, share)[2 * interval :][:2]
+            return float(max(low, -high))
+
+        if margin(0.0) <= 0 or margin(_ALMOST_ALL) > 0:
+            return float(margin(0.0) > 0)
+        return float(brentq(margin, 0.0, _ALMOST_ALL, xtol=1e-14))
+
+
+def under_confounding(
+    details: Details, effect: Inference, outcome: Any, treatment: Any, benchmark: Any, alpha: float
+) -> NawtSensitivity:
+    """Check the arguments of `NawtResult.sensitivity`, and work it out."""
+    if details.spec.estimand.name == "ATO":
+        raise DataError(
+            "The ATO's population is set by the propensity, so a confounder would change the "
+            "estimand itself and there is no bound. Use estimand='ATE' with trim='optimal'."
+        )
+    quantile = float(critical_value(alpha, effect.each_df[0]))
+    named = _read_benchmarks(benchmark, details)
+    shares = _read_shares(outcome, treatment, defaults=not named)
+    assert effect.sampling is not None and effect.linear is not None
+    confounding = Confounding(details, effect.sampling)
+    for label, variables in named.items():
+        try:
+            shares[label] = confounding.gains(variables)
+        except EstimationError as error:
+            raise EstimationError(f"The fit fails without {listing(variables)}. {error}") from None
+    scale, influence = confounding.scale()
+    both = np.column_stack([effect.linear.influence[:, 0], influence])
+    cov = covariance(both.__getitem__, 2, effect.sampling)
+    sizes = np.sqrt(np.diag(cov))
+    correlation = float(np.clip(cov[0, 1] / (sizes.prod() or 1.0), -1, 1))
+    bounds = Bounds(effect.estimates[0], effect.se[0], scale, sizes[1], correlation, quantile)
+
+    rows = pd.DataFrame.from_dict(shares, "index", columns=["outcome", "treatment"])
+    rows[["least", "most", "lower", "upper"]] = np.transpose(bounds.at(*rows.to_numpy().T))
+    value, breakdown = bounds.reaching_zero(False), bounds.reaching_zero(True)
+    level = f"{100 * (1 - alpha):g}% interval"
+    finding = f"A confounder with {value:.1%} of both could take the estimate to zero. " + (
+        f"At {breakdown:.1%} the {level} reaches zero."
+        if breakdown
+        else f"The {level} holds zero even with no confounder."
+    )
+    meaning = (
+        "outcome is a confounder's share of the outcome's residual variance, and treatment its "
+        "share of the weights' mean square. least and most are the worst cases, and lower and "
+        "upper add their sampling error."
+    )
+    notes = [meaning, finding]
+    if any(0 in shares[label] for label in named):
+        notes.append(
+            "A share of zero says that the benchmark adds nothing measurable to the other "
+            "covariates. It is too weak to test the finding, and shows no absence of bias."
+        )
+    name = details.names["outcome"]
+    return NawtSensitivity(value, breakdown, rows, tuple(named), bounds, name, tuple(notes))
+
+
+def _read_shares(outcome: Any, treatment: Any, defaults: bool) -> dict[str, tuple[float, float]]:
+    if outcome is None and treatment is None:
+        outcome = _SHARES if defaults else ()
+    given = {"outcome": treatment if outcome is None else outcome}
+    given["treatment"] = given["outcome"] if treatment is None else treatment
+    first, second = (
+        [
+            check_number(name, share, 0, 1, open_high=True)
+            for share in np.ravel(np.array(shares, object))
+        ]
+        for name, shares in given.items()
+    )
+    if (len(first) != len(second) and 1 not in (len(first), len(second))) or (
+        defaults and not first
+    ):
+        raise DataError(
+            f"outcome has {len(first)} shares and treatment {len(second)}. Give as many of each, "
+            "or one for all."
+        )
+    pairs = zip(*np.broadcast_arrays(first, second), strict=True)
+    return {f"{100 * a:.10g}%" + f" and {100 * b:.10g}%" * bool(a != b): (a, b) for a, b in pairs}
+
+
+def _read_benchmarks(benchmark: Any, details: Details) -> dict[str, list[str]]:
+    if benchmark is None:
+        return {}
+    if details.spec.outside_scores and details.spec.classifier is None:
+        raise DataError(
+            "A benchmark refits the propensity without a covariate, which given scores do not "
+            "allow. Pass the classifier as propensity_model, or state the shares."
+        )
+
+    def names(value: Any) -> list[Any]:
+        return list(value) if pd.api.types.is_list_like(value) else [value]
+
+    groups = benchmark if isinstance(benchmark, Mapping) else {str(n): n for n in names(benchmark)}
+    # A covariate that the outcome model leaves out would seem to explain none of the outcome.
+    known = details.encoders.get("outcome", details.encoders["propensity"]).variables
+    for name in (n for group in groups.values() for n in names(group) if n not in known):
+        raise DataError(
+            f"benchmark takes columns among the covariates of the outcome ({listing(known)}), and "
+            f"{name!r:.60} is not one.{suggestion(str(name), known)}"
+        )
+    return {f"as strong as {label}": names(group) for label, group in groups.items()}

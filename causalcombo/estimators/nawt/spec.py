@@ -1,0 +1,289 @@
+"""The options of `nawt`, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.errors import DataError, warn
+from causalcombo.estimators.nawt.estimands import COMBINED_ATE, ESTIMANDS, Estimand
+from causalcombo.estimators.nawt.learners import Learner, is_learner, read_learner
+from causalcombo.estimators.nawt.outcome.regression import FAMILIES, Family
+from causalcombo.estimators.nawt.propensity.functions import Balancing, Power, Weighting
+from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
+
+_LARGEST_ALPHA = 100
+_KERNEL_PENALTY = 1.0
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha."""
+
+    label: str
+    weighting: Callable[[float], Weighting]
+    uses_alpha: bool = False
+    gmm: bool = False
+    kernel: bool = False
+
+
+def _balancing(alpha: float) -> Weighting:
+    return Balancing()
+
+
+METHODS = {
+    "score": Method("NAWT", Power, uses_alpha=True),
+    "cb": Method("CBPS", _balancing),
+    "both": Method("GMM", Power, uses_alpha=True, gmm=True),
+    "kernel": Method("kernel balance", _balancing, kernel=True),
+}
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """An effect estimator: whether it has a regression, how that is weighted, and its norm."""
+
+    label: str
+    normalised: bool = False
+    regression: bool = False
+    weighted_regression: bool = False
+
+    @property
+    def ignores_origin(self) -> bool:
+        """Whether adding a constant to the outcome adds just that to each mean."""
+        return self.normalised or self.regression
+
+
+ESTIMATORS = {
+    "hajek": Estimator("Hajek", normalised=True),
+    "ht": Estimator("Horvitz-Thompson"),
+    "aipw": Estimator("AIPW", regression=True),
+    "wls": Estimator("WLS", regression=True, weighted_regression=True),
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM.
+
+    A `regressor` takes the place of the outcome's `family`. With `outside_scores` the propensity
+    is not fitted here: it comes from the `classifier`, or else from the user.
+    """
+
+    estimand: Estimand
+    method: Method
+    alpha: float | None
+    estimator: Estimator
+    updated: bool = False
+    penalty: float | None = None
+    family: Family = FAMILIES["linear"]
+    regressor: Learner | None = None
+    classifier: Learner | None = None
+    outside_scores: bool = False
+    trim: tuple[float, float] | str | None = None
+
+    @property
+    def outcome_model(self) -> str | None:
+        """Its name, unless it is the usual linear one."""
+        if self.regressor is not None:
+            return self.regressor.name
+        return None if self.family.loss is None else self.family.name
+
+    @property
+    def uses_alpha(self) -> bool:
+        return self.method.uses_alpha and self.estimand.name != "ATO" and not self.outside_scores
+
+    @property
+    def chooses_alpha(self) -> bool:
+        return self.alpha is None and self.uses_alpha
+
+    def weighting(self, model: str, alpha: float) -> Weighting:
+        return self.estimand.models[model](self.method.weighting(alpha))
+
+    def label(self, alphas: Mapping[str, float]) -> str:
+        """The name of the fit whose models have these `alphas`."""
+        if self.outside_scores:
+            return self.classifier.name if self.classifier else "given scores"
+        usual = _KERNEL_PENALTY if self.method.kernel else None
+        ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
+        return self._unpenalised_label(alphas) + ridge
+
+    def full_label(self, alphas: Mapping[str, float]) -> str:
+        """The name in a table: `label`, and whatever else is not the default."""
+        name = self.label(alphas) + f", {self.estimator.label}" * (not self.estimator.normalised)
+        return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.trimmed
+
+    @property
+    def trimmed(self) -> str:
+        return "" if self.trim is None else ", trimmed"
+
+    def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:
+        name, values = self.method.label, set(alphas.values())
+        if self.method.gmm:
+            name = f"{'CUE' if self.updated else 'two-step'} {name}"
+        elif self.method.weighting is Power and (values == {0} or not self.uses_alpha):
+            return "IPW" if self.uses_alpha else "overlap weights"
+        if not self.uses_alpha:
+            return name
+        each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
+        return f"{name}, alpha = {each if len(values) > 1 else format(values.pop(), 'g')}"
+
+
+class Unstated(str):
+    """The default estimand, told apart from the same word written out."""
+
+
+def check_levels(spec: Spec, combined: bool) -> None:
+    """Refuse the options that need two groups, when the treatment has more."""
+    for refused, reason in (
+        (spec.estimand.name != "ATE", "weights every level to everyone, so its estimand is 'ATE'"),
+        (combined, "fits a model for each level, so it cannot be combined=True"),
+        (spec.trim, "has a score for each level, and so no one range to trim= on"),
+        (
+            spec.outside_scores and not spec.classifier,
+            "needs a score for each level, so its propensity_model must be a classifier",
+        ),
+    ):
+        if refused:
+            raise DataError(
+                f"reference= {reason}. For that option, keep the rows of two levels and name one "
+                "as treated=."
+            )
+
+
+def read_spec(
+    estimand: Any,
+    method: Any,
+    alpha: Any,
+    combined: Any,
+    estimator: Any,
+    gmm: Any,
+    penalty: Any,
+    trim: Any,
+) -> Spec:
+    """Check the options, alone and against each other."""
+    chosen = ESTIMANDS[choose("estimand", estimand, ESTIMANDS)]
+    if check_flag("combined", combined) and chosen.name != "ATE":
+        raise DataError(f"combined=True is for estimand='ATE'; the {chosen.name} has one model.")
+    method = choose("method", method, METHODS)
+    updated = choose("gmm", gmm, ("two-step", "cue")) == "cue"
+    if updated and not METHODS[method].gmm:
+        raise DataError(f"gmm='cue' is for method='both', but method is {method!r}.")
+    return Spec(
+        COMBINED_ATE if combined else chosen,
+        METHODS[method],
+        _read_alpha(alpha),
+        ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
+        updated,
+        _read_penalty(penalty, METHODS[method]),
+        trim=_read_trim(trim, chosen),
+    )
+
+
+def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | None:
+    if trim is None:
+        return None
+    if isinstance(trim, str) and trim.casefold() == "optimal":
+        if estimand.name == "ATO":
+            raise DataError(
+                "trim='optimal' is not for the ATO, whose weights already give the least variance."
+            )
+        return "optimal"
+    if isinstance(trim, tuple | list | np.ndarray) and np.shape(np.array(trim, object)) == (2,):
+        low, high = (check_number("Each end of trim", end, 0, 1) for end in trim)
+        if low < high:
+            return low, high
+    raise DataError(
+        f"trim takes 'optimal', or the range of scores to keep, as in (0.1, 0.9), not {trim!r:.60}."
+    )
+
+
+def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: Any) -> Spec:
+    """Add the outcome model, and any other source of the propensity."""
+    if is_learner(outcome_model):
+        spec = replace(spec, regressor=read_learner("outcome_model", outcome_model))
+    else:
+        try:
+            name = choose("outcome_model", outcome_model, [*FAMILIES, "auto"])
+        except DataError as error:
+            raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
+        if name == "auto":
+            spec = replace(spec, regressor=read_learner("outcome_model", None))
+        else:
+            spec = replace(spec, family=FAMILIES[name])
+    if spec.outcome_model and (outcome is None or not spec.estimator.regression):
+        raise DataError("outcome_model needs outcome=, and estimator='aipw' or 'wls'.")
+    if propensity_model is None:
+        return spec
+    if spec.method is not METHODS["score"] or spec.alpha is not None or spec.penalty is not None:
+        raise DataError(
+            "propensity_model= takes the place of the logit, so method=, alpha= and penalty= have "
+            "nothing to act on. Leave them out."
+        )
+    if is_learner(propensity_model):
+        spec = replace(spec, classifier=read_learner("propensity_model", propensity_model))
+    estimand = COMBINED_ATE if len(spec.estimand.models) > 1 else spec.estimand
+    return replace(spec, estimand=estimand, outside_scores=True)
+
+
+def _read_penalty(penalty: Any, method: Method) -> float | None:
+    if penalty is None:
+        return _KERNEL_PENALTY if method.kernel else None
+    number = check_number("penalty", penalty, 0, open_low=method.kernel)
+    if number and method.gmm:
+        raise DataError(
+            "penalty= is not for method='both': its weighting matrix and J test need conditions "
+            "that hold exactly. Use method='kernel', 'cb' or 'score'."
+        )
+    return number or None
+
+
+def _read_alpha(alpha: Any) -> float | None:
+    if isinstance(alpha, str) and alpha.casefold() == "auto":
+        return None
+    try:
+        number = check_number("alpha", alpha, 0, _LARGEST_ALPHA)
+    except DataError as error:
+        raise DataError(f"{error} To choose it from the data, pass alpha='auto'.") from None
+    if number in (0.01, 0.05):
+        warn(
+            f"alpha={number} sets the exponent of the weighting function. For the level of an "
+            "interval, pass alpha to summary() or conf_int()."
+        )
+    return number
+
+
+def read_formulas(
+    formula: Any, spec: Spec, outcome: Any, outcome_formula: Any, balance: Any, attrition: Any
+) -> tuple[str | None, dict[str, str]]:
+    """The treatment, and each model's terms."""
+    parts = parse_formula(formula)
+    if parts.left is None and (spec.estimand.name != "AO" or outcome is None):
+        raise DataError(
+            "The formula needs the treatment on its left, as in 'treat ~ age'. Only estimand='AO' "
+            "with an outcome can do without."
+        )
+    if attrition is not None and spec.estimand.name == "AO":
+        raise DataError(
+            "attrition= is for a treatment and missing outcomes together. With estimand='AO' the "
+            "formula already models who is missing."
+        )
+    if attrition is not None and outcome is None:
+        raise DataError("attrition= reweights for missing outcomes, so it needs outcome=.")
+    formulas = {"propensity": parts.right}
+    if outcome_formula is not None:
+        if not spec.estimator.regression or outcome is None:
+            raise DataError("outcome_formula needs outcome=, and estimator='aipw' or 'wls'.")
+        left = outcome if isinstance(outcome, str) else getattr(outcome, "name", None)
+        formulas["outcome"] = right_side(outcome_formula, "outcome_formula", left)
+    if balance is not None:
+        if not spec.method.gmm:
+            raise DataError(
+                "balance= adds conditions to method='both'. To balance those terms exactly, add "
+                "them to the formula with method='cb'; to inspect them, use fit.balance(terms)."
+            )
+        formulas["balance"] = right_side(balance, "balance", parts.left)
+    return parts.left, formulas

@@ -1,0 +1,168 @@
+"""`sce`, the synthetic estimator of the complier average causal effect."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from causalcombo.combining import by_groups
+from causalcombo.estimators.sce.data import read_data
+from causalcombo.estimators.sce.fit import fit
+from causalcombo.estimators.sce.result import SceResult, make_result
+from causalcombo.estimators.sce.spec import read_spec
+from causalcombo.inference import read_errors
+from causalcombo.inputs import Source, caller_scope
+
+
+@by_groups()
+def sce(
+    formula: str,
+    data: Any,
+    *,
+    treatment: Any = None,
+    instrument: Any = None,
+    anchor: str = "tsls",
+    candidates: Any = None,
+    bias: str = "raw",
+    max_risk: float | None = None,
+    assignment: str | None = None,
+    blocks: Any = None,
+    attrition: str | None = None,
+    treated: Any = None,
+    cov_type: str = "bootstrap",
+    interval: str = "auto",
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    by: Any = None,
+    missing: str = "drop",
+    n_boot: int = 500,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> SceResult:
+    """Estimate the complier average causal effect (CACE) by combining several estimators.
+
+    One candidate, the anchor, is presumed unbiased. The others are often more precise but may be
+    biased, and get the weights that minimise the estimated mean squared error of the average.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2 + [d ~ z]"`` for outcome ``y``, treatment taken ``d`` and assignment ``z``;
+        or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. Both ``d`` and ``z`` take two
+        values. The covariates must be unaffected by assignment.
+    data : DataFrame or Cells
+        A pandas, polars or Arrow frame, or a table of cells.
+    treatment, instrument : str, array or Series, optional
+        The treatment taken and the assignment, when the formula has no brackets.
+    anchor : str
+        The candidate presumed unbiased. A built-in one is added if `candidates` lacks it.
+    candidates : list, optional
+        By default all of ``"iv"``, ``"tsls"``, ``"pp"``, ``"at"``, ``"ps"``, ``"aps"``, ``"ivs"``,
+        ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
+        dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
+        the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
+        weights times those of `assignment`, `blocks` and `attrition`. If the covariates clearly
+        predict assignment, the default gives ``"iv"``, ``"ivs"`` and ``"ps"`` no weight.
+    bias : {"raw", "shrunk", "split"}
+        How each candidate's bias is estimated: by its distance from the anchor, by that distance
+        shrunk toward zero, or by the distance in the other half of the sample. The later ones
+        gain more when the candidates are unbiased and lose more when they are not.
+    max_risk : float, optional
+        Limits the move from the anchor, so that whatever the biases are, the mean squared error
+        stays within this multiple of the anchor's, such as 1.05. Without it that can reach 1.2.
+    assignment : str, optional
+        ``"~ x1 + x2"`` when assignment is random only given these covariates. Every candidate
+        then weights rows by the inverse of their logit probability of assignment.
+    blocks : str, array or Series, optional
+        The pairs, sites or other blocks within which assignment was randomised, with equal
+        chances or not. They need no dummies. The target is the CACE of the whole sample.
+    attrition : str, optional
+        ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm.
+        Observed rows are weighted by their inverse chance of being observed, from a logit in each
+        arm, or from one logit as written if the formula names the instrument.
+    treated : scalar or dict, optional
+        The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
+        ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
+    cov_type : {"bootstrap", "HC3", "HC0"}
+        How the candidates' covariance is estimated. It sets the weights, so unlike elsewhere in
+        the package it moves the estimate a little. Use ``"HC3"``, the leave-one-out sandwich, with
+        few or uneven clusters or many covariates. The sandwiches take built-in candidates only.
+    interval : {"auto", "widened"}
+        ``"auto"`` uses the paper's plug-in mean squared error for ``bias="raw"`` with covariates.
+        ``"widened"``, used in all other cases, adds the squared distance between the estimate and
+        the anchor to the anchor's variance. It is a little longer and covers more reliably.
+    weights : str, array or Series, optional
+        Sampling weights, on any scale. For counts of people, use `Cells`.
+    cluster : str, array, Series or a list of two, optional
+        Cluster ids. Two of them give two-way clustering.
+    strata : str, array or Series, optional
+        Survey strata, within which clusters, or else rows, were sampled.
+    by : str, array or Series, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    missing : {"drop", "raise", "indicator"}
+        What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
+        those that lack only covariates, with a level or a dummy that marks the gap.
+    n_boot : int
+        Number of bootstrap draws, made within each arm and block. With 500, standard errors vary
+        by about 3% from seed to seed; use 2,000 or more for figures that you publish.
+    seed : int
+        Seeds the draws and the sample splits.
+    n_jobs : int, optional
+        Number of joblib workers. The result does not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar; by default, for long runs in a terminal or notebook.
+
+    Returns
+    -------
+    SceResult
+
+    Raises
+    ------
+    DataError
+        If the data, the formula or an argument cannot be used.
+    EstimationError
+        If the instrument does not move the treatment, the arms do not overlap under
+        `assignment`, or the anchor cannot be estimated.
+
+    See Also
+    --------
+    combine : The same combination for any estimates and their covariance.
+
+    Notes
+    -----
+    The default anchor assumes that assignment is random given the covariates, that it affects the
+    outcome only through the treatment, and that nobody does the opposite of what is assigned.
+    The gain is in mean squared error, when compliers resemble others with the same covariates.
+    When they do not, the error can be slightly above the anchor's, and in either case the interval
+    is about as long as the anchor's.
+
+    References
+    ----------
+    Agniel, D., Han, B. and Cefalu, M. Synthetic estimation for the complier average causal effect.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> trial = cc.datasets.simulate_noncompliance(1000)
+    >>> fit = cc.sce("y ~ x1 + x2 + x3 + x4 + [d ~ z]", trial)
+    >>> bool(abs(fit.effect - trial.attrs["effect"]) < 2 * fit.se)
+    True
+    >>> list(fit.candidates.index)
+    ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
+    """
+    errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
+    spec = read_spec(candidates, anchor, bias, interval, max_risk, errors)
+    checked = read_data(
+        formula,
+        Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by),
+        caller_scope(),
+        treatment=treatment,
+        instrument=instrument,
+        assignment=assignment,
+        attrition=attrition,
+        missing=missing,
+        treated=treated,
+        own=next((name for name, c in spec.candidates.items() if c.influence is None), None),
+    )
+    return make_result(fit(spec, checked))

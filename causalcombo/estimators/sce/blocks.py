@@ -1,0 +1,195 @@
+"""Randomisation within blocks: the weights that undo unequal shares, and the units of the error."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import (
+    per_person,
+)
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import COLLINEAR, HeldOut
+from causalcombo.errors import DataError
+from causalcombo.inference import Sampling
+from causalcombo.inputs import Design
+from causalcombo.inputs.arguments import listing, rows_text
+
+# Centring n units takes 1 / n of their variance, which only strata put back. Without those, blocks
+# with fewer units than this in an arm may hold only the given share of the weight.
+_AMPLE_UNITS = 10
+_MOST_THIN = 0.1
+
+
+class BlockWeights:
+    """Each row's ``Z / g + (1 - Z) / (1 - g)``, where ``g`` is its block's share assigned.
+
+    Everything here takes arrays whose last axis is the rows.
+    """
+
+    def __init__(self, blocks: Array, assigned: Array, sampling: Sampling) -> None:
+        self._cells = 2 * blocks + assigned.astype(np.intp)
+        self._n_cells, self._sampling = 2 * int(blocks.max()) + 2, sampling
+
+    def _totals(self, values: Array) -> tuple[Array, Array]:
+        """Sums within each block's arms, and within the block for each of its arms."""
+        rows = values.reshape(-1, len(self._cells))
+        arms = np.array([np.bincount(self._cells, row, self._n_cells) for row in rows])
+        arms = arms.reshape(*values.shape[:-1], -1)
+        return arms, np.repeat(arms[..., 0::2] + arms[..., 1::2], 2, axis=-1)
+
+    def factors(self, weights: Array) -> Array:
+        """The factors under `weights`. A block that has lost an arm gets none."""
+        arms, blocks = self._totals(weights)
+        whole = np.repeat((arms[..., 0::2] > 0) & (arms[..., 1::2] > 0), 2, axis=-1)
+        inverse = np.divide(blocks, arms, out=np.zeros_like(arms), where=whole)
+        return inverse.take(self._cells, axis=-1)
+
+    def shares(self) -> Array:
+        """The share assigned in each block."""
+        arms, blocks = self._totals(self._sampling.weights)
+        return arms[1::2] / blocks[1::2]
+
+    def influence(self, direct: Array, held: HeldOut | None) -> Array:
+        """What estimating ``g`` makes of `direct`: it is centred within block and arm.
+
+        The block's own total, its effect less the overall one, is spread over its rows.
+        """
+        cells, weights = self._cells, self._sampling.weights
+        in_arm, in_block = (weights / total[cells] for total in self._totals(weights))
+        by_arm, by_block = (total.take(cells, axis=-1) for total in self._totals(direct))
+        within = direct - in_arm * by_arm
+        if held is not None:
+            within *= self._inflation(per_person(in_arm, held.copies), held.clusters)
+        return within + in_block * by_block
+
+    def _inflation(self, share: Array, clusters: Array | None) -> Array:
+        """Without a unit, the rest of its block's arm takes on its weight."""
+        if clusters is not None:
+            parts = pd.factorize(clusters * self._n_cells + self._cells)[0]
+            share = np.bincount(parts, share)[parts]
+        factor = 1 / np.where(share < 1 - COLLINEAR, 1 - share, 1.0)
+        sampling = self._sampling
+        if sampling.stated is None or sampling.strata is None:
+            return factor
+        # The spine multiplies squares by n / (n - 1), where the jackknife has its inverse.
+        sizes = sampling.stratum_sizes[sampling.strata]
+        return np.asarray(factor * np.where(sizes > 1, 1 - 1 / sizes, 1.0))
+
+
+def drop_one_armed(design: Design) -> tuple[Design, Array, str | None]:
+    """The design without blocks that have just one arm, the rows that stay, and a warning."""
+    (sample,), name = design.samples, design.names["blocks"]
+    assert sample.blocks is not None
+    sizes = np.bincount(sample.blocks)
+    assigned = np.bincount(sample.blocks, sample.values["instrument"])
+    lone = (assigned == 0) | (assigned == sizes)
+    kept = ~lone[sample.blocks]
+    if kept.all():
+        return design, kept, None
+    if lone.all():
+        raise DataError(
+            f"None of the {len(lone):,} blocks of {name!r} has both arms of "
+            f"{design.names['instrument']!r}. If whole groups were assigned, pass them as cluster=."
+        )
+    ids = listing(map(repr, design.labels["blocks"][lone].tolist()), 10)
+    warning = (
+        f"{lone.sum():,} of the {len(lone):,} blocks of {name!r} ({ids}) "
+        f"{'has' if lone.sum() == 1 else 'have'} just one arm, and so no comparison. That leaves "
+        f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other blocks."
+    )
+    sample, labels = sample.take(kept), dict(design.labels)
+
+    def renumbered(role: str, codes: Array | None) -> Array | None:
+        if codes is None:
+            return None
+        codes, present = pd.factorize(codes)
+        labels[role] = labels[role][present]
+        return codes
+
+    sample = replace(
+        sample,
+        weights=sample.weights / (sample.weights.sum() / sample.rows.nobs),
+        clusters=renumbered("cluster", sample.clusters),
+        second_clusters=renumbered("cluster2", sample.second_clusters),
+        strata=renumbered("strata", sample.strata),
+        blocks=renumbered("blocks", sample.blocks),
+    )
+    return replace(design, samples=[sample], labels=labels), kept, warning
+
+
+def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:
+    """How many different codes each group has."""
+    size = int(codes.max()) + 1
+    pairs = pd.unique(groups.astype(np.int64) * size + codes)
+    return np.bincount(pairs // size, minlength=n_groups)
+
+
+def _units_by_arm(sampling: Sampling, cells: Array, clusters: Array | None) -> Array:
+    """The clusters, or else people, in each arm of each block, shape (blocks, 2)."""
+    counts = np.bincount(cells, sampling.counts) if clusters is None else _distinct(cells, clusters)
+    return counts.reshape(-1, 2)
+
+
+def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Sampling:
+    """The sampling with each arm of each block as a stratum, and small blocks as clusters.
+
+    A block is small if an arm has one unit, and so no variance of its own. Where clusters or
+    survey strata cut across the blocks they stay as they are, and the centring of the influence
+    values alone brings the gain from blocking.
+    """
+    arms, n_blocks = assigned.astype(np.intp), int(blocks.max()) + 1
+    units = sampling.clusters[0] if sampling.clusters else np.arange(len(blocks))
+    if (
+        len(sampling.clusters) > 1
+        or (sampling.clusters and _distinct(units, blocks).max() > 1)
+        or (sampling.strata is not None and _distinct(blocks, sampling.strata).max() > 1)
+    ):
+        _check_crossing(sampling, blocks, arms)
+        return sampling
+    cells = 2 * blocks + arms
+    counts = _units_by_arm(sampling, cells, sampling.coarsest)
+    small = (counts.min(axis=1) == 1)[blocks]
+    if sampling.clusters:
+        # A cluster that holds both arms can be drawn only within its block.
+        cells -= arms * (counts.sum(axis=1) > _distinct(blocks, units))[blocks]
+    recast = replace(sampling, strata=pd.factorize(np.where(small, -1, cells))[0], stated=sampling)
+    if not small.any():
+        return recast
+    clusters, found = pd.factorize(np.where(small, blocks, n_blocks + units))
+    (rows,) = sampling.rows.values()
+    own = sampling.labels["cluster"] if sampling.clusters else rows.index[rows.positions]
+    name = sampling.names["blocks"]
+    ids = pd.Index([f"{name} {block}" for block in sampling.labels["blocks"]], dtype=object)
+    ids = ids if small.all() else ids.append(own.to_flat_index().astype(object))
+    return replace(
+        recast,
+        clusters=(clusters,),
+        alone=None if sampling.copies is None else ~small,
+        names={"cluster": name, **sampling.names, **({"cluster": name} if small.all() else {})},
+        labels={**sampling.labels, "cluster": ids[found]},
+    )
+
+
+def _check_crossing(sampling: Sampling, blocks: Array, arms: Array) -> None:
+    """Refuse blocks that are too small to be centred, unless each lies within a cluster."""
+    thin = np.zeros(int(blocks.max()) + 1, dtype=bool)
+    inside = thin.copy()
+    for units in sampling.clusters or (None,):
+        fewest = _units_by_arm(sampling, 2 * blocks + arms, units).min(axis=1)
+        thin |= fewest < min(_AMPLE_UNITS, sampling.count_units(units) // 4 + 1)
+        inside |= units is not None and _distinct(blocks, units) == 1
+    thin &= ~inside
+    if (share := np.average(thin[blocks], weights=sampling.weights)) <= _MOST_THIN:
+        return
+    names = sampling.names
+    given = " and ".join(repr(names[r]) for r in ("cluster", "cluster2", "strata") if r in names)
+    raise DataError(
+        f"The blocks of {names['blocks']!r} cut across {given}, and {thin.sum():,} of them "
+        f"({share:.0%} of the sample) have under {_AMPLE_UNITS} "
+        f"{'clusters' if sampling.clusters else 'rows'} in an arm, so the error would be too "
+        "small. Use one cluster variable that holds whole blocks or lies within them, merge like "
+        "blocks, or leave blocks= out if every block had the same chance of assignment."
+    )

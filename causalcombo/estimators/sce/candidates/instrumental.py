@@ -1,0 +1,95 @@
+"""The ratios, which need only exclusion: `iv` (eq. 2), `tsls` (eq. 3) and `ivs`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut, ratio, slope_influence
+from causalcombo.estimators.sce.batch import Batch
+from causalcombo.estimators.sce.candidates.base import Candidate, Influence, average
+
+# A difference in uptake between the arms that is smaller than this is rounding error.
+NO_UPTAKE = 1e-9
+Terms = Callable[[Batch], tuple[Array, Array]]
+
+
+def arm_differences(cells: Array) -> tuple[Array, Array]:
+    """Assigned minus control, in the mean outcome and in the share treated."""
+    size, total = cells[..., 0, 0], cells[..., 0, -1]
+    arm_size = size[0::2] + size[1::2]
+    outcome = ratio(total[0::2] + total[1::2], arm_size, arm_size > 0)
+    uptake = ratio(size[1::2], arm_size, arm_size > 0)
+    return outcome[1] - outcome[0], uptake[1] - uptake[0]
+
+
+def _wald(terms: Terms, batch: Batch) -> Array:
+    on_outcome, on_treatment = terms(batch)
+    return ratio(on_outcome, on_treatment, np.abs(on_treatment) > NO_UPTAKE)
+
+
+def _equal_uptake(full: Batch) -> str:
+    return f"the share with {full.trial.names.treatment!r} is the same in both arms"
+
+
+def _ratio_of(description: str, terms: Terms, influence: Influence, **more: Any) -> Candidate:
+    return Candidate(
+        description, partial(_wald, terms), influence, _equal_uptake, terms=terms, **more
+    )
+
+
+def _plain_terms(batch: Batch) -> tuple[Array, Array]:
+    return arm_differences(batch.moments)
+
+
+def _influence(columns: slice, full: Batch, held: HeldOut | None) -> Array:
+    trial = full.trial
+    return slope_influence(
+        trial.x[:, columns], full.weights[0], trial.assigned, trial.treated, trial.outcome, held
+    )
+
+
+def _effects_by_stratum(batch: Batch) -> Array:
+    return arm_differences(batch.stratum_moments)[0]
+
+
+def _stratified_terms(batch: Batch) -> tuple[Array, Array]:
+    """The two differences, each averaged over strata by their size."""
+    sizes = batch.stratum_moments[..., 0, 0].sum(axis=0)
+    on_outcome, on_treatment = arm_differences(batch.stratum_moments)
+    return average(on_outcome, sizes), average(on_treatment, sizes)
+
+
+def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
+    trial, effect = full.trial, _wald(_stratified_terms, full)[0]
+    on_outcome, on_treatment = (d[:, 0] for d in arm_differences(full.stratum_moments))
+    influence, compliers = np.zeros(len(trial.outcome)), 0.0
+    for stratum in np.flatnonzero(np.isfinite(on_outcome)):
+        rows = np.flatnonzero(full.strata[0] == stratum)
+        weights, assigned = full.weights[0, rows], trial.assigned[rows]
+        unexplained = trial.outcome[rows] - effect * trial.treated[rows]
+        ones, own = np.ones((len(rows), 1)), held and held.among(rows)
+        within = slope_influence(ones, weights, assigned, assigned, unexplained, own)
+        between = weights * (on_outcome[stratum] - effect * on_treatment[stratum])
+        influence[rows] = weights.sum() * within + between
+        compliers += weights.sum() * on_treatment[stratum]
+    return influence / compliers
+
+
+IV = _ratio_of("Wald ratio", _plain_terms, partial(_influence, slice(1)), unadjusted=True)
+TSLS = _ratio_of(
+    "two-stage least squares", attrgetter("reduced_form"), partial(_influence, slice(None))
+)
+IVS = _ratio_of(
+    "Wald ratio by strata",
+    _stratified_terms,
+    _stratified_influence,
+    uses_scores=True,
+    by_stratum=_effects_by_stratum,
+    unadjusted=True,
+)

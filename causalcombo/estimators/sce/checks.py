@@ -1,0 +1,87 @@
+"""Refuse a design that identifies no effect."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from causalcombo.engine.counts import (
+    tally,
+)
+from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.estimators.sce.batch import Batch
+from causalcombo.estimators.sce.candidates.instrumental import NO_UPTAKE
+from causalcombo.estimators.sce.data import ARMS, Data
+from causalcombo.estimators.sce.trial import Trial
+
+
+def check_first_stage(full: Batch) -> None:
+    """Refuse an instrument that has no variation of its own, or does not move the treatment."""
+    data, names, first_stage = full.trial.data, full.trial.names, full.reduced_form[1][0]
+    if np.isnan(first_stage):
+        if independent_columns(np.column_stack([data.x, data.assigned]))[-1]:
+            raise EstimationError(
+                f"Under the weights {names.instrument!r} hardly varies, given the covariates. Look "
+                "for extreme sampling weights, or for outlying covariates in assignment=."
+            )
+        raise EstimationError(
+            f"The covariates determine the instrument {names.instrument!r}, so it has no variation "
+            f"of its own. Drop {_closest(data.x, data.assigned, names.covariates)!r}."
+        )
+    if abs(first_stage) <= NO_UPTAKE:
+        given = " given the covariates" if data.x.shape[1] > 1 else ""
+        raise EstimationError(
+            f"The instrument {names.instrument!r} does not move the treatment {names.treatment!r}: "
+            f"uptake is the same in both arms{given}, so there are no compliers. Check the two "
+            "columns, and that no covariate repeats the treatment."
+        )
+
+
+def check_variation(data: Data) -> None:
+    """Refuse a constant outcome, and an arm of one row or cluster."""
+    names, clusters = data.names, data.sampling.coarsest
+    if data.outcome.min() == data.outcome.max():
+        raise DataError(
+            f"The outcome {names.outcome!r} is {data.outcome[0]:g} in all "
+            f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
+        )
+    for value in (0, 1):
+        arm = data.assigned == value
+        units = data.sampling.count_units(clusters, arm)
+        if units < 2:
+            unit = "row" if clusters is None else "cluster"
+            unit = unit if data.sampling.stated is None else "independent unit"
+            raise DataError(
+                f"The {ARMS[value]} arm of {names.instrument!r} has {units} {unit}, and a "
+                f"standard error needs at least 2 {unit}s in each arm."
+            )
+
+
+def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:
+    """The column that contributes most to a least squares fit of `target`."""
+    standard = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
+    coefficients = np.linalg.lstsq(standard, target - target.mean(), rcond=None)[0]
+    return names[1 + int(np.abs(coefficients).argmax())]
+
+
+def check_overlap(trial: Trial) -> None:
+    """Refuse an assignment model under which some rows could only have been in one arm."""
+    model, solution = trial.reweighting.assignment, trial.reweighting.solution
+    if model is None or solution is None or trial.data.assignment_x is None:
+        return
+    certain = model.separated(solution)
+    if certain.any():
+        drift = certain * (2 * model.response - 1)
+        x = trial.data.assignment_x[trial.order]
+        raise EstimationError(
+            f"The assignment model predicts {trial.names.instrument!r} perfectly for "
+            f"{tally(certain, trial.sampling.counts):,} of {trial.sampling.nobs:,} rows, chiefly "
+            f"through {_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows "
+            "like them, so the effect is not identified there. Drop those rows, or merge or drop "
+            "that term."
+        )
+    if not solution.converged[0]:
+        raise EstimationError(
+            "The assignment model did not converge. Look for extreme covariate values or sampling "
+            "weights, or use fewer terms."
+        )

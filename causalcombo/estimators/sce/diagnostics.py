@@ -1,0 +1,324 @@
+"""What the analyst should know about a fit: notes for the summary, and warnings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from causalcombo.engine.counts import among, effective_size, headcount, tally
+from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.errors import EstimationError, Notes
+from causalcombo.estimators.sce.batch import SCORE_FLOOR, Batch
+from causalcombo.estimators.sce.candidates import CANDIDATES
+from causalcombo.estimators.sce.data import ARMS
+from causalcombo.estimators.sce.fit import N_SPLITS, STRONG_F, Fit, fit_sample
+from causalcombo.estimators.sce.randomness import (
+    CLEARLY_PREDICTED,
+    ScoreTest,
+    blocking_factor,
+    factors,
+    score_test,
+)
+from causalcombo.estimators.sce.trial import take_rows
+from causalcombo.estimators.sce.validity import Validity
+from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.report import format_number
+
+_WEAK_F = 10.0
+_INVALID = 0.01
+_MANY_LEVELS = 0.1
+_UNEQUAL_LOSS = 0.01
+_LEAST_EFFECTIVE_SHARE = 0.1
+
+
+def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
+    """Everything that the summary remarks on, and the remark that calls for another fit."""
+    full, names = fit.full, fit.full.trial.names
+    notes = Notes(full.trial.data.notes)
+    notes.warn(*full.trial.data.warnings)
+    if names.assignment_terms is not None:
+        notes.add(f"Assignment is taken to be random given {names.assignment_terms}.")
+    if fit.swapped:
+        notes.warn(
+            f"The instrument {names.instrument!r} lowers the uptake of {names.treatment!r}, so its "
+            "coding was reversed: the assigned arm is the one coded 0. The effect is still treated "
+            "minus untreated."
+        )
+    if (strength := fit.uptake.first_stage_f) < _WEAK_F:
+        notes.warn(
+            f"{names.instrument!r} is a weak instrument for {names.treatment!r} (first-stage F = "
+            f"{strength:.3g}, below {_WEAK_F:g}), so the estimate and its interval are unreliable. "
+            "Report anderson_rubin(), which stays valid."
+        )
+    if fit.linearised:
+        notes.add(
+            f"With a first-stage F below {STRONG_F:g}, draws of iv, tsls and ivs are linearised."
+        )
+    if alarm := _review_assignment(fit):
+        notes.warn(alarm)
+    _review_blocks(full, notes)
+    _review_assignment_weights(full, notes)
+    _review_attrition(fit, notes)
+    _review_losses(full, notes)
+    if not (alarm or fit.extrapolates):
+        # Arms that differ in their covariates fail this test too, and have their own remedy.
+        _review_validity(fit, validity, notes)
+    _review_range(fit, notes)
+    notes.warn(*fit.candidates.cautions)
+    notes.warn(*(f"The candidate {n!r} is left out: {why}." for n, why in fit.left_out.items()))
+    if fit.failed_splits:
+        notes.add(f"{fit.failed_splits} of {N_SPLITS} sample splits could not be fitted.")
+    _review_scores(fit, notes)
+    return notes, alarm
+
+
+def _shown(pvalue: float) -> str:
+    return f"p = {pvalue:.1g}" if pvalue > 1e-9 else "p < 1e-9"
+
+
+def _review_assignment(fit: Fit) -> str | None:
+    """The warning that the covariates predict assignment, with the call that mends it."""
+    full, names, data = fit.full, fit.full.trial.names, fit.full.trial.data
+    start = f"The covariates predict the instrument {names.instrument!r}"
+    covariates = shorten(" + ".join([names.covariate_terms, *names.borrowed]), 200)
+    covariates = covariates.removeprefix("1 + ")
+    if fit.randomness >= CLEARLY_PREDICTED:
+        return _review_curves(full, start)
+    start += f" ({_shown(fit.randomness)})"
+    if names.assignment_terms is not None:
+        return (
+            f"{start}, even under the assignment weights. That can bias every candidate, the "
+            f"anchor included. Add terms to assignment=, such as {covariates}, or curves in those "
+            "that it has."
+        )
+    remedy = f"Pass assignment='~ {covariates}'."
+    if data.blocks is not None:
+        start += ", even within blocks"
+        remedy = (
+            "Check that the blocks are those of the randomisation. If they are, replace blocks= by "
+            f"assignment='~ C({data.sampling.names['blocks']}) + {covariates}'."
+        )
+    elif factor := blocking_factor(full.trial):
+        remedy = (
+            f"Within the levels of {factor!r} it does look random: pass blocks={factor!r} if it "
+            f"was randomised within them. Otherwise p{remedy[1:]}"
+        )
+    return (
+        f"{start}, so assignment does not look fully random. That biases iv, ivs, ps, the "
+        f"unadjusted intention-to-treat effect and the shares{_fate(fit)}. TSLS too misses the "
+        "CACE if effects vary, since it favours the rows whose chance of assignment is near a "
+        f"half{_reweighted(full) if data.blocks is None else ''}. {remedy}"
+    )
+
+
+def _review_curves(full: Batch, start: str) -> str | None:
+    trial, names, data = full.trial, full.trial.names, full.trial.data
+    columns: dict[str, Array] = dict(zip(names.covariates[1:], data.x.T[1:], strict=True))
+    if data.assignment_x is not None:
+        columns |= zip(names.assignment[1:], data.assignment_x.T[1:], strict=True)
+    if not columns or (test := score_test(trial, trial.reweighting.enrolled)) is None:
+        return None
+    x = np.array(list(columns.values()))[:, trial.order].T
+    pvalue, kind, term = test.curves(x, list(columns))
+    if pvalue >= CLEARLY_PREDICTED:
+        return None
+    where, remedy = (
+        "",
+        f"Add {term} to assignment=. If that finds rows with one arm only, drop them.",
+    )
+    if names.assignment_terms is not None:
+        where = ", even under the assignment weights"
+    elif data.blocks is not None:
+        where, blocks = ", even within blocks", data.sampling.names["blocks"]
+        remedy = f"Check the blocks, or replace blocks= by assignment='~ C({blocks}) + {term}'."
+    elif factor := blocking_factor(full.trial):
+        remedy += f" If it was randomised within the levels of {factor!r}, pass blocks={factor!r}."
+    return (
+        f"{start} through {kind} ({_shown(pvalue)}){where}. That biases every candidate, the "
+        f"anchor included. {remedy}"
+    )
+
+
+def _fate(fit: Fit) -> str:
+    """A clause on what became of the candidates that are known to be biased."""
+    if fit.spec.anchor in fit.suspect:
+        return f"; {fit.spec.anchor} is the anchor here, so change to anchor='tsls'"
+    if fit.barred:
+        return f"; {', '.join(fit.barred)} therefore get no weight"
+    weights = dict(zip(fit.candidates.names, fit.synthesis.weights, strict=True))
+    held = sum(weights[name] for name in fit.suspect)
+    return f"; named in candidates=, they hold {held:.0%} of the weight" if fit.suspect else ""
+
+
+def _reweighted(full: Batch) -> str:
+    """How far assignment weights would move TSLS."""
+    data = full.trial.data
+    names = replace(data.names, assignment=data.names.covariates)
+    try:
+        weighted = fit_sample(replace(data, names=names, assignment_x=data.x))
+    except EstimationError:
+        return ""
+    now, then = (b.trial.scale * CANDIDATES["tsls"].estimate(b)[0] for b in (full, weighted))
+    return f": it is {format_number(now)}, and {format_number(then)} when reweighted"
+
+
+def _review_assignment_weights(full: Batch, notes: Notes) -> None:
+    trial, names = full.trial, full.trial.names
+    if trial.reweighting.assignment is None:
+        return
+    before, after = (
+        np.array(
+            [effective_size(weights[arm], among(trial.sampling.counts, arm)) for arm in trial.arms]
+        )
+        for weights in (trial.weights, trial.reweighting.enrolled)
+    )
+    notes.add(
+        f"Rows are weighted by the inverse probability of their {names.instrument!r}. The largest "
+        f"such weight is {(trial.reweighting.enrolled / trial.weights).max():,.1f}; the effective "
+        f"sizes are {after[1]:,.0f} assigned and {after[0]:,.0f} control."
+    )
+    for arm in np.flatnonzero(after < _LEAST_EFFECTIVE_SHARE * before):
+        notes.warn(
+            f"A few rows carry the {ARMS[arm]} arm: the assignment weights cut its effective size "
+            f"from {before[arm]:,.0f} to {after[arm]:,.0f}. Restrict the sample to where the arms "
+            "overlap, or change the assignment model."
+        )
+
+
+def _review_blocks(full: Batch, notes: Notes) -> None:
+    trial, data, model = full.trial, full.trial.data, full.trial.reweighting.blocks
+    if model is None or data.blocks is None:
+        n = trial.sampling.nobs
+        if data.assignment_x is None and data.x.shape[1] > _MANY_LEVELS * n:
+            for name, codes in factors(data.x[:, 1:], data.names.covariates[1:]):
+                if codes.max() > _MANY_LEVELS * n:
+                    notes.add(
+                        f"{name!r} has {codes.max() + 1:,} levels for {n:,} rows, too "
+                        "many for dummies. If assignment was randomised within them, take it out "
+                        f"of the formula and pass blocks={name!r}."
+                    )
+        return
+    shares, sampling = model.shares(), trial.sampling
+    low, high = f"{shares.min():.0%}", f"{shares.max():.0%}"
+    span = low if low == high else f"{low} to {high}"
+    note = (
+        f"Assignment is taken to be random within the blocks of {sampling.names['blocks']!r}, "
+        f"where {span} are assigned. Each arm is weighted to stand for its whole block."
+    )
+    if sampling.stated is not None and sampling.n_clusters != sampling.stated.n_clusters:
+        note += " Blocks with a single unit in an arm count as clusters."
+    notes.add(note)
+
+
+def _review_attrition(fit: Fit, notes: Notes) -> None:
+    trial = fit.full.trial
+    if (model := trial.reweighting.retention) is None:
+        return
+    added = f", with {listing(trial.names.borrowed)} added," if trial.names.borrowed else ""
+    regression = f"The regression on the covariates{added} makes up for that{_fate(fit)}."
+    consequence = f"{regression} It extrapolates, so check that the result survives other terms."
+    model.review(notes, ARMS, consequence if fit.extrapolates else "Use other terms.")
+    if fit.extrapolates and not model.stranded.any():
+        notes.add(f"The attrition weights do not fully balance the covariates. {regression}")
+
+
+def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
+    if not validity.pvalue < _INVALID:
+        return
+    names = fit.full.trial.names
+    values = " to ".join(f"{value:.5g}" for value in sorted({validity.lower, validity.upper}))
+    notes.warn(
+        f"The data contradict the assumptions on the instrument {names.instrument!r} "
+        f"({_shown(validity.pvalue)}): they imply a negative share, {validity.share:.1%}, of "
+        f"{'treated' if validity.treated else 'untreated'} compliers with {names.outcome!r} of "
+        f"{values}. Assignment acts on the outcome directly, or some people defy it, or it is not "
+        "random. No candidate is then sound: report intention_to_treat, and see sensitivity()."
+    )
+
+
+def _review_losses(full: Batch, notes: Notes) -> None:
+    """Count the dropped rows by arm. If the rates differ, who is left is no longer random."""
+    enrolled, names = full.trial.data.enrolled, full.trial.names
+    if enrolled is None or not enrolled.dropped.any():
+        return
+    people, arms = enrolled.sampling.counts, [enrolled.assigned == value for value in (0, 1)]
+    sizes = [(tally(rows & enrolled.dropped, people), tally(rows, people)) for rows in arms]
+    counts = " and ".join(
+        f"{lost:,} of {size:,} {arm} rows ({lost / size:.1%})"
+        for arm, (lost, size) in zip(ARMS, sizes, strict=True)
+    )
+    test = ScoreTest(enrolled.assigned, enrolled.sampling.weights, enrolled.sampling)
+    if (pvalue := test(1.0 * enrolled.dropped[:, None])) >= _UNEQUAL_LOSS:
+        notes.add(f"By arm, the dropped rows are {counts}.")
+        return
+    notes.warn(
+        f"{names.outcome!r} or another value is missing at different rates in the arms "
+        f"({_shown(pvalue)}): in {counts}. Such attrition can bias every candidate. "
+        + (
+            "Pass attrition='~ x1 + x2', with the covariates that explain it."
+            if full.trial.data.attrition is None
+            else "attrition= mends only missing outcomes: fill the other values."
+        )
+    )
+
+
+def _review_range(fit: Fit, notes: Notes) -> None:
+    data = fit.full.trial.data
+    if data.bounds is not None:
+        return
+    span = float(np.ptp(data.outcome))
+    anchor = fit.candidates.estimates[fit.candidates.names.index(fit.spec.anchor)]
+    for label, value in (("estimate", fit.synthesis.effect), ("anchor", anchor)):
+        if abs(value) > span * (1 + 1e-9):
+            notes.warn(
+                f"The {label}, {format_number(value)}, is outside [-{span:g}, {span:g}], the "
+                f"range of any effect on {data.names.outcome!r}. Either the instrument is weak, "
+                "or it affects the outcome directly, or some people defy it. Report "
+                "intention_to_treat, and see whether anderson_rubin() reaches that range."
+            )
+            return
+
+
+def _review_scores(fit: Fit, notes: Notes) -> None:
+    """Say where the principal scores are at their limits, and which strata are left out."""
+    full, used = fit.full, {name: fit.spec.candidates[name] for name in fit.candidates.names}
+    if not any(candidate.uses_scores for candidate in used.values()):
+        return
+    trial = full.trial
+    for arm, model, solution, label in zip(
+        trial.arms, trial.uptake, full.uptake_models, ARMS, strict=True
+    ):
+        if model is None or solution is None:
+            continue
+        certain = model.separated(solution)
+        if certain.any():
+            people = among(trial.sampling.counts, arm)
+            notes.add(
+                f"The covariates predict {trial.names.treatment!r} perfectly for "
+                f"{tally(certain, people):,} of the {headcount(certain, people):,} {label} rows; "
+                "their chance of treatment is taken as 0 or 1."
+            )
+        lost = np.flatnonzero(~independent_columns(take_rows(trial.data.x, trial.order[arm])))
+        if len(lost):
+            notes.add(
+                f"{trial.names.covariates[lost[0]]!r} is constant or collinear in the {label} arm, "
+                "so that arm's principal score has no slope of its own for it."
+            )
+    floored = tally(full.scores.complier[0] <= SCORE_FLOOR, trial.sampling.counts)
+    if floored:
+        notes.add(
+            f"Assignment is not estimated to raise uptake for {floored:,} of the "
+            f"{trial.sampling.nobs:,} rows; their chance of being a complier is set to "
+            f"{SCORE_FLOOR:g}."
+        )
+    for name, candidate in used.items():
+        if candidate.by_stratum is not None:
+            sizes = full.stratum_moments[:, :, 0, 0, 0].sum(axis=0)
+            skipped = (sizes > 0) & np.isnan(candidate.by_stratum(full)[:, 0])
+            if skipped.any():
+                notes.add(
+                    f"{name} leaves out {skipped.sum()} of {(sizes > 0).sum()} principal-score "
+                    f"strata ({sizes[skipped].sum() / sizes.sum():.0%} of the sample), where it "
+                    "has nothing to compare."
+                )

@@ -1,0 +1,131 @@
+"""Tests of whether anything predicts assignment: covariates, their curves, or being dropped.
+
+They are robust score tests, which unlike Wald tests are not set off by a rare dummy or by having
+few clusters. They are conservative when the weights come from a fitted assignment model.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import COLLINEAR
+from causalcombo.estimators.sce.blocks import BlockWeights
+from causalcombo.estimators.sce.trial import Trial
+from causalcombo.inference import Sampling, covariance
+
+CLEARLY_PREDICTED = 1e-3
+_FEWEST_FOR_A_TEST = 30
+_MOST_LEVELS = 30
+_RANK_STEPS = 40
+_DEGREE = 4
+_LEVELS = (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS
+_POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STEPS + 1), _DEGREE).T[
+    1:
+]
+# Beyond this many columns, as with site dummies, their products are too many to test.
+_MOST_CROSSED = 10
+
+
+class ScoreTest:
+    """Tests that columns are unrelated to `assigned` under `weights`."""
+
+    def __init__(self, assigned: Array, weights: Array, sampling: Sampling) -> None:
+        self._share = weights / weights.sum()
+        self._excess = weights * (assigned - self._share @ assigned)
+        self._sampling = sampling.plain(weights, () if (c := sampling.coarsest) is None else (c,))
+
+    def __call__(self, x: Array) -> float:
+        """The p-value for these columns, each of about unit size."""
+        from scipy.special import chdtrc
+
+        scores = (x - self._share @ x) * self._excess[:, None]
+        variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self._sampling))
+        informative = variances > COLLINEAR * self._sampling.weights.sum()
+        if not informative.any():
+            return 1.0
+        statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
+        return float(chdtrc(informative.sum(), statistic))
+
+    def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
+        """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
+        curves = _curves(x, self._sampling.counts, names)
+        found = [(self(columns), kind, term) for kind, term, columns in curves]
+        pvalue, kind, term = min(found, default=(1.0, "", ""))
+        return min(1.0, pvalue * max(len(found), 1)), kind, term
+
+
+def score_test(trial: Trial, weights: Array) -> ScoreTest | None:
+    """The test under these weights, unless a few rows have them all, which would mislead it."""
+    if effective_size(weights, trial.sampling.counts) < _FEWEST_FOR_A_TEST:
+        return None
+    return ScoreTest(trial.assigned, weights, trial.sampling)
+
+
+def linear_test(trial: Trial, weights: Array) -> float:
+    """The p-value for all covariates together."""
+    test, x = score_test(trial, weights), trial.x[:, 1:]
+    return test(x) if test is not None and x.shape[1] else 1.0
+
+
+def factors(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
+    """Each variable that enters as a factor or has few values, with its level in every row."""
+    columns: dict[str, list[int]] = {}
+    for j, name in enumerate(names):
+        term = re.sub(r"\[[^\]]*\]$", "", name)
+        found = re.fullmatch(r"(?:C|factor|as\.factor)\(([^,()]+)(?:,.*)?\)|([^:()]+)", term)
+        if found:
+            columns.setdefault((found[1] or found[2]).strip("` "), []).append(j)
+    for variable, own in columns.items():
+        values = x[:, own[0]] if len(own) == 1 else x[:, own] @ np.arange(1, len(own) + 1)
+        levels, codes = np.unique(values, return_inverse=True)
+        if len(levels) <= max(_MOST_LEVELS, len(own) + 1):
+            yield variable, codes
+
+
+def blocking_factor(trial: Trial) -> str | None:
+    """The covariate within whose levels assignment looks random, if there is one."""
+    weights, found = trial.reweighting.enrolled, []
+    x, names = trial.data.x[trial.order, 1:], trial.names.covariates[1:]
+    for variable, codes in factors(x, names):
+        blocked = weights * BlockWeights(codes, trial.assigned, trial.sampling).factors(weights)
+        # A level with one arm has no weight, and a factor with many such is no list of blocks.
+        if blocked.sum() > weights.sum():
+            test = ScoreTest(trial.assigned, blocked, trial.sampling)
+            if (pvalue := test(trial.x[:, 1:])) >= CLEARLY_PREDICTED:
+                found.append((min(pvalue, test.curves(x, names)[0]), variable))
+    pvalue, variable = max(found, default=(0.0, ""))
+    return variable if pvalue >= CLEARLY_PREDICTED else None
+
+
+def _curves(
+    x: Array, counts: Array | None, names: Sequence[str]
+) -> Iterator[tuple[str, str, Array]]:
+    """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
+    ranks = []
+    for name, column in zip(names, x.T, strict=True):
+        rank = np.where(column == column.max(), 1.0, -1.0)
+        term, measured = re.sub(r"\[[^\]]*\]$", "", name), np.any(column[rank < 0] > column.min())
+        if ":" in term or (measured and term != name):
+            # A product, or one column of a spline, is a curve already.
+            continue
+        if measured:
+            order = np.argsort(column)
+            ordered, steps = column[order], np.empty(len(column), dtype=np.intp)
+            edges = at_ranks(ordered, among(counts, order), _LEVELS * (headcount(x, counts) - 1))
+            steps[order] = edges.searchsorted(ordered, "left") + edges.searchsorted(
+                ordered, "right"
+            )
+            rank = steps / _RANK_STEPS - 1
+            curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
+            yield "a curve", curve, _POLYNOMIALS.take(steps, axis=1).T
+        if len(names) <= _MOST_CROSSED:
+            ranks.append((term, rank - np.average(rank, weights=counts)))
+    for (first, one), (second, other) in combinations(ranks, 2):
+        if first != second:
+            yield "an interaction", f"{first}:{second}", (one * other)[:, None]

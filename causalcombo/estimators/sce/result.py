@@ -1,0 +1,356 @@
+"""The result of `sce`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.combining import Combination, CombineResult
+from causalcombo.engine.counts import tally
+from causalcombo.estimators.sce import plots
+from causalcombo.estimators.sce.candidates import CANDIDATES
+from causalcombo.estimators.sce.data import Names
+from causalcombo.estimators.sce.diagnostics import review
+from causalcombo.estimators.sce.fit import Fit
+from causalcombo.estimators.sce.hausman import Hausman, hausman
+from causalcombo.estimators.sce.profile import Kinds
+from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_effects
+from causalcombo.estimators.sce.uptake import Uptake
+from causalcombo.estimators.sce.validity import Validity, check_validity
+from causalcombo.inference import anderson_rubin
+from causalcombo.report import (
+    Core,
+    HasMeans,
+    Means,
+    Measured,
+    Summary,
+    Table,
+    inference_table,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Details(Combination):
+    """What `sce` adds to a combination. It holds none of the candidates' functions."""
+
+    names: Names
+    descriptions: Sequence[str]
+    left_out: Mapping[str, str]
+    uptake: Uptake
+    barred: Sequence[str]
+    hausman: Hausman
+    validity: Validity
+    observed: int | None
+    alarm: str | None
+    kinds: Kinds
+
+
+class SceResult(CombineResult[Details], HasMeans):
+    """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
+
+    ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
+    with their weights (``kind="forest"``); its option ``alpha`` sets the level of the intervals.
+    ``plot("profile")`` draws `profile`, with its options and ``alpha``.
+    `influence` is the anchor's, since the combination is not linear in the rows. `means`,
+    `ratio` and `odds_ratio` are the compliers', by TSLS, so the means differ by that estimate.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> trial = cc.datasets.simulate_noncompliance(2000, "two-sided")
+    >>> fit = cc.sce("y ~ x1 + x2 + x3 + x4 + [d ~ z]", trial, cov_type="HC0")
+    >>> list(fit.compliance.index)
+    ['compliers', 'always_takers', 'never_takers']
+    >>> bool(fit.first_stage["F"] > 100), fit.left_out
+    (True, {})
+    """
+
+    @property
+    def _means(self) -> Means:
+        return self._details.uptake.means
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The candidates that could not be estimated, each with the reason."""
+        return dict(self._details.left_out)
+
+    @property
+    def compliance(self) -> pd.Series:
+        """The shares of ``compliers``, ``always_takers`` and ``never_takers``."""
+        uptake = self._details.uptake
+        names = ["compliers", "always_takers", "never_takers"]
+        return pd.Series([uptake.compliers, uptake.always_takers, uptake.never_takers], names)
+
+    @property
+    def intention_to_treat(self) -> pd.Series:
+        """The ``estimate`` and sandwich ``se`` of the gap between the arms' mean outcomes."""
+        values = self._details.uptake.intention_to_treat(adjusted=False)
+        return pd.Series(values, ["estimate", "se"])
+
+    @property
+    def adjusted_intention_to_treat(self) -> pd.Series:
+        """The same given the covariates. Divided by the first stage, it is TSLS."""
+        return pd.Series(self._details.uptake.intention_to_treat(adjusted=True), ["estimate", "se"])
+
+    @property
+    def hausman(self) -> pd.Series:
+        """The ``statistic``, ``df`` and ``pvalue`` of a test of the candidates against the anchor.
+
+        A small p-value says that compliers differ from others with the same covariates. A large
+        one is weak comfort: the test has little power against the biases that do most harm. The
+        summary has each candidate's own test. NaN if no candidate differs from the anchor.
+        """
+        test = self._details.hausman
+        return pd.Series([test.statistic, test.df, test.pvalue], ["statistic", "df", "pvalue"])
+
+    @property
+    def validity(self) -> pd.Series:
+        """The ``statistic`` and ``pvalue`` of a test of what a valid instrument implies.
+
+        It looks for a range of outcomes in which the treated or the untreated compliers would
+        have to be fewer than none. That refutes the instrument; a pass does not confirm it. NaN
+        under perfect compliance, which leaves nothing to test, and for cells of means.
+        """
+        test = self._details.validity
+        return pd.Series([test.statistic, test.pvalue], ["statistic", "pvalue"])
+
+    @property
+    def first_stage(self) -> pd.Series:
+        """The effect of assignment on uptake given the covariates, with a sandwich error.
+
+        It has the ``estimate``, its ``se``, the robust ``F`` statistic and the ``pvalue``. Under
+        perfect compliance ``F`` is infinite.
+        """
+        uptake = self._details.uptake
+        test = uptake.effects.select([1])
+        values = [test.estimates[0], test.se[0], uptake.first_stage_f, test.pvalues[0]]
+        return pd.Series(values, ["estimate", "se", "F", "pvalue"])
+
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The confidence set for the effect that stays valid however weak the instrument is.
+
+        It inverts the robust test that assignment has no bearing on ``y - effect * d`` given the
+        covariates. It uses no candidate, and so does not depend on the weights or the bootstrap.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row with the ``lower`` and ``upper`` limit of each piece of the set. When the first
+            stage is not significant the set is unbounded: two half-lines, or the whole line.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance())
+        >>> [(lower, upper)] = fit.anderson_rubin().to_numpy()
+        >>> bool(lower < fit.candidates.estimate["tsls"] < upper)
+        True
+        """
+        return anderson_rubin(self._details.uptake.effects, alpha, self._details.uptake.scale)
+
+    def profile(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Describe the compliers, the always-takers and the never-takers by their mean covariates.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Any terms that assignment does not affect, such as ``"~ age + I(income > 0)"``. By
+            default, the covariates of the fit.
+        data : DataFrame, optional
+            The fitted frame with the columns for `terms`. An unpickled result needs it for
+            columns that the fit did not use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and each level of a factor. The columns are ``everyone``,
+            ``compliers``, ``always_takers`` and ``never_takers``, and then their sandwich errors,
+            with the suffix ``_se``. A kind that does not occur has NaN, as do the errors of one
+            that is seen in fewer than ten rows.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance())
+        >>> list(fit.profile("~ x3 + I(x4 > 0)").index)
+        ['x3', 'I(x4 > 0)']
+        """
+        return self._details.kinds.profile(terms, data).table()
+
+    def _plot_profile(
+        self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
+    ) -> Axes:
+        return plots.profile(ax, *self._details.kinds.profile(terms, data).gaps(alpha), alpha)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
+        **CombineResult._plots,
+        "profile": _plot_profile,
+    }
+
+    def sensitivity(self, direct: Any = None, alpha: float = 0.05) -> SceSensitivity:
+        """The interval if assignment also affects the outcome directly, and when it reaches zero.
+
+        A direct effect moves TSLS by minus itself over the first stage. The table is that of
+        ``"iv"`` if it is the anchor, and otherwise of ``"tsls"``, with sandwich errors.
+
+        Parameters
+        ----------
+        direct : float or list of float, optional
+            Direct effects, in the outcome's units. By default, round values up to the whole
+            intention-to-treat effect.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        SceSensitivity
+            With a ``table``, a ``plot()`` and the ``breakdown`` value.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance(2000))
+        >>> edge = fit.sensitivity().breakdown
+        >>> bool(abs(fit.sensitivity(edge).table.lower.iloc[0]) < 1e-9)
+        True
+        """
+        uptake, plain = self._details.uptake, self.anchor == "iv"
+        terms = uptake.effects.select([2, 3] if plain else [0, 1])
+        outcome, method = self._core.outcome, "iv" if plain else "TSLS"
+        return under_direct_effects(terms, uptake.scale, direct, alpha, outcome, method)
+
+    def _summary(self, alpha: float) -> Summary:
+        details, uptake = self._details, self._details.uptake
+        facts = {
+            "Dep. variable": details.names.outcome,
+            "Treatment": details.names.treatment,
+            "Instrument": details.names.instrument,
+            "Anchor": details.anchor,
+            "Bias estimate": details.bias,
+            **self._sampling_facts(),
+            "Outcomes observed": details.observed,
+            "Compliers": f"{uptake.compliers:.1%}",
+            "Always-takers": f"{uptake.always_takers:.1%}",
+            "Never-takers": f"{uptake.never_takers:.1%}",
+            "First-stage F": f"{uptake.first_stage_f:,.1f}",
+            "Intention to treat, unadjusted": _with_error(self.intention_to_treat),
+            "Intention to treat, adjusted": _with_error(self.adjusted_intention_to_treat)
+            if len(details.names.covariates) > 1
+            else None,
+            "Random assignment": details.alarm and "rejected, see [1]",
+            "Validity test": _pvalue(details.validity.pvalue),
+        }
+        marked = [
+            text + " (biased)" * (name in details.barred)
+            for name, text in zip(details.candidates.names, details.descriptions, strict=True)
+        ]
+        tables = [
+            inference_table(self._inference, alpha),
+            self._candidate_table(marked),
+            *self._hausman_tables(),
+        ]
+        notes = [details.alarm, *self._combination_notes(), self._against_anchor(alpha)]
+        title = "Synthetic estimate of the complier average causal effect"
+        unique = dict.fromkeys(filter(None, [*notes, *self._core.notes]))
+        return Summary(title, facts, tables, list(unique))
+
+    def _table_rows(self) -> dict[str, Any]:
+        uptake = self._details.uptake
+        # TSLS is shown even when it is no candidate, with the sandwich error.
+        top, bottom = uptake.effects.estimates[:2]
+        slopes = np.array([1.0, -top / bottom]) * uptake.scale / bottom
+        tsls = uptake.scale * top / bottom, np.sqrt(slopes @ uptake.effects.cov[:2, :2] @ slopes)
+        if "tsls" in self._details.candidates.names:
+            tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
+        return super()._table_rows() | {
+            "first_stage": f"{uptake.first_stage_f:,.1f}".replace("inf", "\u221e"),
+            "compliers": (f"{bottom:.3f}", f"({uptake.effects.se[1]:.3f})"),
+            "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),
+            "control_mean": Measured(uptake.control_mean),
+            "tsls": Measured(*tsls),
+            "anderson_rubin": self.anderson_rubin,
+        }
+
+    def _candidate_labels(self) -> list[str]:
+        details = self._details
+        pairs = zip(details.candidates.names, details.descriptions, strict=True)
+        return [
+            (f"{text[0].upper()}{text[1:]}" if name in CANDIDATES else name)
+            + " (biased)" * (name in details.barred)
+            for name, text in pairs
+        ]
+
+    def _hausman_tables(self) -> list[Table]:
+        test, names = self._details.hausman, self._details.candidates.names
+        pvalues = pd.Series([test.pvalue, *test.each], ["jointly", *names], name="p-value").dropna()
+        title = f"Hausman tests against {self.anchor}"
+        return [Table(pvalues.to_frame().T, title=title, digits=3)] if len(pvalues) else []
+
+    def _against_anchor(self, alpha: float) -> str | None:
+        """Say why, if the estimate is significant and its anchor is not."""
+        details = self._details
+        anchor = details.candidates.names.index(self.anchor)
+        pvalue = details.candidates.pvalues[anchor]
+        if not self._inference.pvalues[0] < alpha <= pvalue:
+            return None
+        share, test = 1 - details.synthesis.weights[anchor], details.hausman.pvalue
+        verdict = (
+            "rejects their agreement with the anchor, so rely on the anchor"
+            if test < alpha
+            else "finds no bias in them, but could miss one of this size, so report the anchor too"
+        )
+        return (
+            f"The estimate is significant at {100 * alpha:g}% and {self.anchor} by itself is not "
+            f"({_pvalue(pvalue)}). The difference comes from the {share:.0%} of the weight on "
+            "other candidates, most of which assume that compliers are like others with the same "
+            f"covariates. The Hausman test ({_pvalue(test)}) {verdict}."
+        )
+
+
+def _with_error(effect: pd.Series) -> str:
+    return str(Measured(*effect))
+
+
+def _pvalue(value: float) -> str | None:
+    if np.isnan(value):
+        return None
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
+
+
+def make_result(fit: Fit) -> SceResult:
+    """Keep what a fit reports, and issue its warnings."""
+    spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
+    validity, attrition = check_validity(fit.full), trial.data.attrition
+    notes, alarm = review(fit, validity)
+    anchor, *barred = map(candidates.names.index, (spec.anchor, *fit.barred))
+    whole = Combination(candidates, fit.synthesis, spec.anchor, spec.bias)
+    details = Details(
+        replace(candidates, sampling=None, linear=None),
+        fit.synthesis,
+        spec.anchor,
+        spec.bias,
+        trial.names,
+        [spec.candidates[name].description for name in candidates.names],
+        fit.left_out,
+        fit.uptake,
+        fit.barred,
+        hausman(candidates, anchor, barred),
+        validity,
+        None if attrition is None else tally(attrition.observed, attrition.counts),
+        alarm,
+        Kinds(trial, spec.errors.cov_type),
+    )
+    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, whole.method
+    return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

@@ -1,0 +1,122 @@
+"""What a direct effect of assignment would do to the finding (Conley, Hansen and Rossi 2012)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.estimators.sce import plots
+from causalcombo.inference import Inference, critical_value
+from causalcombo.report import Table, Tabled, format_number
+from causalcombo.report.plots import relabelled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SceSensitivity(Tabled):
+    """The instrumental estimate under direct effects of assignment, from `SceResult.sensitivity`.
+
+    It prints as text and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    breakdown : float
+        The direct effect nearest to zero at which the interval holds zero. It is 0 if the
+        interval holds zero already.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance(), cov_type="HC0")
+    >>> list(fit.sensitivity().table.columns)
+    ['estimate', 'se', 'lower', 'upper']
+    """
+
+    breakdown: float
+    _rows: pd.DataFrame
+    _outcome: str
+    _alpha: float
+    _notes: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The ``estimate``, ``se``, ``lower`` and ``upper`` limit for each direct effect."""
+        return self._rows.copy()
+
+    def _table(self) -> Table:
+        title = f"The effect on {self._outcome} if assignment also acts on it directly"
+        rows = self._rows.rename(index="{:g}".format)
+        return Table(rows, title=title, notes=self._notes, same_scale=True)
+
+    def plot(self, ax: Axes | None = None, *, labels: Any = None) -> Axes:
+        """Draw the interval against the direct effect, and return the axes."""
+        ax = plots.sensitivity(ax, self._rows, self.breakdown, self._outcome, self._alpha)
+        return relabelled(ax, labels)
+
+
+def under_direct_effects(
+    terms: Inference, scale: float, direct: Any, alpha: float, outcome: str, method: str
+) -> SceSensitivity:
+    """`terms` holds assignment's effects on the outcome, in units of `scale`, and on uptake."""
+    from scipy.optimize import brentq
+
+    (top, bottom), cov = terms.estimates, terms.cov
+    quantile = float(critical_value(alpha, terms.each_df[0]))
+
+    def at(gamma: Array | float) -> tuple[Any, Any]:
+        effect = (top - gamma) / bottom
+        variance = cov[0, 0] - 2 * effect * cov[0, 1] + effect**2 * cov[1, 1]
+        return effect, np.sqrt(np.maximum(variance, 0.0)) / abs(bottom)
+
+    def margin(gamma: float) -> float:
+        effect, se = at(gamma)
+        return float(abs(effect) - quantile * se)
+
+    breakdown = brentq(margin, 0.0, top, xtol=1e-14) if margin(0.0) > 0 else 0.0
+    if direct is None:
+        gammas = _round_steps(scale * np.copysign(max(abs(top), terms.se[0]), top))
+    else:
+        gammas = _read_effects(direct)
+    effect, se = (scale * part for part in at(gammas / scale))
+    columns = {"estimate": effect, "se": se}
+    columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
+    level = f"{100 * (1 - alpha):g}% interval of {method}"
+    finding = (
+        f"The {level} reaches zero at a direct effect of {format_number(scale * breakdown)}, which "
+        f"is {breakdown / top:.0%} of the intention-to-treat effect."
+        if breakdown
+        else f"The {level} holds zero even with no direct effect."
+    )
+    meaning = (
+        "A direct effect is the mean effect of being assigned on everyone, other than through the "
+        "treatment. The synthetic estimate measures every bias from its anchor, and is no safer."
+    )
+    rows = pd.DataFrame(columns, index=pd.Index(gammas, name="direct effect"))
+    return SceSensitivity(float(scale * breakdown), rows, outcome, alpha, (finding, meaning))
+
+
+def _round_steps(reach: float) -> Array:
+    """About ten round values, from a little on the other side of zero to `reach`."""
+    power = 10.0 ** np.floor(np.log10(abs(reach) / 8))
+    step = next(m * power for m in (1, 2, 2.5, 5, 10) if 8 * m * power >= abs(reach))
+    return np.sort(np.sign(reach) * step * np.arange(-2, np.ceil(abs(reach) / step) + 1)) + 0.0
+
+
+def _read_effects(direct: Any) -> Array:
+    try:
+        gammas = np.atleast_1d(np.array(direct, dtype=float))
+    except (TypeError, ValueError):
+        gammas = np.empty(0)
+    if gammas.ndim != 1 or not len(gammas) or not np.isfinite(gammas).all():
+        raise DataError(
+            "direct takes a finite number or a list of them, in the outcome's units, not "
+            f"{direct!r:.60}."
+        )
+    return gammas

@@ -1,0 +1,110 @@
+"""A trial's arrays, laid out for the estimators: sorted into cells, and free of units."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
+from causalcombo.engine.logit import LimitLogit
+from causalcombo.engine.order import canonical_ranks
+from causalcombo.estimators.sce.data import ARMS, Data
+from causalcombo.estimators.sce.quintiles import N_STRATA
+from causalcombo.estimators.sce.weights import Reweighting
+
+# A row's cell is 2 * assigned + treated.
+CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
+
+# A batch of strata is one sparse product with every row's products of columns. With more than this
+# many of those, picking out each stratum's rows is the faster way.
+_MOST_PRODUCTS = 2**22
+# A draw or two repay forming the products only if there are few.
+_FEW_PRODUCTS = 2**17
+
+
+def take_rows(x: Array, rows: Array) -> Array:
+    """``x[rows]`` for a column-major matrix, several times faster and still column-major."""
+    return x.T.take(rows, axis=1).T
+
+
+class Trial:
+    """The rows sorted by cell, so that cells and arms are slices, with `x` and `y` standardised.
+
+    Estimates made from it are in units of `scale`. `order` leads from `data` to these rows.
+    """
+
+    def __init__(self, data: Data) -> None:
+        cell = (2 * data.assigned + data.treated).astype(np.int8)
+        edges = [0, *np.cumsum(np.bincount(cell, minlength=4)).tolist()]
+        self.cells = [slice(*pair) for pair in pairwise(edges)]
+        self.arms = [slice(*pair) for pair in pairwise(edges[::2])]
+        self.data, self.names = data, data.names
+        self.order = order = np.argsort(cell, kind="stable")
+        self.treated, self.assigned = data.treated[order], data.assigned[order]
+        # Draws are made within arms, so that none loses one.
+        arms = [f"the {arm} arm" for arm in ARMS]
+        self.sampling = data.sampling.take(order).comparing(self.assigned, arms, fixed=True)
+        self.weights = self.sampling.weights
+
+        outcome = data.outcome[order]
+        self.origin = float(np.average(outcome, weights=self.weights))
+        outcome -= self.origin
+        largest = float(np.abs(outcome).max())
+        spread = np.sqrt(np.average((outcome / largest) ** 2, weights=self.weights))
+        self.scale = largest * float(spread)
+        # Column-major, because every product here runs along the rows.
+        self._xy = np.empty((len(order), data.x.shape[1] + 1), order="F")
+        self._xy[:, :-1] = whiten(take_rows(data.x, order), self.weights)[0]
+        self._xy[:, -1] = outcome / self.scale
+        self.x, self.outcome = self._xy[:, :-1], self._xy[:, -1]
+        self.grams = [Gram(self._xy[cell]) for cell in self.cells]
+        self._gram, self._first_slot = Gram(self._xy), N_STRATA * cell[order, None]
+        self.uptake = [
+            LimitLogit(self.x[arm], self.treated[arm]) if np.ptp(self.treated[arm]) else None
+            for arm in self.arms
+        ]
+        #: Whether no control is treated, so that there are no always-takers.
+        self.one_sided = edges[1] == edges[2]
+        self.reweighting = Reweighting(data, order, self.sampling)
+
+    @cached_property
+    def place(self) -> Array:
+        """Where each row of `data` is among the sorted rows: the inverse of `order`."""
+        return np.argsort(self.order)
+
+    def cross_products(self, weights: Array) -> Array:
+        """Each cell's cross products of ``[x, y]`` in each draw: (cell, draw, k + 1, k + 1)."""
+        return np.stack([g(weights[:, c]) for g, c in zip(self.grams, self.cells, strict=True)])
+
+    def stratum_products(self, weights: Array, strata: Array) -> Array:
+        """The same within strata, whose rows differ by draw: (cell, stratum, draw, ...)."""
+        size = self.x.shape[1] + 1
+        if len(self.x) * size**2 <= (_MOST_PRODUCTS if len(weights) > 2 else _FEW_PRODUCTS):
+            groups = np.add(strata.T, self._first_slot, order="C")
+            sums = self._gram.within(weights.T, groups, 4 * N_STRATA)
+            return sums.reshape(4, N_STRATA, *sums.shape[1:])
+        products = np.zeros((4, N_STRATA, len(weights), size, size))
+        labels = np.arange(N_STRATA, dtype=np.int8)[:, None, None]
+        for cell, gram, total in zip(self.cells, self.grams, products, strict=True):
+            own, member = weights[:, cell], strata[:, cell] == labels
+            member &= own > 0
+            for block in row_blocks(*gram.x.shape):
+                for stratum, draw in np.ndindex(member.shape[:2]):
+                    rows = np.flatnonzero(member[stratum, draw, block])
+                    xy = take_rows(self._xy, rows + (cell.start + block.start))
+                    total[stratum, draw] += (xy.T * own[draw, block].take(rows)) @ xy
+        return products
+
+    def keys(self) -> list[Array]:
+        """The columns that identify a row."""
+        data = self.data
+        keys = [data.outcome, data.treated, data.assigned, data.x, data.sampling.weights]
+        if data.attrition is not None:
+            keys += [data.attrition.observed, data.attrition.x]
+        if data.blocks is not None:
+            # Rows that are alike in all else go by their blocks' contents, not by the labels.
+            ranks = canonical_ranks(keys)
+            keys.append(np.bincount(data.blocks, np.sqrt(1.0 + ranks)).round(6)[data.blocks])
+        return [key[self.order] for key in (*keys, data.assignment_x) if key is not None]

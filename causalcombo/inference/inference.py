@@ -1,0 +1,205 @@
+"""Estimates with their covariance, and the tests and intervals that follow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import EstimationError
+from causalcombo.inference.bootstrap import Draws
+from causalcombo.inference.estimate import Index
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.sandwich import Spread, Squares, add_ways
+from causalcombo.inputs import check_number
+
+
+def critical_value(alpha: float, df: Array | float) -> Array:
+    """The two-sided quantile of Student's t, or of the normal where `df` is infinite."""
+    from scipy.special import ndtri, stdtrit
+
+    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+    normal = np.isinf(df)
+    return -np.where(normal, ndtri(alpha / 2), stdtrit(np.where(normal, 1.0, df), alpha / 2))
+
+
+def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tuple[Array, Array]:
+    """The covariance and HC3's degrees of freedom, from every way of clustering and `outside`."""
+    cov = add_ways([part.cov for part in parts], at_least_one_way=hc3)
+    df = np.min([part.df for part in parts[:2]], axis=0)
+    if outside is None:
+        return cov, df
+    # The outside variance is known, so it makes the whole more certain.
+    total, own = cov + outside.T @ outside, np.diag(cov)
+    gain = np.divide(np.diag(total), own, out=np.full(len(own), np.inf), where=own > 0)
+    return total, df * gain**2
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Some estimates, those at `columns`, as sums over rows, so that any contrast has an error.
+
+    `held_out` has HC3's values by unit, centred within any strata, for each way of clustering,
+    and `copies` those of its units.
+    """
+
+    columns: Array
+    influence: Array
+    held_out: tuple[Array, ...] = ()
+    outside: Array | None = None
+    free_share: float = 1.0
+    copies: Sequence[Array | None] = (None, None, None)
+
+    def times(self, matrix: Array) -> Linear:
+        """The same for each of ``matrix @ estimates`` that needs no other estimates."""
+        columns = np.flatnonzero(~np.delete(matrix, self.columns, axis=1).any(axis=1))
+        matrix = matrix[np.ix_(columns, self.columns)]
+        outside = None if self.outside is None else self.outside @ matrix.T
+        held_out = tuple(values @ matrix.T for values in self.held_out)
+        return replace(
+            self,
+            columns=columns,
+            influence=self.influence @ matrix.T,
+            held_out=held_out,
+            outside=outside,
+        )
+
+    def hc3_df(self) -> Array:
+        """HC3's degrees of freedom."""
+        ways = zip(self.held_out, self.copies, strict=False)
+        sums = [(Squares(units.shape[1]).add(units, copies), units) for units, copies in ways]
+        parts = [Spread(each.cov, each.df(self.free_share), units) for each, units in sums]
+        return add_spreads(parts, self.outside, hc3=True)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Named estimates and their covariance.
+
+    `df` gives Student's t its degrees of freedom, one for all or one each; infinity means the
+    normal distribution. Where `logged`, an estimate is a ratio: its test is against one, and its
+    interval is made on the log scale. The other fields are there when it comes from `infer`.
+    """
+
+    names: Sequence[str]
+    estimates: Array
+    cov: Array
+    df: Array | float = np.inf
+    draws: Draws | None = None
+    sampling: Sampling | None = None
+    linear: Linear | None = None
+    cautions: Sequence[str] = ()
+    logged: Array | bool = False
+    #: For separate fits on common clusters, the degrees of freedom of their whole covariance.
+    shared_df: float = np.inf
+
+    def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
+        """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
+        chosen = np.arange(len(self.names))[columns]  # type: ignore[index]
+        draws, cov = self.draws and self.draws.select(chosen), self.cov[np.ix_(chosen, chosen)]
+        if draws and self.draws and draws.failed < self.draws.failed:
+            cov = draws.cov
+        return replace(
+            self,
+            names=list(names) or [self.names[j] for j in chosen],
+            estimates=self.estimates[chosen],
+            cov=cov,
+            df=self.each_df[chosen],
+            logged=np.broadcast_to(self.logged, len(self.names))[chosen],
+            draws=draws,
+            linear=self.linear and self.linear.times(np.eye(len(self.names))[chosen]),
+        )
+
+    def transform(
+        self, names: Sequence[str], values: Array, jacobian: Array, *, logged: bool = False
+    ) -> Inference:
+        """Smooth functions of the estimates, from their values and derivatives."""
+        return Inference(
+            names,
+            values,
+            jacobian @ self.cov @ jacobian.T,
+            self.contrast_df(jacobian),
+            sampling=self.sampling,
+            linear=self.linear and self.linear.times(jacobian),
+            logged=logged,
+            shared_df=self.shared_df,
+        )
+
+    def hotelling(self, count: int) -> tuple[float, float] | None:
+        """For `count` restrictions at once: a factor on their covariance, and F's second df.
+
+        The inverse of a covariance from few clusters is too large, the more so the wider it is.
+        None where that does not arise.
+        """
+        if count < 2 or np.isinf(self.shared_df):
+            return None
+        if (df := self.shared_df - count + 1) < 1:
+            raise EstimationError(
+                f"The fits share clusters worth {self.shared_df:.1f} degrees of freedom, too few "
+                f"to test {count} differences at once. Compare fewer, or two at a time by t_test."
+            )
+        return self.shared_df / df, df
+
+    def on_log_scale(self) -> Inference:
+        """The estimates as they are tested: ratios by their logarithms."""
+        if not np.any(self.logged):
+            return self
+        ratios = np.where(self.logged, self.estimates, 1.0)
+        values = np.where(self.logged, np.log(ratios), self.estimates)
+        return replace(self.transform(self.names, values, np.diag(1 / ratios)), df=self.df)
+
+    def exponentiated(self, logged: Array | bool = True) -> Inference:
+        """Ratios from their logarithms, which undoes `on_log_scale`."""
+        values = np.exp(self.estimates, where=logged, out=np.array(self.estimates))
+        ratios = self.transform(self.names, values, np.diag(np.where(logged, values, 1.0)))
+        return replace(ratios, df=self.df, logged=logged)
+
+    def contrast_df(self, matrix: Array) -> Array:
+        """The degrees of freedom of each of ``matrix @ estimates``."""
+        df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)
+        if self.linear and self.linear.held_out:
+            contrasts = self.linear.times(matrix)
+            df[contrasts.columns] = contrasts.hc3_df()
+        return df
+
+    @property
+    def each_df(self) -> Array:
+        return np.broadcast_to(self.df, len(self.names))
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+
+    @property
+    def statistics(self) -> Array:
+        tested = self.on_log_scale()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(tested.estimates == 0, 0.0, tested.estimates / tested.se)
+
+    @property
+    def pvalues(self) -> Array:
+        from scipy.special import ndtr, stdtr
+
+        tail, normal = -np.abs(self.statistics), np.isinf(self.df)
+        return 2 * np.where(normal, ndtr(tail), stdtr(np.where(normal, 1.0, self.df), tail))
+
+    def interval(self, alpha: float) -> Array:
+        """Lower and upper limits, shape (estimates, 2)."""
+        if np.any(self.logged):
+            limits = self.on_log_scale().interval(alpha)
+            with np.errstate(over="ignore"):
+                return np.where(np.reshape(self.logged, (-1, 1)), np.exp(limits), limits)
+        half = critical_value(alpha, self.df) * self.se
+        if self.draws and self.draws.percentile and np.isfinite(half).all():
+            return np.quantile(self.draws.complete[0], [alpha / 2, 1 - alpha / 2], axis=0).T
+        return np.column_stack([self.estimates - half, self.estimates + half])
+
+    def frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each estimate, indexed by name."""
+        lower, upper = self.interval(alpha).T
+        columns = {"estimate": self.estimates, "se": self.se, "statistic": self.statistics}
+        columns |= {"pvalue": self.pvalues, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=list(self.names), copy=True)

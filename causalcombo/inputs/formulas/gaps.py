@@ -1,0 +1,65 @@
+"""``missing="indicator"``: covariates with their gaps filled, and marked as filled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import among, headcount
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inputs.formulas.expressions import Need
+from causalcombo.inputs.frames.columns import Column, is_missing
+
+MISSING = ("drop", "raise", "indicator")
+LEVEL = "(missing)"
+ASSUMPTION = (
+    "That is harmless under random assignment. Otherwise it assumes that where a value is missing, "
+    "it played no part in who was treated; if it did, impute and use pool()."
+)
+
+
+def indicator(name: str) -> Need:
+    """The column that is 1 where `name` was filled."""
+    return f"missing({name})", False
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """What fills each column's gaps: a level of its own, or a median that was observed."""
+
+    fills: Mapping[Need, Any]
+
+    @classmethod
+    def of(cls, columns: Mapping[Need, Column], counts: Array | None) -> Gaps:
+        fills = {}
+        for need, column in columns.items():
+            absent = is_missing(column)
+            if absent.all():
+                raise DataError(f"{need[0]!r} is missing in every row that is used. Leave it out.")
+            if absent.any() and isinstance(column, pd.Categorical):
+                if LEVEL in column.categories:
+                    raise DataError(f"{need[0]!r} has gaps and a level {LEVEL!r}. Keep to one.")
+                fills[need] = LEVEL
+            elif absent.any():
+                seen, people = column[~absent], among(counts, ~absent)
+                order, middle = seen.argsort(), (headcount(seen, people) - 1) // 2
+                if people is not None:
+                    middle = int(people[order].cumsum().searchsorted(middle, "right"))
+                fills[need] = seen[order[middle]]
+        return cls(fills)
+
+    def fill(self, columns: Mapping[Need, Column]) -> dict[Need, Column]:
+        """The columns without those gaps, and an `indicator` for each."""
+        filled = dict(columns)
+        for need, value in self.fills.items():
+            column, absent = columns[need].copy(), is_missing(columns[need])
+            if isinstance(column, pd.Categorical) and value not in column.categories:
+                column = column.add_categories([value])
+            column[absent] = value
+            filled[need], filled[indicator(need[0])] = column, absent.astype(np.float64)
+        return filled

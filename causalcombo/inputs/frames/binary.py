@@ -1,0 +1,149 @@
+"""Two-valued columns as 0 and 1, by rules that never guess which label is which."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.inputs.frames.columns import TRUTH, clean_label, distinct
+
+#: A third value on less than this share of the rows may be a code for missing.
+_RARE = 0.05
+
+
+class SeveralLevels(DataError):
+    """A column that should have two values has more, and none looks like a code for missing."""
+
+
+class NotBinary(SeveralLevels):
+    """A column that should have two values has so many that it is probably the wrong column."""
+
+
+def _meaning(value: Any) -> Any:
+    """What identifies a label: 0 or 1 where it says so itself, else its case-free spelling."""
+    label = clean_label(value)
+    if isinstance(label, str):
+        return int(TRUTH[label.casefold()]) if label.casefold() in TRUTH else label.casefold()
+    return label
+
+
+class BinaryColumn:
+    """One role's column in every sample that has it, with the labels that occur."""
+
+    def __init__(
+        self, parts: Sequence[pd.Series], name: str, counts: Sequence[Array | None]
+    ) -> None:
+        self.name, self._of_cells = name, any(people is not None for people in counts)
+        self._parts = [distinct(part, name) for part in parts]
+        self.labels: dict[Any, Any] = {}
+        self.counts: Counter[Any] = Counter()
+        self._reference = next(
+            (p.attrs["reference"] for p in parts if "reference" in p.attrs), None
+        )
+        orders = set()
+        for part, (codes, values), people in zip(parts, self._parts, counts, strict=True):
+            for value, count in zip(values, np.bincount(codes, people), strict=True):
+                self.labels.setdefault(_meaning(value), clean_label(value))
+                self.counts[_meaning(value)] += int(count)
+            if isinstance(part.dtype, pd.CategoricalDtype):
+                orders.add(tuple(map(_meaning, part.dtype.categories)))
+        pairs = {tuple(dict.fromkeys(m for m in order if m in self.labels)) for order in orders}
+        pairs = {pair for pair in pairs if len(pair) == 2}
+        self._second_category = pairs.pop()[1] if len(pairs) == 1 else None
+
+    def code(self, treated: Any, constant_ok: bool) -> tuple[list[Array], str | None]:
+        """Each sample's values as 0/1, and the coding to show unless it is plain 0/1."""
+        plain = set(self.labels) <= {0, 1}
+        if len(self.labels) != 2 and not (constant_ok and plain):
+            raise self._wrong_count()
+        if treated is not None:
+            one = _meaning(treated)
+            if one not in self.labels:
+                raise DataError(
+                    f"treated={treated!r} is not a value of {self.name!r}: it has {self._values()}."
+                )
+            if one == _meaning(self._reference):
+                raise DataError(
+                    f"treated={treated!r} is the reference level of {self.name!r}, which stands "
+                    "for 0. Give only one of the two."
+                )
+        elif self._reference is not None:
+            (one,) = set(self.labels) - {_meaning(self._reference)}
+        elif plain:
+            one = 1
+        elif self._second_category is not None:
+            one = self._second_category
+        else:
+            options = " or ".join(sorted(f"treated={label!r}" for label in self.labels.values()))
+            raise DataError(
+                f"{self.name!r} has the values {self._values()}, and nothing says which stands for "
+                f"1. Pass {options}, or recode it to 0 and 1."
+            )
+        coded = [
+            np.array([_meaning(value) == one for value in values], dtype=float)[codes]
+            for codes, values in self._parts
+        ]
+        if one == 1 and set(self.labels.values()) <= {0, 1}:
+            return coded, None
+        ordered = sorted(self.labels, key=lambda meaning: meaning != one)
+        coding = ", ".join(f"{self.labels[m]} = {int(m == one)}" for m in ordered)
+        return coded, f"{self.name} is coded {coding}."
+
+    def _values(self) -> str:
+        return " and ".join(sorted(shorten(repr(label)) for label in self.labels.values()))
+
+    def _wrong_count(self) -> DataError:
+        found = listing(
+            f"{self.labels[meaning]!r}: {rows_text(count)}"
+            for meaning, count in sorted(self.counts.items(), key=lambda item: str(item[0]))
+        )
+        kind: type[DataError] = DataError
+        if len(self.labels) == 1:
+            remedy = "Both groups are needed; check the filter and the rows dropped as missing."
+        elif len(self.labels) == 3:
+            others = [meaning for meaning in self.counts if meaning not in (0, 1)]
+            odd = self.labels[min(others, key=lambda meaning: self.counts[meaning])]
+            remedy = "To compare two of them, keep only their rows and name one as treated=."
+            if self.counts[_meaning(odd)] < _RARE * self.counts.total():
+                remedy = f"If {odd!r} means missing, replace it with NaN. {remedy}"
+            else:
+                kind = SeveralLevels
+        else:
+            kind = NotBinary
+            remedy = "Recode it to 0 and 1, or keep the rows of the two values to compare."
+            if self._of_cells:
+                remedy = "If it is each cell's share, give those with 1 and with 0 a cell each."
+        return kind(
+            f"{self.name!r} must have two values but has {len(self.labels):,} ({found}). {remedy}"
+        )
+
+
+def share_out(treated: Any, columns: Mapping[str, BinaryColumn]) -> dict[str, Any]:
+    """Give each role its label from `treated`: one label, or a dict by column name or role."""
+    if isinstance(treated, Mapping):
+        known = {*columns, *(column.name for column in columns.values())}
+        for key, label in treated.items():
+            if key not in known or not pd.api.types.is_scalar(label):
+                raise DataError(
+                    f"treated= takes one label for any of {listing(map(repr, sorted(known)))}, "
+                    f"not {key!r}: {label!r}."
+                )
+        return {role: treated.get(c.name, treated.get(role)) for role, c in columns.items()}
+    if treated is None:
+        return dict.fromkeys(columns)
+    if not pd.api.types.is_scalar(treated):
+        raise DataError(
+            "treated= takes the label that stands for 1, or a dict of labels by column, not "
+            f"{type(treated).__name__}."
+        )
+    if not columns:
+        raise DataError(f"treated={treated!r} is given, but this call has no two-valued column.")
+    holders = [role for role, column in columns.items() if _meaning(treated) in column.labels]
+    return {role: treated if role in holders or not holders else None for role in columns}

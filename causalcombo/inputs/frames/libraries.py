@@ -1,0 +1,243 @@
+"""Frames of any library as pandas: finding their columns, and keeping track of their rows."""
+
+from __future__ import annotations
+
+import operator
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError, warn
+from causalcombo.inputs.arguments import listing, rows_text, shorten, suggestion
+from causalcombo.inputs.frames.columns import OBJECT
+
+#: A key in the `attrs` of a frame that has lost its other columns, and the reason.
+PICKLED = "A pickle keeps only the columns that the fit used"
+
+
+class Framed:
+    """Something that stands wherever its `frame` does."""
+
+    frame: pd.DataFrame
+
+
+def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) -> pd.DataFrame:
+    """Give a pandas, polars or Arrow frame, or a dict of columns, as pandas with text names.
+
+    `uses` holds the formulas, names and other arguments that will be read from it. Columns of
+    another library that none of them mentions are neither collected nor converted.
+    """
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, Framed):
+        frame = data.frame
+    elif isinstance(data, Mapping):
+        scalars = all(np.isscalar(value) for value in data.values())
+        try:
+            frame = pd.DataFrame([data] if scalars else dict(data))
+        except (ValueError, TypeError) as error:
+            raise DataError(f"{label} cannot be read as columns of one length: {error}") from None
+    else:
+        frame = _from_other_library(data, label, uses)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise DataError(f"{label} has several levels of column names. Flatten them to one.")
+    if not all(isinstance(name, str) for name in frame.columns):
+        frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    return frame
+
+
+def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd.DataFrame:
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(data, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise DataError(
+            f"{label} must be a pandas, polars or Arrow data frame, not {type(data).__name__}."
+        )
+    names = frame.collect_schema().names()
+    wanted = names if uses is None else _mentioned(names, uses) or names[:1]
+    if isinstance(frame, nw.LazyFrame):
+        frame = (frame if wanted == names else frame.select(wanted)).collect()
+    read = pd.DataFrame({name: _from_narwhals(frame[name]) for name in wanted}, copy=False)
+    read.attrs["unread"] = "\0".join(name for name in names if name not in read.columns)
+    return read
+
+
+def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
+    """The names that occur as words in `uses`; all of them if a formula there has a dot."""
+    items = [item for use in uses for item in (use[:3] if isinstance(use, list | tuple) else [use])]
+    text = " ".join(item for item in items if isinstance(item, str))
+    if re.search(r"(?<![\w.)\]`])\.(?![\w.])", text):
+        return names
+    return [n for n in names if n in text and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
+
+
+def _from_narwhals(column: Any) -> pd.Series:
+    """Convert one column without pyarrow, which users of polars need not have."""
+    import narwhals.stable.v2 as nw
+
+    dtype, arrow = column.dtype, column.implementation.is_pyarrow()
+    if dtype == nw.Enum or (arrow and nw.is_ordered_categorical(column)):
+        levels = column.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels, ordered=True))
+    if dtype in (nw.Int64, nw.UInt64) and column.null_count():
+        # As floats, ids of more than 15 digits would merge.
+        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(values, gaps))
+    if dtype == nw.Datetime and dtype.time_zone:
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    exact = dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
+    if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
+        return pd.Series(column.to_numpy(), copy=False)
+    series = pd.Series(column.to_list(), dtype=OBJECT)
+    if dtype == nw.Categorical and len(levels := series.dropna().unique()) > 2:
+        # Other dictionaries list values as they first occur, so they count as text. But codes
+        # for groups must not turn into numbers.
+        codes = pd.to_numeric(levels, errors="coerce")
+        if not np.isnan(codes).any():
+            return series.astype(pd.CategoricalDtype(levels[np.argsort(codes)]))
+    return series
+
+
+def _from_array(values: Any) -> pd.Series | None:
+    """Convert a polars Series or an Arrow array, and nothing else."""
+    library = type(values).__module__.partition(".")[0]
+    if library not in ("polars", "pyarrow"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    if library == "pyarrow" and isinstance(values, sys.modules[library].Array):
+        values = sys.modules[library].chunked_array([values])
+    column = nw.from_native(values, series_only=True, pass_through=True)
+    return _from_narwhals(column) if isinstance(column, nw.Series) else None
+
+
+def column_names(frame: pd.DataFrame) -> list[str]:
+    """The columns of a result of `as_frame`, with those that it left unread."""
+    return [*frame.columns, *filter(None, frame.attrs.get("unread", "").split("\0"))]
+
+
+def same_frame(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether two results of `as_frame` are equal, and left the same columns unread."""
+    unread = one.attrs.get("unread") or "", other.attrs.get("unread") or ""
+    return one is other or (unread[0] == unread[1] and one.equals(other))
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame that later edits by the caller cannot reach; free where pandas copies on write."""
+    if int(pd.__version__.split(".")[0]) >= 3:
+        return frame.copy(deep=False)
+    # A deep copy would also merge the frame's blocks, which takes three times its size.
+    copied = frame.take(np.arange(len(frame)))
+    copied.index = frame.index.copy()
+    return copied
+
+
+def get_column(frame: pd.DataFrame, name: str, label: str) -> pd.Series:
+    """Look a column up, or say what probably went wrong."""
+    if name not in frame.columns:
+        raise unknown_column(frame, name, label)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"{label} has {column.shape[1]} columns named {name!r}. Rename them.")
+    return _plain(column)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Read an Arrow dictionary inside pandas as it is read outside."""
+    if isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary"):
+        return pd.Series(_from_array(column.array.__arrow_array__()), name=column.name).set_axis(
+            column.index
+        )
+    return column
+
+
+def unknown_column(frame: pd.DataFrame, name: str, label: str) -> DataError:
+    """The error for an absent column, with the likely cause when a file was misread."""
+    return DataError(
+        f"There is no column {shorten(name)!r} in {label}.{_likely_cause(frame, name)}"
+    )
+
+
+def _likely_cause(frame: pd.DataFrame, name: str) -> str:
+    def fields(text: object) -> list[str]:
+        return [part.strip(" \"'\ufeff") for part in re.split(r"[;\t|,]", str(text))]
+
+    headers = column_names(frame)
+    for header in headers:
+        separator = re.search(r"[;\t|,]", header)
+        if separator and name in fields(header):
+            return (
+                f" The header {shorten(header, 40)!r} was not split into columns: read the file "
+                f"with sep={separator.group()!r}, and decimal=',' if it has decimal commas."
+            )
+    if PICKLED in frame.attrs:
+        return suggestion(name, headers) + f" {PICKLED}: pass data=."
+    if name in frame.index.names:
+        return " It is in the index; use reset_index() to make it a column."
+    for row in frame.head(10).itertuples(name=None):
+        cells = [*(row[0] if isinstance(row[0], tuple) else row[:1]), *row[1:]]
+        if any(name in fields(cell) for cell in cells if isinstance(cell, str)):
+            return (
+                " That name stands in a row of the data, so the file probably has a title line "
+                "above its header: read it with skiprows=."
+            )
+    return suggestion(name, headers) or f" It has {listing(map(repr, headers), 12)}."
+
+
+def warn_if_shifted(frame: pd.DataFrame, label: str) -> None:
+    """Notice what `read_csv` makes of rows that end in a separator while the header does not."""
+    index = frame.index
+    if frame.shape[1] < 2 or not len(frame) or index.name is not None:
+        return
+    last = frame.iloc[:, -1]
+    made_of_data = not (pd.api.types.is_integer_dtype(index) and index.is_unique)
+    if made_of_data and last.dtype == np.float64 and np.isnan(last.to_numpy()).all():
+        warn(
+            f"The last column of {label}, {last.name!r}, is empty and its index looks like data. "
+            "If the file's rows end in a separator, every column is under the wrong name: read "
+            "it with index_col=False."
+        )
+
+
+def align(values: Any, frame: pd.DataFrame, argument: str, label: str) -> pd.Series:
+    """Line an array up with the frame by position, or a Series by its index."""
+    if isinstance(values, pd.Series):
+        values = _plain(values)
+        if values.index.equals(frame.index):
+            return values
+        if not values.index.is_unique or values.index.nlevels != frame.index.nlevels:
+            raise DataError(
+                f"{argument} cannot be aligned with {label}: the indexes differ, and its labels "
+                "repeat or have other levels. Pass a column name, or .to_numpy() to go by position."
+            )
+        positions = values.index.get_indexer(frame.index)
+        if (absent := int((positions < 0).sum())) > 0:
+            raise DataError(
+                f"The index of {argument} lacks {rows_text(absent)} of {label}. Reindex it if "
+                "those values are missing, or pass .to_numpy() to go by position."
+            )
+        return values.iloc[positions]
+    if np.ma.isMaskedArray(values):
+        values = values.tolist()
+    converted = _from_array(values)
+    values = values if converted is None else converted.array
+    try:
+        shape = tuple(map(operator.index, np.shape(values)))
+    except (ValueError, TypeError):
+        shape = ()
+    if shape != (len(frame),):
+        given = f"shape {shape}" if shape else shorten(repr(values))
+        if not shape and {"compute", "collect", "alias"} & set(dir(type(values))):
+            given = f"a lazy {type(values).__name__}. Compute it first, or name its column"
+        raise DataError(
+            f"{argument} must be a column name or hold one value for each of the "
+            f"{rows_text(len(frame))} of {label}, not {given}."
+        )
+    native = isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray)
+    return pd.Series(values if native else np.asarray(values))

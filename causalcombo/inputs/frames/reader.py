@@ -1,0 +1,259 @@
+"""One frame while it is being read: its per-row arguments, and which rows are used."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import tally
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import listing, rows_text
+from causalcombo.inputs.cells.spread import StandIns, stand_ins
+from causalcombo.inputs.cells.table import (
+    Cells,
+    mean_columns,
+    read_counts,
+    read_sd,
+    sd_columns,
+)
+from causalcombo.inputs.formulas.encoder import Encoder
+from causalcombo.inputs.formulas.expressions import Need
+from causalcombo.inputs.formulas.scopes import Scope
+from causalcombo.inputs.frames.columns import (
+    Column,
+    check_level_count,
+    is_missing,
+    read_labels,
+    read_values,
+)
+from causalcombo.inputs.frames.groups import Group
+from causalcombo.inputs.frames.libraries import as_frame, get_column, warn_if_shifted
+from causalcombo.inputs.frames.roles import GROUPS, Variable, read_weights, split_clusters
+from causalcombo.inputs.frames.rows import Rows
+
+_QUOTED = re.compile(r"""^`([^`]+)`$|^Q\((["'])([^"']+)\2\)$""")
+
+
+@dataclass(frozen=True)
+class Source:
+    """One frame, and its per-row arguments by role: names, terms, arrays or Series.
+
+    A role listed in `optional` may be missing: its rows stay, with NaN. `cluster` may be two
+    variables: a list or tuple of them, a frame of two columns, or an (n, 2) array. `subset`
+    says that rows have already been dropped. With `by`, only that group's rows are used, and with
+    `within` only those that it marks. `factors` have any number of levels, and become codes.
+
+    `data` may be `Cells`, or a frame whose rows stand for `counts` people and whose `averaged`
+    columns are means. `one_by_one` names an argument that cannot take counts, for whose sake each
+    person then gets a row.
+    """
+
+    data: Any
+    label: str = "data"
+    numeric: Mapping[str, Any] = field(default_factory=dict)
+    binary: Mapping[str, Any] = field(default_factory=dict)
+    weights: Any = None
+    cluster: Any = None
+    optional: Collection[str] = ()
+    strata: Any = None
+    blocks: Any = None
+    subset: bool = False
+    by: Group | None = None
+    within: Array | None = None
+    factors: Mapping[str, Any] = field(default_factory=dict)
+    counts: Array | None = None
+    averaged: Collection[str] = ()
+    one_by_one: str | None = None
+
+    @classmethod
+    def again(cls, frame: pd.DataFrame, rows: Rows) -> Source:
+        """The fitted `rows` of a frame, to read more terms from."""
+        known: dict[str, Any] = {"counts": rows.counts, "averaged": rows.averaged}
+        return cls(rows.select(frame), subset=not rows.kept.all(), **known)
+
+    def roles(self) -> dict[str, Any]:
+        """The per-row arguments, other than `cluster`."""
+        groups = {"strata": self.strata, "blocks": self.blocks, "by": self.by and self.by.by}
+        return {**self.numeric, **self.binary, **self.factors, "weights": self.weights, **groups}
+
+    def frame(self, formulas: Iterable[str]) -> pd.DataFrame:
+        """The data as pandas, with at least the columns that the roles and `formulas` name."""
+        return as_frame(self.data, self.label, [*formulas, *self.roles().values(), self.cluster])
+
+
+class Reader:
+    """One source while it is being read."""
+
+    def __init__(self, source: Source, formulas: Mapping[str, str], scope: Scope) -> None:
+        self.source, self.label = source, source.label
+        self.frame = source.frame(formulas.values())
+        if not len(self.frame):
+            raise DataError(f"{self.label} has no rows.")
+        warn_if_shifted(self.frame, self.label)
+        self.cells = source.data if isinstance(source.data, Cells) else None
+        self.counts = read_counts(source.data) if source.counts is None else source.counts
+        outcome = source.numeric.get("outcome")
+        if isinstance(outcome, str) and outcome not in self.frame.columns:
+            outcome = _QUOTED.sub(r"\1\3", outcome)
+        #: The columns of means, each with that of its standard deviation.
+        self.means = mean_columns(self.cells, outcome) if self.cells else {}
+        #: The outcome, if it is a column of means.
+        self.mean = outcome if isinstance(outcome, str) and outcome in self.means else None
+        given = source.roles() | split_clusters(source.cluster, self.frame)
+        labelled = {*source.binary, *source.factors, *GROUPS, "by"}
+        self.variables = {
+            role: Variable(
+                value, role, self.frame, self.label, scope, raw=role in labelled, counts=self.counts
+            )
+            for role, value in given.items()
+            if value is not None
+        }
+
+    def has(self, role: str) -> bool:
+        return role in self.variables
+
+    def used(self, needs: Sequence[Need]) -> tuple[str, ...]:
+        roles = (name for variable in self.variables.values() for name in variable.columns)
+        return tuple(sorted({*roles, *(name for name, _ in needs)}))
+
+    @property
+    def bookkeeping(self) -> set[str]:
+        """The columns that describe a cell as a whole, and so are no covariates."""
+        if self.cells is None:
+            return set()
+        return {self.cells.count, *self.means, *sd_columns(self.cells)}
+
+    def check_level_counts(self, encoder: Encoder) -> None:
+        for factor in encoder.factors:
+            name, as_labels = factor.needs[0]
+            if factor.expression is None or as_labels:
+                series = get_column(self.frame, name, self.label)
+                check_level_count(series, name, factor.text, as_labels=as_labels)
+
+    def check_roles(self, encoders: Mapping[str, Encoder]) -> None:
+        """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
+        covariates = {name for encoder in encoders.values() for name in encoder.variables}
+        self._check_cell_columns(covariates)
+        for role, variable in self.variables.items():
+            if role in ("weights", "by", *GROUPS) or not variable.columns:
+                continue
+            if variable.columns <= covariates:
+                raise DataError(
+                    f"The {role} {variable.name!r} is also among the covariates. Remove "
+                    f"{listing(map(repr, sorted(variable.columns)))} from the right-hand side."
+                )
+            for other in (
+                (*self.source.binary, *self.source.factors) if role in self.source.numeric else ()
+            ):
+                if self.has(other) and self.variables[other].name == variable.name:
+                    raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
+
+    def _check_cell_columns(self, covariates: set[str]) -> None:
+        """Refuse any use of a mean but as the outcome, and counts that would count twice."""
+        weights = self.variables.get("weights")
+        if self.cells and weights and self.cells.count in weights.source_columns():
+            raise DataError(
+                f"{self.cells.count!r} is the count of the cells already, and as weights= it would "
+                "count twice. Leave it out; weights= is for each person's sampling weight."
+            )
+        means = {*self.means, *self.source.averaged}
+        if self.cells and (outcome := self.variables.get("outcome")):
+            read = outcome.source_columns()
+            if read & {self.cells.count, *sd_columns(self.cells)}:
+                raise DataError(
+                    f"The outcome {outcome.name!r} is made of the cells' count or standard "
+                    "deviation. Compute each cell's mean as a column, and give its sd= too."
+                )
+            if self.mean is None and (read & means or isinstance(self.cells.sd, str)):
+                raise DataError(
+                    "With sd= the outcome must be a column of means, given by its plain name. A "
+                    "function of a mean is not the mean of that function: compute it on the rows, "
+                    "before they are collapsed. To change units, scale both columns in the table."
+                )
+        uses = {"a covariate": covariates}
+        for role, variable in self.variables.items() if means else ():
+            uses[f"the {role}"] = set() if role == "outcome" else variable.source_columns()
+        for use, columns in uses.items():
+            for name in sorted(columns & means):
+                raise DataError(
+                    f"{name!r} holds the cells' means, so it cannot be {use}: that must be the "
+                    "same for all people of a cell. Make cells by its values as well."
+                )
+
+    def read(self, needs: Sequence[Need], missing: str) -> None:
+        """Read the covariates, and settle which rows are used."""
+        self.columns: dict[Need, Column] = {}
+        optional, by = {*self.source.optional, "by"}, self.source.by
+        gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
+        for name, as_labels in needs:
+            reader = read_labels if as_labels else read_values
+            self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
+            if missing != "indicator":
+                gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
+        counts = self.counts
+        kept = np.ones(len(self.frame), dtype=bool) if counts is None else counts > 0
+        for gap in gaps.values():
+            kept &= ~gap
+        inside = np.ones_like(kept) if by is None else by.rows(self.variables["by"])
+        if self.source.within is not None:
+            inside = inside & self.source.within
+        if not (size := tally(inside, counts)):
+            raise DataError(f"{self.label} has no rows of this group.")
+        gaps = gaps if by is None else {name: gap & inside for name, gap in gaps.items()}
+        n_missing = size - tally(kept & inside, counts)
+        sizes = {name: tally(gap, counts) for name, gap in gaps.items()}
+        self.gaps = listing(f"{name} {count:,}" for name, count in sizes.items() if count)
+        if n_missing == size:
+            raise DataError(
+                f"No rows are left in {self.label}: each has a missing value ({self.gaps}). Fill "
+                "those columns or leave them out."
+            )
+        if n_missing and missing == "raise":
+            raise DataError(
+                f"{self.label} has missing values in {rows_text(n_missing)} ({self.gaps}). Fill "
+                "them, or pass missing='drop'."
+            )
+        weights = np.ones(int(kept.sum()))
+        if self.has("weights"):
+            weights = read_weights(self.variables["weights"], kept)
+            kept[kept] = weights > 0
+        # Terms for the outcome or treatment learn from every group, so as to mean one thing.
+        self._complete, self._own = kept, slice(None) if inside.all() else inside[kept]
+        weights = weights[weights > 0][self._own]
+        if not len(weights):
+            raise DataError(f"No rows are left in {self.label}: all weights are zero.")
+        used = kept & inside
+        self.rows = Rows(self.frame.index, used, n_missing, size - n_missing - tally(used, counts))
+        if counts is None:
+            self.weights = weights / weights.mean()
+            self.stated_weights = weights
+            return
+        self.rows = replace(self.rows, members=np.arange(len(weights)), averaged=tuple(self.means))
+        self.rows = self.rows.take(np.arange(len(weights)), counts[used])
+        # As on the rows, a person's weight is one on average.
+        self.weights = counts[used] * (weights / np.average(weights, weights=counts[used]))
+
+    def stand_ins(self, outcome: Array | None) -> tuple[Array, StandIns] | None:
+        """Every cell's mean and sd, and the people who stand in for them, if any cell varies."""
+        if self.cells is None or outcome is None or self.mean is None or self.rows.counts is None:
+            return None
+        assert self.counts is not None
+        mean, used = self.rows.expand(outcome), self.rows.kept
+        sd = read_sd(self.cells, self.mean, mean, self.counts)
+        if not sd.any():
+            return None
+        return np.c_[mean, sd], stand_ins(outcome, sd[used], self.rows.counts)
+
+    def labels(self, role: str) -> pd.Series:
+        labels = self.variables[role].labels(self._complete)
+        return labels if isinstance(self._own, slice) else labels[self._own]
+
+    def numeric_values(self) -> dict[str, Array]:
+        roles = filter(self.has, self.source.numeric)
+        return {role: self.variables[role].numbers(self._complete)[self._own] for role in roles}

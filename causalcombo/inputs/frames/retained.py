@@ -1,0 +1,60 @@
+"""The frame that a result keeps: all of it in this process, and the used columns in a pickle."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError
+from causalcombo.inputs.formulas.parsing import shape, tokenize
+from causalcombo.inputs.frames.columns import read_labels
+from causalcombo.inputs.frames.libraries import PICKLED, as_frame, get_column, snapshot
+from causalcombo.inputs.frames.samples import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Retained:
+    """`frame` has the `used` columns. `source` has every column, and is None once unpickled."""
+
+    frame: pd.DataFrame
+    used: tuple[str, ...]
+    source: Any = None
+
+    @classmethod
+    def of(cls, sample: Sample, data: Any) -> Retained:
+        frame = snapshot(sample.frame)
+        if isinstance(data, pd.DataFrame | Mapping):
+            return cls(frame, sample.used, frame)
+        # A polars frame can be edited in place, and its clone costs nothing.
+        return cls(frame, sample.used, data.clone() if hasattr(data, "clone") else data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        frame = self.frame[list(self.used)]
+        frame.attrs = {PICKLED: True}
+        return Retained, (frame, self.used)
+
+    def __deepcopy__(self, memo: Any) -> Retained:
+        return self
+
+    def with_columns_of(self, formula: str, data: Any) -> pd.DataFrame:
+        """All rows, with the columns for `formula`, from `data` if it is given."""
+        data = self.source if data is None else data
+        if data is None and "." in shape(tokenize(formula)):
+            raise DataError(f"{PICKLED}, so '.' needs data=.")
+        if data is None:
+            return self.frame
+        frame = as_frame(data, "data", [formula, *self.used])
+        for name in self.used if frame is not self.frame else ():
+            # A lazy query may give other rows, or another order, each time that it runs.
+            both = (read_labels(get_column(f, name, "data"), name) for f in (frame, self.frame))
+            one, other = (pd.Series(np.asarray(column, dtype=object)) for column in both)
+            if not one.equals(other):
+                raise DataError(
+                    f"data does not have the rows of the fit in their order: {name!r} differs. "
+                    "Pass the frame that was fitted, with any columns added, as data=."
+                )
+        return frame

@@ -1,0 +1,216 @@
+"""Outcomes, treatments, weights, clusters and strata: names, terms, arrays or Series."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import among
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, warn
+from causalcombo.inputs.arguments import rows_text, shorten
+from causalcombo.inputs.formulas.categories import Categories
+from causalcombo.inputs.formulas.expressions import Expression, Need
+from causalcombo.inputs.formulas.parsing import check_text
+from causalcombo.inputs.formulas.scopes import Scope
+from causalcombo.inputs.frames.columns import (
+    Column,
+    check_finite,
+    factorize,
+    is_missing,
+    near_twins,
+    read_labels,
+    read_together,
+    read_values,
+    require_numbers,
+)
+from causalcombo.inputs.frames.libraries import align, as_frame, get_column, unknown_column
+
+#: The roles whose values are the ids of groups of rows.
+GROUPS = ("cluster", "cluster2", "strata", "blocks")
+_NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
+
+
+class Variable:
+    """One per-row argument of one frame. With `raw`, its values are labels and stay as given.
+
+    The frame's rows stand for `counts` people.
+    """
+
+    def __init__(
+        self,
+        given: Any,
+        role: str,
+        frame: pd.DataFrame,
+        label: str,
+        scope: Scope,
+        *,
+        raw: bool,
+        counts: Array | None = None,
+    ) -> None:
+        self.role, self.raw, self._counts = role, raw, counts
+        self.notes: list[str] = []
+        self._expression: Expression | None = None
+        self._frame = frame
+        self._inputs: dict[Need, Column] = {}
+        # A cell without people has no values.
+        empty = False if counts is None else counts == 0
+        if isinstance(given, str) and given not in frame.columns:
+            absent = partial(unknown_column, frame, label=label)
+            if not re.search(r"[(`{+\-*/<>=^]", check_text(given, role)):
+                raise absent(given)
+            expression = Expression(given, frame.columns, scope, absent)
+            self.name, self.notes, self._expression = given, expression.notes, expression
+            for name, labels in expression.needs:
+                reader = read_labels if labels else read_values
+                self._inputs[name, labels] = reader(get_column(frame, name, label), name)
+            self.columns = {name for name, _ in expression.needs}
+            if role in GROUPS and len(self.columns) > 1:
+                both = "For two-way clustering, pass a list of two. " * role.startswith("cluster")
+                raise DataError(
+                    f"{role.rstrip('2')}={given!r} would do arithmetic on the ids. {both}For one "
+                    "group per combination, make a column with groupby([...]).ngroup()."
+                )
+            self.missing = empty | np.any([is_missing(c) for c in self._inputs.values()], axis=0)
+            return
+        named = isinstance(given, str)
+        self._series = (
+            get_column(frame, given, label) if named else align(given, frame, role, label)
+        )
+        self.name = self._series.name if isinstance(self._series.name, str) else role
+        self.columns = {given} if named else set()
+        if raw and not pd.api.types.is_numeric_dtype(self._series):
+            self.missing = empty | is_missing(read_labels(self._series, self.name))
+        else:
+            self._values = read_values(self._series, self.name)
+            self.missing = empty | is_missing(self._values)
+
+    def source_columns(self) -> set[str]:
+        """The frame's columns behind the variable, even when it was passed by value."""
+        if self.columns:
+            return self.columns
+        head = list(map(str, self._series.iloc[:5]))
+        # Arithmetic keeps a Series' name, so the name also finds the source of earnings / 1000.
+        return {self._series.name} & set(self._frame.columns) | {
+            name
+            for name, column in self._frame.items()
+            if list(map(str, column.iloc[:5])) == head
+            and np.array_equal(factorize(column)[0], factorize(self._series)[0])
+        }
+
+    def _compute(self, kept: Array) -> Any:
+        assert self._expression is not None
+        inputs = {need: column[kept] for need, column in self._inputs.items()}
+        value = self._expression.learn(inputs, among(self._counts, kept), whole=bool(kept.all()))
+        if getattr(value, "ndim", 1) != 1:
+            raise DataError(f"The {self.role} {shorten(self.name)!r} must be a single column.")
+        return value
+
+    def numbers(self, kept: Array) -> Array:
+        """Finite float64 values on the kept rows, with NaN where the variable is missing."""
+        known = kept & ~self.missing
+        values = np.full(int(kept.sum()), np.nan)
+        if known.any():
+            column = self._values[known] if self._expression is None else self._compute(known)
+            column = column.labels if isinstance(column, Categories) else column
+            numbers = require_numbers(column, self.name, self.role)
+            check_finite(numbers, self.name)
+            values[known[kept]] = numbers
+        return values
+
+    def labels(self, kept: Array) -> pd.Series:
+        """The values on the kept rows, as they were given.
+
+        A reference level that a term sets is in the Series' ``attrs["reference"]``.
+        """
+        if self._expression is None:
+            return self._series if kept.all() else self._series[kept]
+        value = self._compute(kept)
+        series = pd.Series(value.labels if isinstance(value, Categories) else value)
+        if isinstance(value, Categories) and (reference := value.reference(self.name)) is not None:
+            series.attrs["reference"] = reference
+        if (absent := int(series.isna().sum())) > 0:
+            raise DataError(f"The {self.role} {self.name!r} has no value in {rows_text(absent)}.")
+        return series
+
+
+def read_weights(variable: Variable, kept: Array) -> Array:
+    """Non-negative weights on the kept rows."""
+    weights = variable.numbers(kept)
+    if (negative := int((weights < 0).sum())) > 0:
+        raise DataError(
+            f"The weights {variable.name!r} are negative in {rows_text(negative)}. Weights must be "
+            "zero or more; if that value means missing, replace it with NaN."
+        )
+    return weights
+
+
+def split_clusters(given: Any, frame: pd.DataFrame) -> dict[str, Any]:
+    """`cluster=` as its one or two variables, by role."""
+    parts = [given]
+    if isinstance(given, list | tuple):
+        if _lists_variables(given, frame):
+            parts = list(given)
+    elif not hasattr(type(given), "compute") and len(getattr(given, "shape", ())) == 2:
+        if isinstance(given, np.ndarray):
+            parts = list(given.T)
+        else:
+            columns = [column for _, column in as_frame(given, "cluster").items()]
+            # Only pandas has an index to align on; other frames go by position.
+            by_position = not isinstance(given, pd.DataFrame) and len(given) == len(frame)
+            parts = [c.set_axis(frame.index) if by_position else c for c in columns]
+    if not 1 <= len(parts) <= 2 or (len(parts) == 2 and any(part is None for part in parts)):
+        count = sum(part is not None for part in parts)
+        raise DataError(
+            f"cluster takes one variable, or two for two-way clustering, but lists {count:,}"
+            f"{' and None' if count < len(parts) else ''}. Of nested ones, pass only the coarsest."
+        )
+    return dict(zip(("cluster", "cluster2"), parts, strict=False))
+
+
+def _lists_variables(items: Sequence[Any], frame: pd.DataFrame) -> bool:
+    """Tell a list of names or arrays from a list that holds each row's id."""
+    if len(items) == len(frame):
+        return len(items) <= 2 and not any(map(pd.api.types.is_scalar, items))
+    return any(
+        len(items) <= 2 or item in frame.columns
+        if isinstance(item, str)
+        else hasattr(item, "__len__") and (len(items) <= 2 or len(item) == len(frame))
+        for item in items[:10]
+    )
+
+
+def group_codes(
+    parts: Mapping[int, pd.Series], name: str, role: str
+) -> tuple[dict[int, Array], pd.Index]:
+    """Number clusters or strata from 0, alike in every sample, and give the id of each code."""
+    series: Sequence[pd.Series] = list(parts.values())
+    if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
+        codes, ids = factorize(pd.concat(series, ignore_index=True))
+        if ids.dtype.kind == "f" and np.abs(ids).max() >= 2 ** (24 if ids.dtype == "f4" else 53):
+            warn(
+                f"The ids in {name!r} are floats too long to be exact, so different ones may have "
+                "merged. Read the column as text or as Int64."
+            )
+    else:
+        labels = [np.asarray(part, dtype=object) for part in read_together(series, name)]
+        codes, ids = pd.factorize(np.concatenate(labels))
+        if twins := near_twins(ids):
+            one, many = _NOUNS.get(role, ("cluster", "clusters"))
+            warn(
+                f"The {one} ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
+                f"spacing, and count as two {many}. If they are one, unify them."
+            )
+    if len(ids) < 2 and role.startswith("cluster"):
+        raise DataError(
+            f"{name!r} has only one cluster, and a clustered error needs many. Cluster at a finer "
+            "level, or leave cluster= out."
+        )
+    edges = np.cumsum([len(part) for part in series])[:-1]
+    split = dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
+    return split, pd.Index(ids, name=name, tupleize_cols=False)

@@ -1,0 +1,6 @@
+"""Corrections of the sample that several estimators share. They import from this module only."""
+
+from causalcombo.nuisance.attrition.model import Retention, RetentionModel
+from causalcombo.nuisance.attrition.reading import Attrition, read_attrition
+
+__all__ = ["Attrition", "Retention", "RetentionModel", "read_attrition"]

@@ -1,0 +1,133 @@
+"""Reading ``attrition=``: whose outcome was observed, and the terms that explain it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.counts import among
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.inputs import Cells, Design, Scope, Source, prepare, right_side
+from causalcombo.inputs.arguments import mentions
+from causalcombo.inputs.frames.libraries import get_column
+
+ROLE = "attrition"
+
+
+@dataclass(frozen=True, eq=False)
+class Attrition:
+    """Every enrolled row, whether or not it was `observed`.
+
+    Attributes
+    ----------
+    x, columns
+        The model's design matrix, with the intercept first, and the names of its columns.
+    baseline
+        Marks the columns that involve neither the arm nor the treatment.
+    arms
+        Each row's arm, as a code from 0.
+    pooled
+        Whether the formula names the arm, so that one model serves all arms.
+    outcome, arm, terms
+        What messages call those.
+    counts
+        The people in each row.
+    """
+
+    observed: Array
+    x: Array
+    arms: Array
+    pooled: bool
+    columns: tuple[str, ...]
+    baseline: Array
+    outcome: str
+    arm: str
+    terms: str
+    counts: Array | None = None
+
+    def take(self, rows: Array) -> Attrition:
+        """Some rows, or all in another order."""
+        parts = {name: getattr(self, name)[rows] for name in ("observed", "x", "arms")}
+        return replace(self, **parts, counts=among(self.counts, rows))
+
+
+def read_attrition(
+    attrition: Any,
+    source: Source,
+    formulas: Mapping[str, str],
+    *,
+    arm: str,
+    follow_up: Collection[str] = (),
+    scope: Scope,
+    **options: Any,
+) -> tuple[Design, Attrition | None]:
+    """Do what `prepare` does, but with `attrition` keep the rows that lack the outcome, as NaN.
+
+    `arm` is the binary role or factor within which the model is fitted. Those in `follow_up` are
+    measured with the outcome: a row that lacks one counts as lost, and holds a placeholder.
+    """
+    if attrition is None:
+        return prepare([source], formulas, scope=scope, **options), None
+    terms = right_side(attrition, ROLE)
+    coded = {**source.binary, **source.factors}
+    columns = {role: name for role, name in coded.items() if isinstance(name, str)}
+    frame, lacking = source.frame([*formulas.values(), terms]), []
+    for role, name in columns.items():
+        if name not in frame.columns:
+            continue
+        # Passed by value, a role may stand in a formula. The other formulas are checked below.
+        coded[role] = column = get_column(frame, name, source.label)
+        gaps = column.isna().to_numpy()
+        if role in follow_up and 0 < gaps.sum() < len(gaps):
+            if mentions(terms, name):
+                raise DataError(
+                    f"attrition= names {name!r}, which is missing in {gaps.sum():,} rows. The "
+                    "chance of being observed can depend only on what is known for everyone."
+                )
+            coded[role] = column.fillna(column.iloc[int(gaps.argmin())])
+            lacking.append(gaps)
+    binary, factors = ({r: coded[r] for r in roles} for roles in (source.binary, source.factors))
+    optional = [*source.optional, "outcome"]
+    data = source.data if isinstance(source.data, Cells) else frame
+    source = replace(source, data=data, binary=binary, factors=factors, optional=optional)
+    design = prepare([source], {**formulas, ROLE: terms}, scope=scope, **options)
+    for role, name in columns.items():
+        if any(name in design.encoders[other].variables for other in formulas):
+            raise DataError(
+                f"The {role} {name!r} is also among the covariates. Remove {name!r} from the "
+                "right-hand side."
+            )
+    (sample,), encoder, names = design.samples, design.encoders[ROLE], design.names
+    observed = ~np.isnan(sample.values["outcome"])
+    for gaps in lacking:
+        observed &= ~gaps[sample.rows.positions]
+    named = [names[role] for role in coded if names[role] in encoder.variables]
+    found = Attrition(
+        observed,
+        sample.x[ROLE],
+        sample.values[arm].astype(np.intp),
+        names[arm] in named,
+        tuple(encoder.names),
+        np.array([not any(mentions(column, name) for name in named) for column in encoder.names]),
+        names["outcome"],
+        names[arm],
+        terms,
+        sample.rows.counts,
+    )
+    _check_arms(found)
+    return design, found
+
+
+def _check_arms(attrition: Attrition) -> None:
+    arms, counts = attrition.arms, attrition.counts
+    sizes = np.bincount(arms, counts).astype(int)
+    seen = np.bincount(arms, attrition.observed * (1 if counts is None else counts))
+    for code in np.flatnonzero((seen < 2) & (seen < sizes)):
+        raise DataError(
+            f"{attrition.outcome!r} is observed in {seen[code]:.0f} of the {sizes[code]:,} rows "
+            f"in which {attrition.arm!r} is coded {code}, too few to stand for that group."
+        )

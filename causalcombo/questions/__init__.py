@@ -1,0 +1,1 @@
+"""What a user asks of a fit, each written once for every estimator."""

@@ -1,0 +1,315 @@
+"""Fits side by side, for a paper."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
+from dataclasses import dataclass
+from itertools import chain, takewhile
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError
+from causalcombo.inputs import check_flag, check_integer, check_number, choose
+from causalcombo.inputs.arguments import suggestion
+from causalcombo.report.formats import Measured, decimals_from_errors, format_number
+from causalcombo.report.labels import label_texts, relabel
+from causalcombo.report.layout import Caption, Table, Tabled
+from causalcombo.report.result import Result
+
+ROWS = {
+    "outcome": "Outcome",
+    "method": "Method",
+    "nobs": "N",
+    "ess": "Effective N",
+    "clusters": "Clusters",
+    "cov_type": "Standard error",
+}
+#: Shown only when they are asked for.
+MORE_ROWS = {
+    "first_stage": "First-stage F",
+    "compliers": "Complier share",
+    "intention_to_treat": "Intention to treat",
+    "control_mean": "Control mean",
+    "tsls": "TSLS",
+    "anderson_rubin": "Anderson-Rubin set",
+    "equality": "Equal effects, p",
+}
+#: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
+WITH_ERRORS = "causalcombo.headings"
+_STARS = (0.1, 0.05, 0.01)
+_LEGEND = "Standard errors in brackets."
+_Line = tuple[str, list[str]]
+
+
+def table(
+    fits: Sequence[Result[Any]] | Mapping[Any, Result[Any]] | Result[Any] | Tabled | pd.DataFrame,
+    *,
+    labels: Mapping[Any, str] | None = None,
+    digits: int | None = None,
+    stars: bool | Sequence[float] = False,
+    intervals: bool | float = False,
+    terms: Sequence[str] | None = None,
+    rows: Sequence[str] | None = None,
+    extra: Mapping[str, Sequence[Any]] | None = None,
+    title: str = "",
+    caption: str = "",
+    label: str = "",
+    notes: str | Sequence[str] = (),
+) -> Table:
+    """Set fits side by side, or lay out a frame such as the candidates of `sce`, for a paper.
+
+    Parameters
+    ----------
+    fits : list or dict of results, DataFrame, or what ``sensitivity()`` returns
+        Any mix of causalcombo results. A dict's keys head the columns; a list's columns are
+        numbered. A DataFrame is laid out as it is, and takes no option about estimates or rows.
+    labels : dict, optional
+        Text to show in place of the name of a term, an outcome, a row or a column.
+    digits : int, optional
+        Decimal places. By default the columns of one outcome get enough for three digits of their
+        headline errors and two of any other, and a DataFrame gets three.
+    stars : bool or sequence of float, default False
+        Mark p-values below 0.1, 0.05 and 0.01, or below the levels given.
+    intervals : bool or float, default False
+        Add 95% intervals below the errors, or those of a level such as 0.9.
+    terms : list of str, optional
+        The parameters to show, in order. By default, all.
+    rows : list of str, optional
+        The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
+        ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has. There are also
+        ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
+        ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``,
+        all given the covariates.
+    extra : dict, optional
+        Further rows, as a label and one value for each fit.
+    title : str, optional
+        A line above the table.
+    caption, label : str, optional
+        With either, ``as_latex()`` gives a whole ``table`` float, which ``\\\\ref{label}`` finds.
+    notes : str or list of str, optional
+        Text below the table.
+
+    Returns
+    -------
+    Table
+        It has ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and ``as_frame()``.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> fits = {
+    ...     name: cc.nawt("e401k ~ bs(inc, df=5) + age + marr", data, outcome="nettfa", **options)
+    ...     for name, options in [("IPW", {"alpha": 0}), ("CBPS", {"method": "cb"})]
+    ... }
+    >>> cc.table(fits, digits=1, rows=["nobs"])
+    =================
+           IPW   CBPS
+    -----------------
+    ATT    9.3    9.7
+         (2.0)  (1.8)
+    -----------------
+    N    9,275  9,275
+    =================
+    Standard errors in brackets.
+    """
+    digits = None if digits is None else check_integer("digits", digits, 0)
+    names, heading = label_texts(labels), Caption.of(title, caption, label, notes)
+    if isinstance(fits, pd.DataFrame | Tabled):
+        if stars or intervals or terms is not None or rows is not None or extra is not None:
+            raise DataError(
+                "stars, intervals, terms, rows and extra apply to fits, not to a DataFrame."
+            )
+        if isinstance(fits, Tabled):
+            return fits._table()._dressed(heading, names, digits)
+        if headings := fits.attrs.get(WITH_ERRORS):
+            frame = _errors_below(fits, headings, names, digits)
+            return Table(frame, heading.after(_LEGEND), centred=True)
+        frame = fits.rename(index=labels or {}, columns=labels or {})
+        return Table(frame, heading, digits=3 if digits is None else digits)
+    named = {
+        str(name): fit for name, fit in named_fits(fits, "table", "({})", effects=False).items()
+    }
+    results, style = list(named.values()), _Style.of(stars, intervals)
+    tidy = [fit._inference.frame(style.alpha).rename(index=str) for fit in results]
+    shown = _terms(tidy, terms)
+    places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
+    body = [line for term in shown for line in _estimate_rows(term, tidy, places, style)]
+    foot = _fact_rows(results, rows, extra or {}, places, style)
+    names = _term_names(results, names) | names
+    frame = pd.DataFrame(
+        [cells for _, cells in body] + [[names.get(c, c) for c in cells] for _, cells in foot],
+        index=[names.get(name, name) for name, _ in body + foot],
+        columns=[names.get(name, name) for name in named],
+    )
+    ratios = any(map(_has_ratios, results))
+    heading = heading.after(*style.legend(ratios) if body else ())
+    return Table(frame, heading, rules=[len(body)], centred=True)
+
+
+def _errors_below(
+    frame: pd.DataFrame, headings: Mapping[str, str], names: Mapping[str, str], digits: int | None
+) -> pd.DataFrame:
+    """Set each column's errors, from the one that ends in ``_se``, below its values."""
+    frame, lines, index = frame.dropna(axis=1, how="all"), [], []
+    columns = [name for name in frame if not str(name).endswith("_se")]
+    for term, row in frame.iterrows():
+        errors = row.reindex([f"{name}_se" for name in columns])
+        places = decimals_from_errors(errors.dropna()) if digits is None else digits
+        lines.append([format_number(value, places) for value in row[columns]])
+        lines.append(["" if pd.isna(se) else f"({format_number(se, places)})" for se in errors])
+        index += [relabel(str(term), names), ""]
+    return pd.DataFrame(lines, index, [names.get(c, headings.get(c, c)) for c in columns])
+
+
+def _term_names(fits: list[Result[Any]], names: Mapping[str, str]) -> dict[str, str]:
+    """The text for the terms that say nothing by themselves, such as a subgroup's number."""
+    texts: dict[str, set[str]] = {}
+    for term, text in dict.fromkeys(chain(*(fit._table_terms().items() for fit in fits))):
+        texts.setdefault(term, set()).add(relabel(text, names))
+    return {term: own.pop() for term, own in texts.items() if len(own) == 1}
+
+
+def named_fits(
+    fits: Any, caller: str, pattern: str, *, effects: bool = True
+) -> dict[Hashable, Any]:
+    """Check a dict or a list of results, and name those of a list by their number in `pattern`.
+
+    With `effects`, each must have one.
+    """
+    if not isinstance(fits, Mapping):
+        fits = fits if isinstance(fits, list | tuple | Iterator | ValuesView) else [fits]
+        fits = {pattern.format(j): fit for j, fit in enumerate(fits, start=1)}
+    if not fits:
+        raise DataError(f"{caller} needs at least one fit.")
+    for name, fit in fits.items():
+        if not isinstance(fit, Result):
+            others = " To mix in other models, use statsmodels' summary_col or maketables' ETable."
+            raise DataError(
+                f"Fit {name} is a {type(fit).__name__}, not a causalcombo result."
+                + others * (caller == "table")
+            )
+        if effects and fit.params.empty:
+            raise DataError(f"Fit {name} has no outcome, so it has no estimate.")
+    return dict(fits)
+
+
+@dataclass(frozen=True)
+class _Style:
+    """The levels that earn stars, and the `alpha` of any intervals."""
+
+    stars: Sequence[float]
+    intervals: bool
+    alpha: float
+
+    @classmethod
+    def of(cls, stars: Any, intervals: Any) -> _Style:
+        inside = {"open_low": True, "open_high": True}
+        if isinstance(stars, list | tuple):
+            levels = sorted({check_number("Each of stars", p, 0, 1, **inside) for p in stars})[::-1]
+        else:
+            levels = list(_STARS) * check_flag("stars", stars)
+        if isinstance(intervals, Real) and not isinstance(intervals, bool):
+            return cls(levels, True, 1 - check_number("intervals", intervals, 0.5, 1, **inside))
+        return cls(levels, check_flag("intervals", intervals), 0.05)
+
+    def legend(self, ratios: bool) -> list[str]:
+        level = f"{100 * (1 - self.alpha):g}%"
+        both = f"Standard errors in parentheses, {level} intervals in square brackets."
+        lines = [both if self.intervals else _LEGEND]
+        if self.stars:
+            marks = ", ".join(f"{'*' * j} p < {p:g}" for j, p in enumerate(self.stars, start=1))
+            lines.append(marks + "." + " Ratios are tested against 1." * ratios)
+        return lines
+
+
+def _has_ratios(fit: Result[Any]) -> bool:
+    return bool(np.any(fit._inference.logged))
+
+
+def _terms(tidy: list[pd.DataFrame], terms: Any) -> list[str]:
+    # Effects lead, whichever fit they come from; a curve's coefficients start at its intercept.
+    effects = (takewhile(lambda name: name != "Intercept", own.index) for own in tidy)
+    known = dict.fromkeys(chain(*effects, *(own.index for own in tidy)))
+    shown = list(map(str, known if terms is None else [terms] if isinstance(terms, str) else terms))
+    for term in shown:
+        if term not in known:
+            raise DataError(f"No fit has the term {term!r}.{suggestion(term, list(known))}")
+    return list(dict.fromkeys(shown))
+
+
+def _places(fits: list[Result[Any]], tidy: list[pd.DataFrame], shown: list[str]) -> list[int]:
+    """Each column's decimals, which those of one outcome on one scale share."""
+    kinds = [(fit.model.endog_names, _has_ratios(fit)) for fit in fits]
+    wanted, places = set(shown), dict.fromkeys(kinds, 0)
+    for kind, own in zip(kinds, tidy, strict=True):
+        errors = (se for term, se in own["se"].items() if term in wanted)
+        places[kind] = max(places[kind], decimals_from_errors(errors))
+    return [places[kind] for kind in kinds]
+
+
+def _range(lower: float, upper: float, places: int) -> str:
+    """An interval, open at an infinite end."""
+    left, right = (format_number(end, places).replace("inf", "\u221e") for end in (lower, upper))
+    return f"{'(' if math.isinf(lower) else '['}{left}, {right}{')' if math.isinf(upper) else ']'}"
+
+
+def _estimate_rows(
+    term: str, tidy: list[pd.DataFrame], places: list[int], style: _Style
+) -> list[_Line]:
+    columns = []
+    for own, digits in zip(tidy, places, strict=True):
+        if term not in own.index:
+            columns.append([""] * 3)
+            continue
+        row = own.loc[term]
+        marks = "*" * sum(row["pvalue"] < level for level in style.stars)
+        estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
+        columns.append([estimate + marks, f"({se})", _range(row["lower"], row["upper"], digits)])
+    lines = zip((term, "", ""), map(list, zip(*columns, strict=True)), strict=True)
+    return list(lines)[: 2 + style.intervals]
+
+
+def _fact_rows(
+    fits: list[Result[Any]],
+    rows: Sequence[str] | None,
+    extra: Mapping[str, Sequence[Any]],
+    places: list[int],
+    style: _Style,
+) -> list[_Line]:
+    facts, headings = [fit._table_rows() for fit in fits], ROWS | MORE_ROWS
+    if rows is None:
+        rows = [key for key in ROWS if any(fact.get(key) for fact in facts)]
+    lines = []
+    for key in (
+        choose("rows", key, headings) for key in ([rows] if isinstance(rows, str) else rows)
+    ):
+        if key in MORE_ROWS and not any(key in fact for fact in facts):
+            raise DataError(
+                f"No fit has the row {key!r}. For the parts of a joint result, pass its fits."
+            )
+        # A row that takes work, or depends on the level, comes as a function of alpha.
+        values = [own(style.alpha) if callable(own := fact.get(key)) else own for fact in facts]
+        top, bottom = zip(*map(_fact_cells, values, places), strict=True)
+        lines += [(headings[key], list(top)), *[("", list(bottom))] * any(bottom)]
+    for label, given in extra.items():
+        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(fits):
+            raise DataError(f"extra[{label!r}] needs one value for each of the {len(fits)} fits.")
+        lines.append((label, list(map(format_number, given))))
+    return lines
+
+
+def _fact_cells(value: Any, places: int) -> tuple[str, str]:
+    """A fact, and any error to stand below it. What is in the outcome's units has its format."""
+    if isinstance(value, tuple):
+        return value
+    if isinstance(value, Measured):
+        below = "" if value.se is None else f"({format_number(value.se, places)})"
+        return format_number(value.value, places), below
+    if isinstance(value, pd.DataFrame):
+        return " or ".join(_range(low, high, places) for low, high in value.to_numpy()), ""
+    return format_number(value), ""
