@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from causalcombo.engine.resample import Resampler
 
 SURVEY = {"weights": "w", "cluster": "cluster", "strata": "stratum"}
 
@@ -24,17 +25,41 @@ def study():
     return frame.assign(w=rng.integers(1, 4, 900), cluster=g, stratum=g % 5)
 
 
-@pytest.fixture(scope="session")
-def errors_agree():
+@pytest.fixture
+def errors_agree(monkeypatch):
+    """Hold each error to what the influence values imply, free of the bootstrap's own noise."""
+    resamples, draw = [], Resampler.draw
+
+    def recorded(*arguments):
+        resamples.append(draw(*arguments))
+        return resamples[-1].copy()
+
+    monkeypatch.setattr(Resampler, "draw", recorded)
+
     def check(formula, data, outcome="y", **options):
-        plain, *others = (
-            cc.nawt(formula, data, outcome=outcome, cov_type=kind, n_boot=60, **SURVEY, **options)
-            for kind in ("HC0", "HC3", "bootstrap")
-        )
-        assert plain.influence.sum().abs().max() < 1e-6 * plain.se
-        for other in others:
-            assert other.params.equals(plain.params)
-            assert other.bse.to_numpy() == approx(plain.bse.to_numpy(), rel=0.3)
+        def fit(kind, frame=data):
+            resamples.clear()
+            more = {"outcome": outcome, "cov_type": kind, "n_boot": 60}
+            return cc.nawt(formula, frame, **more, **SURVEY, **options)
+
+        plain, hc3, drawn = map(fit, ("HC0", "HC3", "bootstrap"))
+        assert hc3.params.equals(plain.params) and drawn.params.equals(plain.params)
+        influence = plain.influence
+        assert influence.sum().abs().max() < 1e-6 * plain.se
+        totals = influence.groupby([data["stratum"], data["cluster"]]).sum().groupby("stratum")
+        variance = totals.var().mul(totals.size(), axis=0).sum()
+        assert (plain.bse**2).to_numpy() == approx(variance.to_numpy(), rel=1e-9)
+        assert (hc3.bse / plain.bse).between(1.003, 1.08).all()
+
+        linear = np.vstack(resamples) @ influence.dropna().to_numpy()
+        assert drawn.bse.to_numpy() == approx(linear.std(axis=0, ddof=1), rel=0.07)
+
+        # The influence values leave out the learners, and a penalty's dependence on the weights.
+        learned = any(hasattr(value, "fit") for value in options.values())
+        step = 1e-4 * np.random.default_rng(0).normal(size=len(data))
+        up, down = (fit("HC0", data.assign(w=data["w"] * (1 + s))).params for s in (step, -step))
+        missed = ((up - down) / 2 - step @ influence.fillna(0)) / (1e-4 * plain.bse)
+        assert missed.abs().max() < (0.1 if learned else 0.01)
 
     return check
 
