@@ -5,7 +5,7 @@ covariance itself. It imports from this module only.
 """
 
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES
-from causalcombo.inference.equations import Equation, System
+from causalcombo.inference.equations import ByRow, Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.inference import Inference, critical_value
@@ -17,7 +17,7 @@ from causalcombo.inference.multiple import (
     simultaneous_alpha,
     wald,
 )
-from causalcombo.inference.ratios import anderson_rubin
+from causalcombo.inference.ratios import anderson_rubin, ratio
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
 from causalcombo.inference.stack import Stack
@@ -25,6 +25,7 @@ from causalcombo.inference.stack import Stack
 __all__ = [
     "TOLERATED_FAILURES",
     "Blocks",
+    "ByRow",
     "Equation",
     "ErrorSpec",
     "Estimate",
@@ -41,6 +42,7 @@ __all__ = [
     "critical_value",
     "hotelling_test",
     "infer",
+    "ratio",
     "read_errors",
     "romano_wolf",
     "simultaneous_alpha",

@@ -7,10 +7,11 @@ the case ``x = 1``. Influence and leave-one-out values follow from that descript
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise, product
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Blocks, Estimate, Index
+
+#: Gives some values for any of the rows, which are the last axis.
+ByRow: TypeAlias = Callable[[Index], Array]
 
 _LEAST_SKETCH = 12
 

@@ -1,11 +1,23 @@
-"""Confidence sets for a ratio that hold however near zero its denominator is."""
+"""Ratios of estimates: the delta method, and sets that hold however weak the denominator is."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.engine.linalg import Array
 from causalcombo.inference.inference import Inference, critical_value
+
+
+def ratio(values: Array, tops: Array, bottoms: Array) -> tuple[Array, Array]:
+    """``tops @ values`` over ``bottoms @ values``, and the ratios' derivatives in `values`.
+
+    Each matrix has a row for each ratio, or is one vector for all. What is returned suits
+    `Inference.transform`.
+    """
+    below = bottoms @ values
+    ratios = tops @ values / below
+    return ratios, (tops - ratios[..., None] * bottoms) / below[..., None]
 
 
 def anderson_rubin(terms: Inference, alpha: float, scale: float = 1.0) -> pd.DataFrame:

@@ -1,0 +1,84 @@
+"""The one shape of every fitted weight: propensity, assignment, blocks, attrition and the rest."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property, reduce
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut
+from causalcombo.inference import ByRow
+
+
+class Weights(ABC):
+    """A factor on each row's sampling weight, from a model that was fitted to the rows.
+
+    Each model is fitted under the sampling weights alone. So weights multiply, as ``a * b``, and
+    their parts in an influence value add up. In every array here the rows are the last axis.
+    """
+
+    @property
+    @abstractmethod
+    def factors(self) -> Array:
+        """Each row's factor, which is 0 for a row that is not to be used."""
+
+    @abstractmethod
+    def refit(self, weights: Array) -> Array:
+        """The factors under each row of `weights`, which take the place of the sampling weights.
+
+        Where the model has no solution all factors are 0, so that every estimate fails there.
+        """
+
+    @abstractmethod
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        """What fitting the model adds to the influence values of some estimates.
+
+        `direct` has the estimates' derivatives in the logarithm of each row's factor. Both it and
+        the answer are read a block of rows at a time, so that many estimates need little memory.
+        With `held`, the values of a unit add up to what the other rows' factors do to the
+        estimates when the model is fitted without that unit.
+        """
+
+    def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
+        """`carry`, for values that are at hand."""
+        return self.carry(lambda rows: direct[..., rows], held)(slice(None))
+
+    def __mul__(self, other: Weights) -> Weights:
+        return Product(self, other)
+
+
+class Known(Weights):
+    """Factors that were not estimated, such as those that mark out a group."""
+
+    def __init__(self, factors: Array) -> None:
+        self._factors = factors
+
+    @property
+    def factors(self) -> Array:
+        return self._factors
+
+    def refit(self, weights: Array) -> Array:
+        return np.broadcast_to(self._factors, weights.shape)
+
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        return lambda rows: np.zeros_like(direct(rows))
+
+
+class Product(Weights):
+    """One or more weights together."""
+
+    def __init__(self, *parts: Weights) -> None:
+        self._parts = parts
+
+    @cached_property
+    def factors(self) -> Array:
+        return reduce(np.multiply, (part.factors for part in self._parts))
+
+    def refit(self, weights: Array) -> Array:
+        return reduce(np.multiply, (part.refit(weights) for part in self._parts))
+
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        parts = [part.carry(direct, held) for part in self._parts]
+        return lambda rows: reduce(np.add, (part(rows) for part in parts))
