@@ -19,7 +19,6 @@ from causalcombo.engine.counts import (
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.errors import Notes
-from causalcombo.estimators.nawt.crossfit import FOLDS
 from causalcombo.estimators.nawt.data import Data, group_names
 from causalcombo.estimators.nawt.estimands import COMBINED_ATE, Estimand
 from causalcombo.estimators.nawt.fit import Fit
@@ -30,6 +29,7 @@ from causalcombo.estimators.nawt.spec import METHODS, Spec
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.nuisance.crossfit import FOLDS
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10

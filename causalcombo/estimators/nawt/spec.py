@@ -10,10 +10,10 @@ import numpy as np
 
 from causalcombo.errors import DataError, warn
 from causalcombo.estimators.nawt.estimands import COMBINED_ATE, ESTIMANDS, Estimand
-from causalcombo.estimators.nawt.learners import Learner, is_learner, read_learner
 from causalcombo.estimators.nawt.outcome.regression import FAMILIES, Family
 from causalcombo.estimators.nawt.propensity.functions import Balancing, Power, Weighting
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
+from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 
 _LARGEST_ALPHA = 100
 _KERNEL_PENALTY = 1.0

@@ -21,7 +21,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import causalcombo as cc
-from causalcombo.estimators.nawt import learners
+from causalcombo.nuisance import learners
 
 FORMULA = "t ~ x1 + x2"
 AIPW = {"outcome": "y", "estimator": "aipw"}

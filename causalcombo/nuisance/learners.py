@@ -1,4 +1,4 @@
-"""scikit-learn estimators as `nawt` uses them: checked, cloned, seeded and weighted."""
+"""scikit-learn estimators as nuisance models: checked, cloned, seeded and weighted."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.estimators.nawt.outcome.stack import candidates
+from causalcombo.nuisance.outcome.stack import candidates
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.combining.synthesis import simplex_weights
 from causalcombo.engine.linalg import Array, cross
+from causalcombo.engine.simplex import simplex_weights
 
 # Many small trees suit outcomes that are sums of curves and low-order products, as most are.
 _ON_OUTCOME = {"max_depth": 3, "max_iter": 200, "learning_rate": 0.15, "min_samples_leaf": 5}

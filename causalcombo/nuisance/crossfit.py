@@ -1,0 +1,129 @@
+"""Cross-fitting: each row's predictions come from learners that never saw its cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.order import canonical_order
+from causalcombo.engine.parallel import run_tasks
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.nuisance.learners import Learner
+from causalcombo.nuisance.outcome.stack import combine
+
+FOLDS = 5
+_FEWEST_ROWS = 2 * FOLDS
+_MOST_STRANDED = 0.1
+_WILD = 10_000
+
+
+class Folds:
+    """One split of the rows, which shares each group out evenly and keeps clusters whole.
+
+    It is laid on the values of `keys`, of which an outcome should be the last, so that it only
+    breaks ties. `groups` are coded from 0 and called `names`, and each needs enough `usable` rows.
+    Every design matrix that is passed to a method has its intercept first.
+    """
+
+    def __init__(
+        self,
+        keys: Sequence[Array],
+        sampling: Sampling,
+        errors: ErrorSpec,
+        groups: Array,
+        names: Sequence[str],
+        usable: Array | bool = True,
+    ) -> None:
+        grouped = sampling.comparing(groups, names, fixed=True)
+        self.codes = next(grouped.folds(keys, FOLDS, np.random.default_rng(errors.seed))).argmax(0)
+        self._order, self._sampling, self._errors = canonical_order(keys), sampling, errors
+        for code, name in enumerate(names):
+            own = self.codes[(groups == code) & usable]
+            if len(own) < _FEWEST_ROWS or own.min() == own.max():
+                size = (
+                    f"only {len(own)} rows"
+                    if len(own) < _FEWEST_ROWS
+                    else "its clusters in one fold"
+                )
+                raise EstimationError(
+                    f"The {name} group has {size}, too few to cross-fit. Leave the learner out."
+                )
+
+    def marks_clusters(self, x: Array) -> bool:
+        """Whether many rows stand out in a column that is constant in the other folds."""
+        if not self._sampling.clusters:
+            return False
+        count = 0
+        for fold in np.unique(self.codes):
+            known = x[self.codes != fold]
+            flat = np.ptp(known, axis=0) == 0
+            count += int((x[self.codes == fold][:, flat] != known[0, flat]).any(axis=1).sum())
+        return count / len(x) > _MOST_STRANDED
+
+    def map(self, function: Callable[[Array, Array], Array], rows: Array | bool = True) -> Array:
+        """Each row's line of the matrix ``function(known, new)``, run on joblib for each fold.
+
+        `new` lists the fold's rows, and `known` those of the marked `rows` in the other folds.
+        """
+        order, errors = self._order, self._errors
+        tasks = [
+            (order[(rows & (self.codes != fold))[order]], order[self.codes[order] == fold])
+            for fold in np.unique(self.codes)
+        ]
+        parts = run_tasks(
+            partial(_on_fold, function),
+            tasks,
+            n_jobs=errors.n_jobs,
+            progress=errors.progress,
+            description="Cross-fitting",
+            unit="fold",
+        )
+        found = np.empty((len(order), max(part.shape[1] for part in parts)))
+        for (_, new), part in zip(tasks, parts, strict=True):
+            found[new] = part
+        return found
+
+    def predict(self, learner: Learner, x: Array, y: Array, rows: Array | bool = True) -> Array:
+        """Learn from `rows`, and predict each row from the other folds."""
+        if x.shape[1] == 1:
+            raise DataError(f"{learner.argument} needs covariates to learn from.")
+        weights = self._sampling.weights if np.ptp(self._sampling.weights) > 0 else None
+        if weights is not None:
+            learner.check_takes_weights()
+        seed = self._errors.seed % 2**32
+        return self.map(partial(_fit_fold, learner, x[:, 1:], y, weights, seed), rows)
+
+    def outcomes(
+        self, learner: Learner, x: Array, y: Array, rows: Array, origin: float, unit: float
+    ) -> Array:
+        """Every row's `y` as `rows` predict it, where the outcome is ``origin + unit * y``."""
+        if learner.estimator is None:
+            predicted = combine(self.predict(learner, x, y, rows), y, self._sampling.weights * rows)
+            values = np.unique(y[rows])
+            return predicted.clip(*values) if len(values) == 2 else predicted
+        # The user's settings are meant for the outcome's own units.
+        given = origin + unit * y
+        given = given.round() if learner.classifies else given
+        predicted = (self.predict(learner, x, given, rows)[:, 0] - origin) / unit
+        if np.abs(predicted).max() > _WILD * max(np.abs(y[rows]).max(), 1):
+            raise EstimationError(
+                f"{learner.argument} predicts outcomes over {_WILD:,} times as far out as any that "
+                "it saw. An unpenalised learner can do so when its columns are collinear within a "
+                "fold, as with rare levels of a factor. Use a penalised one, such as Ridge."
+            )
+        return predicted
+
+
+def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array]) -> Array:
+    return function(*task)
+
+
+def _fit_fold(
+    learner: Learner, x: Array, y: Array, weights: Array | None, seed: int, known: Array, new: Array
+) -> Array:
+    own = None if weights is None else weights[known] / weights[known].mean()
+    return learner.predict(x[known], y[known], own, x[new], seed)

@@ -1,0 +1,1 @@
+"""Models of the outcome: regressions in the stacked equations, and the stack behind "auto"."""
