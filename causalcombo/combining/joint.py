@@ -13,6 +13,7 @@ from causalcombo.combining.matching import Match, match
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Stack
+from causalcombo.inference.stack import is_linear
 from causalcombo.inputs import check_flag
 from causalcombo.report import Core, Result, named_fits
 
@@ -64,20 +65,8 @@ def join(
         if isinstance(fit, JointResult):
             raise DataError(f"Fit {name!r} is a joint result already. Pass its .fits instead.")
     own = [fit._core.inference.select([0]) for fit in fits.values()]
-    if independent is not None and check_flag("independent", independent):
-        found, remark = None, "The fits are taken to be independent."
-    else:
-        samplings = {}
-        for name, part in zip(fits, own, strict=True):
-            if part.sampling is None or part.linear is None or not len(part.linear.columns):
-                raise DataError(
-                    f"Fit {name!r} has no influence values, so its covariance with the others is "
-                    "unknown. Pass independent=True if it shares no rows with them."
-                )
-            samplings[name] = part.sampling
-        found = match(samplings, trust_index=independent is not None)
-        remark = found.description
-    stack = Stack.of(own, None if found is None else found.places, _outside(own, found))
+    stack, found = stack_of(dict(zip(fits, own, strict=True)), independent)
+    remark = "The fits are taken to be independent." if found is None else found.description
     names: list[Any] = list(fits)
     anchors = stack.of_estimates(names, [fit._linear_estimate() for fit in fits.values()])
     core = Core(
@@ -89,6 +78,27 @@ def join(
         [remark, *notes],
     )
     return JointResult(core, Members(fits, anchors, by, left_out or {}))
+
+
+def stack_of(
+    parts: Mapping[Hashable, Inference], independent: bool | None
+) -> tuple[Stack, Match | None]:
+    """Stack any number of estimates of each named fit, and say how their units were matched.
+
+    ``stack.of_estimates(names, list(parts.values()))`` then has them all, fit by fit.
+    """
+    own, found = list(parts.values()), None
+    if independent is None or not check_flag("independent", independent):
+        samplings = {}
+        for name, part in parts.items():
+            if part.sampling is None or not is_linear(part):
+                raise DataError(
+                    f"Fit {name!r} has no influence values, so its covariance with the others is "
+                    "unknown. Pass independent=True if it shares no rows with them."
+                )
+            samplings[name] = part.sampling
+        found = match(samplings, trust_index=independent is not None)
+    return Stack.of(own, None if found is None else found.places, _outside(own, found)), found
 
 
 def _shared(values: list[str], otherwise: str) -> str:
@@ -124,11 +134,12 @@ def _total_rows(
 def _outside(own: list[Inference], found: Match | None) -> Array | None:
     """Stack the outside errors. Fits on the same rows are taken to use the same shares."""
     blocks: list[tuple[int, Array]] = []
+    edges = np.cumsum([0, *(len(part.names) for part in own)])
     for j, part in enumerate(own):
         if part.linear is None or (values := part.linear.outside) is None or not values.size:
             continue
         same = (b for k, b in blocks if len(b) == len(values) and found and found.shares(j, k))
         if (block := next(same, None)) is None:
-            blocks.append((j, block := np.zeros((len(values), len(own)))))
-        block[:, j] = values[:, 0]
+            blocks.append((j, block := np.zeros((len(values), edges[-1]))))
+        block[:, edges[j] + part.linear.columns] = values
     return np.vstack([block for _, block in blocks]) if blocks else None

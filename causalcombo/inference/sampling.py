@@ -13,6 +13,7 @@ from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.resample import Resampler
 from causalcombo.errors import DataError
+from causalcombo.inference.compared import Compared
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inputs import Design, Rows, joined_counts
 
@@ -65,6 +66,7 @@ class Sampling:
     fingerprints: Mapping[str, Fingerprint | None] = field(default_factory=dict)
     counts: Array | None = None
     alone: Array | None = None
+    compared: Compared = field(default_factory=Compared)
 
     @classmethod
     def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:
@@ -115,6 +117,7 @@ class Sampling:
             },
             counts=counts,
             alone=alone,
+            compared=Compared.of(design),
         )
         if strata is not None and sampling.stratum_sizes.max() == 1:
             unit = "cluster" if sampling.clusters else "row"

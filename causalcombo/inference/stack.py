@@ -1,16 +1,20 @@
-"""The joint covariance of estimates from separate fits."""
+"""The joint covariance of estimates from separate fits, in memory linear in their rows."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
-from causalcombo.engine.linalg import Array
-from causalcombo.inference.inference import Inference, Linear
-from causalcombo.inference.sandwich import centred
+from causalcombo.engine.counts import among, effective_size
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.inference.inference import Inference, Linear, add_spreads
+from causalcombo.inference.sandwich import Spread, Squares, centred
+
+# Values by unit and estimate are held as a sparse matrix when fewer than this share are filled.
+_SPARSE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,109 +32,215 @@ class Stack:
         places: list[list[Array]] | None,
         outside: Array | None,
     ) -> Stack:
-        """Stack fits of one estimate each. `places` is None if they are independent.
+        """Stack all the estimates of each fit. `places` is None if the fits are independent.
 
         Otherwise it says, for each way of clustering, where each fit's units stand among all.
         """
-        hc3 = all(fit.linear and fit.linear.held_out for fit in fits)
+        width = sum(len(fit.names) for fit in fits)
+        # Leave-one-out values go only with each other: beside plain ones they lose correlation.
+        hc3 = all(is_linear(fit) and fit.linear and fit.linear.held_out for fit in fits)
         if places is None:
             if not hc3 or any(len(fit.linear.held_out) > 1 for fit in fits if fit.linear):
-                return cls(np.eye(len(fits)), None)
-            edges = np.cumsum([0, *(len(_units(fit, 0)) for fit in fits)])
+                return cls(np.eye(width), None)
+            edges = np.cumsum([0, *(len(fit.linear.held_out[0]) for fit in fits if fit.linear)])
             places = [np.split(np.arange(edges[-1]), edges[1:-1])]
-        ways, copies = [], [_copies(fits, way, own) for way, own in enumerate(places)]
-        for way, own in enumerate(places):
-            columns = zip(own, fits, strict=True)
-            ways.append(np.column_stack([_placed(f, way, c, copies[way]) for c, f in columns]))
-        covs = [units.T @ units for units in ways]
+        ways = [_Way(fits, way, own, hc3) for way, own in enumerate(places)]
+        covs = [way.cov for way in ways]
         cov = covs[0] if len(covs) == 1 else covs[0] + covs[1] - covs[2]
         if len(covs) > 1 and (hc3 or np.linalg.eigvalsh(cov)[0] <= 0):
             # By chance the two-way difference can leave a contrast no variance; the sum cannot.
             cov = covs[0] + covs[1]
         cov = cov if outside is None else cov + outside.T @ outside
-        se = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-        correlation = cov / se / se[:, None]
-        np.fill_diagonal(correlation, 1.0)
-        shared_df = min(_shared_df(fits, way, own) for way, own in enumerate(places[:2]))
+        correlation, se = _standardised(cov)
+        shared_df = min(way.shared_df() for way in ways[:2])
         if not hc3:
             return cls(correlation, None, shared_df)
+        units, copies = zip(*(_condensed(way.units, way.copies, se) for way in ways), strict=True)
         share = min(fit.linear.free_share for fit in fits if fit.linear)
-        linear = Linear(np.arange(len(fits)), ways[0][:0], tuple(ways), outside, share, copies)
-        return cls(correlation, linear.times(np.diag(1 / se)), shared_df)
+        outside = None if outside is None else outside / se
+        linear = _Stacked(
+            np.arange(width), np.empty((0, width)), units, outside, share, copies, np.eye(width)
+        )
+        return cls(correlation, linear, shared_df)
 
     def of_estimates(
         self, names: Sequence[str], fits: Sequence[Inference], moves: Array | float = 0.0
     ) -> Inference:
-        """The fits' estimates together, each with its own error and degrees of freedom.
+        """The fits' estimates together, each fit with its own covariance and degrees of freedom.
 
         `moves` is how far each lies from the estimate that its influence values belong to. That
         part of its error counts as its own, or a contrast of two such estimates would lose it.
         """
-        se = np.array([fit.se[0] for fit in fits])
+        se = np.concatenate([fit.se for fit in fits])
         common = np.sqrt(np.maximum(se**2 - np.square(moves), 0.0))
-        cov = self.correlation * common * common[:, None]
-        np.fill_diagonal(cov, se**2)
+        blocks, turn = _columns(fits), np.eye(len(se))
+        for own, fit in zip(blocks, fits, strict=True):
+            if len(fit.names) > 1:
+                # A bootstrap has correlations of its own, which the others' must be in line with.
+                wanted = _standardised(np.nan_to_num(fit.cov))[0]
+                turn[own, own] = _power(wanted, 0.5) @ _power(self.correlation[own, own], -0.5)
+        cov = turn @ self.correlation @ turn.T * common * common[:, None]
+        for own, fit in zip(blocks, fits, strict=True):
+            cov[own, own] = fit.cov
         return Inference(
             names,
-            np.array([fit.estimates[0] for fit in fits]),
+            np.concatenate([fit.estimates for fit in fits]),
             cov,
-            np.array([fit.each_df[0] for fit in fits]),
+            np.concatenate([fit.each_df for fit in fits]),
             linear=self.linear and self.linear.times(np.diag(se)),
-            logged=np.array([np.ravel(fit.logged)[0] for fit in fits]),
+            logged=np.concatenate([np.broadcast_to(fit.logged, len(fit.names)) for fit in fits]),
             shared_df=self.shared_df,
         )
 
 
-def _shared_df(fits: Sequence[Inference], way: int, places: list[Array]) -> float:
-    """One less than the effective number of clusters, if any is in several fits."""
-    samplings = [fit.sampling for fit in fits if fit.sampling and fit.sampling.clusters]
-    everywhere = np.concatenate([np.unique(own) for own in places])
-    if len(samplings) < len(fits) or np.bincount(everywhere).max() < 2:
-        return np.inf
-    masses = [np.bincount(s.clusters[way], s.weights) / s.weights.sum() for s in samplings]
-    mass = np.bincount(np.concatenate(places), np.concatenate(masses))
-    count = effective_size(mass, _copies(fits, way, places))
-    return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+def is_linear(fit: Inference) -> bool:
+    """Whether every estimate has influence values on known rows."""
+    return bool(fit.sampling and fit.linear and len(fit.linear.columns) == len(fit.names))
 
 
-def _own_copies(fit: Inference, way: int, places: Array) -> Array:
-    assert fit.linear is not None
-    return np.ones(len(places)) if (own := fit.linear.copies[way]) is None else own
+def _columns(fits: Sequence[Inference]) -> list[slice]:
+    ends = np.cumsum([len(fit.names) for fit in fits])
+    return [slice(end - len(fit.names), end) for end, fit in zip(ends, fits, strict=True)]
 
 
-def _copies(fits: Sequence[Inference], way: int, places: list[Array]) -> Array:
-    """The copies of each unit of all fits. People whom any fit joins in a block are one."""
-    size = max(int(codes.max()) for codes in places) + 1
-    copies = np.full(size, np.inf)
-    for fit, own in zip(fits, places, strict=True):
-        people = np.bincount(own, _own_copies(fit, way, own), size)
-        if fit.sampling and fit.sampling.clusters:
-            alone = fit.sampling.alone
-            joined = fit.sampling.clusterings[way][1][slice(None) if alone is None else ~alone]  # type: ignore[index]
-            people[own[joined]] = 1
-        copies = np.minimum(copies, np.where(people > 0, people, np.inf))
-    return np.where(np.isinf(copies), 1.0, copies)
+def _standardised(cov: Array) -> tuple[Array, Array]:
+    """The correlations, and the standard errors with one in place of zero."""
+    se = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    correlation = cov / se / se[:, None]
+    np.fill_diagonal(correlation, 1.0)
+    return correlation, se
 
 
-def _placed(fit: Inference, way: int, places: Array, copies: Array) -> Array:
-    """A fit's values by unit, among the units of all fits."""
-    assert fit.linear is not None and fit.sampling is not None
-    own = _own_copies(fit, way, places)
-    values = _units(fit, way) * np.sqrt(own)
-    if (merged := np.bincount(places, own)[places] > copies[places]).any():
-        # Another fit takes this block as one unit, in which centred values would cancel.
-        clusters, plain = fit.sampling.clusterings[way][1], fit.linear.influence[:, 0]
-        values = np.where(
-            merged, plain if clusters is None else np.bincount(clusters, plain), values
+def _power(correlation: Array, exponent: float) -> Array:
+    """A symmetric power, in the directions in which the estimates vary."""
+    values, vectors = np.linalg.eigh(correlation)
+    varies = values > 1e-12
+    return np.asarray((vectors[:, varies] * values[varies] ** exponent) @ vectors[:, varies].T)
+
+
+class _Way:
+    """One way of clustering: all fits' values by unit, those units' copies, and the covariance."""
+
+    def __init__(self, fits: Sequence[Inference], way: int, places: list[Array], hc3: bool) -> None:
+        self._fits, self._way, self._places = fits, way, places
+        self._distinct = [np.unique(own, return_inverse=True) for own in places]
+        self.copies = self._copies()
+        self.units = self._matrix([self._placed(j, hc3) for j in range(len(fits))])
+        self.cov = _cross(self.units)
+
+    def _people(self, j: int) -> tuple[Array, Array]:
+        """The copies of each of a fit's own units, and their sum in each of its places."""
+        linear, inverse = self._fits[j].linear, self._distinct[j][1]
+        assert linear is not None
+        own = np.ones(len(inverse)) if (given := linear.copies[self._way]) is None else given
+        return own, np.bincount(inverse, own)
+
+    def _copies(self) -> Array:
+        """The copies of each unit of all fits. People whom any fit joins in a block are one."""
+        copies = np.full(max(int(found[-1]) for found, _ in self._distinct) + 1, np.inf)
+        for j, (found, inverse) in enumerate(self._distinct):
+            people, sampling = self._people(j)[1], self._fits[j].sampling
+            if sampling and (clusters := sampling.clusterings[self._way][1]) is not None:
+                people[
+                    inverse[clusters if sampling.alone is None else clusters[~sampling.alone]]
+                ] = 1
+            copies[found] = np.minimum(copies[found], people)
+        return np.where(np.isinf(copies), 1.0, copies)
+
+    def _placed(self, j: int, hc3: bool) -> Array:
+        """A fit's values in each of its places."""
+        linear, sampling = self._fits[j].linear, self._fits[j].sampling
+        assert linear is not None and sampling is not None
+        (found, inverse), (own, people) = self._distinct[j], self._people(j)
+        clusters = sampling.clusterings[self._way][1]
+        plain = linear.influence if clusters is None else _sums(clusters, linear.influence)
+        values = linear.held_out[self._way] if hc3 else centred(plain, sampling, clusters)
+        # Where another fit takes a block as one unit, centred values would cancel.
+        merged = (people > self.copies[found])[inverse, None]
+        values = np.where(merged, plain, values * np.sqrt(own)[:, None])
+        return np.asarray(_sums(inverse, values) / np.sqrt(self.copies[found, None]))
+
+    def _matrix(self, parts: list[Array]) -> Any:
+        """The fits' values side by side, with zero where a fit lacks a unit."""
+        from scipy.sparse import csc_array
+
+        shape = len(self.copies), sum(part.shape[1] for part in parts)
+        rows = [found for (found, _), p in zip(self._distinct, parts, strict=True) for _ in p.T]
+        columns = [column for part in parts for column in part.T]
+        if sum(map(len, rows)) < _SPARSE * shape[0] * shape[1]:
+            ends = np.cumsum([0, *map(len, rows)])
+            return csc_array((np.concatenate(columns), np.concatenate(rows), ends), shape).tocsr()
+        dense = np.zeros(shape, order="F")
+        for target, found, column in zip(dense.T, rows, columns, strict=True):
+            target[found] = column
+        return dense
+
+    def shared_df(self) -> float:
+        """One less than the effective number of clusters, if any is in several fits."""
+        samplings = [fit.sampling for fit in self._fits if fit.sampling and fit.sampling.clusters]
+        if len(samplings) < len(self._fits):
+            return np.inf
+        if np.bincount(np.concatenate([found for found, _ in self._distinct])).max() < 2:
+            return np.inf
+        masses = [
+            np.bincount(s.clusters[self._way], s.weights) / s.weights.sum() for s in samplings
+        ]
+        mass = np.bincount(np.concatenate(self._places), np.concatenate(masses))
+        count = effective_size(mass, self.copies)
+        return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+
+
+def _sums(codes: Array, values: Array) -> Array:
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def _cross(units: Any) -> Array:
+    product = units.T @ units
+    return np.asarray(product if isinstance(units, np.ndarray) else product.toarray())
+
+
+def _condensed(units: Any, copies: Array, se: Array) -> tuple[Any, Array]:
+    """Values in standard errors, with the units that touch just one estimate as a single row.
+
+    That row has their sum of squares, and through its copies their sum of fourth powers.
+    """
+    from scipy.sparse import diags_array, vstack
+
+    if isinstance(units, np.ndarray):
+        return units / se, copies
+    units = (units @ diags_array(1 / se)).tocsr()
+    sizes = np.diff(units.indptr)
+    first, several = units.indptr[:-1][sizes == 1], np.flatnonzero(sizes > 1)
+    columns, squares = units.indices[first], units.data[first] ** 2
+    second = np.bincount(columns, squares, len(se))
+    fourth = np.bincount(columns, squares**2 / copies[sizes == 1], len(se))
+    worth = np.divide(second**2, fourth, out=np.ones(len(se)), where=fourth > 0)
+    both = vstack([units[several], diags_array(np.sqrt(second))], format="csr")
+    return both, np.r_[copies[several], worth]
+
+
+@dataclass(frozen=True, eq=False)
+class _Stacked(Linear):
+    """The estimates are `matrix` times those of `held_out`, which is never multiplied out whole."""
+
+    matrix: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    def times(self, matrix: Array) -> Linear:
+        # The base class turns whatever it holds by unit, so it is handed the matrix as that.
+        turned = Linear(self.columns, self.influence, (self.matrix.T,), self.outside).times(matrix)
+        return replace(
+            self,
+            columns=turned.columns,
+            influence=turned.influence,
+            outside=turned.outside,
+            matrix=turned.held_out[0].T,
         )
-    return np.asarray(np.bincount(places, values, len(copies)) / np.sqrt(copies))
 
-
-def _units(fit: Inference, way: int) -> Array:
-    """The values of one estimate whose squares add up to its variance in one way of clustering."""
-    assert fit.linear is not None and fit.sampling is not None
-    if fit.linear.held_out:
-        return fit.linear.held_out[way][:, 0]
-    values, clusters = fit.linear.influence[:, 0], fit.sampling.clusterings[way][1]
-    values = values if clusters is None else np.bincount(clusters, values)
-    return centred(values[:, None], fit.sampling, clusters)[:, 0]
+    def hc3_df(self) -> Array:
+        parts = []
+        for units, copies in zip(self.held_out, self.copies, strict=True):
+            squares = Squares(len(self.matrix))
+            for rows in row_blocks(units.shape[0], len(self.matrix)):
+                squares.add(units[rows] @ self.matrix.T, among(copies, rows))
+            parts.append(Spread(squares.cov, squares.df(self.free_share), self.influence))
+        return add_spreads(parts, self.outside, hc3=True)[1]

@@ -26,7 +26,7 @@ class NotBinary(SeveralLevels):
     """A column that should have two values has so many that it is probably the wrong column."""
 
 
-def _meaning(value: Any) -> Any:
+def meaning_of(value: Any) -> Any:
     """What identifies a label: 0 or 1 where it says so itself, else its case-free spelling."""
     label = clean_label(value)
     if isinstance(label, str):
@@ -50,32 +50,32 @@ class BinaryColumn:
         orders = set()
         for part, (codes, values), people in zip(parts, self._parts, counts, strict=True):
             for value, count in zip(values, np.bincount(codes, people), strict=True):
-                self.labels.setdefault(_meaning(value), clean_label(value))
-                self.counts[_meaning(value)] += int(count)
+                self.labels.setdefault(meaning_of(value), clean_label(value))
+                self.counts[meaning_of(value)] += int(count)
             if isinstance(part.dtype, pd.CategoricalDtype):
-                orders.add(tuple(map(_meaning, part.dtype.categories)))
+                orders.add(tuple(map(meaning_of, part.dtype.categories)))
         pairs = {tuple(dict.fromkeys(m for m in order if m in self.labels)) for order in orders}
         pairs = {pair for pair in pairs if len(pair) == 2}
         self._second_category = pairs.pop()[1] if len(pairs) == 1 else None
 
-    def code(self, treated: Any, constant_ok: bool) -> tuple[list[Array], str | None]:
-        """Each sample's values as 0/1, and the coding to show unless it is plain 0/1."""
+    def code(self, treated: Any, constant_ok: bool) -> tuple[list[Array], tuple[Any, Any]]:
+        """Each sample's values as 0/1, and the labels that stand for 0 and for 1."""
         plain = set(self.labels) <= {0, 1}
         if len(self.labels) != 2 and not (constant_ok and plain):
             raise self._wrong_count()
         if treated is not None:
-            one = _meaning(treated)
+            one = meaning_of(treated)
             if one not in self.labels:
                 raise DataError(
                     f"treated={treated!r} is not a value of {self.name!r}: it has {self._values()}."
                 )
-            if one == _meaning(self._reference):
+            if one == meaning_of(self._reference):
                 raise DataError(
                     f"treated={treated!r} is the reference level of {self.name!r}, which stands "
                     "for 0. Give only one of the two."
                 )
         elif self._reference is not None:
-            (one,) = set(self.labels) - {_meaning(self._reference)}
+            (one,) = set(self.labels) - {meaning_of(self._reference)}
         elif plain:
             one = 1
         elif self._second_category is not None:
@@ -87,14 +87,12 @@ class BinaryColumn:
                 f"1. Pass {options}, or recode it to 0 and 1."
             )
         coded = [
-            np.array([_meaning(value) == one for value in values], dtype=float)[codes]
+            np.array([meaning_of(value) == one for value in values], dtype=float)[codes]
             for codes, values in self._parts
         ]
-        if one == 1 and set(self.labels.values()) <= {0, 1}:
-            return coded, None
-        ordered = sorted(self.labels, key=lambda meaning: meaning != one)
-        coding = ", ".join(f"{self.labels[m]} = {int(m == one)}" for m in ordered)
-        return coded, f"{self.name} is coded {coding}."
+        # A constant column is of 0 or of 1, and the other is implied.
+        zero = next((meaning for meaning in self.labels if meaning != one), int(not one))
+        return coded, (self.labels.get(zero, zero), self.labels.get(one, one))
 
     def _values(self) -> str:
         return " and ".join(sorted(shorten(repr(label)) for label in self.labels.values()))
@@ -111,7 +109,7 @@ class BinaryColumn:
             others = [meaning for meaning in self.counts if meaning not in (0, 1)]
             odd = self.labels[min(others, key=lambda meaning: self.counts[meaning])]
             remedy = "To compare two of them, keep only their rows and name one as treated=."
-            if self.counts[_meaning(odd)] < _RARE * self.counts.total():
+            if self.counts[meaning_of(odd)] < _RARE * self.counts.total():
                 remedy = f"If {odd!r} means missing, replace it with NaN. {remedy}"
             else:
                 kind = SeveralLevels
@@ -145,5 +143,5 @@ def share_out(treated: Any, columns: Mapping[str, BinaryColumn]) -> dict[str, An
         )
     if not columns:
         raise DataError(f"treated={treated!r} is given, but this call has no two-valued column.")
-    holders = [role for role, column in columns.items() if _meaning(treated) in column.labels]
+    holders = [role for role, column in columns.items() if meaning_of(treated) in column.labels]
     return {role: treated if role in holders or not holders else None for role in columns}

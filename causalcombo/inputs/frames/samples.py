@@ -87,6 +87,7 @@ class Design:
 
     `names` has the keys ``"weights"``, ``"cluster"``, ``"cluster2"`` and ``"strata"`` only when
     those were given. For the last three, and for factors, `labels` holds each code's id.
+    `codings` has the labels that stand for 0 and for 1 in each two-valued role.
     """
 
     samples: list[Sample]
@@ -94,6 +95,7 @@ class Design:
     names: dict[str, str]
     notes: list[str]
     labels: dict[str, pd.Index] = field(default_factory=dict)
+    codings: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
 
 def prepare(
@@ -140,7 +142,12 @@ def prepare(
     names = {role: v.name for reader in reversed(readers) for role, v in reader.variables.items()}
     notes = _notes(readers, encoders)
     values = [reader.numeric_values() for reader in readers]
-    notes += _code_binary(readers, values, treated, constant_ok)
+    codings = _code_binary(readers, values, treated, constant_ok)
+    notes += [
+        f"{names[role]} is coded {one} = 1, {zero} = 0."
+        for role, (zero, one) in codings.items()
+        if (zero, one) != (0, 1)
+    ]
     codes: dict[str, dict[int, Array]] = {role: {} for role in GROUPS}
     labels = {}
     for role in sources[0].factors:
@@ -177,7 +184,7 @@ def prepare(
         notes.append(first)
     for reader in (r for r, sample in zip(readers, samples, strict=True) if sample.bounds):
         notes += [note for note in [_of_means(reader)] if note not in notes]
-    return Design(samples, encoders, names, notes, labels)
+    return Design(samples, encoders, names, notes, labels, codings)
 
 
 def _of_means(reader: Reader) -> str:
@@ -286,7 +293,7 @@ def _notes(readers: Sequence[Reader], encoders: Mapping[str, Encoder]) -> list[s
 
 def _code_binary(
     readers: Sequence[Reader], values: list[dict[str, Array]], treated: Any, constant_ok: bool
-) -> list[str]:
+) -> dict[str, tuple[Any, Any]]:
     """Add the binary roles to `values`, coded alike in all samples; give the codings."""
     holders: dict[str, list[int]] = {}
     for j, reader in enumerate(readers):
@@ -300,12 +307,11 @@ def _code_binary(
         )
         for role, where in holders.items()
     }
-    codings = []
+    codings = {}
     for role, label in share_out(treated, columns).items():
-        coded, coding = columns[role].code(label, constant_ok)
+        coded, codings[role] = columns[role].code(label, constant_ok)
         for j, part in zip(holders[role], coded, strict=True):
             values[j][role] = part
-        codings += [coding] if coding else []
     return codings
 
 
