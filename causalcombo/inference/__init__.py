@@ -19,6 +19,7 @@ from causalcombo.inference.multiple import (
 )
 from causalcombo.inference.ratios import anderson_rubin, ratio
 from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.score import ScoreTest, pvalue_text
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
 from causalcombo.inference.stack import Stack
 
@@ -33,6 +34,7 @@ __all__ = [
     "Index",
     "Inference",
     "Sampling",
+    "ScoreTest",
     "Stack",
     "System",
     "Test",
@@ -42,6 +44,7 @@ __all__ = [
     "critical_value",
     "hotelling_test",
     "infer",
+    "pvalue_text",
     "ratio",
     "read_errors",
     "romano_wolf",

@@ -10,7 +10,7 @@ import numpy as np
 
 from causalcombo.combining import by_groups
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
-from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling
+from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
 from causalcombo.estimators.nawt.details import keep
 from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
 from causalcombo.estimators.nawt.levels.fit import estimate_levels, fit_level, read_levels
@@ -218,7 +218,10 @@ def nawt(
         kept, note = trim_rows(spec, arrays)
         if not kept.all():
             within = design.samples[0].rows.expand(kept) != 0
+            # Dropped rows have no score to trim by, so their rates are those before trimming.
+            losses = arrays.losses
             arrays, design = read(spec, replace(source, within=within))
+            arrays = replace(arrays, losses=losses)
         design = replace(design, notes=[*design.notes, note])
     sampling = read_sampling(spec, arrays, design)
     if reference is not None:
@@ -234,6 +237,7 @@ def nawt(
         estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
         inference = infer(estimate, sampling, errors, normal=True)
     notes = remarks(fit, design, inference)
+    review_losses(spec, arrays, design, notes)
     notes.add(*diagnostics.notes)
     notes.warn(*diagnostics.cautions)
     return NawtResult(*keep(fit, design, diagnostics, inference, errors, data, notes.issued()))
@@ -261,6 +265,7 @@ def _compare_levels(
         estimate = estimate_levels(levels, fits, arrays, design, sampling)
         inference = infer(estimate, sampling, errors, normal=True)
     notes, results = remarks(fits[0], design, inference), {}
+    review_losses(spec, arrays, design, notes)
     for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
         found = diagnose(fit, design, sampling)
         notes.add(*(f"For {level.text}: {note}" for note in found.notes))

@@ -13,14 +13,14 @@ from causalcombo.engine.counts import (
     tally,
 )
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError
+from causalcombo.errors import DataError, Notes
 from causalcombo.estimators.nawt.estimands import Arm
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
-from causalcombo.nuisance.attrition import Attrition, read_attrition
+from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
 
 SCORES = "propensity_model"
 
@@ -31,7 +31,7 @@ class Data:
 
     The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
     learner's or the user's own, and `predicted` has a learner's `y` by arm. A row's weight is that
-    of its `counts` people.
+    of its `counts` people. `losses` counts those who were dropped for lack of an outcome.
     """
 
     x: Array
@@ -46,6 +46,7 @@ class Data:
     predicted: Mapping[str, Array] = field(default_factory=dict)
     attrition: Attrition | None = None
     counts: Array | None = None
+    losses: Losses | None = None
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""
@@ -105,6 +106,9 @@ def read_data(
         if isinstance(error, NotBinary):
             hint += " In nawt the treatment stands left of the ~; pass the outcome as outcome=."
         raise DataError(f"{error}{hint}") from None
+    losses = None
+    if spec.estimand.name != "AO":
+        losses = read_losses(source, design, "treatment", caller_scope(), randomised=False)
     # Attrition may depend on the treatment and on what follows it, which nothing should balance.
     sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
     design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
@@ -134,7 +138,7 @@ def read_data(
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
     return Data(
-        x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost, counts
+        x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost, counts, losses
     ), design
 
 
@@ -166,6 +170,12 @@ def group_names(spec: Spec, design: Design) -> Sequence[str]:
     if "treatment" not in design.labels:
         return spec.estimand.groups
     return [f"{design.names['treatment']} = {label}" for label in design.labels["treatment"]]
+
+
+def review_losses(spec: Spec, data: Data, design: Design, notes: Notes) -> None:
+    """Say how many of each group were dropped for lack of an outcome."""
+    if data.losses is not None:
+        data.losses.review(notes, "group", group_names(spec, design), "the estimate")
 
 
 def _treatment_and_outcome(design: Design, spec: Spec) -> tuple[Array, Array]:

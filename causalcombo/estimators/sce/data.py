@@ -8,9 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    among,
-)
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce.blocks import drop_one_armed, within_blocks
@@ -22,10 +19,9 @@ from causalcombo.inputs import (
     Scope,
     Source,
     parse_formula,
-    prepare,
     right_side,
 )
-from causalcombo.nuisance.attrition import Attrition, read_attrition
+from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
 
 ARMS = ("control", "assigned")
 # Two in each arm. A shorter list names variables, and cannot hold a label for each row.
@@ -48,17 +44,8 @@ class Names:
 
 
 @dataclass(frozen=True, eq=False)
-class Enrolled:
-    """Everyone whose assignment is known, with whether the fit had to drop them."""
-
-    assigned: Array
-    dropped: Array
-    sampling: Sampling
-
-
-@dataclass(frozen=True, eq=False)
 class Data:
-    """The paper's Y, S, Z and [1, X], in the user's units. `enrolled` if any rows were dropped.
+    """The paper's Y, S, Z and [1, X], in the user's units. `losses` if any rows were dropped.
 
     Rows that `attrition` marks as lost hold placeholders for Y and S.
     """
@@ -70,7 +57,7 @@ class Data:
     x: Array
     sampling: Sampling
     assignment_x: Array | None = None
-    enrolled: Enrolled | None = None
+    losses: Losses | None = None
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     blocks: Array | None = None
@@ -82,9 +69,9 @@ class Data:
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
-        enrolled = self.enrolled and replace(self.enrolled, assigned=1.0 - self.enrolled.assigned)
+        losses = self.losses and self.losses.swapped()
         attrition = self.attrition and replace(self.attrition, arms=1 - self.attrition.arms)
-        return replace(self, assigned=1.0 - self.assigned, enrolled=enrolled, attrition=attrition)
+        return replace(self, assigned=1.0 - self.assigned, losses=losses, attrition=attrition)
 
     def adjusted_for_attrition(self) -> Data:
         """The same data with the attrition model's baseline columns among the covariates."""
@@ -147,15 +134,13 @@ def read_data(
         missing=missing,
         treated=treated,
     )
-    (sample,), enrolled, warning = design.samples, None, None
+    (sample,), warning = design.samples, None
     if own and sample.bounds is not None:
         raise DataError(
             f"The candidate {own!r} is your own function, which may need more of the outcome than "
             "each cell's mean and standard deviation. Leave it out, or fit the rows."
         )
-    if sample.rows.n_missing:
-        assigned = sample.rows.expand(sample.values["instrument"])
-        enrolled = _enrolled(rows, roles["instrument"], assigned, scope)
+    losses = read_losses(source, design, "instrument", scope, randomised=True)
     x, covariates = sample.x["covariates"], tuple(design.encoders["covariates"].names)
     if sample.blocks is not None:
         design, kept, warning = drop_one_armed(design)
@@ -185,7 +170,7 @@ def read_data(
         x,
         sampling,
         sample.x.get("assignment"),
-        enrolled,
+        losses,
         design.notes,
         [warning] if warning else [],
         sample.blocks,
@@ -204,28 +189,6 @@ def _with_placeholders(values: Array, attrition: Attrition) -> Array:
             "blocks that have both arms."
         )
     return np.where(attrition.observed, values, np.array(list(map(np.min, seen)))[attrition.arms])
-
-
-def _enrolled(rows: Source, instrument: Any, assigned: Array, scope: Scope) -> Enrolled | None:
-    """Read the instrument again, as labels, on the rows that lack another value too."""
-    try:
-        # Whoever is lost often lacks a follow-up weight as well, so the weights are not read.
-        design = prepare(
-            [replace(rows, weights=None, strata=instrument, blocks=None)], {}, scope=scope
-        )
-    except DataError:
-        return None
-    (sample,) = design.samples
-    assert sample.strata is not None
-    assigned = assigned[sample.rows.kept]
-    dropped = np.isnan(assigned)
-    arm_of_label = np.full(sample.strata.max() + 1, np.nan)
-    arm_of_label[sample.strata[~dropped]] = assigned[~dropped]
-    assigned = arm_of_label[sample.strata]
-    known = np.flatnonzero(~np.isnan(assigned))
-    clusters = () if sample.clusters is None else (sample.clusters[known],)
-    sampling = Sampling(sample.weights[known], clusters, counts=among(sample.rows.counts, known))
-    return Enrolled(assigned[known], dropped[known], sampling)
 
 
 def _binary_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> dict[str, Any]:

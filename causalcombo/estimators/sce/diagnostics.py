@@ -15,20 +15,20 @@ from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import N_SPLITS, STRONG_F, Fit, fit_sample
 from causalcombo.estimators.sce.randomness import (
     CLEARLY_PREDICTED,
-    ScoreTest,
     blocking_factor,
+    curve_test,
     factors,
     score_test,
 )
 from causalcombo.estimators.sce.trial import take_rows
 from causalcombo.estimators.sce.validity import Validity
+from causalcombo.inference import pvalue_text
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.report import format_number
 
 _WEAK_F = 10.0
 _INVALID = 0.01
 _MANY_LEVELS = 0.1
-_UNEQUAL_LOSS = 0.01
 _LEAST_EFFECTIVE_SHARE = 0.1
 
 
@@ -60,7 +60,8 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     _review_blocks(full, notes)
     _review_assignment_weights(full, notes)
     _review_attrition(fit, notes)
-    _review_losses(full, notes)
+    if losses := full.trial.data.losses:
+        losses.review(notes, "arm", ARMS, "every candidate")
     if not (alarm or fit.extrapolates):
         # Arms that differ in their covariates fail this test too, and have their own remedy.
         _review_validity(fit, validity, notes)
@@ -73,10 +74,6 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     return notes, alarm
 
 
-def _shown(pvalue: float) -> str:
-    return f"p = {pvalue:.1g}" if pvalue > 1e-9 else "p < 1e-9"
-
-
 def _review_assignment(fit: Fit) -> str | None:
     """The warning that the covariates predict assignment, with the call that mends it."""
     full, names, data = fit.full, fit.full.trial.names, fit.full.trial.data
@@ -85,7 +82,7 @@ def _review_assignment(fit: Fit) -> str | None:
     covariates = covariates.removeprefix("1 + ")
     if fit.randomness >= CLEARLY_PREDICTED:
         return _review_curves(full, start)
-    start += f" ({_shown(fit.randomness)})"
+    start += f" ({pvalue_text(fit.randomness)})"
     if names.assignment_terms is not None:
         return (
             f"{start}, even under the assignment weights. That can bias every candidate, the "
@@ -120,7 +117,7 @@ def _review_curves(full: Batch, start: str) -> str | None:
     if not columns or (test := score_test(trial, trial.reweighting.enrolled)) is None:
         return None
     x = np.array(list(columns.values()))[:, trial.order].T
-    pvalue, kind, term = test.curves(x, list(columns))
+    pvalue, kind, term = curve_test(test, x, list(columns))
     if pvalue >= CLEARLY_PREDICTED:
         return None
     where, remedy = (
@@ -135,7 +132,7 @@ def _review_curves(full: Batch, start: str) -> str | None:
     elif factor := blocking_factor(full.trial):
         remedy += f" If it was randomised within the levels of {factor!r}, pass blocks={factor!r}."
     return (
-        f"{start} through {kind} ({_shown(pvalue)}){where}. That biases every candidate, the "
+        f"{start} through {kind} ({pvalue_text(pvalue)}){where}. That biases every candidate, the "
         f"anchor included. {remedy}"
     )
 
@@ -230,36 +227,10 @@ def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
     values = " to ".join(f"{value:.5g}" for value in sorted({validity.lower, validity.upper}))
     notes.warn(
         f"The data contradict the assumptions on the instrument {names.instrument!r} "
-        f"({_shown(validity.pvalue)}): they imply a negative share, {validity.share:.1%}, of "
+        f"({pvalue_text(validity.pvalue)}): they imply a negative share, {validity.share:.1%}, of "
         f"{'treated' if validity.treated else 'untreated'} compliers with {names.outcome!r} of "
         f"{values}. Assignment acts on the outcome directly, or some people defy it, or it is not "
         "random. No candidate is then sound: report intention_to_treat, and see sensitivity()."
-    )
-
-
-def _review_losses(full: Batch, notes: Notes) -> None:
-    """Count the dropped rows by arm. If the rates differ, who is left is no longer random."""
-    enrolled, names = full.trial.data.enrolled, full.trial.names
-    if enrolled is None or not enrolled.dropped.any():
-        return
-    people, arms = enrolled.sampling.counts, [enrolled.assigned == value for value in (0, 1)]
-    sizes = [(tally(rows & enrolled.dropped, people), tally(rows, people)) for rows in arms]
-    counts = " and ".join(
-        f"{lost:,} of {size:,} {arm} rows ({lost / size:.1%})"
-        for arm, (lost, size) in zip(ARMS, sizes, strict=True)
-    )
-    test = ScoreTest(enrolled.assigned, enrolled.sampling.weights, enrolled.sampling)
-    if (pvalue := test(1.0 * enrolled.dropped[:, None])) >= _UNEQUAL_LOSS:
-        notes.add(f"By arm, the dropped rows are {counts}.")
-        return
-    notes.warn(
-        f"{names.outcome!r} or another value is missing at different rates in the arms "
-        f"({_shown(pvalue)}): in {counts}. Such attrition can bias every candidate. "
-        + (
-            "Pass attrition='~ x1 + x2', with the covariates that explain it."
-            if full.trial.data.attrition is None
-            else "attrition= mends only missing outcomes: fill the other values."
-        )
     )
 
 

@@ -1,7 +1,6 @@
-"""Tests of whether anything predicts assignment: covariates, their curves, or being dropped.
+"""Score tests of whether the covariates, or their curves, predict assignment.
 
-They are robust score tests, which unlike Wald tests are not set off by a rare dummy or by having
-few clusters. They are conservative when the weights come from a fitted assignment model.
+They are conservative when the weights come from a fitted assignment model.
 """
 
 from __future__ import annotations
@@ -14,10 +13,9 @@ import numpy as np
 
 from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import COLLINEAR
 from causalcombo.estimators.sce.blocks import BlockWeights
 from causalcombo.estimators.sce.trial import Trial
-from causalcombo.inference import Sampling, covariance
+from causalcombo.inference import ScoreTest
 
 CLEARLY_PREDICTED = 1e-3
 _FEWEST_FOR_A_TEST = 30
@@ -32,32 +30,12 @@ _POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STE
 _MOST_CROSSED = 10
 
 
-class ScoreTest:
-    """Tests that columns are unrelated to `assigned` under `weights`."""
-
-    def __init__(self, assigned: Array, weights: Array, sampling: Sampling) -> None:
-        self._share = weights / weights.sum()
-        self._excess = weights * (assigned - self._share @ assigned)
-        self._sampling = sampling.plain(weights, () if (c := sampling.coarsest) is None else (c,))
-
-    def __call__(self, x: Array) -> float:
-        """The p-value for these columns, each of about unit size."""
-        from scipy.special import chdtrc
-
-        scores = (x - self._share @ x) * self._excess[:, None]
-        variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self._sampling))
-        informative = variances > COLLINEAR * self._sampling.weights.sum()
-        if not informative.any():
-            return 1.0
-        statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
-        return float(chdtrc(informative.sum(), statistic))
-
-    def curves(self, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
-        """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
-        curves = _curves(x, self._sampling.counts, names)
-        found = [(self(columns), kind, term) for kind, term, columns in curves]
-        pvalue, kind, term = min(found, default=(1.0, "", ""))
-        return min(1.0, pvalue * max(len(found), 1)), kind, term
+def curve_test(test: ScoreTest, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
+    """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
+    curves = _curves(x, test.sampling.counts, names)
+    found = [(test(columns), kind, term) for kind, term, columns in curves]
+    pvalue, kind, term = min(found, default=(1.0, "", ""))
+    return min(1.0, pvalue * max(len(found), 1)), kind, term
 
 
 def score_test(trial: Trial, weights: Array) -> ScoreTest | None:
@@ -98,7 +76,7 @@ def blocking_factor(trial: Trial) -> str | None:
         if blocked.sum() > weights.sum():
             test = ScoreTest(trial.assigned, blocked, trial.sampling)
             if (pvalue := test(trial.x[:, 1:])) >= CLEARLY_PREDICTED:
-                found.append((min(pvalue, test.curves(x, names)[0]), variable))
+                found.append((min(pvalue, curve_test(test, x, names)[0]), variable))
     pvalue, variable = max(found, default=(0.0, ""))
     return variable if pvalue >= CLEARLY_PREDICTED else None
 

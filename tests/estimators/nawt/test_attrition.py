@@ -49,9 +49,9 @@ def test_it_removes_the_bias_of_dropping_rows(estimator):
     data["y"] = (data["y"] + 5 * data["t"] * data["x2"]).mask(lost)
     truth = 10 + 5 * data["x2"][data["t"] == 1].mean()
     options = {"outcome": "y", "method": "cb", "estimator": estimator}
-    kept, dropped = (
-        cc.nawt("t ~ x1 + x2 + x3 + x4", data, attrition=a, **options) for a in ("~ x2", None)
-    )
+    kept = cc.nawt("t ~ x1 + x2 + x3 + x4", data, attrition="~ x2", **options)
+    with pytest.warns(cc.CausalComboWarning, match="missing at different rates"):
+        dropped = cc.nawt("t ~ x1 + x2 + x3 + x4", data, **options)
     assert abs(kept.effect - truth) < 3 * kept.se and abs(dropped.effect - truth) > 10 * dropped.se
 
 

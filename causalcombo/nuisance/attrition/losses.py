@@ -1,0 +1,140 @@
+"""The rows that a fit dropped, by arm. If the rates differ, those who are left are selected."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalcombo.engine.counts import among, tally
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, Notes
+from causalcombo.inference import Sampling, ScoreTest, pvalue_text
+from causalcombo.inputs import Cells, Design, Sample, Scope, Source, prepare
+from causalcombo.inputs.frames.roles import Variable
+from causalcombo.nuisance.attrition.reading import ROLE
+
+_UNEQUAL = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Losses:
+    """Each arm's people, and how many of them were dropped.
+
+    Attributes
+    ----------
+    pvalue
+        For equal rates of loss in all arms.
+    subject, remedy
+        What is missing, and what to do about it.
+    """
+
+    lost: Sequence[int]
+    sizes: Sequence[int]
+    pvalue: float
+    subject: str
+    remedy: str
+
+    def swapped(self) -> Losses:
+        """The same with two arms exchanged."""
+        return replace(self, lost=self.lost[::-1], sizes=self.sizes[::-1])
+
+    def review(self, notes: Notes, noun: str, arms: Sequence[str], biased: str) -> None:
+        """Count the losses in each of the `arms`, and warn if their rates differ."""
+        *first, last = (
+            f"{lost:,} of {size:,} {arm} rows ({lost / size:.1%})"
+            for arm, lost, size in zip(arms, self.lost, self.sizes, strict=True)
+        )
+        counts = f"{', '.join(first)} and {last}"
+        if self.pvalue >= _UNEQUAL:
+            notes.add(f"By {noun}, {self.subject} is missing in {counts}.")
+            return
+        notes.warn(
+            f"{self.subject} is missing at different rates in the {noun}s "
+            f"({pvalue_text(self.pvalue)}): in {counts}. Such attrition can bias {biased}. "
+            f"{self.remedy}"
+        )
+
+
+def read_losses(
+    source: Source, design: Design, arm: str, scope: Scope, *, randomised: bool
+) -> Losses | None:
+    """Count the rows that `design` dropped from `source`, in each value of the role `arm`.
+
+    Only in `randomised` arms does any missing value count. Other groups differ at baseline, so
+    gaps in their covariates may too, and only rows that lack the outcome count.
+    """
+    (fitted,) = design.samples
+    if not fitted.rows.n_missing or not (randomised or "outcome" in fitted.values):
+        return None
+    if (everyone := _read_again(source, fitted, arm, scope)) is None:
+        return None
+    rows, labels = everyone.rows.kept, everyone.values[arm].astype(np.intp)
+    arms = fitted.rows.expand(fitted.values[arm])[rows]
+    lost = np.isnan(arms)
+    arm_of_label = np.full(labels.max() + 1, np.nan)
+    arm_of_label[labels[~lost]] = arms[~lost]
+    arms[lost] = arm_of_label[labels[lost]]
+
+    def read(role: str) -> Variable:
+        return Variable(source.roles()[role], role, fitted.frame, source.label, scope, raw=False)
+
+    counted = ~np.isnan(arms)
+    if source.weights is not None:
+        counted &= ~lost | (_weights(read("weights"), rows) != 0)
+    unseen = (lost & read("outcome").missing[rows])[counted]
+    arms, lost = arms[counted], lost[counted] if randomised else unseen
+    if not lost.any():
+        return None
+    sampling = _sampling(everyone, counted)
+    members = arms[:, None] == np.arange(arms.max() + 1)
+    remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
+    if ROLE in design.encoders or not unseen.any():
+        remedy = (
+            "attrition= mends only missing outcomes: fill the other values, or keep rows that "
+            "lack covariates with missing='indicator'."
+        )
+    return Losses(
+        [tally(own & lost, sampling.counts) for own in members.T],
+        [tally(own, sampling.counts) for own in members.T],
+        ScoreTest(1.0 * lost, sampling.weights, sampling)(1.0 * members[:, 1:]),
+        repr(design.names["outcome"]) + " or another value" * randomised,
+        remedy,
+    )
+
+
+def _read_again(source: Source, fitted: Sample, arm: str, scope: Scope) -> Sample | None:
+    """Read the arm, as labels, on the rows that lack another value too."""
+    # Whoever is lost often lacks a follow-up weight or a cluster as well.
+    again = replace(
+        source,
+        data=source.data if isinstance(source.data, Cells) else fitted.frame,
+        numeric={},
+        binary={},
+        factors={arm: source.roles()[arm]},
+        optional=("cluster", "cluster2"),
+        weights=None,
+        strata=None,
+        blocks=None,
+        one_by_one=None,
+    )
+    try:
+        return prepare([again], {}, scope=scope).samples[0]
+    except DataError:
+        return None
+
+
+def _weights(variable: Variable, rows: Array) -> Array:
+    """The weights, which on dropped rows nothing has checked, and which may be of no use there."""
+    try:
+        return variable.numbers(rows)
+    except DataError:
+        return np.ones(rows.sum())
+
+
+def _sampling(sample: Sample, rows: Array) -> Sampling:
+    """The marked rows, of which each without a cluster is one by itself."""
+    ways = (codes[rows] for codes in (sample.clusters, sample.second_clusters) if codes is not None)
+    clusters = tuple(np.where(c < 0, c.max() + np.cumsum(c < 0), c) for c in ways)
+    return Sampling(sample.weights[rows], clusters, counts=among(sample.rows.counts, rows))
