@@ -1,30 +1,24 @@
-"""The covariates of several `nawt` designs, under each one's weights."""
+"""The covariates of several `nawt` designs on one set of rows, under each one's weights."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from causalcombo.engine.counts import (
-    tally,
-)
+from causalcombo.engine.counts import effective_size, per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt.result import NawtResult
-from causalcombo.inputs import (
-    Source,
-    caller_scope,
-    choose,
-    prepare,
-    right_side,
-)
-from causalcombo.report import named_fits
+from causalcombo.inputs import Rows, Source, caller_scope, prepare, right_side
+from causalcombo.inputs.arguments import listing
 
 UNWEIGHTED = "Unweighted"
+_Pair = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,48 +37,27 @@ class Covariate:
     def is_dummy(self) -> bool:
         return bool(np.isin(self.values[~np.isnan(self.values)], (0, 1)).all())
 
-    def label(self, labels: Mapping[str, str]) -> str:
-        name = labels.get(self.name, self.name)
-        if self.level is None:
-            return name
-        own = f"{name}: {labels.get(self.level, self.level)}"
-        return labels.get(f"{self.name}[{self.level}]", own)
+    @property
+    def key(self) -> tuple[str, str | None]:
+        return self.name, self.level
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The covariates, and the two groups' row weights before weighting and under each design."""
+    """The two groups' covariates, and their balance before weighting and under each design.
 
-    covariates: list[Covariate]
+    `figures` has a row for each of `keys`. Its columns are ``n``, ``mean`` and ``sd`` under each
+    group's number, ``dummy``, and ``SMD`` and ``KS`` under each stage. `sizes` has a row for each
+    group, with its count under ``""`` and its effective size under each stage.
+    """
+
+    keys: list[tuple[str, str | None]]
+    figures: pd.DataFrame
+    sizes: pd.DataFrame
     groups: tuple[str, str]
-    stages: dict[str, tuple[Array, Array]]
     standardiser: str
-    counts: Array | None
-
-    def differences(self, stage: str) -> list[float]:
-        """The standardised mean differences."""
-        found = []
-        for covariate in self.covariates:
-            (mean1, own1), (mean0, own0) = (moments(covariate, w) for w in self.stages[stage])
-            first, second = (moments(covariate, w)[1] for w in self.stages[UNWEIGHTED])
-            variance = {"first": first, "second": second}.get(self.standardiser, 0.0)
-            variance = (own1 + own0) / 2 if self.standardiser == "pooled" else variance
-            variance = variance or (first + second) / 2
-            found.append((mean1 - mean0) / np.sqrt(variance or 1.0))
-        return found
-
-    def distances(self, stage: str) -> list[float]:
-        """The largest gap between the groups' weighted distribution functions."""
-        found = []
-        for covariate in self.covariates:
-            seen = ~np.isnan(covariate.values)
-            codes = np.unique(covariate.values[seen], return_inverse=True)[1]
-            with np.errstate(invalid="ignore"):
-                one, other = (
-                    np.bincount(codes, w[seen]) / w[seen].sum() for w in self.stages[stage]
-                )
-            found.append(float(np.abs((one - other).cumsum()).max()))
-        return found
+    sampling_weights: bool
+    notes: list[str]
 
 
 def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
@@ -97,75 +70,180 @@ def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
     return float(mean), float(np.average((values - mean) ** 2, weights=weights) * n / max(n - 1, 1))
 
 
-def compare(fits: Any, caller: str, terms: Any, data: Any, standardiser: Any) -> Comparison:
-    """Check the arguments of `caller`, and line the fits up on their common rows."""
-    single = isinstance(fits, NawtResult)
-    named = named_fits({"Weighted": fits} if single else fits, caller, "({})", effects=False)
-    for name, fit in named.items():
-        if not isinstance(fit, NawtResult):
-            raise DataError(
-                f"{caller} compares the weights of nawt fits, and {name!r} is a "
-                f"{type(fit).__name__}. For a trial's arms, pass nawt('z ~ x', data, alpha=0); for "
-                "the result of by= or reference=, pass one of its .fits."
-            )
-    if UNWEIGHTED in named:
-        raise DataError(f"{UNWEIGHTED!r} heads the figures before weighting. Rename that fit.")
-    base = max(named.values(), key=lambda fit: fit.nobs)
-    details = base._details
-    kept, t = details.rows.kept, details.rows.gather(details.t)
+def _difference(covariate: Covariate, weights: _Pair, before: _Pair, standardiser: str) -> float:
+    """The standardised mean difference."""
+    (mean1, own1), (mean0, own0) = (moments(covariate, w) for w in weights)
+    first, second = (moments(covariate, w)[1] for w in before)
+    variance = {"first": first, "second": second, "pooled": (own1 + own0) / 2}.get(standardiser)
+    return float((mean1 - mean0) / np.sqrt(variance or (first + second) / 2 or 1.0))
+
+
+def _distance(covariate: Covariate, weights: _Pair) -> float:
+    """The largest gap between the groups' weighted distribution functions."""
+    seen = ~np.isnan(covariate.values)
+    codes = np.unique(covariate.values[seen], return_inverse=True)[1]
+    with np.errstate(invalid="ignore"):
+        one, other = (np.bincount(codes, w[seen]) / w[seen].sum() for w in weights)
+    return float(np.abs((one - other).cumsum()).max())
+
+
+def compare(
+    fits: Mapping[str, NawtResult], terms: Any, data: Any, pooled: bool, ks: bool
+) -> Comparison:
+    """Line the fits up on their common rows, and measure each on its own covariates."""
+    widest = max(fits, key=lambda name: fits[name].nobs or 0)
+    details = fits[widest]._details
+    t, counts = details.rows.gather(details.t), details.rows.sizes
     sampling = details.rows.gather(details.sampling_weights, total=True)
     contrast = len(details.spec.estimand.arms) == 2
     stages = {UNWEIGHTED: (sampling * (t if contrast else 1), sampling * (1 - t))}
-    for name, fit in named.items():
+    places, notes = {name: _places(name, fit, fits[widest]) for name, fit in fits.items()}, []
+    for name, fit in fits.items():
         own = fit._details
-        if (
-            not own.rows.index.equals(details.rows.index)
-            or (own.rows.kept & ~kept).any()
-            or not np.array_equal(own.rows.gather(own.t), t[own.rows.kept[kept]])
-            or (len(own.spec.estimand.arms) == 2) != contrast
-        ):
-            raise DataError(
-                f"Fit {name!r} has other rows or another treatment than the rest, so they have no "
-                "unweighted column in common. Fit all on the same complete rows."
-            )
-        weights = np.nan_to_num(
-            own.rows.expand(own.sampling_weights * own.weights, total=True)[kept]
+        everyone, weights = (
+            np.nan_to_num(own.rows.expand(own.sampling_weights * w, total=True)[places[name]])
+            for w in (1.0, own.weights)
         )
-        everyone = np.nan_to_num(own.rows.expand(own.sampling_weights, total=True)[kept])
-        stages[str(name)] = (weights * t if contrast else everyone, weights * (1 - t))
-    targets = {fit._details.spec.estimand.target.group for fit in named.values()}
-    kind = "first" if targets == {1} else "second" if targets == {0} else "mean"
-    if choose("standardiser", standardiser, ("target", "pooled")) == "pooled":
-        kind = "pooled"
+        stages[name] = (weights * t if contrast else everyone, weights * (1 - t))
+        ratios = everyone[everyone > 0] / sampling[everyone > 0]
+        if np.ptp(ratios) > 1e-9 * ratios.max():
+            notes = [f"The fits' sampling weights differ. Those before weighting are {widest}'s."]
+    targets = {fit._details.spec.estimand.target.group for fit in fits.values()}
+    kind = "first" if targets == {1} or not contrast else "second" if targets == {0} else "mean"
+    kind = "pooled" if pooled else kind
+    covariates, remarks = _covariates(fits, places, widest, terms, data)
+    rows, before = [], stages[UNWEIGHTED]
+    for key, covariate in covariates[UNWEIGHTED].items():
+        row: dict[tuple[Any, str], float] = {("", "dummy"): float(covariate.is_dummy)}
+        for j, group in enumerate(before):
+            row[j, "mean"], variance = moments(covariate, group)
+            row[j, "sd"] = np.sqrt(variance)
+            row[j, "n"] = tally((covariate.values == 1) & (group > 0), counts)
+        for stage, pair in stages.items():
+            found = covariates[stage].get(key)
+            row[stage, "SMD"] = _difference(found, pair, before, kind) if found else np.nan
+            row[stage, "KS"] = _distance(found, pair) if found and ks else np.nan
+        rows.append(row)
+    sizes = {stage: [effective_size(w, counts) for w in pair] for stage, pair in stages.items()}
+    single = per_person(before[1], counts)[before[1] > 0]
     unit = details.spec.estimand.groups[0]
     return Comparison(
-        _covariates(base, list(named.values()), terms, data),
+        list(covariates[UNWEIGHTED]),
+        pd.DataFrame(rows),
+        pd.DataFrame({"": [tally(w > 0, counts) for w in before], **sizes}),
         ("Treated", "Control") if contrast else ("All", unit[0].upper() + unit[1:]),
-        stages,
-        kind if contrast or kind == "pooled" else "first",
-        details.rows.sizes,
+        kind,
+        bool(np.ptp(single) > 1e-12 * single.max()),
+        notes + remarks,
     )
 
 
-def _covariates(base: NawtResult, fits: list[NawtResult], terms: Any, data: Any) -> list[Covariate]:
-    """The given terms, or else the columns behind the fits' terms: income, not its spline."""
-    if terms is not None:
-        return _read(base, right_side(terms, "terms"), data, base)
-    found: dict[str, list[Covariate]] = {}
-    for fit in fits:
-        needs = dict.fromkeys(
-            n for encoder in fit._details.encoders.values() for n in encoder.needs
+def _places(name: str, fit: NawtResult, base: NawtResult) -> Array:
+    """Where each of the rows of `base` stands in the frame of `fit`."""
+    own, details = fit._details, base._details
+    rows, places = own.rows, np.flatnonzero(details.rows.kept)
+    if rows.index.equals(details.rows.index):
+        within = not (rows.kept & ~details.rows.kept).any()
+    else:
+        # The same rows in another order, or in a frame from which the incomplete ones are gone.
+        labels, kept = rows.index[rows.kept], np.flatnonzero(rows.kept)
+        within = labels.is_unique and len(labels) == len(places)
+        if within:
+            found = labels.get_indexer(details.rows.index[places])
+            within, places = np.array_equal(np.sort(found), np.arange(len(found))), kept[found]
+    if not within:
+        raise DataError(
+            f"Fit {name!r} has other rows than the rest, so they have no unweighted column in "
+            "common. Fit all on the same complete rows."
         )
-        for name in dict.fromkeys(name for name, _ in needs if name not in found):
-            term = f"`{name}`" if (name, False) in needs else f"C(`{name}`)"
-            found[name] = _read(fit, term, None, base)
+    mine, theirs = rows.expand(own.t)[places], details.rows.gather(details.t)
+    mine, theirs = mine[rows.kept[places]], theirs[rows.kept[places]]
+    if len(own.spec.estimand.arms) != len(details.spec.estimand.arms) or (mine != theirs).any():
+        if (mine == 1 - theirs).all():
+            raise DataError(
+                f"Fit {name!r} has another treatment than the rest: its treated rows are their "
+                "controls. Give all the same treated=."
+            )
+        raise DataError(
+            f"Fit {name!r} has another treatment than the rest, or other rows under the same "
+            "labels, so they have no unweighted column in common. Make a table for each."
+        )
+    return places
+
+
+def _covariates(
+    fits: Mapping[str, NawtResult], places: Mapping[str, Array], widest: str, terms: Any, data: Any
+) -> tuple[dict[str, dict[Any, Covariate]], list[str]]:
+    """Each stage's covariates by key, and a note on those in which the fits differ."""
+
+    def read(name: str, right: str) -> list[Covariate]:
+        rows, base = fits[name]._details.rows, fits[widest]._details.rows
+        if rows.index.equals(base.index):
+            return _read(fits[name], right, data, base)
+        order = (rows.kept.cumsum() - 1)[places[name]]
+        own = _read(fits[name], right, data, rows)
+        return [replace(each, values=each.values[order], counts=base.sizes) for each in own]
+
+    wanted = _variables(fits) if terms is None else {right_side(terms, "terms"): widest}
+    found: dict[str, dict[Any, Covariate]] = {stage: {} for stage in (UNWEIGHTED, *fits)}
+    differing: dict[str, dict[str, None]] = {}
+    for right, first in wanted.items():
+        shown = {each.key: each for each in read(first, right)}
+        found[UNWEIGHTED] |= shown
+        for name, fit in fits.items():
+            try:
+                own = shown if name == first else {each.key: each for each in read(name, right)}
+            except DataError as error:
+                # Its frame lacks the column, as a pickle's may. Another's serves if they agree.
+                if not _agree(fit, places[name], fits[first], places[first]):
+                    raise DataError(
+                        f"Fit {name!r} is on other data than {first!r}. {error}"
+                    ) from None
+                own = shown
+            for key, each in shown.items():
+                if key in own and _same(own[key].values, each.values):
+                    found[name][key] = each
+                else:
+                    found[name] |= {key: own[key]} if key in own else {}
+                    differing.setdefault(first, {})[each.name] = None
+    return found, [
+        f"The fits differ in their values of {listing(names)}. Each design is measured on its own, "
+        f"and the figures before weighting are those of {first}."
+        for first, names in differing.items()
+    ]
+
+
+def _same(one: Array, other: Array) -> bool:
+    return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
+
+
+def _agree(one: NawtResult, here: Array, other: NawtResult, there: Array) -> bool:
+    """Whether two fits' frames are equal in the columns that both have and either used."""
+    mine, theirs = one._details.data, other._details.data
+    names = [n for n in {*mine.used, *theirs.used} if n in mine.frame and n in theirs.frame]
+    first, second = (
+        frame[names].iloc[rows].astype(object).reset_index(drop=True)
+        for frame, rows in ((mine.frame, here), (theirs.frame, there))
+    )
+    return bool(first.equals(second))
+
+
+def _variables(fits: Mapping[str, NawtResult]) -> dict[str, str]:
+    """The columns behind the fits' terms (income, not its spline), and the first to use each."""
+    found: dict[str, tuple[str, str]] = {}
+    for user, fit in fits.items():
+        needs = [need for encoder in fit._details.encoders.values() for need in encoder.needs]
+        for name, _ in needs:
+            found.setdefault(
+                name, (f"`{name}`" if (name, False) in needs else f"C(`{name}`)", user)
+            )
     if not found:
         raise DataError("The fits have no covariates. Name some, as in terms='~ age + educ'.")
-    return [covariate for own in found.values() for covariate in own]
+    return dict(found.values())
 
 
-def _read(fit: NawtResult, right: str, data: Any, base: NawtResult) -> list[Covariate]:
-    source = Source.again(fit._details.data.with_columns_of(right, data), base._details.rows.whole)
+def _read(fit: NawtResult, right: str, data: Any, rows: Rows) -> list[Covariate]:
+    source = Source.again(fit._details.data.with_columns_of(right, data), rows.whole)
     counts = source.counts
     design = prepare(
         [source], {"x": right}, scope=caller_scope(), missing="indicator", screen=False

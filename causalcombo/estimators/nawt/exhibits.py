@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import effective_size, per_person, tally
-from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt import plots
-from causalcombo.estimators.nawt.comparison import UNWEIGHTED, Covariate, compare, moments
-from causalcombo.estimators.nawt.result import NawtResult
-from causalcombo.inputs import (
-    check_flag,
-    check_integer,
-)
-from causalcombo.report import Caption, Table, format_number, label_texts
+from causalcombo.estimators.nawt.comparison import Comparison
+from causalcombo.estimators.nawt.panels import designs, panels
+from causalcombo.inputs import check_flag, check_integer
+from causalcombo.report import Caption, Result, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.labels import relabel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,20 +26,49 @@ _STANDARDISERS = {
 }
 
 
-def _described(covariate: Covariate, groups: tuple[Array, Array]) -> list[str]:
-    """Each group's mean and standard deviation, or its count and percentage."""
-    pairs = [moments(covariate, weights) for weights in groups]
-    if covariate.is_dummy:
-        counts = [
-            tally((covariate.values == 1) & (weights > 0), covariate.counts) for weights in groups
-        ]
-        return [f"{n:,} ({mean:.1%})" for n, (mean, _) in zip(counts, pairs, strict=True)]
-    places = decimals_from_errors([np.sqrt(max(variance for _, variance in pairs))])
-    return [f"{mean:z,.{places}f} ({np.sqrt(variance):,.{places}f})" for mean, variance in pairs]
+def _labels(found: Comparison, names: Mapping[str, str]) -> list[str]:
+    return [
+        names.get(name, name)
+        if level is None
+        else names.get(f"{name}[{level}]", f"{names.get(name, name)}: {names.get(level, level)}")
+        for name, level in found.keys
+    ]
+
+
+def _described(row: Mapping[Any, float], group: int) -> str:
+    """A group's mean and standard deviation, or its count and percentage."""
+    if row["", "dummy"] == 1:
+        return f"{row[group, 'n']:,.0f} ({row[group, 'mean']:.1%})"
+    places = decimals_from_errors([max(row[0, "sd"], row[1, "sd"])])
+    return f"{row[group, 'mean']:z,.{places}f} ({row[group, 'sd']:,.{places}f})"
+
+
+def _cells(found: Comparison, names: Mapping[str, str], digits: int, ks: bool) -> pd.DataFrame:
+    columns: dict[tuple[str, str], list[str]] = {}
+    for j, group in enumerate(found.groups):
+        described = (_described(row, j) for row in found.figures.to_dict("records"))
+        columns["", group] = [*described, f"{found.sizes[''][j]:,.0f}", "", ""]
+    for stage in found.sizes.columns[1:]:
+        below = {"SMD": [f"{size:,.0f}" for size in found.sizes[stage]], "KS": ["", ""]}
+        for figure in list(below)[: 1 + ks]:
+            values = (format_number(value, digits) for value in found.figures[stage, figure])
+            columns[stage, figure] = [*values, "", *below[figure]]
+    footer = ["N", *(f"Effective N, {group.lower()}" for group in found.groups)]
+    return pd.DataFrame(columns, [*_labels(found, names), *(names.get(n, n) for n in footer)])
+
+
+def _legend(found: Comparison, ks: bool) -> str:
+    group = found.groups[found.standardiser == "second"].lower()
+    spread = _STANDARDISERS.get(found.standardiser, "").format(group) + " before weighting"
+    if found.standardiser == "pooled":
+        spread = _STANDARDISERS["mean"] + " under the column's weights"
+    legend = f"Mean (SD) or n (%). SMD: difference in means over {spread}."
+    legend += " KS: Kolmogorov-Smirnov distance." * ks
+    return legend + " All but n use the sampling weights." * found.sampling_weights
 
 
 def balance_table(
-    fits: NawtResult | Sequence[NawtResult] | Mapping[Any, NawtResult],
+    fits: Result[Any] | Sequence[Result[Any]] | Mapping[Any, Result[Any]],
     *,
     terms: str | None = None,
     labels: Mapping[Any, str] | None = None,
@@ -62,6 +87,8 @@ def balance_table(
     ----------
     fits : result of `nawt`, or a list or dict of them
         Designs for the same treatment and rows. They need no outcome. A dict's keys head them.
+        A result of ``by=`` or ``reference=`` has a panel for each group or level, and a pooled
+        one has the means over its data sets.
     terms : str, optional
         The rows, as in ``"~ age + I(age^2) + region"``. By default, the columns that the fits use.
     labels : dict, optional
@@ -104,36 +131,18 @@ def balance_table(
     """
     names, digits = label_texts(labels), check_integer("digits", digits, 0)
     heading = Caption.of(title, caption, label, notes)
-    found = compare(fits, "balance_table", terms, data, standardiser)
-    before = found.stages[UNWEIGHTED]
-    described = [_described(covariate, before) for covariate in found.covariates]
-    columns: dict[tuple[str, str], list[str]] = {}
-    for j, group in enumerate(found.groups):
-        count = f"{tally(before[j] > 0, found.counts):,}"
-        columns["", group] = [*(pair[j] for pair in described), count, "", ""]
-    for stage, weights in found.stages.items():
-        sizes = [f"{effective_size(w, found.counts):,.0f}" for w in weights]
-        differences = (format_number(value, digits) for value in found.differences(stage))
-        columns[stage, "SMD"] = [*differences, "", *sizes]
-        if check_flag("ks", ks):
-            distances = (format_number(value, digits) for value in found.distances(stage))
-            columns[stage, "KS"] = [*distances, "", "", ""]
-    footer = ["N", *(f"Effective N, {group.lower()}" for group in found.groups)]
-    index = [*(c.label(names) for c in found.covariates), *(names.get(n, n) for n in footer)]
-    frame = pd.DataFrame(columns, index=index).rename(columns=names)
-    group = found.groups[found.standardiser == "second"].lower()
-    spread = _STANDARDISERS.get(found.standardiser, "").format(group) + " before weighting"
-    if found.standardiser == "pooled":
-        spread = _STANDARDISERS["mean"] + " under the column's weights"
-    legend = f"Mean (SD) or n (%). SMD: difference in means over {spread}."
-    legend += " KS: Kolmogorov-Smirnov distance." * ks
-    single = per_person(before[1], found.counts)[before[1] > 0]
-    legend += " All but n use the sampling weights." * bool(np.ptp(single) > 1e-12 * single.max())
-    return Table(frame, heading.after(legend), rules=[len(found.covariates)])
+    named = designs(fits, "balance_table")
+    found = panels(named, terms, data, standardiser, check_flag("ks", ks))
+    blocks = {relabel(k, names): _cells(each, names, digits, ks) for k, each in found.items()}
+    frame = (blocks[""] if "" in blocks else pd.concat(blocks)).fillna("").rename(columns=names)
+    ends = list(accumulate(n for each in found.values() for n in (len(each.keys), 3)))
+    remarks = [_legend(each, ks) for each in found.values()]
+    remarks += [note for each in found.values() for note in each.notes]
+    return Table(frame, heading.after(*dict.fromkeys(remarks)), rules=ends[:-1])
 
 
 def balance_plot(
-    fits: NawtResult | Sequence[NawtResult] | Mapping[Any, NawtResult],
+    fits: Result[Any] | Sequence[Result[Any]] | Mapping[Any, Result[Any]],
     *,
     terms: str | None = None,
     labels: Mapping[Any, str] | None = None,
@@ -162,6 +171,11 @@ def balance_plot(
     >>> cc.balance_plot(fits, labels={"inc": "Income"}).get_yticklabels()[-1].get_text()
     'Income'
     """
-    names, found = label_texts(labels), compare(fits, "balance_plot", terms, data, standardiser)
-    differences = {names.get(stage, stage): found.differences(stage) for stage in found.stages}
-    return plots.love(ax, pd.DataFrame(differences, [c.label(names) for c in found.covariates]))
+    names, blocks = label_texts(labels), []
+    for group, found in panels(
+        designs(fits, "balance_plot"), terms, data, standardiser, False
+    ).items():
+        stages = {names.get(s, s): found.figures[s, "SMD"] for s in found.sizes.columns[1:]}
+        start = f"{relabel(group, names)}: " * bool(group)
+        blocks.append(pd.DataFrame(stages).set_axis([start + n for n in _labels(found, names)]))
+    return plots.love(ax, pd.concat(blocks))

@@ -1,5 +1,7 @@
 """The balance table and the plots, against figures worked out here."""
 
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -79,6 +81,7 @@ def test_designs_that_cannot_stand_together_are_refused():
     for other, message in [
         (cc.nawt("z ~ age", TRIAL), "another treatment"),
         (cc.nawt("d ~ age", TRIAL[:500]), "other rows"),
+        (cc.nawt("I(1 - d) ~ age", TRIAL), "treated rows are their controls"),
         (cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0"), "weights of nawt fits"),
     ]:
         with pytest.raises(cc.DataError, match=message):
@@ -115,3 +118,66 @@ def test_names_that_users_know():
     assert cc.table(fit).as_frame().loc["Method"].tolist() == ["IPW"]
     atet, att = (cc.nawt(FORMULA, TRIAL, outcome="y", estimand=e) for e in ("ATET", "ATT"))
     pd.testing.assert_series_equal(atet.params, att.params)
+
+
+SETS = [
+    TRIAL.assign(age=TRIAL.age.mask(TRIAL.index % 3 == 0, TRIAL.age.to_numpy()[::-1] + j * TRIAL.d))
+    for j in range(3)
+]
+
+
+def imputed(**options):
+    return [cc.nawt("d ~ age + sex", data, outcome="y", **options) for data in SETS]
+
+
+def numbers(frame):
+    return frame.drop(columns="", level=0).iloc[:-3].to_numpy(float)
+
+
+def test_each_fit_is_measured_on_its_own_covariates():
+    fits = imputed(method="cb")
+    table = cc.balance_table(fits, digits=6, ks=False)
+    assert numbers(table.as_frame())[0, 1:].tolist() == [0, 0, 0]
+    assert "differ in their values of age." in " ".join(table.as_text().split())
+    assert "fits differ" not in cc.balance_table(FITS).as_text()
+    lines = [line for line in cc.balance_plot(fits).lines if line.get_label().startswith("(")]
+    assert np.array([line.get_xdata() for line in lines]) == approx(np.zeros((3, 2)), abs=1e-9)
+
+
+def test_a_pooled_result_has_the_means_over_its_data_sets():
+    fits = imputed(alpha=0)
+    frame = cells(cc.pool(fits))
+    assert numbers(frame) == approx(np.mean([numbers(cells(f)) for f in fits], axis=0), abs=2e-6)
+    mean = np.mean([data.age[data.d == 1].mean() for data in SETS])
+    assert frame.loc["age", ("", "Treated")].startswith(f"{mean:.1f} ")
+
+
+def test_groups_and_levels_have_a_panel_each():
+    groups = imputed(alpha=0, by="old")
+    frame = cells(groups[0], labels={"old": "Over 50"})
+    alone = cells(cc.nawt("d ~ age + sex", SETS[0][TRIAL.old], alpha=0))
+    pd.testing.assert_frame_equal(frame.loc["Over 50 = True"], alone)
+    pooled = cells(cc.pool([each.fits[True] for each in groups]))
+    pd.testing.assert_frame_equal(cells(cc.pool(groups)).loc["old = True"], pooled)
+    assert "old = True: age" in [t.get_text() for t in cc.balance_plot(groups[0]).get_yticklabels()]
+    levels = cells(cc.nawt("region ~ age", TRIAL, method="cb", reference="East"))
+    assert levels.loc[("region = North", "N"), ("", "Level")] == str(
+        (TRIAL.region == "North").sum()
+    )
+    assert float(levels.loc[("region = North", "age"), ("Weighted", "SMD")]) == 0
+    with pytest.raises(cc.DataError, match="different groups"):
+        cc.balance_table([groups[0], FITS["IPW"]])
+
+
+def test_rows_are_matched_by_label_and_a_pickle_borrows_only_from_the_same_data():
+    first = cc.nawt("d ~ age + income", TRIAL, alpha=0)
+    expected = cells([first, cc.nawt("d ~ age", TRIAL, method="cb")])
+    shuffled = cc.nawt("d ~ age", TRIAL.sample(frac=1, random_state=0), method="cb")
+    for second in (shuffled, pickle.loads(pickle.dumps(shuffled))):
+        pd.testing.assert_frame_equal(cells([first, second]), expected)
+    with pytest.raises(cc.DataError, match="on other data"):
+        cells([first, pickle.loads(pickle.dumps(cc.nawt("d ~ age", SETS[1], alpha=0)))])
+    weighted = cc.nawt("d ~ age", TRIAL, weights="w", alpha=0)
+    assert "sampling weights differ" in " ".join(
+        cc.balance_table([first, weighted]).as_text().split()
+    )

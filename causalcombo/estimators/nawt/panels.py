@@ -1,0 +1,107 @@
+"""The balance of composite results: a panel for each group, and means over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from causalcombo.combining import JointResult, PooledResult
+from causalcombo.errors import DataError
+from causalcombo.estimators.nawt.comparison import UNWEIGHTED, Comparison, compare
+from causalcombo.estimators.nawt.levels.result import LevelsResult
+from causalcombo.estimators.nawt.result import NawtResult
+from causalcombo.inputs import choose
+from causalcombo.inputs.arguments import listing
+from causalcombo.report import Result, named_fits
+
+
+def designs(fits: Any, caller: str) -> dict[str, Result[Any]]:
+    """The results by heading. A joint result of named fits stands for those."""
+    if isinstance(fits, JointResult) and fits._details.by is None:
+        fits = fits.fits
+    named = named_fits(
+        {"Weighted": fits} if isinstance(fits, Result) else fits, caller, "({})", effects=False
+    )
+    for name in {UNWEIGHTED, ""} & named.keys():
+        raise DataError(f"{name!r} heads the figures before weighting. Rename that fit.")
+    return {str(name): fit for name, fit in named.items()}
+
+
+def panels(
+    fits: Mapping[str, Result[Any]], terms: Any, data: Any, standardiser: Any, ks: bool
+) -> dict[str, Comparison]:
+    """The designs compared within each group or level, or under ``""`` if there are none."""
+    pooled = choose("standardiser", standardiser, ("target", "pooled")) == "pooled"
+    parts = {name: _parts(name, fit) for name, fit in fits.items()}
+    (first, groups), found = next(iter(parts.items())), {}
+    for name, own in parts.items():
+        if own.keys() != groups.keys():
+            one, other = (listing(filter(None, each)) or "none" for each in (groups, own))
+            raise DataError(
+                f"The fits have different groups: {first!r} has {one}, and {name!r} has {other}. "
+                "Make a table for each."
+            )
+    for group in groups:
+        sets = {name: own[group] for name, own in parts.items()}
+        if len(counts := {len(own) for own in sets.values()} - {1}) > 1:
+            raise DataError(
+                f"The fits are pooled over {listing(map(str, sorted(counts)))} data sets. Fit "
+                "each design on the same ones."
+            )
+        each = [
+            compare(
+                {name: own[j % len(own)] for name, own in sets.items()}, terms, data, pooled, ks
+            )
+            for j in range(max(counts, default=1))
+        ]
+        found[group] = _averaged(each) if counts else each[0]
+        if group and next(iter(sets.values()))[0]._details.spec.estimand.name == "mean":
+            # The panel names its level, so that all levels can share one column.
+            found[group] = replace(found[group], groups=("All", "Level"))
+    return found
+
+
+def _parts(name: str, fit: Result[Any]) -> dict[str, list[NawtResult]]:
+    """The plain fits within a result: for each group, one on each imputed data set."""
+    if isinstance(fit, NawtResult):
+        return {"": [fit]}
+    if isinstance(fit, PooledResult):
+        sets = [_parts(name, each) for each in fit.fits]
+        return {group: [one for each in sets for one in each[group]] for group in sets[0]}
+    if not isinstance(fit, JointResult | LevelsResult):
+        raise DataError(
+            f"Balance compares the weights of nawt fits, and {name!r} is or holds a "
+            f"{type(fit).__name__}. For a trial's arms, pass nawt('z ~ x', data, alpha=0)."
+        )
+    by = (
+        fit._details.by
+        if isinstance(fit, JointResult)
+        else fit._reference._details.names["treatment"]
+    )
+    return {
+        ", ".join(filter(None, [f"{by} = {label}" if by else str(label), inner])): own
+        for label, each in fit.fits.items()
+        for inner, own in _parts(name, each).items()
+    }
+
+
+def _averaged(sets: list[Comparison]) -> Comparison:
+    first = sets[0]
+    for other in sets:
+        if odd := set(first.keys) ^ set(other.keys):
+            raise DataError(
+                f"The imputed data sets differ in the levels or the gaps of "
+                f"{listing(sorted({name for name, _ in odd}))}, so its balance has no mean. Leave "
+                "it out of terms=, or pass the fits themselves."
+            )
+    figures = [each.figures.iloc[list(map(each.keys.index, first.keys))] for each in sets]
+    notes = [f"Figures are means over {len(sets)} imputed data sets."]
+    return replace(
+        first,
+        figures=sum(frame.reset_index(drop=True) for frame in figures) / len(sets),
+        sizes=pd.concat([each.sizes for each in sets]).groupby(level=0).mean(),
+        notes=[*notes, *(note for each in sets for note in each.notes)],
+    )
