@@ -5,7 +5,7 @@ covariance itself. It imports from this module only.
 """
 
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES
-from causalcombo.inference.equations import ByRow, Equation, System
+from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.inference import Inference, critical_value
@@ -18,6 +18,7 @@ from causalcombo.inference.multiple import (
     wald,
 )
 from causalcombo.inference.ratios import anderson_rubin, ratio
+from causalcombo.inference.rowwise import ByRow, Rowwise, blocks_of, by_row, weighted_sums
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.score import ScoreTest, pvalue_text
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
@@ -33,6 +34,7 @@ __all__ = [
     "Fingerprint",
     "Index",
     "Inference",
+    "Rowwise",
     "Sampling",
     "ScoreTest",
     "Stack",
@@ -40,6 +42,8 @@ __all__ = [
     "Test",
     "anderson_rubin",
     "band_alpha",
+    "blocks_of",
+    "by_row",
     "covariance",
     "critical_value",
     "hotelling_test",
@@ -50,4 +54,5 @@ __all__ = [
     "romano_wolf",
     "simultaneous_alpha",
     "wald",
+    "weighted_sums",
 ]

@@ -1,4 +1,4 @@
-"""Stacked estimating equations, as one way to make an `Estimate`.
+"""Stacked estimating equations, for any model that has coefficients.
 
 A model offers its equations in one form, ``sum_i w_i residual_i x_i = 0``, where each residual
 depends on the parameters only through the equations' linear indices ``x_i @ theta``. A mean is
@@ -7,21 +7,19 @@ the case ``x = 1``. Influence and leave-one-out values follow from that descript
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, pairwise, product
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
-from causalcombo.inference.estimate import Blocks, Estimate, Index
-
-#: Gives some values for any of the rows, which are the last axis.
-ByRow: TypeAlias = Callable[[Index], Array]
+from causalcombo.inference.estimate import Index
+from causalcombo.inference.rowwise import ByRow, Rowwise, weighted_sums
 
 _LEAST_SKETCH = 12
 
@@ -39,6 +37,18 @@ class Equation:
     residual: Array
     slopes: Mapping[str, Array | float]
     penalty: tuple[Array, Array] | None = None
+
+
+class _LeftOut(NamedTuple):
+    """One Newton step from the solution, with each unit's share of the Jacobian taken out.
+
+    `scores` are the inflated ones of each cluster, or without clusters each row's residuals.
+    `shifts` has, for each equation, the fall in a row's index when its own unit is left out.
+    """
+
+    clusters: Array | None
+    scores: Array
+    shifts: Array
 
 
 class System:
@@ -59,6 +69,8 @@ class System:
         self._blocks = [slice(*pair) for pair in pairwise(self._edges)]
         self.size = self._edges[-1]
         self.positions = dict(zip(equations, self._blocks, strict=True))
+        self._order = order
+        self._last: _LeftOut | None = None
         # A stage is a run of equations that must be solved together; later ones only follow.
         cuts = [
             cut for cut in range(len(order) + 1) if not any(b < cut <= c for b, c in self._slopes)
@@ -97,29 +109,62 @@ class System:
         sums = [(self._weights * r) @ x for r, x in zip(self._residuals, self._x, strict=True)]
         return np.concatenate(sums) - self._weights.sum() * self._pull
 
-    def estimate(self, names: Sequence[str], values: Array, contrasts: Array) -> Estimate:
+    def rowwise(self, values: Array, contrasts: Array) -> Rowwise:
         """The estimate of ``contrasts @ theta``, up to a constant, whose value is `values`."""
-        loading = (contrasts @ self._bread).T
-        return Estimate(
-            names, values, partial(self._influence, loading), partial(self._leave_out, loading)
-        )
+        return Rowwise(values, partial(self._parts, (contrasts @ self._bread).T))
 
-    def _influence(self, loading: Array, rows: Index) -> Array:
-        residuals = np.column_stack([self._weights[rows] * r[rows] for r in self._residuals])
-        return self._through(loading, rows, residuals)
+    def carry(self, slopes: Mapping[str, Array], direct: ByRow, held: HeldOut | None) -> ByRow:
+        """`Weights.carry`, for factors whose logarithms have these `slopes` in the indices."""
+        shape = direct(slice(1)).shape[:-1]
+        gradient = np.zeros((*shape, self.size))
+        for name, slope in slopes.items():
+            gradient[..., self.positions[name]] = weighted_sums(
+                partial(_scaled, direct, slope), self._x[self._order[name]]
+            )
+        parts = self._parts((gradient.reshape(-1, self.size) @ self._bread).T, held)
+        if held is None:
+            return lambda rows: parts(rows).reshape(*shape, -1)
+        # A unit that is left out no longer has factors of its own to move.
+        own = np.sum([slope * self.shifts(name, held) for name, slope in slopes.items()], axis=0)
+        return lambda rows: parts(rows).reshape(*shape, -1) - _scaled(direct, own, rows)
 
-    def _leave_out(self, loading: Array, held: HeldOut) -> Blocks:
-        """One Newton step from the solution, with the unit's share of the Jacobian taken out."""
-        clusters, single = held.clusters, per_person(self._weights, held.copies)
+    def shifts(self, name: str, held: HeldOut) -> Array:
+        """The fall in each row's index of one equation, when the row's own unit is left out."""
+        return self._left_out(held).shifts[self._order[name]]
+
+    def steps(self, held: HeldOut) -> ByRow:
+        """The fall in every parameter when each row's unit is left out."""
+        parts, clusters = self._parts(self._bread.T, held), held.clusters
+        sizes = np.ones(len(self._weights)) if clusters is None else np.bincount(clusters)[clusters]
+        return partial(_scaled, parts, per_person(sizes, held.copies))
+
+    def _parts(self, loading: Array, held: HeldOut | None) -> ByRow:
+        if held is None:
+            return lambda rows: self._through(loading, rows, self._scores(rows)).T
+        clusters, scores, _ = self._left_out(held)
         if clusters is None:
-            for rows in row_blocks(len(self._weights), self.size):
-                yield (
-                    rows,
-                    self._through(loading, rows, self._inflated_residuals(rows, single[rows])),
-                )
+            return lambda rows: self._through(loading, rows, scores[rows]).T
+        shared = scores @ loading / np.maximum(np.bincount(clusters), 1)[:, None]
+        return lambda rows: shared[clusters[rows]].T
+
+    def _scores(self, rows: Index) -> Array:
+        return np.column_stack([self._weights[rows] * r[rows] for r in self._residuals])
+
+    def _left_out(self, held: HeldOut) -> _LeftOut:
+        clusters, n = held.clusters, len(self._weights)
+        if self._last is not None and self._last.clusters is clusters:
+            return self._last
+        single, shifts = per_person(self._weights, held.copies), np.empty((len(self._x), n))
+        if clusters is None:
+            scores = np.empty((n, len(self._x)))
+            for rows in row_blocks(n, self.size):
+                scores[rows], shifts[:, rows] = self._inflated_residuals(rows, single[rows])
         else:
+            scores = np.zeros((int(clusters.max()) + 1, self.size))
             for codes, members in equal_sized_clusters(clusters, self.size):
-                yield codes, self._inflated_scores(members, single[members]) @ loading
+                scores[codes], shifts[:, members] = self._inflated_scores(members, single[members])
+        self._last = found = _LeftOut(clusters, scores, per_person(shifts, held.copies))
+        return found
 
     def _through(self, loading: Array, rows: Index, residuals: Array) -> Array:
         """The rows' scores with these residuals, times `loading`."""
@@ -138,25 +183,21 @@ class System:
             values -= np.outer(self._weights[rows], self._pull @ loading)
         return values
 
-    def _inflated_residuals(self, rows: slice, single: Array) -> Array:
+    def _inflated_residuals(self, rows: slice, single: Array) -> tuple[Array, Array]:
         """`single` is the weight that leaves the Jacobian: that of one copy of each row."""
-        weights = self._weights[rows]
         x = [block[rows] for block in self._x]
-        residuals = np.column_stack([weights * r[rows] for r in self._residuals])
         # Woodbury's identity: a row's Jacobian has rank one in each block, so leaving the row
         # out needs a solve only as large as the number of blocks.
-        leverage = np.zeros((len(x), len(x), len(weights)))
-        for c, block in enumerate(self._blocks):
-            for d, other in enumerate(self._blocks):
-                if not self._bread[block, other].any():
-                    continue
-                hat = single * np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
-                for b in range(len(x)):
-                    if (b, c) in self._slopes:
-                        leverage[b, d] -= self._slopes[b, c][rows] * hat
-        return _inflate(residuals, leverage.transpose(2, 0, 1), self._stages)
+        hats, leverage = np.zeros((2, len(x), len(x), len(single)))
+        for (c, block), (d, other) in product(enumerate(self._blocks), repeat=2):
+            if self._bread[block, other].any():
+                hats[c, d] = np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
+        for (b, c), slope in self._slopes.items():
+            leverage[b] -= slope[rows] * single * hats[c]
+        solved = _inflate(self._scores(rows), leverage.transpose(2, 0, 1), self._stages)
+        return solved, np.einsum("cdi,id->ci", hats, solved)
 
-    def _inflated_scores(self, members: Array, single: Array) -> Array:
+    def _inflated_scores(self, members: Array, single: Array) -> tuple[Array, Array]:
         """As for single rows, the solve is only as large as the span of the cluster's own rows."""
         weights = self._weights[members]
         x, bases = zip(*(_factor(block[members]) for block in self._x), strict=True)
@@ -183,7 +224,13 @@ class System:
             solved[:, place] if basis is None else np.einsum("gr,grk->gk", solved[:, place], basis)
             for place, basis in zip(places, bases, strict=True)
         ]
-        return np.hstack(wide) - np.outer(weights.sum(axis=1), self._pull)
+        step = bread @ solved[..., None]
+        shifts = [(block @ step[:, place])[..., 0] for block, place in zip(x, places, strict=True)]
+        return np.hstack(wide) - np.outer(weights.sum(axis=1), self._pull), np.array(shifts)
+
+
+def _scaled(values: ByRow, factors: Array, rows: Index) -> Array:
+    return values(rows) * factors[rows]
 
 
 def _factor(x: Array) -> tuple[Array, Array | None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
-from causalcombo.inference import ByRow
+from causalcombo.inference import ByRow, by_row
 
 
 class Weights(ABC):
@@ -43,7 +43,7 @@ class Weights(ABC):
 
     def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
         """`carry`, for values that are at hand."""
-        return self.carry(lambda rows: direct[..., rows], held)(slice(None))
+        return self.carry(by_row(direct), held)(slice(None))
 
     def __mul__(self, other: Weights) -> Weights:
         return Product(self, other)

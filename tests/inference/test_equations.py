@@ -21,7 +21,7 @@ def regression(x, y, weights):
 
 def inferred(system, clusters=None, cov_type="HC3"):
     size = system.size
-    estimate = system.estimate(list(range(size)), np.zeros(size), np.eye(size))
+    estimate = system.rowwise(np.zeros(size), np.eye(size)).estimate(range(size), N)
     return infer(
         estimate, Sampling(W, () if clusters is None else (clusters,)), ErrorSpec(cov_type)
     )
@@ -50,9 +50,8 @@ def test_it_stays_exact_for_wide_clusters_of_any_rank(size, rank):
     y, ones = rng.normal(size=len(x)), np.ones(len(x))
     system, fit = regression(x, y, ones)
     found = np.zeros((40, 60))
-    for codes, values in system.estimate(range(60), fit.params, np.eye(60)).leave_out(
-        HeldOut(groups)
-    ):
+    estimate = system.rowwise(fit.params, np.eye(60)).estimate(range(60), len(x))
+    for codes, values in estimate.leave_out(HeldOut(groups)):
         found[codes] = values
     for g in (0, 39):
         assert found[g] == approx(fit.params - sm.OLS(y[groups != g], x[groups != g]).fit().params)

@@ -1,4 +1,4 @@
-"""The attrition model by itself, on a weighted mean."""
+"""The attrition model by itself."""
 
 import numpy as np
 import pandas as pd
@@ -7,10 +7,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import causalcombo as cc
-from causalcombo.engine.regression import HeldOut
-from causalcombo.inference import Equation, System
 from causalcombo.inputs import Source, caller_scope
-from causalcombo.nuisance.attrition import RetentionModel, read_attrition
+from causalcombo.nuisance.attrition import AttritionWeights, read_attrition
 
 
 @pytest.fixture(scope="module")
@@ -27,51 +25,21 @@ def read(frame, terms, covariates="x", weights=None):
     design, found = read_attrition(
         terms, source, {"x": covariates}, arm="treatment", scope=caller_scope()
     )
-    return RetentionModel(found, design.samples[0].weights), design.samples[0]
+    return AttritionWeights(found, design.samples[0].weights), design.samples[0]
 
 
 @pytest.mark.parametrize(("terms", "logit"), [("~ x", "x * t"), ("~ x + t", "x + t")])
 def test_chances_are_statsmodels(frame, terms, logit):
     expected = smf.logit(f"seen ~ {logit}", frame).fit(disp=0).predict()
-    assert_allclose(read(frame, terms)[0].full.factors[0], frame.seen / expected, rtol=1e-7)
-
-
-@pytest.mark.parametrize("terms", ["~ x", "~ x + t"])
-def test_both_routes_give_the_derivative_and_the_jackknife(frame, terms):
-    model, sample = read(frame, terms, weights="w")
-    w, y = sample.weights, np.nan_to_num(sample.values["outcome"])
-
-    def means(weights):
-        total = weights * model.refit(weights).factors
-        return total @ y / total.sum(axis=1)
-
-    mean, factors = means(w[None])[0], model.full.factors[0]
-    share = w * factors / (w @ factors)
-    direct = share * (y - mean)
-    influence = direct + model.influence(direct)
-    step = 1e-4 * np.eye(len(w))
-    assert_allclose(influence, (means(w * (1 + step)) - means(w * (1 - step))) / 2e-4, atol=1e-7)
-
-    equation, log_slope = model.equation("seen")
-    residual = factors * (y - mean)
-    own = Equation(None, residual, {"mean": -factors, "seen": residual * log_slope})
-    system = System({"seen": equation, "mean": own}, w)
-    stacked = system.estimate(["mean"], np.array([mean]), np.eye(system.size)[-1:])
-    assert_allclose(stacked.influence(slice(None))[:, 0], influence, atol=1e-7)
-
-    held = direct / (1 - share)
-    held += model.influence(held, HeldOut(None))
-    exact = mean - means(w * (1 - np.eye(len(w))))
-    # One Newton step leaves out the cross terms of the two stages.
-    assert influence @ influence < held @ held == pytest.approx(exact @ exact, rel=0.03)
+    assert_allclose(read(frame, terms)[0].factors, frame.seen / expected, rtol=1e-7)
 
 
 def test_lost_rows_that_nobody_resembles_are_found(frame):
     lost = (frame.t == 0) & (frame.x > 1)
     model, _ = read(frame.assign(y=frame.x.pow(2).mask(lost)), "~ x")
     assert np.array_equal(model.stranded, lost)
-    assert_allclose(model.full.factors[0], ~lost, atol=1e-4)
-    assert model.equation("seen") is None
+    assert_allclose(model.factors, ~lost, atol=1e-4)
+    assert not model.influence(frame.x.to_numpy()).any()
     assert not read(frame, "~ x")[0].stranded.any()
 
 

@@ -17,12 +17,23 @@ class Move(NamedTuple):
     abs: float = ROUNDING["abs"]
 
 
+_FROM_ERRORS = (
+    "bse|tvalues|tidy|cov_params|df_resid|candidates.*|.*intention_to_treat|first_stage|"
+    "means_table|hausman|profile|sensitivity"
+)
+
 MOVES = [
     # The default kernel curve was replaced. Another test holds it within the released band.
     Move("0.1.0", "late( clusters)?", "predict", "effect|se|lower|upper", abs=float("inf")),
     # These varied from one process to the next, with the order in which samples were added up.
     Move("0.2.0", "late.*", "mean_effect", rel=1e-4, abs=1e-5),
     Move("0.2.0", "late.*", "bands", abs=0.01),
+    # HC3 no longer lets a unit that is left out move its own weights.
+    Move("0.2.0", "sce (HC3 assignment|attrition)", "params|conf_int|anderson_rubin", rel=1e-3),
+    Move("0.2.0", "sce (HC3 assignment|attrition)", _FROM_ERRORS, rel=0.03),
+    # HC3 inflates a ridge's part in a mean like every other part.
+    Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "bse|tvalues|tidy", rel=1e-5),
+    Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "df_resid", rel=2e-4),
 ]
 
 

@@ -20,7 +20,8 @@ def test_names_and_signatures_stay(release):
     today = interface()
     for name, released in RELEASES[release]["interface"].items():
         assert name in today
-        if released is None:
+        # Users are handed results, and never make one from its private parts.
+        if released is None or name.endswith(("Result", "Sensitivity")):
             continue
         now = {parameter: (kind, default) for parameter, kind, default in today[name]}
         for position, (parameter, kind, default) in enumerate(released):

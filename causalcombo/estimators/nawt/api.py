@@ -274,7 +274,11 @@ def _compare_levels(
         said = (*design.notes, *found.notes, *found.cautions)
         results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said))
     base = results[levels[-1].label]
-    alphas = {str(k.label): a for k, f in zip(levels, fits, strict=True) for a in f.alphas.values()}
+    alphas = {
+        str(k.label): a
+        for k, f in zip(levels, fits, strict=True)
+        for a in f.propensity.alphas.values()
+    }
     core = replace(
         base._core,
         inference=inference.select(slice(first)),

@@ -15,12 +15,12 @@ from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.diagnostics import described, unmatched
 from causalcombo.estimators.nawt.fit import Cause, Fit, fit
 from causalcombo.estimators.nawt.means import NoRegression
-from causalcombo.estimators.nawt.propensity.model import NoSolution
-from causalcombo.estimators.nawt.propensity.overlap import NoOverlap
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.nuisance.propensity.model import NoSolution
+from causalcombo.nuisance.propensity.overlap import NoOverlap
 
 _FEW = 0.05
 _INFINITE = 1e12

@@ -19,8 +19,9 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.crossfit import cross_fit
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.fit import Fit, fit
-from causalcombo.estimators.nawt.outcome.regression import Regression
-from causalcombo.inference import Sampling
+from causalcombo.inference import Sampling, by_row
+from causalcombo.nuisance.outcome.regression import Regression
+from causalcombo.nuisance.propensity.fit import Propensity
 
 # A share of one has no finite bound.
 _LARGEST_SHARE = 0.99
@@ -41,8 +42,8 @@ class Confounding:
         """Each row's terms of sigma2 and nu2, and whether the latter are debiased."""
         spec, squares = self._fit.spec, _squared_weights(self._fit, debiased=False)
         # Scores that are fitted to balance one group say little about the other's rows.
-        plain = spec.outside_scores or spec.label(self._fit.alphas) == "IPW"
-        if debiased := plain and self._fit.retention is None:
+        plain = spec.outside_scores or spec.label(self._fit.propensity.alphas) == "IPW"
+        if debiased := plain and self._fit.attrition is None:
             terms = _squared_weights(self._fit, debiased=True)
             # Poor scores take this estimate towards zero, and would make any finding look robust.
             # No true weights have a smaller mean square than equal ones.
@@ -64,7 +65,7 @@ class Confounding:
         details, (terms, debiased) = self._details, self._long
         data = replace(details.arrays(without=variables), scores=None, predicted={})
         data = cross_fit(details.spec, data, self._sampling, details.errors, True, self._data)
-        short = fit(details.spec, data, self._fit)
+        short = fit(details.spec, data, Propensity.fit(details.spec, data, self._fit.propensity))
         sigma2, nu2 = terms @ self._share
         rises = (_squared_residuals(short) - terms[0]) / sigma2
         outcome = self._share @ rises
@@ -98,9 +99,9 @@ def _squared_residuals(fit: Fit, learned: bool = True) -> Array:
                     "so the outcome's residual variance is unknown. Use fewer terms, or a learner "
                     "as outcome_model."
                 )
-            predicted = Regression(fit.spec.family, x, y, weights).predict(weights[None])[0]
+            model = Regression(fit.spec.family, x, by_row(y[None]), weights, np.ones(len(y)))
             # Residuals in the sample are too small, which would make a finding look robust.
-            squares[rows] = (y - predicted) ** 2 * n / free
+            squares[rows] = model.residuals(slice(None))[0] ** 2 * n / free
     return squares
 
 
@@ -110,7 +111,7 @@ def _squared_weights(fit: Fit, debiased: bool) -> Array:
     share = data.weights / data.weights.sum()
     squares, paired = np.zeros(len(share)), np.zeros(len(share))
     for arm in spec.estimand.arms:
-        scores = logistic(fit.indices[arm.model])
+        scores = logistic(fit.propensity.indices[arm.model])
         own = arm.tilt.values(data.t, *scores) * fit.factors
         target = spec.estimand.target.values(data.t, *scores)
         norm = share @ (own if spec.estimator.normalised else target)

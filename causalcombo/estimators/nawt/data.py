@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,19 +14,20 @@ from causalcombo.engine.counts import (
 )
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
-from causalcombo.estimators.nawt.estimands import Arm
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.propensity.estimands import Arm
+from causalcombo.nuisance.propensity.scheme import Groups
 
 SCORES = "propensity_model"
 
 
 @dataclass(frozen=True)
-class Data:
+class Data(Groups):
     """The rows to fit: each matrix has an intercept first and full rank.
 
     The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
@@ -34,18 +35,12 @@ class Data:
     of its `counts` people. `losses` counts those who were dropped for lack of an outcome.
     """
 
-    x: Array
-    t: Array
-    weights: Array
     y: Array | None = None
     x_outcome: Array | None = None
-    x_balance: Array | None = None
     origin: float = 0.0
     unit: float = 1.0
-    scores: Array | None = None
     predicted: Mapping[str, Array] = field(default_factory=dict)
     attrition: Attrition | None = None
-    counts: Array | None = None
     losses: Losses | None = None
 
     def count(self, marked: Array) -> int:
@@ -75,18 +70,14 @@ class Data:
             arm.tilt != spec.estimand.target or not self.seen(arm)[self.t == arm.tilt.group].all()
         )
 
-    def reweighted(self, weights: Array, columns: Array) -> Data:
-        """The rows that have weight, with those `columns` of x that are still independent."""
+    def reweighted(self, weights: Array, columns: Array) -> Self:
         rows = weights > 0
-        y, outcome, balance, scores = (
-            None if part is None else part[rows]
-            for part in (self.y, self.x_outcome, self.x_balance, self.scores)
-        )
-        predicted = {name: values[rows] for name, values in self.predicted.items()}
-        kept = self.x[rows][:, columns], self.t[rows], weights[rows], y, outcome, balance
-        attrition = self.attrition and self.attrition.take(rows)
-        return Data(
-            *kept, self.origin, self.unit, scores, predicted, attrition, among(self.counts, rows)
+        return replace(
+            super().reweighted(weights, columns),
+            y=among(self.y, rows),
+            x_outcome=among(self.x_outcome, rows),
+            predicted={name: values[rows] for name, values in self.predicted.items()},
+            attrition=self.attrition and self.attrition.take(rows),
         )
 
 
@@ -121,7 +112,7 @@ def read_data(
         )
     if "outcome" not in sample.values:
         t = sample.values["treatment"]
-        return Data(x, t, sample.weights, x_balance=balance, scores=scores, counts=counts), design
+        return Data(x, t, sample.weights, counts, balance, scores), design
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
@@ -138,7 +129,18 @@ def read_data(
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
     return Data(
-        x, t, sample.weights, y, x_outcome, balance, origin, unit, scores, {}, lost, counts, losses
+        x,
+        t,
+        sample.weights,
+        counts,
+        balance,
+        scores,
+        y,
+        x_outcome,
+        origin,
+        unit,
+        attrition=lost,
+        losses=losses,
     ), design
 
 

@@ -20,10 +20,10 @@ from causalcombo.estimators.nawt.diagnostics import (
     row_weights,
 )
 from causalcombo.estimators.nawt.fit import Fit
-from causalcombo.estimators.nawt.propensity.gmm import JTest
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Inference
 from causalcombo.inputs import Design, Encoder, Retained, Rows
+from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.report import Core, Means
 
 
@@ -124,14 +124,14 @@ def keep(
         names=design.names,
         bare=replace(fit.data, x=np.empty((0, 0)), x_outcome=None, x_balance=None),
         factors=fit.factors,
-        alphas=fit.alphas,
-        indices=fit.indices,
-        logit_index=fit.overlap.index(fit.overlap.logit),
+        alphas=fit.propensity.alphas,
+        indices=fit.propensity.indices,
+        logit_index=fit.propensity.overlap.index(fit.propensity.overlap.logit),
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
         means=Means(means, "the target population", *sample.outcome_range),
         propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
     )
     effect, outcome = inference.select(slice(n_effects)), design.names.get("outcome", "")
-    method = spec.full_label(fit.alphas)
+    method = spec.full_label(fit.propensity.alphas)
     return Core(effect, sample.rows.nobs, errors.cov_type, outcome, method, notes), details

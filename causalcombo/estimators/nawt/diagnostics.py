@@ -20,16 +20,17 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.data import Data, group_names
-from causalcombo.estimators.nawt.estimands import COMBINED_ATE, Estimand
 from causalcombo.estimators.nawt.fit import Fit
-from causalcombo.estimators.nawt.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
-from causalcombo.estimators.nawt.propensity.gmm import JTest
-from causalcombo.estimators.nawt.propensity.model import coordinates
-from causalcombo.estimators.nawt.spec import METHODS, Spec
+from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.nuisance.crossfit import FOLDS
+from causalcombo.nuisance.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
+from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
+from causalcombo.nuisance.propensity.gmm import JTest
+from causalcombo.nuisance.propensity.model import coordinates
+from causalcombo.nuisance.propensity.scheme import METHODS
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
@@ -147,14 +148,17 @@ class Diagnostics:
 def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     """Measure the weights, without looking at the outcome."""
     spec, data = fit.spec, fit.data
-    weights = row_weights(spec.estimand, data.t, fit.indices) * fit.factors
+    weights = row_weights(spec.estimand, data.t, fit.propensity.indices) * fit.factors
     groups = concentration(spec.estimand, data, data.weights * weights)
     # What chance alone would leave of a standardised difference between groups of these sizes.
     noise = float(np.sqrt(sum(1 / group.ess for group in groups.values())))
     faults = [*_imbalance(fit, design, weights, noise), *_missed_sums(fit, weights, noise)]
     cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
     j_test, j_notes = _j_test(fit, sampling)
-    choices = [_alpha_note(name, fit.alphas[name], why) for name, why in fit.choices.items()]
+    choices = [
+        _alpha_note(name, fit.propensity.alphas[name], why)
+        for name, why in fit.propensity.choices.items()
+    ]
     notes = [*_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
@@ -164,9 +168,9 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
 def remarks(fit: Fit, design: Design, inference: Inference) -> Notes:
     """What there is to say about the rows and the error."""
     notes = Notes(design.notes)
-    if fit.retention is not None:
+    if fit.attrition is not None:
         consequence = "The estimate leaves them out, unless an outcome model predicts for them."
-        fit.retention.review(notes, group_names(fit.spec, design), consequence)
+        fit.attrition.review(notes, group_names(fit.spec, design), consequence)
     notes.warn(*inference.cautions)
     return notes
 
@@ -203,7 +207,9 @@ def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str
 def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
     """What would have ended a fit without a penalty, and the share of its group that it takes."""
     estimand, t = fit.spec.estimand, fit.data.t
-    for group in {0, 1} - set(estimand.dispensable) if fit.overlap.ridge is not None else ():
+    for group in (
+        {0, 1} - set(estimand.dispensable) if fit.propensity.overlap.ridge is not None else ()
+    ):
         if found := sorted(unmatched(design, t, group), reverse=True):
             own, other = estimand.groups[group], estimand.groups[1 - group]
             conditions = listing((f"{text} ({count:,})" for _, count, text, _ in found), 5)
@@ -247,7 +253,9 @@ def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[s
 def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
     """A sentence for each group whose weights do not add up to the population it stands for."""
     estimand, data, sentences = fit.spec.estimand, fit.data, []
-    scores = (data.t,) * 2 if estimand.target.is_constant else logistic(fit.indices["all"])
+    scores = (
+        (data.t,) * 2 if estimand.target.is_constant else logistic(fit.propensity.indices["all"])
+    )
     target = data.weights @ estimand.target.values(data.t, *scores)
     far = min(max(np.log(_FAR_SUM), 2 * noise), np.log(_INEXCUSABLE_SUM))
     for arm in estimand.arms:
@@ -276,8 +284,8 @@ def _next_call(fit: Fit) -> str:
         advice = f"combined=False, which weights each group to the whole; if that fails, {narrower}"
     else:
         advice = "alpha='auto', or " * (spec.uses_alpha and spec.alpha is not None)
-        risks = fit.choices["all"].risks if "all" in fit.choices else None
-        if risks and (least := min(risks, key=risks.__getitem__)) != fit.alphas["all"]:
+        risks = fit.propensity.choices["all"].risks if "all" in fit.propensity.choices else None
+        if risks and (least := min(risks, key=risks.__getitem__)) != fit.propensity.alphas["all"]:
             advice = f"alpha={least:g}, the least risky, or "
         advice += f"method='cb', which balances the means exactly; if it cannot, {narrower}"
     return f"The estimate may be far off. Try {advice}."
@@ -334,7 +342,7 @@ def _assumed(fit: Fit) -> Iterator[str]:
 
 
 def _overlap_notes(fit: Fit, design: Design) -> list[str]:
-    overlap = fit.overlap
+    overlap = fit.propensity.overlap
     if overlap.free.all():
         return []
     lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
@@ -350,7 +358,7 @@ def _j_test(fit: Fit, sampling: Sampling) -> tuple[JTest | None, list[str]]:
     """Hansen's J, and what the summary should say about it."""
     if not fit.spec.method.gmm:
         return None, []
-    fits = [(model.gmm, model.beta) for model in fit.models.values()]
+    fits = [(model.gmm, model.beta) for model in fit.propensity.models.values()]
     tests = [gmm.j_test(beta, fit.spec.updated, sampling) for gmm, beta in fits if gmm]
     if not tests:
         return None, ["The balance conditions repeat the score's, so there is no J test."]

@@ -1,4 +1,4 @@
-"""Navigated weighting on plain arrays: the fit, its stacked equations and its refits."""
+"""Navigated weighting on plain arrays: the fit, its influence values and its refits."""
 
 from __future__ import annotations
 
@@ -10,17 +10,18 @@ from itertools import compress
 
 import numpy as np
 
-from causalcombo.engine.index import fit_index_batch, logistic
-from causalcombo.engine.linalg import Array, Gram, independent_columns
+from causalcombo.engine.index import logistic
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.means import ArmMean, Factor, NoRegression
-from causalcombo.estimators.nawt.propensity.alpha import PAPER, Choice, Chooser
-from causalcombo.estimators.nawt.propensity.model import Model, NoSolution, coordinates, fit_model
-from causalcombo.estimators.nawt.propensity.overlap import NoOverlap, Overlap, log_odds
+from causalcombo.estimators.nawt.means import NoRegression, arm_mean
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import Equation, Estimate, System
-from causalcombo.nuisance.attrition import RetentionModel
+from causalcombo.inference import Estimate, Rowwise
+from causalcombo.nuisance.attrition import AttritionWeights
+from causalcombo.nuisance.propensity.fit import Propensity
+from causalcombo.nuisance.propensity.model import NoSolution
+from causalcombo.nuisance.propensity.overlap import NoOverlap
+from causalcombo.questions.means.weighted import WeightedMean
 
 
 class Cause(IntEnum):
@@ -29,159 +30,92 @@ class Cause(IntEnum):
     LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
 
 
-def fit(spec: Spec, data: Data, original: Fit | None = None, overlap: Overlap | None = None) -> Fit:
-    """Fit carefully. A resample of the `original` fit starts from its alphas, and never climbs."""
-    estimand, overlap = spec.estimand, overlap or coordinates(spec, data)
-    models, choices = {}, {}
-    for name in () if spec.outside_scores else estimand.models:
-        if not spec.chooses_alpha:
-            alpha = PAPER if spec.alpha is None else spec.alpha
-            models[name] = fit_model(spec, data, overlap, name, alpha)
-        elif original is None:
-            models[name], choices[name] = Chooser(spec, data, overlap, name).choose()
-        else:
-            held = original.alphas[name], original.choices[name].ceiling
-            models[name] = Chooser(spec, data, overlap, name).step_down(*held)
-    arms = [ArmMean(arm, spec, data, overlap) for arm in estimand.arms if data.y is not None]
-    betas = {name: model.beta[None] for name, model in models.items()}
-    retention = None if data.attrition is None else RetentionModel(data.attrition, data.weights)
-    factors = None if retention is None else retention.full.factors
-    means = _means(arms, data.weights[None], _indices(data, overlap, betas), factors)[0]
-    if not np.isfinite(means).all():
+def fit(spec: Spec, data: Data, propensity: Propensity | None = None) -> Fit:
+    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean."""
+    propensity = propensity or Propensity.fit(spec, data)
+    attrition = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
+    arms = () if data.y is None else spec.estimand.arms
+    means = [arm_mean(arm, spec, data, propensity, attrition) for arm in arms]
+    if not all(np.isfinite(mean.means[0]) for mean in means):
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
             "fewer terms in outcome_formula, or estimator='aipw'."
         )
-    return Fit(spec, data, overlap, Gram(overlap.z), models, choices, arms, means, retention)
-
-
-def _indices(data: Data, overlap: Overlap, betas: Mapping[str, Array]) -> dict[str, Array]:
-    if data.scores is None:
-        return {name: overlap.index(beta) for name, beta in betas.items()}
-    return {"all": log_odds(data.scores)}
-
-
-def _means(
-    arms: Sequence[ArmMean], weights: Array, indices: Mapping[str, Array], factors: Array | None
-) -> Array:
-    if not arms:
-        return np.empty((len(weights), 0))
-    scores = {name: logistic(index) for name, index in indices.items()}
-    return np.column_stack([arm.estimate(weights, *scores[arm.arm.model], factors) for arm in arms])
+    return Fit(spec, data, propensity, attrition, means)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution on one data set. `choices` is empty unless alpha was chosen from the data."""
+    """The solution on one data set. Without an outcome it has no `arms`."""
 
     spec: Spec
     data: Data
-    overlap: Overlap
-    gram: Gram
-    models: Mapping[str, Model]
-    choices: Mapping[str, Choice]
-    arms: Sequence[ArmMean]
-    means: Array
-    retention: RetentionModel | None
+    propensity: Propensity
+    attrition: AttritionWeights | None
+    arms: Sequence[WeightedMean]
 
     @property
     def factors(self) -> Array | float:
         """Each row's attrition weight."""
-        return 1.0 if self.retention is None else self.retention.full.factors[0]
+        return 1.0 if self.attrition is None else self.attrition.factors
 
     @property
-    def alphas(self) -> dict[str, float]:
-        return {name: model.alpha for name, model in self.models.items()}
-
-    @property
-    def logits(self) -> Mapping[str, Model]:
+    def logits(self) -> Sequence[str]:
         """The models whose coefficients are reported. A kernel's mean nothing by themselves."""
-        return {} if self.spec.method.kernel else self.models
+        return [] if self.spec.method.kernel else list(self.propensity.models)
 
     @cached_property
-    def indices(self) -> dict[str, Array]:
-        """Every row's linear index in each propensity model."""
-        return _indices(self.data, self.overlap, self._betas)
-
-    @property
-    def _betas(self) -> dict[str, Array]:
-        return {name: model.beta for name, model in self.models.items()}
-
-    def system(self) -> System:
-        """All the estimating equations, nuisance models included, at the solution."""
-        equations: dict[str, Equation] = {}
-        retained: Factor | None = None
-        if self.retention is not None:
-            retained = self.retention.full.factors[0], {}
-            if block := self.retention.equation("attrition"):
-                equations["attrition"], retained[1]["attrition"] = block
-        for model, own in self.models.items():
-            name = f"{model} propensity"
-            first = name if own.gmm is None else f"{model} first step"
-            if own.gmm is None or not self.spec.updated:
-                index = self.overlap.index(own.first)
-                score, slope = own.weighting.derivatives(index, self.data.t)
-                penalty = None if self.overlap.ridge is None else (self.overlap.ridge, own.first)
-                equations[first] = Equation(self.overlap.z, score, {first: slope}, penalty)
-            if own.gmm is not None:
-                equations |= own.gmm.equations(name, first, own.beta, self.spec.updated)
-        for arm, mean in zip(self.arms, self.means, strict=True):
-            index, fitted = self.indices[arm.arm.model], f"{arm.arm.model} propensity"
-            equations |= arm.equations(
-                self.data.weights, index, mean, fitted if self.models else None, retained
-            )
-        return System(equations, self.data.weights)
-
-    @cached_property
-    def _report(self) -> tuple[Array, Array]:
-        """The matrix and shift from the means and whitened coefficients to what is reported.
-
-        That is the effect and the means in the outcome's units, if there is an outcome, and then
-        each model's coefficients on the original columns.
-        """
-        from scipy.linalg import block_diag
-
-        means = np.eye(len(self.arms))
-        if self.arms:
-            means = np.vstack([[arm.arm.sign for arm in self.arms], means])
-        coefficients = [self.overlap.whitening.to_original] * len(self.logits)
-        matrix = block_diag(self.data.unit * means, *coefficients)
-        shift = np.zeros(len(matrix))
-        shift[: len(means)] = self.data.origin * means.sum(axis=1)
-        return matrix, shift
+    def _effects(self) -> Array:
+        """The matrix from the arms' means to the effect and those means."""
+        signs = [arm.sign for arm in self.spec.estimand.arms]
+        return np.vstack([signs, np.eye(len(signs))]) if self.arms else np.empty((0, 0))
 
     def _reported(self, means: Array, betas: Mapping[str, Array]) -> Array:
-        matrix, shift = self._report
-        return np.hstack([means, *(betas[name] for name in self.logits)]) @ matrix.T + shift
+        """The effect and the means in the outcome's units, and then each model's coefficients."""
+        original = self.propensity.overlap.whitening.to_original
+        shift = self.data.origin * self._effects.sum(axis=1)
+        effects = self.data.unit * means @ self._effects.T + shift
+        return np.hstack([effects, *(betas[name] @ original.T for name in self.logits)])
 
-    @property
+    @cached_property
     def values(self) -> Array:
-        return self._reported(self.means, self._betas)
+        return self._reported(np.array([arm.means[0] for arm in self.arms]), self.propensity.betas)
+
+    def effects(self) -> Rowwise:
+        """The effect and the means."""
+        means = Rowwise.stack([arm.rowwise() for arm in self.arms])
+        return means.transform(self.values[: len(self._effects)], self.data.unit * self._effects)
 
     def estimate(
         self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
     ) -> Estimate:
         """The `values` for the spine. `terms` names the columns of the propensity's design."""
-        data, system, z = self.data, self.system(), self.overlap.z
-        means = [arm.arm.name for arm in self.arms]
-        blocks = [f"{name} mean" for name in means] + [f"{name} propensity" for name in self.logits]
-        picked = np.vstack([np.eye(system.size)[system.positions[block]] for block in blocks])
-        names = [self.spec.estimand.name, *means] if means else []
-        names += list(compress(terms, self.overlap.columns)) * len(self.logits)
-        # One step is conservative for a whole cluster, and errs badly only where the loss is not
-        # concave. Short of that it stands, so that a sound fit's error never depends on refits.
-        bent = self.spec.method.gmm or (self.spec.uses_alpha and any(self.alphas.values()))
+        data, overlap = self.data, self.propensity.overlap
+        parts = [self.propensity.coefficients(name) for name in self.logits]
+        names = list(compress(terms, overlap.columns)) * len(self.logits)
+        if self.arms:
+            parts.insert(0, self.effects())
+            names[:0] = self.spec.estimand.name, *(arm.name for arm in self.spec.estimand.arms)
+        cheap = not self.spec.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20
         return replace(
-            system.estimate(names, self.values, self._report[0] @ picked),
+            Rowwise.stack(parts).estimate(names, len(data.t)),
             refit=self.refit,
             keys=lambda: data.keys,
-            reported=min(len(means), 1) + len(means),
+            reported=len(self._effects),
             covariates=lambda: data.x,
             blame=blame,
             # Where a draw is cheap, the solver's overhead counts, and larger batches share it.
-            merged=1 if self.spec.method.gmm or z.size * z.shape[1] > 2**20 else 4,
-            tolerance=(1.5 if clustered else 1.25) if bent else 3.0,
+            merged=4 if cheap else 1,
+            tolerance=self.tolerance(clustered),
         )
+
+    def tolerance(self, clustered: bool) -> float:
+        """The factor by which refits must show HC3's one step to be off, before they replace it."""
+        # One step is conservative for a whole cluster, and errs badly only where the loss is not
+        # concave. Short of that it stands, so that a sound fit's error never depends on refits.
+        alphas = self.propensity.alphas.values()
+        bent = self.spec.method.gmm or (self.spec.uses_alpha and any(alphas))
+        return (1.5 if clustered else 1.25) if bent else 3.0
 
     def refit(self, counts: Array, rng: np.random.Generator | None = None) -> Array:
         """`values` under each row of multipliers of the weights, with NaN for what one lacks.
@@ -189,42 +123,38 @@ class Fit:
         Two more columns tell of a failure: the design's column at fault or -1, and the `Cause`.
         """
         weights = counts * self.data.weights
-        values = np.full((len(counts), len(self._report[1]) + 2), np.nan)
+        values = np.full((len(counts), len(self.values) + 2), np.nan)
         if not self.spec.method.gmm:
-            betas = {name: self._refit_together(name, weights) for name in self.models}
-            factors = None if self.retention is None else self.retention.refit(weights).factors
-            means = _means(self.arms, weights, _indices(self.data, self.overlap, betas), factors)
-            if factors is not None:
-                means[~factors.any(axis=1)] = np.nan
-            values[:, :-2] = self._reported(means, betas)
+            betas = self.propensity.refit_together(weights, self.propensity.models)
+            values[:, :-2] = self._reported(self._means(weights, betas), betas)
         for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
             found, *fault = self._refit_carefully(weights[straggler])
             values[straggler] = np.nan
             values[straggler, : len(found)], values[straggler, -2:] = found, fault
         return values
 
-    def _refit_together(self, name: str, weights: Array) -> Array:
-        model, free = self.models[name], self.overlap.free
-        fitting = weights if free.all() else weights * free
-        problem = model.weighting, self.gram, self.data.t, fitting, model.beta
-        betas, sound = fit_index_batch(*problem, tolerance=1e-5, ridge=self.overlap.ridge)
-        if (choice := self.choices.get(name)) and model.alpha > 0:
-            sound &= choice.chooser.plain_risk(betas, weights) <= choice.ceiling
-        betas[~sound] = np.nan
-        return betas
+    def _means(self, weights: Array, betas: Mapping[str, Array]) -> Array:
+        """As `WeightedMean.refit`, but with each model fitted once for all that needs it."""
+        estimand, t = self.spec.estimand, self.data.t
+        means = np.empty((len(weights), len(self.arms)))
+        scores = {k: logistic(v) for k, v in self.propensity.indices_at(betas).items() if self.arms}
+        retained = None if self.attrition is None else self.attrition.refit(weights)
+        for j, (arm, mean) in enumerate(zip(estimand.arms, self.arms, strict=False)):
+            own = arm.tilt.values(t, *scores[arm.model])
+            target = None if mean.target is None else estimand.target.values(t, *scores[arm.model])
+            means[:, j] = mean.under(weights, own if retained is None else own * retained, target).T
+        return means
 
     def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:
         """Fit from scratch: the leading values that stay comparable, and why the rest do not."""
-        nothing, rows = np.empty(0), weights > 0
-        if len(np.unique(self.data.t[rows & self.data.observed])) < 2:
+        nothing, own = np.empty(0), self.propensity
+        if len(np.unique(self.data.t[(weights > 0) & self.data.observed])) < 2:
             return nothing, -1, Cause.LOST_GROUP
-        if self.overlap.ridge is None:
-            held, columns = None, independent_columns(self.data.x[rows], weights[rows])
-        else:
-            held, columns = self.overlap.take(rows), self.overlap.columns
-        present = np.flatnonzero(columns)
+        present = own.columns_left(weights)
         try:
-            again = fit(self.spec, self.data.reweighted(weights, present), self, held)
+            again = fit(
+                self.spec, self.data.reweighted(weights, present), own.again(weights, present)
+            )
         except NoOverlap as failure:
             return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
         except NoSolution:
@@ -233,7 +163,7 @@ class Fit:
             return nothing, int(failure.columns.argmax()), Cause.NO_REGRESSION
         except EstimationError:
             return nothing, -1, Cause.OTHER
-        lost = np.setxor1d(present[again.overlap.columns], np.flatnonzero(self.overlap.columns))
-        if len(lost):
-            return again.values[: len(self.arms) + bool(self.arms)], lost[0], Cause.LOST_TERM
+        kept = present[again.propensity.overlap.columns]
+        if len(lost := np.setxor1d(kept, np.flatnonzero(own.overlap.columns))):
+            return again.values[: len(self._effects)], lost[0], Cause.LOST_TERM
         return again.values, -1, Cause.OTHER

@@ -1,27 +1,19 @@
-"""The weighted mean of one arm, by each effect estimator.
-
-All four solve ``sum w [weight (y - m) + target m - norm mu] = 0``. They differ in the outcome
-regression m, and in whether the norm is the arm's own weight or the target population's.
-"""
+"""Each arm's mean, by each effect estimator."""
 
 from __future__ import annotations
 
-from typing import TypeAlias
-
 import numpy as np
 
-from causalcombo.engine.index import logistic, times
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.estimands import Arm, Tilt
-from causalcombo.estimators.nawt.outcome.regression import FAMILIES, Regression, determined
-from causalcombo.estimators.nawt.propensity.overlap import Overlap
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import Equation
-
-#: A row weight, and the derivative of its logarithm in the index of each equation that moves it.
-Factor: TypeAlias = tuple[Array, dict[str, Array]]
+from causalcombo.inference import ByRow, by_row
+from causalcombo.nuisance.outcome.regression import FAMILIES, Regression, determined
+from causalcombo.nuisance.propensity.estimands import Arm, Tilt
+from causalcombo.nuisance.propensity.fit import Propensity
+from causalcombo.nuisance.weights import Weights
+from causalcombo.questions.means.weighted import WeightedMean
 
 
 class NoRegression(EstimationError):
@@ -32,93 +24,61 @@ class NoRegression(EstimationError):
         self.arm, self.columns = arm, columns
 
 
-class ArmMean:
-    """One arm's mean as a function of row weights and propensity indices.
+def arm_mean(
+    arm: Arm,
+    spec: Spec,
+    data: Data,
+    propensity: Propensity,
+    attrition: Weights | None,
+    values: ByRow | None = None,
+) -> WeightedMean:
+    """The mean of the outcome, or else of other `values`.
 
-    A learner's predictions are held fixed. The weighted regression then fits just a constant
-    to their residuals.
+    A learner's predictions are held fixed, and the weighted regression then fits just a constant
+    to their residuals. Other values get a linear regression, in which they are one more column.
     """
-
-    def __init__(self, arm: Arm, spec: Spec, data: Data, overlap: Overlap) -> None:
+    estimator, learned, family = spec.estimator, data.predicted.get(arm.name), FAMILIES["linear"]
+    own = propensity.weights((arm.model, arm.tilt))
+    own = own if attrition is None else own * attrition
+    target = None if estimator.normalised else propensity.weights((arm.model, spec.estimand.target))
+    x = data.x_outcome if data.reweights(arm, spec) else None
+    fitted = data.seen(arm)
+    if estimator.weighted_regression:
+        fitted = fitted & _rows(arm.tilt, propensity)
+    if values is None and learned is not None:
+        values = by_row((data.y - learned)[None])
+        x = x[:, :1] if x is not None and estimator.weighted_regression else None
+    elif values is None:
         assert data.y is not None
-        estimator, target = spec.estimator, spec.estimand.target
-        self.arm, self.t, self.y = arm, data.t, data.y
-        self.normalised, self.target = estimator.normalised, target
-        self.weighted, self.seen = estimator.weighted_regression, data.seen(arm)
-        self.learned = data.predicted.get(arm.name)
-        self.regression: Regression | None = None
-        if data.x_outcome is None or not data.reweights(arm, spec):
-            return
-        x = data.x_outcome
-        fitted = self.seen & self._rows(arm.tilt, overlap.free) if self.weighted else self.seen
-        if self.learned is not None:
-            if self.weighted:
-                parts = x[:, :1], data.y - self.learned, data.weights * fitted
-                self.regression = Regression(spec.family, *parts)
-            return
-        columns = independent_columns(x[fitted], data.weights[fitted])
-        needed = independent_columns(x[fitted | self._rows(target, overlap.free)])
-        if needed.sum() <= columns.sum():
-            x = x if columns.all() else x[:, columns]
-        elif overlap.ridge is not None:
-            x = determined(x, data.weights, fitted)
-        else:
-            raise NoRegression(arm, needed & ~columns)
         # Without any event, a link would stop a hair from zero where least squares is exact.
-        family = spec.family if np.ptp(data.y[fitted]) else FAMILIES["linear"]
-        self.regression = Regression(family, x, data.y, data.weights * fitted)
+        values, family = by_row(data.y[None]), spec.family if np.ptp(data.y[fitted]) else family
+    elif learned is not None:
+        x = x if x is None else determined(np.c_[x, learned], data.weights, fitted)
+        learned = None
+    regression = None
+    if x is not None:
+        x = _identified(x, arm, fitted, spec, propensity)
+        fitting = own if estimator.weighted_regression else 1.0 * fitted
+        regression = Regression(family, x, values, data.weights, fitting)
+    return WeightedMean(data.weights, own, values, target, regression, learned)
 
-    def _rows(self, tilt: Tilt, free: Array) -> Array:
-        """The rows to which `tilt` gives weight, when those outside `free` have p equal to t."""
-        vanishes = ~free & np.where(self.t == 1, tilt.b > 0, tilt.a > 0)
-        return ~vanishes if tilt.group is None else ~vanishes & (self.t == tilt.group)
 
-    def estimate(self, weights: Array, p: Array, q: Array, factors: Array | None) -> Array:
-        """The mean under each row of `weights`; NaN where the regression is singular.
+def _identified(x: Array, arm: Arm, fitted: Array, spec: Spec, propensity: Propensity) -> Array:
+    """The columns on which the `fitted` rows can predict for the target population."""
+    weights = propensity.groups.weights
+    columns = independent_columns(x[fitted], weights[fitted])
+    if columns.all():
+        return x
+    needed = independent_columns(x[fitted | _rows(spec.estimand.target, propensity)])
+    if needed.sum() <= columns.sum():
+        return x[:, columns]
+    if propensity.overlap.ridge is None:
+        raise NoRegression(arm, needed & ~columns)
+    return determined(x, weights, fitted)
 
-        `factors` are the attrition weights, which are 0 on lost rows.
-        """
-        own = times(self.arm.tilt.values(self.t, p, q), weights)
-        if factors is not None:
-            own *= factors
-        norm = own if self.normalised else weights * self.target.values(self.t, p, q)
-        total = own @ self.y
-        if self.learned is not None:
-            total += (norm - own) @ self.learned
-        if self.regression is not None:
-            predicted = self.regression.predict(own if self.weighted else weights * self.seen)
-            total += np.einsum("bi,bi->b", norm - own, predicted)
-        return total / norm.sum(axis=1)
 
-    def equations(
-        self, weights: Array, index: Array, mean: float, model: str | None, retained: Factor | None
-    ) -> dict[str, Equation]:
-        """The mean's estimating equation, after that of its regression if it has one.
-
-        `model` names the propensity's equation, unless the scores are held fixed. `retained`
-        holds the attrition weights.
-        """
-        p, q = logistic(index)
-
-        def weigh(tilt: Tilt) -> Factor:
-            slopes = {} if model is None or tilt.is_constant else {model: tilt.log_slope(p, q)}
-            return tilt.values(self.t, p, q), slopes
-
-        name, regression = f"{self.arm.name} mean", f"{self.arm.name} regression"
-        own, own_slopes = weigh(self.arm.tilt)
-        if retained is not None:
-            own, own_slopes = own * retained[0], own_slopes | retained[1]
-        norm, norm_slopes = (own, own_slopes) if self.normalised else weigh(self.target)
-        predicted = 0.0 if self.learned is None else self.learned
-        equations, slopes = {}, {name: -norm}
-        if self.regression is not None:
-            fitting = (own, own_slopes) if self.weighted else (1.0 * self.seen, {})
-            equations[regression], fitted, slope = self.regression.equation(
-                regression, weights, *fitting
-            )
-            predicted, slopes[regression] = predicted + fitted, (norm - own) * slope
-        observed, modelled = own * (self.y - predicted), norm * (predicted - mean)
-        for part, log_slopes in ((observed, own_slopes), (modelled, norm_slopes)):
-            for key, log_slope in log_slopes.items():
-                slopes[key] = slopes.get(key, 0.0) + part * log_slope
-        return equations | {name: Equation(None, observed + modelled, slopes)}
+def _rows(tilt: Tilt, propensity: Propensity) -> Array:
+    """The rows to which `tilt` gives weight, when those without overlap have p equal to t."""
+    t = propensity.groups.t
+    vanishes = ~propensity.overlap.free & np.where(t == 1, tilt.b > 0, tilt.a > 0)
+    return np.asarray(~vanishes if tilt.group is None else ~vanishes & (t == tilt.group))

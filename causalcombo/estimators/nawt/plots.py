@@ -11,8 +11,8 @@ import pandas as pd
 from causalcombo.engine.counts import among, effective_size, headcount, per_person, tally
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.nawt.estimands import Estimand
-from causalcombo.estimators.nawt.propensity.functions import Weighting
+from causalcombo.nuisance.propensity.estimands import Estimand
+from causalcombo.nuisance.propensity.functions import Weighting
 from causalcombo.report.plots import (
     BLUE,
     GREY,

@@ -16,7 +16,6 @@ from causalcombo.estimators.nawt.diagnostics import (
     balance_table,
     row_weights,
 )
-from causalcombo.estimators.nawt.propensity.gmm import JTest
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.inputs import (
     Source,
@@ -25,6 +24,7 @@ from causalcombo.inputs import (
     prepare,
     right_side,
 )
+from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.report import (
     HasMeans,
     Means,

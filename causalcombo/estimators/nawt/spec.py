@@ -2,44 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from causalcombo.errors import DataError, warn
-from causalcombo.estimators.nawt.estimands import COMBINED_ATE, ESTIMANDS, Estimand
-from causalcombo.estimators.nawt.outcome.regression import FAMILIES, Family
-from causalcombo.estimators.nawt.propensity.functions import Balancing, Power, Weighting
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.nuisance.learners import Learner, is_learner, read_learner
+from causalcombo.nuisance.outcome.regression import FAMILIES, Family
+from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS, Estimand
+from causalcombo.nuisance.propensity.scheme import KERNEL_PENALTY, METHODS, Method, Scheme
 
 _LARGEST_ALPHA = 100
-_KERNEL_PENALTY = 1.0
-
-
-@dataclass(frozen=True)
-class Method:
-    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha."""
-
-    label: str
-    weighting: Callable[[float], Weighting]
-    uses_alpha: bool = False
-    gmm: bool = False
-    kernel: bool = False
-
-
-def _balancing(alpha: float) -> Weighting:
-    return Balancing()
-
-
-METHODS = {
-    "score": Method("NAWT", Power, uses_alpha=True),
-    "cb": Method("CBPS", _balancing),
-    "both": Method("GMM", Power, uses_alpha=True, gmm=True),
-    "kernel": Method("kernel balance", _balancing, kernel=True),
-}
 
 
 @dataclass(frozen=True)
@@ -66,23 +42,17 @@ ESTIMATORS = {
 
 
 @dataclass(frozen=True)
-class Spec:
-    """What to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM.
+class Spec(Scheme):
+    """What to fit: the propensity's scheme, and what is done with its weights.
 
-    A `regressor` takes the place of the outcome's `family`. With `outside_scores` the propensity
-    is not fitted here: it comes from the `classifier`, or else from the user.
+    A `regressor` takes the place of the outcome's `family`. Any `outside_scores` come from the
+    `classifier`, or else from the user.
     """
 
-    estimand: Estimand
-    method: Method
-    alpha: float | None
-    estimator: Estimator
-    updated: bool = False
-    penalty: float | None = None
+    estimator: Estimator = ESTIMATORS["hajek"]
     family: Family = FAMILIES["linear"]
     regressor: Learner | None = None
     classifier: Learner | None = None
-    outside_scores: bool = False
     trim: tuple[float, float] | str | None = None
 
     @property
@@ -92,24 +62,8 @@ class Spec:
             return self.regressor.name
         return None if self.family.loss is None else self.family.name
 
-    @property
-    def uses_alpha(self) -> bool:
-        return self.method.uses_alpha and self.estimand.name != "ATO" and not self.outside_scores
-
-    @property
-    def chooses_alpha(self) -> bool:
-        return self.alpha is None and self.uses_alpha
-
-    def weighting(self, model: str, alpha: float) -> Weighting:
-        return self.estimand.models[model](self.method.weighting(alpha))
-
     def label(self, alphas: Mapping[str, float]) -> str:
-        """The name of the fit whose models have these `alphas`."""
-        if self.outside_scores:
-            return self.classifier.name if self.classifier else "given scores"
-        usual = _KERNEL_PENALTY if self.method.kernel else None
-        ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
-        return self._unpenalised_label(alphas) + ridge
+        return self.classifier.name if self.classifier else super().label(alphas)
 
     def full_label(self, alphas: Mapping[str, float]) -> str:
         """The name in a table: `label`, and whatever else is not the default."""
@@ -119,17 +73,6 @@ class Spec:
     @property
     def trimmed(self) -> str:
         return "" if self.trim is None else ", trimmed"
-
-    def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:
-        name, values = self.method.label, set(alphas.values())
-        if self.method.gmm:
-            name = f"{'CUE' if self.updated else 'two-step'} {name}"
-        elif self.method.weighting is Power and (values == {0} or not self.uses_alpha):
-            return "IPW" if self.uses_alpha else "overlap weights"
-        if not self.uses_alpha:
-            return name
-        each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
-        return f"{name}, alpha = {each if len(values) > 1 else format(values.pop(), 'g')}"
 
 
 class Unstated(str):
@@ -176,9 +119,9 @@ def read_spec(
         COMBINED_ATE if combined else chosen,
         METHODS[method],
         _read_alpha(alpha),
-        ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
         updated,
         _read_penalty(penalty, METHODS[method]),
+        estimator=ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
         trim=_read_trim(trim, chosen),
     )
 
@@ -231,7 +174,7 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
 
 def _read_penalty(penalty: Any, method: Method) -> float | None:
     if penalty is None:
-        return _KERNEL_PENALTY if method.kernel else None
+        return KERNEL_PENALTY if method.kernel else None
     number = check_number("penalty", penalty, 0, open_low=method.kernel)
     if number and method.gmm:
         raise DataError(

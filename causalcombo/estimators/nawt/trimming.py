@@ -8,9 +8,9 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.estimands import Estimand
-from causalcombo.estimators.nawt.propensity.overlap import NoOverlap, find_overlap, log_odds
 from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.nuisance.propensity.estimands import Estimand
+from causalcombo.nuisance.propensity.overlap import NoOverlap, find_overlap, log_odds
 
 # Equal rows can get scores that differ by rounding, and must stay or go together.
 _TIE = 1e-9

@@ -66,12 +66,12 @@ def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:
 
 def check_overlap(trial: Trial) -> None:
     """Refuse an assignment model under which some rows could only have been in one arm."""
-    model, solution = trial.reweighting.assignment, trial.reweighting.solution
-    if model is None or solution is None or trial.data.assignment_x is None:
+    model = trial.reweighting.assignment
+    if model is None or trial.data.assignment_x is None:
         return
-    certain = model.separated(solution)
+    certain = model.certain
     if certain.any():
-        drift = certain * (2 * model.response - 1)
+        drift = certain * (2 * trial.assigned - 1)
         x = trial.data.assignment_x[trial.order]
         raise EstimationError(
             f"The assignment model predicts {trial.names.instrument!r} perfectly for "
@@ -80,7 +80,7 @@ def check_overlap(trial: Trial) -> None:
             "like them, so the effect is not identified there. Drop those rows, or merge or drop "
             "that term."
         )
-    if not solution.converged[0]:
+    if not model.converged:
         raise EstimationError(
             "The assignment model did not converge. Look for extreme covariate values or sampling "
             "weights, or use fewer terms."

@@ -10,7 +10,6 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
-from causalcombo.estimators.sce.blocks import drop_one_armed, within_blocks
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
     Encoder,
@@ -22,6 +21,7 @@ from causalcombo.inputs import (
     right_side,
 )
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
 
 ARMS = ("control", "assigned")
 # Two in each arm. A shorter list names variables, and cannot hold a label for each row.

@@ -210,7 +210,7 @@ def _review_blocks(full: Batch, notes: Notes) -> None:
 
 def _review_attrition(fit: Fit, notes: Notes) -> None:
     trial = fit.full.trial
-    if (model := trial.reweighting.retention) is None:
+    if (model := trial.reweighting.attrition) is None:
         return
     added = f", with {listing(trial.names.borrowed)} added," if trial.names.borrowed else ""
     regression = f"The regression on the covariates{added} makes up for that{_fate(fit)}."

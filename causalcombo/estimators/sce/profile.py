@@ -67,6 +67,7 @@ class Kinds:
     def __init__(self, trial: Trial, cov_type: str) -> None:
         assert trial.data.source is not None
         self._reweighting, self._treated = trial.reweighting, trial.treated == 1
+        self._sampling, self._assigned = trial.sampling, trial.assigned
         self._retained, self._encoder = trial.data.source
         self._errors = ErrorSpec("HC3" if cov_type == "HC3" else "HC0")
         self._names = trial.names.covariates[1:]
@@ -82,7 +83,7 @@ class Kinds:
                 "There are no covariates to describe people by. Name some terms, as in "
                 "profile('~ age + sex')."
             )
-        sampling = self._reweighting.sampling
+        sampling = self._sampling
         columns = dict(zip(names, x[sampling.order].T, strict=True))
         means, spreads = [], []
         for name, column in columns.items():
@@ -99,9 +100,9 @@ class Kinds:
 
     def _scarce(self, known: Array) -> Array:
         """Mark the kinds that only a few rows show, and warn of them."""
-        assigned, scarce = self._reweighting.assigned == 1, np.zeros(len(KINDS), dtype=bool)
+        assigned, scarce = self._assigned == 1, np.zeros(len(KINDS), dtype=bool)
         for kind, rows in ((2, ~assigned & self._treated), (3, assigned & ~self._treated)):
-            if 0 < (count := tally(rows & known, self._reweighting.sampling.counts)) < _FEWEST_ROWS:
+            if 0 < (count := tally(rows & known, self._sampling.counts)) < _FEWEST_ROWS:
                 scarce[kind] = True
                 warn(
                     f"The {_HEADINGS[kind].lower()} are seen in only {rows_text(count)}, so their "
@@ -111,7 +112,7 @@ class Kinds:
 
     def _columns(self, terms: Any, data: Any) -> tuple[Array, Sequence[str], Array]:
         """The terms' values and names, and which of the fit's rows have them."""
-        (rows,) = self._reweighting.sampling.rows.values()
+        (rows,) = self._sampling.rows.values()
         known = np.ones(len(rows), dtype=bool)
         if terms is None and self._x is not None:
             return self._x, self._names, known
@@ -131,7 +132,7 @@ class Kinds:
 
     def _means(self, column: Array, known: Array) -> Inference:
         reweighting, treated = self._reweighting, self._treated
-        sampling, assigned = reweighting.sampling, reweighting.assigned == 1
+        sampling, assigned = self._sampling, self._assigned == 1
         # The five means: of the column for everyone, always-takers and never-takers; and of being
         # either of those, in the arm that shows it.
         groups = [~assigned & treated, assigned & ~treated, ~assigned, assigned]

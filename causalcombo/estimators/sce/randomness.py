@@ -13,9 +13,9 @@ import numpy as np
 
 from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.sce.blocks import BlockWeights
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
+from causalcombo.nuisance.blocks.weights import BlockWeights
 
 CLEARLY_PREDICTED = 1e-3
 _FEWEST_FOR_A_TEST = 30
@@ -71,7 +71,7 @@ def blocking_factor(trial: Trial) -> str | None:
     weights, found = trial.reweighting.enrolled, []
     x, names = trial.data.x[trial.order, 1:], trial.names.covariates[1:]
     for variable, codes in factors(x, names):
-        blocked = weights * BlockWeights(codes, trial.assigned, trial.sampling).factors(weights)
+        blocked = weights * BlockWeights(codes, trial.assigned, trial.sampling).refit(weights)
         # A level with one arm has no weight, and a factor with many such is no list of blocks.
         if blocked.sum() > weights.sum():
             test = ScoreTest(trial.assigned, blocked, trial.sampling)

@@ -1,7 +1,7 @@
 """Corrections of the sample that several estimators share. They import from this module only."""
 
 from causalcombo.nuisance.attrition.losses import Losses, read_losses
-from causalcombo.nuisance.attrition.model import Retention, RetentionModel
+from causalcombo.nuisance.attrition.model import AttritionWeights
 from causalcombo.nuisance.attrition.reading import Attrition, read_attrition
 
-__all__ = ["Attrition", "Losses", "Retention", "RetentionModel", "read_attrition", "read_losses"]
+__all__ = ["Attrition", "AttritionWeights", "Losses", "read_attrition", "read_losses"]

@@ -3,117 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from causalcombo.engine.counts import effective_size, tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
-from causalcombo.engine.logit import LimitFit, LimitLogit, probability
-from causalcombo.engine.regression import COLLINEAR, HeldOut
+from causalcombo.engine.regression import COLLINEAR
 from causalcombo.errors import EstimationError, Notes
-from causalcombo.inference import Equation, Sampling, covariance
+from causalcombo.inference import Sampling, covariance
 from causalcombo.nuisance.attrition.reading import Attrition
+from causalcombo.nuisance.propensity.plain import InverseChance
 
 _LEAST_EFFECTIVE_SHARE = 0.25
 
 
-@dataclass(frozen=True, eq=False)
-class Retention:
-    """The model under a batch of weights.
-
-    `chance` of being observed and `factors` have shape (draws, rows). A factor is the inverse of
-    the chance, or 0 for a lost row; in a draw that has not `converged`, all are 0.
-    """
-
-    fits: Sequence[LimitFit]
-    chance: Array
-    factors: Array
-    converged: Array
-
-
-class RetentionModel:
-    """One logit for each arm that lost anybody, or one for all, under the sampling `weights`.
-
-    An estimator multiplies its weights by the factors. It allows for their estimation either by
-    `influence`, or by stacking `equation` with its own.
-    """
+class AttritionWeights(InverseChance):
+    """One over the chance of being observed, from a logit in each arm or one for all."""
 
     def __init__(self, attrition: Attrition, weights: Array) -> None:
-        self.attrition, self._weights = attrition, weights
-        groups = attrition.arms * (not attrition.pooled)
-        self._parts: list[tuple[Array, LimitLogit]] = []
-        for group in np.unique(groups[~attrition.observed]):
-            rows = np.flatnonzero(groups == group)
-            x = attrition.x[rows]
-            x = whiten(x[:, independent_columns(x, weights[rows])], weights[rows])[0]
-            self._parts.append((rows, LimitLogit(x, 1.0 * attrition.observed[rows])))
-        #: The fit to the whole sample, a batch of one.
-        self.full = self._fit(weights[None], None)
-        if not self.full.converged[0]:
+        arms = None if attrition.pooled else attrition.arms
+        super().__init__(attrition.x, 1.0 * attrition.observed, weights, arms, ones_only=True)
+        self.attrition = attrition
+        if not self.converged:
             raise EstimationError(
                 "The attrition model did not converge. Look for extreme covariate values or "
                 "sampling weights, or use fewer terms in attrition=."
             )
 
-    def refit(self, weights: Array) -> Retention:
-        """Fit again under each row of `weights`, which include the sampling weights."""
-        return self._fit(weights, self.full)
-
-    def _fit(self, weights: Array, full: Retention | None) -> Retention:
-        chance, converged, fits = np.ones(weights.shape), np.ones(len(weights), dtype=bool), []
-        for j, (rows, logit) in enumerate(self._parts):
-            fits.append(logit.fit(weights[:, rows], full.fits[j] if full else None))
-            chance[:, rows] = probability(fits[-1].coefficients, logit.x)
-            converged &= fits[-1].converged
-        usable = self.attrition.observed & converged[:, None]
-        return Retention(fits, chance, np.where(usable, 1 / chance, 0.0), converged)
-
-    def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
-        """Each row's influence on an estimate by way of this model; with `held`, HC3's value.
-
-        `direct` is the estimate's derivative in the logarithm of each row's factor, or has a row
-        of those for each of several estimates.
-        """
-        values, chance = np.zeros(direct.shape), self.full.chance[0]
-        for rows, logit in self._parts:
-            gradient = (direct[..., rows] * (chance[rows] - 1)) @ logit.x
-            own = held and held.among(rows)
-            values[..., rows] = logit.influence(self._weights[rows], chance[rows], gradient, own)
-        return values
-
-    def equation(self, name: str) -> tuple[Equation, Array] | None:
-        """The model as one block of a `System`, and the log factors' derivative in its index.
-
-        None if there is nothing to estimate. Rows whose chance tends to 0 or 1 play no part.
-        """
-        free, chance, blocks = ~self._certain, self.full.chance[0], []
-        for rows, logit in self._parts:
-            if (own := free[rows]).any():
-                x, weights = logit.x[own], self._weights[rows[own]]
-                x = whiten(x[:, independent_columns(x, weights)], weights)[0]
-                blocks.append(np.zeros((len(free), x.shape[1])))
-                blocks[-1][rows[own]] = x
-        if not blocks:
-            return None
-        residual, slope = self.attrition.observed - chance, chance * (chance - 1)
-        return Equation(np.hstack(blocks), free * residual, {name: free * slope}), chance - 1
-
-    @cached_property
-    def _certain(self) -> Array:
-        certain = np.zeros(len(self._weights), dtype=bool)
-        for (rows, logit), fit in zip(self._parts, self.full.fits, strict=True):
-            certain[rows] = logit.separated(fit)
-            if np.all((self.full.chance[0, rows] > 0.5) == logit.response):
-                # A line parts the lost from the observed, however near to it some rows lie.
-                certain[rows] = True
-        return certain
-
     @property
     def stranded(self) -> Array:
         """Marks the lost rows that no observed row resembles, so that no weights stand for them."""
-        return self._certain & ~self.attrition.observed
+        return self.certain & ~self.attrition.observed
 
     def balance(self, sampling: Sampling) -> float:
         """The p-value for the weights' making each arm's observed rows like all its rows in `x`.
@@ -124,7 +44,7 @@ class RetentionModel:
 
         attrition, weights = self.attrition, self._weights
         x = whiten(attrition.x[:, independent_columns(attrition.x)], weights)[0].T[1:]
-        excess, pvalues = weights * (self.full.factors[0] - 1), []
+        excess, pvalues = weights * (self.factors - 1), []
         for arm in np.unique(attrition.arms[~attrition.observed]):
             own = attrition.arms == arm
             centred = own * (x - np.average(x, axis=1, weights=weights * own)[:, None])
@@ -139,7 +59,7 @@ class RetentionModel:
 
         `consequence` is a sentence on what the estimator does about `stranded` rows.
         """
-        attrition, factors = self.attrition, self.full.factors[0]
+        attrition, factors = self.attrition, self.factors
         if attrition.observed.all():
             notes.add(f"{attrition.outcome!r} is never missing, so attrition= does nothing.")
             return

@@ -13,8 +13,8 @@ from scipy.special import expit
 import causalcombo as cc
 from causalcombo.engine.linalg import whiten
 from causalcombo.estimators.nawt import spec
-from causalcombo.estimators.nawt.propensity.functions import Balancing
-from causalcombo.estimators.nawt.propensity.kernel import nystrom, target_whitening
+from causalcombo.nuisance.propensity.functions import Balancing
+from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
 from tests.inputs.harness import flat, same
 
 FORMULA = "t ~ a + b + c + kind"

@@ -12,10 +12,10 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Gram
 from causalcombo.estimators.nawt import spec as specs
 from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.estimators.nawt.fit import fit as fit_arrays
-from causalcombo.estimators.nawt.propensity.functions import Balancing, Mirrored, Power, Symmetric
 from causalcombo.estimators.nawt.spec import ESTIMATORS
+from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
+from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
@@ -50,21 +50,21 @@ def solve(data, target, method, estimator):
         COMBINED_ATE if target == "combined" else ESTIMANDS[target],
         specs.METHODS[options.get("method", "score")],
         float(options.get("alpha", 2)),
-        ESTIMATORS[estimator],
         method == "cue",
+        estimator=ESTIMATORS[estimator],
     )
     x = np.column_stack([np.ones(len(data)), data[["x1", "x2", "x3"]]])
     y = ((data["y"] - 200) / 30).to_numpy()
     outcome = x if spec.estimator.regression else None
     t, w = data["t"].to_numpy(float), data["w"].to_numpy(float)
-    return fit_arrays(spec, Data(x[:, :3], t, w, y, outcome, x[:, :2] ** 2))
+    return fit_arrays(spec, Data(x[:, :3], t, w, None, x[:, :2] ** 2, None, y, outcome))
 
 
 @pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
 def test_moments_vanish_and_influence_is_the_derivative(data, target, method, estimator):
     solution = solve(data, target, method, estimator)
-    system = solution.system()
-    assert np.abs(system.moments()).max() < 1e-9 * len(data)
+    for system in solution.propensity.systems.values():
+        assert np.abs(system.moments()).max() < 1e-9 * len(data)
     # Moving the weights moves the solution by -inverse(Jacobian) @ scores. Refitting therefore
     # checks every entry of the analytic Jacobian that any reported number depends on.
     influence = solution.estimate(["a", "b", "c"], str, False).influence(slice(None))

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.estimands import level_mean
 from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import Blocks, ErrorSpec, Estimate, Index, Sampling
+from causalcombo.inference import ErrorSpec, Estimate, Rowwise, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.frames.columns import clean_label
+from causalcombo.nuisance.propensity.estimands import level_mean
 
 _MOST_LEVELS = 20
 
@@ -77,36 +76,22 @@ def estimate_levels(
     levels: Sequence[Level], fits: Sequence[Fit], data: Data, design: Design, sampling: Sampling
 ) -> Estimate:
     """Each level's contrast with the last, and then each level's mean."""
-    terms, blame = design.encoders["propensity"].names, partial(blame_draws, fits[0].spec, design)
-    parts = [fit.estimate(terms, blame, clustered=bool(sampling.clusters)) for fit in fits]
     means = np.eye(len(fits))
     matrix = np.hstack([means[:, :-1] - means[:, -1:], means])
     names = [f"ATE[{level.label}]" for level in levels[:-1]] + [
         str(level.label) for level in levels
     ]
 
-    def influence(rows: Index) -> Array:
-        return np.column_stack([part.influence(rows)[:, 0] for part in parts]) @ matrix
-
-    def leave_out(held: HeldOut) -> Blocks:
-        values = np.zeros((sampling.n_units(held.clusters), len(parts)))
-        for j, part in enumerate(parts):
-            assert part.leave_out is not None
-            for units, block in part.leave_out(held):
-                values[units, j] = block[:, 0]
-        yield slice(None), values @ matrix
-
+    each = Rowwise.stack([fit.arms[0].rowwise() for fit in fits])
+    values = np.array([fit.values[0] for fit in fits]) @ matrix
     return replace(
-        parts[0],
-        names=names,
-        values=np.array([part.values[0] for part in parts]) @ matrix,
-        influence=influence,
-        leave_out=leave_out,
+        each.transform(values, data.unit * matrix.T).estimate(names, len(data.t)),
         refit=partial(_refit, fits, matrix),
         keys=lambda: data.keys,
-        reported=None,
+        covariates=lambda: data.x,
+        blame=partial(blame_draws, fits[0].spec, design),
         checked=range(len(levels) - 1, len(names)),
-        tolerance=min(part.tolerance for part in parts),
+        tolerance=min(fit.tolerance(bool(sampling.clusters)) for fit in fits),
     )
 
 

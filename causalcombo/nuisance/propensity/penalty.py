@@ -8,8 +8,8 @@ from causalcombo.engine.counts import effective_size
 from causalcombo.engine.index import Logit, Loss
 from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, whiten
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.propensity.kernel import nystrom, target_whitening
-from causalcombo.estimators.nawt.propensity.overlap import Overlap
+from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
+from causalcombo.nuisance.propensity.overlap import Overlap
 
 # Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
 _LINEAR_SHARE = 0.01

@@ -1,4 +1,4 @@
-"""Randomisation within blocks: the weights that undo unequal shares, and the units of the error."""
+"""What randomisation within blocks means for the rows that are used, and for the error's units."""
 
 from __future__ import annotations
 
@@ -7,11 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import (
-    per_person,
-)
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Design
@@ -21,62 +17,6 @@ from causalcombo.inputs.arguments import listing, rows_text
 # with fewer units than this in an arm may hold only the given share of the weight.
 _AMPLE_UNITS = 10
 _MOST_THIN = 0.1
-
-
-class BlockWeights:
-    """Each row's ``Z / g + (1 - Z) / (1 - g)``, where ``g`` is its block's share assigned.
-
-    Everything here takes arrays whose last axis is the rows.
-    """
-
-    def __init__(self, blocks: Array, assigned: Array, sampling: Sampling) -> None:
-        self._cells = 2 * blocks + assigned.astype(np.intp)
-        self._n_cells, self._sampling = 2 * int(blocks.max()) + 2, sampling
-
-    def _totals(self, values: Array) -> tuple[Array, Array]:
-        """Sums within each block's arms, and within the block for each of its arms."""
-        rows = values.reshape(-1, len(self._cells))
-        arms = np.array([np.bincount(self._cells, row, self._n_cells) for row in rows])
-        arms = arms.reshape(*values.shape[:-1], -1)
-        return arms, np.repeat(arms[..., 0::2] + arms[..., 1::2], 2, axis=-1)
-
-    def factors(self, weights: Array) -> Array:
-        """The factors under `weights`. A block that has lost an arm gets none."""
-        arms, blocks = self._totals(weights)
-        whole = np.repeat((arms[..., 0::2] > 0) & (arms[..., 1::2] > 0), 2, axis=-1)
-        inverse = np.divide(blocks, arms, out=np.zeros_like(arms), where=whole)
-        return inverse.take(self._cells, axis=-1)
-
-    def shares(self) -> Array:
-        """The share assigned in each block."""
-        arms, blocks = self._totals(self._sampling.weights)
-        return arms[1::2] / blocks[1::2]
-
-    def influence(self, direct: Array, held: HeldOut | None) -> Array:
-        """What estimating ``g`` makes of `direct`: it is centred within block and arm.
-
-        The block's own total, its effect less the overall one, is spread over its rows.
-        """
-        cells, weights = self._cells, self._sampling.weights
-        in_arm, in_block = (weights / total[cells] for total in self._totals(weights))
-        by_arm, by_block = (total.take(cells, axis=-1) for total in self._totals(direct))
-        within = direct - in_arm * by_arm
-        if held is not None:
-            within *= self._inflation(per_person(in_arm, held.copies), held.clusters)
-        return within + in_block * by_block
-
-    def _inflation(self, share: Array, clusters: Array | None) -> Array:
-        """Without a unit, the rest of its block's arm takes on its weight."""
-        if clusters is not None:
-            parts = pd.factorize(clusters * self._n_cells + self._cells)[0]
-            share = np.bincount(parts, share)[parts]
-        factor = 1 / np.where(share < 1 - COLLINEAR, 1 - share, 1.0)
-        sampling = self._sampling
-        if sampling.stated is None or sampling.strata is None:
-            return factor
-        # The spine multiplies squares by n / (n - 1), where the jackknife has its inverse.
-        sizes = sampling.stratum_sizes[sampling.strata]
-        return np.asarray(factor * np.where(sizes > 1, 1 - 1 / sizes, 1.0))
 
 
 def drop_one_armed(design: Design) -> tuple[Design, Array, str | None]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.nawt.propensity.functions import LOGIT, Mirrored, Symmetric, Weighting
+from causalcombo.nuisance.propensity.functions import LOGIT, Mirrored, Symmetric, Weighting
 
 
 @dataclass(frozen=True)

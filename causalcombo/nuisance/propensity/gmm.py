@@ -21,9 +21,9 @@ import numpy as np
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, cross, solve_batch
 from causalcombo.engine.optimize import maximise
-from causalcombo.estimators.nawt.propensity.functions import Weighting
-from causalcombo.estimators.nawt.propensity.overlap import Overlap
 from causalcombo.inference import Equation, Sampling, covariance
+from causalcombo.nuisance.propensity.functions import Weighting
+from causalcombo.nuisance.propensity.overlap import Overlap
 
 # A balance condition this close to the others adds only rounding error to the weighting matrix.
 _REDUNDANT = 1e-4

@@ -9,12 +9,11 @@ import numpy as np
 from causalcombo.engine.index import fit_index
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.propensity.functions import LOGIT, Balancing, Mirrored, Weighting
-from causalcombo.estimators.nawt.propensity.gmm import Gmm
-from causalcombo.estimators.nawt.propensity.overlap import Overlap, find_overlap
-from causalcombo.estimators.nawt.propensity.penalty import climb_concave, penalised
-from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.nuisance.propensity.functions import LOGIT, Balancing, Mirrored, Weighting
+from causalcombo.nuisance.propensity.gmm import Gmm
+from causalcombo.nuisance.propensity.overlap import Overlap, find_overlap
+from causalcombo.nuisance.propensity.penalty import climb_concave, penalised
+from causalcombo.nuisance.propensity.scheme import Groups, Scheme
 
 _SHORT_CLIMBS = 8
 _SLIGHT_PENALTY = 0.01
@@ -43,52 +42,54 @@ class Model:
         return (self.beta,) if self.gmm is None else (self.first, self.beta)
 
 
-def coordinates(spec: Spec, data: Data) -> Overlap:
+def coordinates(scheme: Scheme, groups: Groups) -> Overlap:
     """The rows and columns on which the estimand's models are fitted."""
-    rows, estimand = (data.x, data.t, data.weights), spec.estimand
-    if spec.outside_scores:
+    rows, estimand = (groups.x, groups.t, groups.weights), scheme.estimand
+    if scheme.outside_scores:
         # This logit is only for comparison in plots, and must not end the fit.
-        return penalised(*rows, data.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
-    if spec.penalty is None:
+        return penalised(*rows, groups.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
+    if scheme.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
-    return penalised(*rows, data.counts, estimand.target.group, spec.penalty, spec.method.kernel)
+    return penalised(
+        *rows, groups.counts, estimand.target.group, scheme.penalty, scheme.method.kernel
+    )
 
 
-def fit_model(spec: Spec, data: Data, overlap: Overlap, name: str, alpha: float) -> Model:
+def fit_model(scheme: Scheme, groups: Groups, overlap: Overlap, name: str, alpha: float) -> Model:
     """Fit the estimand's model `name`, or raise `NoSolution`."""
-    weighting, weights = spec.weighting(name, alpha), data.weights * overlap.free
+    weighting, weights = scheme.weighting(name, alpha), groups.weights * overlap.free
 
     def climb(stages: int) -> Array | None:
         """Maximise from the logit solution, raising alpha to its value in equal stages."""
         beta: Array | None = overlap.logit
         for stage in range(1, stages + 1):
             if beta is not None:
-                function = spec.weighting(name, alpha * stage / stages)
-                beta = fit_index(function, overlap.z, data.t, weights, beta, overlap.ridge)
+                function = scheme.weighting(name, alpha * stage / stages)
+                beta = fit_index(function, overlap.z, groups.t, weights, beta, overlap.ridge)
         return beta
 
     first: Array | None
-    if weighting in (LOGIT, Mirrored(LOGIT)) and not spec.method.kernel:
+    if weighting in (LOGIT, Mirrored(LOGIT)) and not scheme.method.kernel:
         first = overlap.logit
-    elif overlap.ridge is not None and not spec.uses_alpha:
-        first = climb_concave(weighting, overlap.z, data.t, weights, overlap.logit, overlap.ridge)
+    elif overlap.ridge is not None and not scheme.uses_alpha:
+        first = climb_concave(weighting, overlap.z, groups.t, weights, overlap.logit, overlap.ridge)
     else:
         first = climb(1)
-    if first is None and spec.uses_alpha:
+    if first is None and scheme.uses_alpha:
         # One long climb can step over a shallow maximum and run off to infinity.
         first = climb(_SHORT_CLIMBS)
     if first is None:
         raise NoSolution(name, alpha)
-    if not spec.method.gmm:
+    if not scheme.method.gmm:
         return Model(alpha, weighting, first, first)
     terms = overlap.z
-    if data.x_balance is not None:
-        terms = np.hstack([data.x, data.x_balance[:, 1:]])
+    if groups.x_balance is not None:
+        terms = np.hstack([groups.x, groups.x_balance[:, 1:]])
         terms = whiten(terms[:, independent_columns(terms, weights)], weights)[0]
-    balance = spec.estimand.models[name](Balancing()), terms
-    gmm = Gmm(overlap, data.t, weights, weighting, balance, first)
+    balance = scheme.estimand.models[name](Balancing()), terms
+    gmm = Gmm(overlap, groups.t, weights, weighting, balance, first)
     if gmm.df == 0:
         return Model(alpha, weighting, first, first)
-    if (beta := gmm.fit(first, spec.updated)) is None:
+    if (beta := gmm.fit(first, scheme.updated)) is None:
         raise NoSolution(name, alpha, in_gmm=True)
     return Model(alpha, weighting, beta, first, gmm)

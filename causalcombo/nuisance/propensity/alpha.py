@@ -20,11 +20,10 @@ from causalcombo.engine.counts import (
 )
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import MAX_CONDITION, Array, cross
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.propensity.kernel import nystrom, target_whitening
-from causalcombo.estimators.nawt.propensity.model import Model, NoSolution, fit_model
-from causalcombo.estimators.nawt.propensity.overlap import Overlap
-from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
+from causalcombo.nuisance.propensity.model import Model, NoSolution, fit_model
+from causalcombo.nuisance.propensity.overlap import Overlap
+from causalcombo.nuisance.propensity.scheme import Groups, Scheme
 
 ALPHAS = (0.0, 0.5, 1.0, 1.5, 2.0)
 PAPER = ALPHAS[-1]
@@ -53,9 +52,9 @@ class Risk(NamedTuple):
 class Chooser:
     """Fits and compares the alphas of one of the estimand's models."""
 
-    def __init__(self, spec: Spec, data: Data, overlap: Overlap, name: str) -> None:
-        self.spec, self.data, self.overlap, self.name = spec, data, overlap, name
-        self.whitening = target_whitening(overlap.z, self._target(data.weights))
+    def __init__(self, scheme: Scheme, groups: Groups, overlap: Overlap, name: str) -> None:
+        self.scheme, self.groups, self.overlap, self.name = scheme, groups, overlap, name
+        self.whitening = target_whitening(overlap.z, self._target(groups.weights))
         self.width = max(overlap.z.shape[1] - 1, 1)
 
     def choose(self) -> tuple[Model, Choice]:
@@ -65,7 +64,7 @@ class Chooser:
             return models[PAPER], Choice(None, _BROKEN_DRAW * risk, self)
         models = self._fits(ALPHAS[:-1]) | models
         if not models:
-            raise NoSolution(self.name, ALPHAS[0], in_gmm=self.spec.method.gmm)
+            raise NoSolution(self.name, ALPHAS[0], in_gmm=self.scheme.method.gmm)
         parts = self._risks(models)
         risks = {alpha: sum(risk) for alpha, risk in parts.items()}
         least = min(risks, key=risks.__getitem__)
@@ -77,9 +76,9 @@ class Chooser:
         """Fit a resample at `alpha`, or where that breaks down at the next alpha that does not."""
         for candidate in (a for a in ALPHAS[:0:-1] if a <= alpha):
             for model in self._fits([candidate]).values():
-                if self.plain_risk(model.beta, self.data.weights) <= ceiling:
+                if self.plain_risk(model.beta, self.groups.weights) <= ceiling:
                     return model
-        return fit_model(self.spec, self.data, self.overlap, self.name, ALPHAS[0])
+        return fit_model(self.scheme, self.groups, self.overlap, self.name, ALPHAS[0])
 
     def risks(self) -> dict[float, Risk]:
         """The risk of every alpha that has a solution."""
@@ -94,34 +93,34 @@ class Chooser:
         models = {}
         for alpha in alphas:
             with suppress(NoSolution):
-                model = fit_model(self.spec, self.data, self.overlap, self.name, alpha)
+                model = fit_model(self.scheme, self.groups, self.overlap, self.name, alpha)
                 if alpha == ALPHAS[0] or self._determined(model):
                     models[alpha] = model
         return models
 
     def _determined(self, model: Model) -> bool:
         """False if a huge cell with a tiny score leaves the equations singular to rounding."""
-        weights, overlap = self.data.weights, self.overlap
+        weights, overlap = self.groups.weights, self.overlap
         if weights.max() < _UNEVEN * weights.min() or overlap.ridge is not None:
             return True
-        slope = model.weighting.derivatives(overlap.index(model.first), self.data.t)[1]
+        slope = model.weighting.derivatives(overlap.index(model.first), self.groups.t)[1]
         return bool(np.linalg.cond(cross(overlap.z, weights * slope, overlap.z)) <= MAX_CONDITION)
 
     def _target(self, weights: Array) -> Array:
-        group = self.spec.estimand.target.group
-        target = weights if group is None else weights * (self.data.t == group)
+        group = self.scheme.estimand.target.group
+        target = weights if group is None else weights * (self.groups.t == group)
         return target / target.sum(axis=-1, keepdims=True)
 
     def _measure(self, beta: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Row shares less the target's, for each arm; the squared gap in means; the variance."""
         scores, target = logistic(self.overlap.index(beta)), self._target(weights)
-        arms = [arm for arm in self.spec.estimand.arms if arm.model == self.name]
+        arms = [arm for arm in self.scheme.estimand.arms if arm.model == self.name]
         shares = np.array(
-            [arm.tilt.values(self.data.t, *scores) for arm in arms if not arm.tilt.is_constant]
+            [arm.tilt.values(self.groups.t, *scores) for arm in arms if not arm.tilt.is_constant]
         )
         shares *= weights
         shares /= shares.sum(axis=-1, keepdims=True)
-        counts = self.data.counts
+        counts = self.groups.counts
         own, targets = (np.einsum("...i,...i", p, per_person(p, counts)) for p in (shares, target))
         shares -= target
         gap = shares @ self.overlap.z @ self.whitening.rotation
@@ -129,9 +128,9 @@ class Chooser:
 
     def _screen(self, model: Model) -> float | None:
         """The plain risk, if it is little more than the noise of these weights or the logit's."""
-        noise = self._measure(self.overlap.logit, self.data.weights)[2]
+        noise = self._measure(self.overlap.logit, self.groups.weights)[2]
         for beta in model.steps:
-            _, gap, variance = self._measure(beta, self.data.weights)
+            _, gap, variance = self._measure(beta, self.groups.weights)
             bias = gap / self.width if gap > _NEGLIGIBLE_GAP**2 else 0.0
             if not variance + bias <= _SCREEN * min(variance, noise):
                 return None
@@ -139,7 +138,7 @@ class Chooser:
 
     def _risks(self, models: Mapping[float, Model]) -> dict[float, Risk]:
         """GMM counts as the worse of its steps, as a broken first step ruins its variance."""
-        z, weights = self.overlap.z, self.data.weights
+        z, weights = self.overlap.z, self.groups.weights
         steps = [(alpha, beta) for alpha, model in models.items() for beta in model.steps]
         if not steps:
             return {}

@@ -1,1 +1,0 @@
-"""Models of the outcome: regressions in the stacked equations, and the stack behind "auto"."""

@@ -1,0 +1,1 @@
+"""Randomisation within blocks: its weights, and the units of its error."""

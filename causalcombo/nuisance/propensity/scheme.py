@@ -1,0 +1,111 @@
+"""What a propensity model is given: the two groups, and how their scores are to be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+from causalcombo.engine.counts import among
+from causalcombo.engine.linalg import Array
+from causalcombo.nuisance.propensity.estimands import Estimand
+from causalcombo.nuisance.propensity.functions import Balancing, Power, Weighting
+
+KERNEL_PENALTY = 1.0
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Rows in the groups ``t == 1`` and ``t == 0``. `x` has an intercept first, and full rank.
+
+    A row's weight is that of its `counts` people. `x_balance` has GMM's further terms, and
+    `scores` stand in place of a fit.
+    """
+
+    x: Array
+    t: Array
+    weights: Array
+    counts: Array | None = None
+    x_balance: Array | None = None
+    scores: Array | None = None
+
+    def reweighted(self, weights: Array, columns: Array) -> Self:
+        """The rows that have weight, with some `columns` of x."""
+        rows = weights > 0
+        return replace(
+            self,
+            x=self.x[rows][:, columns],
+            t=self.t[rows],
+            weights=weights[rows],
+            counts=among(self.counts, rows),
+            x_balance=among(self.x_balance, rows),
+            scores=among(self.scores, rows),
+        )
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha."""
+
+    label: str
+    weighting: Callable[[float], Weighting]
+    uses_alpha: bool = False
+    gmm: bool = False
+    kernel: bool = False
+
+
+def _balancing(alpha: float) -> Weighting:
+    return Balancing()
+
+
+METHODS = {
+    "score": Method("NAWT", Power, uses_alpha=True),
+    "cb": Method("CBPS", _balancing),
+    "both": Method("GMM", Power, uses_alpha=True, gmm=True),
+    "kernel": Method("kernel balance", _balancing, kernel=True),
+}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM.
+
+    With `outside_scores` nothing is fitted: the `Groups` bring their scores.
+    """
+
+    estimand: Estimand
+    method: Method
+    alpha: float | None = None
+    updated: bool = False
+    penalty: float | None = None
+    outside_scores: bool = False
+
+    @property
+    def uses_alpha(self) -> bool:
+        return self.method.uses_alpha and self.estimand.name != "ATO" and not self.outside_scores
+
+    @property
+    def chooses_alpha(self) -> bool:
+        return self.alpha is None and self.uses_alpha
+
+    def weighting(self, model: str, alpha: float) -> Weighting:
+        return self.estimand.models[model](self.method.weighting(alpha))
+
+    def label(self, alphas: Mapping[str, float]) -> str:
+        """The name of the fit whose models have these `alphas`."""
+        if self.outside_scores:
+            return "given scores"
+        usual = KERNEL_PENALTY if self.method.kernel else None
+        ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
+        return self._unpenalised_label(alphas) + ridge
+
+    def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:
+        name, values = self.method.label, set(alphas.values())
+        if self.method.gmm:
+            name = f"{'CUE' if self.updated else 'two-step'} {name}"
+        elif self.method.weighting is Power and (values == {0} or not self.uses_alpha):
+            return "IPW" if self.uses_alpha else "overlap weights"
+        if not self.uses_alpha:
+            return name
+        each = ", ".join(f"{alpha:g} ({model})" for model, alpha in alphas.items())
+        return f"{name}, alpha = {each if len(values) > 1 else format(values.pop(), 'g')}"

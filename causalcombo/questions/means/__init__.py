@@ -1,0 +1,1 @@
+"""Means of the outcome or of any other columns, and their ratios."""

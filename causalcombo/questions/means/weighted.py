@@ -1,0 +1,106 @@
+"""The weighted mean of any number of columns, with what its fitted weights add to the error.
+
+Every kind solves ``sum w [own (y - m) + target (m - mean)] = 0``. Hajek's has the group's own
+weights as its target and no outcome model m; Horvitz and Thompson's has the population's.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from causalcombo.engine.counts import per_person
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
+from causalcombo.inference import ByRow, Index, Rowwise, weighted_sums
+from causalcombo.nuisance.outcome.regression import Regression
+from causalcombo.nuisance.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedMean:
+    """The means of `values` under the sampling `weights` times `own`, which is 0 outside a group.
+
+    Attributes
+    ----------
+    values
+        The columns, as (columns, rows). They must be finite, also where they have no weight.
+    target
+        The weights of the population that the group stands for, if they are not `own`.
+    regression
+        A regression of the `values`, which predicts for the `target` what the weights miss.
+    offset
+        Predictions for the `target` that are held fixed. The `values` are what they leave.
+    """
+
+    weights: Array
+    own: Weights
+    values: ByRow
+    target: Weights | None = None
+    regression: Regression | None = None
+    offset: Array | None = None
+
+    def under(self, weights: Array, own: Array, target: Array | None) -> Array:
+        """The means under each row of `weights`, with the factors that go with it; NaN if none."""
+        own = own * weights
+        norm = own if target is None else target * weights
+        totals = weighted_sums(self.values, own.T).T
+        if self.offset is not None:
+            totals += (norm @ self.offset)[:, None]
+        if self.regression is not None:
+            totals += self.regression.totals(weights, own, norm - own)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = totals / norm.sum(axis=1, keepdims=True)
+        if target is not None:
+            means[~(own.sum(axis=1) > 0)] = np.nan
+        return means
+
+    def refit(self, weights: Array) -> Array:
+        """The same with every model fitted again."""
+        target = None if self.target is None else self.target.refit(weights)
+        return self.under(weights, self.own.refit(weights), target)
+
+    @cached_property
+    def means(self) -> Array:
+        """The means in the whole sample."""
+        target = None if self.target is None else self.target.factors
+        return self.under(self.weights[None], self.own.factors, target)[0]
+
+    def rowwise(self) -> Rowwise:
+        """The means with their influence values."""
+        return Rowwise(self.means, self._parts)
+
+    def _parts(self, held: HeldOut | None) -> ByRow:
+        means, regression = self.means[:, None], self.regression
+        own = self.weights * self.own.factors
+        norm = own if self.target is None else self.weights * self.target.factors
+
+        def observed(rows: Index) -> Array:
+            if regression is not None:
+                return regression.residuals(rows) * own[rows]
+            return (self.values(rows) - means * (self.target is None)) * own[rows]
+
+        def modelled(rows: Index) -> Array:
+            predicted = 0.0 if regression is None else regression.predicted(rows)
+            offset = 0.0 if self.offset is None else self.offset[rows]
+            return (predicted + offset - means) * norm[rows]
+
+        parts = [observed, self.own.carry(observed, held)]
+        if self.target is not None:
+            parts += [modelled, self.target.carry(modelled, held)]
+        if regression is not None:
+            parts.append(regression.carry(norm - own, held))
+        rest = norm.sum() * (1 - _unit_shares(norm, held))
+        return lambda rows: sum(part(rows) for part in parts) / rest[rows]
+
+
+def _unit_shares(weights: Array, held: HeldOut | None) -> Array:
+    """The share of the weight that goes when each row's unit is left out."""
+    if held is None:
+        return np.zeros(len(weights))
+    shares = per_person(weights, held.copies) / weights.sum()
+    if held.clusters is not None:
+        shares = np.bincount(held.clusters, shares)[held.clusters]
+    return np.minimum(shares, MAX_LEVERAGE)
