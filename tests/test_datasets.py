@@ -1,9 +1,12 @@
 import hashlib
 import http.server
+import os
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pooch
 import pytest
 import statsmodels.formula.api as smf
@@ -23,6 +26,49 @@ def test_lalonde_is_as_its_docstring_says(lalonde):
 def test_jtpa(jtpa):
     assert jtpa.shape == (11_204, 24)
     assert ((jtpa["assignmt"] == 0) & (jtpa["training"] == 1)).sum() == 54
+
+
+def original():
+    return (Path(os.environ["CAUSALCOMBO_DATA"]) / "jtpa.csv").read_bytes()
+
+
+SAVED = {
+    "CRLF": lambda _: original().replace(b"\n", b"\r\n"),
+    "CR": lambda _: original().replace(b"\n", b"\r"),
+    "BOM": lambda _: b"\xef\xbb\xbf" + original(),
+    "title and empty rows": lambda _: b"JTPA\n\n" + original() + b"," * 25 + b"\n",
+    "sorted, with an index": lambda data: data.sort_values("age").to_csv().encode(),
+    "semicolons": lambda data: data.to_csv(sep=";", decimal=",", index=False).encode(),
+    "Unicode text": lambda data: data.to_csv(sep="\t", quoting=1).encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize("save", SAVED.values(), ids=SAVED)
+def test_jtpa_saved_again_is_the_same(jtpa, save, tmp_path):
+    (tmp_path / "jtpa.csv").write_bytes(save(jtpa))
+    pd.testing.assert_frame_equal(cc.datasets.load_jtpa(tmp_path), jtpa)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data[1:], "11,203 rows"),
+        (lambda data: data.drop(columns="sex"), "lacks the column 'sex'"),
+        (lambda data: data.assign(earnings=data.earnings + (data.index == 7)), "changed"),
+        (lambda data: data.assign(site=data.site.shift(1)), "changed"),
+        (lambda data: data.round(2), "rounded"),
+    ],
+)
+def test_jtpa_with_other_values_is_refused(jtpa, change, message, tmp_path):
+    change(jtpa).to_csv(tmp_path / "jtpa.csv")
+    with pytest.raises(cc.DataError, match=f"not the JTPA file.*{message}"):
+        cc.datasets.load_jtpa(tmp_path)
+
+
+def test_a_copy_saved_in_the_cache_is_not_downloaded_again(jtpa, server, tmp_path):
+    (tmp_path / "cache").mkdir()
+    jtpa.to_csv(tmp_path / "cache" / "jtpa.csv")
+    assert cc.datasets.load_jtpa().equals(jtpa) and server.requests == 0
 
 
 @pytest.fixture

@@ -5,11 +5,13 @@ from __future__ import annotations
 import hashlib
 import io
 import os
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
 
+from causalcombo.datasets.jtpa_copy import read_copy
 from causalcombo.errors import DataError
 
 _JTPA_FILE = "jtpa.csv"
@@ -104,7 +106,8 @@ def load_jtpa(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     Raises
     ------
     DataError
-        If the file cannot be had, or its SHA-256 checksum is not the expected one.
+        If the file cannot be had, or its values are not the study's. A copy that was saved
+        again, with other line ends, separators or row order, is known by a checksum of its values.
 
     Notes
     -----
@@ -121,15 +124,21 @@ def load_jtpa(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     >>> cc.datasets.load_jtpa().shape
     (11204, 24)
     """
-    file = _find_jtpa(path)
+    return _read_jtpa(_find_jtpa(path))
+
+
+def _read_jtpa(file: Path) -> pd.DataFrame:
     content = file.read_bytes()
     digest = hashlib.sha256(content).hexdigest()
-    if digest != _JTPA_SHA256:
+    if digest == _JTPA_SHA256:
+        return pd.read_csv(io.BytesIO(content)).drop(columns=["radate", "bdate"])
+    try:
+        return read_copy(content)
+    except ValueError as error:
         raise DataError(
-            f"{file} is not the JTPA file: its SHA-256 checksum is {digest}, not {_JTPA_SHA256}. "
-            f"Replace it with an unchanged copy of {_JTPA_URL}"
-        )
-    return pd.read_csv(io.BytesIO(content)).drop(columns=["radate", "bdate"])
+            f"{file} is not the JTPA file: {str(error).strip()}. Its SHA-256 checksum is {digest}, "
+            f"not {_JTPA_SHA256}. Replace it with an unchanged copy of {_JTPA_URL}"
+        ) from None
 
 
 def _find_jtpa(path: str | os.PathLike[str] | None) -> Path:
@@ -149,6 +158,10 @@ def _download_jtpa() -> Path:
     import pooch
 
     cache = Path(pooch.os_cache("causalcombo"))
+    with suppress(OSError, DataError):
+        # pooch would replace a sound copy that the user has saved there with other bytes.
+        _read_jtpa(cache / _JTPA_FILE)
+        return cache / _JTPA_FILE
     # A dropped connection shows as an error or as a short file, and pooch retries both.
     source = pooch.Pooch(
         cache, "", {_JTPA_FILE: _JTPA_SHA256}, {_JTPA_FILE: _JTPA_URL}, retry_if_failed=2
