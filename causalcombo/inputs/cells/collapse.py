@@ -11,7 +11,7 @@ import pandas as pd
 from causalcombo.errors import DataError, warn
 from causalcombo.inputs.arguments import check_integer, listing, shorten
 from causalcombo.inputs.cells.engines import moments_of
-from causalcombo.inputs.cells.moments import Request
+from causalcombo.inputs.cells.moments import Request, no_rows
 from causalcombo.inputs.cells.table import Cells
 from causalcombo.inputs.frames.libraries import as_frame
 
@@ -87,7 +87,7 @@ def collapse(
     )
     n = table["n"].to_numpy()
     if not len(n):
-        raise DataError("data has no rows. Check the filter or the files that it comes from.")
+        raise no_rows()
     if len(n) > max(_MANY, n.sum() / 2):
         warn(
             f"{n.sum():,} rows make {len(n):,} cells, which saves little. If a column among "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,21 @@ from causalcombo.inputs.arguments import shorten
 from causalcombo.inputs.cells import moments
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
 from causalcombo.inputs.cells.moments import LARGEST, Request
-from causalcombo.inputs.frames.libraries import as_frame, get_column
+from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.inputs.frames.libraries import from_narwhals, get_column, read_schema
+from causalcombo.inputs.frames.orders import (
+    from_partitions,
+    one_dictionary,
+    order_of,
+    without_order,
+)
 
 # An engine's own variance loses as many digits as this ratio of mean to sd has.
 _CONDITION = 1e6
 # In cells larger than this, rounding in a running sum nears the mean's standard error sooner.
 _LONG_SUM = 1e6
+_POLARS_STREAMS = (1, 25)
+_MANY_IN_MEMORY = 5_000_000
 _FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -78,12 +88,44 @@ def _warn_if_cells(frame: pd.DataFrame, request: Request) -> None:
 def _by_partition(data: Any, request: Request) -> pd.DataFrame:
     """Dask's variance, and narwhals' for it, subtract sums of squares. So its workers run ours."""
     names = request.by + request.outcomes
+    if all(map(pd.api.types.is_string_dtype, data.dtypes)) and not any(
+        len(data.partitions[j]) for j in range(data.npartitions)
+    ):
+        raise moments.no_rows()
     rows = data[[data.columns[i] for i in _positions(list(map(str, data.columns)), request)]]
     if tuple(rows.columns) != names:
         rows = rows.rename(columns=str)
-    summarise = partial(moments.of_rows, request=request)
-    pool = partial(moments.pool, request=request)
-    return rows.reduction(summarise, pool, meta=summarise(rows._meta)).compute()
+    summarise = partial(_of_partition, request=request)
+    meta = summarise(rows._meta)
+    table = rows.reduction(summarise, partial(_of_partitions, request=request), meta=meta).compute()
+    orders = table["orders"].iloc[0] if len(table) else ()
+    for key, dtype in moments.of_rows(rows._meta, request).dtypes[request.keys].items():
+        own = [order for name, order in orders if name == key]
+        if isinstance(dtype, pd.CategoricalDtype):
+            table[key] = from_partitions(table[key], own, dtype, rows)
+        elif own:  # An Arrow dictionary of codes, of which some partition has three or more.
+            table[key] = without_order(table[key])
+    return moments.pool(table, request)
+
+
+def _of_partition(rows: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """A partition's moments, with its categories set aside so that Dask does not join them."""
+    table = moments.of_rows(rows, request)
+    keys = [key for key in request.keys if isinstance(table[key].dtype, pd.CategoricalDtype)]
+    orders = frozenset((key, order_of(table[key])) for key in keys)
+    return _with_orders(table.astype(dict.fromkeys(keys, OBJECT)), orders)
+
+
+def _of_partitions(tables: pd.DataFrame, request: Request) -> pd.DataFrame:
+    orders = frozenset().union(*tables["orders"].dropna())
+    return _with_orders(moments.pool(tables, request), orders)
+
+
+def _with_orders(table: pd.DataFrame, orders: frozenset[Any]) -> pd.DataFrame:
+    """Dask passes on nothing but tables, so `orders` travels in the first row."""
+    column = np.full(len(table), None)
+    column[:1] = orders
+    return table.assign(orders=pd.Series(column, dtype=OBJECT))
 
 
 def _numbered(data: Any, request: Request) -> Any:
@@ -97,6 +139,8 @@ def _numbered(data: Any, request: Request) -> Any:
         rows = nw.from_native(data.project(", ".join(f"#{i + 1} AS {new}" for i, new in places)))
     elif dependencies.is_pyarrow_table(data):
         table = data.select(_positions(data.column_names, request)).rename_columns(names)
+        for i, key in enumerate(request.keys):
+            table = table.set_column(i, key, one_dictionary(table[i]))
         for i in range(len(request.by), len(names)):
             if "int64" in str(table[i].type) and not table[i].type.num_fields:
                 # Arrow refuses to round an integer unless it is told to.
@@ -109,7 +153,11 @@ def _numbered(data: Any, request: Request) -> Any:
                 "data must be a pandas, polars, Arrow or Dask frame or a DuckDB relation, not "
                 f"{type(data).__name__}. Open files with duckdb.read_parquet or the like."
             )
-        places = zip(_positions(frame.collect_schema().names(), request), names, strict=True)
+        schema = read_schema(frame, "data")
+        # A file with only a header reads as text, which is then not what is wrong with it.
+        if set(schema.dtypes()) <= {nw.String()} and not len(_collect(frame.lazy().head(1))):
+            raise moments.no_rows()
+        places = zip(_positions(schema.names(), request), names, strict=True)
         rows = frame.lazy().select(nw.nth(i).alias(new) for i, new in places)
     kinds = rows.collect_schema().dtypes()
     for name, kind in zip(request.by + request.outcomes, kinds, strict=True):
@@ -154,19 +202,32 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
         sums += [y.min().alias("min"), high.mean(), low.mean(), low.var().alias("low_var")]
     # The limit is applied in the engine, so that a key that is continuous brings no flood.
     parts = 1 if split is None else 2
-    found = rows.group_by(keys).agg(sums).head(parts * request.max_cells + 1).collect()
+    found = _collect(rows.group_by(keys).agg(sums).head(parts * request.max_cells + 1))
     request.check_cells(-(-len(found) // parts))
     return moments.pool(_as_moments(found, rows.collect_schema(), request, split), request)
+
+
+def _collect(query: Any) -> Any:
+    """Run a query. Before version 2, polars holds all the rows in memory unless told to stream."""
+    if not query.implementation.is_polars():
+        return query.collect()
+    if tuple(map(int, sys.modules["polars"].__version__.split(".")[:2])) >= _POLARS_STREAMS:
+        return query.collect(engine="streaming")
+    found = query.collect()
+    if "n" in found.columns and found["n"].sum() > _MANY_IN_MEMORY:
+        warn(
+            "This polars cannot stream a variance, so it held all the rows in memory. Upgrade it "
+            "to {}.{} or later.".format(*_POLARS_STREAMS)
+        )
+    return found
 
 
 def _as_moments(found: Any, schema: Any, request: Request, split: int | None) -> pd.DataFrame:
     """The engine's answer as a table of moments, in which a cell may have several rows."""
     import narwhals.stable.v2 as nw
 
-    table = as_frame(found.select(*request.keys, "n").to_native())
-    for key, kind in schema.items():
-        if key in request.keys and kind == nw.Enum:  # DuckDB's arrives without its order.
-            table[key] = pd.Categorical(found[key].to_list(), kind.categories, ordered=True)
+    table = pd.DataFrame({key: from_narwhals(found[key], schema[key]) for key in request.keys})
+    table["n"] = found["n"].to_numpy()
 
     def read(name: str) -> Any:
         return found[name].cast(nw.Float64).to_numpy()

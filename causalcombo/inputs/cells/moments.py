@@ -55,6 +55,11 @@ def check_size(values: Array, name: str) -> None:
         )
 
 
+def no_rows() -> DataError:
+    """The error for empty data."""
+    return DataError("data has no rows. Check the filter or the files that it comes from.")
+
+
 def not_numbers(name: str, kind: object) -> DataError:
     """The error for an outcome of which there is no mean."""
     return DataError(

@@ -14,6 +14,12 @@ import pandas as pd
 from causalcombo.errors import DataError, warn
 from causalcombo.inputs.arguments import listing, rows_text, shorten, suggestion
 from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.inputs.frames.orders import (
+    from_partitions,
+    one_dictionary,
+    order_of,
+    without_order,
+)
 
 #: A key in the `attrs` of a frame that has lost its other columns, and the reason.
 PICKLED = "A pickle keeps only the columns that the fit used"
@@ -52,19 +58,55 @@ def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) 
 
 def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd.DataFrame:
     import narwhals.stable.v2 as nw
+    from narwhals.dependencies import is_dask_dataframe
 
-    frame = nw.from_native(data, pass_through=True)
-    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
-        raise DataError(
-            f"{label} must be a pandas, polars or Arrow data frame, not {type(data).__name__}."
-        )
-    names = frame.collect_schema().names()
-    wanted = names if uses is None else _mentioned(names, uses) or names[:1]
-    if isinstance(frame, nw.LazyFrame):
-        frame = (frame if wanted == names else frame.select(wanted)).collect()
-    read = pd.DataFrame({name: _from_narwhals(frame[name]) for name in wanted}, copy=False)
+    def chosen(names: list[str]) -> list[str]:
+        return names if uses is None else _mentioned(names, uses) or names[:1]
+
+    if is_dask_dataframe(data):
+        names = list(map(str, data.columns))
+        columns = _from_dask(data[[data.columns[names.index(name)] for name in chosen(names)]])
+    else:
+        frame = nw.from_native(data, pass_through=True)
+        if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+            raise DataError(
+                f"{label} must be a pandas, polars or Arrow data frame, not {type(data).__name__}."
+            )
+        schema = read_schema(frame, label)
+        wanted = chosen(names := schema.names())
+        if isinstance(frame, nw.LazyFrame):
+            frame = (frame if wanted == names else frame.select(wanted)).collect()
+        columns = {name: from_narwhals(frame[name], schema[name]) for name in wanted}
+    read = pd.DataFrame(columns, copy=False)
     read.attrs["unread"] = "\0".join(name for name in names if name not in read.columns)
     return read
+
+
+def read_schema(frame: Any, label: str) -> Any:
+    """A narwhals frame's names and dtypes, for which a lazy one first opens its files."""
+    try:
+        return frame.collect_schema()
+    except Exception as error:  # Each engine has its own.
+        raise DataError(
+            f"{label} cannot be read ({shorten(' '.join(str(error).split()), 200)}). Check that "
+            "its files exist and are not empty, and that its query runs."
+        ) from error
+
+
+def _from_dask(frame: Any) -> dict[str, pd.Series]:
+    """Compute the partitions, and join them with their categories in an order of their own."""
+    import dask
+
+    parts, columns = dask.compute(*frame.to_delayed()), {}
+    for name, dtype in frame.dtypes.items():
+        pieces = [part[name] for part in parts]
+        if isinstance(dtype, pd.CategoricalDtype):
+            values = pd.concat([piece.astype(OBJECT) for piece in pieces], ignore_index=True)
+            values = from_partitions(values, map(order_of, pieces), dtype, frame)
+        else:
+            values = pd.concat([p for p in pieces if len(p)] or pieces, ignore_index=True)
+        columns[str(name)] = values
+    return columns
 
 
 def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
@@ -76,13 +118,19 @@ def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
     return [n for n in names if n in text and re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)]
 
 
-def _from_narwhals(column: Any) -> pd.Series:
-    """Convert one column without pyarrow, which users of polars need not have."""
+def from_narwhals(column: Any, declared: Any = None) -> pd.Series:
+    """Convert one column without pyarrow, which users of polars need not have.
+
+    `declared` is its dtype before it was collected: a DuckDB enum arrives without its order.
+    """
     import narwhals.stable.v2 as nw
 
-    dtype, arrow = column.dtype, column.implementation.is_pyarrow()
+    arrow = column.implementation.is_pyarrow()
+    if arrow:
+        column = nw.from_native(one_dictionary(column.to_native()), series_only=True)
+    dtype = declared if declared == nw.Enum else column.dtype
     if dtype == nw.Enum or (arrow and nw.is_ordered_categorical(column)):
-        levels = column.cat.get_categories().to_list()
+        levels = dtype.categories if dtype == nw.Enum else column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), categories=levels, ordered=True))
     if dtype in (nw.Int64, nw.UInt64) and column.null_count():
         # As floats, ids of more than 15 digits would merge.
@@ -95,13 +143,8 @@ def _from_narwhals(column: Any) -> pd.Series:
     if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
         return pd.Series(column.to_numpy(), copy=False)
     series = pd.Series(column.to_list(), dtype=OBJECT)
-    if dtype == nw.Categorical and len(levels := series.dropna().unique()) > 2:
-        # Other dictionaries list values as they first occur, so they count as text. But codes
-        # for groups must not turn into numbers.
-        codes = pd.to_numeric(levels, errors="coerce")
-        if not np.isnan(codes).any():
-            return series.astype(pd.CategoricalDtype(levels[np.argsort(codes)]))
-    return series
+    # Other dictionaries list values as they first occur.
+    return without_order(series) if dtype == nw.Categorical else series
 
 
 def _from_array(values: Any) -> pd.Series | None:
@@ -114,7 +157,7 @@ def _from_array(values: Any) -> pd.Series | None:
     if library == "pyarrow" and isinstance(values, sys.modules[library].Array):
         values = sys.modules[library].chunked_array([values])
     column = nw.from_native(values, series_only=True, pass_through=True)
-    return _from_narwhals(column) if isinstance(column, nw.Series) else None
+    return from_narwhals(column) if isinstance(column, nw.Series) else None
 
 
 def column_names(frame: pd.DataFrame) -> list[str]:

@@ -265,8 +265,9 @@ def test_rows_that_cannot_be_read_again_keep_their_counts_and_warn():
 def test_only_cells_are_fetched(engine, monkeypatch):
     fetched, collect = [], nw.LazyFrame.collect
 
-    def spy(self):
-        fetched.append(len(frame := collect(self)))
+    def spy(self, **options):
+        fetched.append(len(frame := collect(self, **options)))
+        assert options == ({} if engine == "DuckDB" else {"engine": "streaming"})
         return frame
 
     monkeypatch.setattr(nw.LazyFrame, "collect", spy)
@@ -373,6 +374,31 @@ def test_no_rows_and_the_limit_on_cells(load):
     assert len(cc.collapse(data, "g", "y", max_cells=3).frame) == 3
     with pytest.raises(cc.DataError, match=r"by=\['g'\] makes more than 2 cells.*max_cells"):
         cc.collapse(data, "g", "y", max_cells=2)
+
+
+@pytest.mark.parametrize(
+    ("scan", "content", "message"),
+    [
+        (pl.scan_csv, "g,y\n", "has no rows"),
+        (dd.read_csv, "g,y\n", "has no rows"),
+        (pl.scan_csv, "", "cannot be read.*not empty"),
+        (pl.scan_parquet, "", "cannot be read.*not empty"),
+    ],
+)
+def test_an_empty_lazy_file(scan, content, message, tmp_path):
+    (path := tmp_path / "rows").write_text(content)
+    with pytest.raises(cc.DataError, match=message):
+        cc.collapse(scan(path), "g", "y")
+    with pytest.raises(cc.DataError, match=message):
+        cc.nawt("g ~ 1", scan(path), outcome="y")
+
+
+def test_a_polars_that_cannot_stream_says_so_when_the_rows_are_many(monkeypatch):
+    monkeypatch.setattr(pl, "__version__", "1.24.0")
+    few, many = (pl.select(g=pl.repeat(1, n, dtype=pl.Int8)).lazy() for n in (9, 5_000_001))
+    assert cc.collapse(few, "g").frame["n"].tolist() == [9]
+    with pytest.warns(cc.CausalComboWarning, match=r"Upgrade it to 1\.25"):
+        cc.collapse(many, "g")
 
 
 def test_only_a_used_name_must_be_unique():
