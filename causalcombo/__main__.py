@@ -12,6 +12,7 @@ from pathlib import Path
 
 from causalcombo import CausalComboError, CausalComboWarning, DataError, __version__
 from causalcombo.inputs import check_integer, check_resampling
+from causalcombo.inputs.arguments import MOST_DRAWS
 from causalcombo.replicate import STUDIES
 from causalcombo.replicate.study import Options
 
@@ -55,7 +56,7 @@ def _check_writable(folder: Path, study: str) -> None:
 def _replicate(arguments: argparse.Namespace) -> None:
     check_resampling(2, arguments.seed, arguments.jobs, None)
     if arguments.runs is not None:
-        check_integer("--runs", arguments.runs, 2)
+        check_integer("--runs", arguments.runs, 2, MOST_DRAWS)
     if arguments.out is not None:
         _check_writable(arguments.out, arguments.study)
     study = import_module(f"causalcombo.replicate.{STUDIES[arguments.study][0]}")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.inputs import check_integer, choose
+from causalcombo.inputs.arguments import MOST_SIMULATED
 
 
 def simulate_kang_schafer(
@@ -52,11 +53,11 @@ def simulate_kang_schafer(
     """
     from scipy.special import expit, ndtr
 
-    n, scenario = check_integer("n", n, 1), choose("scenario", scenario, "abc")
+    n, scenario = check_integer("n", n, 1, MOST_SIMULATED), choose("scenario", scenario, "abc")
     rng = np.random.default_rng(check_integer("seed", seed, 0))
     normals, extra = rng.standard_normal((6, n)), {}
     if clusters is not None:
-        extra["cluster"] = np.arange(n) % check_integer("clusters", clusters, 1)
+        extra["cluster"] = np.arange(n) % check_integer("clusters", clusters, 1, MOST_SIMULATED)
         common = rng.standard_normal((6, clusters))[:, extra["cluster"]]
         normals = np.sqrt(0.7) * normals + np.sqrt(0.3) * common
     x1, x2, x3, x4, noise, latent = normals

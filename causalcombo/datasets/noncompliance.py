@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import MOST_SIMULATED, check_integer
 
 Array = NDArray[np.float64]
 
@@ -111,8 +112,7 @@ def simulate_noncompliance(
     """
     if mechanism not in _MECHANISMS:
         raise DataError(f"mechanism must be one of {list(_MECHANISMS)}, not {mechanism!r}.")
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise DataError(f"n must be a positive whole number, not {n!r}.")
+    check_integer("n", n, 1, MOST_SIMULATED)
     if clusters is not None and not (isinstance(clusters, int | np.integer) and 2 <= clusters <= n):
         raise DataError(f"clusters must be a whole number from 2 to n = {n}, not {clusters!r}.")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import MOST_SIMULATED, check_integer
 
 Array = NDArray[np.float64]
 
@@ -189,8 +189,8 @@ def simulate_two_regimes(
                 f"{name} must be one of {', '.join(map(repr, options))}: got {value!r}."
             )
     for name, count in (("n", n), ("n_covariates", n_covariates), ("n_test", n_test)):
-        if not isinstance(count, Integral) or count < 1:
-            raise DataError(f"{name} must be a whole number of at least 1: got {count!r}.")
+        check_integer(name, count, 1)
+    check_integer("n_covariates * max(n, n_test)", n_covariates * max(n, n_test), 1, MOST_SIMULATED)
     if not np.isfinite([gamma, shift]).all():
         raise DataError(f"gamma and shift must be finite: got {gamma!r} and {shift!r}.")
 

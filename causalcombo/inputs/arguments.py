@@ -13,6 +13,12 @@ import numpy as np
 
 from causalcombo.errors import DataError
 
+#: With so many draws, chance moves a standard error by less than a thousandth.
+MOST_DRAWS = 1_000_000
+MOST_DIGITS = 100
+MOST_SIMULATED = 100_000_000
+_MOST_JOBS = 1024
+
 
 def shorten(text: str, width: int = 70) -> str:
     """Cut a long name or term down for a message."""
@@ -68,12 +74,14 @@ def check_flag(argument: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_integer(argument: str, value: Any, low: int) -> int:
-    """Require a whole number of at least `low`."""
+def check_integer(argument: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Require a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise DataError(
             f"{argument} must be a whole number of at least {low}, not {shorten(repr(value))}."
         )
+    if int(value) > high:
+        raise DataError(f"{argument} can be at most {high:,}, not {shorten(f'{value:,}')}.")
     return int(value)
 
 
@@ -104,8 +112,10 @@ def check_resampling(n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> dict
             f"n_jobs must be None, a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
     return {
-        "n_boot": check_integer("n_boot", n_boot, 2),
+        "n_boot": check_integer("n_boot", n_boot, 2, MOST_DRAWS),
         "seed": check_integer("seed", seed, 0),
-        "n_jobs": None if n_jobs is None else int(n_jobs),
+        "n_jobs": None
+        if n_jobs is None
+        else check_integer("n_jobs", int(n_jobs), -_MOST_JOBS, _MOST_JOBS),
         "progress": None if progress is None else check_flag("progress", progress),
     }

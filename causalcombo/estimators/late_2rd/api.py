@@ -14,7 +14,7 @@ from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
 from causalcombo.estimators.late_2rd.reading import frames_of, measured_columns, read_data
-from causalcombo.estimators.late_2rd.regime import Regime
+from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.inference import Inference, infer
@@ -25,6 +25,7 @@ from causalcombo.report import Core
 Values: TypeAlias = float | Sequence[float]
 
 
+@two_regimes_only
 @by_groups(frames_of)
 def late_2rd(
     formula: str,

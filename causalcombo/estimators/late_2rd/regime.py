@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import wraps
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_integer, check_number
+
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,3 +86,30 @@ class Regime:
         numbers = {"share": self.share, "share_n": self.share_n}
         given = [f"{name}={value}" for name, value in numbers.items() if value is not None]
         return f"Regime({', '.join(['outcomes', *frames, *given])})"
+
+
+def two_regimes_only(estimator: Estimator) -> Estimator:
+    """Meet a third regime, however it is passed, with the remedy in place of a TypeError."""
+
+    @wraps(estimator)
+    def call(*args: Any, **options: Any) -> Any:
+        if (count := sum(map(_regimes_in, [*args, *options.values()]))) > 2:
+            raise DataError(
+                f"late_2rd compares two regimes, and {count} are given. Each pair has its own "
+                "compliers, so fit each pair, and join the fits to allow for the samples that they "
+                "share: cc.joint({'b - a': cc.late_2rd(formula, b, a), 'c - a': "
+                "cc.late_2rd(formula, c, a)})."
+            )
+        if len(args) == 2 and _regimes_in(args[1]) == 2:
+            raise DataError(
+                "Pass the two regimes apart, as in late_2rd(formula, regime1, regime0)."
+            )
+        return estimator(*args, **options)
+
+    return cast(Estimator, call)
+
+
+def _regimes_in(value: Any) -> int:
+    items = list(value.values()) if isinstance(value, Mapping) else value
+    items = items if isinstance(items, list | tuple) else [items]
+    return len(items) if items and isinstance(items[0], Regime) else 0
