@@ -1,5 +1,7 @@
 """``by=`` is the fits on each group's rows, joined."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -70,6 +72,55 @@ def test_groups_as_terms_values_and_ordered_categories():
     assert len(nawt("interaction(sex, region)").params) == 6
 
 
+@every_estimator
+@pytest.mark.parametrize("by", ["p + q", "p:q", "`p` * q", ["p", "q"]])
+def test_several_variables_give_every_combination(fit, by):
+    data = TRIAL.assign(p=TRIAL.g % 2, q=TRIAL.g // 2 % 2)
+    found, expected = fit(data, "1", by=by), fit(data.assign(k=2 * data.p + data.q), "1", by="k")
+    assert list(found.params.index) == ["0.0", "0.1", "1.0", "1.1"]
+    assert list(found.params) == list(expected.params)
+
+
+def test_crossed_terms_and_arrays_and_arithmetic_that_is_meant():
+    data = TRIAL.assign(p=TRIAL.g % 2, q=TRIAL.g // 2 % 2)
+    for by, count in [
+        ("cut(age, 2) + sex", 4),
+        (["sex", data.p.to_numpy()], 4),
+        (data[["p", "q"]], 4),
+        ("2 * p + q", 4),
+        ("I(p + q)", 3),
+        ("p + q > 1", 2),
+    ]:
+        assert len(nawt(by, data=data).params) == count
+
+
+@every_estimator
+def test_a_list_of_strata_gets_its_remedy(fit):
+    with pytest.raises(cc.DataError, match=r"groupby\(\['sex', 'region'\]\)"):
+        fit(TRIAL, "1", strata=["sex", "region"])
+
+
+def test_labels_are_coded_once_for_all_groups():
+    arm = np.where(TRIAL.d == 0, "control", np.where(TRIAL.sex == "men", "active", "drug"))
+    with pytest.raises(cc.DataError, match=r"^'d' must have two values but has 3"):
+        nawt("sex", data=TRIAL.assign(d=pd.Categorical(arm)))
+    # A stray label in a row without a group is in no fit.
+    stray = TRIAL.assign(d=TRIAL.d.mask(TRIAL.index == 0, 9), sex=TRIAL.sex[1:])
+    assert list(nawt("sex", data=stray).params) == list(nawt("sex", data=TRIAL[1:]).params)
+    with pytest.warns(cc.CausalComboWarning, match="men is left out. 'd' must have two values"):
+        nawt("sex", data=TRIAL.assign(d=TRIAL.d * (TRIAL.sex == "women")))
+
+
+def test_a_group_keeps_the_callers_index_and_the_frame_is_pickled_once():
+    data = TRIAL.set_axis(TRIAL.index[::-1] * 3)
+    groups = nawt("region", data=data, trim=(0.3, 0.9))
+    own, apart = groups.fits["East"], nawt(None, data=data[data.region == "East"], trim=(0.3, 0.9))
+    assert own.weights.index.equals(data.index)
+    assert own.weights.dropna().to_dict() == approx(apart.weights.dropna().to_dict())
+    first, *others = pickle.loads(pickle.dumps(groups)).fits.values()
+    assert all(fit._details.data is first._details.data for fit in others)
+
+
 def test_an_outcome_term_means_the_same_in_every_group():
     scaled, plain = nawt("age >= 40", "scale(y)"), nawt("age >= 40")
     assert list(scaled.params * TRIAL.y.std()) == approx(list(plain.params))
@@ -84,7 +135,8 @@ def test_a_groups_warning_names_the_group():
 def test_refusals():
     for by, outcome, message in [
         (np.arange(1800), "y", "1,800 groups, over the limit"),
-        (["sex", "region"], "y", r"interaction\(sex, region\)"),
+        (["g", "age"], "y", "at least .* groups, over the limit"),
+        ("sex", ["y", "income"], r"outcome= takes one variable.*cc\.joint"),
         ("sex", None, "needs an outcome"),
     ]:
         with pytest.raises(cc.DataError, match=message):

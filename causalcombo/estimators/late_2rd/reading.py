@@ -31,7 +31,9 @@ from causalcombo.inputs import (
 )
 from causalcombo.inputs.arguments import listing, rows_text, suggestion
 from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.inputs.frames.groups import once
 from causalcombo.inputs.frames.libraries import same_frame
+from causalcombo.inputs.frames.roles import one_variable
 
 _ROWS_COMPARED = 200
 
@@ -127,6 +129,7 @@ def _share_out(argument: str, value: Any, parts: list[_Part]) -> list[Any]:
                     f"{listing(part.label for part in parts)}.{suggestion(str(key), known)}"
                 )
         return [next((value[key] for key in p.keys if key in value), None) for p in parts]
+    value = value if argument == "cluster" else one_variable(value, argument, parts[0].frame)
     two_way = argument == "cluster" and isinstance(value, list | tuple) and 0 < len(value) <= 2
     for own in value if two_way else [value]:
         if isinstance(own, str):
@@ -176,6 +179,21 @@ def frames_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: frame for name, frame in frames.items() if frame is not None}
 
 
+def _lay_out(
+    regimes: tuple[Any, Any], target: Any, treatment: Any, given: Mapping[str, Any], uses: list[Any]
+) -> tuple[list[_Part], dict[str, list[Any]]]:
+    """The frames, and each one's own value of the sampling arguments that were `given`."""
+    for value in given.values():
+        uses = [*uses, *(value.values() if isinstance(value, Mapping) else [value])]
+    parts = _parts("regime1", regimes[0], 1, treatment, uses)
+    parts += _parts("regime0", regimes[1], -1, treatment, uses)
+    if treatment is not None and not any(part.treatment for part in parts):
+        raise DataError("treatment= names a column of uptake=, which neither regime has.")
+    if target is not None:
+        parts.append(_Part("target", _read(target, "target", uses), 0))
+    return parts, {name: _share_out(name, value, parts) for name, value in given.items()}
+
+
 def read_data(
     formula: FormulaParts,
     regimes: tuple[Any, Any],
@@ -195,16 +213,8 @@ def read_data(
     if formula.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
     given = {"weights": weights, "cluster": cluster, "strata": strata}
-    uses = [formula.left, formula.right, treatment, by and by.by]
-    for value in given.values():
-        uses += value.values() if isinstance(value, Mapping) else [value]
-    parts = _parts("regime1", regimes[0], 1, treatment, uses)
-    parts += _parts("regime0", regimes[1], -1, treatment, uses)
-    if treatment is not None and not any(part.treatment for part in parts):
-        raise DataError("treatment= names a column of uptake=, which neither regime has.")
-    if target is not None:
-        parts.append(_Part("target", _read(target, "target", uses), 0))
-    shared = {argument: _share_out(argument, value, parts) for argument, value in given.items()}
+    uses = [formula.left, formula.right, treatment, *(by.by if by else ())]
+    parts, shared = once(by, _lay_out, lambda: _lay_out(regimes, target, treatment, given, uses))
     sources = [
         Source(
             part.data,

@@ -62,7 +62,7 @@ class BinaryColumn:
         """Each sample's values as 0/1, and the labels that stand for 0 and for 1."""
         plain = set(self.labels) <= {0, 1}
         if len(self.labels) != 2 and not (constant_ok and plain):
-            raise self._wrong_count()
+            raise self.wrong_count()
         if treated is not None:
             one = meaning_of(treated)
             if one not in self.labels:
@@ -97,7 +97,7 @@ class BinaryColumn:
     def _values(self) -> str:
         return " and ".join(sorted(shorten(repr(label)) for label in self.labels.values()))
 
-    def _wrong_count(self) -> DataError:
+    def wrong_count(self) -> DataError:
         found = listing(
             f"{self.labels[meaning]!r}: {rows_text(count)}"
             for meaning, count in sorted(self.counts.items(), key=lambda item: str(item[0]))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import tally
+from causalcombo.engine.counts import among, headcount, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text
@@ -32,9 +33,15 @@ from causalcombo.inputs.frames.columns import (
     read_labels,
     read_values,
 )
-from causalcombo.inputs.frames.groups import Group
+from causalcombo.inputs.frames.groups import Group, once, split, unlabelled
 from causalcombo.inputs.frames.libraries import as_frame, get_column, warn_if_shifted
-from causalcombo.inputs.frames.roles import GROUPS, Variable, read_weights, split_clusters
+from causalcombo.inputs.frames.roles import (
+    GROUPS,
+    OF_SAMPLING,
+    Variable,
+    read_weights,
+    split_clusters,
+)
 from causalcombo.inputs.frames.rows import Rows
 
 _QUOTED = re.compile(r"""^`([^`]+)`$|^Q\((["'])([^"']+)\2\)$""")
@@ -78,13 +85,32 @@ class Source:
         return cls(rows.select(frame), subset=not rows.kept.all(), **known)
 
     def roles(self) -> dict[str, Any]:
-        """The per-row arguments, other than `cluster`."""
-        groups = {"strata": self.strata, "blocks": self.blocks, "by": self.by and self.by.by}
+        """The per-row arguments, other than `cluster` and `by`."""
+        groups = {"strata": self.strata, "blocks": self.blocks}
         return {**self.numeric, **self.binary, **self.factors, "weights": self.weights, **groups}
+
+    def key(self, formulas: Iterable[str]) -> Hashable:
+        """What tells it from other sources that the same call reads."""
+        return self.label, *formulas, *(r for r, given in self.roles().items() if given is not None)
 
     def frame(self, formulas: Iterable[str]) -> pd.DataFrame:
         """The data as pandas, with at least the columns that the roles and `formulas` name."""
-        return as_frame(self.data, self.label, [*formulas, *self.roles().values(), self.cluster])
+        texts = list(formulas)
+        uses = [*texts, *self.roles().values(), self.cluster, *(self.by.by if self.by else ())]
+        return once(self.by, self.key(texts), lambda: as_frame(self.data, self.label, uses))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The rows of one fit, and where they stand among the reader's usable ones.
+
+    `gaps` lists the columns that rows were dropped for.
+    """
+
+    rows: Rows
+    own: slice | Array
+    weights: Array
+    gaps: str
 
 
 class Reader:
@@ -106,7 +132,7 @@ class Reader:
         #: The outcome, if it is a column of means.
         self.mean = outcome if isinstance(outcome, str) and outcome in self.means else None
         given = source.roles() | split_clusters(source.cluster, self.frame)
-        labelled = {*source.binary, *source.factors, *GROUPS, "by"}
+        labelled = {*source.binary, *source.factors, *GROUPS}
         self.variables = {
             role: Variable(
                 value, role, self.frame, self.label, scope, raw=role in labelled, counts=self.counts
@@ -114,13 +140,44 @@ class Reader:
             for role, value in given.items()
             if value is not None
         }
+        self._by = [
+            Variable(value, "by", self.frame, self.label, scope, raw=True, counts=self.counts)
+            for value in (source.by.by if source.by else ())
+        ]
+
+    @cached_property
+    def by_columns(self) -> set[str]:
+        """The columns that make the groups."""
+        return {name for variable in self._by for name in variable.source_columns()}
 
     def has(self, role: str) -> bool:
         return role in self.variables
 
     def used(self, needs: Sequence[Need]) -> tuple[str, ...]:
-        roles = (name for variable in self.variables.values() for name in variable.columns)
+        roles = (name for v in (*self.variables.values(), *self._by) for name in v.columns)
         return tuple(sorted({*roles, *(name for name, _ in needs)}))
+
+    def measured(self, needs: Sequence[Need]) -> dict[str, pd.Series]:
+        """The covariates, and the columns or arrays behind the outcome and the treatment."""
+        names, arrays = [name for name, _ in needs], {}
+        for variable in (v for role, v in self.variables.items() if role not in OF_SAMPLING):
+            names += variable.columns
+            if variable.by_value is not None and variable.name in self.frame.columns:
+                names.append(variable.name)
+            elif variable.by_value is not None:
+                arrays[variable.name] = variable.by_value
+        # Means are compared in full when cells are matched.
+        return {n: self.frame[n] for n in names if n not in self.means} | arrays
+
+    def sources(self) -> dict[str, str]:
+        """The column that holds the ids of each role, if any does."""
+        found = {}
+        for role in filter(self.has, GROUPS):
+            variable = self.variables[role]
+            names = [variable.name] if variable.by_value is None else variable.source_columns()
+            if names:
+                found[role] = variable.name if variable.name in names else min(names)
+        return found
 
     @property
     def bookkeeping(self) -> set[str]:
@@ -141,7 +198,7 @@ class Reader:
         covariates = {name for encoder in encoders.values() for name in encoder.variables}
         self._check_cell_columns(covariates)
         for role, variable in self.variables.items():
-            if role in ("weights", "by", *GROUPS) or not variable.columns:
+            if role in OF_SAMPLING or not variable.columns:
                 continue
             if variable.columns <= covariates:
                 raise DataError(
@@ -179,6 +236,7 @@ class Reader:
         uses = {"a covariate": covariates}
         for role, variable in self.variables.items() if means else ():
             uses[f"the {role}"] = set() if role == "outcome" else variable.source_columns()
+        uses["the by"] = self.by_columns if means else set()
         for use, columns in uses.items():
             for name in sorted(columns & means):
                 raise DataError(
@@ -187,68 +245,109 @@ class Reader:
                 )
 
     def read(self, needs: Sequence[Need], missing: str) -> None:
-        """Read the covariates, and settle which rows are used."""
+        """Read the covariates, and settle which rows any group can use."""
         self.columns: dict[Need, Column] = {}
-        optional, by = {*self.source.optional, "by"}, self.source.by
+        optional = self.source.optional
         gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
         for name, as_labels in needs:
             reader = read_labels if as_labels else read_values
             self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
             if missing != "indicator":
                 gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
-        counts = self.counts
-        kept = np.ones(len(self.frame), dtype=bool) if counts is None else counts > 0
-        for gap in gaps.values():
+        self._gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+        kept = np.ones(len(self.frame), dtype=bool) if self.counts is None else self.counts > 0
+        for gap in self._gaps.values():
             kept &= ~gap
-        inside = np.ones_like(kept) if by is None else by.rows(self.variables["by"])
-        if self.source.within is not None:
-            inside = inside & self.source.within
-        if not (size := tally(inside, counts)):
-            raise DataError(f"{self.label} has no rows of this group.")
-        gaps = gaps if by is None else {name: gap & inside for name, gap in gaps.items()}
-        n_missing = size - tally(kept & inside, counts)
-        sizes = {name: tally(gap, counts) for name, gap in gaps.items()}
-        self.gaps = listing(f"{name} {count:,}" for name, count in sizes.items() if count)
-        if n_missing == size:
-            raise DataError(
-                f"No rows are left in {self.label}: each has a missing value ({self.gaps}). Fill "
-                "those columns or leave them out."
-            )
+        inside = ~unlabelled(self._by) if self._by else slice(None)
+        _, n_missing, where = self._count_gaps(inside)
         if n_missing and missing == "raise":
             raise DataError(
-                f"{self.label} has missing values in {rows_text(n_missing)} ({self.gaps}). Fill "
+                f"{self.label} has missing values in {rows_text(n_missing)} ({where}). Fill "
                 "them, or pass missing='drop'."
             )
         weights = np.ones(int(kept.sum()))
         if self.has("weights"):
             weights = read_weights(self.variables["weights"], kept)
             kept[kept] = weights > 0
-        # Terms for the outcome or treatment learn from every group, so as to mean one thing.
-        self._complete, self._own = kept, slice(None) if inside.all() else inside[kept]
-        weights = weights[weights > 0][self._own]
+        # Terms for the outcome or treatment learn from every complete row, in a group or not.
+        self._complete, self._own = kept, inside if isinstance(inside, slice) else inside[kept]
+        self.stated_weights = weights[weights > 0][self._own]
+        used = kept if isinstance(inside, slice) else kept & inside
+        self._everyone = self._part(inside, used, slice(None))
+        self.rows = self._everyone.rows
+
+    def _count_gaps(self, inside: slice | Array) -> tuple[int, int, str]:
+        """The people among some rows, those of them who lack a value, and which they lack."""
+        counts = among(self.counts, inside)
+        lacking = np.zeros_like(np.broadcast_to(False, len(self.frame))[inside])
+        if not (size := tally(~lacking, counts)):
+            raise DataError(f"{self.label} has no rows of this group.")
+        sizes = {}
+        for name, gap in self._gaps.items():
+            lacking |= gap[inside]
+            sizes[name] = tally(gap[inside], counts)
+        where = listing(f"{name} {count:,}" for name, count in sizes.items() if count)
+        if (n_missing := tally(lacking, counts)) == size:
+            raise DataError(
+                f"No rows are left in {self.label}: each has a missing value ({where}). Fill "
+                "those columns or leave them out."
+            )
+        return size, n_missing, where
+
+    def _part(self, inside: slice | Array, used: Array, own: slice | Array) -> Part:
+        size, n_missing, where = self._count_gaps(inside)
+        weights, counts = self.stated_weights[own], among(self.counts, used)
         if not len(weights):
             raise DataError(f"No rows are left in {self.label}: all weights are zero.")
-        used = kept & inside
-        self.rows = Rows(self.frame.index, used, n_missing, size - n_missing - tally(used, counts))
+        rows = Rows(
+            self.frame.index, used, n_missing, size - n_missing - headcount(weights, counts)
+        )
         if counts is None:
-            self.weights = weights / weights.mean()
-            self.stated_weights = weights
-            return
-        self.rows = replace(self.rows, members=np.arange(len(weights)), averaged=tuple(self.means))
-        self.rows = self.rows.take(np.arange(len(weights)), counts[used])
+            return Part(rows, own, weights / weights.mean(), where)
+        rows = replace(rows, members=np.arange(len(weights)), averaged=tuple(self.means))
         # As on the rows, a person's weight is one on average.
-        self.weights = counts[used] * (weights / np.average(weights, weights=counts[used]))
+        weights = counts * (weights / np.average(weights, weights=counts))
+        return Part(rows.take(np.arange(len(weights)), counts), own, weights, where)
 
-    def stand_ins(self, outcome: Array | None) -> tuple[Array, StandIns] | None:
+    @cached_property
+    def _groups(self) -> dict[Hashable, Array]:
+        return split(self._by)
+
+    @cached_property
+    def _ranks(self) -> Array:
+        """Where each row stands among the usable ones, or -1."""
+        kept = self.rows.kept
+        return np.where(kept, kept.cumsum() - 1, -1)
+
+    def part(self, source: Source) -> Part:
+        """The rows that `source` asks for, in a time that depends only on their number."""
+        if source.by is not None:
+            inside = self._groups.get(source.by.label, np.empty(0, dtype=np.intp))
+            inside = inside if source.within is None else inside[source.within[inside]]
+        elif source.within is not None:
+            inside = np.flatnonzero(source.within)
+        else:
+            return self._everyone
+        own = self._ranks[inside]
+        return self._part(inside, inside[own >= 0], own[own >= 0])
+
+    def enrolled(self) -> Array:
+        """Mark the rows that have their cluster, stratum and block, whether usable or not."""
+        enrolled = np.ones(len(self.frame), dtype=bool)
+        for role in filter(self.has, GROUPS):
+            enrolled &= ~self.variables[role].missing
+        return enrolled
+
+    def stand_ins(self, rows: Rows, outcome: Array | None) -> tuple[Array, StandIns] | None:
         """Every cell's mean and sd, and the people who stand in for them, if any cell varies."""
-        if self.cells is None or outcome is None or self.mean is None or self.rows.counts is None:
+        if self.cells is None or outcome is None or self.mean is None or rows.counts is None:
             return None
         assert self.counts is not None
-        mean, used = self.rows.expand(outcome), self.rows.kept
+        mean, used = rows.expand(outcome), rows.used
         sd = read_sd(self.cells, self.mean, mean, self.counts)
         if not sd.any():
             return None
-        return np.c_[mean, sd], stand_ins(outcome, sd[used], self.rows.counts)
+        return np.c_[mean, sd], stand_ins(outcome, sd[used], rows.counts)
 
     def labels(self, role: str) -> pd.Series:
         labels = self.variables[role].labels(self._complete)

@@ -26,6 +26,11 @@ class Retained:
 
     @classmethod
     def of(cls, sample: Sample, data: Any) -> Retained:
+        """One for all the groups of a call, so that the frame is copied and pickled once."""
+        return sample.whole.shared.once("retained", lambda: cls._made(sample, data))
+
+    @classmethod
+    def _made(cls, sample: Sample, data: Any) -> Retained:
         frame = snapshot(sample.frame)
         if isinstance(data, pd.DataFrame | Mapping):
             return cls(frame, sample.used, frame)

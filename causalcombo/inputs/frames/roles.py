@@ -33,6 +33,7 @@ from causalcombo.inputs.frames.libraries import align, as_frame, get_column, unk
 
 #: The roles whose values are the ids of groups of rows.
 GROUPS = ("cluster", "cluster2", "strata", "blocks")
+OF_SAMPLING = frozenset({"weights", *GROUPS})
 _NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
 
 
@@ -60,6 +61,7 @@ class Variable:
         self._inputs: dict[Need, Column] = {}
         # A cell without people has no values.
         empty = False if counts is None else counts == 0
+        given = one_variable(given, role, frame)
         if isinstance(given, str) and given not in frame.columns:
             absent = partial(unknown_column, frame, label=label)
             if not re.search(r"[(`{+\-*/<>=^]", check_text(given, role)):
@@ -102,6 +104,11 @@ class Variable:
             if list(map(str, column.iloc[:5])) == head
             and np.array_equal(factorize(column)[0], factorize(self._series)[0])
         }
+
+    @property
+    def by_value(self) -> pd.Series | None:
+        """The values, if they were not given as a column's name or as a term."""
+        return None if self.columns or self._expression else self._series
 
     def _compute(self, kept: Array) -> Any:
         assert self._expression is not None
@@ -154,7 +161,7 @@ def split_clusters(given: Any, frame: pd.DataFrame) -> dict[str, Any]:
     """`cluster=` as its one or two variables, by role."""
     parts = [given]
     if isinstance(given, list | tuple):
-        if _lists_variables(given, frame):
+        if lists_variables(given, frame):
             parts = list(given)
     elif not hasattr(type(given), "compute") and len(getattr(given, "shape", ())) == 2:
         if isinstance(given, np.ndarray):
@@ -173,7 +180,25 @@ def split_clusters(given: Any, frame: pd.DataFrame) -> dict[str, Any]:
     return dict(zip(("cluster", "cluster2"), parts, strict=False))
 
 
-def _lists_variables(items: Sequence[Any], frame: pd.DataFrame) -> bool:
+def one_variable(given: Any, role: str, frame: pd.DataFrame) -> Any:
+    """Refuse a list of variables where one is wanted, with the remedy for that role."""
+    if not isinstance(given, list | tuple) or not lists_variables(given, frame):
+        return given
+    if len(given) == 1:
+        return given[0]
+    names = [item for item in given if isinstance(item, str)]
+    shown = repr(names) if len(names) == len(given) else "[...]"
+    if role == "outcome":
+        remedy = f"To compare outcomes, fit each: cc.joint({{y: fit(y) for y in {shown}}})."
+    elif role in GROUPS:
+        one = _NOUNS.get(role, ("cluster",))[0]
+        remedy = f"For a {one} of each combination, make a column: data.groupby({shown}).ngroup()."
+    else:
+        remedy = "Name one column, or a term made of several."
+    raise DataError(f"{role}= takes one variable, but lists {len(given):,}. {remedy}")
+
+
+def lists_variables(items: Sequence[Any], frame: pd.DataFrame) -> bool:
     """Tell a list of names or arrays from a list that holds each row's id."""
     if len(items) == len(frame):
         return len(items) <= 2 and not any(map(pd.api.types.is_scalar, items))
@@ -206,11 +231,6 @@ def group_codes(
                 f"The {one} ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
                 f"spacing, and count as two {many}. If they are one, unify them."
             )
-    if len(ids) < 2 and role.startswith("cluster"):
-        raise DataError(
-            f"{name!r} has only one cluster, and a clustered error needs many. Cluster at a finer "
-            "level, or leave cluster= out."
-        )
     edges = np.cumsum([len(part) for part in series])[:-1]
     split = dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
     return split, pd.Index(ids, name=name, tupleize_cols=False)

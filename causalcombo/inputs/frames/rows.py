@@ -15,10 +15,13 @@ from causalcombo.engine.linalg import Array
 
 @dataclass(frozen=True)
 class Rows:
-    """The caller's rows that are `kept`. A cell of a table may be fitted as several rows.
+    """The caller's rows that are `used`. A cell of a table may be fitted as several rows.
 
     Attributes
     ----------
+    used
+        A mask; or for one of several groups their positions, so that it holds nothing as long
+        as the frame.
     members
         For a table of cells, which of the kept cells each fitted row belongs to.
     counts
@@ -31,7 +34,7 @@ class Rows:
     """
 
     index: pd.Index
-    kept: Array
+    used: Array
     n_missing: int = 0
     n_zero_weight: int = 0
     members: Array | None = None
@@ -42,7 +45,24 @@ class Rows:
 
     def __len__(self) -> int:
         """The number of fitted rows."""
-        return int(self.kept.sum()) if self.members is None else len(self.members)
+        return self.n_kept if self.members is None else len(self.members)
+
+    @property
+    def kept(self) -> Array:
+        """Marks the used rows among all the caller's."""
+        if self.used.dtype == bool:
+            return self.used
+        kept = np.zeros(len(self.index), dtype=bool)
+        kept[self.used] = True
+        return kept
+
+    @property
+    def n_kept(self) -> int:
+        return int(np.count_nonzero(self.used)) if self.used.dtype == bool else len(self.used)
+
+    @property
+    def kept_positions(self) -> Array:
+        return np.flatnonzero(self.used) if self.used.dtype == bool else self.used
 
     @property
     def nobs(self) -> int:
@@ -52,7 +72,7 @@ class Rows:
     @property
     def positions(self) -> Array:
         """Where each fitted row stands among all the caller's."""
-        kept = np.flatnonzero(self.kept)
+        kept = self.kept_positions
         return kept if self.members is None else kept[self.members]
 
     @property
@@ -75,19 +95,20 @@ class Rows:
 
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The frame's row for each fitted row."""
-        return frame if self.members is None and self.kept.all() else frame.iloc[self.positions]
+        everyone = self.members is None and self.n_kept == len(self.index)
+        return frame if everyone else frame.iloc[self.positions]
 
     def take(self, rows: Array, counts: Array | None = None) -> Rows:
         """Some fitted rows, in order. With `counts` they may repeat, and share out their people."""
-        positions, kept = self.positions[rows], np.zeros_like(self.kept)
-        kept[positions] = True
+        positions = self.positions[rows]
+        used, members = np.unique(positions, return_inverse=True)
         if self.members is None:
-            return replace(self, kept=kept)
+            return replace(self, used=used)
         counts = among(self.counts, rows) if counts is None else counts
         return replace(
             self,
-            kept=kept,
-            members=(kept.cumsum() - 1)[positions],
+            used=used,
+            members=members,
             counts=None if counts is None or counts.max() == 1 else counts,
             parts=among(self.parts, rows),
         )
@@ -103,14 +124,14 @@ class Rows:
                 return values[heads]
             people = 1 if self.counts is None else self.counts
             shares = people / np.bincount(self.members, self.counts)[self.members]
-        sums = np.zeros((int(self.kept.sum()), *values.shape[1:]))
+        sums = np.zeros((self.n_kept, *values.shape[1:]))
         np.add.at(sums, self.members, (values.T * shares).T)
         return sums
 
     def expand(self, values: Array, *, total: bool = False) -> Array:
         """The same among all rows, with NaN for those that were not kept."""
-        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
-        full[self.kept] = self.gather(values, total=total)
+        full = np.full((len(self.index), *values.shape[1:]), np.nan)
+        full[self.used] = self.gather(values, total=total)
         return full
 
     def series(self, values: Array, name: str) -> pd.Series:

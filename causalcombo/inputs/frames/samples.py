@@ -16,22 +16,13 @@ from causalcombo.inputs.arguments import choose, listing, mentions, rows_text
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.formulas.gaps import ASSUMPTION, LEVEL, MISSING
-from causalcombo.inputs.formulas.parsing import shape, tokenize
 from causalcombo.inputs.formulas.scopes import Scope
-from causalcombo.inputs.frames.binary import BinaryColumn, share_out
-from causalcombo.inputs.frames.columns import (
-    Column,
-    check_labels,
-    is_logical,
-    join,
-    read_labels,
-    read_together,
-)
-from causalcombo.inputs.frames.doubts import doubt
-from causalcombo.inputs.frames.libraries import get_column, unknown_column
-from causalcombo.inputs.frames.reader import Reader, Source
-from causalcombo.inputs.frames.roles import GROUPS, group_codes
+from causalcombo.inputs.frames.columns import Column, check_labels, join
+from causalcombo.inputs.frames.groups import once
+from causalcombo.inputs.frames.reader import Part, Reader, Source
+from causalcombo.inputs.frames.reading import Reading
 from causalcombo.inputs.frames.rows import Rows, joined_counts
+from causalcombo.inputs.frames.whole import Whole
 
 _MOST_ROWS_MADE = 5_000_000
 
@@ -51,6 +42,7 @@ class Sample:
     clusters: Array | None
     rows: Rows
     frame: pd.DataFrame
+    whole: Whole
     second_clusters: Array | None = None
     strata: Array | None = None
     blocks: Array | None = None
@@ -114,77 +106,96 @@ def prepare(
     `treated` names the label that stands for 1 in the binary roles, which `constant_ok` allows
     to be all 0 or all 1. `screen` drops redundant columns, with a warning. `check_width` may
     refuse a design before its matrix is made: it gets a lower bound on the covariate columns.
+
+    The groups of ``by=`` share one reading of the frames, so labels mean the same in all of them.
     """
-    missing = choose("missing", missing, MISSING)
-    readers = [Reader(source, formulas, scope) for source in sources]
-    encoders = _encoders(readers, formulas, scope)
-    needs = list(dict.fromkeys(need for encoder in encoders.values() for need in encoder.needs))
-    for encoder in encoders.values():
-        readers[0].check_level_counts(encoder)
-    for reader in readers:
-        reader.check_roles(encoders)
-        reader.read(needs, missing)
-    edges = np.cumsum([len(reader.rows) for reader in readers])
-    columns = {need: _pool(readers, need) for need in needs}
-    whole = len(readers) == 1 and bool(readers[0].rows.kept.all()) and not sources[0].subset
-    logical = [
-        need
-        for need, column in columns.items()
-        if isinstance(column, np.ndarray) and any(is_logical(r.frame[need[0]]) for r in readers)
-    ]
-    options: dict[str, Any] = {"screen": screen, "whole": whole, "check_width": check_width}
-    options["counts"] = joined_counts([reader.rows for reader in readers])
+    missing, by = choose("missing", missing, MISSING), sources[0].by
+    key = tuple(source.key(formulas.values()) for source in sources)
+    reading = once(by, ("read", key), lambda: Reading(sources, formulas, scope, missing))
+    readers, encoders, names = reading.readers, reading.encoders(), reading.names
+    parts = [reader.part(source) for reader, source in zip(readers, sources, strict=True)]
+    edges = np.cumsum([len(part.rows) for part in parts])
+    columns = {need: _pool(reading, parts, need) for need in reading.needs}
+    if by is None:
+        reading.columns.clear()
+    whole = len(parts) == 1 and len(parts[0].rows) == len(readers[0].frame)
+    options: dict[str, Any] = {"screen": screen, "check_width": check_width}
+    options["whole"] = whole and not sources[0].subset
+    options["counts"] = joined_counts([part.rows for part in parts])
     matrices = {
-        role: np.split(encoder.learn(columns, edges[-1], logical, **options), edges[:-1])
+        role: np.split(encoder.learn(columns, edges[-1], reading.logical, **options), edges[:-1])
         for role, encoder in encoders.items()
     }
     del columns
-    names = {role: v.name for reader in reversed(readers) for role, v in reader.variables.items()}
-    notes = _notes(readers, encoders)
-    values = [reader.numeric_values() for reader in readers]
-    codings = _code_binary(readers, values, treated, constant_ok)
+    notes = _notes(readers, parts, encoders)
+    once(by, ("code", key), lambda: reading.code_binary(treated, constant_ok))
     notes += [
         f"{names[role]} is coded {one} = 1, {zero} = 0."
-        for role, (zero, one) in codings.items()
+        for role, (zero, one) in reading.codings.items()
         if (zero, one) != (0, 1)
     ]
-    codes: dict[str, dict[int, Array]] = {role: {} for role in GROUPS}
-    labels = {}
-    for role in sources[0].factors:
-        (reader,) = readers
-        column = read_labels(reader.labels(role), names[role]).remove_unused_categories()
+    values = _values(reading, parts, constant_ok)
+    wholes = once(by, ("ids", key), reading.wholes)
+    codes, labels = _ids(wholes, parts, names)
+    for role, levels in reading.factors.items():
+        column = levels[parts[0].own].remove_unused_categories()
         values[0][role], labels[role] = column.codes.astype(float), column.categories
-    for role in filter(names.__contains__, GROUPS):
-        ids = {j: reader.labels(role) for j, reader in enumerate(readers) if reader.has(role)}
-        codes[role], labels[role] = group_codes(ids, names[role], role)
     samples = [
         Sample(
-            {role: parts[j] for role, parts in matrices.items()},
+            {role: pieces[j] for role, pieces in matrices.items()},
             values[j],
-            reader.weights,
-            codes["cluster"].get(j),
-            reader.rows,
-            reader.frame,
-            codes["cluster2"].get(j),
-            codes["strata"].get(j),
-            codes["blocks"].get(j),
-            reader.used(needs),
+            part.weights,
+            codes[j].get("cluster"),
+            part.rows,
+            readers[j].frame,
+            wholes[j],
+            codes[j].get("cluster2"),
+            codes[j].get("strata"),
+            codes[j].get("blocks"),
+            readers[j].used(reading.needs),
         )
-        for j, reader in enumerate(readers)
+        for j, part in enumerate(parts)
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
     samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
-    doubts = (
-        doubt(reader, own.get("outcome"), sample.used, readers)
-        for reader, own, sample in zip(readers, values, samples, strict=True)
-    )
-    # The samples of one study are passed alike, so one warning is enough.
-    if first := next(filter(None, doubts), None):
-        warn(first)
-        notes.append(first)
+    if doubt := once(by, ("doubt", key), reading.doubt):
+        notes.append(doubt)
     for reader in (r for r, sample in zip(readers, samples, strict=True) if sample.bounds):
         notes += [note for note in [_of_means(reader)] if note not in notes]
-    return Design(samples, encoders, names, notes, labels, codings)
+    return Design(samples, encoders, dict(names), notes, labels, reading.codings)
+
+
+def _values(reading: Reading, parts: Sequence[Part], constant_ok: bool) -> list[dict[str, Array]]:
+    """The numeric and binary roles on the rows of one fit."""
+    values = [
+        {role: column[part.own] for role, column in own.items()}
+        for own, part in zip(reading.values, parts, strict=True)
+    ]
+    for role in () if constant_ok else reading.codings:
+        if not np.ptp(np.concatenate([own[role] for own in values if role in own])):
+            raise reading.binary_column(role, [part.own for part in parts]).wrong_count()
+    return values
+
+
+def _ids(
+    wholes: Sequence[Whole], parts: Sequence[Part], names: Mapping[str, str]
+) -> tuple[list[dict[str, Array]], dict[str, pd.Index]]:
+    """Number from 0 the clusters, strata and blocks that occur in one fit, and give their ids."""
+    codes: list[dict[str, Array]] = [{} for _ in parts]
+    labels = {}
+    for role, ids in wholes[0].labels.items():
+        holders = [j for j, whole in enumerate(wholes) if role in whole.codes]
+        given = [wholes[j].codes[role][parts[j].rows.used] for j in holders]
+        found, present = pd.factorize(np.concatenate(given))
+        if len(present) < 2 and role.startswith("cluster"):
+            raise DataError(
+                f"{names[role]!r} has only one cluster, and a clustered error needs many. Cluster "
+                "at a finer level, or leave cluster= out."
+            )
+        labels[role], edges = ids[present], np.cumsum(list(map(len, given)))[:-1]
+        for j, own in zip(holders, np.split(found, edges), strict=True):
+            codes[j][role] = own
+    return codes, labels
 
 
 def _of_means(reader: Reader) -> str:
@@ -197,7 +208,7 @@ def _of_means(reader: Reader) -> str:
 
 def _as_people(sample: Sample, reader: Reader) -> Sample:
     """Split cells whose outcome varies into rows of identical people, or into single ones."""
-    if found := reader.stand_ins(sample.values.get("outcome")):
+    if found := reader.stand_ins(sample.rows, sample.values.get("outcome")):
         moments, people = found
         sample = sample.take(people.cells, people.counts)
         sample = replace(
@@ -217,62 +228,37 @@ def _as_people(sample: Sample, reader: Reader) -> Sample:
     return sample.take(rows, np.ones(len(rows), np.int64))
 
 
-def _encoders(
-    readers: Sequence[Reader], formulas: Mapping[str, str], scope: Scope
-) -> dict[str, Encoder]:
-    shared = frozenset.intersection(*(frozenset(reader.frame.columns) for reader in readers))
-    anywhere = frozenset(name for reader in readers for name in reader.frame.columns)
-
-    def absent(name: str) -> DataError:
-        return unknown_column(readers[0].frame, name, readers[0].label)
-
-    dot: list[str] = []
-    if any("." in shape(tokenize(text)) for text in formulas.values()):
-        sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
-        used = {name for _, columns in sources for name in columns}
-        used = used.union(*(reader.bookkeeping for reader in readers))
-        dot = [name for name in readers[0].frame.columns if name in shared - used]
-        for role in {v.role for v, columns in sources if not columns} - {"weights", "by", *GROUPS}:
-            warn(
-                f"The {role} is no column of the data, so '.' cannot leave out what it was made "
-                f"from. Check that none of these belongs to it: {listing(dot, 30)}."
-            )
-        if partial := sorted(anywhere - shared - used):
-            warn(f"'.' leaves out {listing(map(repr, partial))}, which not every sample has.")
-    return {role: Encoder(text, dot, anywhere, scope, absent) for role, text in formulas.items()}
-
-
-def _pool(readers: Sequence[Reader], need: Need) -> Column:
+def _pool(reading: Reading, rows: Sequence[Part], need: Need) -> Column:
     """One covariate on the used rows of all the samples."""
     name = need[0]
-    parts = [reader.columns.pop(need) for reader in readers]
-    given = [get_column(reader.frame, name, reader.label) for reader in readers]
-    if len(parts) > 1 and any(isinstance(part, pd.Categorical) for part in parts):
-        parts = read_together(given, name)
-    kept = [reader.rows.kept for reader in readers]
-    parts = [part if rows.all() else part[rows] for part, rows in zip(parts, kept, strict=True)]
+    parts = [
+        column if len(part.rows) == len(column) else column[part.rows.used]
+        for column, part in zip(reading.columns[need], rows, strict=True)
+    ]
     if not isinstance(parts[0], pd.Categorical):
         return join(parts, name)
     column = join(parts, name)
-    declared = all(isinstance(series.dtype, pd.CategoricalDtype) for series in given)
+    declared = all(isinstance(series.dtype, pd.CategoricalDtype) for series in reading.given(name))
     check_labels(column, name, declared=declared, as_labels=need[1])
     return column
 
 
-def _notes(readers: Sequence[Reader], encoders: Mapping[str, Encoder]) -> list[str]:
+def _notes(
+    readers: Sequence[Reader], parts: Sequence[Part], encoders: Mapping[str, Encoder]
+) -> list[str]:
     """What the summary should say about dropped rows and columns; the latter also warn."""
     notes = []
-    for reader in readers:
+    for reader, part in zip(readers, parts, strict=True):
         where = f" of {reader.label}" if len(readers) > 1 else ""
-        if count := reader.rows.n_missing:
-            notes.append(f"Dropped {rows_text(count)}{where} with missing values ({reader.gaps}).")
-        if count := reader.rows.n_zero_weight:
+        if count := part.rows.n_missing:
+            notes.append(f"Dropped {rows_text(count)}{where} with missing values ({part.gaps}).")
+        if count := part.rows.n_zero_weight:
             notes.append(f"Dropped {rows_text(count)}{where} with zero weight.")
         notes += [note for variable in reader.variables.values() for note in variable.notes]
     for encoder in encoders.values():
         notes += [note for f in encoder.factors if f.expression for note in f.expression.notes]
     # It is no news of the column that makes the groups, and no surprise of gaps that come together.
-    by = [c for r in readers if r.has("by") for c in r.variables["by"].source_columns()]
+    by = [column for reader in readers for column in reader.by_columns]
     dropped = dict.fromkeys(
         name
         for encoder in encoders.values()
@@ -289,30 +275,6 @@ def _notes(readers: Sequence[Reader], encoders: Mapping[str, Encoder]) -> list[s
         counts = listing((f"{name} {count:,}" for name, count in filled.items()), 20)
         notes.append(f"Rows with missing covariates are kept, and marked ({counts}). {ASSUMPTION}")
     return list(dict.fromkeys(notes))
-
-
-def _code_binary(
-    readers: Sequence[Reader], values: list[dict[str, Array]], treated: Any, constant_ok: bool
-) -> dict[str, tuple[Any, Any]]:
-    """Add the binary roles to `values`, coded alike in all samples; give the codings."""
-    holders: dict[str, list[int]] = {}
-    for j, reader in enumerate(readers):
-        for role in filter(reader.has, reader.source.binary):
-            holders.setdefault(role, []).append(j)
-    columns = {
-        role: BinaryColumn(
-            [readers[j].labels(role) for j in where],
-            readers[where[0]].variables[role].name,
-            [readers[j].rows.counts for j in where],
-        )
-        for role, where in holders.items()
-    }
-    codings = {}
-    for role, label in share_out(treated, columns).items():
-        coded, codings[role] = columns[role].code(label, constant_ok)
-        for j, part in zip(holders[role], coded, strict=True):
-            values[j][role] = part
-    return codings
 
 
 def _check_copies(
