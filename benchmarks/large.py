@@ -87,7 +87,22 @@ def in_dask(folder: Path) -> Iterator[tuple[Job, Job]]:
         yield rows, own
 
 
-ENGINES = {"DuckDB": in_duckdb, "Dask": in_dask}
+@contextmanager
+def in_polars(folder: Path) -> Iterator[tuple[Job, Job]]:
+    """The same for a lazy frame, beside its own streamed group-by."""
+    import polars as pl
+
+    def rows() -> Any:
+        return pl.scan_parquet(folder / "*.parquet")
+
+    def own() -> Any:
+        sums = rows().group_by(KEYS).agg(count=pl.len(), mean=pl.mean("y"), std=pl.std("y"))
+        return sums.collect(engine="streaming").to_pandas()
+
+    yield rows, own
+
+
+ENGINES = {"DuckDB": in_duckdb, "Dask": in_dask, "polars": in_polars}
 
 
 def peak_resident() -> int:
@@ -144,7 +159,8 @@ def main() -> int:
                 for row in fresh.submit(measure, engine, folder, options.rounds).result():
                     print(row.markdown(), flush=True)
                     missed |= not row.met
-    packages = ", ".join(f"{n} {version(n)}" for n in ("pandas", "pyarrow", "duckdb", "dask"))
+    libraries = ("pandas", "pyarrow", "duckdb", "dask", "polars")
+    packages = ", ".join(f"{name} {version(name)}" for name in libraries)
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     print(f"\n{machine}, {packages}")
     return int(missed)
