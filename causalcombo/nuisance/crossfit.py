@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.nuisance.learners import Learner
+from causalcombo.nuisance.learners import Columns, Layout, Learner
 from causalcombo.nuisance.outcome.stack import combine
 
 FOLDS = 5
@@ -39,8 +40,20 @@ class Folds:
         usable: Array | bool = True,
     ) -> None:
         grouped = sampling.comparing(groups, names, fixed=True)
-        self.codes = next(grouped.folds(keys, FOLDS, np.random.default_rng(errors.seed))).argmax(0)
-        self._order, self._sampling, self._errors = canonical_order(keys), sampling, errors
+        rng = np.random.default_rng(errors.seed)
+        self.codes = next(grouped.folds(keys, FOLDS, rng)).argmax(axis=0)
+        self._sampling, self._errors = sampling, errors
+        #: The clusters that folds keep whole, numbered at random whatever their labels.
+        self.clusters = None
+        ties = [self.codes, np.broadcast_to(usable, len(groups))]
+        if sampling.coarsest is not None:
+            listed = rng.permutation(canonical_order([*keys, *ties], sampling.coarsest))
+            numbers = np.zeros(listed.max() + 1, dtype=np.intp)
+            numbers[listed] = np.arange(len(listed))
+            self.clusters = numbers[sampling.coarsest]
+            ties.append(self.clusters)
+        # A learner's own folds are often runs of rows, so the order must follow no column.
+        self._order = rng.permutation(canonical_order([*keys, *ties]))
         for code, name in enumerate(names):
             own = self.codes[(groups == code) & usable]
             if len(own) < _FEWEST_ROWS or own.min() == own.max():
@@ -67,7 +80,8 @@ class Folds:
     def map(self, function: Callable[[Array, Array], Array], rows: Array | bool = True) -> Array:
         """Each row's line of the matrix ``function(known, new)``, run on joblib for each fold.
 
-        `new` lists the fold's rows, and `known` those of the marked `rows` in the other folds.
+        `new` lists the fold's rows, and `known` those of the marked `rows` in the other folds,
+        both in a seeded order that the order of the caller's rows does not change.
         """
         order, errors = self._order, self._errors
         tasks = [
@@ -87,35 +101,43 @@ class Folds:
             found[new] = part
         return found
 
-    def predict(self, learner: Learner, x: Array, y: Array, rows: Array | bool = True) -> Array:
-        """Learn from `rows`, and predict each row from the other folds."""
+    def predict(
+        self,
+        learner: Learner,
+        x: Array,
+        y: Array,
+        rows: Array | bool = True,
+        columns: Columns | None = None,
+    ) -> Array:
+        """Learn from `rows`, and predict each row from the other folds. `columns` describes `x`."""
         if x.shape[1] == 1:
             raise DataError(f"{learner.argument} needs covariates to learn from.")
         weights = self._sampling.weights if np.ptp(self._sampling.weights) > 0 else None
-        if weights is not None:
-            learner.check_takes_weights()
-        seed = self._errors.seed % 2**32
-        return self.map(partial(_fit_fold, learner, x[:, 1:], y, weights, seed), rows)
+        learner.check(weights is not None, self.clusters is not None)
+        layouts = [] if columns is None else columns.layouts(learner.estimator)
+        given = x[:, 1:], y, weights, self.clusters, self._errors.seed % 2**32
+        return self.map(partial(_fit_fold, learner, layouts, *given), rows)
 
     def outcomes(
-        self, learner: Learner, x: Array, y: Array, rows: Array, origin: float, unit: float
+        self, learner: Learner, x: Array, y: Array, rows: Array, columns: Columns | None = None
     ) -> Array:
-        """Every row's `y` as `rows` predict it, where the outcome is ``origin + unit * y``."""
+        """Every row's outcome as `rows` predict it. `y` is in its own units, and NaN if unseen."""
+        # Sorted, so that rounding does not follow the order of the rows.
+        known, seen = np.sort(y[~np.isnan(y)]), np.unique(y[rows])
+        centre, spread = known.mean(), known.std() or 1.0
         if learner.estimator is None:
-            predicted = combine(self.predict(learner, x, y, rows), y, self._sampling.weights * rows)
-            values = np.unique(y[rows])
-            return predicted.clip(*values) if len(values) == 2 else predicted
-        # The user's settings are meant for the outcome's own units.
-        given = origin + unit * y
-        given = given.round() if learner.classifies else given
-        predicted = (self.predict(learner, x, given, rows)[:, 0] - origin) / unit
-        if np.abs(predicted).max() > _WILD * max(np.abs(y[rows]).max(), 1):
+            y = np.where(rows, (y - centre) / spread, 0.0)
+            parts = self.predict(learner, x, y, rows)
+            predicted = centre + spread * combine(parts, y, self._sampling.weights * rows)
+            return predicted.clip(*seen) if len(seen) == 2 else predicted
+        predicted = self.predict(learner, x, y.round() if learner.classifies else y, rows, columns)
+        if np.abs(predicted - centre).max() > _WILD * max(np.abs(seen - centre).max(), spread):
             raise EstimationError(
                 f"{learner.argument} predicts outcomes over {_WILD:,} times as far out as any that "
                 "it saw. An unpenalised learner can do so when its columns are collinear within a "
                 "fold, as with rare levels of a factor. Use a penalised one, such as Ridge."
             )
-        return predicted
+        return predicted[:, 0]
 
 
 def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array]) -> Array:
@@ -123,7 +145,19 @@ def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array
 
 
 def _fit_fold(
-    learner: Learner, x: Array, y: Array, weights: Array | None, seed: int, known: Array, new: Array
+    learner: Learner,
+    layouts: Sequence[Layout],
+    x: Array,
+    y: Array,
+    weights: Array | None,
+    clusters: Array | None,
+    seed: int,
+    known: Array,
+    new: Array,
 ) -> Array:
-    own = None if weights is None else weights[known] / weights[known].mean()
-    return learner.predict(x[known], y[known], own, x[new], seed)
+    if weights is not None:
+        # Their last digits follow the order of the caller's rows, and can tip a tree's ties.
+        weights = (weights[known] / weights[known].mean()).astype(np.float32).astype(float)
+    return learner.predict(
+        x[known], y[known], weights, x[new], seed, layouts, among(clusters, known)
+    )

@@ -21,7 +21,8 @@ def cross_fit(
 ) -> Data:
     """Add what the learners predict, unless `data` has it.
 
-    An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`.
+    An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`,
+    of whose columns `data` may lack some.
     """
     if spec.classifier is None and spec.regressor is None:
         return data
@@ -30,16 +31,20 @@ def cross_fit(
     folds = Folds(keys, sampling, errors, on.t, spec.estimand.groups, on.observed)
     _check_cluster_terms(spec, data, folds)
     if spec.classifier is not None and data.scores is None:
-        data = replace(data, scores=folds.predict(spec.classifier, data.x, data.t)[:, 0])
+        columns = data.columns["propensity"].within(on.x, data.x)
+        scores = folds.predict(spec.classifier, data.x, data.t, columns=columns)
+        data = replace(data, scores=scores[:, 0])
     if spec.regressor is None:
         return data
-    assert data.y is not None and data.x_outcome is not None
+    assert data.outcome is not None and data.x_outcome is not None and on.x_outcome is not None
+    columns = data.columns.get("outcome", data.columns["propensity"])
+    columns = columns.within(on.x_outcome, data.x_outcome)
     predicted = dict(data.predicted)
     for arm in spec.estimand.arms:
         if arm.name not in predicted and (every_arm or data.reweights(arm, spec)):
-            predicted[arm.name] = folds.outcomes(
-                spec.regressor, data.x_outcome, data.y, data.seen(arm), data.origin, data.unit
-            )
+            rows = data.seen(arm)
+            own = folds.outcomes(spec.regressor, data.x_outcome, data.outcome, rows, columns)
+            predicted[arm.name] = (own - data.origin) / data.unit
     return replace(data, predicted=predicted)
 
 

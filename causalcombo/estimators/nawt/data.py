@@ -20,6 +20,7 @@ from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.learners import Columns
 from causalcombo.nuisance.propensity.estimands import Arm
 from causalcombo.nuisance.propensity.scheme import Groups
 
@@ -42,6 +43,10 @@ class Data(Groups):
     predicted: Mapping[str, Array] = field(default_factory=dict)
     attrition: Attrition | None = None
     losses: Losses | None = None
+    #: The outcome as it was given, for learners: rounding can make a zero negative, or tip a tie.
+    outcome: Array | None = None
+    #: What the columns of each formula are, for learners.
+    columns: Mapping[str, Columns] = field(default_factory=dict)
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""
@@ -76,6 +81,7 @@ class Data(Groups):
             super().reweighted(weights, columns),
             y=among(self.y, rows),
             x_outcome=among(self.x_outcome, rows),
+            outcome=among(self.outcome, rows),
             predicted={name: values[rows] for name, values in self.predicted.items()},
             attrition=self.attrition and self.attrition.take(rows),
         )
@@ -110,9 +116,11 @@ def read_data(
             f"The scores {design.names[SCORES]!r} lie outside 0 to 1 in {rows_text(count)}. Pass "
             "probabilities, not log odds, percentages or weights."
         )
+    learned = design.encoders if spec.classifier or spec.regressor else {}
+    columns = {role: Columns.of(encoder) for role, encoder in learned.items()}
     if "outcome" not in sample.values:
         t = sample.values["treatment"]
-        return Data(x, t, sample.weights, counts, balance, scores), design
+        return Data(x, t, sample.weights, counts, balance, scores, columns=columns), design
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
@@ -126,6 +134,7 @@ def read_data(
     _check_range(spec, possible, among(counts, seen), design.names["outcome"])
     if spec.family.loss is not None:
         origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
+    outcome = None if spec.regressor is None else y
     y = np.where(seen, (y - origin) / unit, 0.0)
     x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
     return Data(
@@ -141,6 +150,8 @@ def read_data(
         unit,
         attrition=lost,
         losses=losses,
+        outcome=outcome,
+        columns=columns,
     ), design
 
 

@@ -167,7 +167,8 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
             "nothing to act on. Leave them out."
         )
     if is_learner(propensity_model):
-        spec = replace(spec, classifier=read_learner("propensity_model", propensity_model))
+        classifier = read_learner("propensity_model", propensity_model, probabilities=True)
+        spec = replace(spec, classifier=classifier)
     estimand = COMBINED_ATE if len(spec.estimand.models) > 1 else spec.estimand
     return replace(spec, estimand=estimand, outside_scores=True)
 

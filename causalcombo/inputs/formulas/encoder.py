@@ -188,6 +188,17 @@ class Encoder:
         reads = [any(n in names for f, _ in term for n, _ in f.needs) for term in self._coded]
         return np.r_[False, np.repeat(reads, self._widths())].astype(bool)[self._kept]
 
+    def codings(self) -> list[tuple[Factor, Array, Array]]:
+        """Each categorical main effect, its columns in the matrix, and each level's row in them."""
+        found, starts = [], np.cumsum([1, *self._widths()])
+        for ((factor, reduced), *others), start in zip(self._coded, starts, strict=False):
+            if factor.levels is not None and not others:
+                table = np.array(factor.columns(np.arange(len(factor.levels)), reduced), float).T
+                kept = self._kept[start : start + table.shape[1]]
+                places = self._kept[:start].sum() + np.arange(kept.sum())
+                found.append((factor, places, table[:, kept]))
+        return found
+
     def _widths(self) -> list[int]:
         return [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
 

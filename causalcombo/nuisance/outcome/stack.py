@@ -19,6 +19,13 @@ _MOST_BENDS = 600
 
 def candidates(x: Array, y: Array, weights: Array | None, new: Array, seed: int) -> Array:
     """Predict at `new` by ridge regression, boosting, curves, and curves with boosting."""
+    from sklearn import config_context
+
+    with config_context(transform_output="default", enable_metadata_routing=False):
+        return _candidates(x, y, weights, new, seed)
+
+
+def _candidates(x: Array, y: Array, weights: Array | None, new: Array, seed: int) -> Array:
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import RidgeCV
     from sklearn.preprocessing import StandardScaler

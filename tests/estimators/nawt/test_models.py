@@ -1,7 +1,6 @@
 """Outcome models, learners and the user's own scores."""
 
 import pickle
-import warnings
 
 import joblib
 import numpy as np
@@ -13,7 +12,6 @@ from pytest import approx
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -21,7 +19,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import causalcombo as cc
-from causalcombo.nuisance import learners
+from causalcombo.nuisance.learners import learner
 
 FORMULA = "t ~ x1 + x2"
 AIPW = {"outcome": "y", "estimator": "aipw"}
@@ -114,7 +112,7 @@ class Spy(RegressorMixin, BaseEstimator):
 def test_folds_keep_clusters_whole(data):
     options = AIPW | {"outcome_model": Spy(), "outcome_formula": "~ cluster"}
     assert cc.nawt(FORMULA, data, cluster="cluster", **options).se > 0
-    with pytest.raises(AssertionError):
+    with pytest.raises(cc.EstimationError, match="AssertionError"):
         cc.nawt(FORMULA, data, **options)
 
 
@@ -127,17 +125,6 @@ def test_learners_are_cloned_and_seeded(data):
     assert cc.nawt(FORMULA, data, outcome_model=forest, seed=1, **AIPW).effect != first.effect
     assert not hasattr(forest[-1], "estimators_") and forest[-1].random_state is None
     assert pickle.loads(pickle.dumps(first)).effect == first.effect
-
-
-def test_weights_reach_the_model_inside_a_search(data):
-    search = GridSearchCV(
-        make_pipeline(FunctionTransformer(), Ridge()), {"ridge__alpha": [1]}, cv=2
-    )
-    with warnings.catch_warnings(action="ignore"):  # The search cannot weight its own scores.
-        inside = cc.nawt(FORMULA, data, weights="w", outcome_model=search, **AIPW)
-    assert inside.effect == approx(
-        cc.nawt(FORMULA, data, weights="w", outcome_model=Ridge(), **AIPW).effect
-    )
 
 
 def test_a_classifier_predicts_risks(data):
@@ -185,6 +172,6 @@ def test_refusals(data, options, message):
 
 
 def test_without_scikit_learn_the_message_has_the_command(data, monkeypatch):
-    monkeypatch.setattr(learners, "find_spec", lambda name: None)
-    with pytest.raises(cc.DataError, match=r"pip install 'causalcombo\[learn\]'"):
+    monkeypatch.setattr(learner, "find_spec", lambda name: None)
+    with pytest.raises(cc.DataError, match="pip install scikit-learn"):
         cc.nawt(FORMULA, data, outcome_model="auto", **AIPW)

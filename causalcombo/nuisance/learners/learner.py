@@ -1,0 +1,158 @@
+"""A learner that is checked once, and then copied, seeded and fitted for each fold."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.inputs.arguments import listing
+from causalcombo.nuisance.learners.columns import Layout
+from causalcombo.nuisance.learners.parts import final_step, parts, seed_all
+from causalcombo.nuisance.outcome.stack import candidates
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """The `estimator` that was passed as `argument`, or None for ``"auto"``.
+
+    `config` is scikit-learn's at the time of the call, which workers and later refits would lack.
+    """
+
+    argument: str
+    name: str
+    estimator: Any = None
+    classifies: bool = False
+    config: Mapping[str, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        # A pipeline may hold a lambda, and a result must still pickle.
+        return _restore, (cloudpickle.dumps(vars(self)),)
+
+    def check(self, weighted: bool, clustered: bool) -> None:
+        """Refuse a learner that would ignore the weights, or that needs clusters and has none."""
+        from causalcombo.nuisance.learners.metadata import group_splitters, unweighted_part
+
+        if weighted and (part := unweighted_part(self.estimator)) is not None:
+            raise DataError(
+                f"{type(part).__name__} takes no sample_weight, so as {self.argument} it would "
+                "ignore the sampling weights. Use a learner that takes them."
+            )
+        if not clustered and (splitters := group_splitters(self.estimator)):
+            raise DataError(
+                f"{type(splitters[0]).__name__} in {self.argument} splits by groups. Name them as "
+                "cluster=, or use a splitter of rows, such as KFold."
+            )
+
+    def predict(
+        self,
+        x: Array,
+        y: Array,
+        weights: Array | None,
+        new: Array,
+        seed: int,
+        layouts: Sequence[Layout] = (),
+        clusters: Array | None = None,
+    ) -> Array:
+        """Fit a fresh copy, and predict at `new`: one column, or one for each part of "auto"."""
+        if self.estimator is None:
+            return candidates(x, y, weights, new, seed)
+        if y.min() == y.max():
+            return np.full((len(new), 1), y[0])
+        failures: dict[str, tuple[str, Exception]] = {}
+        for layout in layouts or [np.array]:
+            known = layout(x)
+            try:
+                return self._checked(self._fit(known, y, weights, clusters, seed, layout(new)))
+            except (MemoryError, Warning, EstimationError):
+                raise
+            except Exception as error:
+                form = "the formula's columns as an array"
+                if not isinstance(known, np.ndarray):
+                    form = f"a frame of {listing(map(repr, known.columns))}"
+                failures.setdefault(f"{type(error).__name__}: {error}", (form, error))
+        raise EstimationError(
+            f"{self.argument}={self.name} failed on a fold of {len(y):,} rows."
+            + "".join(f"\nGiven {form}: {text}" for text, (form, _) in failures.items())
+        ) from next(iter(failures.values()))[1]
+
+    def _fit(
+        self, x: Any, y: Array, weights: Array | None, clusters: Array | None, seed: int, new: Any
+    ) -> Array:
+        from sklearn import config_context
+
+        from causalcombo.nuisance.learners.metadata import prepare
+
+        model, y = deepcopy(self.estimator), y.astype(int if self.classifies else float)
+        seed_all(model, seed)
+        routing = self.config.get("enable_metadata_routing", False)
+        keywords, routing = prepare(model, x, y, weights, clusters, routing)
+        with config_context(**{**self.config, "enable_metadata_routing": routing}):
+            model.fit(x, y, **keywords)
+            values = model.predict_proba(new) if self.classifies else model.predict(new)
+        values = np.asarray(values, dtype=float)
+        if self.classifies and values.shape == (len(new), 2):
+            values = values[:, 1]
+        return values.reshape(len(new), 1)
+
+    def _checked(self, values: Array) -> Array:
+        if not np.isfinite(values).all():
+            raise EstimationError(f"{self.argument}={self.name} predicts NaN or infinity.")
+        # An average of probabilities can pass 1 by rounding.
+        if self.classifies and np.abs(values - 0.5).max() > 0.5 + 1e-6:
+            raise EstimationError(
+                f"The predict_proba of {self.argument}={self.name} gives values outside 0 to 1. "
+                "Return probabilities, not log odds."
+            )
+        return values
+
+
+def _restore(fields: bytes) -> Learner:
+    return Learner(**pickle.loads(fields))
+
+
+def is_learner(value: Any) -> bool:
+    """Tell an estimator from a name or from values; a Series may have a label called "fit"."""
+    return hasattr(value if isinstance(value, type) else type(value), "fit")
+
+
+def read_learner(argument: str, estimator: Any, *, probabilities: bool = False) -> Learner:
+    """Check an estimator, or None for ``"auto"``, and copy it. A score needs `probabilities`."""
+    if find_spec("sklearn") is None:
+        raise DataError(
+            f"This {argument} needs scikit-learn. Install it with: pip install scikit-learn"
+        )
+    if estimator is None:
+        return Learner(argument, "auto")
+    if isinstance(estimator, type):
+        raise DataError(f"{argument} takes an instance: write {estimator.__name__}().")
+    from sklearn import clone, get_config
+    from sklearn.base import is_classifier
+
+    name, labels = type(final_step(estimator)).__name__, False
+    # A plain class has no tags to say what it is.
+    with suppress(AttributeError):
+        labels = hasattr(estimator, "get_params") and is_classifier(estimator)
+    # A stack shows the methods of its default final estimator only once it is fitted.
+    hidden = any(getattr(part, "final_estimator", 0) is None for part in parts(estimator))
+    classifies = hasattr(estimator, "predict_proba") or (hidden and labels)
+    if not classifies and (
+        probabilities or labels or not (hidden or hasattr(estimator, "predict"))
+    ):
+        kinds = "a regressor, or " * (not probabilities)
+        raise DataError(
+            f"{argument} takes {kinds}a classifier with predict_proba, which {name} lacks. "
+            "CalibratedClassifierCV adds it to a classifier."
+        )
+    copy = clone(estimator) if hasattr(estimator, "set_params") else deepcopy(estimator)
+    return Learner(argument, name, copy, classifies, get_config())
