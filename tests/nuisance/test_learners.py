@@ -401,7 +401,7 @@ def test_a_flat_predict_proba():
             "KNeighborsRegressor takes no",
         ),
         (
-            GridSearchCV(ending(Ridge()), {"end": [KNeighborsRegressor()]}),
+            searched(ending(KNeighborsRegressor()), 2),
             "KNeighborsRegressor takes no",
         ),
         (one_hot(["g"], ["age"]), "Given a frame of 'a', 'g'.* 'b'"),

@@ -24,8 +24,7 @@ def unweighted_part(estimator: Any) -> Any:
     if estimator is None or isinstance(estimator, str):
         return None
     if _is_search(estimator):
-        grids = [getattr(estimator, key, None) for key in ("param_grid", "param_distributions")]
-        members = [estimator.estimator, *_models(grids)]
+        members = [estimator.estimator]
     elif hasattr(estimator, "named_estimators"):
         members = [*dict(estimator.estimators).values(), vars(estimator).get("final_estimator")]
     elif has_fit_parameter(estimator, "sample_weight"):
@@ -36,12 +35,6 @@ def unweighted_part(estimator: Any) -> Any:
         if not members or Parameter.VAR_KEYWORD not in kinds:
             return estimator
     return next((part for part in map(unweighted_part, members) if part is not None), None)
-
-
-def _models(grid: Any) -> list[Any]:
-    if hasattr(grid, "fit"):
-        return [grid] if hasattr(grid, "predict") and not hasattr(grid, "transform") else []
-    return [model for child in children(grid) for model in _models(child)]
 
 
 def _is_search(part: Any) -> bool:
