@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -26,6 +26,25 @@ def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[s
     """Cut the rows into slices small enough for a `width`-column temporary to stay in cache."""
     step = max(cells // max(width, 1), 256)
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+
+
+def across_parts(
+    function: Callable[[int, slice | Array], Array], sizes: Sequence[int], rows: slice | Array
+) -> Array:
+    """Join ``function(part, its own rows)`` on the last axis, for rows of parts laid end to end."""
+    if isinstance(rows, slice):
+        rows = np.arange(*rows.indices(sum(sizes)))
+    values = None
+    for part, (size, stop) in enumerate(zip(sizes, np.cumsum(sizes), strict=True)):
+        own = (rows >= stop - size) & (rows < stop)
+        if own.all():
+            return function(part, rows - (stop - size))
+        if own.any():
+            found = function(part, rows[own] - (stop - size))
+            values = np.empty((*found.shape[:-1], len(rows))) if values is None else values
+            values[..., own] = found
+    assert values is not None
+    return values
 
 
 def equal_sized_clusters(clusters: Array, width: int) -> Iterator[tuple[Array, Array]]:

@@ -13,6 +13,7 @@ from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.attrition import Attrition, AttritionWeights
 from causalcombo.nuisance.blocks.weights import BlockWeights
+from causalcombo.nuisance.density_ratio import DensityRatio, Group
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.plain import InverseChance
@@ -35,6 +36,7 @@ def sample():
         site=rng.integers(5, size=N),
         weights=rng.uniform(0.5, 2, N),
         counts=None,
+        part=np.repeat(np.arange(4), [90, 30, 90, 90]),
     )
 
 
@@ -58,6 +60,14 @@ def blocks(d):
     return BlockWeights(d.site, d.t, Sampling(d.weights, counts=d.counts))
 
 
+def density_ratio(d):
+    # The second group is a part of the first's population, and lies well within its range.
+    x = d.x * np.where(d.part[:, None] == 1, [1, 0.1, 0.1], 1) + [0, 0.2, 0] * (d.part[:, None] > 2)
+    bases = enumerate([0, 0, 2, None])
+    groups = [Group("", x[d.part == j], d.weights[d.part == j], base) for j, base in bases]
+    return DensityRatio(lambda x: x, groups)
+
+
 KINDS = {
     "known": lambda d: Known(1 + d.t),
     **{name: propensity(name) for name in ("ATT", "ATC", "ATE", "ATO", "combined")},
@@ -69,6 +79,7 @@ KINDS = {
     "attrition": attrition,
     "pooled attrition": lambda d: attrition(d, pooled=True),
     "blocks": blocks,
+    "density ratio": density_ratio,
     "product": lambda d: blocks(d) * attrition(d),
 }
 # A penalised model's refits keep the sample's coordinates and ridge, where a new fit finds its own.

@@ -17,7 +17,6 @@ from causalcombo.estimators.late_2rd.reading import frames_of, measured_columns,
 from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
-from causalcombo.inference import Inference, infer
 from causalcombo.inputs import Design, caller_scope, parse_formula
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.report import Core
@@ -175,16 +174,12 @@ def late_2rd(
     )
     check_samples(data, prepared, spec.basis, spec.design)
     encoder = prepared.encoders["covariates"]
-    fitted = fit(spec, data, encoder.names, measured_columns(encoder))
-    return _result(
-        spec, prepared, fitted, infer(fitted.estimate(), fitted.pool.data.sampling, spec.errors)
-    )
+    return _result(spec, prepared, fit(spec, data, encoder.names, measured_columns(encoder)))
 
 
-def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> Late2rdResult:
-    encoder, predictor = design.encoders["covariates"], fitted.predictor(inference)
-    reported = inference.select(range(len(fitted.names)))
-    found = diagnose(spec, fitted, reported, encoder.names)
+def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
+    encoder = design.encoders["covariates"]
+    found = diagnose(spec, fitted, encoder.names)
     for message in found.cautions:
         warn(message)
     outcomes = [rows for rows in design.samples if "outcome" in rows.values]
@@ -193,21 +188,22 @@ def _result(spec: Spec, design: Design, fitted: Fit, inference: Inference) -> La
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
     ]
     details = Details(
+        encoder,
+        pd.concat(examples, ignore_index=True),
+        fitted.findings,
+        spec.method,
+        spec.omits_bias,
         spec,
         fitted.design,
-        encoder,
-        predictor,
-        fitted.answer(inference),
-        2 * abs(fitted.headline.gap),
+        fitted.doubt,
         fitted.headline.strength,
         fitted.tuning,
         found.samples,
         found.balance,
-        pd.concat(examples, ignore_index=True),
     )
     core = Core(
-        reported,
-        sum(sample.nobs for sample in fitted.pool.data.samples if sample.drawn),
+        fitted.findings.reported,
+        sum(sample.nobs for sample in fitted.samples.data.samples if sample.drawn),
         spec.errors.cov_type,
         design.names["outcome"],
         f"{spec.method}, {spec.basis}",

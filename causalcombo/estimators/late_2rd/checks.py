@@ -99,12 +99,6 @@ def check_flipped(share: float) -> None:
         )
 
 
-def check_finite(*arrays: Array) -> None:
-    """Refuse a fit that overflowed."""
-    if not all(np.isfinite(values).all() for values in arrays):
-        raise EstimationError("The fit overflowed. Look for extreme covariate values or weights.")
-
-
 def _check_outcome(data: Data, name: str) -> None:
     one, zero = (sample.y for sample in data.outcomes)
     assert one is not None and zero is not None

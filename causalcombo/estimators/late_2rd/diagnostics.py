@@ -17,9 +17,8 @@ from causalcombo.estimators.late_2rd.checks import share_beyond
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.fit import Fit
 from causalcombo.estimators.late_2rd.influence import linearise
-from causalcombo.estimators.late_2rd.samples import Block, Pool, Sum
+from causalcombo.estimators.late_2rd.samples import Block, Samples, Sum
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inference import Inference
 from causalcombo.inputs.arguments import listing
 from causalcombo.report.formats import format_number
 
@@ -59,27 +58,30 @@ class Diagnostics:
     notes: list[str]
 
 
-def diagnose(spec: Spec, fit: Fit, inference: Inference, names: list[str]) -> Diagnostics:
+def diagnose(spec: Spec, fit: Fit, names: list[str]) -> Diagnostics:
     """Measure a fit whose covariates have these `names`."""
-    samples = _describe_samples(fit.pool)
-    balance, cautions = _balance(fit.pool, names)
-    cautions += _treatment_cautions(fit.pool.data, names) + _fit_cautions(fit, samples)
+    samples, inference = _describe_samples(fit.samples), fit.findings.reported
+    balance, cautions = _balance(fit.samples, names)
+    cautions += _treatment_cautions(fit.samples.data, names) + _fit_cautions(fit, samples)
     cautions += _share_cautions(fit, inference.se) + list(inference.cautions)
     return Diagnostics(samples, balance, cautions, _notes(spec, fit, len(names) > 1))
 
 
-def _moments(pool: Pool, sample: Sample) -> tuple[Array, Array]:
+def _moments(samples: Samples, sample: Sample) -> tuple[Array, Array]:
     """Return the means and variances of the covariates under the sampling weights."""
     mean = sample.weights @ sample.x / sample.total
-    squares = sum(b.weights @ (b.x - mean) ** 2 for b in pool.blocks([sample.label]))
+    squares = sum(b.weights @ (b.x - mean) ** 2 for b in samples.blocks([sample.label]))
     return mean[1:], np.asarray(squares)[1:]
 
 
-def _compare(pool: Pool, one: Sample, other: Sample) -> pd.DataFrame:
+def _compare(samples: Samples, one: Sample, other: Sample) -> pd.DataFrame:
     """Compare two samples of what should be one population, before any density ratio."""
     from scipy.special import ndtri
 
-    (mean, variance), (other_mean, other_variance) = _moments(pool, one), _moments(pool, other)
+    (mean, variance), (other_mean, other_variance) = (
+        _moments(samples, one),
+        _moments(samples, other),
+    )
     spread = np.sqrt((variance + other_variance) / 2)
     spread = np.where(spread > 0, spread, 1.0)
 
@@ -87,9 +89,9 @@ def _compare(pool: Pool, one: Sample, other: Sample) -> pd.DataFrame:
         z = (block.x[:, 1:] - (mean + other_mean) / 2) / spread
         return (1 if block.sample is one else -1) * np.hstack([z, z * z])
 
-    gaps = linearise(Pool(pool.data, pool.folds), Sum(equations, [one.label, other.label]))
+    gaps = linearise(Samples(samples.data, samples.folds), Sum(equations, [one.label, other.label]))
     errors, size = (
-        np.sqrt(np.maximum(np.diag(gaps.noise(pool.data.sampling)), 1e-20)),
+        np.sqrt(np.maximum(np.diag(gaps.noise(samples.data.sampling)), 1e-20)),
         2 * len(mean),
     )
     clear = np.abs(gaps.value) > -ndtri(_FALSE_ALARM_RATE / (2 * max(size, 1))) * errors
@@ -103,18 +105,18 @@ def _compare(pool: Pool, one: Sample, other: Sample) -> pd.DataFrame:
     return pd.DataFrame(columns | {"differs": (clear & large).reshape(2, -1).any(axis=0)})
 
 
-def _balance(pool: Pool, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
+def _balance(samples: Samples, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
     """Tabulate the covariates of the two outcome samples, and warn if populations differ."""
-    data = pool.data
-    table = _compare(pool, *data.outcomes).set_axis(names[1:])
+    data = samples.data
+    table = _compare(samples, *data.outcomes).set_axis(names[1:])
     if data.target is not None:
-        table.insert(2, "target", _moments(pool, data.target)[0])
+        table.insert(2, "target", _moments(samples, data.target)[0])
         return table.drop(columns="differs"), _overlap_cautions(data, data.target, names)
     comparisons = {"the regimes": table}
     for sample in data.samples:
         if sample.y is None and sample.share is None:
             own = data.outcomes_of(sample)
-            found = _compare(pool, own, sample).set_axis(names[1:])
+            found = _compare(samples, own, sample).set_axis(names[1:])
             comparisons[f"{own.label} and {sample.label}"] = found
     warnings = [
         f"The covariates differ between {pair}: {_differences(found[found.differs])}. The "
@@ -153,23 +155,25 @@ def _share_treated(sample: Sample) -> float:
     return np.nan if sample.d is None else float(sample.weights @ sample.d / sample.total)
 
 
-def _describe_samples(pool: Pool) -> pd.DataFrame:
+def _describe_samples(samples: Samples) -> pd.DataFrame:
     """Return a row for each sample, with its size and the share treated that it reports."""
-    samples = pool.data.everything
-    table = pd.DataFrame({"rows": [s.nobs for s in samples]}, index=[s.label for s in samples])
-    if pool.data.sampling.clusters:
-        table["clusters"] = [pool.data.n_units(sample) for sample in samples]
-    effective = [round(pool.effective_size(sample)) for sample in samples]
+    everything = samples.data.everything
+    table = pd.DataFrame(
+        {"rows": [s.nobs for s in everything]}, index=[s.label for s in everything]
+    )
+    if samples.data.sampling.clusters:
+        table["clusters"] = [samples.data.n_units(sample) for sample in everything]
+    effective = [round(samples.effective_size(sample)) for sample in everything]
     if effective != table.rows.tolist():
         table["effective rows"] = effective
-    table.loc[[sample.label for sample in samples if not sample.drawn]] = 0
-    table["share treated"] = [_share_treated(sample) for sample in samples]
+    table.loc[[sample.label for sample in everything if not sample.drawn]] = 0
+    table["share treated"] = [_share_treated(sample) for sample in everything]
     return table
 
 
 def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
     """Return what the analyst must know before trusting the numbers."""
-    headline, warnings = fit.headline, list(fit.curve.warnings)
+    headline, warnings = fit.headline, list(fit.warnings)
     flipped, uptake = 2 * abs(headline.gap), samples["share treated"].max()
     if headline.weak or flipped < _LEAST_RELATIVE_GAP * uptake:
         strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
@@ -186,7 +190,7 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
     # The spine counts rows by their sampling weights, and does not see the density ratios.
     effective = samples.get("effective rows", samples.rows)
     few = effective[(effective < _FEW_EFFECTIVE_ROWS) & (effective < samples.rows)]
-    if fit.pool.shift is not None and len(few := few.drop("target", errors="ignore")):
+    if fit.samples.shift is not None and len(few := few.drop("target", errors="ignore")):
         counts = listing(f"{label} ({count})" for label, count in few.items())
         warnings.append(
             f"Reweighting to the target leaves few effective rows in {counts}, so the standard "
@@ -197,10 +201,11 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
 
 def _share_cautions(fit: Fit, errors: Array) -> list[str]:
     """Warn of shares that are taken as exact by default, if their error could matter."""
-    unstated = [s for s in fit.pool.data.samples if s.share and s.share < 1 and s.share_n is None]
-    slopes = {label: own[: len(errors)] for label, own in fit.by_share().items()}
+    unstated = [
+        s for s in fit.samples.data.samples if s.share and s.share < 1 and s.share_n is None
+    ]
     # The variance that the shares would add if each came from one person.
-    added = sum(s.share * (1 - s.share) * slopes[s.label] ** 2 for s in unstated if s.share)
+    added = sum(s.share * (1 - s.share) * fit.by_share[s.label] ** 2 for s in unstated if s.share)
     room = (_WIDER**2 - 1) * errors**2
     if not np.any(added > _SMALL_SURVEY * room):
         return []
@@ -269,13 +274,13 @@ def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, Array | None, fl
 
 
 def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
-    data, headline = fit.pool.data, fit.headline
+    data, headline = fit.samples.data, fit.headline
     notes = [
         "The LATE is the mean effect on the people whose treatment the change of regime flips.",
         _DESIGNS[fit.design],
     ]
     if headline.unsigned_effect is not None:
-        unsigned = format_number(fit.scale * headline.unsigned_effect)
+        unsigned = format_number(fit.contrast.signal.scale * headline.unsigned_effect)
         notes[-1] += (
             " Which regime treats more seems to depend on the covariates, and both ways count. "
             f"If it does not, the LATE is {unsigned}; the standard error allows for that doubt."

@@ -14,7 +14,8 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order, canonical_ranks
 from causalcombo.estimators.late_2rd.data import Data, Sample
-from causalcombo.estimators.late_2rd.samples import N_FOLDS, Pool
+from causalcombo.estimators.late_2rd.samples import Samples
+from causalcombo.questions.effects.signal import N_FOLDS
 
 
 def _ranks(sample: Sample) -> Array:
@@ -41,7 +42,7 @@ def row_keys(data: Data) -> list[Array]:
     return [np.concatenate([_ranks(s) + data.rows_of(s).start for s in data.drawn])]
 
 
-def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
+def split(data: Data, n_probes: int, seed: int) -> tuple[Samples, list[Array]]:
     """Deal rows, or whole clusters, into folds; and pick up to `n_probes` rows of each outcome
     sample, in random order."""
     rng, keys, clusters = np.random.default_rng(seed), row_keys(data), data.sampling.coarsest
@@ -64,7 +65,7 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Pool, list[Array]]:
         folds[sample.label] = fold
         if sample.y is not None:
             probes.append(_probes(sample, order, n_probes, rng))
-    return _pool(data, folds), probes
+    return _in_folds(data, folds), probes
 
 
 def _probes(sample: Sample, order: Array, count: int, rng: np.random.Generator) -> Array:
@@ -75,27 +76,27 @@ def _probes(sample: Sample, order: Array, count: int, rng: np.random.Generator) 
     return np.asarray(order[picks])
 
 
-def _split_people(data: Data, keys: list[Array], rng: np.random.Generator) -> Pool:
+def _split_people(data: Data, keys: list[Array], rng: np.random.Generator) -> Samples:
     """Deal people, so that a row becomes one for each fold that has any of its people."""
     sampling = data.sampling
     assert sampling.counts is not None and sampling.copies is not None
     dealt = next(sampling.folds(keys, N_FOLDS, rng)) * (sampling.counts // sampling.copies)
     rows, fold = np.nonzero(dealt.T)
-    counts, samples, folds = dealt[fold, rows], {}, {}
+    counts, parts, folds = dealt[fold, rows], {}, {}
     for sample in data.drawn:
         span = data.rows_of(sample)
         own = (span.start <= rows) & (rows < span.stop)
-        samples[sample] = sample.divided(rows[own] - span.start, counts[own])
+        parts[sample] = sample.divided(rows[own] - span.start, counts[own])
         folds[sample.label] = fold[own]
-    target = None if data.target is None else samples[data.target]
-    divided = tuple(samples.get(sample, sample) for sample in data.samples)
-    return _pool(Data(divided, target, sampling.divided(rows, counts)), folds)
+    target = None if data.target is None else parts[data.target]
+    divided = tuple(parts.get(sample, sample) for sample in data.samples)
+    return _in_folds(Data(divided, target, sampling.divided(rows, counts)), folds)
 
 
-def _pool(data: Data, folds: dict[str, Array]) -> Pool:
+def _in_folds(data: Data, folds: dict[str, Array]) -> Samples:
     """A share that came alone has one made-up row, which goes in the first fold."""
     every = {s.label: folds.get(s.label, np.zeros(1)) for s in data.everything}
-    return Pool(
+    return Samples(
         data,
         {name: tuple(np.flatnonzero(f == k) for k in range(N_FOLDS)) for name, f in every.items()},
     )

@@ -4,97 +4,54 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, cross
-from causalcombo.estimators.late_2rd.samples import Block, Pool, Sum
-from causalcombo.inference import Index, Sampling, covariance
+from causalcombo.engine.linalg import Array, across_parts
+from causalcombo.estimators.late_2rd.samples import Samples, Sum
+from causalcombo.inference import ByRow, Index
+from causalcombo.questions.effects.signal import Total
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
-    """A sum, and how it moves with each row, with the density ratios and with the shares."""
+class Linearised(Total):
+    """A sum over the samples, with its derivative in each share treated."""
 
-    pool: Pool
-    total: Sum
-    parts: Mapping[str, Array]  # each sample's part of the sum
-    slopes: Mapping[str, Array]  # on each sample's balance terms, about their `goal`
-    goal: Array | float
-
-    @cached_property
-    def value(self) -> Array:
-        """The sum itself."""
-        return np.asarray(sum(self.parts.values()))
-
-    @property
-    def by_share(self) -> dict[str, Array]:
-        """The derivative in each share treated."""
-        shared = [s for s in self.pool.data.samples if s.label in self.parts]
-        return {s.label: self.parts[s.label] / s.share for s in shared if s.share is not None}
-
-    def noise(self, sampling: Sampling) -> Array:
-        """Return the spine's plain covariance of the sum, with that of any estimated shares."""
-        shares = self.by_share.items()
-        outside = sum(self.pool.data[k].share_variance * np.outer(own, own) for k, own in shares)
-        return np.asarray(covariance(self, len(self.value), sampling) + outside)
-
-    def __call__(self, rows: Index) -> Array:
-        """Return the influence of any of the rows of all samples end to end."""
-        data = self.pool.data
-        rows = np.arange(*rows.indices(len(data.sampling))) if isinstance(rows, slice) else rows
-        influence = np.empty((len(self.value), len(rows))).T
-        for sample in data.everything:
-            span = data.rows_of(sample)
-            own = (rows >= span.start) & (rows < span.stop)
-            if own.all():
-                return self._of_block(self.pool.block(sample, rows - span.start))
-            if own.any():
-                influence[own] = self._of_block(self.pool.block(sample, rows[own] - span.start))
-        return influence
-
-    def _of_block(self, block: Block) -> Array:
-        label = block.sample.label
-        if label in self.parts:
-            influence = self.total.terms(block) * block.mass[:, None]
-            influence -= (self.parts[label][:, None] * block.weights).T
-        else:
-            influence = np.zeros((len(block.weights), len(self.value)))
-        if self.pool.shift is not None and label in self.slopes:
-            ratio = (block.mass / block.sample.scale)[:, None]
-            gaps = ratio * self.pool.shift.balanced(block.x) - np.outer(block.weights, self.goal)
-            influence += gaps @ self.slopes[label]
-        return influence
+    by_share: Mapping[str, Array]
 
 
-def linearise(pool: Pool, total: Sum, parts: Mapping[str, Array] | None = None) -> Linearised:
-    """Pass over the rows for what their influence needs; `parts`, if known, may spare the pass."""
-    shift, target = pool.shift, pool.data.target
-    if shift is None and parts is not None:
-        return Linearised(pool, total, parts, {}, 0.0)
-    sums: dict[str, Array] = {}
-    for block in pool.blocks(total.among):
-        # The first balance term is the constant, so the first row holds the plain sums.
-        terms = np.ones((len(block.weights), 1)) if shift is None else shift.balanced(block.x)
-        own = (terms.T * block.mass) @ total.terms(block)
-        sums[block.sample.label] = sums.get(block.sample.label, 0.0) + own
-    parts = {label: own[0] for label, own in sums.items()}
-    if shift is None or target is None:
-        return Linearised(pool, total, parts, {}, 0.0)
+def linearise(samples: Samples, total: Sum, parts: Mapping[Any, Array] | None = None) -> Linearised:
+    """Pass over the rows for what their influence needs. `parts` are the sum's, by sample."""
+    if parts is None:
+        parts = {label: samples.mean(Sum(total.terms, [label])) for label in total.among}
+    value, data = np.sum(list(parts.values()), axis=0), samples.data
+    by_row = partial(_by_row, samples, total, len(value))
+    carried = None if samples.shift is None else samples.shift.carry(partial(by_row, None))
+    by_share = {s.label: parts.get(s.label, 0 * value) / s.share for s in data.samples if s.share}
+    outside = [slope * data[label].share_variance ** 0.5 for label, slope in by_share.items()]
+    influence = partial(_influence, partial(by_row, parts), carried)
+    return Linearised(value, influence, np.reshape(outside, (len(outside), len(value))), by_share)
 
-    # A ratio moves with the gap between the target's balance terms and its population's.
-    slopes: dict[str, Array] = {}
-    for population in pool.data.populations:
-        own_sums = [
-            sums[sample.label]
-            for sample in pool.data.samples
-            if pool.data.population_of(sample) is population and sample.label in sums
-        ]
-        if own_sums:
-            pairs = ((shift.balanced(b.x), b.mass) for b in pool.blocks([population.label]))
-            curvature = sum(cross(terms, mass, terms) for terms, mass in pairs) / population.scale
-            slopes[population.label] = -np.linalg.solve(curvature, np.sum(own_sums, axis=0))
-    slopes[target.label] = -np.sum(list(slopes.values()), axis=0)
-    goal = sum(block.weights @ shift.balanced(block.x) for block in pool.blocks([target.label]))
-    return Linearised(pool, total, parts, slopes, np.asarray(goal))
+
+def _by_row(
+    samples: Samples, total: Sum, width: int, parts: Mapping[str, Array] | None, rows: Index
+) -> Array:
+    """Return what any of the rows end to end add to the sum, less their shares of any `parts`."""
+    everything = samples.data.everything
+
+    def of_sample(position: int, own: Index) -> Array:
+        block = samples.block(everything[position], own)
+        if not block.has(total.among):
+            return np.zeros((width, len(block.weights)))
+        values = total.terms(block).T * block.mass
+        if parts is not None:
+            values -= parts[block.sample.label][:, None] * block.weights
+        return values
+
+    return across_parts(of_sample, [len(sample) for sample in everything], rows)
+
+
+def _influence(own: ByRow, carried: ByRow | None, rows: Index) -> Array:
+    return (own(rows) if carried is None else own(rows) + carried(rows)).T

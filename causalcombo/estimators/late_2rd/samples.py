@@ -8,22 +8,19 @@ over the treatment samples is the average over its ``t`` data set (section 4.1).
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    effective_size,
-)
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.counts import effective_size
+from causalcombo.engine.linalg import Array, Whitening, row_blocks
+from causalcombo.errors import EstimationError
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.inference import Index
-
-N_FOLDS = 5
-# Blocks are cut for about this many kernels a row.
-BLOCK_WIDTH = 128
+from causalcombo.nuisance.density_ratio import BalanceTerms, DensityRatio, Group
+from causalcombo.questions.effects.signal import BLOCK_WIDTH
 
 # A value for each row, by the label of the sample. A sample that lacks the variable has no entry.
 Column: TypeAlias = Mapping[str, Array]
@@ -100,20 +97,12 @@ class Sum:
 
 
 @dataclass(frozen=True, eq=False)
-class Shift:
-    """The density of the target over each sample's, and the terms that the ratios balance."""
-
-    balanced: Callable[[Array], Array]
-    ratios: Column
-
-
-@dataclass(frozen=True, eq=False)
-class Pool:
+class Samples:
     """The samples, the rows of each in each fold, and any reweighting to a target."""
 
     data: Data
     folds: Mapping[str, tuple[Array, ...]]
-    shift: Shift | None = None
+    shift: DensityRatio | None = None
 
     @property
     def outcomes(self) -> list[str]:
@@ -122,7 +111,8 @@ class Pool:
 
     def block(self, sample: Sample, rows: Index, fold: int | None = None) -> Block:
         """Return these rows of a sample."""
-        ratios = None if self.shift is None else self.shift.ratios.get(sample.label)
+        shift = self.shift
+        ratios = None if shift is None else shift.ratios[self.data.everything.index(sample)]
         return Block(sample, rows, ratios, fold)
 
     def blocks(self, among: Collection[str]) -> Iterator[Block]:
@@ -146,3 +136,31 @@ class Pool:
     def effective_size(self, sample: Sample) -> float:
         """Kish's effective number of rows, under the sampling weights and any density ratio."""
         return effective_size(self.block(sample, slice(None)).mass, sample.counts)
+
+    def reweighted(self, standard: Whitening, squares: bool) -> Samples:
+        """Match the target's means of the `standard` covariates, and perhaps of their `squares`."""
+        data = self.data
+        smaller = min(data.outcomes, key=lambda sample: sample.nobs)
+        terms = BalanceTerms.of(standard, smaller.x, smaller.weights, squares)
+        # Treated rows are part of their regime's population, so they take that population's ratio.
+        bases = [*(data.samples.index(data.population_of(s)) for s in data.samples), None]
+        pairs = zip(data.everything, bases, strict=True)
+        groups = [Group(s.label, s.x, s.weights, base) for s, base in pairs]
+        return replace(self, shift=DensityRatio(terms, groups))
+
+    def redrawn(self, counts: Array, rng: np.random.Generator | None) -> Samples:
+        """Multiply the weights by `counts`, and fit any ratios again. `rng` draws the shares."""
+        data = self.data
+        drawn = [_redrawn(sample, counts[data.rows_of(sample)], rng) for sample in data.everything]
+        if not all(sample.total > 0 for sample in drawn):
+            raise EstimationError("A sample has no rows left.")
+        shift = self.shift and self.shift.reweighted([sample.weights for sample in drawn])
+        target = None if data.target is None else drawn.pop()
+        return Samples(Data(tuple(drawn), target, data.sampling), self.folds, shift)
+
+
+def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> Sample:
+    share, size = sample.share, sample.share_n
+    if rng is not None and share is not None and size is not None and np.isfinite(size):
+        share = rng.binomial(int(size), share) / size
+    return replace(sample, weights=sample.weights * (counts if sample.drawn else 1), share=share)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.errors import DataError
-from causalcombo.estimators.late_2rd.curve.methods import BASES, METHODS, STAGES
+from causalcombo.estimators.late_2rd.methods import BASES, METHODS, STAGES
 from causalcombo.estimators.late_2rd.regressions.psd import PSD_LEARNERS
 from causalcombo.inference import ErrorSpec, read_errors
 from causalcombo.inputs import check_integer, check_number, choose

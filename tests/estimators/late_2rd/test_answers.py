@@ -11,7 +11,6 @@ from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
-from causalcombo.estimators.late_2rd.curve.posterior import Model, Part
 from causalcombo.replicate.late_curves import SHAPES, Shape
 
 QUICK = {"n_centres": 15}
@@ -110,24 +109,6 @@ def test_a_constant_effect_mostly_gives_a_flat_curve():
     shape, rng = Shape(), np.random.default_rng(1)
     curves = [shape.fit(rng, 1000, **QUICK).predict(shape.people(rng, 20)) for _ in range(7)]
     assert np.median([np.ptp(curve.effect) for curve in curves]) < 1e-9
-
-
-def test_the_prior_variances_are_quantiles_of_the_dense_posterior():
-    rng = np.random.default_rng(0)
-    root = rng.normal(size=(30, 5))
-    smooth, columns = root.T @ root, np.eye(5)
-    data = smooth @ [1, 0.8, -0.9, 0.5, 0.7] + rng.normal(size=30) @ root
-    model = Model([Part("constant", columns[:, :1]), Part("rest", columns[:, 1:])], smooth, 1.0)
-    found = model.choose(data, None, model.constant)
-    information = np.trace(smooth[1:, 1:]) - smooth[0, 1:] @ smooth[0, 1:] / smooth[0, 0]
-    grid = np.r_[0, np.geomspace(1, 1e7, 36)] / information
-    covs = [smooth + smooth @ np.diag([1e3, *[tau] * 4]) @ smooth for tau in grid]
-    weights = np.array([stats.multivariate_normal(cov=cov).pdf(data) for cov in covs])
-    below = np.cumsum(weights * np.r_[36, np.ones(36)])
-    quantiles = grid[np.searchsorted(below / below[-1], [0.5, 0.97])]
-    assert [found.median[1], found.generous[1]] == approx(quantiles) and quantiles[0] > 0
-    ridge = np.diag([0, *[1 / quantiles[0]] * 4])
-    assert model.gain(found.median) == approx(np.linalg.inv(smooth + ridge))
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,9 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.engine.linalg import Whitening
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.influence import linearise
-from causalcombo.estimators.late_2rd.samples import Pool, Sum
-from causalcombo.estimators.late_2rd.shift import reweight, with_ratios
+from causalcombo.estimators.late_2rd.samples import Samples, Sum
 from causalcombo.inference import Sampling
 
 
@@ -104,7 +102,7 @@ def test_covariance_equals_numerical_influences_through_the_density_ratios(clust
     codes = rng.integers(0, 12, 115) if clustered else np.arange(115)
     data = Data(samples, sample("target", 0, 30), Sampling(np.ones(115), (codes,) * clustered))
     folds = {own.label: (np.arange(len(own)),) for own in data.everything}
-    pool, squares = reweight(Pool(data, folds), Features(Whitening(np.zeros(2), np.eye(2))))
+    shifted = Samples(data, folds).reweighted(Whitening(np.zeros(2), np.eye(2)), squares=True)
 
     def terms(block):
         own = block.sample
@@ -117,8 +115,9 @@ def test_covariance_equals_numerical_influences_through_the_density_ratios(clust
         ends = []
         for size in (step, -step):
             *changed, target = (change(own, size) for own in data.everything)
-            moved = Pool(Data(tuple(changed), target, data.sampling), folds)
-            ends.append(with_ratios(moved, pool.shift.balanced).mean(total))
+            shift = shifted.shift.reweighted([own.weights for own in (*changed, target)])
+            moved = Samples(Data(tuple(changed), target, data.sampling), folds, shift)
+            ends.append(moved.mean(total))
         return (ends[0] - ends[1]) / (2 * step)
 
     def influence(member):
@@ -127,7 +126,7 @@ def test_covariance_equals_numerical_influences_through_the_density_ratios(clust
     rows = [influence(lambda s, g=g: codes[data.rows_of(s)] == g) for g in np.unique(codes)]
     by_share = slope(lambda s, size: replace(s, share=s.share + size) if s.share else s)
     expected = np.array(rows).T @ np.array(rows) + np.outer(by_share, by_share) * 0.6 * 0.4 / 50
-    assert squares and linearise(pool, total).noise(data.sampling) == approx(expected, rel=1e-5)
+    assert linearise(shifted, total).noise(data.sampling) == approx(expected, rel=1e-5)
 
 
 FIXED = {"bandwidth": 2.0, "penalty": 0.03}

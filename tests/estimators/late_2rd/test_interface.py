@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from pytest import approx
 
 import causalcombo as cc
-from causalcombo.estimators.late_2rd.curve.methods import METHODS
+from causalcombo.estimators.late_2rd.methods import METHODS
 
 QUICK = {"n_centres": 15}
 

@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.data import Sample
 from causalcombo.estimators.late_2rd.regressions.moments import Library, regressions
 from causalcombo.estimators.late_2rd.regressions.ridge import (
     UNBOUNDED,
     Ridge,
+    Stage,
     cross_fitted,
     fit_ridges,
 )
-from causalcombo.estimators.late_2rd.regressions.search import Tuning
 from causalcombo.estimators.late_2rd.samples import Column, Variables
+from causalcombo.questions.effects.curves import Tuning
+from causalcombo.questions.effects.features import Features
 
 # Where the target has rows and a sample next to none, a ratio's refinement grows without limit.
 _MOST_REFINEMENT = 5.0
+#: A response: an outcome by its position, or another by name.
+Name = int | str
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,28 +42,28 @@ class Adjusted:
     tuning: Tuning
 
 
-def adjust(library: Library, candidates: Sequence[Features], direction: int) -> Adjusted:
-    """Fit the regressions. `direction` is the sign that regime 1 has in U and T."""
-    if library.pool.data.target is None:
+def adjust(library: Library, candidates: Sequence[Features], direction: int) -> list[Adjusted]:
+    """Fit the regressions for each outcome. `direction` is regime 1's sign in U and T."""
+    if library.samples.data.target is None:
         return _pooled(library, candidates, direction)
     return _transported(library, candidates, direction)
 
 
-def _pooled(library: Library, candidates: Sequence[Features], direction: int) -> Adjusted:
+def _pooled(library: Library, candidates: Sequence[Features], direction: int) -> list[Adjusted]:
     """Take one function of the covariates from Y in both regimes, which keeps ``E[U | X]``."""
-    pool, stages = library.pool, {"outcome": UNBOUNDED, "psd": (-0.5, 0.5)}
-    n_rows = min(sample.nobs for sample in pool.data.outcomes)
-    (outcome, psd), tuning = fit_ridges([library(own) for own in candidates], stages, n_rows)
-    u, psds = {}, {}
-    for sample in pool.data.samples:
-        label = sample.label
-        wanted = {"psd": psd} | ({"y": outcome} if label in library.y else {})
-        fitted = cross_fitted(pool, sample, wanted)
-        psds[label] = fitted["psd"]
-        if label in library.y:
-            u[label] = direction * sample.sign * (library.y[label] - fitted["y"])
-    variables = Variables(u, library.observed.t)
-    return Adjusted(variables, variables, psds, psd, tuning)
+    samples, outcomes = library.samples, library.outcomes
+    stages = [("outcome", UNBOUNDED)] * len(outcomes) + [("psd", (-0.5, 0.5))]
+    n_rows = min(sample.nobs for sample in samples.data.outcomes)
+    (*fits, psd), tuning = fit_ridges([library(own) for own in candidates], stages, n_rows)
+    us: list[dict[str, Array]] = [{} for _ in outcomes]
+    psds = {}
+    for sample in samples.data.samples:
+        label, own = sample.label, [] if sample.y is None else fits
+        psds[label], *fitted = cross_fitted(samples, sample, dict(enumerate([psd, *own]))).values()
+        for u, y, mean in zip(us, outcomes, fitted, strict=False):
+            u[label] = direction * sample.sign * (y[label] - mean)
+    each = (Variables(u, library.observed.t) for u in us)
+    return [Adjusted(variables, variables, psds, psd, tuning) for variables in each]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,32 +76,37 @@ class _UptakeGap:
         return np.asarray(sum(sign * fit(x) for sign, fit in self.uptakes.items()) / 2)
 
 
-def _transported(library: Library, candidates: Sequence[Features], direction: int) -> Adjusted:
+def _transported(
+    library: Library, candidates: Sequence[Features], direction: int
+) -> list[Adjusted]:
     """Average each regime's own regressions over the target, and add its weighted residuals.
 
     This is Rudolph and van der Laan's doubly robust form. Its errors hold only if the density
     ratios are right as well, so each is refined by a regression of its own.
     """
-    data = library.pool.data
+    data = library.samples.data
     assert data.target is not None
     fits, refinements, tuning = _own_regressions(library, candidates, data.target)
-    averaged: dict[str, dict[str, Array]] = {"y": {}, "d": {}}
-    local: dict[str, dict[str, Array]] = {"y": {}, "d": {}}
+    averaged: dict[Name, dict[str, Array]] = {name: {} for name in fits}
+    local: dict[Name, dict[str, Array]] = {name: {} for name in fits}
     psd = {}
     largest: dict[Sample, float] = {}
     for sample in data.everything:
         label, sign = sample.label, direction * sample.sign
-        wanted = {f"{name}{regime}": fit for name in fits for regime, fit in fits[name].items()}
+        wanted: dict[Hashable, Ridge] = {
+            (name, regime): fit for name in fits for regime, fit in fits[name].items()
+        }
         if sample is not data.target:
             wanted["ratio"] = refinements[data.population_of(sample).label]
-        fitted = cross_fitted(library.pool, sample, wanted)
+        fitted = cross_fitted(library.samples, sample, wanted)
         if sample is not data.target:
             # Treated rows come after their population's, and take no more than its largest.
             most = largest.setdefault(data.population_of(sample), fitted["ratio"].max())
             refinement = 1 + np.minimum(fitted["ratio"], most)
-        for name, observed in (("y", library.y.get(label)), ("d", sample.d)):
+        for name in fits:
+            observed = library.outcomes[name].get(label) if isinstance(name, int) else sample.d
             # A regime in which nobody is treated has no regression of D, and needs none.
-            means = {regime: fitted[f"{name}{regime}"] for regime in fits[name]}
+            means = {regime: fitted[name, regime] for regime in fits[name]}
             gap = direction * np.sum([regime * mean for regime, mean in means.items()], axis=0)
             if name == "d":
                 psd[label] = gap / 2
@@ -107,7 +115,7 @@ def _transported(library: Library, candidates: Sequence[Features], direction: in
                 continue
             # Treated rows hold D, but its regression is taken off their regime's whole population.
             seen = [] if observed is None else [observed]
-            base = data.outcomes_of(sample) if name == "y" else data.uptake_base(sample)
+            base = data.uptake_base(sample) if name == "d" else data.outcomes_of(sample)
             pooled = [-mean / 2 for mean in means.values()] if sample is base else []
             own = [-means[sample.sign]] if sample is base and sample.sign in means else []
             if seen or pooled:
@@ -115,34 +123,43 @@ def _transported(library: Library, candidates: Sequence[Features], direction: in
             if seen or own:
                 averaged[name][label] = sign * refinement * np.sum(seen + own, axis=0)
     predict = _UptakeGap({direction * regime: fit for regime, fit in fits["d"].items()})
-    return Adjusted(Variables(*averaged.values()), Variables(*local.values()), psd, predict, tuning)
+    return [
+        Adjusted(
+            Variables(averaged[j], averaged["d"]),
+            Variables(local[j], local["d"]),
+            psd,
+            predict,
+            tuning,
+        )
+        for j in range(len(library.outcomes))
+    ]
 
 
 def _own_regressions(
     library: Library, candidates: Sequence[Features], target: Sample
-) -> tuple[dict[str, dict[int, Ridge]], dict[str, Ridge], Tuning]:
+) -> tuple[dict[Name, dict[int, Ridge]], dict[str, Ridge], Tuning]:
     """Return the regressions of Y and D by regime, and by sample the relative error of its ratio.
 
     The last needs no response: its normal equations say that the refined ratio closes the gap
     between the sample's means of the features and the target's.
     """
-    data = library.pool.data
-    fits: dict[str, dict[int, Ridge]] = {"y": {}, "d": {}}
+    data = library.samples.data
+    fits: dict[Name, dict[int, Ridge]] = {j: {} for j in range(len(library.outcomes))}
+    fits["d"] = {}
     refinements, tuning = {}, []
     for population in data.populations:
         label, regime = population.label, population.regime
         gap = {target.label: np.ones(len(target)), label: -np.ones(len(population))}
-        wanted: dict[str, tuple[str, tuple[float, float], Column]] = {
-            "ratio": (f"ratio {label}", (-1.0, _MOST_REFINEMENT - 1), gap)
+        wanted: dict[Name, tuple[Stage, Column]] = {
+            "ratio": ((f"ratio {label}", (-1.0, _MOST_REFINEMENT - 1)), gap)
         }
-        if label in library.y:
-            wanted["y"] = f"outcome {regime}", UNBOUNDED, {label: library.y[label]}
+        for j, y in enumerate(library.outcomes if population.y is not None else ()):
+            wanted[j] = (f"outcome {regime}", UNBOUNDED), {label: y[label]}
         for sample in data.samples:
             if sample.d is not None and data.population_of(sample) is population:
-                wanted["d"] = f"uptake {regime}", (0.0, 1.0), {sample.label: sample.d}
-        responses = [response for _, _, response in wanted.values()]
-        moments = [regressions(library.pool, own, [label], responses) for own in candidates]
-        stages = {stage: bounds for stage, bounds, _ in wanted.values()}
+                wanted["d"] = (f"uptake {regime}", (0.0, 1.0)), {sample.label: sample.d}
+        stages, responses = zip(*wanted.values(), strict=True)
+        moments = [regressions(library.samples, own, [label], responses) for own in candidates]
         (refinements[label], *own_fits), rows = fit_ridges(moments, stages, population.nobs)
         for name, fit in zip(list(wanted)[1:], own_fits, strict=True):
             fits[name][population.sign] = fit

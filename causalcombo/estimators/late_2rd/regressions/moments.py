@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array, cross
-from causalcombo.estimators.late_2rd.curve.features import Features
-from causalcombo.estimators.late_2rd.samples import N_FOLDS, Block, Column, Pool, Variables
+from causalcombo.estimators.late_2rd.samples import Block, Column, Samples, Variables
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.signal import N_FOLDS
 
-# The responses of a `Library`: Y, T and U.
-OUTCOME, PSD, CONTRAST = range(3)
+# The responses of a `Library` are its outcomes, and then T and U.
+PSD, CONTRAST = -2, -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Moments:
 
 
 def fold_moments(
-    pool: Pool, among: Collection[str], sums: Callable[[Block], dict[str, Array]]
+    samples: Samples, among: Collection[str], sums: Callable[[Block], dict[str, Array]]
 ) -> dict[str, Moments]:
     """Accumulate each entry of ``sums(block)`` by fold, over the samples that give it.
 
@@ -40,17 +41,17 @@ def fold_moments(
     """
     held: dict[str, Array] = {}
     train: dict[str, Array] = {}
-    for sample in pool.data.everything:
+    for sample in samples.data.everything:
         if sample.label not in among:
             continue
         own: dict[str, Array] = {}
-        for block in pool.blocks([sample.label]):
+        for block in samples.blocks([sample.label]):
             for name, value in sums(block).items():
                 if name not in own:
                     own[name] = np.zeros((N_FOLDS, *value.shape))
                 own[name][block.fold] += value
         mix = np.ones((N_FOLDS + 1, N_FOLDS))
-        inside = [sample.weights[rows].sum() / sample.total for rows in pool.folds[sample.label]]
+        inside = [sample.weights[rows].sum() / sample.total for rows in samples.folds[sample.label]]
         for fold in np.flatnonzero(np.array(inside) < 1 - 1e-9):
             mix[fold] = (np.arange(N_FOLDS) != fold) / (1 - inside[fold])
         for name, total in own.items():
@@ -69,7 +70,7 @@ class Regressions:
 
 
 def regressions(
-    pool: Pool, features: Features, population: Collection[str], responses: Sequence[Column]
+    samples: Samples, features: Features, population: Collection[str], responses: Sequence[Column]
 ) -> Regressions:
     """Collect the moments in one pass. A response may be seen outside the `population` samples."""
 
@@ -82,7 +83,7 @@ def regressions(
         }
         return own | ({"gram": cross(values, block.mass, values)} if block.has(population) else {})
 
-    found = fold_moments(pool, set(population).union(*responses), sums)
+    found = fold_moments(samples, set(population).union(*responses), sums)
     return Regressions(features, found["gram"], [found[str(j)] for j in range(len(responses))])
 
 
@@ -90,15 +91,21 @@ class Library:
     """The regressions that pool both regimes, each worked out once however many fits ask."""
 
     def __init__(
-        self, pool: Pool, y: Column, observed: Variables, tick: Callable[[], object] = lambda: None
+        self,
+        samples: Samples,
+        outcomes: Sequence[Column],
+        observed: Variables,
+        tick: Callable[[], object] = lambda: None,
     ) -> None:
-        self.pool, self.y, self.observed, self.tick = pool, y, observed, tick
+        self.samples, self.outcomes, self.observed, self.tick = samples, outcomes, observed, tick
         self._shelf: dict[Features, Regressions] = {}
 
     def __call__(self, features: Features) -> Regressions:
         if features not in self._shelf:
-            responses = [self.y, self.observed.t, self.observed.u]
-            self._shelf[features] = regressions(self.pool, features, self.y, responses)
+            responses = [*self.outcomes, self.observed.t, self.observed.u]
+            self._shelf[features] = regressions(
+                self.samples, features, self.samples.outcomes, responses
+            )
             self.tick()
         return self._shelf[features]
 

@@ -12,7 +12,6 @@ from causalcombo.engine.index import logistic, softplus
 from causalcombo.engine.linalg import Array, cross
 from causalcombo.engine.optimize import maximise
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.regressions.moments import (
     PSD,
     Library,
@@ -21,7 +20,9 @@ from causalcombo.estimators.late_2rd.regressions.moments import (
     ridge_path,
 )
 from causalcombo.estimators.late_2rd.regressions.search import Path, ridge_inverse
-from causalcombo.estimators.late_2rd.samples import N_FOLDS, Block, Variables
+from causalcombo.estimators.late_2rd.samples import Block, Variables
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.signal import N_FOLDS
 
 _TINY = 1e-300
 
@@ -98,7 +99,7 @@ def _ratio_path(offset: float, library: Library, features: Features) -> Path[Psd
         # The criterion is the squared error of the PSD as it is used: clipped and normalised.
         halves, safe = ridge_path(second, sides, penalties)
         coefs, total = np.concatenate(halves, axis=2), np.zeros(len(penalties))
-        for block in library.pool.blocks(library.observed.labels):
+        for block in library.samples.blocks(library.observed.labels):
             psd = _normalised(features(block.x)[:, own], coefs[block.fold], offset).T
             total += library.observed.terms(block, t=-2 * psd, everyone=psd**2) @ block.mass
         return np.where(safe, total, np.inf)
@@ -146,7 +147,7 @@ class _PositiveUnlabelled:
     """
 
     def __init__(self, library: Library, features: Features) -> None:
-        self.pool, self.features = library.pool, features
+        self.samples, self.features = library.samples, features
         self.labelled = library(features).cross[PSD].map(lambda own: 2 * own[:, features.own])
         self.solved: dict[float, tuple[Array, _Expansion]] = {}
 
@@ -163,7 +164,7 @@ class _PositiveUnlabelled:
                 "hessian": cross(kernels, block.mass * p * complement, kernels),
             }
 
-        loss, slope, hessian = fold_moments(self.pool, self.pool.outcomes, sums).values()
+        loss, slope, hessian = fold_moments(self.samples, self.samples.outcomes, sums).values()
         held, train = self.labelled.held, self.labelled.train
         loss = Moments(loss.held - held @ coef, loss.train - train @ coef)
         return loss, Moments(slope.held - held, slope.train - train), hessian

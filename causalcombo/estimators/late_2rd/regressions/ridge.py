@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.data import Sample
 from causalcombo.estimators.late_2rd.regressions.moments import (
     Regressions,
     held_out_loss,
     ridge_path,
 )
-from causalcombo.estimators.late_2rd.regressions.search import Tuning, search_rows
-from causalcombo.estimators.late_2rd.samples import Pool
+from causalcombo.estimators.late_2rd.regressions.search import search_rows
+from causalcombo.estimators.late_2rd.samples import Samples
+from causalcombo.questions.effects.curves import Tuning
+from causalcombo.questions.effects.features import Features
 
 UNBOUNDED = (-np.inf, np.inf)
+#: The name of a regression, and the bounds of its predictions.
+Stage = tuple[str, tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ def _paths(moments: Regressions, count: int, penalties: Array) -> tuple[Array, A
 
 
 def fit_ridges(
-    candidates: Sequence[Regressions], stages: Mapping[str, tuple[float, float]], n_rows: int
+    candidates: Sequence[Regressions], stages: Sequence[Stage], n_rows: int
 ) -> tuple[list[Ridge], Tuning]:
     """Choose features and a penalty for the leading responses, which `stages` names and bounds."""
     # With less shrinkage than a tenth of a row's worth, a treated or target row that lies beyond
@@ -59,7 +62,7 @@ def fit_ridges(
     paths, by_candidate = zip(*(_paths(c, len(stages), penalties) for c in candidates), strict=True)
     fits: list[Ridge] = []
     tuning: Tuning = []
-    for column, (stage, bounds) in enumerate(stages.items()):
+    for column, (stage, bounds) in enumerate(stages):
         losses = np.array(by_candidate)[:, column]
         best, penalty = divmod(int(losses.argmin()), len(penalties))
         coef = paths[best][column, :, penalty].copy()
@@ -73,10 +76,12 @@ def fit_ridges(
     return fits, tuning
 
 
-def cross_fitted(pool: Pool, sample: Sample, fits: Mapping[str, Ridge]) -> dict[str, Array]:
+def cross_fitted(
+    samples: Samples, sample: Sample, fits: Mapping[Hashable, Ridge]
+) -> dict[Hashable, Array]:
     """Predict for each row of a sample from the fits that left its fold out."""
     fitted = {name: np.empty(len(sample)) for name in fits}
-    for block in pool.blocks([sample.label]):
+    for block in samples.blocks([sample.label]):
         values = {features: features(block.x) for features in {f.features for f in fits.values()}}
         for name, fit in fits.items():
             predicted = values[fit.features] @ fit.coef[block.fold]

@@ -11,11 +11,11 @@ import numpy as np
 from causalcombo.engine.linalg import Array, invert
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.late_2rd.checks import NOT_IDENTIFIED
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.regressions.moments import Library
+from causalcombo.questions.effects.curves import Tuning
+from causalcombo.questions.effects.features import Features
 
 Fit = TypeVar("Fit")
-Tuning = list[dict[str, object]]
 
 
 @dataclass(frozen=True)

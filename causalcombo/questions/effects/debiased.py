@@ -1,35 +1,33 @@
-"""The default method: DWLS on residualised outcomes with a cross-fitted PSD.
+"""The curve: Shinoda and Hoshino's directly weighted least squares, on a cross-fitted signal.
 
-Both bases rest on the equations ``E_u[U psd phi] - E_t[T psd phi f] = 0``, which hold at the true
-effect ``f`` whatever function stands in for the PSD.
+Both bases rest on the equations ``E[gap phi (top - bottom f)] = 0``, which hold at the true effect
+``f`` whatever function stands in for the gap.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array, cross, invert
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.late_2rd.checks import NOT_IDENTIFIED
-from causalcombo.estimators.late_2rd.curve.base import CurveFit, Expansion, Shrinkage
-from causalcombo.estimators.late_2rd.curve.features import Features
-from causalcombo.estimators.late_2rd.curve.posterior import Model, Part, Variances
-from causalcombo.estimators.late_2rd.curve.splines import (
-    INDEX,
-    Layout,
-    SplineFeatures,
-    linear_parts,
-)
-from causalcombo.estimators.late_2rd.influence import Linearised, linearise
-from causalcombo.estimators.late_2rd.regressions.search import Tuning
-from causalcombo.estimators.late_2rd.samples import N_FOLDS, Block, Column, Pool, Sum, Variables
+from causalcombo.questions.effects.covariates import Covariates
+from causalcombo.questions.effects.curves import CurveFit, Expansion, Shrinkage, Tuning
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.posterior import Model, Part, Variances
+from causalcombo.questions.effects.signal import N_FOLDS, Rows, Signal, Terms, Total
+from causalcombo.questions.effects.splines import INDEX, SplineFeatures, linear_parts
+from causalcombo.questions.effects.statistics import one_by_one
 
+# The kernels' bandwidth, over the root of the number of covariates, which is how distances between
+# rows grow. It is wide because the splines leave the kernels little to do.
+RELATIVE_BANDWIDTH = 1.4
 # A pilot curve has this many times the generous variance on its linear part.
-# Where the fitted PSD is too flat, a trend that fell short would leave false bends behind.
+# Where the fitted gap is too flat, a trend that fell short would leave false bends behind.
 _LIGHT = 10.0
-_LEAST_NOISE = 1e-14
+_LEAST_NOISE = 4e-14
 # Prior variances this many times the generous ones leave a mean over many rows all but unshrunk.
 _LOOSE = 1000.0
 # Each fold is ranked by the two that follow it. No two folds then rank each other, which would
@@ -38,91 +36,84 @@ _RANKED_BY = np.array([np.roll(np.isin(range(N_FOLDS), (1, 2)), k) for k in rang
 
 
 class _Equations:
-    """The equations on one set of features, with each sample's part of their two sides.
+    """The equations on one set of features, with each source's part of their two sides.
 
-    `rough` is ``E_t[T psd phi phi']``, `contrast` is ``E_u[U psd phi]``, and `smooth` is
-    ``E_u[psd^2 phi phi']``, which has less noise than `rough`.
+    `rough` is ``E[bottom gap phi phi']``, `contrast` is ``E[top gap phi]``, and `smooth` is
+    ``E[gap^2 phi phi']``, which has less noise than `rough`.
     """
 
-    def __init__(
-        self, pool: Pool, variables: Variables, psd: Column, features: Features | SplineFeatures
-    ) -> None:
-        self.pool, self.variables, self.psd, self.features = pool, variables, psd, features
-        size = features.size
-        self._rough = {label: np.zeros((size, size)) for label in variables.labels}
-        self._contrast = {label: np.zeros(size) for label in variables.labels}
+    def __init__(self, signal: Signal, features: Features | SplineFeatures) -> None:
+        self.signal, self.features, size = signal, features, features.size
+        self._rough: dict[Hashable, Array] = defaultdict(lambda: np.zeros((size, size)))
+        self._contrast: dict[Hashable, Array] = defaultdict(lambda: np.zeros(size))
         self._smooth = np.zeros((N_FOLDS, size, size))
         self._sides = np.zeros((N_FOLDS, 2, size))
-        for block in pool.blocks(variables.labels):
-            label, values, weights = block.sample.label, features(block.x), block.mass * block[psd]
-            if block.has(variables.t):
-                rough = cross(values, weights * block[variables.t], values)
-                self._rough[label] += rough
-                self._sides[block.fold, 1] += rough[0]
-            if block.has(variables.u):
-                contrast = (weights * block[variables.u]) @ values
-                self._contrast[label] += contrast
-                self._sides[block.fold, 0] += contrast
-            if block.has(pool.outcomes):
-                self._smooth[block.fold] += cross(values, weights * block[psd], values)
-        self.rough = np.sum(list(self._rough.values()), axis=0)
-        self.contrast = np.sum(list(self._contrast.values()), axis=0)
+        for rows in signal.blocks():
+            values, weights = features(rows.x), rows.mass * rows.gap
+            contrast = (weights * rows.top) @ values
+            self._contrast[rows.source] += contrast
+            self._sides[rows.fold, 0] += contrast
+            if rows.bottom.any():
+                rough = cross(values, weights * rows.bottom, values)
+                self._rough[rows.source] += rough
+                self._sides[rows.fold, 1] += rough[0]
+            if rows.population:
+                self._smooth[rows.fold] += cross(values, weights * rows.gap, values)
+        self.rough = sum(self._rough.values(), np.zeros((size, size)))
+        self.contrast = self._sides[:, 0].sum(axis=0)
         self.smooth = self._smooth.sum(axis=0)
 
-    def at(self, coef: Array) -> Linearised:
-        """Return the sum of ``psd * phi * (U - T f)``."""
-        features, variables, psd = self.features, self.variables, self.psd
+    def terms(self, coef: Array) -> Terms:
+        """Return each row's ``gap * phi * (top - bottom f)``."""
+        features = self.features
 
-        def terms(block: Block) -> Array:
-            values = features(block.x)
-            values *= (block[psd] * variables.terms(block, 1.0, -(values @ coef)))[:, None]
+        def terms(rows: Rows) -> Array:
+            values = features(rows.x)
+            values *= (rows.gap * rows.residual(values @ coef))[:, None]
             return values
 
-        parts = {label: self._contrast[label] - own @ coef for label, own in self._rough.items()}
-        return linearise(self.pool, Sum(terms, variables.labels), parts)
+        return terms
 
-    def ranking(self, late: float, solve: Callable[[Array, Array], Array]) -> Expansion:
+    def at(self, coef: Array) -> Total:
+        """Return the mean of those."""
+        known = {source: own - self._rough[source] @ coef for source, own in self._contrast.items()}
+        return self.signal.total(self.terms(coef), known)
+
+    def ranking(self, overall: float, solve: Callable[[Array, Array], Array]) -> Expansion:
         """Return a curve for each fold, by ``solve(smooth, residual)`` on those that rank it."""
         # A trace of all rows keeps the matrix sound where few clusters leave folds empty.
         smooths = (np.tensordot(own + 1e-6, self._smooth, axes=1) for own in _RANKED_BY)
-        residuals = _RANKED_BY @ (self._sides[:, 0] - late * self._sides[:, 1])
+        residuals = _RANKED_BY @ (self._sides[:, 0] - overall * self._sides[:, 1])
         return Expansion(self.features, None, np.array(list(map(solve, smooths, residuals))))
 
 
-def fit_linear(
-    pool: Pool,
-    variables: Variables,
-    psd: Column,
-    features: Features,
-    predict_psd: Callable[[Array], Array],
-    late: float,
-) -> CurveFit:
-    """Solve the equations exactly on the formula's own columns."""
+def fit_linear(signal: Signal, features: Features, singular: str) -> CurveFit:
+    """Solve the equations exactly on the formula's own columns, or refuse as `singular`."""
 
-    def refit(rows: Pool) -> Array:
-        drawn = _Equations(rows, variables, psd, features)
-        return invert(drawn.rough, NOT_IDENTIFIED) @ drawn.contrast
+    def solve(draw: Signal) -> Array:
+        drawn = _Equations(draw, features)
+        return invert(drawn.rough, singular) @ drawn.contrast
 
     def ridge(smooth: Array, residual: Array) -> Array:
         return np.linalg.solve(smooth + 1e-3 * smooth[0, 0] * np.eye(len(smooth)), residual)
 
-    system = _Equations(pool, variables, psd, features)
-    gain = invert(system.rough, NOT_IDENTIFIED)
+    system = _Equations(signal, features)
+    gain, refit = invert(system.rough, singular), one_by_one(solve, features.size)
     curve = Expansion(features, None, gain @ system.contrast)
-    ranking = system.ranking(late, ridge) if features.size > 1 else None
-    return CurveFit(curve, predict_psd, system.at(curve.coef), gain, refit, ranking=ranking)
+    ranking = system.ranking(signal.effect, ridge) if features.size > 1 else None
+    return CurveFit(curve, system.at(curve.coef), gain, refit, ranking=ranking)
 
 
-def _trend(system: _Equations, late: float) -> tuple[Array, Array]:
-    """Return a lightly shrunken linear departure from `late`, and its gain on the equations."""
+def _trend(system: _Equations, overall: float) -> tuple[Array, Array]:
+    """Return a lightly shrunken linear departure from `overall`, and its gain on the equations."""
     if not system.smooth[0, 0] > 0:
         raise EstimationError(
-            "The fitted difference in uptake between the regimes is zero on every row, so the "
-            "effect cannot be told apart by covariates. Use more rows, or the formula 'y ~ 1'."
+            "The fitted difference in uptake is zero on every row, so the effect cannot be told "
+            "apart by covariates. Use more rows, or the formula 'y ~ 1'."
         )
     size = len(system.smooth)
-    equations = system.at(late * np.eye(size)[0])
-    noise = equations.noise(system.pool.data.unstratified)
+    equations = system.at(overall * np.eye(size)[0])
+    noise = equations.noise(system.signal.unstratified)
     level = max(float(np.trace(noise) / np.trace(system.smooth)), _LEAST_NOISE)
     # So few columns can use `rough` itself, as two-stage least squares does.
     first = system.rough @ np.linalg.pinv(system.smooth, 1e-10, hermitian=True)
@@ -140,23 +131,20 @@ def _level(noise: Array, smooth: Array, first: int) -> float:
 
 
 def fit_kernel(
-    pool: Pool,
-    variables: Variables,
-    psd: Column,
-    kernels: Features,
-    layout: Layout,
-    predict_psd: Callable[[Array], Array],
-    late: float,
-    tick: Callable[[], object],
+    signal: Signal,
+    covariates: Covariates,
+    bandwidths: Sequence[float],
+    tick: Callable[[], object] = lambda: None,
 ) -> CurveFit:
-    """Fit the effect as the constant `late` and those parts that the data ask for."""
-    trend, trend_gain = _trend(_Equations(pool, variables, psd, kernels.at()), late)
-    features = layout.features(kernels, trend[1:])
-    system = _Equations(pool, variables, psd, features)
+    """Fit the effect as the overall one and those parts that the data ask for."""
+    local, overall, kernels = signal.local, signal.effect, covariates.kernels.at(*bandwidths)
+    trend, trend_gain = _trend(_Equations(local, covariates.linear), overall)
+    features = covariates.layout.features(kernels, trend[1:])
+    system = _Equations(local, features)
     tick()
     smooth, identity = system.smooth, np.eye(features.size)
     parts = features.parts(smooth)
-    start = late * identity[0]
+    start = overall * identity[0]
     residual = system.contrast - system.rough @ start
 
     # Each of two rounds solves with `smooth`, and corrects for `rough` at a pilot curve, first the
@@ -165,8 +153,9 @@ def fit_kernel(
     for first in (True, False):
         # The noise depends on the effect, so it is worked out again if the first round bends it.
         if first or median[2:].any():
-            equations = system.at(start + pilot @ residual)
-            noise = equations.noise(pool.data.unstratified)
+            piloted = start + pilot @ residual
+            equations = system.at(piloted)
+            noise = equations.noise(local.unstratified)
             model = Model(parts, smooth, _level(noise, smooth, kernels.n_linear))
             median = model.constant
             tick()
@@ -190,16 +179,16 @@ def fit_kernel(
 
     # The index has seen every fold, so it takes no part in ranking them.
     blind = [part for part in parts if part.name != INDEX]
+    terms = system.terms(piloted)
     return CurveFit(
         curve,
-        predict_psd,
         equations,
         axes.T,
-        lambda rows: axes.T @ rows.mean(equations.total),
+        lambda draws: local.means(terms, draws) @ axes,
         _describe([part.name for part in parts], kernels.bandwidths, variances),
         noise,
         shrinkage=shrinkage,
-        ranking=system.ranking(late, lambda *sums: _one_round(blind, level, *sums)),
+        ranking=system.ranking(overall, lambda *sums: _one_round(blind, level, *sums)),
     )
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.curve.features import Features
-from causalcombo.estimators.late_2rd.curve.posterior import Part
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.posterior import Part
 
 INDEX = "index"
 # The covariates share a budget of knots, since the work grows as the square of their number.

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.curve import debiased, paper
-from causalcombo.estimators.late_2rd.curve.base import CurveFit
-from causalcombo.estimators.late_2rd.curve.features import Features
-from causalcombo.estimators.late_2rd.curve.splines import Layout
-from causalcombo.estimators.late_2rd.regressions.adjust import Adjusted
+from causalcombo.estimators.late_2rd import paper
+from causalcombo.estimators.late_2rd.checks import NOT_IDENTIFIED
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.regressions.psd import PSD_LEARNERS
 from causalcombo.estimators.late_2rd.regressions.search import Grid
+from causalcombo.estimators.late_2rd.signal import Unlinked
+from causalcombo.questions.effects import debiased
+from causalcombo.questions.effects.covariates import Covariates
+from causalcombo.questions.effects.curves import CurveFit
+from causalcombo.questions.effects.features import Features
 
 STAGES = ("psd", "effect")
 BASES = ("kernel", "linear")
+#: A curve, and the PSD that it was fitted with.
+Fitted = tuple[CurveFit, Callable[[Array], Array]]
 
 # Multiples of the root of the number of covariates, which is how distances between rows grow.
-# The nuisance regressions choose among them. The effect's splines leave its kernels less to do.
+# The nuisance regressions choose among them.
 _RELATIVE_BANDWIDTHS: dict[str, dict[str, tuple[float, ...]]] = {
-    "kernel": {"psd": (0.7, 1.4, 2.8), "effect": (1.4,)}
+    "kernel": {"psd": (0.7, 1.4, 2.8), "effect": (debiased.RELATIVE_BANDWIDTH,)}
 }
 _RELATIVE_BANDWIDTHS["linear"] = dict.fromkeys(STAGES, (1.0,))
 # The ranges that Appendix D.1 searches.
@@ -40,14 +44,12 @@ class Problem:
     """What a method starts from. Features and the user's penalties are by stage."""
 
     library: Library
-    adjusted: Adjusted
+    signal: Unlinked
+    covariates: Covariates
     features: Mapping[str, Sequence[Features]]
     penalties: Mapping[str, Sequence[float]]
     design: str
     trim: float
-    late: float
-    changes_sign: bool
-    layout: Layout
 
     @property
     def linear(self) -> bool:
@@ -59,21 +61,19 @@ def _at_least(floor: float, psd: Callable[[Array], Array], x: Array) -> Array:
     return np.maximum(psd(x), floor)
 
 
-def _debiased(problem: Problem) -> CurveFit:
-    library, adjusted, candidates = problem.library, problem.adjusted, problem.features["effect"]
-    floor = -0.5 if problem.changes_sign else 0.0
-    psd = {label: np.maximum(values, floor) for label, values in adjusted.psd.items()}
-    predict = partial(_at_least, floor, adjusted.predict_psd)
-    pool, late = library.pool, problem.late
+def _debiased(problem: Problem) -> Fitted:
+    signal, covariates = problem.signal, problem.covariates
+    psd = partial(_at_least, -0.5 if signal.changes_sign else 0.0, signal.adjusted.predict_psd)
     if problem.linear:
-        return debiased.fit_linear(pool, adjusted.averaged, psd, candidates[0], predict, late)
-    features = candidates[0].at(*(candidate.bandwidths[0] for candidate in candidates))
-    return debiased.fit_kernel(
-        pool, adjusted.local, psd, features, problem.layout, predict, late, library.tick
-    )
+        # Either basis ranks by the outcome samples' cross products, whatever the target.
+        if signal.samples.shift is not None:
+            signal = replace(signal, population=signal.samples.outcomes)
+        return debiased.fit_linear(signal, covariates.linear, NOT_IDENTIFIED), psd
+    bandwidths = [candidate.bandwidths[0] for candidate in problem.features["effect"]]
+    return debiased.fit_kernel(signal, covariates, bandwidths, problem.library.tick), psd
 
 
-def _paper(method: paper.Method, problem: Problem) -> CurveFit:
+def _paper(method: paper.Method, problem: Problem) -> Fitted:
     penalties = {**_PAPER_PENALTIES, **({"effect": (0.0,)} if problem.linear else {})}
     grids = {
         stage: Grid(problem.features[stage], problem.penalties.get(stage, penalties[stage]))
@@ -87,13 +87,12 @@ def _paper(method: paper.Method, problem: Problem) -> CurveFit:
 class Method:
     """One value of ``method=``."""
 
-    fit: Callable[[Problem], CurveFit]
+    fit: Callable[[Problem], Fitted]
     # The default bandwidths for a number of covariates, a basis and a stage.
     bandwidths: Callable[[int, str, str], Sequence[float]] = lambda *_: _PAPER_BANDWIDTHS
     bases: tuple[str, ...] = BASES
     options: tuple[str, ...] = ("penalty", "trim")
-    # Whether kernels measure distance after the covariates' correlations are removed. A fit then
-    # depends on the span of the formula's columns alone, not on an origin or a reference level.
+    # Whether kernels measure distance after the covariates' correlations are removed.
     whitened: bool = False
     # Whether it fits a PSD of its own, so that the cross-fitted one serves the headline alone.
     own_psd: bool = True

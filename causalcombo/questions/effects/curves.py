@@ -7,13 +7,15 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.influence import Linearised
-from causalcombo.estimators.late_2rd.regressions.search import Tuning
-from causalcombo.estimators.late_2rd.samples import Pool
+from causalcombo.questions.effects.signal import Total
+from causalcombo.questions.effects.statistics import Refit
+
+#: A row for each candidate of each search.
+Tuning = list[dict[str, object]]
 
 
 class Curve(Protocol):
-    """The effect as a function of the covariates. It holds no sample, and it pickles."""
+    """The effect as a function of the covariates. It holds no rows, and it pickles."""
 
     @property
     def coef(self) -> Array:
@@ -66,12 +68,11 @@ class CurveFit:
     """
 
     curve: Curve
-    psd: Callable[[Array], Array]
-    equations: Linearised
+    equations: Total
     gain: Array
     # The coefficients on reweighted rows, with the tuning held fixed. For a curve that is linear
     # in them, only their spread is used, so they may be off by a constant.
-    refit: Callable[[Pool], Array]
+    refit: Refit
     tuning: Tuning = field(default_factory=list)
     # The equations' covariance without strata, if the fit has worked it out already.
     noise: Array | None = None

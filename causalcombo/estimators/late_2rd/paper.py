@@ -13,8 +13,6 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, cross
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.late_2rd.curve.base import Curve, CurveFit, Expansion
-from causalcombo.estimators.late_2rd.curve.features import Features
 from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.regressions.moments import (
     CONTRAST,
@@ -26,7 +24,12 @@ from causalcombo.estimators.late_2rd.regressions.moments import (
 )
 from causalcombo.estimators.late_2rd.regressions.psd import PsdFit, PsdLearner
 from causalcombo.estimators.late_2rd.regressions.search import Grid, Path, ridge_inverse, search
-from causalcombo.estimators.late_2rd.samples import N_FOLDS, Block, Column, Pool, Sum
+from causalcombo.estimators.late_2rd.samples import Block, Column, Sum
+from causalcombo.estimators.late_2rd.signal import Unlinked
+from causalcombo.questions.effects.curves import Curve, CurveFit, Expansion
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.signal import N_FOLDS, Signal
+from causalcombo.questions.effects.statistics import one_by_one
 
 # A PSD nearer to zero than this cannot be divided by.
 _ZERO_PSD = 1e-8
@@ -51,7 +54,9 @@ def _trimmed(psd: Array, trim: float) -> Array:
 
 
 def _fitted_psd(library: Library, psd: PsdFit, trim: float) -> Column:
-    return library.pool.column(lambda block: _trimmed(psd(block.x), trim), library.observed.labels)
+    return library.samples.column(
+        lambda block: _trimmed(psd(block.x), trim), library.observed.labels
+    )
 
 
 def _require_nonzero(fitted: Column) -> Column:
@@ -90,7 +95,7 @@ def _weighted_path(weights: Column, library: Library, features: Features) -> Pat
             own["t"] = cross(phi, mass * block[observed.t], phi)
         return own
 
-    moments = fold_moments(library.pool, observed.labels, sums)
+    moments = fold_moments(library.samples, observed.labels, sums)
     second, first = moments["t"], moments["u"]
 
     def fit(penalty: float) -> Solution:
@@ -189,7 +194,7 @@ def _minimax_path(library: Library, features: Features) -> Path[Solution]:
         phi = features(block.x)[:, own]
         return {"t": cross(phi, block.mass * block[observed.t], phi)}
 
-    a = fold_moments(library.pool, observed.t, sums)["t"]
+    a = fold_moments(library.samples, observed.t, sums)["t"]
 
     def losses(penalties: Array) -> Array:
         # In the eigenvectors of C the inner maximisation is a division.
@@ -232,24 +237,25 @@ def dls(library: Library, psd: PsdFit, trim: float) -> Learner:
 
 def fit_paper(
     method: Method, library: Library, learn_psd: PsdLearner, grids: dict[str, Grid], trim: float
-) -> CurveFit:
+) -> tuple[CurveFit, PsdFit]:
     """Tune the PSD, and then the method given that PSD."""
     psd = search("psd", library, grids["psd"], learn_psd)
     effect = search("effect", library, grids["effect"], method(library, psd.fit, trim))
-    y, observed = library.y, library.observed
+    outcomes, observed = library.outcomes, library.observed
     tuned = psd.features, psd.penalty, effect.features, effect.penalty
 
-    def refit(pool: Pool) -> Array:
-        drawn = Library(pool, y, observed)
+    def refit(draw: Signal) -> Array:
+        assert isinstance(draw, Unlinked)
+        drawn = Library(draw.samples, outcomes, observed)
         own_psd = learn_psd(drawn, tuned[0]).fit(tuned[1])
         return method(drawn, own_psd, trim)(drawn, tuned[2]).fit(tuned[3]).curve.coef
 
-    return CurveFit(
+    curve = CurveFit(
         effect.fit.curve,
-        psd.fit,
-        linearise(library.pool, Sum(effect.fit.equations, observed.labels)),
+        linearise(library.samples, Sum(effect.fit.equations, observed.labels)),
         effect.fit.gain,
-        refit,
+        one_by_one(refit, len(effect.fit.curve.coef)),
         psd.tuning + effect.tuning,
         warnings=effect.fit.warnings,
     )
+    return curve, psd.fit

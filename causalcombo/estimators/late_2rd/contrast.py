@@ -1,0 +1,50 @@
+"""What a fit compares, which outlives the outcome that it was fitted with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.late_2rd.headline import Headline
+from causalcombo.estimators.late_2rd.regressions.adjust import adjust
+from causalcombo.estimators.late_2rd.regressions.moments import Library
+from causalcombo.estimators.late_2rd.samples import Variables
+from causalcombo.estimators.late_2rd.signal import Unlinked
+from causalcombo.inference import Estimate
+from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.signal import Rows
+from causalcombo.questions.effects.statistics import estimate, mean_effects
+
+
+@dataclass(frozen=True, eq=False)
+class RegimeContrast:
+    """The people whose treatment the change of regime flips, treated against untreated."""
+
+    signal: Unlinked
+    headline: Headline
+    observed: Variables
+    candidates: Sequence[Features]  # of the regressions on the covariates
+    direction: int  # -1 if the fit swapped the regimes
+
+    def differences(self, names: Sequence[str], values: Sequence[Array]) -> Estimate:
+        """Return the effect on each of some outcomes; the samples identify neither mean by itself.
+
+        `values` has an array of shape (outcomes, rows) for each of ``data.outcomes``. Each outcome
+        has its own regression on the covariates, in the fit's folds and with the fit's signs.
+        """
+        signal, samples = self.signal, self.signal.samples
+        centre = values[0].mean(axis=1, keepdims=True)
+        scaled = [(own - centre) / signal.scale for own in values]
+        outcomes = [dict(zip(samples.outcomes, y, strict=True)) for y in zip(*scaled, strict=True)]
+        library = Library(samples, outcomes, self.observed)
+        adjusted = [own.averaged for own in adjust(library, self.candidates, self.direction)]
+
+        def terms(rows: Rows) -> Array:
+            block = signal.block(rows)
+            return np.array([*(signal.signed(own.u, block) for own in adjusted), rows.bottom]).T
+
+        doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
+        return estimate(signal, [mean_effects(signal, terms, signal.total(terms), names, doubt)])

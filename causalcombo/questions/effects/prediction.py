@@ -1,0 +1,89 @@
+"""The fitted curve in the user's units, with its errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.inference import band_alpha
+from causalcombo.questions.effects.covariates import Support
+from causalcombo.questions.effects.curves import Curve, CurveFit
+from causalcombo.questions.effects.signal import BLOCK_WIDTH
+
+_MOST_SIMULATED = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Evaluates a curve whose coefficients have squared error `cov`, or these bootstrap `draws`."""
+
+    curve: Curve
+    gap: Callable[[Array], Array]
+    support: Support
+    scale: float  # the signal's
+    cov: Array
+    draws: Array | None
+    unshrunk: tuple[Array, Array]  # the coefficients that serve a mean, and their covariance
+    shrunken: bool
+
+    @classmethod
+    def of(
+        cls,
+        fit: CurveFit,
+        gap: Callable[[Array], Array],
+        support: Support,
+        scale: float,
+        cov: Array,
+        draws: Array | None,
+    ) -> Predictor:
+        """Allow for any shrinkage, given the `cov` and `draws` of the values that the spine saw."""
+        unshrunk = fit.curve.coef, cov
+        if (shrunk := fit.shrinkage) is not None:
+            unshrunk = shrunk.loose_coef, shrunk.loose_gain @ cov @ shrunk.loose_gain.T
+            cov, draws = shrunk.band_gain @ cov @ shrunk.band_gain.T + shrunk.bias_cov, None
+        return cls(fit.curve, gap, support, scale, cov, draws, unshrunk, shrunk is not None)
+
+    def __call__(self, x: Array) -> Array:
+        """Return columns for the effect, its standard error, the gap and the support."""
+        out = np.empty((len(x), 4))
+        for rows in row_blocks(len(x), BLOCK_WIDTH):
+            # A point absurdly far from the data overflows; it comes out as NaN and unsupported.
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[rows] = self._evaluate(x[rows])
+        return out
+
+    def simultaneous_alpha(self, x: Array, alpha: float) -> float:
+        """Return the pointwise level at which the intervals of all these rows hold together."""
+        x = np.unique(x, axis=0) if len(x) <= 20 * _MOST_SIMULATED else x
+        if len(x) > _MOST_SIMULATED:
+            return band_alpha(self.cov, len(x), alpha)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradient = self.curve.gradient(self.curve.inputs(x))
+        return band_alpha(self.cov, gradient[np.abs(gradient).max(axis=1) < 1e100], alpha)
+
+    def mean(self, x: Array, weights: Array, floor: float) -> tuple[float, float, float, float]:
+        """Return the mean effect, its error, and the shares supported and with gap under `floor`"""
+        inputs, supported, faint = np.zeros(len(self.cov)), 0.0, 0.0
+        for rows in row_blocks(len(x), BLOCK_WIDTH):
+            inputs += weights[rows] @ self.curve.inputs(x[rows])
+            gap = self.gap(x[rows])
+            supported += weights[rows] @ self.support(x[rows], gap)
+            faint += weights[rows] @ (np.abs(gap) < floor)
+        coef, cov = self.unshrunk
+        error = max(float(inputs @ cov @ inputs), 0.0) ** 0.5
+        return self.scale * float(inputs @ coef), self.scale * error, supported, faint
+
+    def _evaluate(self, x: Array) -> Array:
+        inputs, gap = self.curve.inputs(x), self.gap(x)
+        effect = self.curve.effect(inputs, self.curve.coef[None])[:, 0]
+        if self.draws is None:
+            gradient = self.curve.gradient(inputs)
+            variance = np.maximum(np.einsum("ij,ij->i", gradient @ self.cov, gradient), 0.0)
+        else:
+            variance = self.curve.effect(inputs, self.draws).var(axis=1, ddof=1)
+        error = np.sqrt(variance)
+        supported = self.support(x, gap) & np.isfinite(error)
+        return np.column_stack([self.scale * effect, self.scale * error, gap + 0.0, supported])
