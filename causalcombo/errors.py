@@ -88,7 +88,7 @@ _SUBJECT: ContextVar[str] = ContextVar("subject", default="")
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Say what this thread's warnings are about, for as long as the block lasts."""
-    token = _SUBJECT.set(f"For {subject}: ")
+    token = _SUBJECT.set(f"{outer}, {subject}" if (outer := _SUBJECT.get()) else subject)
     try:
         yield
     finally:
@@ -97,7 +97,12 @@ def about(subject: str) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Issue a `CausalComboWarning` that points at the user's own line."""
-    warnings.warn(_SUBJECT.get() + message, CausalComboWarning, stacklevel=caller_frame()[1])
+    start = f"For {subject}: " if (subject := _SUBJECT.get()) else ""
+    warnings.warn(start + message, CausalComboWarning, stacklevel=caller_frame()[1])
+
+
+class Caution(str):
+    """A remark that the analyst must not miss. It follows its fit into every summary and table."""
 
 
 class Notes:
@@ -117,4 +122,4 @@ class Notes:
         for remark, urgent in self._remarks.items():
             if urgent:
                 warn(remark)
-        return tuple(self._remarks)
+        return tuple(Caution(text) if urgent else text for text, urgent in self._remarks.items())

@@ -2,6 +2,7 @@
 
 from causalcombo.combining.average import AverageResult
 from causalcombo.combining.combine import combine
+from causalcombo.combining.composite import Composite, Unanswered
 from causalcombo.combining.groups import by_groups
 from causalcombo.combining.joint import joint
 from causalcombo.combining.joint_result import JointResult
@@ -15,9 +16,11 @@ __all__ = [
     "AverageResult",
     "Combination",
     "CombineResult",
+    "Composite",
     "JointResult",
     "PooledResult",
     "Synthesis",
+    "Unanswered",
     "by_groups",
     "combine",
     "joint",

@@ -102,11 +102,12 @@ def _given(estimates: Any, cov: Any) -> Core:
         return Core(Inference(*_read(estimates, cov)), None, "given", "estimate", "")
     if cov is not None:
         raise DataError("A joint result has its own covariance. Leave cov out.")
-    anchors = estimates._details.anchors
+    core = estimates._anchored("combined")
+    anchors = core.inference
     if np.any(anchors.logged):
         raise DataError("combine averages differences, not ratios. Join the fits themselves.")
     candidates = replace(anchors, names=list(map(str, anchors.names)), linear=None)
-    return replace(estimates._core, inference=candidates)
+    return replace(core, inference=candidates)
 
 
 def _numbers(given: Any, argument: str) -> Array:

@@ -50,9 +50,6 @@ def _fit_groups(
                 fits[group.label] = fit(group)
         except CausalComboError as error:
             failures[group] = error
-            continue
-        if fits[group.label].params.empty:
-            raise DataError("by= compares effects, so it needs an outcome. Pass outcome=.")
     if not fits:
         group, first = next(iter(failures.items()))
         if len({str(error) for error in failures.values()}) == 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from causalcombo.combining.joint_result import JointResult, Members
 from causalcombo.combining.matching import Match, match
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Inference, Stack
-from causalcombo.inference.stack import is_linear
+from causalcombo.inference import Inference, Stack, is_linear
 from causalcombo.inputs import check_flag
 from causalcombo.report import Core, Result, named_fits
 
@@ -29,7 +28,8 @@ def joint(
     Parameters
     ----------
     fits : dict or list of results
-        Each gives its headline effect. A dict's keys name them; a list's are ``fit1``, ``fit2``...
+        Each gives its headline effect, or all its `params` if none of them is that. A dict's keys
+        name them; a list's are ``fit1``, ``fit2``...
     independent : bool, optional
         By default, fits with clusters are matched on the cluster ids, and others on the index of
         your data. An unnamed integer index is checked against the data, and is refused if the same
@@ -59,25 +59,40 @@ def join(
     by: str | None = None,
     left_out: Mapping[Hashable, str] | None = None,
     notes: Sequence[str] = (),
+    whole: bool = False,
 ) -> JointResult:
-    """The joint result of named fits, which may be the groups of `by`."""
+    """The joint result of named fits, which may be the groups of `by`.
+
+    With `whole`, even a fit that has a headline brings all its estimates.
+    """
     for name, fit in fits.items():
         if isinstance(fit, JointResult):
             raise DataError(f"Fit {name!r} is a joint result already. Pass its .fits instead.")
-    own = [fit._core.inference.select([0]) for fit in fits.values()]
-    stack, found = stack_of(dict(zip(fits, own, strict=True)), independent)
-    remark = "The fits are taken to be independent." if found is None else found.description
-    names: list[Any] = list(fits)
-    anchors = stack.of_estimates(names, [fit._linear_estimate() for fit in fits.values()])
+    own = [fit._inference if whole else fit._joined() for fit in fits.values()]
+    keys = [(label, term) for label, part in zip(fits, own, strict=True) for term in part.names]
+    names: list[Any] = [k if len(keys) == len(fits) else f"{k}: {term}" for k, term in keys]
+    if keys:
+        stack, found = stack_of(dict(zip(fits, own, strict=True)), independent)
+        remark = "The fits are taken to be independent." if found is None else found.description
+        pairs = zip(fits.values(), own, strict=True)
+        linear = [part if len(part.names) > 1 else fit._linear_estimate() for fit, part in pairs]
+        anchors = stack.of_estimates(names, linear)
+        moves = np.concatenate([part.estimates for part in own]) - anchors.estimates
+        inference, notes = stack.of_estimates(names, own, moves), [remark, *notes]
+    else:
+        # Groups without an outcome have weights, and nothing to estimate.
+        found, inference = None, Inference([], np.empty(0), np.empty((0, 0)))
+        anchors = inference
     core = Core(
-        stack.of_estimates(names, own, [part.estimates[0] for part in own] - anchors.estimates),
+        inference,
         _total_rows(fits, own, found),
         _shared([fit.cov_type for fit in fits.values()], "mixed"),
         _shared([fit._core.outcome for fit in fits.values()], "several"),
         _shared([fit._core.method for fit in fits.values()], "several"),
-        [remark, *notes],
+        notes,
     )
-    return JointResult(core, Members(fits, anchors, by, left_out or {}))
+    again = partial(join, independent=independent, by=by, whole=True)
+    return JointResult(core, Members(fits, anchors, by, left_out or {}, keys, again))
 
 
 def stack_of(

@@ -2,43 +2,63 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.combining.answers import Question
 from causalcombo.combining.average import AverageResult, precision_average
-from causalcombo.errors import DataError, EstimationError
-from causalcombo.inference import Inference, Test, romano_wolf, simultaneous_alpha, wald
-from causalcombo.inputs import check_flag, check_number
+from causalcombo.combining.composite import Composite
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import Caution, DataError, EstimationError
+from causalcombo.inference import Inference, Test, wald
 from causalcombo.inputs.arguments import listing
-from causalcombo.report import Result, Summary, Table, inference_table
+from causalcombo.report import Core, Result, Summary, Table, inference_table
 from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot
+from causalcombo.report.remarks import attributed, cautions_among
+from causalcombo.report.result import Term
+from causalcombo.report.table import fact_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Adjusted p-values take half a megabyte for each estimate.
+_MOST_ADJUSTED = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """The fits, and their estimates that are linear in the rows: for `sce`, the anchor's."""
+    """The fits, and their estimates that are linear in the rows: for `sce`, the anchor's.
+
+    `keys` has each estimate's fit and its name there. `again` joins the fits' answers to a
+    question as the fits themselves were joined.
+    """
 
     fits: Mapping[Hashable, Result[Any]]
     anchors: Inference
     by: str | None
     left_out: Mapping[Hashable, str]
+    keys: Sequence[tuple[Hashable, str]]
+    again: Callable[..., JointResult]
 
 
-class JointResult(Result[Members]):
+class JointResult(Composite[Members]):
     """Several fits with their joint covariance, from `causalcombo.joint` or ``by=``.
 
     `params` has each fit's headline effect under its name or group label. `t_test` and `wald_test`
     take contrasts such as ``"men = women"``; put a label such as 1 or "under 25" in backticks.
     ``plot()`` draws a forest plot (``kind="forest"``), with the option ``alpha``.
+
+    It answers whatever all its fits answer, and ``dir()`` lists that. ``ratio()`` and other results
+    come as a joint result; ``means``, ``balance()`` and other frames have an index level for the
+    group; ``sensitivity()`` and the rest come as a dict. Fits with several effects each, such as
+    those of a treatment's levels, have `params` such as ``"men: ATE[2]"``.
 
     Examples
     --------
@@ -49,7 +69,27 @@ class JointResult(Result[Members]):
     ...                    "married": cc.nawt(formula, data[data.marr == 1], outcome="nettfa")})
     >>> list(groups.params.index), groups.equality.df
     (['single', 'married'], 1)
+    >>> groups.means.shape, list(groups.ratio().params.index)
+    ((2, 2), ['single', 'married'])
     """
+
+    def _fits(self) -> Mapping[Any, Result[Any]]:
+        return self._details.fits
+
+    def _subject(self, label: Hashable) -> str:
+        return f"{self._details.by} = {label}" if self._details.by else str(label)
+
+    def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
+        details, failed = self._details, dict[Hashable, str]()
+        answers = self._answers(name, lambda _: arguments, failed if details.by else None)
+        first = next(answers)
+        if not isinstance(first[1], Result):
+            return question.grouped(chain([first], answers), details.by)
+        found = dict([first, *answers])
+        notes = self._core.notes[bool(details.keys) :]
+        lost = (f"The group {self._subject(k)} is left out. {why}" for k, why in failed.items())
+        left_out = {**details.left_out, **failed}
+        return details.again(found, left_out=left_out, notes=[*notes, *map(Caution, lost)])
 
     @property
     def fits(self) -> dict[Any, Any]:
@@ -63,13 +103,17 @@ class JointResult(Result[Members]):
 
     @property
     def influence(self) -> pd.DataFrame | None:
-        """The fits' headline influence values side by side, with NaN where a fit lacks a row.
+        """The fits' influence values side by side, with NaN where a fit lacks a row.
 
         If their indexes differ, each fit's rows stand under its name.
         """
         frames = {name: fit.influence for name, fit in self._details.fits.items()}
-        columns = {name: f.iloc[:, 0] for name, f in frames.items() if f is not None}
-        if len(columns) < len(frames):
+        columns = {
+            name: frame[term]
+            for name, (label, term) in zip(self._inference.names, self._details.keys, strict=True)
+            if (frame := frames[label]) is not None
+        }
+        if not columns or len(columns) < len(self._details.keys):
             return None
         index = next(iter(columns.values())).index
         if all(column.index.equals(index) for column in columns.values()):
@@ -82,38 +126,28 @@ class JointResult(Result[Members]):
         """The Wald test that all the effects are equal, as ``statistic``, ``df`` and ``pvalue``.
 
         Ratios are compared on the log scale. For `sce` it compares the anchors, whose test has the
-        right size; one of the synthetic estimates would reject too seldom.
+        right size; one of the synthetic estimates would reject too seldom. If the fits have several
+        effects each, it tests that each is the same in all of them.
         """
+        return wald(*self._equality())
+
+    def _equality(self) -> tuple[Inference, Array]:
+        self._require_outcome()
         tested = self._on_one_scale(self._details.anchors, "tested for equality")
+        alike = np.ones((len(tested.names),) * 2)
+        if len(keys := self._details.keys) > len(self._details.fits):
+            terms = np.array([str(term) for _, term in keys])
+            alike = terms == terms[:, None]
+            if alike.sum() == len(keys) and len(self._details.fits) > 1:
+                raise DataError("The fits have no estimate in common to test. Use wald_test.")
         # Distances from a weighted mean treat the fits alike, whatever their order and precision.
-        precision = 1 / np.where(tested.se > 0, tested.se, 1.0) ** 2
-        return wald(tested, np.eye(len(precision)) - precision / precision.sum())
+        precision = alike / np.where(tested.se > 0, tested.se, 1.0) ** 2
+        return tested, np.eye(len(keys)) - precision / precision.sum(axis=1, keepdims=True)
 
     def _on_one_scale(self, inference: Inference, purpose: str) -> Inference:
         if np.any(inference.logged) and not np.all(inference.logged):
             raise DataError(f"Ratios and differences are on two scales, and cannot be {purpose}.")
         return inference.on_log_scale()
-
-    @property
-    def adjusted_pvalues(self) -> pd.DataFrame:
-        """Each effect's ``pvalue``, and its ``holm`` and ``romano_wolf`` adjustments.
-
-        Both keep the chance of any false rejection at the level. Romano and Wolf's uses the fits'
-        correlations, and so is never the larger.
-        """
-        from statsmodels.stats.multitest import multipletests
-
-        inference = self._inference
-        holm = multipletests(inference.pvalues, method="holm")[1]
-        columns = {"pvalue": inference.pvalues, "holm": holm, "romano_wolf": romano_wolf(inference)}
-        return pd.DataFrame(columns, index=list(inference.names))
-
-    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
-        """Intervals at level ``1 - alpha``: each by itself, or `simultaneous` for all at once."""
-        alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
-        if check_flag("simultaneous", simultaneous):
-            alpha = simultaneous_alpha(self._inference, alpha)
-        return super().conf_int(alpha)
 
     def precision_weighted(self) -> AverageResult:
         """Average the effects with the weights that give the least variance.
@@ -134,33 +168,54 @@ class JointResult(Result[Members]):
         >>> bool(average.se < min(fit.se for fit in fits))
         True
         """
-        anchors = self._details.anchors
-        tested = self._on_one_scale(anchors, "averaged")
-        core = replace(self._core, inference=tested)
-        return precision_average(core, self.equality, logged=bool(np.all(anchors.logged)))
+        core = self._anchored("averaged")
+        core = replace(core, inference=self._on_one_scale(core.inference, "averaged"))
+        logged = bool(np.all(self._details.anchors.logged))
+        return precision_average(core, self.equality, logged=logged)
 
-    def _equality_text(self) -> str:
-        try:
-            return str(self.equality)
-        except EstimationError:
-            return "too few clusters to test"
+    def _anchored(self, purpose: str) -> Core:
+        """The estimates of one quantity that are to become one, with their fits' cautions."""
+        self._require_outcome()
+        if len(self._details.keys) > len(self._details.fits):
+            raise DataError(
+                f"The fits have several estimates each, which cannot be {purpose} as one quantity. "
+                "Join fits of one each: name a level as treated=, or ask for one point."
+            )
+        notes = dict.fromkeys([*self._core.notes, *cautions_among(self._remarks(None))])
+        return replace(self._core, inference=self._details.anchors, notes=list(notes))
+
+    def _remarks(self, alpha: float | None) -> list[str]:
+        own = {self._subject(k): fit._remarks(alpha) for k, fit in self._details.fits.items()}
+        return [*self._core.notes, *attributed(own)]
 
     def _summary(self, alpha: float) -> Summary:
         details, inference = self._details, self._inference
-        comparable = len(details.fits) > 1 and len(set(inference.logged)) == 1  # type: ignore[arg-type]
         facts = {
-            "Dep. variable": self._core.outcome,
+            "Dep. variable": self._core.outcome or "none",
             "Groups of": details.by,
             "Method": self._core.method,
             "No. observations": self.nobs,
             "Covariance type": self.cov_type,
-            "Equal effects": self._equality_text() if comparable else None,
+            "Equal effects": equality_text(self) if len(details.fits) > 1 else None,
         }
+        notes = self._remarks(alpha)
+        if not inference.names:
+            return Summary("Designs by group", facts, design_tables(self), notes)
+        if facts["Equal effects"] and np.any(details.anchors.estimates != inference.estimates):
+            last = len(self._core.notes)
+            notes.insert(last, "The test of equal effects compares the anchors of the sce fits.")
+        tables = [inference_table(inference, alpha)]
+        if len(inference.names) <= _MOST_ADJUSTED:
+            tables.append(self._together(alpha))
+        return Summary("Joint estimates", facts, tables, notes)
+
+    def _together(self, alpha: float) -> Table:
+        fits, keys = self._details.fits, self._details.keys
         level, adjusted = f"{100 * (1 - alpha):g}%", self.adjusted_pvalues
         limits = self.conf_int(alpha, simultaneous=True)
         columns = {
-            "estimand": [fit.params.index[0] for fit in details.fits.values()],
-            "rows": pd.array([fit.nobs for fit in details.fits.values()], "Int64"),
+            "estimand": [str(term) for _, term in keys],
+            "rows": pd.array([fits[label].nobs for label, _ in keys], "Int64"),
             "lower": limits[0],
             "upper": limits[1],
             "Holm p": adjusted["holm"],
@@ -168,34 +223,31 @@ class JointResult(Result[Members]):
         }
         title = f"Simultaneous {level} intervals and adjusted p-values"
         digits = dict.fromkeys(["Holm p", "Romano-Wolf p"], 3)
-        together = Table(pd.DataFrame(columns), title=title, digits=digits)
-        notes = list(self._core.notes)
-        if comparable and np.any(details.anchors.estimates != inference.estimates):
-            notes.append("The test of equal effects compares the anchors of the sce fits.")
-        # A remark that several fits make stands once.
-        makers: dict[str, list[str]] = {}
-        for name, fit in details.fits.items():
-            for note in fit._core.notes:
-                makers.setdefault(note, []).append(str(name))
-        for note, names in makers.items():
-            notes.append(note if len(names) == len(details.fits) else f"{listing(names)}: {note}")
-        return Summary(
-            "Joint estimates", facts, [inference_table(inference, alpha), together], notes
-        )
+        return Table(pd.DataFrame(columns), title=title, digits=digits)
 
     def _table_rows(self) -> dict[str, Any]:
-        counts = {fit._table_rows()["clusters"] for fit in self._details.fits.values()}
-        return super()._table_rows() | {
+        each = {self._subject(k): fit._table_rows() for k, fit in self._details.fits.items()}
+
+        def by_fit(key: str, alpha: float) -> dict[str, Any]:
+            return {name: fact_at(own.get(key), alpha) for name, own in each.items()}
+
+        rows = {key: partial(by_fit, key) for key in chain(*each.values())} | super()._table_rows()
+        counts = {own["clusters"] for own in each.values()}
+        return rows | {
             "clusters": counts.pop() if len(counts) == 1 else None,
             "equality": lambda alpha: format_pvalue(self.equality.pvalue),
         }
 
-    def _table_terms(self) -> dict[str, str]:
-        by, names = self._details.by, map(str, self._inference.names)
-        bare = (name for name in names if re.fullmatch(r"[-\d.]+|True|False", name))
-        return {name: f"{by} = {name}" for name in bare} if by else {}
+    def _terms(self) -> list[Term]:
+        details = self._details
+        own = {(k, t.name): t.meaning for k, fit in details.fits.items() for t in fit._terms()}
+        return [
+            Term(str(name), own[label, str(term)], details.by, str(label))
+            for name, (label, term) in zip(self._inference.names, details.keys, strict=True)
+        ]
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        self._require_outcome()
         inference, by = self._inference, self._details.by
         rows, wider = inference.frame(alpha), self.conf_int(alpha, simultaneous=True)
         rows.index = [f"{by} = {name}" if by else name for name in rows.index]
@@ -205,4 +257,24 @@ class JointResult(Result[Members]):
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
 
     def __repr__(self) -> str:
-        return f"<JointResult: {listing(map(str, self._inference.names))}>"
+        return f"<JointResult: {listing(map(str, self._inference.names or self._details.fits))}>"
+
+
+def equality_text(fit: Composite[Any]) -> str | None:
+    """A summary's line on `equality`; None if the effects are not of one kind."""
+    try:
+        return str(fit.equality)
+    except EstimationError:
+        return "too few clusters to test"
+    except (DataError, AttributeError):
+        return None
+
+
+def design_tables(fit: Composite[Any]) -> list[Table]:
+    """What a summary shows of fits without an outcome."""
+    balance = fit.balance()[["smd_before", "smd_after"]].abs().set_axis(["before", "after"], axis=1)
+    outer = list(range(balance.index.nlevels - 1))
+    worst = balance.groupby(level=outer, sort=False).max() if outer else balance
+    title = ("Largest standardised" if outer else "Standardised") + " difference in size"
+    tables = [Table(pd.DataFrame(fit.ess), title="Effective rows", digits=1)]
+    return tables + [Table(worst, title=title, digits=3)] * bool(len(worst))

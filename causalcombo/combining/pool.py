@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array
+from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
+from causalcombo.combining.composite import Composite, Unanswered
+from causalcombo.combining.joint_result import design_tables, equality_text
 from causalcombo.errors import DataError, Notes
-from causalcombo.inference import Inference
-from causalcombo.report import Result, Summary, Table, inference_table, named_fits
+from causalcombo.inference import Pooled, rubins_rules
+from causalcombo.report import Measured, Result, Summary, Table, inference_table, named_fits
+from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot
+from causalcombo.report.remarks import of_imputations
+from causalcombo.report.result import Term
+from causalcombo.report.table import fact_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False)
-class Imputations:
-    """The fits that were pooled, and each estimate's share of missing information."""
-
-    fits: Sequence[Result[Any]]
-    missing_information: Array
-
-
-class PooledResult(Result[Imputations]):
+class PooledResult(Composite[Sequence[Result[Any]]]):
     """The result of `causalcombo.pool`. ``plot()`` sets it below the fits that it pools.
+
+    It answers what its fits answer, and ``dir()`` lists that. ``ratio()``, ``means_table``,
+    ``equality``, ``sensitivity()`` and other estimates are pooled by Rubin's rules. ``balance()``
+    and ``ess`` are means over the data sets, and ``weights`` has a column for each. Where a
+    question takes ``data=``, pass a list with each fit's.
 
     Examples
     --------
@@ -37,42 +41,141 @@ class PooledResult(Result[Imputations]):
     >>> pooled = cc.pool([cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y") for data in sets])
     >>> len(pooled.fits), bool(0 < pooled.missing_information["ATT"] < 1)
     (3, True)
+    >>> list(pooled.ratio().params.index), list(pooled.means.index)
+    (['ratio'], ['treated', 'control'])
     """
+
+    def _fits(self) -> Mapping[Any, Result[Any]]:
+        return dict(enumerate(self._details, start=1))
+
+    def _subject(self, label: Hashable) -> str:
+        return f"data set {label}"
+
+    def _offers(self, name: str, member: Any) -> bool:
+        rule = QUESTIONS.get(name, Question()).pooled
+        return callable(member if rule is None else rule)
+
+    def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
+        if isinstance(question.pooled, str):
+            raise _refusal(name, question.pooled)
+        each = dict.fromkeys(self._fits(), arguments)
+        if arguments and isinstance(frames := arguments.get("data"), list | tuple):
+            if len(frames) != len(each):
+                raise DataError(f"data needs one frame for each of the {len(each)} data sets.")
+            each = {j: arguments | {"data": frame} for j, frame in zip(each, frames, strict=True)}
+        answers = [answer for _, answer in self._answers(name, each.__getitem__)]
+        if question.pooled:
+            return question.pooled(answers, Asked(name, arguments or {}, self._details))
+        return _pooled(answers, name)
+
+    @property
+    def _headlined(self) -> bool:
+        return self._details[0]._headlined
 
     @property
     def fits(self) -> list[Any]:
         """The results on each imputed data set."""
-        return list(self._details.fits)
+        return list(self._details)
 
     @property
     def missing_information(self) -> pd.Series:
         """The share of the information about each of `params` that the missing values cost."""
-        return self._series(self._details.missing_information)
+        assert isinstance(self._inference, Pooled)
+        return self._series(self._inference.missing_information)
+
+    def _remarks(self, alpha: float | None) -> list[str]:
+        return [*of_imputations([fit._remarks(alpha) for fit in self._details]), *self._core.notes]
+
+    def _terms(self) -> list[Term]:
+        return self._details[0]._terms()
 
     def _summary(self, alpha: float) -> Summary:
         core, shares = self._core, self.missing_information
         facts = {
-            "Dep. variable": core.outcome,
+            "Dep. variable": core.outcome or "none",
             "Method": core.method,
-            "Imputations": len(self._details.fits),
+            "Imputations": len(self._details),
             "No. observations": self.nobs,
             "Covariance type": self.cov_type,
+            "Equal effects": equality_text(self) if len(shares) > 1 else None,
         }
         frame = pd.DataFrame({"missing information": shares, "df": self._inference.each_df})
         shown = Table(frame, digits={"missing information": 3, "df": 1})
-        tables = [inference_table(self._inference, alpha), shown]
-        return Summary("Pooled over imputed data sets", facts, tables, core.notes)
+        tables = (
+            [inference_table(self._inference, alpha), shown] if len(shares) else design_tables(self)
+        )
+        return Summary("Pooled over imputed data sets", facts, tables, self._remarks(alpha))
 
     def _table_rows(self) -> dict[str, Any]:
-        return super()._table_rows() | {"clusters": self._details.fits[0]._table_rows()["clusters"]}
+        each = [fit._table_rows() for fit in self._details]
+
+        def pooled(key: str, alpha: float) -> Any:
+            if key == "first_stage":
+                return _strength(pooled("compliers", alpha))
+            return _pooled_fact([fact_at(own[key], alpha) for own in each])
+
+        keys = set.intersection(*map(set, each)) - {"anderson_rubin"}
+        rows = {key: partial(pooled, key) for key in keys} | super()._table_rows()
+        if "equality" in keys:
+            rows["equality"] = lambda alpha: format_pvalue(self.equality.pvalue)
+        return rows | {"clusters": each[0]["clusters"]}
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        each = {f"set {j}": fit for j, fit in enumerate(self._details.fits, 1)} | {"pooled": self}
-        rows = pd.DataFrame({name: f._inference.frame(alpha).iloc[0] for name, f in each.items()})
+        self._require_outcome()
+        rows, wider = self._inference.frame(alpha), None
+        if len(self._joined().names) == 1:
+            each = {f"set {j}": fit for j, fit in self._fits().items()} | {"pooled": self}
+            rows = pd.DataFrame({k: f._inference.frame(alpha).iloc[0] for k, f in each.items()}).T
+        else:
+            rows.index = [f"{t.by} = {t.name}" if t.by else t.name for t in self._terms()]
+            wider = self.conf_int(alpha, simultaneous=True)
         ratios = bool(np.ravel(self._inference.logged)[0])
-        return interval_plot(ax, rows.T, self._core.outcome, alpha, ratios)
+        return interval_plot(ax, rows, self._core.outcome, alpha, ratios, wider)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
+
+
+def _refusal(name: str, reason: str) -> Unanswered:
+    return Unanswered(f"A pooled result has no {name}: {reason}. Each of .fits has its own.")
+
+
+def _pooled(answers: Sequence[Any], name: str) -> Any:
+    """The answers to a question that has no rule of its own, by their kind."""
+    first = answers[0]
+    if all(answer is None for answer in answers):
+        return None
+    if isinstance(first, Result):
+        # An answer may well be untouched by the imputed values.
+        return _pool(answers, suspect_copies=False)
+    if isinstance(first, dict) and all(answer.keys() == first.keys() for answer in answers):
+        found = {key: _pooled([answer[key] for answer in answers], name) for key in first}
+        return Tables(found, first._by) if isinstance(first, Tables) else found
+    if hasattr(type(first), "_pooled"):
+        return type(first)._pooled(answers)
+    raise _refusal(name, "it is not an estimate with an error, to which Rubin's rules would apply")
+
+
+def _pooled_fact(facts: Sequence[Any]) -> Any:
+    """A row of a table, from its value on each data set."""
+    first = facts[0]
+    if isinstance(first, dict):
+        return {key: _pooled_fact([fact.get(key) for fact in facts]) for key in first}
+    if isinstance(first, Measured):
+        values = np.array([[fact.value, fact.se or 0.0] for fact in facts])
+        mean, variance, *_ = rubins_rules(values[:, 0], values[:, 1] ** 2, np.inf)
+        se = None if first.se is None else float(variance) ** 0.5
+        return Measured(float(mean), se, places=first.places)
+    return list(np.mean(facts, axis=0)) if isinstance(first, list) else None
+
+
+def _strength(first_stage: Any) -> Any:
+    """The F of a pooled first stage. The mean of the fits' would leave out their disagreement."""
+    if isinstance(first_stage, dict):
+        return {key: _strength(own) for key, own in first_stage.items()}
+    if first_stage is None:
+        return None
+    exact = first_stage.se < 1e-12
+    return Measured(np.inf if exact else (first_stage.value / first_stage.se) ** 2, places=1)
 
 
 def pool(fits: Sequence[Result[Any]]) -> PooledResult:
@@ -80,6 +183,7 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
 
     The variance is the fits' mean variance, plus ``1 + 1/m`` times the variance between the ``m``
     estimates. Degrees of freedom are Barnard and Rubin's. Ratios are pooled on the log scale.
+    A test of several restrictions is Li, Raghunathan and Rubin's, with Reiter's degrees of freedom.
 
     Parameters
     ----------
@@ -105,25 +209,15 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
     >>> bool(cc.pool(fits).se > np.mean([fit.se for fit in fits]))
     True
     """
-    results = list(named_fits(fits, "pool", "{}").values())
-    _check_alike(results)
-    first, count = results[0]._core, len(results)
-    parts = [fit._core.inference.on_log_scale() for fit in results]
-    estimates = np.array([part.estimates for part in parts])
-    between = (1 + 1 / count) * np.atleast_2d(np.cov(estimates, rowvar=False))
-    total = np.mean([part.cov for part in parts], axis=0) + between
-    share = np.diag(between) / np.where(np.diag(total) > 0, np.diag(total), 1.0)
-    complete = np.mean([part.each_df for part in parts], axis=0)
-    with np.errstate(divide="ignore"):
-        observed = complete * (1 - share) / (1 + 2 / (complete + 1))
-        df = 1 / (share**2 / (count - 1) + 1 / observed)
-    pooled = Inference(first.inference.names, estimates.mean(axis=0), total, df)
-    pooled = pooled.exponentiated(first.inference.logged)
+    return _pool(list(named_fits(fits, "pool", "{}", effects=False).values()))
 
-    notes = Notes(note for note in first.notes if all(note in fit._core.notes for fit in results))
-    if any(set(fit._core.notes) != set(first.notes) for fit in results):
-        notes.add("The fits have further notes of their own, in the summaries of .fits.")
-    if np.all(estimates == estimates[0]):
+
+def _pool(results: Sequence[Result[Any]], suspect_copies: bool = True) -> PooledResult:
+    _check_alike(results)
+    first, notes = results[0]._core, Notes()
+    pooled = Pooled.of([fit._inference for fit in results])
+    estimates = np.array([fit._inference.estimates for fit in results])
+    if suspect_copies and estimates.size and np.all(estimates == estimates[0]):
         notes.warn(
             "The fits have exactly the same estimates. Check that each is on its own imputed data "
             "set, and that it uses an imputed column."
@@ -134,10 +228,10 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
     methods = {fit._core.method for fit in results}
     method = (first.method if len(methods) == 1 else "several") + ", pooled"
     core = replace(first, inference=pooled, nobs=nobs, method=method, notes=notes.issued())
-    return PooledResult(core, Imputations(results, share + (1 - share) * 2 / (df + 3)))
+    return PooledResult(core, tuple(results))
 
 
-def _check_alike(results: list[Result[Any]]) -> None:
+def _check_alike(results: Sequence[Result[Any]]) -> None:
     if len(results) < 2:
         raise DataError("pool needs a fit on each of at least two imputed data sets.")
     kinds = [(list(fit.params.index), fit._core.outcome) for fit in results]

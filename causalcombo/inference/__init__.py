@@ -19,10 +19,11 @@ from causalcombo.inference.multiple import (
 )
 from causalcombo.inference.ratios import anderson_rubin, ratio
 from causalcombo.inference.rowwise import ByRow, Rowwise, blocks_of, by_row, weighted_sums
+from causalcombo.inference.rubin import Pooled, rubins_rules
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.score import ScoreTest, pvalue_text
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
-from causalcombo.inference.stack import Stack
+from causalcombo.inference.stack import Stack, is_linear
 
 __all__ = [
     "TOLERATED_FAILURES",
@@ -34,6 +35,7 @@ __all__ = [
     "Fingerprint",
     "Index",
     "Inference",
+    "Pooled",
     "Rowwise",
     "Sampling",
     "ScoreTest",
@@ -48,10 +50,12 @@ __all__ = [
     "critical_value",
     "hotelling_test",
     "infer",
+    "is_linear",
     "pvalue_text",
     "ratio",
     "read_errors",
     "romano_wolf",
+    "rubins_rules",
     "simultaneous_alpha",
     "wald",
     "weighted_sums",

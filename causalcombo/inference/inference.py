@@ -26,6 +26,16 @@ def critical_value(alpha: float, df: Array | float) -> Array:
     return -np.where(normal, ndtri(alpha / 2), stdtrit(np.where(normal, 1.0, df), alpha / 2))
 
 
+def df_of_several(each: Array) -> float:
+    """F's second degrees of freedom for independent contrasts that have `each` their own.
+
+    Fai and Cornelius match the mean of the sum of the contrasts' squared t statistics.
+    """
+    if each.min() <= 2 or np.isinf(each).all():
+        return float(each.min())
+    return float(2 + len(each) / (1 / (each - 2)).sum())
+
+
 def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tuple[Array, Array]:
     """The covariance and HC3's degrees of freedom, from every way of clustering and `outside`."""
     cov = add_ways([part.cov for part in parts], at_least_one_way=hc3)
@@ -142,6 +152,11 @@ class Inference:
                 f"to test {count} differences at once. Compare fewer, or two at a time by t_test."
             )
         return self.shared_df / df, df
+
+    def together(self, matrix: Array) -> tuple[Array, float]:
+        """The covariance with which to test ``matrix @ estimates`` at once, and F's second df."""
+        factor, df = self.hotelling(len(matrix)) or (1.0, self.contrast_df(matrix).min())
+        return factor * matrix @ self.cov @ matrix.T, float(df)
 
     def on_log_scale(self) -> Inference:
         """The estimates as they are tested: ratios by their logarithms."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.regression import COLLINEAR
-from causalcombo.inference.inference import Inference
+from causalcombo.inference.inference import Inference, df_of_several
+from causalcombo.inference.rubin import Pooled
 
 # The quantile of the largest statistic then errs by about 0.004.
 _SIMULATIONS = 2**17
@@ -16,6 +17,8 @@ _SIMULATIONS = 2**17
 _BAND_SIMULATIONS = 2**14
 # A p-value that rests on fewer simulations than this is left to Bonferroni's bound.
 _FEWEST_HITS = 50
+# Simulated maxima take half a megabyte for each estimate, so more count as a band.
+_MOST_ESTIMATES = 200
 
 
 @dataclass(frozen=True)
@@ -67,14 +70,15 @@ def wald(inference: Inference, matrix: Array) -> Test:
     if not (count := int(varies.sum())):
         return Test(0.0, 0, 1.0)
     contrasts = (axes[:, varies] / np.sqrt(variances[varies])).T @ matrix
+    if isinstance(inference, Pooled):
+        (cov, df), values = inference.together(contrasts), contrasts @ inference.estimates
+        statistic = float(values @ np.linalg.pinv(cov) @ values)
+        return Test(statistic, count, float(fdtrc(count, min(df, 1e9), statistic / count)))
     statistic = float(((contrasts @ inference.estimates) ** 2).sum())
     if inference.hotelling(count):
         return hotelling_test(statistic, count, inference.shared_df)
-    each = inference.contrast_df(contrasts)
-    if np.isinf(each).all():
+    if np.isinf(df := df_of_several(inference.contrast_df(contrasts))):
         return hotelling_test(statistic, count, np.inf)
-    # Fai and Cornelius match the mean of the sum of the contrasts' squared t statistics.
-    df = each.min() if each.min() <= 2 else 2 + count / (1 / (each - 2)).sum()
     return Test(statistic, count, float(fdtrc(count, df, statistic / count)))
 
 
@@ -109,8 +113,11 @@ def simultaneous_alpha(inference: Inference, alpha: float) -> float:
     from scipy.special import ndtr
 
     bonferroni = alpha / len(inference.names)
-    if alpha * _SIMULATIONS < _FEWEST_HITS:
+    if alpha * _SIMULATIONS < _FEWEST_HITS or bonferroni == alpha:
         return bonferroni
+    if len(inference.names) > _MOST_ESTIMATES:
+        se = np.where(inference.se > 0, inference.se, 1.0)
+        return band_alpha(inference.cov / se / se[:, None], np.eye(len(se)), alpha)
     critical = np.quantile(_by_falling_pvalue(inference)[1][:, -1].astype(float), 1 - alpha)
     return float(np.clip(2 * ndtr(-critical), bonferroni, alpha))
 

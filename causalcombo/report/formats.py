@@ -4,35 +4,42 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
 
 _MOST_DECIMALS = 9
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Measured:
-    """A number in the outcome's units, perhaps with its standard error."""
+    """A number, perhaps with its standard error. Without `places` it is in the outcome's units."""
 
     value: float
     se: float | None = None
+    places: int | None = field(default=None, kw_only=True)
 
     def __str__(self) -> str:
         if self.se is None:
             return format_number(self.value)
-        places = decimals_from_errors([self.se], self.value)
+        places = decimals_from_errors([self.se], [self.value])
         if places > _MOST_DECIMALS or not abs(self.value) < 1e9:
             return f"{self.value:.3e} ({self.se:.2e})"
         return f"{format_number(self.value, places)} ({format_number(self.se, places)})"
 
 
-def decimals_from_errors(errors: Iterable[float], otherwise: float = 1.0) -> int:
-    """Decimal places that show three digits of the first standard error, and two of every other."""
-    sizes = [math.floor(math.log10(se)) for se in errors if 0 < se < math.inf]
-    return max(0, 2 - sizes[0], 1 - min(sizes)) if sizes else decimals_for([otherwise])
+def decimals_from_errors(errors: Iterable[float], values: Iterable[float] = ()) -> int:
+    """Decimal places that show three digits of the first standard error, and two of every other.
+
+    An error that is mere rounding beside the others, or beside their `values`, counts as zero.
+    """
+    errors, values = list(errors), list(values)
+    largest = max((abs(each) for each in errors + values if math.isfinite(each)), default=0.0)
+    sizes = [math.floor(math.log10(se)) for se in errors if _ROUNDING * largest < se < math.inf]
+    return max(0, 2 - sizes[0], 1 - min(sizes)) if sizes else decimals_for(values)
 
 
 def decimals_for(values: Iterable[Any]) -> int:

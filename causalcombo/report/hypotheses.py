@@ -46,12 +46,13 @@ class _Estimates:
 
     def cov_params(self, r_matrix: Array, cov_p: None = None) -> Array:
         # statsmodels parses the hypotheses, asks for this, and only then reads `df_resid`.
+        if self._together:
+            cov, least = self._inference.together(r_matrix)
+            self.df_resid = min(least, 1e12)
+            return cov
         df = np.minimum(self._inference.contrast_df(r_matrix), 1e12)
-        self.df_resid = float(df.min()) if self._together or len(df) == 1 else df
-        factor = 1.0
-        if self._together and (found := self._inference.hotelling(len(r_matrix))):
-            factor, self.df_resid = found
-        return np.asarray(factor * r_matrix @ self._inference.cov @ r_matrix.T)
+        self.df_resid = float(df[0]) if len(df) == 1 else df
+        return np.asarray(r_matrix @ self._inference.cov @ r_matrix.T)
 
 
 def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options: Any) -> Any:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from causalcombo._version import __version__
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import CausalComboError, DataError, other_version
-from causalcombo.inference import Inference
-from causalcombo.inputs import choose
+from causalcombo.errors import CausalComboError, DataError, other_version, warn
+from causalcombo.inference import Inference, simultaneous_alpha
+from causalcombo.inputs import check_flag, check_number, choose
 from causalcombo.inputs.arguments import suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
@@ -38,6 +38,19 @@ class Core:
     outcome: str
     method: str
     notes: Sequence[str] = ()
+
+
+class Term(NamedTuple):
+    """What one of a result's estimates is of, so that a table can tell which may share a row.
+
+    It belongs to the `group` of the variable `by`, if any. `meaning` has its estimand, treatment
+    and instrument, as far as they are known.
+    """
+
+    name: str
+    meaning: Mapping[str, str]
+    by: str | None = None
+    group: str = ""
 
 
 def _unpickle(version: str, module: str, name: str) -> Any:
@@ -93,22 +106,59 @@ class Result(Generic[Details]):
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"A result is immutable, so {name} cannot be deleted.")
 
+    @property
+    def _headlined(self) -> bool:
+        """Whether the first of several `params` stands for the fit, and the rest only detail it."""
+        return True
+
+    def _joined(self) -> Inference:
+        """The estimates that the fit brings to a joint result."""
+        return self._inference.select(slice(1)) if self._headlined else self._inference
+
     def _linear_estimate(self) -> Inference:
-        """The headline, or for a combination its anchor: what the influence values belong to."""
-        return self._core.inference.select([0])
+        """The same, or for a combination its anchor: what the influence values belong to."""
+        return self._joined()
+
+    def _equality(self) -> tuple[Inference, Array]:
+        """For a result with `equality`: estimates, and the contrasts that it tests for zero."""
+        raise NotImplementedError
+
+    def _remarks(self, alpha: float | None) -> list[str]:
+        """The notes that go along into a composite's summary; the `Caution`s go into tables too.
+
+        With `alpha` they include any on the fit's own test at that level.
+        """
+        return list(self._core.notes)
+
+    def _require_outcome(self) -> None:
+        if not self._inference.names:
+            raise DataError("This fit has no outcome, so it has no effect. Pass outcome= to nawt.")
+
+    def _first(self, values: Array, name: str, all_of_them: str) -> float:
+        self._require_outcome()
+        if len(values) > 1 and (first := self._terms()[0]).group:
+            whose = f"{first.by} = {first.name}" if first.by else repr(first.name)
+            warn(
+                f"{name} is only that of {whose}, the first of {len(values)} estimates, and not "
+                f"an overall one. Use {all_of_them}, which has them all."
+            )
+        return float(values[0])
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=list(self._inference.names), dtype=float, copy=True)
 
     @property
     def effect(self) -> float:
-        """The headline estimate, which is the first of `params`."""
-        return float(self._inference.estimates[0])
+        """The headline estimate, which is the first of `params`.
+
+        A joint result has none overall, and warns that this is only its first fit's.
+        """
+        return self._first(self._inference.estimates, "effect", "params")
 
     @property
     def se(self) -> float:
         """The standard error of `effect`."""
-        return float(self._inference.se[0])
+        return self._first(self._inference.se, "se", "bse")
 
     @property
     def params(self) -> pd.Series:
@@ -178,8 +228,14 @@ class Result(Generic[Details]):
         """``endog_names``, the outcome, and ``exog_names``, the names of `params`."""
         return ModelNames(self._core.outcome, list(self._inference.names))
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels."""
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
+        """Confidence intervals at level ``1 - alpha``, in columns 0 and 1 as in statsmodels.
+
+        Each holds by itself or, if `simultaneous`, they all hold at once.
+        """
+        alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+        if check_flag("simultaneous", simultaneous) and self._inference.names:
+            alpha = simultaneous_alpha(self._inference, alpha)
         return pd.DataFrame(self._inference.interval(alpha), index=list(self._inference.names))
 
     def cov_params(self) -> pd.DataFrame:
@@ -274,16 +330,23 @@ class Result(Generic[Details]):
         raise NotImplementedError
 
     def _table_rows(self) -> dict[str, Any]:
-        """What `table` can show below the estimates, by the keys of `compare.ROWS`."""
+        """What `table` can show below the estimates, by the keys of `table.ROWS`."""
         core, sampling = self._core, self._inference.sampling
         sampling = sampling and (sampling.stated or sampling)
         counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
         rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
         return rows | {"clusters": counts or None, "cov_type": core.cov_type}
 
-    def _table_terms(self) -> dict[str, str]:
-        """What `table` shows for the parameters whose names would say nothing."""
-        return {}
+    def _terms(self) -> list[Term]:
+        """What each of `params` is of."""
+        roles = {}
+        if sampling := self._inference.sampling:
+            compared = sampling.compared
+            for role in compared.names.keys() & {"treatment", "instrument"}:
+                zero, one = compared.codings.get(role, (0, 1))
+                coding = f" ({'' if one is None else f'{one} '}against {zero})"
+                roles[role] = compared.names[role] + coding * ((zero, one) != (0, 1))
+        return [Term(name, roles | {"estimand": name}) for name in map(str, self._inference.names)]
 
     def _sampling_facts(self) -> dict[str, Any]:
         """What every summary says about the rows and the errors; None where there is nothing."""
@@ -310,7 +373,8 @@ class Result(Generic[Details]):
     def __repr__(self) -> str:
         parts = [] if self.nobs is None else [f"n = {self.nobs:,}"]
         if len(self._inference.names):
-            shown = str(Measured(self.effect, self.se)).replace("(", "(se ")
+            first = Measured(self._inference.estimates[0], self._inference.se[0])
+            shown = str(first).replace("(", "(se ")
             parts.insert(0, f"{self._inference.names[0]} = {shown}")
         return f"<{type(self).__name__}: {', '.join(parts)}>"
 

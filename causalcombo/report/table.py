@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
-from itertools import chain, takewhile
 from numbers import Real
 from typing import Any
 
@@ -14,11 +13,12 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_integer, check_number, choose
-from causalcombo.inputs.arguments import suggestion
 from causalcombo.report.formats import Measured, decimals_from_errors, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Table, Tabled
+from causalcombo.report.remarks import attributed, cautions_among
 from causalcombo.report.result import Result
+from causalcombo.report.terms import Key, chosen_rows, meanings_of, row_keys
 
 ROWS = {
     "outcome": "Outcome",
@@ -38,11 +38,14 @@ MORE_ROWS = {
     "anderson_rubin": "Anderson-Rubin set",
     "equality": "Equal effects, p",
 }
+#: Shown when they differ between fits that share a row, or are asked for.
+MEANINGS = {"estimand": "Estimand", "treatment": "Treatment", "instrument": "Instrument"}
 #: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
 WITH_ERRORS = "causalcombo.headings"
 _STARS = (0.1, 0.05, 0.01)
 _LEGEND = "Standard errors in brackets."
 _Line = tuple[str, list[str]]
+_Tidy = dict[Key, Any]
 
 
 def table(
@@ -59,6 +62,7 @@ def table(
     caption: str = "",
     label: str = "",
     notes: str | Sequence[str] = (),
+    cautions: bool = True,
 ) -> Table:
     """Set fits side by side, or lay out a frame such as the candidates of `sce`, for a paper.
 
@@ -83,7 +87,8 @@ def table(
         ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has. There are also
         ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
         ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``,
-        all given the covariates.
+        all given the covariates. A joint result has those of its fits, each on a line.
+        ``"estimand"``, ``"treatment"`` and ``"instrument"`` are added where they differ in a row.
     extra : dict, optional
         Further rows, as a label and one value for each fit.
     title : str, optional
@@ -92,6 +97,8 @@ def table(
         With either, ``as_latex()`` gives a whole ``table`` float, which ``\\\\ref{label}`` finds.
     notes : str or list of str, optional
         Text below the table.
+    cautions : bool, default True
+        Repeat below the table what the fits warned of.
 
     Returns
     -------
@@ -134,20 +141,57 @@ def table(
     named = {
         str(name): fit for name, fit in named_fits(fits, "table", "({})", effects=False).items()
     }
-    results, style = list(named.values()), _Style.of(stars, intervals)
-    tidy = [fit._inference.frame(style.alpha).rename(index=str) for fit in results]
-    shown = _terms(tidy, terms)
+    style = _Style.of(stars, intervals)
+    said = {
+        names.get(name, name): cautions_among(fit._remarks(style.alpha))
+        for name, fit in (named if check_flag("cautions", cautions) else {}).items()
+    }
+    heading = heading.after(*attributed(said))
+    return _side_by_side(named, names, style, heading, digits, terms, rows, extra or {})
+
+
+def _side_by_side(
+    named: Mapping[str, Result[Any]],
+    names: Mapping[str, str],
+    style: _Style,
+    heading: Caption,
+    digits: int | None,
+    terms: Any,
+    rows: Any,
+    extra: Mapping[str, Sequence[Any]],
+) -> Table:
+    results = list(named.values())
+    own, texts = row_keys(results, names)
+    tidy = [
+        dict(zip(keys, fit._inference.frame(style.alpha).to_dict("records"), strict=True))
+        for fit, keys in zip(results, own, strict=True)
+    ]
+    shown = chosen_rows(own, texts, terms)
     places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
-    body = [line for term in shown for line in _estimate_rows(term, tidy, places, style)]
-    foot = _fact_rows(results, rows, extra or {}, places, style)
-    names = _term_names(results, names) | names
+    body = [line for key in shown for line in _estimate_rows(key, texts[key], tidy, places, style)]
+    meanings, mixed = meanings_of(own, shown)
+    facts = [fit._table_rows() | each for fit, each in zip(results, meanings, strict=True)]
+    keys = _fact_keys(facts, rows, mixed)
+    foot = _fact_rows(facts, keys, extra, places, style, names)
+    columns = [names.get(name, name) for name in named]
+    remarks = [
+        f"The {key} differs between columns: "
+        + "; ".join(
+            f"{c}, {names.get(f[key], f[key])}"
+            for c, f in zip(columns, facts, strict=True)
+            if key in f
+        )
+        + "."
+        for key in mixed
+        if key not in keys
+    ]
     frame = pd.DataFrame(
         [cells for _, cells in body] + [[names.get(c, c) for c in cells] for _, cells in foot],
-        index=[names.get(name, name) for name, _ in body + foot],
-        columns=[names.get(name, name) for name in named],
+        index=[name for name, _ in body] + [names.get(name, name) for name, _ in foot],
+        columns=columns,
     )
     ratios = any(map(_has_ratios, results))
-    heading = heading.after(*style.legend(ratios) if body else ())
+    heading = heading.after(*style.legend(ratios) * bool(body), *remarks)
     return Table(frame, heading, rules=[len(body)], centred=True)
 
 
@@ -159,19 +203,13 @@ def _errors_below(
     columns = [name for name in frame if not str(name).endswith("_se")]
     for term, row in frame.iterrows():
         errors = row.reindex([f"{name}_se" for name in columns])
-        places = decimals_from_errors(errors.dropna()) if digits is None else digits
+        places = decimals_from_errors(errors.dropna(), row[columns]) if digits is None else digits
         lines.append([format_number(value, places) for value in row[columns]])
         lines.append(["" if pd.isna(se) else f"({format_number(se, places)})" for se in errors])
-        index += [relabel(str(term), names), ""]
+        parts = zip(frame.index.names, term if frame.index.nlevels > 1 else [term], strict=True)
+        text = ": ".join(f"{by} = {part}" if by else str(part) for by, part in parts)
+        index += [relabel(text, names), ""]
     return pd.DataFrame(lines, index, [names.get(c, headings.get(c, c)) for c in columns])
-
-
-def _term_names(fits: list[Result[Any]], names: Mapping[str, str]) -> dict[str, str]:
-    """The text for the terms that say nothing by themselves, such as a subgroup's number."""
-    texts: dict[str, set[str]] = {}
-    for term, text in dict.fromkeys(chain(*(fit._table_terms().items() for fit in fits))):
-        texts.setdefault(term, set()).add(relabel(text, names))
-    return {term: own.pop() for term, own in texts.items() if len(own) == 1}
 
 
 def named_fits(
@@ -231,24 +269,13 @@ def _has_ratios(fit: Result[Any]) -> bool:
     return bool(np.any(fit._inference.logged))
 
 
-def _terms(tidy: list[pd.DataFrame], terms: Any) -> list[str]:
-    # Effects lead, whichever fit they come from; a curve's coefficients start at its intercept.
-    effects = (takewhile(lambda name: name != "Intercept", own.index) for own in tidy)
-    known = dict.fromkeys(chain(*effects, *(own.index for own in tidy)))
-    shown = list(map(str, known if terms is None else [terms] if isinstance(terms, str) else terms))
-    for term in shown:
-        if term not in known:
-            raise DataError(f"No fit has the term {term!r}.{suggestion(term, list(known))}")
-    return list(dict.fromkeys(shown))
-
-
-def _places(fits: list[Result[Any]], tidy: list[pd.DataFrame], shown: list[str]) -> list[int]:
+def _places(fits: list[Result[Any]], tidy: list[_Tidy], shown: list[Key]) -> list[int]:
     """Each column's decimals, which those of one outcome on one scale share."""
     kinds = [(fit.model.endog_names, _has_ratios(fit)) for fit in fits]
     wanted, places = set(shown), dict.fromkeys(kinds, 0)
     for kind, own in zip(kinds, tidy, strict=True):
-        errors = (se for term, se in own["se"].items() if term in wanted)
-        places[kind] = max(places[kind], decimals_from_errors(errors))
+        errors, values = ([own[key][n] for key in own if key in wanted] for n in ("se", "estimate"))
+        places[kind] = max(places[kind], decimals_from_errors(errors, values))
     return [places[kind] for kind in kinds]
 
 
@@ -259,57 +286,81 @@ def _range(lower: float, upper: float, places: int) -> str:
 
 
 def _estimate_rows(
-    term: str, tidy: list[pd.DataFrame], places: list[int], style: _Style
+    key: Key, text: str, tidy: list[_Tidy], places: list[int], style: _Style
 ) -> list[_Line]:
     columns = []
     for own, digits in zip(tidy, places, strict=True):
-        if term not in own.index:
+        if key not in own:
             columns.append([""] * 3)
             continue
-        row = own.loc[term]
+        row = own[key]
         marks = "*" * sum(row["pvalue"] < level for level in style.stars)
         estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
         columns.append([estimate + marks, f"({se})", _range(row["lower"], row["upper"], digits)])
-    lines = zip((term, "", ""), map(list, zip(*columns, strict=True)), strict=True)
+    lines = zip((text, "", ""), map(list, zip(*columns, strict=True)), strict=True)
     return list(lines)[: 2 + style.intervals]
 
 
+def _fact_keys(facts: list[dict[str, Any]], rows: Any, mixed: list[str]) -> list[str]:
+    if rows is None:
+        # What has to be worked out from a composite's fits comes as a function, and on request.
+        given = (key for key in ROWS if any(f.get(key) and not callable(f[key]) for f in facts))
+        return [*mixed, *given]
+    known = ROWS | MORE_ROWS | MEANINGS
+    keys = [choose("rows", key, known) for key in ([rows] if isinstance(rows, str) else rows)]
+    for key in keys:
+        if key not in ROWS and not any(key in fact for fact in facts):
+            raise DataError(f"No fit has the row {key!r}. Leave it out of rows=.")
+    return keys
+
+
 def _fact_rows(
-    fits: list[Result[Any]],
-    rows: Sequence[str] | None,
+    facts: list[dict[str, Any]],
+    keys: list[str],
     extra: Mapping[str, Sequence[Any]],
     places: list[int],
     style: _Style,
+    names: Mapping[str, str],
 ) -> list[_Line]:
-    facts, headings = [fit._table_rows() for fit in fits], ROWS | MORE_ROWS
-    if rows is None:
-        rows = [key for key in ROWS if any(fact.get(key) for fact in facts)]
-    lines = []
-    for key in (
-        choose("rows", key, headings) for key in ([rows] if isinstance(rows, str) else rows)
-    ):
-        if key in MORE_ROWS and not any(key in fact for fact in facts):
-            raise DataError(
-                f"No fit has the row {key!r}. For the parts of a joint result, pass its fits."
-            )
-        # A row that takes work, or depends on the level, comes as a function of alpha.
-        values = [own(style.alpha) if callable(own := fact.get(key)) else own for fact in facts]
-        top, bottom = zip(*map(_fact_cells, values, places), strict=True)
-        lines += [(headings[key], list(top)), *[("", list(bottom))] * any(bottom)]
+    headings, lines = ROWS | MORE_ROWS | MEANINGS, []
+    for key in keys:
+        # A joint result has a dict, with a value for each of its fits.
+        values = [fact_at(fact.get(key), style.alpha) for fact in facts]
+        parts = [value if isinstance(value, dict) else {"": value} for value in values]
+        filled = (part for own in parts for part, value in own.items() if value is not None)
+        for part in dict.fromkeys(filled) or [""]:
+            cells = (_fact_cells(own.get(part), n) for own, n in zip(parts, places, strict=True))
+            top, bottom = zip(*cells, strict=True)
+            text = f"{names.get(headings[key], headings[key])}, {relabel(part, names)}"
+            lines.append((text if part else headings[key], list(top)))
+            lines += [("", list(bottom))] * any(bottom)
     for label, given in extra.items():
-        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(fits):
-            raise DataError(f"extra[{label!r}] needs one value for each of the {len(fits)} fits.")
+        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(facts):
+            raise DataError(f"extra[{label!r}] needs one value for each of the {len(facts)} fits.")
         lines.append((label, list(map(format_number, given))))
     return lines
 
 
+def fact_at(value: Any, alpha: float) -> Any:
+    """A row that takes work, or depends on the level, comes as a function of alpha."""
+    return value(alpha) if callable(value) else value
+
+
 def _fact_cells(value: Any, places: int) -> tuple[str, str]:
     """A fact, and any error to stand below it. What is in the outcome's units has its format."""
+    if isinstance(value, Measured):
+        places = places if value.places is None else value.places
+        below = "" if value.se is None else f"({format_number(value.se, places)})"
+        text = (
+            format_number(value.value, places)
+            if value.places is None
+            else f"{value.value:z,.{places}f}"
+        )
+        return text.replace("inf", "\u221e"), below
     if isinstance(value, tuple):
         return value
-    if isinstance(value, Measured):
-        below = "" if value.se is None else f"({format_number(value.se, places)})"
-        return format_number(value.value, places), below
+    if isinstance(value, list):
+        return " + ".join(f"{size:,.0f}" for size in value), ""
     if isinstance(value, pd.DataFrame):
         return " or ".join(_range(low, high, places) for low, high in value.to_numpy()), ""
     return format_number(value), ""

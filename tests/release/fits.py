@@ -297,13 +297,13 @@ def stored_form(value):
     }
 
 
-def figures(name):
+def figures(name, readings=READINGS):
     found, fit = {}, fitted(name)
-    for reading, read in READINGS.items():
+    for reading in readings:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", cc.CausalComboWarning)
-                found[reading] = stored_form(read(fit))
+                found[reading] = stored_form(READINGS[reading](fit))
         except (AttributeError, cc.DataError):
             continue
     return found
@@ -313,7 +313,7 @@ def members(name, owner, names=None):
     """Each public name with its parameters, or with None if it is not called."""
     found = {}
     for member in names or [member for member in dir(owner) if not member.startswith("_")]:
-        value = inspect.getattr_static(owner, member)
+        value = inspect.getattr_static(owner, member, None)
         is_error = isinstance(value, type) and issubclass(value, Exception)
         found[name + member] = None
         if callable(value) and not is_error:

@@ -37,7 +37,7 @@ def test_names_and_signatures_stay(release):
     ("release", "name"), [(r, name) for r in RELEASES for name in RELEASES[r]["figures"]]
 )
 def test_labels_and_numbers_stay(release, name):
-    today = figures(name)
+    today = figures(name, RELEASES[release]["figures"][name])
     for reading, released in RELEASES[release]["figures"][name].items():
         now = today[reading]
         if not isinstance(released, dict):

@@ -68,5 +68,5 @@ def test_subgroups_name_their_variable_and_refuse_rows_that_they_lack():
         "Urban = 1",
     ]
     assert cc.table(groups, labels=LABELS).as_frame().index[0] == "None"
-    with pytest.raises(cc.DataError, match="No fit has the row 'tsls'"):
-        cc.table(groups, rows=["tsls"])
+    with pytest.raises(cc.DataError, match="No fit has the row 'equality'"):
+        cc.table(groups.fits, rows=["equality"])

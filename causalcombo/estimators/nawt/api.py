@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from causalcombo.combining import by_groups
+from causalcombo.errors import Caution
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
 from causalcombo.estimators.nawt.details import keep
@@ -259,6 +260,8 @@ def _compare_levels(
 ) -> LevelsResult:
     """The same steps for each level of the treatment, with one joint error."""
     levels = read_levels(design, reference, treated)
+    against = {"treatment": (levels[-1].label, None)}
+    sampling = replace(sampling, compared=replace(sampling.compared, codings=against))
     fits = [fit_level(level, spec, arrays, design, sampling, errors) for level in levels]
     inference, first = _nothing(sampling), len(levels) - 1
     if arrays.y is not None:
@@ -271,7 +274,7 @@ def _compare_levels(
         notes.add(*(f"For {level.text}: {note}" for note in found.notes))
         notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
         own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
-        said = (*design.notes, *found.notes, *found.cautions)
+        said = (*design.notes, *found.notes, *map(Caution, found.cautions))
         results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said))
     base = results[levels[-1].label]
     alphas = {
@@ -286,4 +289,6 @@ def _compare_levels(
         notes=notes.issued(),
     )
     means = replace(base._details.means, inference=inference.select(slice(first, None)))
-    return LevelsResult(core, Levels(results, means, treated is not None or first == 1))
+    return LevelsResult(
+        core, Levels(results, design.names["treatment"], means, treated is not None or first == 1)
+    )

@@ -73,14 +73,19 @@ def test_every_error_agrees(data, errors_agree, options):
     errors_agree(FORMULA, data, **BASE | options)
 
 
-def test_by_and_joint_need_one_contrast(data):
+def test_by_takes_every_contrast_or_the_named_one(data):
     frame = data.assign(half=data["cluster"] % 2, wave=data.index % 45)
     options = BASE | {"cluster": ["cluster", "wave"], "missing": "indicator"}
-    with pytest.raises(cc.DataError, match="Name its level as treated="):
-        cc.nawt(FORMULA, frame, by="half", **options)
+    every = cc.nawt(FORMULA, frame, by="half", **options)
     groups = cc.nawt(FORMULA, frame, by="half", treated="low", **options)
     alone = cc.nawt(FORMULA, frame[frame["half"] == 1], **options)
     assert groups.params[1] == approx(alone.params["ATE[low]"])
+    assert every.cov_params().iloc[2:, 2:].to_numpy() == approx(alone.cov_params().to_numpy())
+    same = "`0: ATE[high]` = `1: ATE[high]`, `0: ATE[low]` = `1: ATE[low]`"
+    assert every.equality.df == 2
+    assert every.equality.pvalue == approx(every.wald_test(same).pvalue)
+    with pytest.raises(cc.DataError, match="name a level as treated="):
+        every.precision_weighted()
 
 
 @pytest.mark.parametrize("outcome", ["y", None])

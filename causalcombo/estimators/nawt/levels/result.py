@@ -2,39 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
-import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.levels.contrasts import ByLevel, Parts
 from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
-from causalcombo.inference import Inference, Test, wald
-from causalcombo.report import HasMeans, Means, Measured, Result, Summary, Table, inference_table
-from causalcombo.report.plots import interval_plot
+from causalcombo.report import HasMeans, Means, Measured, Summary, Table, inference_table
+from causalcombo.report.formats import format_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class Levels(Parts):
     """Each level's fit with the reference last, and whether one contrast is the headline."""
 
-    fits: Mapping[Hashable, NawtResult]
     means: Means
     has_headline: bool
 
 
-class LevelsResult(Result[Levels], HasMeans):
+class LevelsResult(ByLevel[Levels], HasMeans):
     """The result of `causalcombo.nawt` for a treatment with several levels.
 
     `params` has each level's average effect on everyone, against the reference. `means` has every
     level's mean, with the reference last. ``plot(kind)`` draws ``"forest"`` (the default) or
-    ``"balance"``.
+    ``"balance"``. `effect` is the first of `params`: that of the `treated` level, if one was named.
+    What else the levels' `fits` have, such as ``alpha``, it has by level.
 
     Examples
     --------
@@ -47,24 +45,16 @@ class LevelsResult(Result[Levels], HasMeans):
 
     @property
     def _reference(self) -> NawtResult:
-        return list(self._details.fits.values())[-1]
+        return list(self.fits.values())[-1]
 
     @property
     def _means(self) -> Means:
-        self._reference._require_outcome()
+        self._require_outcome()
         return self._details.means
 
     @property
-    def effect(self) -> float:
-        """The first of `params`: the contrast of the `treated` level, if one was named."""
-        self._reference._require_outcome()
-        return super().effect
-
-    @property
-    def se(self) -> float:
-        """The standard error of `effect`."""
-        self._reference._require_outcome()
-        return super().se
+    def _headlined(self) -> bool:
+        return self._details.has_headline
 
     @property
     def fits(self) -> dict[Any, NawtResult]:
@@ -75,15 +65,14 @@ class LevelsResult(Result[Levels], HasMeans):
         return dict(self._details.fits)
 
     @property
-    def equality(self) -> Test:
-        """The joint test that all levels have the same mean."""
-        self._reference._require_outcome()
-        return wald(self._inference, np.eye(len(self._inference.names)))
-
-    @property
     def weights(self) -> pd.Series:
         """Each row's inverse probability of its own level, without sampling weights."""
         return sum(fit.weights for fit in self.fits.values())
+
+    @property
+    def propensity_scores(self) -> pd.DataFrame:
+        """Each row's chance of each level. Each has its own model, so they need not sum to one."""
+        return 1 - pd.concat({k: fit.propensity_scores for k, fit in self.fits.items()}, axis=1)
 
     @property
     def ess(self) -> pd.Series:
@@ -128,14 +117,6 @@ class LevelsResult(Result[Levels], HasMeans):
             "a contrast, fit the rows of those two levels."
         )
 
-    def _linear_estimate(self) -> Inference:
-        if not self._details.has_headline:
-            raise DataError(
-                f"by= and joint take one effect from each fit, and this has {len(self.params)}. "
-                "Name its level as treated=. To compare levels within a fit, use its t_test."
-            )
-        return super()._linear_estimate()
-
     def _differences(self, column: str, terms: str | None, data: Any) -> pd.DataFrame:
         fits = self.fits.items()
         return pd.DataFrame({str(k): fit.balance(terms, data=data)[column] for k, fit in fits})
@@ -145,16 +126,13 @@ class LevelsResult(Result[Levels], HasMeans):
         after = self._differences("smd_after", terms, data)
         return plots.love(ax, pd.concat([before.rename("Worst before weighting"), after], axis=1))
 
-    def _plot_forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        self._reference._require_outcome()
-        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
-
-    _plots: ClassVar = {"forest": _plot_forest, "balance": _plot_balance}
+    _plots: ClassVar = {**ByLevel._plots, "balance": _plot_balance}
 
     def _table_rows(self) -> dict[str, Any]:
-        rows: dict[str, Any] = {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        rows: dict[str, Any] = {"ess": list(self.ess)}
         if self._inference.names:
             rows["control_mean"] = Measured(self.means.iloc[-1])
+            rows["equality"] = lambda alpha: format_pvalue(self.equality.pvalue)
         return super()._table_rows() | rows
 
     def _summary(self, alpha: float) -> Summary:

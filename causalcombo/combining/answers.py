@@ -1,0 +1,205 @@
+"""How the answers of several fits become one: the rule for each question, declared once.
+
+A question is any public member of a single result. One that is not in `QUESTIONS` needs no code:
+
+========================== ================================ ===============================
+its answer                 by group or by name              over imputed data sets
+========================== ================================ ===============================
+a result                   a joint result of all `params`   a pooled result
+a frame, Series or number  one with a level for the group   refused, as errors have no mean
+anything else              a dict                           its class's ``_pooled(answers)``
+========================== ================================ ===============================
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.errors import DataError
+from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
+from causalcombo.report import Caption, Result, Table, Tabled
+from causalcombo.report.remarks import attributed
+
+Answers = Iterable[tuple[Hashable, Any]]
+
+
+@dataclass(frozen=True)
+class Asked:
+    """A question's `name` and `arguments`, and the `fits` that it was put to."""
+
+    name: str
+    arguments: Mapping[str, Any]
+    fits: Sequence[Result[Any]]
+
+
+class Tables(Tabled, dict[Any, Any]):
+    """A dict of answers by group, which prints and exports as one table."""
+
+    def __init__(self, answers: Any = (), by: str | None = None) -> None:
+        super().__init__(answers)
+        self._by = by
+
+    def _table(self) -> Table:
+        start = f"{self._by} = " * bool(self._by)
+        tables = {f"{start}{label}": answer._table() for label, answer in self.items()}
+        first, *others = tables.values()
+        alike = all(table._caption.text == first._caption.text for table in others)
+        notes = attributed({label: table._caption.notes for label, table in tables.items()})
+        return Table(
+            pd.concat({label: table.as_frame() for label, table in tables.items()}),
+            Caption(first._caption.text * alike, tuple(notes)),
+            digits=first._digits if alike else None,
+            same_scale=first._same_scale,
+        )
+
+
+def stacked(answers: Answers, by: str | None) -> Any:
+    """Frames, Series and numbers gain an index level for the group. Others come as a dict."""
+    found = dict(answers)
+
+    def all_are(kind: Any) -> bool:
+        return all(isinstance(answer, kind) for answer in found.values())
+
+    labels = pd.Index(list(found), name=by, tupleize_cols=False)
+    if all_are(pd.DataFrame) and len({frame.index.nlevels for frame in found.values()}) == 1:
+        frame = pd.concat(found.values(), keys=labels, names=[by])
+        frame.attrs = next(iter(found.values())).attrs
+        return frame
+    if all_are(pd.Series):
+        return pd.DataFrame(list(found.values())).set_axis(labels)
+    if all_are(Real | str):
+        return pd.Series(list(found.values()), labels)
+    return None if all_are(type(None)) else Tables(found, by) if all_are(Tabled) else found
+
+
+def by_row(answers: Answers, by: str | None) -> Any:
+    """Values for each row: in one column if the groups part the rows, and else side by side."""
+    if by is None:
+        found = dict(answers)
+        index = next(iter(found.values())).index
+        aligned = all(answer.index.equals(index) for answer in found.values())
+        return pd.concat(found, axis=1 if aligned else 0)
+    # One group at a time, as each answer is as long as the whole frame.
+    (_, whole) = next(answers := iter(answers))
+    for _, answer in answers:
+        whole = whole.where(whole.notna(), answer)
+    return whole
+
+
+def side_by_side(answers: Sequence[Any], asked: Asked) -> Any:
+    """A column for each data set: weights that were averaged over them would balance none."""
+    return by_row(enumerate(answers, start=1), None)
+
+
+def _aligned(answers: Sequence[Any], name: str) -> list[Any]:
+    first = answers[0]
+    for j, other in enumerate(answers, start=1):
+        if odd := list(first.index.symmetric_difference(other.index, sort=False)):
+            raise DataError(
+                f"{name} cannot be pooled: only one of data sets 1 and {j} has the row {odd[0]!r}. "
+                "Give the sets the same levels, or see each of .fits."
+            )
+    return [each if each.index.equals(first.index) else each.loc[first.index] for each in answers]
+
+
+def averaged(answers: Sequence[Any], asked: Asked) -> Any:
+    """The mean over the data sets, for what describes the data and has no error."""
+    return sum(_aligned(answers, asked.name)) / len(answers)
+
+
+def with_errors(answers: Sequence[Any], asked: Asked) -> Any:
+    """Rubin's rules for each column that has one of errors, and the mean of the others.
+
+    The errors of ``estimate`` or ``effect`` are in ``se``, and those of any ``x`` in ``x_se``.
+    """
+    if isinstance(first := answers[0], pd.Series):
+        return (
+            with_errors([each.to_frame().T for each in answers], asked).iloc[0].rename(first.name)
+        )
+    if asked.arguments.get("simultaneous"):
+        raise DataError("A pooled band holds at each point by itself. Leave simultaneous= out.")
+    frames, alpha = _aligned(answers, asked.name), asked.arguments.get("alpha", 0.05)
+    each = {name: np.array([frame[name] for frame in frames], float) for name in first}
+    pooled = {name: values.mean(axis=0) for name, values in each.items()}
+    for name in (name for name in first if f"{name}_se" in each):
+        pooled[f"{name}_se"] = np.sqrt(rubins_rules(each[name], each[f"{name}_se"] ** 2, np.inf)[1])
+    if "se" in each:
+        from scipy.special import stdtr, stdtridf
+
+        values, errors = each["estimate" if "estimate" in each else "effect"], each["se"]
+        complete: Any = np.mean([fit.df_resid for fit in asked.fits])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if "upper" in each and np.isfinite(complete):
+                # An interval shows the degrees of freedom that it was made with.
+                own = stdtridf(1 - alpha / 2, (each["upper"] - values) / errors).mean(axis=0)
+                complete = np.where(own > 0, own, complete)
+            mean, variance, df, _ = rubins_rules(values, errors**2, complete)
+            se = np.sqrt(variance)
+            half, t = critical_value(alpha, df) * se, mean / se
+        pooled |= {"se": se, "statistic": t, "F": t**2, "lower": mean - half, "upper": mean + half}
+        pooled["pvalue"] = 2 * stdtr(np.minimum(df, 1e12), -np.abs(t))
+    columns = {n: pooled[n] == 1 if first[n].dtype == bool else pooled[n] for n in first}
+    frame = pd.DataFrame(columns, first.index)
+    frame.attrs = first.attrs
+    return frame
+
+
+def _tested(answers: Sequence[Any], asked: Asked) -> Any:
+    hypotheses = [fit._equality() for fit in asked.fits]
+    return wald(Pooled.of([inference for inference, _ in hypotheses]), hypotheses[0][1])
+
+
+def _merged(answers: Sequence[Any], asked: Asked) -> Any:
+    return {key: value for answer in answers[::-1] for key, value in answer.items()}
+
+
+def _common(answers: Sequence[Any], asked: Asked) -> Any:
+    if any(np.any(answer != answers[0]) for answer in answers):
+        raise DataError(f"The fits differ in their {asked.name}. See each of .fits.")
+    return answers[0]
+
+
+@dataclass(frozen=True)
+class Question:
+    """How one question's answers combine.
+
+    Attributes
+    ----------
+    pooled
+        The rule over imputed data sets, or the reason why there is none.
+    grouped
+        The rule over groups, named fits or levels.
+    settle
+        Given all the single fits and the call's arguments by name, the arguments to put to each
+        in their place, such as one grid for all.
+    subtracts
+        Whether it gives a result for one level of a treatment, such that one level's less
+        another's is their contrast. That holds for quantiles, say, and not for bounds.
+    """
+
+    pooled: Callable[[Sequence[Any], Asked], Any] | str | None = None
+    grouped: Callable[[Answers, str | None], Any] = stacked
+    settle: Callable[[Sequence[Any], Mapping[str, Any]], Mapping[str, Any]] | None = None
+    subtracts: bool = False
+
+
+QUESTIONS = {
+    **dict.fromkeys(["means", "ess", "balance", "compliance"], Question(averaged)),
+    **dict.fromkeys(
+        ["means_table", "profile", "predict", "mean_effect", "first_stage"], Question(with_errors)
+    ),
+    **dict.fromkeys(["intention_to_treat", "adjusted_intention_to_treat"], Question(with_errors)),
+    **dict.fromkeys(["weights", "propensity_scores"], Question(side_by_side, by_row)),
+    "equality": Question(_tested),
+    "left_out": Question(_merged),
+    "anchor": Question(_common),
+    "anderson_rubin": Question("Rubin's rules take a normal estimate, which this set does without"),
+    "ranked_groups": Question("each data set ranks people its own way, so the groups differ"),
+    "propensity": Question("each data set has its own splines and alpha, so the terms differ"),
+}

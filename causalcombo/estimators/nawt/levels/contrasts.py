@@ -1,0 +1,122 @@
+"""A question put to each level of a treatment, and each level's answer less the reference's."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+
+from causalcombo.combining import Composite, Unanswered
+from causalcombo.combining.answers import Question
+from causalcombo.combining.joint import stack_of
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.nawt.result import NawtResult
+from causalcombo.inference import Inference, Test, wald
+from causalcombo.report import Result, Summary, inference_table
+from causalcombo.report.plots import interval_plot
+from causalcombo.report.remarks import attributed, cautions_among
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A result for each level of the `treatment`, with the reference last."""
+
+    fits: Mapping[Hashable, Any]
+    treatment: str
+
+
+Details = TypeVar("Details", bound=Parts)
+
+
+class ByLevel(Composite[Details]):
+    """Contrasts of levels, whose own results each describe everyone under one level."""
+
+    def _fits(self) -> Mapping[Any, Result[Any]]:
+        return self._details.fits
+
+    def _subject(self, label: Hashable) -> str:
+        return f"{self._details.treatment} = {label}"
+
+    def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
+        answers = dict(self._answers(name, lambda _: arguments))
+        if question.subtracts:
+            return _contrasts(Parts(answers, self._details.treatment), self)
+        found = question.grouped(answers.items(), self._details.treatment)
+        # What a fit says of its own weights holds by level. An answer on effects would not.
+        of_weights = arguments is None and isinstance(self._singles()[0], NawtResult)
+        if isinstance(found, dict) and not of_weights:
+            raise Unanswered(
+                f"A contrast of levels has no {name}, as it is not one level's less another's. "
+                "Each of .fits has it for that level alone; or fit the rows of two levels."
+            )
+        return found
+
+    @property
+    def equality(self) -> Test:
+        """The joint test that all levels are alike, so that every contrast is zero."""
+        return wald(*self._equality())
+
+    def _equality(self) -> tuple[Inference, Array]:
+        self._require_outcome()
+        return self._inference, np.eye(len(self._inference.names))
+
+    def _plot_forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        self._require_outcome()
+        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
+
+    _plots: ClassVar[Mapping[str, Any]] = {"forest": _plot_forest}
+
+
+class ContrastsResult(ByLevel[Parts]):
+    """Each level's answer to a question, less the reference level's."""
+
+    @property
+    def fits(self) -> dict[Any, Any]:
+        """Each level's own answer, with the reference last."""
+        return dict(self._details.fits)
+
+    def _summary(self, alpha: float) -> Summary:
+        facts = {
+            "Dep. variable": self._core.outcome,
+            "Treatment": self._details.treatment,
+            "Reference level": str(list(self.fits)[-1]),
+            **self._sampling_facts(),
+        }
+        tables = [inference_table(self._inference, alpha)]
+        return Summary("Contrasts of levels", facts, tables, self._core.notes)
+
+
+def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
+    each = {level: answer._inference for level, answer in parts.fits.items()}
+    levels, own = list(each)[:-1], list(each.values())
+    terms, size = own[0].names, len(own[0].names)
+    assert all(list(part.names) == list(terms) and not np.any(part.logged) for part in own)
+    together = stack_of(each, independent=False)[0].of_estimates([*terms] * len(own), own)
+    # The levels share one sampling, so the contrasts keep their influence and can be joined.
+    first, linears = own[0].linear, [part.linear for part in own]
+    linear = replace(
+        first,
+        columns=np.arange(size * len(own)),
+        influence=np.hstack([each.influence for each in linears]),
+        held_out=tuple(map(np.hstack, zip(*(each.held_out for each in linears), strict=True))),
+    )
+    together = replace(together, sampling=whole._inference.sampling, linear=linear)
+    matrix = np.kron(np.c_[np.eye(len(levels)), -np.ones(len(levels))], np.eye(size))
+    names = [f"{term}[{level}]" for level in levels for term in terms]
+    inference = together.transform(names, matrix @ together.estimates, matrix)
+    # A level's answer repeats its fit's cautions, which the whole has already.
+    new = {
+        whole._subject(level): [
+            note
+            for note in cautions_among(answer._remarks(None))
+            if not any(known.endswith(note) for known in whole._core.notes)
+        ]
+        for level, answer in parts.fits.items()
+    }
+    notes = [*whole._core.notes, *attributed(new)]
+    return ContrastsResult(replace(whole._core, inference=inference, notes=notes), parts)
