@@ -51,12 +51,12 @@ class Kernel:
 
     def totals(self, z: Array, weights: Array) -> Array:
         """``weights @ self(z)``, without holding every row's features."""
-        blocks = row_blocks(len(z), _CENTRES)
+        blocks = row_blocks(len(z), len(self.centres))
         sums = (weights[:, b] @ _gaussian(self.whitening(z[b]), self.centres) for b in blocks)
-        return sum(sums, np.zeros((len(weights), _CENTRES))) @ self.rotation
+        return sum(sums, np.zeros((len(weights), len(self.centres)))) @ self.rotation
 
 
-def nystrom(z: Array, target: Array, whitening: Whitening) -> Kernel:
+def nystrom(z: Array, target: Array, whitening: Whitening, size: int = _CENTRES) -> Kernel:
     """Centre the kernel on target rows, from the most typical to the most unusual.
 
     The centres are weighted quantiles of a distance. So they depend neither on the order of the
@@ -68,7 +68,7 @@ def nystrom(z: Array, target: Array, whitening: Whitening) -> Kernel:
     distance = np.concatenate([((whitening(z[b]) - origin / 2) ** 2).sum(axis=1) for b in blocks])
     order = np.argsort(distance)
     # An irrational offset never falls on the edge between two rows, where rounding would decide.
-    levels = (np.arange(_CENTRES) + np.sqrt(0.2)) / _CENTRES
+    levels = (np.arange(size) + np.sqrt(0.2)) / size
     centres = whitening(z[order[np.searchsorted(np.cumsum(target[order]), levels)]])
     values, vectors = np.linalg.eigh(_gaussian(centres, centres))
     return Kernel(whitening, centres, vectors / np.sqrt(np.abs(values) + _RIDGE))

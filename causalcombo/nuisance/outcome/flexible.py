@@ -1,0 +1,100 @@
+"""A Bayesian ridge on curves, products and kernel features, which sets its own penalties."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.nuisance.outcome.features import Features, learn_features
+from causalcombo.nuisance.outcome.thinning import MOST_ROWS, Thinned, thin
+
+_UPDATES = 8
+_START = 30.0
+
+
+@dataclass(frozen=True)
+class Flexible:
+    """A fitted regression: ``mean + (features(x) - centre) @ slopes``.
+
+    `covariance` is the slopes' posterior one, `noise` the residual variance, and `size` the
+    effective number of people that it was fitted to.
+    """
+
+    features: Features
+    mean: float
+    centre: Array
+    slopes: Array
+    covariance: Array
+    noise: float
+    size: float
+
+    def at(self, values: Array) -> Array:
+        """The predictions for rows whose features are already at hand."""
+        return np.asarray(values @ self.slopes + (self.mean - self.centre @ self.slopes))
+
+    def predict(self, x: Array) -> Array:
+        """The predictions for any rows."""
+        parts = [self.at(self.features(x[rows])) for rows in self.features.blocks(len(x))]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def variance(self, totals: Array, mass: float = 0.0) -> float:
+        """The posterior variance of ``a @ predict(x)``, given ``a @ features(x)`` and sum(a)."""
+        gap = totals - mass * self.centre
+        return max(float(gap @ self.covariance @ gap), 0.0) + mass**2 * self.noise / self.size
+
+
+def fit_flexible(
+    x: Array,
+    y: Array,
+    weights: Array | None = None,
+    counts: Array | None = None,
+    features: Features | None = None,
+    *,
+    values: Array | None = None,
+    most: int = MOST_ROWS,
+) -> Flexible:
+    """Regress `y` on the features of `x`, which has no intercept, among the rows with weight.
+
+    A row's weight is that of all its `counts` people, and the weights' scale does not matter.
+    Fits can share `features`, and their `values` on these rows. Past `most` distinct rows, a
+    sample of that many is fitted.
+    """
+    features = features or learn_features(x, weights, counts)
+    sample = thin(x, weights, counts, y, most)
+    known = features(x[sample.rows]).T if values is None else values.T.take(sample.rows, axis=1)
+    return _fit(features, known, sample)
+
+
+def _fit(features: Features, known: Array, sample: Thinned) -> Flexible:
+    """`known` is (features, rows), and is overwritten."""
+    total = sample.weights.sum()
+    shares, size = sample.weights / total, total**2 / sample.squares
+    centre, mean = known @ shares, float(shares @ sample.y)
+    root = np.sqrt(size * shares)
+    known -= centre[:, None]
+    known *= root
+    y = (sample.y - mean) * root
+    squares = y @ y + sample.within * size / total
+    slopes, inverse, noise = _mackay(known @ known.T, known @ y, squares, size, features.groups)
+    return Flexible(features, mean, centre, slopes, noise * inverse, noise, size)
+
+
+def _mackay(
+    gram: Array, moments: Array, squares: float, size: float, groups: Array
+) -> tuple[Array, Array, float]:
+    """The slopes, the inverse of the penalised `gram`, and the noise (MacKay 1992)."""
+    # The floor keeps the solve sound where features repeat each other and the fit is exact.
+    floor, free, codes = 1e-7 * size, groups < 0, groups + 1
+    ridge = np.where(free, floor, _START)
+    for _ in range(_UPDATES + 1):
+        inverse = np.linalg.inv(gram + np.diag(ridge))
+        slopes, used = inverse @ moments, np.maximum(1 - ridge * np.diag(inverse), 0.0)
+        left = max(squares - slopes @ moments - ridge @ slopes**2, 1e-12 * squares)
+        noise = left / max(size - 1 - used.sum(), 1.0)
+        if not noise:
+            break
+        asked = (np.bincount(codes, used) + 1e-9) / (np.bincount(codes, slopes**2) / noise + 1e-15)
+        ridge = np.where(free, floor, np.maximum(asked[codes], floor))
+    return slopes, inverse, float(noise)

@@ -1,0 +1,74 @@
+"""A sample of the rows that their covariates alone decide, for regressions on large data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, row_blocks
+
+MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Thinned:
+    """The `rows` that stand for the sample, with the weight and number of the people in each.
+
+    A row stands for all who have its covariates. `y` is their mean outcome, and `within` the
+    weighted sum of squares about those means.
+    """
+
+    rows: Array
+    weights: Array
+    counts: Array | None
+    squares: float  # the sum of each person's squared weight
+    y: Array
+    within: float
+
+
+def _key(x: Array, people: Array) -> Array:
+    """A number that identical rows share and others do not, whatever the units."""
+    shares, blocks = people / people.sum(), list(row_blocks(*x.shape))
+    centre = shares @ x
+    scale = np.sqrt(sum(shares[rows] @ (x[rows] - centre) ** 2 for rows in blocks))
+    varies = scale > 1e-13 * np.abs(centre)
+    slopes = np.sin(1.0 + np.arange(x.shape[1]) ** 2) / np.where(varies, scale, np.inf)
+    key = np.zeros(len(x))
+    for rows in blocks:
+        # A matrix product would round identical rows differently, by their place in it.
+        for column in ((x[rows] - centre) * slopes).T:
+            key[rows] += column
+    return key
+
+
+def thin(
+    x: Array,
+    weights: Array | None = None,
+    counts: Array | None = None,
+    y: Array | None = None,
+    most: int = MOST_ROWS,
+) -> Thinned:
+    """Keep the rows with weight. Of over `most`, merge identical ones and take an even sample."""
+    weights = np.ones(len(x)) if weights is None else weights
+    y = np.zeros(len(x)) if y is None else y
+    people = np.where(weights > 0, 1.0 if counts is None else counts, 0.0)
+    rows = np.flatnonzero(people)
+    if len(rows) <= most:
+        weights, counts = weights[rows], None if counts is None else counts[rows]
+        squares = float(weights @ (weights / people[rows]))
+        return Thinned(rows, weights, counts, squares, y[rows], 0.0)
+    key = _key(x, people)[rows]
+    order = np.argsort(key)
+    rows, cells = rows[order], np.r_[0, np.cumsum(np.diff(key[order]) > 0)]
+    if cells[-1] >= most:
+        ends = np.cumsum(people[rows])
+        taken = np.zeros(cells[-1] + 1, dtype=bool)
+        taken[cells[ends.searchsorted((np.arange(most) + np.sqrt(0.2)) * ends[-1] / most)]] = True
+        rows, cells = rows[taken[cells]], (np.cumsum(taken) - 1)[cells[taken[cells]]]
+    weights, people, y = weights[rows], people[rows], y[rows]
+    totals = np.bincount(cells, weights)
+    means = np.bincount(cells, weights * y) / totals
+    first = rows[np.r_[True, np.diff(cells) > 0]]
+    squares, within = float(weights @ (weights / people)), float(weights @ (y - means[cells]) ** 2)
+    return Thinned(first, totals, np.bincount(cells, people), squares, means, within)
