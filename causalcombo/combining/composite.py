@@ -119,6 +119,13 @@ class Composite(Result[Details]):
             left_out[label] = str(failure)
             warn(f"The group {self._subject(label)} is left out of {name}. {failure}")
 
+    def _plot_kind(self, kind: Any) -> str:
+        theirs = {name for fit in self._singles() for name in fit._plots} - self._plots.keys()
+        if isinstance(kind, str) and kind in theirs:
+            together = ", or all at once with cc.balance_plot" * (kind in ("balance", "love"))
+            raise DataError(f"The {kind} plot is of one fit. Draw it for each of .fits{together}.")
+        return super()._plot_kind(kind)
+
     @property
     def adjusted_pvalues(self) -> pd.DataFrame:
         """Each effect's ``pvalue``, and its ``holm`` and ``romano_wolf`` adjustments.

@@ -318,12 +318,15 @@ class Result(Generic[Details]):
         The result's own class lists the kinds and their options; the first is the default.
         `labels` maps the names of variables to the text to show.
         """
-        kind = next(iter(self._plots)) if kind is None else choose("kind", kind, self._plots)
+        kind = self._plot_kind(kind)
         known = list(inspect.signature(self._plots[kind]).parameters)[2:]
         for name in options:
             if name not in known:
                 raise DataError(f"The {kind} plot has no option {name}.{suggestion(name, known)}")
         return relabelled(self._plots[kind](self, ax, **options), labels)
+
+    def _plot_kind(self, kind: Any) -> str:
+        return next(iter(self._plots)) if kind is None else choose("kind", kind, self._plots)
 
     def _summary(self, alpha: float) -> Summary:
         """Lay the result out; each estimator has its own page."""

@@ -80,6 +80,8 @@ def test_members_are_found_as_those_of_any_object_are():
     mixed = cc.joint({"weights": imputed()[0], "trial": imputed(SCE)[0]})
     with pytest.raises(cc.DataError, match="only trial can give profile"):
         mixed.profile()
+    with pytest.raises(cc.DataError, match=r"each of \.fits, or all at once with cc\.balance_plot"):
+        groups.plot("balance")
     again = pickle.loads(pickle.dumps(groups))
     pd.testing.assert_series_equal(again.ratio().bse, groups.ratio().bse)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
-from tests.combining.test_composite import NAWT, SCE, SETS, TRIAL, imputed
+from tests.combining.test_composite import LATE, NAWT, SCE, SETS, TRIAL, imputed
 from tests.inputs.harness import flat
 
 
@@ -73,3 +73,10 @@ def test_cautions_travel_and_sound_fits_add_none():
     assert "One row" in text(cc.table(NAWT(wild[1], "income", "I(y + 999)", by="old").ratio()))
     for quiet in (cc.table(pooled, cautions=False), cc.table([groups[0], cc.pool(imputed())])):
         assert text(quiet).endswith("= Standard errors in brackets.")
+
+
+def test_a_caution_of_late_2rd_reaches_the_table():
+    with pytest.warns(cc.CausalComboWarning) as caught:
+        fit = LATE(TRIAL.assign(z=TRIAL.odd), "age")
+    for warning in caught:
+        assert str(warning.message) in text(cc.table(fit))

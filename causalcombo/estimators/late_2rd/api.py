@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from causalcombo.combining import by_groups
-from causalcombo.errors import warn
+from causalcombo.errors import Caution, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
@@ -207,6 +207,6 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         spec.errors.cov_type,
         design.names["outcome"],
         f"{spec.method}, {spec.basis}",
-        [*found.cautions, *found.notes, *design.notes],
+        [*map(Caution, found.cautions), *found.notes, *design.notes],
     )
     return Late2rdResult(core, details)

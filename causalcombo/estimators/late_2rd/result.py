@@ -68,6 +68,10 @@ class Late2rdResult(EffectCurve[Details]):
     (['LATE', 'Intercept', 'x1'], 20000)
     """
 
+    @property
+    def _headlined(self) -> bool:
+        return True
+
     _gap_column = "psd", 0.5
     _narrow = "the regimes differ in uptake by less than half as much as on average"
 

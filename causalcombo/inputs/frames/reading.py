@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import Caution, DataError, warn
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
@@ -134,7 +134,7 @@ class Reading:
         # The samples of one study are passed alike, so one warning is enough.
         if first := next(filter(None, doubts), None):
             warn(first)
-        return first
+        return first and Caution(first)
 
 
 def _dot(readers: Sequence[Reader], formulas: Mapping[str, str]) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import Caution, DataError, warn
 from causalcombo.inputs.arguments import choose, listing, mentions, rows_text
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
@@ -270,6 +270,7 @@ def _notes(
             f"Dropped as constant or collinear with earlier terms: {listing(dropped, 20)}."
         )
         if not all(name.startswith("missing(") or LEVEL in name for name in dropped):
+            notes[-1] = Caution(notes[-1])
             warn(notes[-1])
     if filled := {name: n for encoder in encoders.values() for name, n in encoder.filled.items()}:
         counts = listing((f"{name} {count:,}" for name, count in filled.items()), 20)
