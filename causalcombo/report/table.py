@@ -13,6 +13,7 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_integer, check_number, choose
+from causalcombo.inputs.arguments import MOST_DIGITS
 from causalcombo.report.formats import Measured, decimals_from_errors, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Table, Tabled
@@ -124,7 +125,7 @@ def table(
     =================
     Standard errors in brackets.
     """
-    digits = None if digits is None else check_integer("digits", digits, 0)
+    digits = None if digits is None else check_integer("digits", digits, 0, MOST_DIGITS)
     names, heading = label_texts(labels), Caption.of(title, caption, label, notes)
     if isinstance(fits, pd.DataFrame | Tabled):
         if stars or intervals or terms is not None or rows is not None or extra is not None:

@@ -27,6 +27,7 @@ A, B, C = map(regime, (0.1, 0.6, 0.9), range(3))
         lambda n: cc.sce("y ~ [t ~ I(x1 > 0)]", ROWS, n_boot=n),
         lambda n: cc.late_2rd("y ~ 1", B, A, treatment="t", cov_type="bootstrap", n_boot=n),
         lambda n: cc.late_2rd("y ~ 1", B, A, treatment="t", n_centres=n),
+        lambda n: cc.table(ROWS, digits=n),
         lambda n: cc.datasets.simulate_kang_schafer(n),
         lambda n: cc.datasets.simulate_kang_schafer(clusters=n),
         lambda n: cc.datasets.simulate_noncompliance(n),

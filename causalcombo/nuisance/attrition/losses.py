@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Sampling, ScoreTest, pvalue_text
 from causalcombo.inputs import Cells, Design, Sample, Scope, Source, prepare
-from causalcombo.inputs.frames.roles import Variable
+from causalcombo.inputs.frames.columns import factorize
+from causalcombo.inputs.frames.roles import GROUPS, Variable, split_clusters
 from causalcombo.nuisance.attrition.reading import ROLE
 
 _UNEQUAL = 0.01
@@ -77,17 +79,22 @@ def read_losses(
     arm_of_label[labels[~lost]] = arms[~lost]
     arms[lost] = arm_of_label[labels[lost]]
 
-    def read(role: str) -> Variable:
-        return Variable(source.roles()[role], role, fitted.frame, source.label, scope, raw=False)
+    def read(role: str, given: Any) -> Variable:
+        return Variable(given, role, fitted.frame, source.label, scope, raw=role in GROUPS)
 
     counted = ~np.isnan(arms)
     if source.weights is not None:
-        counted &= ~lost | (_weights(read("weights"), rows) != 0)
-    unseen = (lost & read("outcome").missing[rows])[counted]
+        counted &= ~lost | (_weights(read("weights", source.weights), rows) != 0)
+    unseen = (lost & read("outcome", source.numeric["outcome"]).missing[rows])[counted]
     arms, lost = arms[counted], lost[counted] if randomised else unseen
     if not lost.any():
         return None
-    sampling = _sampling(everyone, counted)
+    people = among(everyone.rows.counts, counted)
+    ways = split_clusters(source.cluster, fitted.frame) if source.cluster is not None else {}
+    marked = np.zeros_like(rows)
+    marked[np.flatnonzero(rows)[counted]] = True
+    clusters = tuple(_clusters(read(role, ids), marked) for role, ids in ways.items())
+    sampling = Sampling(everyone.weights[counted], clusters, counts=people)
     members = arms[:, None] == np.arange(arms.max() + 1)
     remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
     if ROLE in design.encoders or not unseen.any():
@@ -113,7 +120,8 @@ def _read_again(source: Source, fitted: Sample, arm: str, scope: Scope) -> Sampl
         numeric={},
         binary={},
         factors={arm: source.roles()[arm]},
-        optional=("cluster", "cluster2"),
+        optional=(),
+        cluster=None,
         weights=None,
         strata=None,
         blocks=None,
@@ -133,8 +141,10 @@ def _weights(variable: Variable, rows: Array) -> Array:
         return np.ones(rows.sum())
 
 
-def _sampling(sample: Sample, rows: Array) -> Sampling:
-    """The marked rows, of which each without a cluster is one by itself."""
-    ways = (codes[rows] for codes in (sample.clusters, sample.second_clusters) if codes is not None)
-    clusters = tuple(np.where(c < 0, c.max() + np.cumsum(c < 0), c) for c in ways)
-    return Sampling(sample.weights[rows], clusters, counts=among(sample.rows.counts, rows))
+def _clusters(ids: Variable, rows: Array) -> Array:
+    """Codes for the marked rows, of which each without an id is a cluster by itself."""
+    known = ~ids.missing[rows]
+    codes = np.empty(len(known), dtype=np.intp)
+    codes[known], found = factorize(ids.labels(rows & ~ids.missing))
+    codes[~known] = len(found) + np.arange((~known).sum())
+    return codes

@@ -226,6 +226,7 @@ def test_rows_of_totals_warn(rows, cells_of, label):
     assert cc.nawt("d ~ sex", cc.Cells(named, sd="s"), outcome="y").nobs == len(rows)
 
 
+@pytest.mark.filterwarnings("ignore:.y. is missing at different rates")
 def test_a_mean_that_is_missing_beside_its_sd_warns(table):
     assert table.n[0] > 1 and table.s[0] > 0
     lost = table.assign(y=first(np.nan)(table.y))
