@@ -33,7 +33,11 @@ def across_parts(
 ) -> Array:
     """Join ``function(part, its own rows)`` on the last axis, for rows of parts laid end to end."""
     if isinstance(rows, slice):
-        rows = np.arange(*rows.indices(sum(sizes)))
+        span, edges = range(sum(sizes))[rows], np.cumsum([0, *sizes])
+        first = int(edges.searchsorted(span.start, "right")) - 1
+        if span and span.step == 1 and span.stop <= edges[first + 1]:
+            return function(first, slice(span.start - edges[first], span.stop - edges[first]))
+        rows = np.arange(span.start, span.stop, span.step)
     values = None
     for part, (size, stop) in enumerate(zip(sizes, np.cumsum(sizes), strict=True)):
         own = (rows >= stop - size) & (rows < stop)

@@ -24,10 +24,10 @@ from causalcombo.estimators.late_2rd.samples import Column, Samples, Sum, Variab
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inference import ratio
-from causalcombo.questions.effects.covariates import Covariates
 from causalcombo.questions.effects.curves import CurveFit, Tuning
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.findings import Findings, assess
+from causalcombo.questions.effects.modifiers import Modifiers
 from causalcombo.questions.effects.splines import Layout
 
 _PROBES = 1000
@@ -67,10 +67,10 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
     probe_rows = _interleaved([s.x[rows] for s, rows in zip(data.outcomes, probes, strict=True)])
     data = samples.data
     layout = Layout(measured, probe_rows, min(sample.nobs for sample in data.outcomes))
-    covariates, y, scale = _standardise(data, layout, spec.n_centres, method.whitened)
-    features = _candidates(spec, method, covariates.kernels, covariates.linear)
+    modifiers, y, scale = _standardise(data, layout, spec.n_centres, method.whitened)
+    features = _candidates(spec, method, modifiers.kernels, modifiers.linear)
 
-    samples, squares = _reweighted(samples, covariates.linear)
+    samples, squares = _reweighted(samples, modifiers.linear)
     # The one-experiment estimators take regime 1 to be the one with the higher uptake.
     d = {sample.label: sample.d for sample in data.samples if sample.d is not None}
     direction = -1 if samples.mean(Sum(lambda block: block.sample.sign * block[d], d)) < 0 else 1
@@ -87,7 +87,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
         signal = Unlinked(
             data.sampling, scale, samples, adjusted, headline.changes_sign, population
         )
-        problem = Problem(library, signal, covariates, features, spec.penalties, design, spec.trim)
+        problem = Problem(library, signal, modifiers, features, spec.penalties, design, spec.trim)
         curve, psd = method.fit(problem)
     prefix = "headline " * method.own_psd
     tuning = [row | {"stage": f"{prefix}{row['stage']}"} for row in adjusted.tuning] + curve.tuning
@@ -96,7 +96,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
     [doubt] = headline.doubt(samples, [adjusted.averaged], adjusted.psd)
     findings = assess(
         signal,
-        covariates,
+        modifiers,
         curve,
         partial(_uptake_gap, direction, psd),
         spec.errors,
@@ -104,7 +104,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
         doubt=doubt,
         weak=headline.weak,
     )
-    by_share = _by_share(signal, curve, covariates.linear if shown else None)
+    by_share = _by_share(signal, curve, modifiers.linear if shown else None)
     contrast = RegimeContrast(signal, headline, observed, features["psd"], direction)
     return Fit(contrast, findings, doubt, design, by_share, tuning, curve.warnings, probes, squares)
 
@@ -159,16 +159,16 @@ def _interleaved(parts: Sequence[Array]) -> Array:
 
 def _standardise(
     data: Data, layout: Layout, n_centres: int, rotated: bool
-) -> tuple[Covariates, Column, float]:
+) -> tuple[Modifiers, Column, float]:
     """Whiten the covariates and scale the outcome over both outcome samples, counted equally."""
     weights = np.concatenate([sample.weights / (2 * sample.total) for sample in data.outcomes])
     arms = [sample.x for sample in data.outcomes]
-    covariates = Covariates.of(arms, weights, layout, n_centres, rotated=rotated)
+    modifiers = Modifiers.of(arms, weights, layout, n_centres, rotated=rotated)
     y = {sample.label: sample.y for sample in data.samples if sample.y is not None}
     pooled = np.concatenate(list(y.values()))
     mean = weights @ pooled
     spread = float(np.sqrt(weights @ (pooled - mean) ** 2))
-    return covariates, {label: (own - mean) / spread for label, own in y.items()}, spread
+    return modifiers, {label: (own - mean) / spread for label, own in y.items()}, spread
 
 
 def _signed(data: Data, column: Column, direction: int) -> Column:

@@ -16,9 +16,9 @@ from causalcombo.estimators.late_2rd.regressions.psd import PSD_LEARNERS
 from causalcombo.estimators.late_2rd.regressions.search import Grid
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.questions.effects import debiased
-from causalcombo.questions.effects.covariates import Covariates
 from causalcombo.questions.effects.curves import CurveFit
 from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.modifiers import Modifiers
 
 STAGES = ("psd", "effect")
 BASES = ("kernel", "linear")
@@ -45,7 +45,7 @@ class Problem:
 
     library: Library
     signal: Unlinked
-    covariates: Covariates
+    modifiers: Modifiers
     features: Mapping[str, Sequence[Features]]
     penalties: Mapping[str, Sequence[float]]
     design: str
@@ -62,15 +62,15 @@ def _at_least(floor: float, psd: Callable[[Array], Array], x: Array) -> Array:
 
 
 def _debiased(problem: Problem) -> Fitted:
-    signal, covariates = problem.signal, problem.covariates
+    signal, modifiers = problem.signal, problem.modifiers
     psd = partial(_at_least, -0.5 if signal.changes_sign else 0.0, signal.adjusted.predict_psd)
     if problem.linear:
         # Either basis ranks by the outcome samples' cross products, whatever the target.
         if signal.samples.shift is not None:
             signal = replace(signal, population=signal.samples.outcomes)
-        return debiased.fit_linear(signal, covariates.linear, NOT_IDENTIFIED), psd
+        return debiased.fit_linear(signal, modifiers.linear, NOT_IDENTIFIED), psd
     bandwidths = [candidate.bandwidths[0] for candidate in problem.features["effect"]]
-    return debiased.fit_kernel(signal, covariates, bandwidths, problem.library.tick), psd
+    return debiased.fit_kernel(signal, modifiers, bandwidths, problem.library.tick), psd
 
 
 def _paper(method: paper.Method, problem: Problem) -> Fitted:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,8 +32,9 @@ class Unlinked(Signal):
         """Return U or T as the signal has it."""
         if not block.has(column):
             return np.zeros(len(block.weights))
-        below = self.changes_sign and block[self.adjusted.psd] < 0
-        return block[column] * np.where(below, -2.0, 2.0)
+        if self.changes_sign:
+            return block[column] * np.where(block[self.adjusted.psd] < 0, -2.0, 2.0)
+        return 2 * block[column]
 
     def _rows(self, block: Block) -> Rows:
         variables, psd, sample = self.adjusted.averaged, block[self.adjusted.psd], block.sample
@@ -66,8 +67,13 @@ class Unlinked(Signal):
     def redrawn(self, counts: Array, rng: np.random.Generator | None) -> Unlinked:
         return replace(self, samples=self.samples.redrawn(counts, rng))
 
+    @cached_property
+    def _masses(self) -> dict[Hashable, Array]:
+        samples = self.samples
+        return {s.label: samples.block(s, slice(None)).mass for s in samples.data.everything}
+
     def mass(self, rows: Rows) -> Array:
-        return self.block(rows).mass
+        return self._masses[rows.source][rows.index]
 
     def keys(self) -> list[Array]:
         return row_keys(self.samples.data)

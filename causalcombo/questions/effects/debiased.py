@@ -13,9 +13,9 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, cross, invert
 from causalcombo.errors import EstimationError
-from causalcombo.questions.effects.covariates import Covariates
 from causalcombo.questions.effects.curves import CurveFit, Expansion, Shrinkage, Tuning
 from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.modifiers import Modifiers
 from causalcombo.questions.effects.posterior import Model, Part, Variances
 from causalcombo.questions.effects.signal import N_FOLDS, Rows, Signal, Terms, Total
 from causalcombo.questions.effects.splines import INDEX, SplineFeatures, linear_parts
@@ -132,14 +132,14 @@ def _level(noise: Array, smooth: Array, first: int) -> float:
 
 def fit_kernel(
     signal: Signal,
-    covariates: Covariates,
+    modifiers: Modifiers,
     bandwidths: Sequence[float],
     tick: Callable[[], object] = lambda: None,
 ) -> CurveFit:
     """Fit the effect as the overall one and those parts that the data ask for."""
-    local, overall, kernels = signal.local, signal.effect, covariates.kernels.at(*bandwidths)
-    trend, trend_gain = _trend(_Equations(local, covariates.linear), overall)
-    features = covariates.layout.features(kernels, trend[1:])
+    local, overall, kernels = signal.local, signal.effect, modifiers.kernels.at(*bandwidths)
+    trend, trend_gain = _trend(_Equations(local, modifiers.linear), overall)
+    features = modifiers.layout.features(kernels, trend[1:])
     system = _Equations(local, features)
     tick()
     smooth, identity = system.smooth, np.eye(features.size)

@@ -9,9 +9,9 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import ErrorSpec, Inference
-from causalcombo.questions.effects.covariates import Covariates
 from causalcombo.questions.effects.curves import CurveFit
 from causalcombo.questions.effects.heterogeneity import departures
+from causalcombo.questions.effects.modifiers import Modifiers
 from causalcombo.questions.effects.prediction import Predictor
 from causalcombo.questions.effects.ranking import group_sides
 from causalcombo.questions.effects.signal import Signal, sides
@@ -42,7 +42,7 @@ class Findings:
 
 def assess(
     signal: Signal,
-    covariates: Covariates,
+    modifiers: Modifiers,
     curve: CurveFit,
     gap: Callable[[Array], Array],
     errors: ErrorSpec,
@@ -64,7 +64,7 @@ def assess(
     # The plain sandwich of many coefficients comes cheaper from that of their equations.
     wanted = np.eye(size * (errors.cov_type != "HC0"), size)
     if names[1:]:
-        wanted = np.vstack([signal.scale * covariates.linear.whitening.to_original, wanted])
+        wanted = np.vstack([signal.scale * modifiers.linear.whitening.to_original, wanted])
     if len(wanted):
         statistics["curve"] = Statistic(
             wanted @ curve.curve.coef,
@@ -75,12 +75,12 @@ def assess(
         )
     if curve.ranking is not None:
         statistics["groups"] = group_sides(signal, curve.ranking)
-    if covariates.linear.size > 1:
-        statistics["departures"] = departures(signal, covariates, units)
+    if modifiers.linear.size > 1:
+        statistics["departures"] = departures(signal, modifiers, units)
     reported, found = infer_each(signal, statistics, errors)
 
     cov, draws = _coefficient_errors(signal, curve, found.get("curve"))
-    support = covariates.support(gap(covariates.layout.rows), weak)
+    support = modifiers.support(gap(modifiers.layout.rows), weak)
     predictor = Predictor.of(curve, gap, support, signal.scale, cov, draws)
     others = found["sides"], found.get("groups"), found.get("departures")
     return Findings(reported, predictor, *others, units)

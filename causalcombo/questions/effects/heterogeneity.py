@@ -10,8 +10,8 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Inference, Test, hotelling_test, wald
-from causalcombo.questions.effects.covariates import Covariates
 from causalcombo.questions.effects.features import Features
+from causalcombo.questions.effects.modifiers import Modifiers
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.splines import Spline
 from causalcombo.questions.effects.statistics import Statistic
@@ -38,12 +38,12 @@ class _Shapes:
         return np.vstack(terms).T
 
 
-def departures(signal: Signal, covariates: Covariates, units: float) -> Statistic:
+def departures(signal: Signal, modifiers: Modifiers, units: float) -> Statistic:
     """Return means that a constant effect makes zero, for a covariance from so many `units`."""
-    layout, effect = covariates.layout, signal.effect
-    shapes = _Shapes(covariates.linear, list(layout.splines(_KNOTS).values()))
+    layout, effect = modifiers.layout, signal.effect
+    shapes = _Shapes(modifiers.linear, list(layout.splines(_KNOTS).values()))
     if units < _UNITS_PER_TERM * (shapes(layout.rows[:1]).size - 1):
-        shapes = _Shapes(covariates.linear, [])
+        shapes = _Shapes(modifiers.linear, [])
 
     # About these means, the moments do not move with the error in the overall effect.
     totals = np.sum([(r.mass * r.gap * r.bottom) @ shapes(r.x) for r in signal.blocks()], axis=0)

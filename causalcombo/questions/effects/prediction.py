@@ -9,8 +9,8 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.inference import band_alpha
-from causalcombo.questions.effects.covariates import Support
 from causalcombo.questions.effects.curves import Curve, CurveFit
+from causalcombo.questions.effects.modifiers import Support
 from causalcombo.questions.effects.signal import BLOCK_WIDTH
 
 _MOST_SIMULATED = 5000

@@ -15,8 +15,8 @@ from causalcombo.engine.linalg import row_blocks
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.inputs import Source, caller_scope, prepare
 from causalcombo.questions.effects import debiased
-from causalcombo.questions.effects.covariates import Covariates, measured_columns
 from causalcombo.questions.effects.findings import assess
+from causalcombo.questions.effects.modifiers import Modifiers, measured_columns
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
 from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Total
 from causalcombo.questions.effects.splines import Layout
@@ -83,13 +83,13 @@ def effect_curve(frame, cov_type="HC0", linear=False, **roles):
     z = (frame.z.to_numpy() - 0.5) / 0.25
     signal = Linked(sampling, 2.0, x, np.array([y * z / 2, d * z, uptake_gap(x)]), folds, shares)
 
-    covariates = Covariates.of([x], shares, Layout(measured_columns(encoder), x[:1000], len(x)), 20)
+    modifiers = Modifiers.of([x], shares, Layout(measured_columns(encoder), x[:1000], len(x)), 20)
     if linear:
-        curve = debiased.fit_linear(signal, covariates.linear, "singular")
+        curve = debiased.fit_linear(signal, modifiers.linear, "singular")
     else:
-        curve = debiased.fit_kernel(signal, covariates, [debiased.RELATIVE_BANDWIDTH * 2**0.5])
+        curve = debiased.fit_kernel(signal, modifiers, [debiased.RELATIVE_BANDWIDTH * 2**0.5])
     names = ["CACE", *(encoder.names if linear else ())]
-    found = assess(signal, covariates, curve, uptake_gap, ErrorSpec(cov_type, 100), names)
+    found = assess(signal, modifiers, curve, uptake_gap, ErrorSpec(cov_type, 100), names)
     details = CurveDetails(encoder, frame[["a", "b"]][:1000], found, "debiased", False)
     result = EffectCurve(Core(found.reported, len(x), cov_type, "y", "debiased"), details)
     return result, SimpleNamespace(y=y, d=d, x=x, folds=folds, ranking=curve.ranking)

@@ -41,7 +41,7 @@ def _nearest(features: Features, x: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates:
+class Modifiers:
     """The whitened columns, the same with centres for kernels, the splines' places, the range."""
 
     linear: Features
@@ -59,7 +59,7 @@ class Covariates:
         n_centres: int,
         *,
         rotated: bool = True,
-    ) -> Covariates:
+    ) -> Modifiers:
         """Measure the design matrices of the compared `arms`, which have these weights end to end.
 
         The layout's leading rows become the centres. If `rotated`, kernels measure distance after
