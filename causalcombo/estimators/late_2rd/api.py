@@ -13,12 +13,13 @@ from causalcombo.errors import Caution, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
-from causalcombo.estimators.late_2rd.reading import frames_of, measured_columns, read_data
+from causalcombo.estimators.late_2rd.reading import frames_of, read_data
 from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.inputs import Design, caller_scope, parse_formula
 from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.questions.effects.modifiers import measured_columns
 from causalcombo.report import Core
 
 Values: TypeAlias = float | Sequence[float]

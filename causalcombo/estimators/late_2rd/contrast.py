@@ -13,7 +13,7 @@ from causalcombo.estimators.late_2rd.regressions.adjust import adjust
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
-from causalcombo.inference import Estimate
+from causalcombo.inference import ByRow, Estimate, Sampling
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import Rows
 from causalcombo.questions.effects.statistics import estimate, mean_effects
@@ -29,16 +29,28 @@ class RegimeContrast:
     candidates: Sequence[Features]  # of the regressions on the covariates
     direction: int  # -1 if the fit swapped the regimes
 
-    def differences(self, names: Sequence[str], values: Sequence[Array]) -> Estimate:
-        """Return the effect on each of some outcomes; the samples identify neither mean by itself.
+    @property
+    def sampling(self) -> Sampling:
+        """The rows of all samples end to end."""
+        return self.signal.sampling
 
-        `values` has an array of shape (outcomes, rows) for each of ``data.outcomes``. Each outcome
-        has its own regression on the covariates, in the fit's folds and with the fit's signs.
+    @property
+    def outcome(self) -> Array:
+        """The outcome in its own units, with NaN in the samples that lack it."""
+        drawn = self.signal.samples.data.drawn
+        return np.concatenate([np.full(len(s), np.nan) if s.y is None else s.y for s in drawn])
+
+    def means(self, values: ByRow) -> Estimate:
+        """Return the effect on k functions of the outcome; neither mean is identified by itself.
+
+        Each has its own regression on the covariates, in the fit's folds and with the fit's signs.
         """
         signal, samples = self.signal, self.signal.samples
-        centre = values[0].mean(axis=1, keepdims=True)
-        scaled = [(own - centre) / signal.scale for own in values]
+        given = [values(samples.data.rows_of(sample)) for sample in samples.data.outcomes]
+        centre = given[0].mean(axis=1, keepdims=True)
+        scaled = [(own - centre) / signal.scale for own in given]
         outcomes = [dict(zip(samples.outcomes, y, strict=True)) for y in zip(*scaled, strict=True)]
+        names = [f"difference {j}" for j in range(len(outcomes))]
         library = Library(samples, outcomes, self.observed)
         adjusted = [own.averaged for own in adjust(library, self.candidates, self.direction)]
 
@@ -47,4 +59,5 @@ class RegimeContrast:
             return np.array([*(signal.signed(own.u, block) for own in adjusted), rows.bottom]).T
 
         doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
-        return estimate(signal, [mean_effects(signal, terms, signal.total(terms), names, doubt)])
+        effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
+        return estimate(signal, [effects.named()])

@@ -78,10 +78,8 @@ def _compare(samples: Samples, one: Sample, other: Sample) -> pd.DataFrame:
     """Compare two samples of what should be one population, before any density ratio."""
     from scipy.special import ndtri
 
-    (mean, variance), (other_mean, other_variance) = (
-        _moments(samples, one),
-        _moments(samples, other),
-    )
+    mean, variance = _moments(samples, one)
+    other_mean, other_variance = _moments(samples, other)
     spread = np.sqrt((variance + other_variance) / 2)
     spread = np.where(spread > 0, spread, 1.0)
 
@@ -90,10 +88,8 @@ def _compare(samples: Samples, one: Sample, other: Sample) -> pd.DataFrame:
         return (1 if block.sample is one else -1) * np.hstack([z, z * z])
 
     gaps = linearise(Samples(samples.data, samples.folds), Sum(equations, [one.label, other.label]))
-    errors, size = (
-        np.sqrt(np.maximum(np.diag(gaps.noise(samples.data.sampling)), 1e-20)),
-        2 * len(mean),
-    )
+    errors = np.sqrt(np.maximum(np.diag(gaps.noise(samples.data.sampling)), 1e-20))
+    size = 2 * len(mean)
     clear = np.abs(gaps.value) > -ndtri(_FALSE_ALARM_RATE / (2 * max(size, 1))) * errors
     difference = (mean - other_mean) / spread
     ratio = variance / np.where(other_variance > 1e-20 * spread**2, other_variance, np.nan)

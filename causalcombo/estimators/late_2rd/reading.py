@@ -20,7 +20,6 @@ from causalcombo.inference import Sampling
 from causalcombo.inputs import (
     Cells,
     Design,
-    Encoder,
     FormulaParts,
     Group,
     Scope,
@@ -259,15 +258,6 @@ def read_data(
         if regime.share is not None and regime.treated is None:
             samples.append(_share_alone(name, sign, regime, design))
     return design, Data(tuple(samples), target_sample, sampling)
-
-
-def measured_columns(encoder: Encoder) -> dict[str, int]:
-    """Find, by its term, the first numeric column that is made of each variable alone."""
-    first: dict[str, str] = {}
-    for factor in encoder.factors:
-        if factor.levels is None and len(factor.needs) == 1 and factor.text in encoder.names:
-            first.setdefault(factor.needs[0][0], factor.text)
-    return {term: encoder.names.index(term) for term in first.values()}
 
 
 def _share_alone(name: str, sign: int, regime: Regime, design: Design) -> Sample:

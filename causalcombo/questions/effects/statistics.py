@@ -42,6 +42,19 @@ class Statistic:
         total = signal.total(terms)
         return cls(total.value, total, partial(signal.means, terms))
 
+    def named(self) -> Statistic:
+        """The values that have names, alone."""
+        own, whole = slice(len(self.names)), self.refit
+        gain = np.eye(len(self.values)) if self.gain is None else self.gain
+        return Statistic(
+            self.values[own],
+            self.total,
+            lambda draws: whole(draws)[:, own],
+            gain[own],
+            self.names,
+            None if self.doubt is None else self.doubt[own],
+        )
+
     def moved(self, changes: Array) -> Array:
         """Return the change in the values for each row of changes in the total."""
         return changes if self.gain is None else changes @ self.gain.T
@@ -97,6 +110,7 @@ def _refit(
         parts = [s.refit(list(draws.values())) for s in statistics]
         for s, part in zip(statistics, parts, strict=True):
             if s in doubted and s.doubt is not None:
+                # A doubt's sign is arbitrary here, and a seed must keep giving the same draws.
                 part += np.outer([n[s] for n in normals], s.doubt) * np.copysign(1, s.doubt[0])
         values[list(draws)] = _laid_out(statistics, parts)
         values[np.isnan(values).any(axis=1)] = np.nan

@@ -9,7 +9,7 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.estimators.late_2rd import api
-from causalcombo.inference import ErrorSpec, infer
+from causalcombo.inference import ErrorSpec, by_row, infer
 
 
 def with_contrast(monkeypatch, call):
@@ -19,10 +19,9 @@ def with_contrast(monkeypatch, call):
 
 
 def differences(contrast, functions, errors):
-    outcomes = contrast.signal.samples.data.outcomes
-    values = [np.array([function(own.y) for function in functions], float) for own in outcomes]
-    estimate = contrast.differences(list("abc")[: len(functions)], values)
-    return infer(estimate, contrast.signal.sampling, errors).select(range(len(functions)))
+    values = np.array([function(np.nan_to_num(contrast.outcome)) for function in functions], float)
+    estimate = contrast.means(by_row(values))
+    return infer(estimate, contrast.sampling, errors)
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3", "bootstrap"])
