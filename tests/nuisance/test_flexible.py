@@ -54,6 +54,14 @@ def test_the_posterior_variance_matches_the_error_of_a_contrast():
     assert 0.5 < np.mean(ratios) < 1.6
 
 
+def test_sums_and_predictions_equal_those_of_the_features():
+    (x, y, _), new = sample(300), 2 * sample(500, 1)[0]
+    fit, weights = fit_flexible(x, y), np.random.default_rng(3).normal(size=(2, 500))
+    values = fit.features(new)
+    assert_allclose(fit.features.totals(new, weights), weights @ values, atol=1e-8)
+    assert_allclose(fit.predict(new), fit.at(values), atol=1e-9)
+
+
 def test_a_treatment_is_not_shrunk():
     x, y, _ = sample(60)
     t = np.arange(60) % 2

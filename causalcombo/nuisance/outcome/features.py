@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
 
@@ -26,42 +26,48 @@ _LEVELS = np.r_[_TAILS, (np.arange(24) + _OFFSET) / 24, 1 - _TAILS[::-1]]
 
 @dataclass(frozen=True)
 class Margin:
-    """One standardised column's distribution: mid-ranks and normal scores at some of its values.
+    """Broken lines in one standardised column. The last is its normal score.
 
-    Its broken lines bend at the `knots` in positions `bends`.
+    Each has a level at the start of every piece, and a slope on it. All starts but the first
+    are knots, and the two outer pieces have no end.
     """
 
-    knots: Array
-    ranks: Array
-    scores: Array
-    bends: Array
+    starts: Array
+    levels: Array
+    slopes: Array
 
     @property
     def width(self) -> int:
-        return 2 * len(self.bends) + 2 if len(self.bends) else 0
+        """How many of the lines are features. A column with two values needs none."""
+        return len(self.levels) if len(self.levels) > 1 else 0
 
-    def curves(self, value: Array, score: Array, out: Array) -> None:
-        """Fill `out` with broken lines in the value and in the rank, the rank, and the score."""
-        size, rank = len(self.bends), np.interp(value, self.knots, 3 * self.ranks)
-        np.subtract(value, self.knots[self.bends, None], out=out[:size])
-        np.subtract(rank, 3 * self.ranks[self.bends, None], out=out[size:-2])
-        # Unlike a hinge, an absolute value treats a column and its negative alike.
-        np.abs(out[:-2], out=out[:-2])
-        out[-2], out[-1] = rank, score
+    def locate(self, value: Array) -> tuple[Array, Array]:
+        """Each value's piece, and its distance from the start of that."""
+        # With so few knots, counting is three times as fast as a search.
+        above = (value > self.starts[1:, None]).view(np.uint8)
+        piece = above.sum(axis=0, dtype=np.uint8).astype(np.intp)
+        return piece, value - self.starts.take(piece)
+
+    def score(self, piece: Array, along: Array) -> Array:
+        return np.asarray(self.levels[-1].take(piece) + self.slopes[-1].take(piece) * along)
 
 
 def _margin(value: Array, shares: Array, size: float, bends: int) -> Margin:
+    """Lines that bend in the value and in the rank, then the rank itself and the normal score."""
     order = np.argsort(value)
     value, below = value[order], np.r_[0.0, np.cumsum(shares[order])]
     knots = np.unique(value[below[1:-1].searchsorted(_LEVELS)])
     ranks = (below[value.searchsorted(knots)] + below[value.searchsorted(knots, "right")]) / 2
-    edge = max(0.5 / size, 1e-3)
-    scores = np.array([NormalDist().inv_cdf(rank) for rank in ranks.clip(edge, 1 - edge)])
-    if len(knots) < 3:
-        return Margin(knots, ranks, scores, np.zeros(0, dtype=np.intp))
-    levels = (np.arange(bends) + _OFFSET) / bends
-    nearest = np.abs(ranks[1:-1, None] - levels).argmin(axis=0)
-    return Margin(knots, ranks, scores, 1 + np.unique(nearest))
+    points = np.concatenate([knots[:1] - 1, knots, knots[-1:] + 1])
+    ranks, edge = np.concatenate([ranks[:1], ranks, ranks[-1:]]), max(0.5 / size, 1e-3)
+    lines = np.array([list(map(NormalDist().inv_cdf, ranks.clip(edge, 1 - edge).tolist()))])
+    if len(knots) > 2:
+        levels = (np.arange(bends) + _OFFSET) / bends
+        at = 2 + np.unique(np.abs(ranks[2:-2, None] - levels).argmin(axis=0))[:, None]
+        # Unlike a hinge, an absolute value treats a column and its negative alike.
+        bent = np.abs(points - points[at]), 3 * np.abs(ranks - ranks[at])
+        lines = np.vstack([*bent, 3 * ranks, lines])
+    return Margin(points[:-1], lines[:, :-1], np.diff(lines) / np.diff(points))
 
 
 @dataclass(frozen=True)
@@ -97,33 +103,78 @@ class Features:
             groups[self.treatment] = -1
         return groups
 
+    def _located(self, x: Array) -> tuple[Array, list[tuple[Array, Array]], Array]:
+        """The standardised columns, their places on their margins, and their normal scores."""
+        values = np.subtract(x.T, self.centre[:, None], order="C")
+        values /= self.scale[:, None]
+        return values, *_scores(values, self.margins)
+
+    @cached_property
+    def _curves(self) -> list[tuple[int, Margin, slice]]:
+        """Each column that has curves, with its margin and their place among the features."""
+        ends = len(self.margins) + np.cumsum([margin.width for margin in self.margins], dtype=int)
+        each = enumerate(zip(self.margins, ends, strict=True))
+        return [(j, m, slice(end - m.width, end)) for j, (m, end) in each if m.width]
+
+    @property
+    def _products(self) -> slice:
+        return slice(-_CENTRES - len(self.pairs), -_CENTRES)
+
     def __call__(self, x: Array) -> Array:
         """The features of each row, shape (rows, features)."""
-        out, at = np.empty((len(self.sources), len(x))), len(self.margins)
-        values = np.divide((x - self.centre).T, self.scale[:, None], out=out[:at])
-        scores = _scores(values, self.margins)
-        for margin, value, score in zip(self.margins, values, scores, strict=True):
-            if margin.width:
-                margin.curves(value, score, out[at : (at := at + margin.width)])
-        for row, (first, second) in enumerate(self.pairs, at):
-            np.multiply(scores[first], scores[second], out=out[row])
-        out[-_CENTRES:] = 3 * self.kernel(scores.T).T
+        out = np.empty((len(self.sources), len(x)))
+        out[: len(self.margins)], places, scores = self._located(x)
+        for j, margin, own in self._curves:
+            piece, along = places[j]
+            np.multiply(margin.slopes.take(piece, axis=1), along, out=out[own])
+            out[own] += margin.levels.take(piece, axis=1)
+        for product, (first, second) in zip(out[self._products], self.pairs, strict=True):
+            np.multiply(scores[first], scores[second], out=product)
+        out[-_CENTRES:] = self.kernel(scores.T).T
         return out.T
 
     def totals(self, x: Array, weights: Array) -> Array:
-        """``weights @ self(x)``, without holding every row's features."""
-        return np.asarray(sum(weights[..., rows] @ self(x[rows]) for rows in self.blocks(len(x))))
+        """``weights @ self(x)`` for one or more rows of weights, without forming the features."""
+        each = np.atleast_2d(weights)
+        sums = np.zeros((len(each), len(self.sources)))
+        for rows in row_blocks(*x.shape):
+            values, places, scores = self._located(x[rows])
+            sums[:, -_CENTRES:] += self.kernel.totals(scores.T, each[:, rows])
+            paired = scores[used := np.unique(self.pairs)]
+            for total, own in zip(sums, each[:, rows], strict=True):
+                total[: len(values)] += values @ own
+                products = (paired * own) @ paired.T
+                total[self._products] += products[tuple(used.searchsorted(self.pairs.T))]
+                for j, margin, part in self._curves:
+                    (piece, along), size = places[j], len(margin.starts)
+                    total[part] += margin.levels @ np.bincount(piece, own, size)
+                    total[part] += margin.slopes @ np.bincount(piece, own * along, size)
+        return sums.reshape(*weights.shape[:-1], -1)
 
-    def blocks(self, n_rows: int) -> list[slice]:
-        """Slices of the rows whose features take a few megabytes."""
-        return list(row_blocks(n_rows, len(self.sources), 2**20))
+    def combined(self, x: Array, slopes: Array) -> Array:
+        """``self(x) @ slopes``, without forming the features."""
+        used, found = np.unique(self.pairs), np.empty(len(x))
+        form = np.zeros((len(used), len(used)))
+        form[tuple(used.searchsorted(self.pairs.T))] = slopes[self._products]
+        kernel = replace(self.kernel, rotation=self.kernel.rotation @ slopes[-_CENTRES:, None])
+        for rows in row_blocks(*x.shape):
+            values, places, scores = self._located(x[rows])
+            total = slopes[: len(values)] @ values + kernel(scores.T)[:, 0]
+            total += np.einsum("ij,ij->j", form @ scores[used], scores[used])
+            for j, margin, own in self._curves:
+                piece, along = places[j]
+                total += (slopes[own] @ margin.levels).take(piece)
+                total += (slopes[own] @ margin.slopes).take(piece) * along
+            found[rows] = total
+        return found
 
 
-def _scores(values: Array, margins: tuple[Margin, ...]) -> Array:
+def _scores(values: Array, margins: tuple[Margin, ...]) -> tuple[list[tuple[Array, Array]], Array]:
+    places = [margin.locate(value) for margin, value in zip(margins, values, strict=True)]
     scores = np.empty(values.shape)
-    for score, value, margin in zip(scores, values, margins, strict=True):
-        score[:] = np.interp(value, margin.knots, margin.scores)
-    return scores
+    for score, margin, place in zip(scores, margins, places, strict=True):
+        score[:] = margin.score(*place)
+    return places, scores
 
 
 def learn_features(
@@ -137,7 +188,7 @@ def learn_features(
     They depend neither on the order of the rows nor on a column's units or origin.
     """
     sample = thin(x, weights, counts)
-    x, weights = x[sample.rows], sample.weights
+    x, weights = x.T.take(sample.rows, axis=1).T, sample.weights
     shares, k = weights / weights.sum(), x.shape[1]
     size, varies = effective_size(weights, sample.counts), np.ptp(x, axis=0) > 0
     centre = np.where(varies, shares @ x, x[0])
@@ -146,7 +197,7 @@ def learn_features(
     curved = ((x > x.min(axis=0)) & (x < x.max(axis=0))).any(axis=0)
     bends = int(np.clip(_MOST_BENDS // (2 * max(curved.sum(), 1)), 1, _BENDS))
     margins = tuple(_margin(value, shares, max(size, 2), bends) for value in values)
-    scores = _scores(values, margins)
+    scores = _scores(values, margins)[1]
     # Rare levels are the first to go without products.
     merit = np.where(curved, 2.0, 1 / (1 + np.abs(values).max(axis=1).round(9)))
     if treatment is not None:
@@ -157,4 +208,5 @@ def learn_features(
     # Unequal offsets part the rows that mirror each other, of which the centres are chosen.
     offsets = Whitening(0.1 * np.sin(1.0 + np.arange(k)), np.eye(k))
     kernel = nystrom(scores.T, shares, offsets, _CENTRES)
+    kernel = replace(kernel, rotation=3 * kernel.rotation)
     return Features(centre, scale, margins, pairs, kernel, treatment)

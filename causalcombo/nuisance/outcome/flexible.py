@@ -36,8 +36,7 @@ class Flexible:
 
     def predict(self, x: Array) -> Array:
         """The predictions for any rows."""
-        parts = [self.at(self.features(x[rows])) for rows in self.features.blocks(len(x))]
-        return np.concatenate([np.zeros(0), *parts])
+        return self.features.combined(x, self.slopes) + (self.mean - self.centre @ self.slopes)
 
     def variance(self, totals: Array, mass: float = 0.0) -> float:
         """The posterior variance of ``a @ predict(x)``, given ``a @ features(x)`` and sum(a)."""

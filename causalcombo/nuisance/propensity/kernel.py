@@ -30,10 +30,11 @@ def target_whitening(z: Array, target: Array) -> Whitening:
 
 def _gaussian(points: Array, centres: Array) -> Array:
     """``exp(-|point - centre|**2 / 2q)`` in q dimensions."""
-    exponent = points @ centres.T
-    exponent -= np.einsum("ij,ij->i", points, points)[:, None] / 2
-    exponent -= np.einsum("ij,ij->i", centres, centres) / 2
-    exponent /= max(points.shape[1], 1)
+    # Two more columns bring the squared lengths into the one product.
+    left, right = np.ones((points.shape[1] + 2, len(points))), np.ones((len(centres), 2))
+    left[2:], left[0] = points.T, np.einsum("ij,ij->i", points, points) / -2
+    right[:, 1] = np.einsum("ij,ij->i", centres, centres) / -2
+    exponent = (np.hstack([right, centres]) / max(points.shape[1], 1) @ left).T
     return np.exp(exponent, out=exponent)
 
 
@@ -47,7 +48,7 @@ class Kernel:
 
     def __call__(self, z: Array) -> Array:
         """The features of each row."""
-        return _gaussian(self.whitening(z), self.centres) @ self.rotation
+        return (self.rotation.T @ _gaussian(self.whitening(z), self.centres).T).T
 
     def totals(self, z: Array, weights: Array) -> Array:
         """``weights @ self(z)``, without holding every row's features."""
