@@ -11,6 +11,7 @@ import pandas as pd
 
 from causalcombo.combining import plots
 from causalcombo.combining.synthesis import ANCHOR, PLUG_IN, WIDENED, Synthesis, longest_move
+from causalcombo.errors import Caution
 from causalcombo.inference import Inference
 from causalcombo.report import Result, Summary, Table, inference_table
 
@@ -93,6 +94,14 @@ class CombineResult(Result[Details]):
     def _linear_estimate(self) -> Inference:
         candidates = self._details.candidates
         return candidates.select([candidates.names.index(self.anchor)])
+
+    def _against_anchor(self, alpha: float) -> str | None:
+        """Any doubt about a finding that the anchor by itself does not share."""
+        return None
+
+    def _remarks(self, alpha: float | None) -> list[str]:
+        doubt = None if alpha is None else self._against_anchor(alpha)
+        return [*self._core.notes, *([Caution(doubt)] if doubt else [])]
 
     def _summary(self, alpha: float) -> Summary:
         facts = {"Anchor": self._details.anchor, "Bias estimate": self._details.bias}

@@ -52,6 +52,17 @@ def test_groups_have_their_fits_rows():
         assert frame.loc[f"{name}, odd = 1"].item() == alone.loc[name].item()
 
 
+def test_doubt_about_the_synthetic_estimate_travels():
+    # In one group, this shift puts zero between the upper limits of the estimate and its anchor.
+    shifted = [data.assign(y=data.y - 2.46 * data.d) for data in SETS[:2]]
+    groups = [SCE(data, "age + income", cov_type="HC3", by="odd") for data in shifted]
+    said = "odd = 0: The estimate is significant at 5% and tsls by itself is not"
+    for whole in (groups[0], cc.pool(groups)):
+        assert said in flat(whole) and said in text(cc.table(whole))
+        assert "odd = 1: The estimate" not in flat(whole)
+    assert "by itself" not in flat(groups[0].precision_weighted())
+
+
 def test_an_error_that_is_only_rounding_sets_no_digits():
     frame = imputed(SCE)[0].profile("~ odd")
     usual = cc.table(frame).as_frame()
