@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.combining.joint_result import JointResult, Members
 from causalcombo.combining.matching import Match, match
@@ -31,10 +32,9 @@ def joint(
         Each gives its headline effect, or all its `params` if none of them is that. A dict's keys
         name them; a list's are ``fit1``, ``fit2``...
     independent : bool, optional
-        By default, fits with clusters are matched on the cluster ids, and others on the index of
-        your data. An unnamed integer index is checked against the data, and is refused if the same
-        label stands for different rows. True says that the fits share no rows and no clusters.
-        False says that the index is right, and skips the check.
+        By default, rows are matched on the index of your data and clusters on their ids, as far
+        as the data confirm them; fits that are in doubt are refused. True says that the fits share
+        no rows and no clusters. False says that the index and the ids are right.
 
     Returns
     -------
@@ -113,7 +113,9 @@ def stack_of(
                 )
             samplings[name] = part.sampling
         found = match(samplings, trust_index=independent is not None)
-    return Stack.of(own, None if found is None else found.places, _outside(own, found)), found
+    if found is None:
+        return Stack.of(own, None, _outside(own, None)), None
+    return Stack.of(own, found.places, _outside(own, found), found.swapped), found
 
 
 def _shared(values: list[str], otherwise: str) -> str:
@@ -128,22 +130,23 @@ def _total_rows(
     if found is None:
         return sum(s.nobs for s in samplings) if len(samplings) == len(own) else None
     if not samplings[0].clusters:
-        places = found.places[0]
-        size = max(map(np.max, places)) + 1
-        people = (np.bincount(p, s.copies, size) for p, s in zip(places, samplings, strict=True))
-        return int(reduce(np.maximum, people).sum())
+        return _headcount(found.places[0], [sampling.copies for sampling in samplings])
     total = 0
     for name, first in samplings[0].rows.items():
-        rows = [sampling.rows.get(name) for sampling in samplings]
-        if not all(each is not None and each.index.equals(first.index) for each in rows):
+        rows = [sampling.rows[name] for sampling in samplings if name in sampling.rows]
+        if len(rows) < len(samplings) or not all(each.index.equals(first.index) for each in rows):
             return None
-        people = (
-            each.expand(np.ones(len(each)) if each.counts is None else each.counts, total=True)
-            for each in rows
-            if each
-        )
-        total += int(np.nansum(reduce(np.fmax, people)))
+        total += _headcount([each.positions for each in rows], [each.counts for each in rows])
     return total
+
+
+def _headcount(places: list[Array], counts: list[Array | None]) -> int:
+    """The people in all the places, each counted by the fit that has most there."""
+    people = np.zeros(max(map(np.max, places)) + 1)
+    for own, copies in zip(places, counts, strict=True):
+        codes, found = pd.factorize(own)
+        people[found] = np.maximum(people[found], np.bincount(codes, copies))
+    return int(people.sum())
 
 
 def _outside(own: list[Inference], found: Match | None) -> Array | None:

@@ -1,65 +1,261 @@
-"""Finding the rows or clusters that several fits share."""
+"""Finding the rows or clusters that several fits share, on the evidence of their data."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.combining.people import People, common_codes
+from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Fingerprint, Sampling
-from causalcombo.inputs import Rows
+from causalcombo.inference import Sampling
+from causalcombo.inference.survey import cross_codes
 
-_REMEDY = (
-    "If the fits are on different people, pass independent=True. If they share some, fit them on "
-    "slices of one frame without resetting its index, or index each frame by a person's id. "
-    "For cells, collapse once, by the keys of all the fits."
-)
+_UNALIKE = ", which divide the same rows in different ways"
+_WAYS = ("cluster", "cluster2")
+_NOUNS = {"cluster": "clusters", "cluster2": "clusters", "strata": "strata", "blocks": "blocks"}
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """For each way of clustering and each fit, where its units stand among those of all fits."""
+    """For each way of clustering and each fit, where its units stand among those of all fits.
+
+    A fit in `swapped`, by its position, has its two ways in the other order than the first fit.
+    """
 
     places: list[list[Array]]
     description: str
+    swapped: frozenset[int] = frozenset()
 
     def shares(self, one: int, other: int) -> bool:
         return bool(np.isin(self.places[0][one], self.places[0][other]).any())
 
 
 def match(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Match:
-    """Match on cluster ids if every fit has them, and otherwise on the index."""
+    """Match clusters if every fit has them, and otherwise rows."""
     each = list(samplings.values())
     if any(sampling.stated is not None for sampling in each):
         found = match({name: s.stated or s for name, s in samplings.items()}, trust_index)
         if found.places[1:]:
             return found
         return Match([_through_blocks(each, found.places[0])], found.description)
-    kinds = {name: _kind(sampling) for name, sampling in samplings.items()}
-    if len(set(kinds.values())) == 1 and each[0].clusters:
-        places = [
-            _common([s.cluster_ids(way) for s in each]) for way in range(len(each[0].clusterings))
-        ]
-        description = _describe(places[0], "clusters", "their ids")
-        if any(sampling.alone is not None for sampling in each):
-            places = _with_lone_rows(each, places, _match_people(samplings, trust_index)[0])
-        return Match(places, description)
-    if len(set(kinds.values())) == 1:
-        people, rows = _match_people(samplings, trust_index)
+    names = list(samplings)
+    for name in names:
+        if _roles(samplings[name]) != _roles(each[0]):
+            _refuse_footing(samplings, names[0], name)
+    if not each[0].clusters:
+        people = People.of(samplings, trust_index).require()
+        rows = people.fitted()
+        _check_strata(samplings, rows)
         kind = "cells" if any(sampling.counts is not None for sampling in each) else "rows"
-        return Match([people], _describe(rows, kind, "the index"))
-    (first, kind), *others = kinds.items()
-    second = next(name for name, own in others if own != kind)
+        return Match([rows], _describe(people.rows, kind, people.key))
+    # Shared rows speak for the clusters only where their data confirm them.
+    clusters = _Clusters(People.of(samplings, False), trust_index)
+    _check_strata(samplings, clusters.rows)
+    places = clusters.places()
+    description = _describe(places[0], "clusters", clusters.key)
+    if any(sampling.alone is not None for sampling in each):
+        rows = People.of(samplings, trust_index).require().fitted()
+        places = _with_lone_rows(clusters.each, places, rows)
+    return Match(places, description, clusters.swapped)
+
+
+def _roles(sampling: Sampling) -> list[str]:
+    return [role for role in _NOUNS if role in sampling.names]
+
+
+def _kind(sampling: Sampling) -> str:
+    parts = [f"{_NOUNS[role]} of {sampling.names[role]!r}" for role in _roles(sampling)]
+    return " and ".join(parts) or "no clusters"
+
+
+def _refuse_footing(
+    samplings: Mapping[Hashable, Sampling], first: Hashable, second: Hashable, finding: str = ""
+) -> NoReturn:
     raise DataError(
-        f"Fit {first!r} has {kind} and fit {second!r} has {kinds[second]}, so their errors are not "
-        "on one footing. Give all fits the same cluster=, strata= and blocks=, or pass "
-        "independent=True if they share no people and no clusters."
+        f"Fit {first!r} has {_kind(samplings[first])} and fit {second!r} has "
+        f"{_kind(samplings[second])}{finding}, so their errors are not on one footing. Give all "
+        "fits the same cluster=, strata= and blocks=, or pass independent=True if they share no "
+        "people and no clusters."
     )
+
+
+def _strangers(each: list[Sampling]) -> list[tuple[int, int]]:
+    """The pairs of fits that did not come from one call, whose groups agree as they are."""
+    calls = [id(next(iter(sampling.fingerprints.values()))) for sampling in each]
+    return [(i, j) for i, j in combinations(range(len(each)), 2) if calls[i] != calls[j]]
+
+
+def _shared(rows: list[Array], i: int, j: int) -> tuple[Array, Array]:
+    if np.array_equal(rows[i], rows[j]):
+        return (everyone := np.arange(len(rows[i]))), everyone
+    found = np.intersect1d(rows[i], rows[j], return_indices=True)
+    return found[1], found[2]
+
+
+def _same_partition(one: Array, other: Array) -> bool:
+    return bool(cross_codes(one, other).max() + 1 == len(pd.unique(one)) == len(pd.unique(other)))
+
+
+def divided_unalike(
+    one: Sampling, other: Sampling, rows: Array, others: Array, roles: Collection[str] = _NOUNS
+) -> str | None:
+    """The first role whose ids divide the rows that two fits share in two ways."""
+    mine, theirs = _shared([rows, others], 0, 1)
+    for role in filter(one.names.__contains__, roles) if len(mine) else ():
+        if not _same_partition(one.id_codes(role)[mine], other.id_codes(role)[theirs]):
+            return role
+    return None
+
+
+def _check_strata(samplings: Mapping[Hashable, Sampling], rows: list[Array]) -> None:
+    names, each = list(samplings), list(samplings.values())
+    roles = {"strata", "blocks"} & each[0].names.keys()
+    for i, j in _strangers(each) if roles else ():
+        if divided_unalike(each[i], each[j], rows[i], rows[j], roles):
+            _refuse_footing(samplings, names[i], names[j], _UNALIKE)
+
+
+class _Clusters:
+    """The clusters of all fits, linked through the rows that they share or through their ids."""
+
+    def __init__(self, people: People, trusted: bool) -> None:
+        self._people, self._trusted = people, trusted
+        self._names, self.each = list(people.samplings), list(people.samplings.values())
+        self.rows, self.key = people.fitted(by_part=False), "their ids"
+        self._pairs = {pair: _shared(self.rows, *pair) for pair in _strangers(self.each)}
+        self.swapped: frozenset[int] = frozenset()
+        for j, sampling in enumerate(self.each):
+            if len(sampling.clusters) == 2 and self._is_swapped(j):
+                self.each[j], self.swapped = sampling.swapped(), self.swapped | {j}
+
+    def _is_swapped(self, j: int) -> bool:
+        """Whether a fit names two ways in the other order than the fits before it."""
+        own = self.each[j]
+        for i, earlier in enumerate(self.each[:j]):
+            if (i, j) not in self._pairs:
+                return i in self.swapped
+            mine, theirs = self._pairs[i, j]
+            if len(mine):
+                first = earlier.clusters[0][mine]
+                alike = [_same_partition(first, codes[theirs]) for codes in own.clusters]
+                return alike == [False, True]
+        return j > 0 and own.sources.get("cluster2", 0) == self.each[0].sources.get("cluster")
+
+    def places(self) -> list[list[Array]]:
+        places = [self._placed(way) for way in range(len(self.each[0].clusters))]
+        if len(places) == 1:
+            return places
+        size = max(map(np.max, places[1])) + 1
+        crossed = []
+        for sampling, first, second in zip(self.each, *places, strict=True):
+            both = np.asarray(sampling.clusterings[2][1])
+            crossed.append(np.zeros(sampling.n_units(both), dtype=np.int64))
+            crossed[-1][both] = first[sampling.clusters[0]] * size + second[sampling.clusters[1]]
+        return [*places, common_codes(list(map(pd.Index, crossed)))]
+
+    def _placed(self, way: int) -> list[Array]:
+        each = self.each
+        ids = common_codes([sampling.cluster_ids(way) for sampling in each])
+        verdicts = {pair: self._recoded(way, ids, *pair) for pair in self._pairs}
+        if not any(verdicts.values()):
+            return ids
+        self.key, starts = "their rows", np.cumsum([0, *map(len, ids)])
+        links = []
+        for i, j in combinations(range(len(each)), 2):
+            if verdicts.get((i, j)):
+                mine, theirs = self._pairs[i, j]
+                ends = each[i].clusters[way][mine], each[j].clusters[way][theirs]
+            else:
+                ends = _shared(ids, i, j)
+            links.append(np.c_[starts[i] + ends[0], starts[j] + ends[1]])
+        joined = np.vstack(links)
+        found = components(joined[:, 0], joined[:, 1], starts[-1])
+        places = np.split(found, starts[1:-1])
+        for name, own in zip(self._names, places, strict=True):
+            if len(np.unique(own)) < len(own):
+                raise DataError(
+                    f"The fits number their clusters in several ways, and those of {name!r} cannot "
+                    "be matched with all of them. Name one column as cluster= in every fit."
+                )
+        return places
+
+    def _recoded(self, way: int, ids: list[Array], i: int, j: int) -> bool:
+        """Whether two fits have the same clusters under other ids. Refuse what is in doubt."""
+        names, (mine, theirs) = (self._names[i], self._names[j]), self._pairs[i, j]
+        if not len(mine):
+            self._check_ids(way, ids, i, j)
+            return False
+        one, other = self.each[i].clusters[way][mine], self.each[j].clusters[way][theirs]
+        if np.array_equal(ids[i][one], ids[j][other]):
+            return False
+        if not _same_partition(one, other):
+            _refuse_footing(self._people.samplings, *names, _UNALIKE)
+        if len(np.unique(one)) < min(len(ids[i]), len(ids[j])):
+            raise DataError(
+                f"Fits {names[0]!r} and {names[1]!r} give the rows that they share other cluster "
+                "ids, so it is unknown which of their other clusters are the same. Name one column "
+                "as cluster= in both."
+            )
+        return True
+
+    def _check_ids(self, way: int, ids: list[Array], i: int, j: int) -> None:
+        """Without a row known to be in both fits, refuse ids that may not mean the same in each."""
+        one, other, role = self.each[i], self.each[j], _WAYS[way]
+        names = self._names[i], self._names[j]
+        if self._trusted:
+            return
+        doubt = self._people.doubts.get(names) or self._people.doubts.get(names[::-1])
+        frames = [(a, b) for a in one.fingerprints.values() for b in other.fingerprints.values()]
+        recurring = doubt and any(a.shares_people(b) for a, b in frames)
+        if not np.isin(ids[i], ids[j]).any():
+            if recurring:
+                raise DataError(
+                    f"Fits {names[0]!r} and {names[1]!r} share no cluster id, but {doubt}"
+                )
+            return
+        sources = one.sources.get(role), other.sources.get(role)
+        if None not in sources and sources[0] != sources[1]:
+            _refuse_footing(self._people.samplings, *names)
+        one_frame = not doubt and any(_slices(a.index, b.index) for a, b in frames)
+        if None not in sources and (recurring or one_frame):
+            return
+        if not (_serial(one.cluster_ids(way)) or _serial(other.cluster_ids(way))):
+            return
+        raise DataError(
+            f"Fits {names[0]!r} and {names[1]!r} have cluster ids in common, but those are serial "
+            "numbers, and no row is known to be in both, so nothing shows that they are the same "
+            "clusters. If they are, pass independent=False. If the fits are of unrelated studies, "
+            "pass independent=True."
+        )
+
+
+def _slices(one: pd.Index, other: pd.Index) -> bool:
+    """Whether two indexes without a used label in common look like parts of one."""
+    if all(map(pd.api.types.is_integer_dtype, (one, other))) or one.equals(other):
+        return True
+    left, right = (
+        [str(label) for label in index[:: len(index) // 256 + 1]] for index in (one, other)
+    )
+    return min(left) < max(right) and min(right) < max(left)
+
+
+def _serial(ids: pd.Index) -> bool:
+    """Whether ids only count, as 1, 2, 3 or site1, site2 or A, B do, and so recur in any study."""
+    ids = ids.get_level_values(-1).unique()
+    labels = [str(label) for label in ids[:1000]]
+    if all(len(label) == 1 for label in labels):
+        return True
+    found = [re.fullmatch(r"\D*(\d+)(?:\.0)?\D*", label) for label in labels]
+    numbers = [int(number[1]) for number in found if number]
+    return len(numbers) == len(labels) and max(numbers) - min(numbers) < 4 * len(ids)
 
 
 def _with_lone_rows(
@@ -74,161 +270,24 @@ def _with_lone_rows(
     return places
 
 
-def _match_people(
-    samplings: Mapping[Hashable, Sampling], trust_index: bool
-) -> tuple[list[Array], list[Array]]:
-    """Codes for each fit's fitted rows, equal for the same people; and those of `_match_rows`."""
-    found, people = _match_rows(samplings, trust_index), []
-    size = max(map(np.max, found)) + 1
-    claims: list[tuple[Hashable, Rows, Array]] = []
-    for (name, sampling), codes in zip(samplings.items(), found, strict=True):
-        samples, parts = list(sampling.rows.values()), []
-        edges = np.cumsum([rows.kept.sum() for rows in samples])[:-1]
-        for rows, own in zip(samples, np.split(codes, edges), strict=True):
-            claims.append((name, rows, own))
-            own = own if rows.members is None else own[rows.members]
-            parts.append(own if rows.parts is None else own + size * rows.parts)
-        joined = np.concatenate(parts)
-        people.append(joined if sampling.order is None else joined[sampling.order])
-    if any(rows.members is not None for _, rows, _ in claims):
-        for one, other in combinations(claims, 2):
-            _check_cells(*one, *other)
-    return people, found
-
-
-def _check_cells(
-    first: Hashable, one: Rows, codes: Array, second: Hashable, other: Rows, others: Array
-) -> None:
-    """Refuse common cells that do not stand for the same people with the same outcomes."""
-    common, mine, theirs = np.intersect1d(codes, others, return_indices=True)
-    if not len(common):
-        return
-    sizes = [1 if r.sizes is None else r.sizes[own] for r, own in ((one, mine), (other, theirs))]
-    if np.any(sizes[0] != sizes[1]):
-        raise DataError(
-            f"Fits {first!r} and {second!r} have index labels in common, but other counts of "
-            f"people there. {_REMEDY}"
-        )
-    left, right = (
-        np.zeros((len(own), 2)) if r.moments is None else r.moments[r.kept][own]
-        for r, own in ((one, mine), (other, theirs))
-    )
-    varies = (left[:, 1] > 0) | (right[:, 1] > 0)
-    if not np.array_equal(left[varies], right[varies]):
-        raise DataError(
-            f"Fits {first!r} and {second!r} have different outcomes in the same cells, and a "
-            "table of means does not say how two outcomes vary together. Fit the rows, or cells "
-            "that are counted by the values of both. If they are on different people, pass "
-            "independent=True."
-        )
-
-
 def _through_blocks(each: list[Sampling], places: list[Array]) -> list[Array]:
     """From the places of the stated units to those of the fits' own, in which small blocks are one.
 
     Units that any fit joins in a block count as one for all.
     """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
     starts = np.cumsum([max(map(np.max, places)) + 1, *(s.n_units(s.coarsest) for s in each)])
     stated, own = [], []
     for sampling, place, start in zip(each, places, starts, strict=False):
         given, units = (sampling.stated or sampling).coarsest, sampling.coarsest
         stated.append(place if given is None else place[given])
         own.append(start + (np.arange(len(sampling)) if units is None else units))
-    ends = np.concatenate(stated), np.concatenate(own)
-    links = csr_array((np.ones(len(ends[0])), ends), shape=(starts[-1], starts[-1]))
-    return np.split(connected_components(links, directed=False)[1], starts[:-1])[1:]
-
-
-def _kind(sampling: Sampling) -> str:
-    roles = {"cluster": "clusters", "cluster2": "clusters", "strata": "strata", "blocks": "blocks"}
-    parts = [
-        f"{roles[role]} of {sampling.names[role]!r}" for role in roles if role in sampling.names
-    ]
-    return " and ".join(parts) or "no clusters"
-
-
-def _common(labels: list[pd.Index]) -> list[Array]:
-    """Number the labels of all the indexes together."""
-    flat = [index.to_flat_index() for index in labels]
-    codes = pd.factorize(flat[0].append(flat[1:]), use_na_sentinel=False)[0]
-    return np.split(codes, np.cumsum([len(index) for index in labels])[:-1])
+    found = components(np.concatenate(stated), np.concatenate(own), starts[-1])
+    return np.split(found, starts[:-1])[1:]
 
 
 def _describe(places: list[Array], units: str, key: str) -> str:
-    counts = np.bincount(np.concatenate([np.unique(own) for own in places]))
+    counts = np.bincount(np.concatenate([pd.unique(own) for own in places]))
     if not (shared := int((counts > 1).sum())):
         return f"The fits share no {units}, going by {key}, and are independent."
-    return f"Of {len(counts):,} {units}, matched on {key}, {shared:,} are in several fits."
-
-
-@dataclass(frozen=True, eq=False)
-class _Sample:
-    fit: Hashable
-    name: str | None
-    rows: Rows
-    fingerprint: Fingerprint | None
-
-
-def _match_rows(samplings: Mapping[Hashable, Sampling], trust_index: bool) -> list[Array]:
-    """Each fit's kept rows, in the caller's order, as codes that are equal for the same row."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components
-
-    samples = [
-        _Sample(fit, name if len(s.rows) > 1 else None, rows, s.fingerprints.get(name))
-        for fit, s in samplings.items()
-        for name, rows in s.rows.items()
-    ]
-    codes = _label_codes([sample.rows for sample in samples])
-    owner = np.repeat(np.arange(len(samples)), list(map(len, codes)))
-    incidence = csr_array((np.ones(len(owner)), (owner, np.concatenate(codes))))
-    shared = (incidence @ incidence.T).toarray()
-    links, doubts = np.zeros(shared.shape, dtype=bool), {}
-    for (i, one), (j, other) in combinations(enumerate(samples), 2):
-        if shared[i, j] and one.fit != other.fit:
-            # Separate samples, as of two regimes, often each have an index that starts from 0.
-            alike = one.name == other.name or None in (one.name, other.name)
-            if (doubt := _doubt(one, other, trust_index and alike)) is None:
-                links[i, j] = True
-                doubts[one.fit, other.fit] = ""
-            elif alike:
-                doubts.setdefault((one.fit, other.fit), doubt)
-    for (first, second), doubt in doubts.items():
-        if doubt:
-            raise DataError(f"Fits {first!r} and {second!r} have index labels in common, {doubt}")
-    frames = connected_components(links, directed=False)[1]
-    joined = pd.factorize(frames[owner] * incidence.shape[1] + np.concatenate(codes))[0]
-    sizes = [sum(rows.kept.sum() for rows in s.rows.values()) for s in samplings.values()]
-    return np.split(joined, np.cumsum(sizes)[:-1])
-
-
-def _label_codes(samples: list[Rows]) -> list[Array]:
-    """Codes for the used rows' labels. Repeats of a label are told apart by their order."""
-    if all(rows.index.equals(samples[0].index) for rows in samples):
-        return [np.flatnonzero(rows.kept) for rows in samples]
-    codes = _common([rows.index for rows in samples])
-    size = max(int(own.max()) for own in codes) + 1
-    repeats = [pd.Series(own).groupby(own).cumcount().to_numpy() for own in codes]
-    labels = [
-        (own + size * n)[rows.kept] for own, n, rows in zip(codes, repeats, samples, strict=True)
-    ]
-    return _common(list(map(pd.Index, labels)))
-
-
-def _doubt(one: _Sample, other: _Sample, trusted: bool) -> str | None:
-    """Why the labels that two samples have in common may not be the same rows."""
-    indexes = one.rows.index, other.rows.index
-    if not all(index.is_unique for index in indexes) and not indexes[0].equals(indexes[1]):
-        return f"but labels repeat, so rows cannot be matched on them. {_REMEDY}"
-    if trusted or one.fingerprint is None or other.fingerprint is None:
-        return None
-    same = one.fingerprint.same_rows(other.fingerprint)
-    if same is None:
-        return (
-            "and no data in common to confirm that those are the same rows. If they are, pass "
-            f"independent=False. {_REMEDY}"
-        )
-    return None if same else f"but their data differ in those rows. {_REMEDY}"
+    total = np.count_nonzero(counts)
+    return f"Of {total:,} {units}, matched on {key}, {shared:,} are in several fits."

@@ -12,6 +12,7 @@ import pandas as pd
 
 from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
 from causalcombo.combining.composite import Composite, Unanswered
+from causalcombo.combining.imputations import check_imputations
 from causalcombo.combining.joint_result import design_tables, equality_text
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Pooled, rubins_rules
@@ -37,7 +38,9 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
     Examples
     --------
     >>> import causalcombo as cc
-    >>> sets = [cc.datasets.simulate_kang_schafer(seed=seed) for seed in (1, 2, 3)]
+    >>> whole = cc.datasets.simulate_kang_schafer()  # random draws stand for imputations
+    >>> draws = [whole.x4.sample(frac=1, random_state=seed).to_numpy() for seed in (1, 2, 3)]
+    >>> sets = [whole.assign(x4=whole.x4.mask(whole.index < 200, each)) for each in draws]
     >>> pooled = cc.pool([cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y") for data in sets])
     >>> len(pooled.fits), bool(0 < pooled.missing_information["ATT"] < 1)
     (3, True)
@@ -189,6 +192,7 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
     ----------
     fits : list of results
         One for each imputed data set, with the same `params`. Joint results can be pooled too.
+        Fits that differ in their people, treatment, coding, covariates or sampling are refused.
 
     Returns
     -------
@@ -213,7 +217,7 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
 
 
 def _pool(results: Sequence[Result[Any]], suspect_copies: bool = True) -> PooledResult:
-    _check_alike(results)
+    check_imputations(results)
     first, notes = results[0]._core, Notes()
     pooled = Pooled.of([fit._inference for fit in results])
     estimates = np.array([fit._inference.estimates for fit in results])
@@ -229,16 +233,3 @@ def _pool(results: Sequence[Result[Any]], suspect_copies: bool = True) -> Pooled
     method = (first.method if len(methods) == 1 else "several") + ", pooled"
     core = replace(first, inference=pooled, nobs=nobs, method=method, notes=notes.issued())
     return PooledResult(core, tuple(results))
-
-
-def _check_alike(results: Sequence[Result[Any]]) -> None:
-    if len(results) < 2:
-        raise DataError("pool needs a fit on each of at least two imputed data sets.")
-    kinds = [(list(fit.params.index), fit._core.outcome) for fit in results]
-    for j, kind in enumerate(kinds):
-        if kind != kinds[0]:
-            raise DataError(
-                f"pool needs the same fit on each data set, but fit 1 has {kinds[0][0]} for "
-                f"{kinds[0][1]!r}, and fit {j + 1} has {kind[0]} for {kind[1]!r}. To compare "
-                "different fits, use joint."
-            )

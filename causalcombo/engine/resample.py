@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -22,6 +23,18 @@ _MOST_TASKS = 50
 _MOST_DEALT = 10**9
 
 
+@dataclass(frozen=True, eq=False)
+class Subpopulation:
+    """The rows are part of a design that has `sizes` units in each stratum.
+
+    Draws are made among all of those, so the number that fall on the rows varies. If the statistic
+    `needs_each` stratum, as it does a block's arms, the stratum's weight varies that much instead.
+    """
+
+    sizes: Array
+    needs_each: bool = False
+
+
 class Resampler:
     """Draws rows, or whole clusters, with replacement within strata.
 
@@ -29,7 +42,7 @@ class Resampler:
     small non-negative integer per row; clusters that span several strata form one more.
     With `rescaled`, a stratum of n units gives n - 1 draws of weight n / (n - 1) (Rao and Wu), so
     that the variance is right however small the strata are. A row with several `copies` is that
-    many identical units, which are drawn and dealt one by one.
+    many identical units, which are drawn and dealt one by one. `within` needs `rescaled`.
     """
 
     def __init__(
@@ -40,6 +53,7 @@ class Resampler:
         clusters: Array | None = None,
         rescaled: bool = False,
         copies: Array | None = None,
+        within: Subpopulation | None = None,
     ) -> None:
         self.n_rows, self._rescaled = len(keys[0]), rescaled
         order = canonical_order(keys if copies is None else [*keys, copies], clusters)
@@ -60,6 +74,11 @@ class Resampler:
         self.units: Array = place[unit_of_row]
         #: The number of units in each stratum.
         self.sizes: list[int] = [int(size) for size in np.bincount(unit_labels[order]) if size]
+        self._within = None
+        if within is not None:
+            by_unit = np.zeros(len(order))
+            by_unit[self.units] = within.sizes[labels]
+            self._within = replace(within, sizes=by_unit[np.cumsum(self.sizes) - 1])
         self._copies: list[Array] | None = None
         if copies is not None:
             by_unit = np.ones(len(order), dtype=np.int64)
@@ -68,9 +87,40 @@ class Resampler:
 
     def draw(self, rng: np.random.Generator, size: int) -> Array:
         """How often each row occurs in each of `size` resamples, shape (size, rows)."""
+        if self._within is None:
+            return self._draw_units(rng, size).take(self.units, axis=1)
+        whole = self._within.sizes
+        own = np.array(self.sizes if self._copies is None else list(map(np.sum, self._copies)))
+        if self._within.needs_each:
+            spread = np.maximum((whole - own) / np.maximum(whole - 1, 1) / own, 1e-30)
+            factors = rng.gamma(1 / spread, spread, (size, len(own)))
+            counts = self._draw_units(rng, size)
+        else:
+            lonely = whole == 1
+            drawn = rng.binomial(
+                np.maximum(whole - 1, 1).astype(np.int64),
+                np.where(lonely, 0.5, own / whole),
+                (size, len(own)),
+            )
+            factors = np.where(lonely, 2.0, whole / np.maximum(whole - 1, 1))
+            counts = self._draw_so_many(rng, drawn)
+        return (counts * np.repeat(factors, self.sizes, axis=-1)).take(self.units, axis=1)
+
+    def _draw_so_many(self, rng: np.random.Generator, drawn: Array) -> Array:
+        """How often each unit occurs, given the picks in each resample and stratum."""
         if self._copies is not None:
-            strata = [self._draw_copies(rng, size, copies) for copies in self._copies]
-            return np.hstack(strata).take(self.units, axis=1)
+            pairs = zip(drawn.T, self._copies, strict=True)
+            return np.hstack([rng.multinomial(n, own / own.sum()) / own for n, own in pairs])
+        sizes, total = np.array(self.sizes), sum(self.sizes)
+        starts = np.cumsum(sizes) - sizes + total * np.arange(len(drawn))[:, None]
+        picks = np.repeat(starts.ravel(), drawn.ravel())
+        picks += rng.integers(0, np.repeat(np.tile(sizes, len(drawn)), drawn.ravel()))
+        return np.bincount(picks, minlength=len(drawn) * total).reshape(-1, total).astype(float)
+
+    def _draw_units(self, rng: np.random.Generator, size: int) -> Array:
+        """The same when every unit of the design has a row."""
+        if self._copies is not None:
+            return np.hstack([self._draw_copies(rng, size, copies) for copies in self._copies])
         sizes = np.array(self.sizes)
         starts, total = np.cumsum(sizes) - sizes, int(sizes.sum())
         if self._rescaled:
@@ -87,7 +137,7 @@ class Resampler:
             counts *= np.repeat(sizes / np.maximum(sizes - 1, 1), sizes)
             # A unit alone in its stratum still needs a weight of mean one and variance one.
             counts[:, starts[sizes == 1]] = 2.0 * rng.integers(0, 2, (size, (sizes == 1).sum()))
-        return counts.take(self.units, axis=1)
+        return counts
 
     def _draw_copies(self, rng: np.random.Generator, size: int, copies: Array) -> Array:
         """The same within one stratum, as a multiple of each unit's copies."""

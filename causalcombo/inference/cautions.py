@@ -129,13 +129,13 @@ def _dominant_units(sampling: Sampling, way: int, values: Array) -> str | None:
 
 
 def _lonely_strata(sampling: Sampling) -> list[str]:
-    if sampling.strata is None or not len(lonely := np.flatnonzero(sampling.stratum_sizes == 1)):
+    if sampling.strata is None or not len(lonely := np.flatnonzero(sampling.design_sizes == 1)):
         return []
     known = sampling.labels["strata"]
     ids = listing(map(repr, known[lonely[lonely < len(known)]].tolist()))
     return [
         f"{len(lonely):,} of the strata of {sampling.names['strata']!r} ({ids}) "
         f"{'has' if len(lonely) == 1 else 'have'} just one "
-        f"{'cluster' if sampling.clusters else 'row'}. Each is measured from the grand mean, which "
-        "errs toward a larger standard error. To avoid that, merge it with a like stratum."
+        f"{'cluster' if sampling.clusters else 'row'}. Each has no variance of its own, and is "
+        "measured from the grand mean. To avoid that, merge it with a like stratum."
     ]

@@ -5,22 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.resample import Resampler
+from causalcombo.engine.resample import Resampler, Subpopulation
 from causalcombo.errors import DataError
 from causalcombo.inference.compared import Compared
 from causalcombo.inference.fingerprint import Fingerprint
+from causalcombo.inference.survey import (
+    Survey,
+    block_sizes,
+    cross_codes,
+    heads_of,
+    ids_of,
+    joined,
+    stratify,
+)
 from causalcombo.inputs import Design, Rows, joined_counts
-
-
-def cross_codes(first: Array, second: Array) -> Array:
-    """Number the distinct pairs of two codes from 0."""
-    return np.asarray(pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0])
 
 
 def _count(codes: Array, copies: Array | None = None) -> int:
@@ -50,6 +55,12 @@ class Sampling:
         The column behind each role, and the id behind each code.
     stated
         The sampling as the caller gave it, if randomisation blocks have set the units and strata.
+    survey
+        The whole design around the `strata`, of which these rows may be a subpopulation.
+    blocks, block_sizes
+        Each row's randomisation block, and the units of each, with or without a used row.
+    sources
+        The column behind each kind of id, if it is known.
     """
 
     weights: Array
@@ -63,46 +74,40 @@ class Sampling:
     stated: Sampling | None = None
     names: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, pd.Index] = field(default_factory=dict)
-    fingerprints: Mapping[str, Fingerprint | None] = field(default_factory=dict)
+    fingerprints: Mapping[str, Fingerprint] = field(default_factory=dict)
     counts: Array | None = None
     alone: Array | None = None
     compared: Compared = field(default_factory=Compared)
+    survey: Survey | None = None
+    blocks: Array | None = None
+    block_sizes: Array | None = None
+    sources: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:
         """Read the design's sampling; `samples` names its samples."""
         parts, labels = design.samples, dict(design.labels)
         sizes = [len(part.weights) for part in parts]
-        first = _joined([part.clusters for part in parts], sizes, singly=True)
-        second = _joined([part.second_clusters for part in parts], sizes, singly=True)
-        strata = _joined([part.strata for part in parts], sizes, singly=False)
+        first = joined([part.clusters for part in parts], sizes, singly=True)
+        second = joined([part.second_clusters for part in parts], sizes, singly=True)
         groups = np.repeat(np.arange(len(parts), dtype=np.int8), sizes) if parts[1:] else None
         counts, alone = joined_counts([part.rows for part in parts]), None
         if counts is not None and first is not None:
             alone = _alone(design, samples)
-        if strata is not None:
+        strata = survey = None
+        if "strata" in design.names:
             if second is not None:
                 raise DataError(
                     "strata= takes one cluster variable, the primary sampling unit. Two-way "
                     "clusters cut across strata: leave out one or the other."
                 )
+            strata, labels["strata"], survey = stratify(design)
             if first is not None:
                 # Surveys often number their sampling units afresh in each stratum.
-                nested = cross_codes(strata, first)
-                heads = np.unique(nested, return_index=True)[1]
-                ids = (
-                    _ids(labels, "strata", strata[heads]),
-                    _ids(labels, "cluster", first[heads]),
-                )
+                heads = heads_of(nested := cross_codes(strata, first))
+                ids = labels["strata"][strata[heads]], ids_of(labels["cluster"], first[heads])
                 first, labels["cluster"] = nested, pd.MultiIndex.from_arrays(ids)
-            if groups is not None and (
-                first is None or _count(cross_codes(groups, first)) == _count(first)
-            ):
-                # Samples that share no cluster were drawn apart, each within its own strata.
-                apart = cross_codes(groups, strata)
-                heads = np.unique(apart, return_index=True)[1]
-                strata, labels["strata"] = apart, _ids(labels, "strata", strata[heads])
-        sampling = cls(
+        return cls(
             np.concatenate([part.weights for part in parts]) if parts[1:] else parts[0].weights,
             tuple(codes for codes in (first, second) if codes is not None),
             strata,
@@ -112,20 +117,15 @@ class Sampling:
             rows={label: part.rows for label, part in zip(samples, parts, strict=True)},
             names=design.names,
             labels=labels,
-            fingerprints={
-                n: Fingerprint.of(design, p) for n, p in zip(samples, parts, strict=True)
-            },
+            fingerprints={n: Fingerprint.of(p) for n, p in zip(samples, parts, strict=True)},
             counts=counts,
             alone=alone,
             compared=Compared.of(design),
+            survey=survey,
+            blocks=parts[0].blocks,
+            block_sizes=block_sizes(design),
+            sources={role: name for part in parts for role, name in part.whole.sources.items()},
         )
-        if strata is not None and sampling.stratum_sizes.max() == 1:
-            unit = "cluster" if sampling.clusters else "row"
-            raise DataError(
-                f"Every stratum of {design.names['strata']!r} has just one {unit}, so nothing "
-                "varies within a stratum. Use coarser strata, or leave strata= out."
-            )
-        return sampling
 
     def comparing(self, groups: Array, names: Sequence[str], *, fixed: bool = False) -> Sampling:
         """The same rows in these groups, coded from 0."""
@@ -143,6 +143,7 @@ class Sampling:
             order=order if self.order is None else self.order[order],
             counts=among(self.counts, order),
             alone=among(self.alone, order),
+            blocks=among(self.blocks, order),
         )
 
     def divided(self, rows: Array, counts: Array) -> Sampling:
@@ -153,6 +154,15 @@ class Sampling:
         new = np.r_[False, rows[1:] == rows[:-1]]
         clusters = tuple(np.where(new, c.max() + new.cumsum(), c) for c in taken.clusters)
         return replace(taken, weights=weights, counts=counts, clusters=clusters)
+
+    def swapped(self) -> Sampling:
+        """The same with its two ways of clustering in the other order."""
+        other = {"cluster": "cluster2", "cluster2": "cluster"}
+        by_role: dict[str, Any] = {
+            name: {other.get(role, role): value for role, value in getattr(self, name).items()}
+            for name in ("names", "labels", "sources")
+        }
+        return replace(self, clusters=self.clusters[::-1], **by_role)
 
     def plain(self, weights: Array, clusters: Sequence[Array]) -> Sampling:
         """The same people under other weights, with some of the clusters and no other design."""
@@ -217,26 +227,43 @@ class Sampling:
         assert self.strata is not None
         if not self.clusters:
             return self.strata
-        return self.strata[np.unique(self.clusters[0], return_index=True)[1]]
+        return self.strata[heads_of(self.clusters[0])]
 
     @cached_property
     def stratum_sizes(self) -> Array:
-        """The number of primary sampling units in each stratum."""
+        """The number of primary sampling units with a row in each stratum."""
         return np.bincount(self.unit_strata, self.unit_copies(self.coarsest)).astype(np.int64)
+
+    @property
+    def design_sizes(self) -> Array:
+        """The same in the whole design."""
+        return self.stratum_sizes if self.survey is None else self.survey.sizes
+
+    @property
+    def is_subpopulation(self) -> bool:
+        """Whether some unit of these strata has no row."""
+        return self.strata is not None and bool((self.design_sizes > self.stratum_sizes).any())
+
+    @property
+    def varying_sizes(self) -> Array:
+        """The number of units that each stratum's mean is taken over."""
+        return self.stratum_sizes if self.survey and self.survey.centred else self.design_sizes
 
     @property
     def free_share(self) -> float:
         """The share of units that is left once each stratum's mean has used one up."""
         if self.strata is None:
             return 1.0
-        return float(np.maximum(self.stratum_sizes - 1, 1).sum() / self.stratum_sizes.sum())
+        sizes, among_all = self.stratum_sizes, self.varying_sizes
+        return float((sizes - (among_all > 1) * sizes / among_all).sum() / sizes.sum())
 
     @cached_property
     def df(self) -> float:
         """The design's degrees of freedom: units less strata, in the sample that has fewest."""
         counts = [count - 1 for count in self.n_clusters]
         if self.strata is not None:
-            counts.append(int(self.stratum_sizes.sum()) - len(self.stratum_sizes))
+            # A stratum's only unit with a row still varies against those without.
+            counts.append(int(np.maximum(self.stratum_sizes - 1, self.varying_sizes > 1).sum()))
         if len(self.rows) > 1:
             members = (np.asarray(self.groups) == j for j in range(len(self.rows)))
             counts += [
@@ -248,8 +275,16 @@ class Sampling:
         """Draws these units within strata, or else within fixed groups."""
         rescaled = self.strata is not None
         strata = self.strata if rescaled else self.groups if self.fixed else None
+        whole = None
+        if self.survey and self.is_subpopulation:
+            whole = Subpopulation(self.survey.sizes, self.survey.centred)
         return Resampler(
-            keys, strata=strata, clusters=clusters, rescaled=rescaled, copies=self.copies
+            keys,
+            strata=strata,
+            clusters=clusters,
+            rescaled=rescaled,
+            copies=self.copies,
+            within=whole,
         )
 
     def folds(
@@ -292,14 +327,28 @@ class Sampling:
             frames = {name: f.set_axis(f.index.to_flat_index()) for name, f in frames.items()}
         return pd.concat(frames, names=["sample"])
 
+    def same_frames(self, other: Sampling) -> bool:
+        """Whether another fit was handed the same rows, whichever of them it used."""
+        mine, theirs = self.fingerprints.values(), other.fingerprints.values()
+        return len(mine) == len(theirs) and all(map(Fingerprint.same_frame, mine, theirs))
+
+    def id_codes(self, role: str) -> Array:
+        """Codes for each row's id in a role, equal where the caller's ids are."""
+        if role.startswith("cluster"):
+            return self.clusters[role == "cluster2"]
+        # Samples that were drawn apart have strata of their own under the same ids.
+        return np.asarray(pd.factorize(self.labels[role])[0][getattr(self, role)])
+
     def cluster_ids(self, way: int) -> pd.Index:
         """The caller's id for each unit of one of the `clusterings`."""
         roles = ("cluster", "cluster2")
         if way < 2:
-            return _ids(self.labels, roles[way], np.arange(self.n_units(self.clusters[way])))
-        heads = np.unique(cross_codes(*self.clusters), return_index=True)[1]
+            return ids_of(self.labels[roles[way]], np.arange(self.n_units(self.clusters[way])))
+        heads = heads_of(cross_codes(*self.clusters))
         pairs = zip(roles, self.clusters, strict=True)
-        return pd.MultiIndex.from_arrays([_ids(self.labels, r, codes[heads]) for r, codes in pairs])
+        return pd.MultiIndex.from_arrays(
+            [ids_of(self.labels[r], codes[heads]) for r, codes in pairs]
+        )
 
     def unit_name(self, way: int, unit: int) -> str:
         """What the caller calls a cluster of the given way, or a row if there are none."""
@@ -327,25 +376,3 @@ def _alone(design: Design, samples: Sequence[str]) -> Array | None:
             )
     alone = np.repeat([part.clusters is None for part in parts], [len(p.rows) for p in parts])
     return alone if alone.any() else None
-
-
-def _ids(labels: Mapping[str, pd.Index], role: str, codes: Sequence[int] | Array) -> pd.Index:
-    """The ids behind codes. A code made up for a sample that has no ids stands for itself."""
-    known = labels.get(role, pd.Index([]))
-    if np.max(codes) < len(known):
-        return known[codes]
-    return pd.Index([known[c] if c < len(known) else f"(unnamed {c})" for c in codes], dtype=object)
-
-
-def _joined(parts: list[Array | None], sizes: list[int], *, singly: bool) -> Array | None:
-    """The samples' codes end to end. A sample without any gets a new one, or one for each row."""
-    free = max((int(part.max()) + 1 for part in parts if part is not None), default=None)
-    if free is None:
-        return None
-    filled = []
-    for part, size in zip(parts, sizes, strict=True):
-        if part is None:
-            part = free + np.arange(size) * singly
-            free = int(part[-1]) + 1
-        filled.append(part)
-    return np.concatenate(filled) if filled[1:] else filled[0]

@@ -90,7 +90,9 @@ def _within_strata(
 ) -> Callable[[slice | Array, Array], Array]:
     """Centre single units within strata, with the factor n / (n - 1) in their squares.
 
-    A unit alone in its stratum is left as it is, which measures it from the grand mean.
+    The design's units without a row count as zeros. Their squares are folded into those of the
+    others, by leaving those a part of their mean. A unit alone in its stratum of the design is
+    left as it is, which measures it from the grand mean.
     """
     if sampling.strata is None:
         return lambda where, values: values
@@ -98,9 +100,37 @@ def _within_strata(
     means = np.zeros((len(sizes), width))
     for where, values in blocks():
         np.add.at(means, strata[where], values)
-    means *= ((sizes > 1) / sizes)[:, None]
-    factor = np.sqrt(sizes / np.maximum(sizes - 1, 1))[:, None]
+    factor = _inflation(sampling.varying_sizes)[:, None]
+    means *= (1 - _mean_left(sampling)[:, None] / factor) / sizes[:, None]
     return lambda where, values: (values - means[strata[where]]) * factor[strata[where]]
+
+
+def _inflation(sizes: Array) -> Array:
+    return np.asarray(np.sqrt(sizes / np.maximum(sizes - 1, 1)))
+
+
+def _mean_left(sampling: Sampling) -> Array:
+    """How much of its stratum's mean a unit's centred value keeps."""
+    whole = sampling.design_sizes
+    left = np.sqrt((whole - sampling.stratum_sizes) / np.maximum(whole - 1, 1))
+    return np.where(sampling.varying_sizes > 1, left, 1.0)
+
+
+def uncentred(values: Array, sampling: Sampling) -> tuple[Array, Array]:
+    """From `centred` values to those of the units, and of each stratum, to set beside other fits'.
+
+    The covariance is the units' cross product less the strata's. Only a stratum of which the rows
+    are a subpopulation has values of its own, and only its units change.
+    """
+    strata, sizes, whole = sampling.unit_strata, sampling.stratum_sizes, sampling.design_sizes
+    copies, left = sampling.unit_copies(sampling.coarsest), _mean_left(sampling)
+    root = 1.0 if copies is None else np.sqrt(copies)[:, None]
+    partial = (whole > sizes) & (sampling.varying_sizes > 1)
+    means = np.zeros((len(sizes), values.shape[1]))
+    np.add.at(means, strata, values * root)
+    means *= (partial / sizes / np.where(partial, left, 1.0))[:, None]
+    units = values + (means * (_inflation(whole) - left)[:, None])[strata] * root
+    return units, means * (sizes / np.sqrt(np.maximum(whole - 1, 1)))[:, None]
 
 
 def add_ways(covs: Sequence[Array], *, at_least_one_way: bool) -> Array:

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.engine.counts import among, effective_size
+from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.inference.inference import Inference, Linear, add_spreads
-from causalcombo.inference.sandwich import Spread, Squares, centred
+from causalcombo.inference.sampling import Sampling
+from causalcombo.inference.sandwich import Spread, Squares, centred, uncentred
+from causalcombo.inference.survey import heads_of
 
 # Values by unit and estimate are held as a sparse matrix when fewer than this share are filled.
 _SPARSE = 0.25
@@ -31,20 +35,27 @@ class Stack:
         fits: Sequence[Inference],
         places: list[list[Array]] | None,
         outside: Array | None,
+        swapped: Collection[int] = (),
     ) -> Stack:
         """Stack all the estimates of each fit. `places` is None if the fits are independent.
 
         Otherwise it says, for each way of clustering, where each fit's units stand among all.
+        The fits at the positions `swapped` have their two ways in the other order.
         """
         width = sum(len(fit.names) for fit in fits)
         # Leave-one-out values go only with each other: beside plain ones they lose correlation.
         hc3 = all(is_linear(fit) and fit.linear and fit.linear.held_out for fit in fits)
+        apart = places is None
         if places is None:
             if not hc3 or any(len(fit.linear.held_out) > 1 for fit in fits if fit.linear):
                 return cls(np.eye(width), None)
             edges = np.cumsum([0, *(len(fit.linear.held_out[0]) for fit in fits if fit.linear)])
             places = [np.split(np.arange(edges[-1]), edges[1:-1])]
-        ways = [_Way(fits, way, own, hc3) for way, own in enumerate(places)]
+        orders = [(1, 0, 2) if j in swapped else (0, 1, 2) for j in range(len(fits))]
+        ways = [
+            _Way(fits, [order[way] for order in orders], own, hc3, apart)
+            for way, own in enumerate(places)
+        ]
         covs = [way.cov for way in ways]
         cov = covs[0] if len(covs) == 1 else covs[0] + covs[1] - covs[2]
         if len(covs) > 1 and (hc3 or np.linalg.eigvalsh(cov)[0] <= 0):
@@ -106,7 +117,7 @@ def _columns(fits: Sequence[Inference]) -> list[slice]:
 def _standardised(cov: Array) -> tuple[Array, Array]:
     """The correlations, and the standard errors with one in place of zero."""
     se = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-    correlation = cov / se / se[:, None]
+    correlation = np.clip(cov / se / se[:, None], -1.0, 1.0)
     np.fill_diagonal(correlation, 1.0)
     return correlation, se
 
@@ -121,73 +132,130 @@ def _power(correlation: Array, exponent: float) -> Array:
 class _Way:
     """One way of clustering: all fits' values by unit, those units' copies, and the covariance."""
 
-    def __init__(self, fits: Sequence[Inference], way: int, places: list[Array], hc3: bool) -> None:
-        self._fits, self._way, self._places = fits, way, places
+    def __init__(
+        self,
+        fits: Sequence[Inference],
+        ways: list[int],
+        places: list[Array],
+        hc3: bool,
+        apart: bool,
+    ) -> None:
+        self._fits, self._ways, self._places = fits, ways, places
+        self._samplings = [fit.sampling for fit in fits if fit.sampling is not None]
         self._distinct = [np.unique(own, return_inverse=True) for own in places]
         self.copies = self._copies()
-        self.units = self._matrix([self._placed(j, hc3) for j in range(len(fits))])
-        self.cov = _cross(self.units)
+        values = [self._values(j, hc3) for j in range(len(fits))]
+        self.units = self._by_place(values)
+        partial = [j for j, s in enumerate(self._samplings) if s.is_subpopulation]
+        if apart or not partial:
+            self.cov = _cross(self.units)
+            return
+        # Subpopulations of one stratum compete for its units, even if they share none.
+        strata = [np.empty(0, dtype=np.intp)] * len(fits)
+        totals = [own[:0] for own in values]
+        for j, codes in zip(partial, self._joint_strata(partial), strict=True):
+            sampling, strata[j] = self._samplings[j], codes
+            values[j], totals[j] = uncentred(values[j], sampling)
+            totals[j][sampling.unit_strata[self._merged(j)]] = 0.0
+        self.cov = _cross(self._by_place(values)) - _cross(_matrix(strata, totals))
 
     def _people(self, j: int) -> tuple[Array, Array]:
         """The copies of each of a fit's own units, and their sum in each of its places."""
         linear, inverse = self._fits[j].linear, self._distinct[j][1]
         assert linear is not None
-        own = np.ones(len(inverse)) if (given := linear.copies[self._way]) is None else given
+        own = np.ones(len(inverse)) if (given := linear.copies[self._ways[j]]) is None else given
         return own, np.bincount(inverse, own)
 
     def _copies(self) -> Array:
         """The copies of each unit of all fits. People whom any fit joins in a block are one."""
         copies = np.full(max(int(found[-1]) for found, _ in self._distinct) + 1, np.inf)
         for j, (found, inverse) in enumerate(self._distinct):
-            people, sampling = self._people(j)[1], self._fits[j].sampling
-            if sampling and (clusters := sampling.clusterings[self._way][1]) is not None:
+            people, sampling = self._people(j)[1], self._samplings[j]
+            if (clusters := sampling.clusterings[self._ways[j]][1]) is not None:
                 people[
                     inverse[clusters if sampling.alone is None else clusters[~sampling.alone]]
                 ] = 1
             copies[found] = np.minimum(copies[found], people)
         return np.where(np.isinf(copies), 1.0, copies)
 
-    def _placed(self, j: int, hc3: bool) -> Array:
-        """A fit's values in each of its places."""
-        linear, sampling = self._fits[j].linear, self._fits[j].sampling
-        assert linear is not None and sampling is not None
-        (found, inverse), (own, people) = self._distinct[j], self._people(j)
-        clusters = sampling.clusterings[self._way][1]
-        plain = linear.influence if clusters is None else _sums(clusters, linear.influence)
-        values = linear.held_out[self._way] if hc3 else centred(plain, sampling, clusters)
-        # Where another fit takes a block as one unit, centred values would cancel.
-        merged = (people > self.copies[found])[inverse, None]
-        values = np.where(merged, plain, values * np.sqrt(own)[:, None])
-        return np.asarray(_sums(inverse, values) / np.sqrt(self.copies[found, None]))
+    def _plain(self, j: int) -> Array:
+        linear, clusters = self._fits[j].linear, self._samplings[j].clusterings[self._ways[j]][1]
+        assert linear is not None
+        return linear.influence if clusters is None else _sums(clusters, linear.influence)
 
-    def _matrix(self, parts: list[Array]) -> Any:
-        """The fits' values side by side, with zero where a fit lacks a unit."""
-        from scipy.sparse import csc_array
+    def _values(self, j: int, hc3: bool) -> Array:
+        """A fit's values by its own unit, whose cross product is its covariance in this way."""
+        linear, sampling, way = self._fits[j].linear, self._samplings[j], self._ways[j]
+        if hc3 and linear:
+            return linear.held_out[way]
+        return centred(self._plain(j), sampling, sampling.clusterings[way][1])
 
-        shape = len(self.copies), sum(part.shape[1] for part in parts)
-        rows = [found for (found, _), p in zip(self._distinct, parts, strict=True) for _ in p.T]
-        columns = [column for part in parts for column in part.T]
-        if sum(map(len, rows)) < _SPARSE * shape[0] * shape[1]:
-            ends = np.cumsum([0, *map(len, rows)])
-            return csc_array((np.concatenate(columns), np.concatenate(rows), ends), shape).tocsr()
-        dense = np.zeros(shape, order="F")
-        for target, found, column in zip(dense.T, rows, columns, strict=True):
-            target[found] = column
-        return dense
+    def _merged(self, j: int) -> Array:
+        """Mark a fit's units that another fit joins in a block."""
+        found, inverse = self._distinct[j]
+        return np.asarray((self._people(j)[1] > self.copies[found])[inverse])
+
+    def _by_place(self, values: list[Array]) -> Any:
+        parts = []
+        for j, (own, (found, inverse)) in enumerate(zip(values, self._distinct, strict=True)):
+            own = own * np.sqrt(self._people(j)[0])[:, None]
+            if (merged := self._merged(j)).any():
+                # Within the block, centred values would cancel.
+                own[merged] = self._plain(j)[merged]
+            parts.append(_sums(inverse, own) / np.sqrt(self.copies[found, None]))
+        return _matrix([found for found, _ in self._distinct], parts, len(self.copies))
+
+    def _joint_strata(self, chosen: list[int]) -> list[Array]:
+        """Number these fits' strata, alike if they share a unit, or a key in the same frames."""
+        each, origins, keys = [self._samplings[j] for j in chosen], list[Sampling](), []
+        for sampling in each:
+            origin = next((k for k, s in enumerate(origins) if s.same_frames(sampling)), None)
+            origins += [sampling] * (origin is None)
+            assert sampling.survey is not None
+            keys += [
+                (len(origins) - 1 if origin is None else origin, k) for k in sampling.survey.keys
+            ]
+        keyed = pd.factorize(pd.Index(keys, tupleize_cols=False))[0]
+        starts = np.cumsum([0, *(len(sampling.stratum_sizes) for sampling in each)])
+        pairs = list(zip(chosen, each, starts, strict=False))
+        nodes = np.concatenate([(start + s.unit_strata)[~self._merged(j)] for j, s, start in pairs])
+        units = np.concatenate([self._places[j][~self._merged(j)] for j in chosen])
+        holder = np.zeros(len(self.copies), dtype=np.intp)
+        holder[units] = nodes
+        links = np.c_[nodes, holder[units]]
+        links = links[links[:, 0] != links[:, 1]]
+        if all(keys[a][1] == keys[b][1] for a, b in np.unique(links, axis=0)):
+            links = np.r_[links, np.c_[np.arange(len(keys)), heads_of(keyed)[keyed]]]
+        return np.split(components(links[:, 0], links[:, 1], len(keys)), starts[1:-1])
 
     def shared_df(self) -> float:
         """One less than the effective number of clusters, if any is in several fits."""
-        samplings = [fit.sampling for fit in self._fits if fit.sampling and fit.sampling.clusters]
-        if len(samplings) < len(self._fits):
+        samplings = self._samplings
+        if not all(sampling.clusters for sampling in samplings):
             return np.inf
         if np.bincount(np.concatenate([found for found, _ in self._distinct])).max() < 2:
             return np.inf
-        masses = [
-            np.bincount(s.clusters[self._way], s.weights) / s.weights.sum() for s in samplings
-        ]
+        pairs = zip(samplings, self._ways, strict=True)
+        masses = [np.bincount(s.clusters[way], s.weights) / s.weights.sum() for s, way in pairs]
         mass = np.bincount(np.concatenate(self._places), np.concatenate(masses))
         count = effective_size(mass, self.copies)
         return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+
+
+def _matrix(rows: list[Array], parts: list[Array], length: int | None = None) -> Any:
+    """The fits' values side by side, each in its `rows`, and zero elsewhere."""
+    from scipy.sparse import csc_array
+
+    shape = length or int(np.concatenate(rows).max()) + 1, sum(part.shape[1] for part in parts)
+    rows = [own for own, part in zip(rows, parts, strict=True) for _ in part.T]
+    columns = [column for part in parts for column in part.T]
+    if sum(map(len, rows)) < _SPARSE * shape[0] * shape[1]:
+        ends = np.cumsum([0, *map(len, rows)])
+        return csc_array((np.concatenate(columns), np.concatenate(rows), ends), shape).tocsr()
+    dense = np.zeros(shape, order="F")
+    for target, own, column in zip(dense.T, rows, columns, strict=True):
+        target[own] = column
+    return dense
 
 
 def _sums(codes: Array, values: Array) -> Array:

@@ -86,7 +86,7 @@ def test_unrelated_frames_with_default_indexes_are_not_matched():
     assert "share no rows" in flat(cc.joint([plain(half) for half in halves]))
     with pytest.raises(cc.DataError, match="data differ"):
         cc.joint([plain(half.reset_index(drop=True)) for half in halves])
-    renamed = cc.nawt("t ~ 1", DATA.rename(columns={"d": "t"}), outcome="y2")
+    renamed = cc.nawt("t ~ 1", DATA[["d", "y2"]].rename(columns={"d": "t"}), outcome="y2")
     with pytest.raises(cc.DataError, match=r"no data in common.*independent=False"):
         cc.joint([plain(DATA), renamed])
 

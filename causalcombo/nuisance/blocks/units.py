@@ -10,6 +10,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
+from causalcombo.inference.survey import Survey
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text
 
@@ -73,6 +74,26 @@ def _units_by_arm(sampling: Sampling, cells: Array, clusters: Array | None) -> A
     return counts.reshape(-1, 2)
 
 
+def _survey(sampling: Sampling, blocks: Array, strata: Array, cells: Array) -> Survey | None:
+    """The design around strata that are these `cells` of blocks, or -1 for all the small blocks.
+
+    If only some of a block's units are used, their number is a matter of chance. The others' arms
+    may be unknown, so they are shared out like those of the used ones.
+    """
+    if sampling.block_sizes is None:
+        return None
+    if sampling.clusters:
+        present, in_block = (_distinct(codes, sampling.clusters[0]) for codes in (strata, blocks))
+    else:
+        present, in_block = (np.bincount(codes, sampling.counts) for codes in (strata, blocks))
+    if np.array_equal(in_block, sampling.block_sizes):
+        return None
+    ratio = np.where(cells < 0, 1.0, (sampling.block_sizes / in_block)[cells // 2])
+    ids = sampling.labels["blocks"][cells // 2]
+    keys = [(None, 0) if c < 0 else (block, c % 2) for block, c in zip(ids, cells, strict=True)]
+    return Survey(present * ratio, pd.Index(keys, tupleize_cols=False), centred=True)
+
+
 def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Sampling:
     """The sampling with each arm of each block as a stratum, and small blocks as clusters.
 
@@ -95,7 +116,10 @@ def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Samplin
     if sampling.clusters:
         # A cluster that holds both arms can be drawn only within its block.
         cells -= arms * (counts.sum(axis=1) > _distinct(blocks, units))[blocks]
-    recast = replace(sampling, strata=pd.factorize(np.where(small, -1, cells))[0], stated=sampling)
+    strata, kinds = pd.factorize(np.where(small, -1, cells))
+    recast = replace(
+        sampling, strata=strata, stated=sampling, survey=_survey(sampling, blocks, strata, kinds)
+    )
     if not small.any():
         return recast
     clusters, found = pd.factorize(np.where(small, blocks, n_blocks + units))
