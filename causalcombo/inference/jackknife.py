@@ -20,7 +20,11 @@ _MOST_REFITS = 100
 _REFITS_AT_A_TIME = 4
 # Without a Newton step of the estimator's own, units with this share of the variance are refitted.
 _HEAVY = 0.02
+# A coefficient's step is suspect at this share of the variance and multiple of the influence.
+_DOMINANT = 0.1
+_OVERSHOOT = 3.0
 _BATCH_CELLS = 2**18
+_NO_UNITS = np.empty(0, dtype=np.intp)
 
 
 def leave_one_out(
@@ -34,27 +38,28 @@ def leave_one_out(
 
     held = HeldOut(clusters, sampling.copies)
     blocks = partial(estimate.leave_out or partial(_by_share, estimate, sampling), held)
-    found = accumulate(blocks)
-    if estimate.exact or estimate.refit is None or not kept:
-        return found
-    stepped = found.units[:, 0]
-    refit = _Refitter(estimate, sampling, clusters)
+    if estimate.exact or estimate.refit is None:
+        return accumulate(blocks)
+    peaks, refit = _Peaks(width), _Refitter(estimate, sampling, clusters)
+    found = accumulate(lambda: peaks.watch(blocks(), refit.copies))
     if estimate.leave_out is None:
-        single = per_person(stepped, refit.copies)
-        units = np.argsort(-np.abs(single))[:_MOST_REFITS]
-        if headcount(stepped, refit.copies) > _MOST_REFITS:
-            units = units[single[units] ** 2 > _HEAVY * (stepped @ single)]
+        units = _misled(found.units, None, refit, estimate.tolerance)
+        # Without a Newton step, the headline's refits always stand.
+        units = np.union1d(units, _heavy(found.units[:, 0], refit.copies)) if kept else units
         exact = refit(units)
     else:
-        units, exact = np.empty(0, dtype=np.intp), np.empty((0, width))
-        for j in estimate.checked:
-            plain = influence[:, j] if clusters is None else np.bincount(clusters, influence[:, j])
-            more, values = _check(found.units[:, j], plain, refit, j, estimate.tolerance)
-            if len(more):
-                units, exact = np.r_[units, more], np.vstack([exact, values])
-    return (
-        accumulate(partial(_replaced, blocks, len(stepped), units, exact)) if len(units) else found
-    )
+        units = _misled(found.units, _totals(influence, clusters), refit, estimate.tolerance)
+        more = _NO_UNITS
+        if len(columns := peaks.overshot(estimate, np.diag(found.cov), refit)):
+            plain = unit_sums(estimate.influence, len(sampling), width, clusters)
+            steps, sums = (_gathered(each, len(found.units), columns) for each in (blocks(), plain))
+            more = np.setdiff1d(_misled(steps, sums, refit, estimate.tolerance, columns), units)
+        # The result's own values have had their check, so these refits leave them as they are.
+        further = np.where(np.arange(width) < kept, np.nan, refit(more))
+        units, exact = np.r_[units, more], np.vstack([refit(units), further])
+    if not len(units):
+        return found
+    return accumulate(partial(_replaced, blocks, len(found.units), units, exact))
 
 
 def _by_share(estimate: Estimate, sampling: Sampling, held: HeldOut) -> Blocks:
@@ -78,56 +83,136 @@ class _Refitter:
     """Gives the values less those of a refit without each of some units; NaN where it fails."""
 
     def __init__(self, estimate: Estimate, sampling: Sampling, clusters: Array | None) -> None:
-        self._estimate, self._n_rows, self._clusters = estimate, len(sampling), clusters
-        self.copies, self._by_row = sampling.unit_copies(clusters), sampling.copies
+        self._estimate, self._by_row = estimate, sampling.copies
+        self.codes = np.arange(len(sampling)) if clusters is None else clusters
+        self.copies = sampling.unit_copies(clusters)
+        self._known: dict[int, Array] = {}
 
     def __call__(self, units: Array) -> Array:
-        refit, width = self._estimate.refit, len(self._estimate.names)
+        refit, width, known = self._estimate.refit, len(self._estimate.names), self._known
         if refit is None or not len(units):
             return np.empty((0, width))
-        codes = np.arange(self._n_rows) if self._clusters is None else self._clusters
         # The code -1 leaves nothing out, since a refit may be off by a constant.
-        wanted, step = np.r_[-1, units], max(1, _BATCH_CELLS // self._n_rows)
-        with np.errstate(all="ignore"):
-            values = np.vstack(
-                [
-                    refit(1.0 - per_person(codes == batch[:, None], self._by_row), None)[:, :width]
-                    for batch in np.split(wanted, range(step, len(wanted), step))
-                ]
-            )
-        changes = values[0] - values[1:]
-        return changes if self.copies is None else changes * self.copies[units, None]
+        wanted = [unit for unit in (-1, *units.tolist()) if unit not in known]
+        step = max(1, _BATCH_CELLS // len(self.codes))
+        for start in range(0, len(wanted), step):
+            batch = wanted[start : start + step]
+            counts = 1.0 - per_person(self.codes == np.c_[batch], self._by_row)
+            with np.errstate(all="ignore"):
+                known.update(zip(batch, refit(counts, None)[:, :width], strict=True))
+        changes = known[-1] - np.array([known[unit] for unit in units.tolist()])
+        return np.asarray(changes if self.copies is None else changes * self.copies[units, None])
 
 
-def _check(
+def _heavy(stepped: Array, copies: Array | None) -> Array:
+    """The units with a large share of the variance, or all if they are few."""
+    single = per_person(stepped, copies)
+    units = np.argsort(-np.abs(single))[:_MOST_REFITS]
+    if headcount(stepped, copies) <= _MOST_REFITS:
+        return units
+    return units[single[units] ** 2 > _HEAVY * (stepped @ single)]
+
+
+def _inflated(
     stepped: Array, plain: Array, refit: _Refitter, column: int, tolerance: float
-) -> tuple[Array, Array]:
-    """Refit the units that one step inflates most; give them only if that step was misleading.
+) -> Array:
+    """Refit the units that one step inflates most, until the others can hardly matter.
 
     Under a loss that is not concave a row's leverage can be near one, and one step then goes
     many times as far as the refit does.
     """
     scale = np.abs(stepped).max()
-    nothing = np.empty(0, dtype=np.intp)
-    if not scale > 0:
-        return nothing, nothing
     squares = per_person((stepped / scale) ** 2, refit.copies)
     excess = np.maximum(squares - per_person((plain / scale) ** 2, refit.copies), 0.0)
-    before = total = squares.sum()
-    unchecked = excess.sum()
+    total, unchecked = squares.sum(), excess.sum()
     if unchecked < total * (1 - tolerance**-2):
-        return nothing, nothing
-    order = np.argsort(-excess)[:_MOST_REFITS]
-    parts, count = [], 0
+        return _NO_UNITS
+    order, count = np.argsort(-excess)[:_MOST_REFITS], 0
     while count < len(order) and unchecked > total * _UNCHECKED:
         units = order[count : count + max(_REFITS_AT_A_TIME, count)]
-        parts.append(refit(units))
-        refitted = per_person((parts[-1][:, column] / scale) ** 2, among(refit.copies, units))
+        refitted = per_person((refit(units)[:, column] / scale) ** 2, among(refit.copies, units))
         total += np.nansum(refitted - squares[units])
         unchecked, count = unchecked - excess[units].sum(), count + len(units)
-    if tolerance**-2 < total / before < tolerance**2:
-        return nothing, nothing
-    return order[:count], np.vstack(parts)
+    return order[:count]
+
+
+def _misled(
+    steps: Array,
+    plain: Array | None,
+    refit: _Refitter,
+    tolerance: float,
+    columns: Array | None = None,
+) -> Array:
+    """The units whose refits move some value's error by more than the tolerated factor.
+
+    `steps` and the `plain` influence are by unit, for the leading values or for those `columns`.
+    """
+    found = _NO_UNITS
+    for place, stepped in enumerate(steps.T):
+        j = place if columns is None else int(columns[place])
+        if not (scale := np.abs(stepped).max()) > 0:
+            continue
+        if plain is None:
+            units = _heavy(stepped, refit.copies)
+        else:
+            units = _inflated(stepped, plain[:, place], refit, j, tolerance)
+        squares = per_person((stepped / scale) ** 2, refit.copies)
+        refitted = per_person((refit(units)[:, j] / scale) ** 2, among(refit.copies, units))
+        change = 1 + np.nansum(refitted - squares[units]) / squares.sum()
+        if not tolerance**-2 < change < tolerance**2:
+            found = np.union1d(found, units)
+    return found
+
+
+class _Peaks:
+    """Each value's longest step, and its unit.
+
+    Values past the reported ones, such as a model's coefficients, are too many to keep by unit or
+    to refit for one by one. An overshoot shows all the same, as one step that dwarfs the others.
+    """
+
+    def __init__(self, width: int) -> None:
+        self._steps, self._units = np.zeros(width), np.zeros(width, dtype=np.intp)
+
+    def watch(self, blocks: Blocks, copies: Array | None) -> Blocks:
+        """Pass the blocks on, noting their longest steps."""
+        for where, values in blocks:
+            lengths = per_person(np.abs(values).T, among(copies, where))
+            rows = lengths.argmax(axis=1)
+            longest = lengths[np.arange(len(rows)), rows]
+            units = (where.start or 0) + rows if isinstance(where, slice) else where[rows]
+            self._units = np.where(longest > self._steps, units, self._units)
+            self._steps = np.fmax(longest, self._steps)
+            yield where, values
+
+    def overshot(self, estimate: Estimate, variances: Array, refit: _Refitter) -> Array:
+        """The further values whose longest step goes far past its refit; a few are tried."""
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(self._steps**2 / variances)
+        shares[: estimate.n_reported] = 0.0
+        tried, columns = set[int](), []
+        for j in np.argsort(-shares)[: np.count_nonzero(shares > _DOMINANT)]:
+            unit = self._units[j : j + 1]
+            step = self._steps[j] * (1 if refit.copies is None else refit.copies[unit[0]])
+            plain = estimate.influence(np.flatnonzero(refit.codes == unit))[:, j].sum()
+            if step > _OVERSHOOT * abs(plain) and len(tried | {unit[0]}) <= _REFITS_AT_A_TIME:
+                tried.add(unit[0])
+                if step > estimate.tolerance * abs(refit(unit)[0, j]):
+                    columns.append(j)
+        return np.array(columns, dtype=np.intp)
+
+
+def _totals(by_row: Array, clusters: Array | None) -> Array:
+    if clusters is None:
+        return by_row
+    return np.array([np.bincount(clusters, column) for column in by_row.T]).T
+
+
+def _gathered(blocks: Blocks, n_units: int, columns: Array) -> Array:
+    gathered = np.zeros((n_units, len(columns)))
+    for where, values in blocks:
+        gathered[where] = values[:, columns]
+    return gathered
 
 
 def _replaced(blocks: Callable[[], Blocks], n_units: int, units: Array, exact: Array) -> Blocks:

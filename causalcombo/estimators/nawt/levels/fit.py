@@ -90,7 +90,6 @@ def estimate_levels(
         keys=lambda: data.keys,
         covariates=lambda: data.x,
         blame=partial(blame_draws, fits[0].spec, design),
-        checked=range(len(levels) - 1, len(names)),
         tolerance=min(fit.tolerance(bool(sampling.clusters)) for fit in fits),
     )
 
