@@ -4,15 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.resample import Resampler
 from causalcombo.errors import EstimationError
-from causalcombo.inference.estimate import Index
+from causalcombo.inference.estimate import Index, Refit
 from causalcombo.inference.sandwich import add_ways
 
 TOLERATED_FAILURES = 0.05
+# A slope fitted to fewer draws than this would add more noise than its control takes out.
+_DRAWS_PER_CONTROL = 10
+# A direction with less than this share of the largest variance is rounding error.
+_FLAT = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,80 @@ class Draws:
     def describe(self) -> str:
         """The count, as a summary shows it."""
         return f"{self.total:,}" + f" ({self.failed:,} failed)" * (self.failed > 0)
+
+
+class Controls:
+    """The linearised draws, ``counts @ influence``, as a control variate.
+
+    Their covariance over all possible resamples is known, so they show how the resamples at hand
+    happen to be too wide or too narrow. Any `influence` leaves the bootstrap's limit as it is, and
+    the closer it follows the estimates, the less noise is left.
+    """
+
+    def __init__(self, influence: Array, resampler: Resampler, n_boot: int) -> None:
+        largest = np.abs(influence).max(axis=0)
+        usable = np.isfinite(largest) & (largest > 0)
+        influence = influence[:, usable] / largest[usable]
+        variances, axes = np.linalg.eigh(linear_covariance(resampler, influence))
+        # Measured against rows as units, since a design may leave no variance at all.
+        varies = variances > _FLAT * variances.max(initial=1.0)
+        leading = np.flatnonzero(varies)[::-1][: n_boot // _DRAWS_PER_CONTROL]
+        # In these coordinates the known covariance is the identity.
+        self._white = influence @ (axes[:, leading] / np.sqrt(variances[leading]))
+        self.width = len(leading)
+
+    def beside(self, refit: Refit) -> Refit:
+        """`refit`, with the linearised draws in front of its values."""
+        return partial(_beside, self._white, refit)
+
+
+def linear_covariance(resampler: Resampler, by_row: Array) -> Array:
+    """The covariance of ``resampler.draw(...) @ by_row`` over all possible resamples."""
+    sizes = np.array(resampler.sizes)
+    totals = np.zeros((sizes.sum(), by_row.shape[1]), order="F")
+    for total, values in zip(totals.T, by_row.T, strict=True):
+        total[:] = np.bincount(resampler.units, values, len(total))
+    copies = np.ones(len(totals)) if resampler._copies is None else np.hstack(resampler._copies)
+    starts = np.cumsum(sizes) - sizes
+    own, sums = np.add.reduceat(copies, starts), np.add.reduceat(totals, starts)
+    centred = totals / copies[:, None] - np.repeat(sums / own[:, None], sizes, axis=0)
+    # Factors on the squares within each stratum, and on the square of its sum.
+    inside, across = np.ones(len(own)), np.zeros(len(own))
+    if resampler._rescaled:
+        inside, across = own / np.maximum(own - 1, 1), 1.0 * (own == 1)
+    if (within := getattr(resampler, "_within", None)) is not None:
+        whole = within.sizes
+        spread = (whole - own) / np.maximum(whole - 1, 1) / own
+        if within.needs_each:
+            inside, across = inside * (1 + spread), across * (1 + spread) + spread
+        else:
+            inside, across = whole / np.maximum(whole - 1, 1), spread + (whole == 1)
+    squares = (centred.T * (copies * np.repeat(inside, sizes))) @ centred
+    return np.asarray(squares + (sums.T * across) @ sums)
+
+
+def _beside(white: Array, refit: Refit, counts: Array, rng: np.random.Generator | None) -> Array:
+    return np.hstack([counts @ white, refit(counts, rng)])
+
+
+def steadied(values: Array, linear: Array) -> Array:
+    """Rescale the part of the draws that `Controls` explain to the covariance it should have.
+
+    What is left over stays as drawn. The result is again a set of draws, so its covariance is
+    positive semi-definite, and a difference of near twins is treated as if it had been drawn by
+    itself. Failed draws count in the rescaling, since only all draws together have a known spread.
+    """
+    if not linear.shape[1]:
+        return values
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(linear, rowvar=False)))
+    stretch = np.where(variances > _FLAT, variances, 1.0) ** -0.5 - 1
+    complete = np.isfinite(values).all(axis=1)
+    if complete.sum() < _DRAWS_PER_CONTROL / 2 * linear.shape[1]:
+        return values
+    linear = linear - linear[complete].mean(axis=0)
+    centred = values[complete] - values[complete].mean(axis=0)
+    slopes = np.linalg.lstsq(linear[complete], centred, rcond=_FLAT**0.5)[0]
+    return np.asarray(values + linear @ ((axes * stretch) @ axes.T @ slopes))
 
 
 def review_failures(draws: Draws, needed: Index, blame: Callable[[Array], str]) -> list[str]:

@@ -49,10 +49,11 @@ class Estimate:
         Whether `leave_out` needs no check against refits.
     merged
         How many batches of draws `refit` takes at once, if its overhead outweighs the cache.
-    checked
-        The reported values whose steps are checked; by default the headline's.
+    controls
+        Influence values by row, of any of the values. If they are given, the linearised draws take
+        most of the noise out of the bootstrap's covariance. Percentiles do not gain.
     tolerance
-        The factor by which refits must show that step's error to be off, before they replace it.
+        The factor by which refits must show a step's error to be off, before they replace it.
     covariates
         The design matrix, in any row order that matches the sampling's. It is only counted, to
         caution about leverage.
@@ -71,9 +72,9 @@ class Estimate:
     exact: bool = False
     covariates: Callable[[], Array] | None = None
     blame: Callable[[Array], str] = _rare_level
-    checked: Sequence[int] = (0,)
     tolerance: float = 1.25
     merged: int = 1
+    controls: Array | None = None
 
     @property
     def n_reported(self) -> int:

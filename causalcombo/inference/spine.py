@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.resample import draw_statistic
-from causalcombo.inference.bootstrap import Draws, review_failures
+from causalcombo.inference.bootstrap import Controls, Draws, review_failures, steadied
 from causalcombo.inference.cautions import review
 from causalcombo.inference.estimate import Estimate, Index, unit_sums
 from causalcombo.inference.inference import Inference, Linear, add_spreads
@@ -90,12 +90,14 @@ def infer(
     )
     cautions = []
     if cov_type == "bootstrap":
-        draws = Draws(_draw(estimate, sampling, errors), percentile and simple)
+        drawn, linearised = zip(*_draw(estimate, sampling, errors), strict=True)
+        draws = Draws(drawn, percentile and simple)
         columns = np.arange(width) if keep is None else keep(np.vstack(draws.ways))
         needed = columns if keep or not kept else columns[:kept]
         cautions = review_failures(draws, needed, estimate.blame)
-        for values in draws.ways:
+        for values, linear in zip(drawn, linearised, strict=True):
             values[~np.isfinite(values[:, needed]).all(axis=1)] = np.nan
+            values[:, columns] = steadied(values[:, columns], linear)
         inference = replace(inference, cov=draws.cov, draws=draws).select(columns)
     else:
         cov, df = add_spreads(parts, estimate.outside, hc3=cov_type == "HC3")
@@ -117,18 +119,24 @@ def _plain(influence: Callable[[Index], Array], width: int, sampling: Sampling) 
     ]
 
 
-def _draw(estimate: Estimate, sampling: Sampling, errors: ErrorSpec) -> tuple[Array, ...]:
+def _draw(
+    estimate: Estimate, sampling: Sampling, errors: ErrorSpec
+) -> Iterator[tuple[Array, Array]]:
+    """For each way of clustering, the draws and any linearised ones."""
     assert estimate.refit is not None and estimate.keys is not None
     keys = estimate.keys()
-    return tuple(
-        draw_statistic(
-            estimate.refit,
-            sampling.resampler(keys, clusters),
+    for _, clusters in sampling.clusterings:
+        resampler, refit, width = sampling.resampler(keys, clusters), estimate.refit, 0
+        if estimate.controls is not None:
+            controls = Controls(estimate.controls, resampler, errors.n_boot)
+            refit, width = controls.beside(refit), controls.width
+        values = draw_statistic(
+            refit,
+            resampler,
             n_boot=errors.n_boot,
             seed=errors.seed,
             n_jobs=errors.n_jobs,
             progress=errors.progress,
             merged=estimate.merged,
         )
-        for _, clusters in sampling.clusterings
-    )
+        yield values[:, width:], values[:, :width]

@@ -21,6 +21,9 @@ _FROM_ERRORS = (
     "bse|tvalues|tidy|cov_params|df_resid|candidates.*|.*intention_to_treat|first_stage|"
     "means_table|hausman|profile|sensitivity"
 )
+_SCE_DRAWS = (
+    "sce( one-sided| split| no covariates| clusters| assignment| (blocks|attrition) draws)?"
+)
 
 MOVES = [
     # The default kernel curve was replaced. Another test holds it within the released band.
@@ -31,6 +34,17 @@ MOVES = [
     # HC3 no longer lets a unit that is left out move its own weights.
     Move("0.2.0", "sce (HC3 assignment|attrition)", "params|conf_int|anderson_rubin", rel=1e-3),
     Move("0.2.0", "sce (HC3 assignment|attrition)", _FROM_ERRORS, rel=0.03),
+    # The control variate took out the noise of 200 draws. test_noise.py holds the new values.
+    Move("0.2.0", _SCE_DRAWS, "params|tidy", "|estimate", rel=0.004),
+    Move("0.2.0", _SCE_DRAWS, "bse|tvalues|conf_int", rel=0.04),
+    Move("0.2.0", _SCE_DRAWS, "tidy", "se|statistic|lower|upper", rel=0.04),
+    Move("0.2.0", "sce split", "pvalues|tidy", "|pvalue", abs=1e-4),
+    Move("0.2.0", _SCE_DRAWS, "cov_params", rel=0.08),
+    Move("0.2.0", _SCE_DRAWS, "candidates", "se", rel=0.1),
+    Move("0.2.0", _SCE_DRAWS, "candidates", "weight", abs=0.2),
+    Move("0.2.0", "sce one-sided", "candidates", "bias", abs=0.003),
+    Move("0.2.0", _SCE_DRAWS, "candidates_cov", abs=0.006),
+    Move("0.2.0", _SCE_DRAWS, "hausman", rel=0.4),
     # HC3 inflates a ridge's part in a mean like every other part.
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "bse|tvalues|tidy", rel=1e-5),
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "df_resid", rel=2e-4),

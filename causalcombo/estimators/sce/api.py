@@ -104,8 +104,9 @@ def sce(
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
         those that lack only covariates, with a level or a dummy that marks the gap.
     n_boot : int
-        Number of bootstrap draws, made within each arm and block. With 500, standard errors vary
-        by about 3% from seed to seed; use 2,000 or more for figures that you publish.
+        Number of bootstrap draws, made within each arm and block. With 500 and a thousand rows or
+        more, the error varies by about 0.5% from seed to seed, and those of the stratified
+        candidates by up to 2.5%. Four times the draws halve that.
     seed : int
         Seeds the draws and the sample splits.
     n_jobs : int, optional

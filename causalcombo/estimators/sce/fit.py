@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress, islice
 
 import numpy as np
@@ -17,7 +18,7 @@ from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import checks
 from causalcombo.estimators.sce.batch import Batch
-from causalcombo.estimators.sce.candidates import Candidate
+from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate
 from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
@@ -145,18 +146,22 @@ def fit(spec: Spec, data: Data) -> Fit:
     if swapped := bool(full.reduced_form[1][0] < 0):
         full = fit_sample(data.with_arms_swapped())
     uptake, field = describe_uptake(full, spec.errors.cov_type), _Field(spec)
+    # The bootstrap is steadied by all the built-in candidates, chosen or not. The user's own then
+    # gain from those that they resemble, and no error depends on which others were chosen.
+    steadying = list(CANDIDATES.values()) if spec.errors.cov_type == "bootstrap" else []
+    values = {c: c.estimate(full)[0] for c in {*steadying, *field.candidates.values()}}
     field.leave_out(
         {
             name: "the principal-score model did not converge"
             if candidate.uses_scores and not full.scores.converged[0]
             else candidate.obstacle(full)
             for name, candidate in field.candidates.items()
-            if not np.isfinite(candidate.estimate(full)[0])
+            if not np.isfinite(values[candidate])
         }
     )
     halves = _split_estimates(full, field, spec.errors.seed) if spec.bias == "split" else {}
     linearised = spec.errors.cov_type == "bootstrap" and uptake.weakest_f < STRONG_F
-    estimate = _estimate(full, field.candidates, spec.errors.cov_type, linearised)
+    estimate = _estimate(full, field.candidates, values, steadying, linearised)
     found = infer(
         estimate, full.trial.sampling, spec.errors, percentile=False, keep=field.leave_out_unstable
     )
@@ -212,29 +217,42 @@ def fit_sample(data: Data) -> Batch:
 
 
 def _estimate(
-    full: Batch, candidates: Mapping[str, Candidate], cov_type: str, linearised: bool
+    full: Batch,
+    candidates: Mapping[str, Candidate],
+    values: Mapping[Candidate, float],
+    steadying: Sequence[Candidate],
+    linearised: bool,
 ) -> Estimate:
     trial, entries = full.trial, list(candidates.values())
-    # The bootstrap needs no influence values, but the result shows the anchor's.
-    needed = entries[:1] if cov_type == "bootstrap" else entries
-    influences = [candidate.influence for candidate in needed if candidate.influence]
-
-    def by_row(held: HeldOut | None) -> Array:
-        values = np.empty((len(influences), len(trial.outcome)))
-        for j, influence in enumerate(influences):
-            values[j] = trial.scale * influence(full, held)
-        return trial.reweighting.influence(values, held).T if influences else values.T
-
-    values = trial.scale * np.array([candidate.estimate(full)[0] for candidate in entries])
+    by_row = partial(_influence, full, entries)
+    if steadying:
+        steadying = [candidate for candidate in steadying if np.isfinite(values[candidate])]
+        controls = _influence(full, steadying, None)
+        # The result shows the anchor's influence values alone.
+        influence = controls[:, [candidate is entries[0] for candidate in steadying]]
+    else:
+        controls, influence = None, by_row(None)
+    estimates = trial.scale * np.array([values[candidate] for candidate in entries])
     return replace(
-        Estimate.from_rows(list(candidates), values, by_row(None), by_row),
+        Estimate.from_rows(list(candidates), estimates, influence, by_row),
         refit=_Statistic(full, entries, linearised),
         keys=trial.keys,
         # The user's own candidates go draw by draw, and gain nothing.
         merged=_MERGED if all(candidate.influence for candidate in entries) else 1,
-        reported=len(influences),
+        reported=influence.shape[1],
         covariates=lambda: trial.data.x[trial.order],
+        controls=controls,
     )
+
+
+def _influence(full: Batch, candidates: Sequence[Candidate], held: HeldOut | None) -> Array:
+    """By row, for the candidates that have influence values."""
+    trial = full.trial
+    influences = [candidate.influence for candidate in candidates if candidate.influence]
+    values = np.empty((len(influences), len(trial.outcome)))
+    for j, influence in enumerate(influences):
+        values[j] = trial.scale * influence(full, held)
+    return trial.reweighting.influence(values, held).T if influences else values.T
 
 
 def _split_estimates(full: Batch, field: _Field, seed: int) -> dict[str, Array]:

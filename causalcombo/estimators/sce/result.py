@@ -51,6 +51,15 @@ class Details(Combination):
     alarm: str | None
     kinds: Kinds
 
+    @property
+    def method(self) -> str:
+        """The estimator's name. With a single candidate, nothing is combined."""
+        if len(self.descriptions) > 1:
+            return super().method
+        if self.anchor == "tsls":
+            return "TSLS"
+        return self.descriptions[0] if self.anchor in CANDIDATES else self.anchor
+
 
 class SceResult(CombineResult[Details], HasMeans):
     """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
@@ -262,7 +271,8 @@ class SceResult(CombineResult[Details], HasMeans):
             *self._hausman_tables(),
         ]
         notes = [details.alarm, *self._combination_notes(), self._against_anchor(alpha)]
-        title = "Synthetic estimate of the complier average causal effect"
+        method = "Synthetic" if len(marked) > 1 else details.method[0].upper() + details.method[1:]
+        title = f"{method} estimate of the complier average causal effect"
         unique = dict.fromkeys(filter(None, [*notes, *self._core.notes]))
         return Summary(title, facts, tables, list(unique))
 
@@ -352,5 +362,5 @@ def make_result(fit: Fit) -> SceResult:
         alarm,
         Kinds(trial, spec.errors.cov_type),
     )
-    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, whole.method
+    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method
     return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

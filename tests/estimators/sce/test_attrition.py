@@ -55,7 +55,8 @@ def test_the_three_errors_agree(options):
         cc.sce(FORMULA, LOST, attrition="~ v", cov_type=c, n_boot=200, **options).candidates.se
         for c in ("HC0", "HC3", "bootstrap")
     )
-    assert_allclose([each[:6] / plain[:6] for each in others], 1.05, atol=0.25)
+    hc3, drawn = (each[:6] / plain[:6] for each in others)
+    assert hc3.between(1.0, 1.05).all() and drawn.between(0.98, 1.04).all()
 
 
 def test_what_lost_rows_hold_does_not_matter():

@@ -56,6 +56,16 @@ def test_a_choice_of_candidates_gains_the_anchor_and_keeps_their_values(two_side
     assert [alone.effect, alone.se] == pytest.approx(list(nine.loc["tsls"]))
 
 
+def test_a_single_candidate_is_labelled_by_its_own_name(two_sided):
+    fits = [
+        cc.sce(FORMULA, two_sided, candidates=[candidate], anchor=anchor, n_boot=20)
+        for candidate, anchor in (("tsls", "tsls"), ("pp", "pp"), (as_treated, "as_treated"))
+    ]
+    assert list(cc.table(fits).as_frame().loc["Method"]) == ["TSLS", "per protocol", "as_treated"]
+    assert "TSLS estimate of the complier" in fits[0].summary().as_text()
+    assert not any("ynthetic" in fit.summary().as_text() for fit in fits)
+
+
 @pytest.mark.parametrize("bias", ["raw", "split"])
 def test_a_users_function_sees_the_same_weights_as_the_built_in_candidates(confounded, bias):
     options = {"weights": "w", "assignment": "~ x1", "n_boot": 40, "bias": bias}

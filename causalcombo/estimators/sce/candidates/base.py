@@ -21,7 +21,7 @@ from causalcombo.estimators.sce.batch import SCORE_FLOOR, Batch
 Influence = Callable[[Batch, HeldOut | None], Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """An estimator of the complier average causal effect.
 
