@@ -13,7 +13,7 @@ import pandas as pd
 from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
 from causalcombo.combining.composite import Composite, Unanswered
 from causalcombo.combining.imputations import check_imputations
-from causalcombo.combining.joint_result import design_tables, equality_text
+from causalcombo.combining.joint_result import JointResult, design_tables, equality_text
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Pooled, rubins_rules
 from causalcombo.report import Measured, Result, Summary, Table, inference_table, named_fits
@@ -113,8 +113,17 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
         each = [fit._table_rows() for fit in self._details]
 
         def pooled(key: str, alpha: float) -> Any:
+            if isinstance(first := self._details[0], JointResult):
+                groups = {k: _pool([fit.fits[k] for fit in self.fits], False) for k in first.fits}
+                rows = {first._subject(k): own._table_rows().get(key) for k, own in groups.items()}
+                return {group: fact_at(fact, alpha) for group, fact in rows.items()}
+            if key == "ess":
+                return list(self.ess)
             if key == "first_stage":
-                return _strength(pooled("compliers", alpha))
+                # The mean of the fits' F would leave out their disagreement.
+                return Measured(self.first_stage["F"], places=1)
+            if key == "compliers":
+                return Measured(*self.first_stage[["estimate", "se"]], places=3)
             return _pooled_fact([fact_at(own[key], alpha) for own in each])
 
         keys = set.intersection(*map(set, each)) - {"anderson_rubin"}
@@ -158,27 +167,14 @@ def _pooled(answers: Sequence[Any], name: str) -> Any:
     raise _refusal(name, "it is not an estimate with an error, to which Rubin's rules would apply")
 
 
-def _pooled_fact(facts: Sequence[Any]) -> Any:
+def _pooled_fact(facts: Sequence[Any]) -> Measured | None:
     """A row of a table, from its value on each data set."""
-    first = facts[0]
-    if isinstance(first, dict):
-        return {key: _pooled_fact([fact.get(key) for fact in facts]) for key in first}
-    if isinstance(first, Measured):
-        values = np.array([[fact.value, fact.se or 0.0] for fact in facts])
-        mean, variance, *_ = rubins_rules(values[:, 0], values[:, 1] ** 2, np.inf)
-        se = None if first.se is None else float(variance) ** 0.5
-        return Measured(float(mean), se, places=first.places)
-    return list(np.mean(facts, axis=0)) if isinstance(first, list) else None
-
-
-def _strength(first_stage: Any) -> Any:
-    """The F of a pooled first stage. The mean of the fits' would leave out their disagreement."""
-    if isinstance(first_stage, dict):
-        return {key: _strength(own) for key, own in first_stage.items()}
-    if first_stage is None:
+    if not isinstance(first := facts[0], Measured):
         return None
-    exact = first_stage.se < 1e-12
-    return Measured(np.inf if exact else (first_stage.value / first_stage.se) ** 2, places=1)
+    values = np.array([[fact.value, fact.se or 0.0] for fact in facts])
+    mean, variance, *_ = rubins_rules(values[:, 0], values[:, 1] ** 2, np.inf)
+    se = None if first.se is None else float(variance) ** 0.5
+    return Measured(float(mean), se, places=first.places)
 
 
 def pool(fits: Sequence[Result[Any]]) -> PooledResult:

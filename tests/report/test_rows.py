@@ -63,6 +63,18 @@ def test_doubt_about_the_synthetic_estimate_travels():
     assert "by itself" not in flat(groups[0].precision_weighted())
 
 
+def test_pooled_rows_are_those_of_the_pooled_answers():
+    groups, rows = imputed(SCE, by="odd"), ["compliers", "first_stage", "intention_to_treat"]
+    frame = cc.table(cc.pool(groups), rows=rows, digits=3).as_frame().iloc[:, 0]
+    one = cc.pool([each.fits[1] for each in groups])
+    assert frame["Complier share, odd = 1"] == f"{one.first_stage.estimate:.3f}"
+    assert frame["First-stage F, odd = 1"] == f"{one.first_stage.F:.1f}"
+    estimate, se = one.adjusted_intention_to_treat
+    assert frame.iloc[-2:].tolist() == [f"{estimate:.3f}", f"({se:.3f})"]
+    sizes = np.mean([fit.ess for fit in imputed()], axis=0)
+    assert "{:.0f} + {:.0f}".format(*sizes) in text(cc.table(cc.pool(imputed()), rows="ess"))
+
+
 def test_an_error_that_is_only_rounding_sets_no_digits():
     frame = imputed(SCE)[0].profile("~ odd")
     usual = cc.table(frame).as_frame()
