@@ -41,11 +41,10 @@ def _picked(index: pd.Index) -> Array:
 
 def _hashed(column: pd.Series, rows: Array) -> Array:
     """Four bytes for each value, whatever type holds it. A missing value gives zero."""
-    values = column.array[rows]
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        numbers = values.to_numpy(np.float64, na_value=np.nan)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        numbers = column.to_numpy()[rows].astype(np.float64)
     else:
-        codes, found = pd.factorize(values)
+        codes, found = pd.factorize(column.array[rows])
         labels = [clean_label(value) for value in found]
         texts = pd.util.hash_array(np.array(list(map(str, labels)), OBJECT), categorize=False)
         each = [v if isinstance(v, int | float) else t for v, t in zip(labels, texts, strict=True)]
