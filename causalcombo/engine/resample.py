@@ -147,6 +147,30 @@ class Resampler:
         drawn = total - self._rescaled
         return np.asarray(rng.multinomial(drawn, copies / total, size) / copies * (total / drawn))
 
+    def covariance(self, by_row: Array) -> Array:
+        """The covariance of ``draw(...) @ by_row`` over all resamples; it must follow `draw`."""
+        sizes = np.array(self.sizes)
+        totals = np.zeros((sizes.sum(), by_row.shape[1]), order="F")
+        for total, values in zip(totals.T, by_row.T, strict=True):
+            total[:] = np.bincount(self.units, values, len(total))
+        copies = np.ones(len(totals)) if self._copies is None else np.hstack(self._copies)
+        starts = np.cumsum(sizes) - sizes
+        own, sums = np.add.reduceat(copies, starts), np.add.reduceat(totals, starts)
+        centred = totals / copies[:, None] - np.repeat(sums / own[:, None], sizes, axis=0)
+        # Factors on the squares within each stratum, and on the square of its sum.
+        inside, across = np.ones(len(own)), np.zeros(len(own))
+        if self._rescaled:
+            inside, across = own / np.maximum(own - 1, 1), 1.0 * (own == 1)
+        if (within := self._within) is not None:
+            whole = within.sizes
+            spread = (whole - own) / np.maximum(whole - 1, 1) / own
+            if within.needs_each:
+                inside, across = inside * (1 + spread), across * (1 + spread) + spread
+            else:
+                inside, across = whole / np.maximum(whole - 1, 1), spread + (whole == 1)
+        squares = (centred.T * (copies * np.repeat(inside, sizes))) @ centred
+        return np.asarray(squares + (sums.T * across) @ sums)
+
     def share_out(self, rng: np.random.Generator, n_folds: int) -> Array:
         """How many of each row's copies go to each fold, shape (folds, rows)."""
         if self._copies is None:

@@ -72,7 +72,7 @@ class Controls:
         largest = np.abs(influence).max(axis=0)
         usable = np.isfinite(largest) & (largest > 0)
         influence = influence[:, usable] / largest[usable]
-        variances, axes = np.linalg.eigh(linear_covariance(resampler, influence))
+        variances, axes = np.linalg.eigh(resampler.covariance(influence))
         # Measured against rows as units, since a design may leave no variance at all.
         varies = variances > _FLAT * variances.max(initial=1.0)
         leading = np.flatnonzero(varies)[::-1][: n_boot // _DRAWS_PER_CONTROL]
@@ -83,31 +83,6 @@ class Controls:
     def beside(self, refit: Refit) -> Refit:
         """`refit`, with the linearised draws in front of its values."""
         return partial(_beside, self._white, refit)
-
-
-def linear_covariance(resampler: Resampler, by_row: Array) -> Array:
-    """The covariance of ``resampler.draw(...) @ by_row`` over all possible resamples."""
-    sizes = np.array(resampler.sizes)
-    totals = np.zeros((sizes.sum(), by_row.shape[1]), order="F")
-    for total, values in zip(totals.T, by_row.T, strict=True):
-        total[:] = np.bincount(resampler.units, values, len(total))
-    copies = np.ones(len(totals)) if resampler._copies is None else np.hstack(resampler._copies)
-    starts = np.cumsum(sizes) - sizes
-    own, sums = np.add.reduceat(copies, starts), np.add.reduceat(totals, starts)
-    centred = totals / copies[:, None] - np.repeat(sums / own[:, None], sizes, axis=0)
-    # Factors on the squares within each stratum, and on the square of its sum.
-    inside, across = np.ones(len(own)), np.zeros(len(own))
-    if resampler._rescaled:
-        inside, across = own / np.maximum(own - 1, 1), 1.0 * (own == 1)
-    if (within := getattr(resampler, "_within", None)) is not None:
-        whole = within.sizes
-        spread = (whole - own) / np.maximum(whole - 1, 1) / own
-        if within.needs_each:
-            inside, across = inside * (1 + spread), across * (1 + spread) + spread
-        else:
-            inside, across = whole / np.maximum(whole - 1, 1), spread + (whole == 1)
-    squares = (centred.T * (copies * np.repeat(inside, sizes))) @ centred
-    return np.asarray(squares + (sums.T * across) @ sums)
 
 
 def _beside(white: Array, refit: Refit, counts: Array, rng: np.random.Generator | None) -> Array:

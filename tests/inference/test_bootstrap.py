@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from causalcombo.engine.resample import Resampler, Subpopulation
 from causalcombo.inference import ErrorSpec, Estimate, Sampling, infer
 
 RNG, ROW = np.random.default_rng(0), np.arange(48)
@@ -53,6 +54,16 @@ def test_totals_get_the_limit_of_the_plain_bootstrap_from_any_seed(design):
     # The plain variances have a Monte Carlo error of 0.7%.
     plain = covariance(totals, None, DESIGNS[design], n_boot=40_000)
     assert first == approx(plain, abs=0.025 * plain.max())
+
+
+@pytest.mark.parametrize("needs_each", [False, True])
+@pytest.mark.parametrize("copies", [None, COUNTS[-12:]])
+def test_the_known_covariance_allows_for_units_outside_a_subgroup(needs_each, copies):
+    values, strata = VALUES[-12:], np.r_[ROW[:10] // 5, 2, 3]
+    within = Subpopulation(np.array([40, 21, 9, 1]), needs_each)
+    resampler = Resampler([ROW[:12]], strata=strata, rescaled=True, copies=copies, within=within)
+    drawn = resampler.draw(np.random.default_rng(0), 100_000) @ values
+    assert resampler.covariance(values) == approx(np.cov(drawn.T), rel=0.025)
 
 
 @pytest.mark.parametrize("controls", ["right", "unrelated", "unusable"])

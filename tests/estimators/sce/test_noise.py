@@ -71,10 +71,9 @@ def test_errors_vary_by_under_one_percent_in_every_design(design):
 
 def test_subgroups_that_miss_units_get_the_designs_errors():
     data = TRIAL.assign(k=1 * (TRIAL.g < 60), y=TRIAL.y + TRIAL.z * (TRIAL.s - 2))
-    drawn, sandwich = (
-        fit(data=data, by="k", candidates="tsls", cov_type=cov_type, **DESIGNS["survey"]).bse
-        for cov_type in ("bootstrap", "HC0")
-    )
+    # With 60 clusters the ratio is curved enough to leave 1.7% of noise in 500 draws.
+    options = {"data": data, "by": "k", "candidates": "tsls", "n_boot": 4000, **DESIGNS["survey"]}
+    drawn, sandwich = (fit(cov_type=cov_type, **options).bse for cov_type in ("bootstrap", "HC0"))
     assert drawn.to_numpy() == approx(sandwich.to_numpy(), rel=0.03)
 
 
