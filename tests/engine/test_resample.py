@@ -147,7 +147,7 @@ import signal, causalcombo as cc
 signal.signal(signal.SIGINT, signal.default_int_handler)
 data = cc.datasets.load_lalonde()
 try:
-    cc.nawt("exper ~ age", data, cov_type="bootstrap", n_boot=10**8, n_jobs={n_jobs}, progress=True)
+    cc.nawt("exper ~ age", data, cov_type="bootstrap", n_boot=10**6, n_jobs={n_jobs}, progress=True)
 except KeyboardInterrupt:
     print("stopped")
 """
