@@ -7,6 +7,8 @@ from causalcombo.combining import (
     CombineResult,
     JointResult,
     PooledResult,
+    balance_plot,
+    balance_table,
     combine,
     joint,
     pool,
@@ -17,13 +19,12 @@ from causalcombo.estimators.nawt import (
     LevelsResult,
     NawtResult,
     NawtSensitivity,
-    balance_plot,
-    balance_table,
     nawt,
 )
 from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
 from causalcombo.inputs import Cells, collapse
-from causalcombo.report import RatioResult, Result, table
+from causalcombo.questions.means.ratios import RatioResult
+from causalcombo.report import Result, table
 
 __all__ = [
     "AverageResult",

@@ -1,6 +1,7 @@
 """What serves every estimator and spans estimates: joint, pooled and combined results."""
 
 from causalcombo.combining.average import AverageResult
+from causalcombo.combining.balance import balance_plot, balance_table
 from causalcombo.combining.combine import combine
 from causalcombo.combining.composite import Composite, Unanswered
 from causalcombo.combining.groups import by_groups
@@ -21,6 +22,8 @@ __all__ = [
     "PooledResult",
     "Synthesis",
     "Unanswered",
+    "balance_plot",
+    "balance_table",
     "by_groups",
     "combine",
     "joint",

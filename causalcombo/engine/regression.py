@@ -83,38 +83,62 @@ class HeldOut:
         return HeldOut(among(self.clusters, rows), among(self.copies, rows))
 
     def __call__(self, residuals: Array, left: Array, right: Array) -> Array:
-        """Solve ``(I - H) held = residuals`` in each unit, with ``H = left @ right.T``."""
+        """Solve ``(I - H) held = residuals`` in each unit, with ``H = left @ right.T``.
+
+        The rows are the last axis of `residuals`.
+        """
         # A unit that alone determines a coefficient has no residual along it, so this limit exists.
         right = per_person(right.T * (1 - COLLINEAR), self.copies).T
         if self.clusters is None:
             return np.asarray(residuals / (1 - np.einsum("ij,ij->i", left, right)))
-        held, k = np.empty_like(residuals), left.shape[1]
+        given, k = residuals.reshape(-1, len(left)).T, left.shape[1]
+        held = np.empty_like(given)
         for _, rows in equal_sized_clusters(self.clusters, k):
-            a, b, r = left[rows], right[rows].transpose(0, 2, 1), residuals[rows, None]
+            a, b, r = left[rows], right[rows].transpose(0, 2, 1), given[rows]
             if rows.shape[1] <= k:
-                held[rows] = np.linalg.solve(np.eye(rows.shape[1]) - a @ b, r)[..., 0]
+                held[rows] = np.linalg.solve(np.eye(rows.shape[1]) - a @ b, r)
             else:
-                held[rows] = (r + a @ np.linalg.solve(np.eye(k) - b @ a, b @ r))[..., 0]
-        return held
+                held[rows] = r + a @ np.linalg.solve(np.eye(k) - b @ a, b @ r)
+        return held.T.reshape(residuals.shape)
+
+
+class Slope:
+    """The coefficient of an instrumented regressor, given `x`, as ``loading @ y`` for any ``y``.
+
+    For least squares the regressor is its own instrument. `regressor` is what `x` leaves of it.
+    """
+
+    def __init__(self, x: Array, weights: Array, instrument: Array, regressor: Array) -> None:
+        self._x, self.weights, self._basis = x, weights, orthonormal(x, weights)
+        self.regressor = self._residual(regressor)
+        instrument = self.regressor if instrument is regressor else self._residual(instrument)
+        self.loading = weights * instrument / (weights @ (instrument * self.regressor))
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse of ``x'Wx`` on its range."""
+        return np.asarray(self._basis @ self._basis.T)
+
+    def _residual(self, values: Array) -> Array:
+        x, basis = self._x, self._basis
+        return np.asarray(values - x @ (basis @ ((self.weights * values) @ x @ basis)))
+
+    def held_out(self, errors: Array, held: HeldOut) -> Array:
+        """The residuals of fits without each row's unit."""
+        z = self._x @ self._basis
+        return held(
+            errors, np.c_[z, self.regressor], np.c_[z * self.weights[:, None], self.loading]
+        )
+
+    def influence(self, y: Array, held: HeldOut | None) -> Array:
+        """With `held`, the values add up in each unit to the exact effect of leaving it out."""
+        y = self._residual(y)
+        errors = y - (self.loading @ y) * self.regressor
+        return np.asarray(self.loading * (errors if held is None else self.held_out(errors, held)))
 
 
 def slope_influence(
     x: Array, weights: Array, instrument: Array, regressor: Array, y: Array, held: HeldOut | None
 ) -> Array:
-    """Influence on the coefficient of an instrumented regressor; for OLS it instruments itself.
-
-    With `held`, the values add up in each unit to the exact effect of leaving it out.
-    """
-    basis = orthonormal(x, weights)
-
-    def residual(values: Array) -> Array:
-        return np.asarray(values - x @ (basis @ ((weights * values) @ x @ basis)))
-
-    same, regressor, y = instrument is regressor, residual(regressor), residual(y)
-    instrument = regressor if same else residual(instrument)
-    loading = weights * instrument / (weights @ (instrument * regressor))
-    errors = y - (loading @ y) * regressor
-    if held is not None:
-        z = x @ basis
-        errors = held(errors, np.c_[z, regressor], np.c_[z * weights[:, None], loading])
-    return np.asarray(loading * errors)
+    """`Slope.influence`, for one outcome."""
+    return Slope(x, weights, instrument, regressor).influence(y, held)

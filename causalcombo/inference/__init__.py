@@ -18,7 +18,14 @@ from causalcombo.inference.multiple import (
     wald,
 )
 from causalcombo.inference.ratios import anderson_rubin, ratio
-from causalcombo.inference.rowwise import ByRow, Rowwise, blocks_of, by_row, weighted_sums
+from causalcombo.inference.rowwise import (
+    ByRow,
+    Rowwise,
+    among_rows,
+    blocks_of,
+    by_row,
+    weighted_sums,
+)
 from causalcombo.inference.rubin import Pooled, rubins_rules
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.score import ScoreTest, pvalue_text
@@ -42,6 +49,7 @@ __all__ = [
     "Stack",
     "System",
     "Test",
+    "among_rows",
     "anderson_rubin",
     "band_alpha",
     "blocks_of",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,7 +19,16 @@ ByRow: TypeAlias = Callable[[Index], Array]
 
 def by_row(values: Array) -> ByRow:
     """The same for values that are at hand."""
-    return lambda rows: values[..., rows]
+    return partial(_take, values)
+
+
+def _take(values: Array, rows: Index) -> Array:
+    return values[..., rows]
+
+
+def among_rows(values: ByRow, kept: Array) -> ByRow:
+    """The same values on some of the rows."""
+    return lambda rows: values(kept[rows])
 
 
 def blocks_of(values: ByRow, n_rows: int, least: int = 0) -> list[slice]:

@@ -12,6 +12,7 @@ from causalcombo.inputs.cells.table import Cells, read_counts
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, right_side
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
+from causalcombo.inputs.frames.covariates import Columns, Covariates
 from causalcombo.inputs.frames.groups import Group, find_groups
 from causalcombo.inputs.frames.libraries import as_frame
 from causalcombo.inputs.frames.reader import Source
@@ -21,6 +22,8 @@ from causalcombo.inputs.frames.samples import Design, Sample, prepare
 
 __all__ = [
     "Cells",
+    "Columns",
+    "Covariates",
     "Design",
     "Encoder",
     "FormulaParts",

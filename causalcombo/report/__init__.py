@@ -3,7 +3,6 @@
 from causalcombo.report.formats import Measured, format_number
 from causalcombo.report.labels import label_texts
 from causalcombo.report.layout import Caption, Table, Tabled
-from causalcombo.report.means import HasMeans, Means, RatioResult
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
 from causalcombo.report.table import named_fits, table
@@ -11,10 +10,7 @@ from causalcombo.report.table import named_fits, table
 __all__ = [
     "Caption",
     "Core",
-    "HasMeans",
-    "Means",
     "Measured",
-    "RatioResult",
     "Result",
     "Summary",
     "Table",

@@ -118,7 +118,7 @@ def test_a_group_keeps_the_callers_index_and_the_frame_is_pickled_once():
     assert own.weights.index.equals(data.index)
     assert own.weights.dropna().to_dict() == approx(apart.weights.dropna().to_dict())
     first, *others = pickle.loads(pickle.dumps(groups)).fits.values()
-    assert all(fit._details.data is first._details.data for fit in others)
+    assert all(fit._details.covariates.data is first._details.covariates.data for fit in others)
 
 
 def test_an_outcome_term_means_the_same_in_every_group():

@@ -16,7 +16,7 @@ from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.density_ratio import DensityRatio, Group
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
-from causalcombo.nuisance.propensity.plain import InverseChance
+from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
 from causalcombo.nuisance.weights import Known
 from causalcombo.questions.means.weighted import WeightedMean

@@ -45,6 +45,9 @@ MOVES = [
     Move("0.2.0", "sce one-sided", "candidates", "bias", abs=0.003),
     Move("0.2.0", _SCE_DRAWS, "candidates_cov", abs=0.006),
     Move("0.2.0", _SCE_DRAWS, "hausman", rel=0.4),
+    # The compliers' means leave a unit out of TSLS itself, and no longer out of its two parts.
+    Move("0.2.0", "sce.*", "means_table|profile", "se|statistic|pvalue|lower|upper|.*_se", 2e-3),
+    Move("0.2.0", "sce ratio", "bse|tvalues|tidy|df_resid", rel=2e-4),
     # HC3 inflates a ridge's part in a mean like every other part.
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "bse|tvalues|tidy", rel=1e-5),
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "df_resid", rel=2e-4),

@@ -234,8 +234,10 @@ def nawt(
     diagnostics = diagnose(fit, design, sampling)
     inference = _nothing(sampling)
     if len(fit.values):
-        terms, blame = design.encoders["propensity"].names, partial(blame_draws, spec, design)
-        estimate = fit.estimate(terms, blame, clustered=bool(sampling.clusters))
+        estimate = fit.estimate(
+            fit.names(design.encoders["propensity"].names), bool(sampling.clusters)
+        )
+        estimate = replace(estimate, blame=partial(blame_draws, spec, design))
         inference = infer(estimate, sampling, errors, normal=True)
     notes = remarks(fit, design, inference)
     review_losses(spec, arrays, design, notes)

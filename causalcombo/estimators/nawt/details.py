@@ -22,25 +22,23 @@ from causalcombo.estimators.nawt.diagnostics import (
 from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Inference
-from causalcombo.inputs import Design, Encoder, Retained, Rows
+from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
-from causalcombo.report import Core, Means
+from causalcombo.questions.means.ratios import Means
+from causalcombo.report import Core
 
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """The fit without its design matrices, which are built again from `data` when needed.
+    """The fit without its design matrices, which are built again when they are needed.
 
-    `matrices` holds only those that cannot be, because a term depends on the sample as a whole.
-    `bare` is the fit's `Data` without any.
+    `bare` is the fit's `Data` without any. The `outcome` is as it was given, ties and all.
     """
 
     spec: Spec
     errors: ErrorSpec
-    data: Retained
-    rows: Rows
-    encoders: Mapping[str, Encoder]
-    matrices: Mapping[str, Array]
+    covariates: Covariates
+    outcome: Array
     names: Mapping[str, str]
     bare: Data
     factors: Array | float
@@ -61,8 +59,8 @@ class Details:
         return self.bare.weights
 
     @property
-    def fitted_rows(self) -> pd.DataFrame:
-        return self.rows.select(self.data.frame)
+    def rows(self) -> Rows:
+        return self.covariates.rows
 
     @property
     def weights(self) -> Array:
@@ -79,9 +77,8 @@ class Details:
     def arrays(self, without: Sequence[str] = ()) -> Data:
         """The rows as they were fitted, less the columns made `without` some variables."""
         x = {}
-        for role, encoder in self.encoders.items():
-            whole = self.matrices.get(role)
-            x[role] = encoder.transform(self.fitted_rows)[0] if whole is None else whole
+        for role, encoder in self.covariates.encoders.items():
+            x[role] = self.covariates.matrix(role)
             x[role] = x[role][:, ~encoder.made_from(without)] if without else x[role]
         outcome = x.get("outcome", x["propensity"]) if self.spec.estimator.regression else None
         return replace(self.bare, x=x["propensity"], x_outcome=outcome, x_balance=x.get("balance"))
@@ -90,6 +87,11 @@ class Details:
     def risks(self) -> dict[str, pd.DataFrame]:
         """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
         return risk_tables(self.spec, self.arrays())
+
+
+def _outcome(fit: Fit, given: Array | None) -> Array:
+    seen = np.any([fit.data.seen(arm) for arm in fit.spec.estimand.arms], axis=0)
+    return np.empty(0) if given is None else given if seen.all() else np.where(seen, given, np.nan)
 
 
 def keep(
@@ -113,14 +115,8 @@ def keep(
     details = Details(
         spec=spec,
         errors=errors,
-        data=Retained.of(sample, data),
-        rows=sample.rows,
-        encoders=design.encoders,
-        matrices={
-            role: sample.x[role]
-            for role, encoder in design.encoders.items()
-            if not all(factor.rowwise for factor in encoder.factors)
-        },
+        covariates=Covariates.of(design, data, design.encoders),
+        outcome=_outcome(fit, sample.values.get("outcome")),
         names=design.names,
         bare=replace(fit.data, x=np.empty((0, 0)), x_outcome=None, x_balance=None),
         factors=fit.factors,

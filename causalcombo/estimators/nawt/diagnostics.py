@@ -17,7 +17,7 @@ from causalcombo.engine.counts import (
     tally,
 )
 from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.data import Data, group_names
 from causalcombo.estimators.nawt.fit import Fit
@@ -31,6 +31,7 @@ from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
 from causalcombo.nuisance.propensity.scheme import METHODS
+from causalcombo.questions.balance.measures import Sides
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
@@ -76,51 +77,15 @@ def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, C
     return groups
 
 
-def _stages(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> list[Array]:
-    """Each row's share in the two populations that balance compares, before and then after."""
+def sides(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> Sides:
+    """The groups that balance compares. A single arm is compared with everyone."""
     first, second = sampling * t, sampling * (1 - t)
     if len(estimand.arms) == 2:
-        shares = [first, second, first * weights, second * weights]
-    else:
-        shares = [first + second, second, first + second, second * weights]
-    for share in shares:
-        share /= share.sum()
-    return shares
-
-
-def _moments(x: Array, share: Array) -> tuple[Array, Array]:
-    """Weighted means and variances; a column that is constant under the weights gets exactly 0."""
-    anchor, moments = x[np.argmax(share)], np.zeros((2, x.shape[1]))
-    for rows in row_blocks(*x.shape):
-        centred = x[rows] - anchor
-        moments[0] += share[rows] @ centred
-        moments[1] += share[rows] @ np.square(centred, out=centred)
-    return anchor + moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
-
-
-def _yardstick(estimand: Estimand, x: Array, shares: list[Array]) -> Array:
-    """The one spread that serves both stages: the target group's, before weighting."""
-    target = 0 if len(estimand.arms) == 1 else {1: 0, 0: 1, None: None}[estimand.target.group]
-    own = np.zeros(x.shape[1]) if target is None else _moments(x, shares[target])[1]
-    if not own.all():
-        own = np.where(own > 0, own, (_moments(x, shares[0])[1] + _moments(x, shares[1])[1]) / 2)
-    return np.sqrt(np.where(own > 0, own, 1.0))
-
-
-def balance_table(
-    estimand: Estimand, x: Array, names: list[str], t: Array, sampling: Array, weights: Array
-) -> pd.DataFrame:
-    """Means, standardised differences and variance ratios, before and after weighting."""
-    labels = ("treated", "control") if len(estimand.arms) == 2 else ("all", "observed")
-    labels = ("all", "level") if estimand.name == "mean" else labels
-    shares = _stages(estimand, t, sampling, weights)
-    spread, columns = _yardstick(estimand, x, shares), {}
-    for stage, pair in (("before", shares[:2]), ("after", shares[2:])):
-        (mean1, variance1), (mean0, variance0) = (_moments(x, share) for share in pair)
-        columns[f"{labels[0]}_{stage}"], columns[f"{labels[1]}_{stage}"] = mean1, mean0
-        columns[f"smd_{stage}"] = (mean1 - mean0) / spread
-        columns[f"var_ratio_{stage}"] = variance1 / np.where(variance0 > 0, variance0, np.nan)
-    return pd.DataFrame(columns, index=names)
+        reference = None if estimand.target.group is None else 1 - estimand.target.group
+        return Sides((first, second), (first * weights, second * weights), reference)
+    name = "level" if estimand.name == "mean" else "observed"
+    names = ("all", name), ("All", estimand.groups[0][0].upper() + estimand.groups[0][1:])
+    return Sides((sampling, second), (sampling, second * weights), 0, *names)
 
 
 def risk_tables(spec: Spec, data: Data) -> dict[str, pd.DataFrame]:
@@ -224,15 +189,13 @@ def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
     """A sentence on the worst term, if the weights leave one far off or make one clearly worse."""
     estimand, data = fit.spec.estimand, fit.data
-    shares = _stages(estimand, data.t, data.weights, weights)
+    groups = sides(estimand, data.t, data.weights, weights)
     parts = []
     for role in design.encoders:
         if role == "outcome":
             continue
         x, names = described(design, role)
-        gaps = np.array([(shares[j] - shares[j + 1]) @ x for j in (0, 2)])
-        gaps /= _yardstick(estimand, x, shares)
-        parts += list(zip(names, *gaps, strict=True))
+        parts += list(zip(names, *groups.differences(x), strict=True))
     far = min(max(_UNBALANCED, 1.5 * noise), _INEXCUSABLE)
     faulty = {
         name: (before, after)

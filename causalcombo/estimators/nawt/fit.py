@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -16,7 +16,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.means import NoRegression, arm_mean
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import Estimate, Rowwise
+from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
@@ -30,18 +30,23 @@ class Cause(IntEnum):
     LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
 
 
-def fit(spec: Spec, data: Data, propensity: Propensity | None = None) -> Fit:
-    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean."""
+def fit(
+    spec: Spec, data: Data, propensity: Propensity | None = None, functions: ByRow | None = None
+) -> Fit:
+    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean.
+
+    The means are of the outcome, or else of these `functions` of it.
+    """
     propensity = propensity or Propensity.fit(spec, data)
     attrition = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
     arms = () if data.y is None else spec.estimand.arms
-    means = [arm_mean(arm, spec, data, propensity, attrition) for arm in arms]
+    means = [arm_mean(arm, spec, data, propensity, attrition, functions) for arm in arms]
     if not all(np.isfinite(mean.means[0]) for mean in means):
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
             "fewer terms in outcome_formula, or estimator='aipw'."
         )
-    return Fit(spec, data, propensity, attrition, means)
+    return Fit(spec, data, propensity, attrition, means, functions)
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ class Fit:
     propensity: Propensity
     attrition: AttritionWeights | None
     arms: Sequence[WeightedMean]
+    functions: ByRow | None = None
 
     @property
     def factors(self) -> Array | float:
@@ -62,40 +68,45 @@ class Fit:
     @property
     def logits(self) -> Sequence[str]:
         """The models whose coefficients are reported. A kernel's mean nothing by themselves."""
-        return [] if self.spec.method.kernel else list(self.propensity.models)
+        return [] if self.spec.method.kernel or self.functions else list(self.propensity.models)
 
     @cached_property
     def _effects(self) -> Array:
-        """The matrix from the arms' means to the effect and those means."""
+        """The matrix from the arms' means to the effects and those means."""
+        if not self.arms:
+            return np.empty((0, 0))
         signs = [arm.sign for arm in self.spec.estimand.arms]
-        return np.vstack([signs, np.eye(len(signs))]) if self.arms else np.empty((0, 0))
+        return np.kron(np.vstack([signs, np.eye(len(signs))]), np.eye(len(self.arms[0].means)))
+
+    @property
+    def _scale(self) -> tuple[float, float]:
+        """The origin and the unit of the arms' means."""
+        return (0.0, 1.0) if self.functions else (self.data.origin, self.data.unit)
 
     def _reported(self, means: Array, betas: Mapping[str, Array]) -> Array:
-        """The effect and the means in the outcome's units, and then each model's coefficients."""
-        original = self.propensity.overlap.whitening.to_original
-        shift = self.data.origin * self._effects.sum(axis=1)
-        effects = self.data.unit * means @ self._effects.T + shift
+        """The effects and the means in their own units, and then each model's coefficients."""
+        (origin, unit), original = self._scale, self.propensity.overlap.whitening.to_original
+        effects = unit * means @ self._effects.T + origin * self._effects.sum(axis=1)
         return np.hstack([effects, *(betas[name] @ original.T for name in self.logits)])
 
     @cached_property
     def values(self) -> Array:
-        return self._reported(np.array([arm.means[0] for arm in self.arms]), self.propensity.betas)
+        return self._reported(np.ravel([arm.means for arm in self.arms]), self.propensity.betas)
 
-    def effects(self) -> Rowwise:
-        """The effect and the means."""
-        means = Rowwise.stack([arm.rowwise() for arm in self.arms])
-        return means.transform(self.values[: len(self._effects)], self.data.unit * self._effects)
+    def names(self, terms: Sequence[str]) -> list[str]:
+        """Those of the outcome's `values`. `terms` names the columns of the propensity's design."""
+        estimand = self.spec.estimand
+        own = [estimand.name, *(arm.name for arm in estimand.arms)] if self.arms else []
+        return own + list(compress(terms, self.propensity.overlap.columns)) * len(self.logits)
 
-    def estimate(
-        self, terms: Sequence[str], blame: Callable[[Array], str], clustered: bool
-    ) -> Estimate:
-        """The `values` for the spine. `terms` names the columns of the propensity's design."""
+    def estimate(self, names: Sequence[str], clustered: bool) -> Estimate:
+        """The `values` for the spine."""
         data, overlap = self.data, self.propensity.overlap
         parts = [self.propensity.coefficients(name) for name in self.logits]
-        names = list(compress(terms, overlap.columns)) * len(self.logits)
         if self.arms:
-            parts.insert(0, self.effects())
-            names[:0] = self.spec.estimand.name, *(arm.name for arm in self.spec.estimand.arms)
+            means = Rowwise.stack([arm.rowwise() for arm in self.arms])
+            effects = self.values[: len(self._effects)], self._scale[1] * self._effects
+            parts.insert(0, means.transform(*effects))
         cheap = not self.spec.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20
         return replace(
             Rowwise.stack(parts).estimate(names, len(data.t)),
@@ -103,7 +114,6 @@ class Fit:
             keys=lambda: data.keys,
             reported=len(self._effects),
             covariates=lambda: data.x,
-            blame=blame,
             # Where a draw is cheap, the solver's overhead counts, and larger batches share it.
             merged=4 if cheap else 1,
             tolerance=self.tolerance(clustered),
@@ -136,14 +146,14 @@ class Fit:
     def _means(self, weights: Array, betas: Mapping[str, Array]) -> Array:
         """As `WeightedMean.refit`, but with each model fitted once for all that needs it."""
         estimand, t = self.spec.estimand, self.data.t
-        means = np.empty((len(weights), len(self.arms)))
+        means = [np.empty((len(weights), 0))]
         scores = {k: logistic(v) for k, v in self.propensity.indices_at(betas).items() if self.arms}
         retained = None if self.attrition is None else self.attrition.refit(weights)
-        for j, (arm, mean) in enumerate(zip(estimand.arms, self.arms, strict=False)):
+        for arm, mean in zip(estimand.arms, self.arms, strict=False):
             own = arm.tilt.values(t, *scores[arm.model])
             target = None if mean.target is None else estimand.target.values(t, *scores[arm.model])
-            means[:, j] = mean.under(weights, own if retained is None else own * retained, target).T
-        return means
+            means.append(mean.under(weights, own if retained is None else own * retained, target))
+        return np.hstack(means)
 
     def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:
         """Fit from scratch: the leading values that stay comparable, and why the rest do not."""
@@ -151,10 +161,10 @@ class Fit:
         if len(np.unique(self.data.t[(weights > 0) & self.data.observed])) < 2:
             return nothing, -1, Cause.LOST_GROUP
         present = own.columns_left(weights)
+        functions = self.functions and among_rows(self.functions, np.flatnonzero(weights > 0))
         try:
-            again = fit(
-                self.spec, self.data.reweighted(weights, present), own.again(weights, present)
-            )
+            drawn = self.data.reweighted(weights, present)
+            again = fit(self.spec, drawn, own.again(weights, present), functions)
         except NoOverlap as failure:
             return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
         except NoSolution:

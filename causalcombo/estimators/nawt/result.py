@@ -10,30 +10,21 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.contrast import NawtContrast
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import (
     Concentration,
-    balance_table,
     row_weights,
 )
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.inputs import (
-    Source,
-    caller_scope,
     choose,
-    prepare,
-    right_side,
 )
 from causalcombo.nuisance.propensity.gmm import JTest
-from causalcombo.report import (
-    HasMeans,
-    Means,
-    Measured,
-    Result,
-    Summary,
-    Table,
-    inference_table,
-)
+from causalcombo.questions.balance.plots import love
+from causalcombo.questions.balance.terms import balance
+from causalcombo.questions.means.ratios import HasMeans, Means
+from causalcombo.report import Measured, Result, Summary, Table, inference_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,6 +121,11 @@ class NawtResult(Result[Details], HasMeans):
         return _by_model(frames) if frames else None
 
     @property
+    def _contrast(self) -> NawtContrast:
+        assert self._inference.sampling is not None
+        return NawtContrast(self._details, self._inference.sampling)
+
+    @property
     def _means(self) -> Means:
         self._require_outcome()
         return self._details.means
@@ -218,23 +214,7 @@ class NawtResult(Result[Details], HasMeans):
         >>> list(fit.balance("~ re75").index)
         ['age', 'educ', 're75']
         """
-        details = self._details
-        described = [encoder.describe(details.fitted_rows) for encoder in details.encoders.values()]
-        if terms is not None:
-            right = right_side(terms, "terms")
-            source = Source.again(details.data.with_columns_of(right, data), details.rows)
-            extra = prepare([source], {"terms": right}, scope=caller_scope(), screen=False)
-            if lacking := extra.samples[0].rows.n_missing:
-                raise DataError(
-                    f"The terms are missing in {lacking:,} of the rows that the fit used. Fill "
-                    "them in the frame, or drop those rows, and fit again."
-                )
-            described.append(extra.encoders["terms"].describe(source.data))
-        parts = (details.t, details.sampling_weights, details.weights)
-        table = pd.concat(
-            [balance_table(details.spec.estimand, *each, *parts) for each in described]
-        )
-        return table[~table.index.duplicated()]
+        return balance(self._contrast, terms, data)
 
     def sensitivity(
         self,
@@ -279,7 +259,7 @@ class NawtResult(Result[Details], HasMeans):
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
         both = self.balance(terms, data=data)[["smd_before", "smd_after"]]
-        return plots.love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
+        return love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
 
     def _plot_overlap(self, ax: Axes | None, scale: str = "probability") -> Axes:
         d, logit = self._details, choose("scale", scale, ("probability", "logit")) == "logit"
@@ -356,11 +336,11 @@ class NawtResult(Result[Details], HasMeans):
         if len(means.names) > 1:
             tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
         tables.append(weights_table(self._details.concentration))
-        balance = self.balance()
-        terms, cut = worst_terms(balance["smd_after"].abs())
-        balance, notes = balance.loc[terms], notes + cut
-        if len(balance):
-            shown = balance[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
+        table = self.balance()
+        terms, cut = worst_terms(table["smd_after"].abs())
+        table, notes = table.loc[terms], notes + cut
+        if len(table):
+            shown = table[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
             headings = ["std diff before", "after", "var ratio before", "after"]
             tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
         if self._inference.draws and self._inference.draws.percentile:

@@ -203,7 +203,8 @@ def _read_benchmarks(benchmark: Any, details: Details) -> dict[str, list[str]]:
 
     groups = benchmark if isinstance(benchmark, Mapping) else {str(n): n for n in names(benchmark)}
     # A covariate that the outcome model leaves out would seem to explain none of the outcome.
-    known = details.encoders.get("outcome", details.encoders["propensity"]).variables
+    encoders = details.covariates.encoders
+    known = encoders.get("outcome", encoders["propensity"]).variables
     for name in (n for group in groups.values() for n in names(group) if n not in known):
         raise DataError(
             f"benchmark takes columns among the covariates of the outcome ({listing(known)}), and "

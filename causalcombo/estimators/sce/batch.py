@@ -71,12 +71,6 @@ class Batch:
         on_outcome, on_treatment = self._on_assignment(outcome, treatment)
         return on_outcome, on_treatment
 
-    @property
-    def treated_outcome(self) -> Array:
-        """The same coefficient for the product of the outcome and the treatment."""
-        cells = self.moments
-        return self._on_assignment(((cells[1] + cells[3])[:, -1, :-1], cells[3][:, 0, -1]))[0]
-
     def _on_assignment(self, *variables: tuple[Array, Array]) -> Array:
         """Regress variables, given as their sums of products with ``x`` and with the assignment."""
         total, assigned = self.moments.sum(axis=0), self.moments[2] + self.moments[3]

@@ -12,9 +12,8 @@ from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
-    Encoder,
+    Covariates,
     FormulaParts,
-    Retained,
     Scope,
     Source,
     parse_formula,
@@ -62,8 +61,8 @@ class Data:
     warnings: Sequence[str] = ()
     blocks: Array | None = None
     attrition: Attrition | None = None
-    #: The frame and the covariates' encoder, from which a profile is made.
-    source: tuple[Retained, Encoder] | None = None
+    #: What the result keeps, to read terms again.
+    covariates: Covariates | None = None
     #: The range that the real outcomes reach, if those here only stand in for them.
     bounds: tuple[float, float] | None = None
 
@@ -175,7 +174,7 @@ def read_data(
         [warning] if warning else [],
         sample.blocks,
         lost,
-        (Retained.of(sample, rows.data), design.encoders["covariates"]),
+        Covariates.of(design, rows.data, ["covariates"]),
         sample.bounds,
     )
 

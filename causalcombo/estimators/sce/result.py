@@ -13,24 +13,18 @@ from causalcombo.combining import Combination, CombineResult
 from causalcombo.engine.counts import tally
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.candidates import CANDIDATES
+from causalcombo.estimators.sce.contrast import SceContrast
 from causalcombo.estimators.sce.data import Names
 from causalcombo.estimators.sce.diagnostics import review
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.estimators.sce.hausman import Hausman, hausman
-from causalcombo.estimators.sce.profile import Kinds
 from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_effects
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
-from causalcombo.report import (
-    Core,
-    HasMeans,
-    Means,
-    Measured,
-    Summary,
-    Table,
-    inference_table,
-)
+from causalcombo.questions.means.ratios import HasMeans, Means
+from causalcombo.questions.profile import Profile, profile
+from causalcombo.report import Core, Measured, Summary, Table, inference_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +43,7 @@ class Details(Combination):
     validity: Validity
     observed: int | None
     alarm: str | None
-    kinds: Kinds
+    contrast: SceContrast
 
     @property
     def method(self) -> str:
@@ -82,8 +76,12 @@ class SceResult(CombineResult[Details], HasMeans):
     """
 
     @property
+    def _contrast(self) -> SceContrast:
+        return self._details.contrast
+
+    @property
     def _means(self) -> Means:
-        return self._details.uptake.means
+        return self._contrast.outcome_means
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -196,12 +194,15 @@ class SceResult(CombineResult[Details], HasMeans):
         >>> list(fit.profile("~ x3 + I(x4 > 0)").index)
         ['x3', 'I(x4 > 0)']
         """
-        return self._details.kinds.profile(terms, data).table()
+        return self._profile(terms, data).table()
+
+    def _profile(self, terms: str | None, data: Any) -> Profile:
+        return profile(self._contrast, self._contrast.arms, terms, data)
 
     def _plot_profile(
         self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
     ) -> Axes:
-        return plots.profile(ax, *self._details.kinds.profile(terms, data).gaps(alpha), alpha)
+        return plots.profile(ax, *self._profile(terms, data).gaps(alpha), alpha)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
         **CombineResult._plots,
@@ -235,10 +236,8 @@ class SceResult(CombineResult[Details], HasMeans):
         >>> bool(abs(fit.sensitivity(edge).table.lower.iloc[0]) < 1e-9)
         True
         """
-        uptake, plain = self._details.uptake, self.anchor == "iv"
-        terms = uptake.effects.select([2, 3] if plain else [0, 1])
-        outcome, method = self._core.outcome, "iv" if plain else "TSLS"
-        return under_direct_effects(terms, uptake.scale, direct, alpha, outcome, method)
+        uptake, adjusted = self._details.uptake, self.anchor != "iv"
+        return under_direct_effects(uptake, adjusted, direct, alpha, self._core.outcome)
 
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
@@ -279,14 +278,12 @@ class SceResult(CombineResult[Details], HasMeans):
     def _table_rows(self) -> dict[str, Any]:
         uptake = self._details.uptake
         # TSLS is shown even when it is no candidate, with the sandwich error.
-        top, bottom = uptake.effects.estimates[:2]
-        slopes = np.array([1.0, -top / bottom]) * uptake.scale / bottom
-        tsls = uptake.scale * top / bottom, np.sqrt(slopes @ uptake.effects.cov[:2, :2] @ slopes)
+        tsls = tuple(part[0] for part in uptake.ratio(adjusted=True))
         if "tsls" in self._details.candidates.names:
             tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
         return super()._table_rows() | {
             "first_stage": f"{uptake.first_stage_f:,.1f}".replace("inf", "\u221e"),
-            "compliers": (f"{bottom:.3f}", f"({uptake.effects.se[1]:.3f})"),
+            "compliers": (f"{uptake.effects.estimates[1]:.3f}", f"({uptake.effects.se[1]:.3f})"),
             "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),
             "control_mean": Measured(uptake.control_mean),
             "tsls": Measured(*tsls),
@@ -360,7 +357,7 @@ def make_result(fit: Fit) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        Kinds(trial, spec.errors.cov_type),
+        SceContrast(trial, spec.errors.cov_type),
     )
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method
     return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

@@ -11,7 +11,8 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce import plots
-from causalcombo.inference import Inference, critical_value
+from causalcombo.estimators.sce.uptake import Uptake
+from causalcombo.inference import critical_value
 from causalcombo.report import Table, Tabled, format_number
 from causalcombo.report.plots import relabelled
 
@@ -62,36 +63,34 @@ class SceSensitivity(Tabled):
 
 
 def under_direct_effects(
-    terms: Inference, scale: float, direct: Any, alpha: float, outcome: str, method: str
+    uptake: Uptake, adjusted: bool, direct: Any, alpha: float, outcome: str
 ) -> SceSensitivity:
-    """`terms` holds assignment's effects on the outcome, in units of `scale`, and on uptake."""
+    """The table of TSLS if it is `adjusted` for the covariates, and else of the Wald ratio."""
     from scipy.optimize import brentq
 
-    (top, bottom), cov = terms.estimates, terms.cov
-    quantile = float(critical_value(alpha, terms.each_df[0]))
+    (top, noise), method = (
+        uptake.intention_to_treat(adjusted=adjusted),
+        "TSLS" if adjusted else "iv",
+    )
+    quantile = float(critical_value(alpha, uptake.effects.each_df[0]))
 
-    def at(gamma: Array | float) -> tuple[Any, Any]:
-        effect = (top - gamma) / bottom
-        variance = cov[0, 0] - 2 * effect * cov[0, 1] + effect**2 * cov[1, 1]
-        return effect, np.sqrt(np.maximum(variance, 0.0)) / abs(bottom)
-
-    def margin(gamma: float) -> float:
-        effect, se = at(gamma)
+    def margin(share: float) -> float:
+        (effect,), (se,) = uptake.ratio(adjusted=adjusted, direct=share * top)
         return float(abs(effect) - quantile * se)
 
-    breakdown = brentq(margin, 0.0, top, xtol=1e-14) if margin(0.0) > 0 else 0.0
+    share = brentq(margin, 0.0, 1.0, xtol=1e-14) if margin(0.0) > 0 else 0.0
     if direct is None:
-        gammas = _round_steps(scale * np.copysign(max(abs(top), terms.se[0]), top))
+        gammas = _round_steps(np.copysign(max(abs(top), noise), top))
     else:
         gammas = _read_effects(direct)
-    effect, se = (scale * part for part in at(gammas / scale))
+    effect, se = uptake.ratio(adjusted=adjusted, direct=gammas)
     columns = {"estimate": effect, "se": se}
     columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
     level = f"{100 * (1 - alpha):g}% interval of {method}"
     finding = (
-        f"The {level} reaches zero at a direct effect of {format_number(scale * breakdown)}, which "
-        f"is {breakdown / top:.0%} of the intention-to-treat effect."
-        if breakdown
+        f"The {level} reaches zero at a direct effect of {format_number(share * top)}, which "
+        f"is {share:.0%} of the intention-to-treat effect."
+        if share
         else f"The {level} holds zero even with no direct effect."
     )
     meaning = (
@@ -99,7 +98,7 @@ def under_direct_effects(
         "treatment. The synthetic estimate measures every bias from its anchor, and is no safer."
     )
     rows = pd.DataFrame(columns, index=pd.Index(gammas, name="direct effect"))
-    return SceSensitivity(float(scale * breakdown), rows, outcome, alpha, (finding, meaning))
+    return SceSensitivity(share * top + 0.0, rows, outcome, alpha, (finding, meaning))
 
 
 def _round_steps(reach: float) -> Array:

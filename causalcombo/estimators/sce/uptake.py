@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import HeldOut, slope_influence
+from causalcombo.engine.regression import HeldOut, Slope
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.instrumental import arm_differences
-from causalcombo.estimators.sce.trial import Trial
-from causalcombo.inference import ErrorSpec, Estimate, Inference, infer
-from causalcombo.report import Means
+from causalcombo.inference import ErrorSpec, Estimate, Inference, infer, ratio
 
-_NAMES = ("outcome", "treatment", "plain outcome", "plain treatment", "treated outcome")
+_NAMES = ("outcome", "treatment", "plain outcome", "plain treatment")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +26,6 @@ class Uptake:
     never_takers: float
     effects: Inference
     scale: float
-    means: Means
     control_mean: float
 
     @property
@@ -45,6 +42,16 @@ class Uptake:
         """The smaller of the F statistics with covariates and without."""
         return float((self.effects.statistics[[1, 3]] ** 2).min())
 
+    def ratio(self, *, adjusted: bool, direct: Array | float = 0.0) -> tuple[Array, Array]:
+        """TSLS or the Wald ratio, and its error, less any `direct` effects of assignment."""
+        pair = self.effects.select([0, 1] if adjusted else [2, 3])
+        top, bottom = pair.estimates
+        tops = np.outer(np.ones(np.size(direct)), [self.scale, 0.0, 0.0])
+        tops[:, 2] -= direct
+        values, slopes = ratio(np.array([top, bottom, 1.0]), tops, np.eye(3)[1])
+        variances = np.einsum("ij,jk,ik->i", slopes[:, :2], pair.cov, slopes[:, :2])
+        return values, np.sqrt(np.maximum(variances, 0.0))
+
     def intention_to_treat(self, *, adjusted: bool) -> list[float]:
         """The gap between the arms' mean outcomes, perhaps given the covariates, and its error."""
         j = 0 if adjusted else 2
@@ -56,19 +63,19 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
     trial, weights, z = full.trial, full.weights[0], full.trial.assigned
 
     plain, y, d = trial.x[:, :1], trial.outcome, trial.treated
-    regressions = [(trial.x, y), (trial.x, d), (plain, y), (plain, d), (trial.x, y * d)]
+    slopes = [Slope(x, weights, z, z) for x in (trial.x, plain)]
 
     def by_row(held: HeldOut | None) -> Array:
-        slopes = [slope_influence(x, weights, z, z, values, held) for x, values in regressions]
-        return trial.reweighting.influence(np.array(slopes), held).T
+        direct = [slope.influence(values, held) for slope in slopes for values in (y, d)]
+        return trial.reweighting.influence(np.array(direct), held).T
 
-    terms = *full.reduced_form, *arm_differences(full.moments), full.treated_outcome
+    terms = *full.reduced_form, *arm_differences(full.moments)
     values = np.concatenate(terms)
     estimate = Estimate.from_rows(_NAMES, values, by_row(None), by_row)
     effects = infer(estimate, trial.sampling, ErrorSpec("HC3" if cov_type == "HC3" else "HC0"))
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22
-    df = effects.contrast_df(np.array([[1.0, -values[0] / values[1], 0.0, 0.0, 0.0]]))[0]
+    df = effects.contrast_df(ratio(values, np.eye(4)[:1], np.eye(4)[1])[1])[0]
     size = full.moments[:, 0, 0, 0]
     return Uptake(
         always_takers=float(size[1] / (size[0] + size[1])),
@@ -77,18 +84,5 @@ def describe_uptake(full: Batch, cov_type: str) -> Uptake:
             effects, cov=effects.cov * np.outer(varies, varies), df=df, sampling=None, linear=None
         ),
         scale=trial.scale,
-        means=_complier_means(trial, effects),
         control_mean=trial.origin + trial.scale * full.moments[:2, 0, 0, -1].sum() / size[:2].sum(),
     )
-
-
-def _complier_means(trial: Trial, effects: Inference) -> Means:
-    """Abadie's means: TSLS of ``y d`` on ``d``, and that less TSLS of ``y`` for the untreated."""
-    picks = np.array([[0.0, 0, 0, 0, 1], [-1, 0, 0, 0, 1]])
-    first_stage = effects.estimates[1]
-    values = picks @ effects.estimates / first_stage
-    picks[:, 1] = -values
-    names, jacobian = ["treated", "control"], trial.scale * picks / first_stage
-    means = effects.transform(names, trial.origin + trial.scale * values, jacobian)
-    low, high = trial.data.bounds or (trial.data.outcome.min(), trial.data.outcome.max())
-    return Means(means, "compliers", low, high, "TSLS")

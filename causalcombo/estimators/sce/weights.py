@@ -11,7 +11,7 @@ from causalcombo.estimators.sce.data import Data
 from causalcombo.inference import Sampling
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.weights import BlockWeights
-from causalcombo.nuisance.propensity.plain import InverseChance
+from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 from causalcombo.nuisance.weights import Known, Product, Weights
 
 

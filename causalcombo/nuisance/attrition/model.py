@@ -12,7 +12,7 @@ from causalcombo.engine.regression import COLLINEAR
 from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Sampling, covariance
 from causalcombo.nuisance.attrition.reading import Attrition
-from causalcombo.nuisance.propensity.plain import InverseChance
+from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 
 _LEAST_EFFECTIVE_SHARE = 0.25
 

@@ -67,7 +67,7 @@ def test_moments_vanish_and_influence_is_the_derivative(data, target, method, es
         assert np.abs(system.moments()).max() < 1e-9 * len(data)
     # Moving the weights moves the solution by -inverse(Jacobian) @ scores. Refitting therefore
     # checks every entry of the analytic Jacobian that any reported number depends on.
-    influence = solution.estimate(["a", "b", "c"], str, False).influence(slice(None))
+    influence = solution.estimate(solution.names("abc"), False).influence(slice(None))
     for direction in np.random.default_rng(1).standard_normal((2, len(data))):
         weights = [solution.data.weights * (1 + h * direction) for h in (1e-5, -1e-5)]
         up, down = (fit_arrays(solution.spec, replace(solution.data, weights=w)) for w in weights)

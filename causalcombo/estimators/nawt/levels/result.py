@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 import pandas as pd
 
 from causalcombo.errors import DataError
-from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, Parts
 from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
-from causalcombo.report import HasMeans, Means, Measured, Summary, Table, inference_table
+from causalcombo.questions.balance.plots import love
+from causalcombo.questions.means.ratios import HasMeans, Means
+from causalcombo.report import Measured, Summary, Table, inference_table
 from causalcombo.report.formats import format_pvalue
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
         before = self._differences("smd_before", terms, data).abs().max(axis=1)
         after = self._differences("smd_after", terms, data)
-        return plots.love(ax, pd.concat([before.rename("Worst before weighting"), after], axis=1))
+        return love(ax, pd.concat([before.rename("Worst before weighting"), after], axis=1))
 
     _plots: ClassVar = {**ByLevel._plots, "balance": _plot_balance}
 

@@ -1,4 +1,4 @@
-"""A paper's balance table and balance plot, for one or several `nawt` designs."""
+"""A paper's balance table and balance plot, for one or several designs."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from causalcombo.estimators.nawt import plots
-from causalcombo.estimators.nawt.comparison import Comparison
-from causalcombo.estimators.nawt.panels import designs, panels
+from causalcombo.combining.panels import designs, panels
 from causalcombo.inputs import check_flag, check_integer
+from causalcombo.inputs.arguments import MOST_DIGITS
+from causalcombo.questions.balance.comparison import Comparison
+from causalcombo.questions.balance.plots import love
 from causalcombo.report import Caption, Result, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors
 from causalcombo.report.labels import relabel
@@ -129,7 +130,7 @@ def balance_table(
     Mean (SD) or n (%). SMD: difference in means over the treated group's standard
       deviation before weighting.
     """
-    names, digits = label_texts(labels), check_integer("digits", digits, 0)
+    names, digits = label_texts(labels), check_integer("digits", digits, 0, MOST_DIGITS)
     heading = Caption.of(title, caption, label, notes)
     named = designs(fits, "balance_table")
     found = panels(named, terms, data, standardiser, check_flag("ks", ks))
@@ -178,4 +179,4 @@ def balance_plot(
         stages = {names.get(s, s): found.figures[s, "SMD"] for s in found.sizes.columns[1:]}
         start = f"{relabel(group, names)}: " * bool(group)
         blocks.append(pd.DataFrame(stages).set_axis([start + n for n in _labels(found, names)]))
-    return plots.love(ax, pd.concat(blocks))
+    return love(ax, pd.concat(blocks))

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
-from causalcombo.inference import Inference
+from causalcombo.inference import Inference, ratio
 from causalcombo.report.formats import decimals_from_errors, format_number
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.result import Core, Result
@@ -158,11 +157,11 @@ class HasMeans:
                     f"The {group} mean of {self._core.outcome!r} is not clearly in range, so the "
                     f"interval of the {name} is unreliable. Report the difference."
                 )
-        odds: Array = values / (1 - values / bound)
-        ratios = odds[:-1] / odds[-1]
-        slopes = np.c_[np.eye(len(ratios)), -np.ones(len(ratios))] / (values * (1 - values / bound))
+        # The odds are each a ratio themselves, whose derivative is the square of 1 / rest.
+        rest, each = 1 - values / bound, np.eye(len(values))
+        ratios, slopes = ratio(values / rest, each[:-1], each[-1])
         names = [name] if len(ratios) == 1 else [f"{name}[{group}]" for group in both.names[:-1]]
-        inference = both.transform(names, ratios, ratios[:, None] * slopes, logged=True)
+        inference = both.transform(names, ratios, slopes / rest**2, logged=True)
         method = self._means.method or self._core.method
         core = replace(self._core, inference=inference, method=method, notes=notes.issued())
         return RatioResult(core, self._means)

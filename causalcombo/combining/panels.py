@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from causalcombo.combining import JointResult, PooledResult
+from causalcombo.combining.composite import Composite
+from causalcombo.combining.joint_result import JointResult
+from causalcombo.combining.pool import PooledResult
 from causalcombo.errors import DataError
-from causalcombo.estimators.nawt.comparison import UNWEIGHTED, Comparison, compare
-from causalcombo.estimators.nawt.levels.result import LevelsResult
-from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.inputs import choose
 from causalcombo.inputs.arguments import listing
+from causalcombo.questions.balance.comparison import UNWEIGHTED, Comparison, compare
+from causalcombo.questions.contrast import Contrast
 from causalcombo.report import Result, named_fits
 
 
@@ -58,34 +59,29 @@ def panels(
             for j in range(max(counts, default=1))
         ]
         found[group] = _averaged(each) if counts else each[0]
-        if group and next(iter(sets.values()))[0]._details.spec.estimand.name == "mean":
+        if group and next(iter(sets.values()))[0].sides().names[1] == "level":
             # The panel names its level, so that all levels can share one column.
             found[group] = replace(found[group], groups=("All", "Level"))
     return found
 
 
-def _parts(name: str, fit: Result[Any]) -> dict[str, list[NawtResult]]:
-    """The plain fits within a result: for each group, one on each imputed data set."""
-    if isinstance(fit, NawtResult):
-        return {"": [fit]}
+def _parts(name: str, fit: Result[Any]) -> dict[str, list[Contrast]]:
+    """The contrasts within a result: for each group, one on each imputed data set."""
     if isinstance(fit, PooledResult):
         sets = [_parts(name, each) for each in fit.fits]
         return {group: [one for each in sets for one in each[group]] for group in sets[0]}
-    if not isinstance(fit, JointResult | LevelsResult):
+    if isinstance(fit, Composite):
+        return {
+            ", ".join(filter(None, [fit._subject(label), inner])): own
+            for label, each in fit._fits().items()
+            for inner, own in _parts(name, each).items()
+        }
+    if not hasattr(type(fit), "propensity_scores"):
         raise DataError(
             f"Balance compares the weights of nawt fits, and {name!r} is or holds a "
             f"{type(fit).__name__}. For a trial's arms, pass nawt('z ~ x', data, alpha=0)."
         )
-    by = (
-        fit._details.by
-        if isinstance(fit, JointResult)
-        else fit._reference._details.names["treatment"]
-    )
-    return {
-        ", ".join(filter(None, [f"{by} = {label}" if by else str(label), inner])): own
-        for label, each in fit.fits.items()
-        for inner, own in _parts(name, each).items()
-    }
+    return {"": [fit._contrast]}  # type: ignore[attr-defined]
 
 
 def _averaged(sets: list[Comparison]) -> Comparison:

@@ -1,4 +1,4 @@
-"""The covariates of several `nawt` designs on one set of rows, under each one's weights."""
+"""The covariates of several designs on one set of rows, under each one's weights."""
 
 from __future__ import annotations
 
@@ -13,12 +13,13 @@ import pandas as pd
 from causalcombo.engine.counts import effective_size, per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.inputs import Rows, Source, caller_scope, prepare, right_side
 from causalcombo.inputs.arguments import listing
+from causalcombo.questions.balance import measures
+from causalcombo.questions.balance.measures import Pair, yardstick
+from causalcombo.questions.contrast import Contrast
 
 UNWEIGHTED = "Unweighted"
-_Pair = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +66,27 @@ def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
     rows = ~np.isnan(covariate.values) & (weights > 0)
     if not (n := tally(rows, covariate.counts)):
         return np.nan, np.nan
-    values, weights = covariate.values[rows], weights[rows]
-    mean = values[0] + np.average(values - values[0], weights=weights)
-    return float(mean), float(np.average((values - mean) ** 2, weights=weights) * n / max(n - 1, 1))
+    (mean,), (variance,) = measures.moments(covariate.values[rows, None], weights[rows])
+    return mean, variance * n / max(n - 1, 1)
 
 
-def _difference(covariate: Covariate, weights: _Pair, before: _Pair, standardiser: str) -> float:
+def _difference(covariate: Covariate, weights: Pair, before: Pair, standardiser: str) -> float:
     """The standardised mean difference."""
-    (mean1, own1), (mean0, own0) = (moments(covariate, w) for w in weights)
-    first, second = (moments(covariate, w)[1] for w in before)
-    variance = {"first": first, "second": second, "pooled": (own1 + own0) / 2}.get(standardiser)
-    return float((mean1 - mean0) / np.sqrt(variance or (first + second) / 2 or 1.0))
+    (first, one), (second, other) = (moments(covariate, w) for w in weights)
+    variances = [one, other]
+    if standardiser != "pooled" or not one + other:
+        variances = [moments(covariate, w)[1] for w in before]
+    reference = {"first": 0, "second": 1}.get(standardiser)
+    return float((first - second) / yardstick(variances, reference))
 
 
-def _distance(covariate: Covariate, weights: _Pair) -> float:
+def _totals(fit: Contrast, weights: Array) -> Array:
+    """Weights by fitted row, as totals on each of the frame's rows."""
+    given = fit.sampling.in_given_order(weights)
+    return np.nan_to_num(fit.covariates.rows.expand(given, total=True))
+
+
+def _distance(covariate: Covariate, weights: Pair) -> float:
     """The largest gap between the groups' weighted distribution functions."""
     seen = ~np.isnan(covariate.values)
     codes = np.unique(covariate.values[seen], return_inverse=True)[1]
@@ -88,28 +96,29 @@ def _distance(covariate: Covariate, weights: _Pair) -> float:
 
 
 def compare(
-    fits: Mapping[str, NawtResult], terms: Any, data: Any, pooled: bool, ks: bool
+    fits: Mapping[str, Contrast], terms: Any, data: Any, pooled: bool, ks: bool
 ) -> Comparison:
     """Line the fits up on their common rows, and measure each on its own covariates."""
-    widest = max(fits, key=lambda name: fits[name].nobs or 0)
-    details = fits[widest]._details
-    t, counts = details.rows.gather(details.t), details.rows.sizes
-    sampling = details.rows.gather(details.sampling_weights, total=True)
-    contrast = len(details.spec.estimand.arms) == 2
-    stages = {UNWEIGHTED: (sampling * (t if contrast else 1), sampling * (1 - t))}
-    places, notes = {name: _places(name, fit, fits[widest]) for name, fit in fits.items()}, []
-    for name, fit in fits.items():
-        own = fit._details
-        everyone, weights = (
-            np.nan_to_num(own.rows.expand(own.sampling_weights * w, total=True)[places[name]])
-            for w in (1.0, own.weights)
-        )
-        stages[name] = (weights * t if contrast else everyone, weights * (1 - t))
-        ratios = everyone[everyone > 0] / sampling[everyone > 0]
+    widest = max(fits, key=lambda name: fits[name].sampling.nobs)
+    sides, base = {name: fit.sides() for name, fit in fits.items()}, fits[widest]
+    places, notes = {name: _places(name, fit, base) for name, fit in fits.items()}, []
+
+    def lined_up(name: str, pair: Pair) -> Pair:
+        first, second = (_totals(fits[name], side)[places[name]] for side in pair)
+        return first, second
+
+    stages, counts = (
+        {UNWEIGHTED: lined_up(widest, sides[widest].before)},
+        base.covariates.rows.sizes,
+    )
+    for name in fits:
+        stages[name] = lined_up(name, sides[name].after)
+        own, theirs = np.add(*lined_up(name, sides[name].before)), np.add(*stages[UNWEIGHTED])
+        ratios = own[own > 0] / theirs[own > 0]
         if np.ptp(ratios) > 1e-9 * ratios.max():
             notes = [f"The fits' sampling weights differ. Those before weighting are {widest}'s."]
-    targets = {fit._details.spec.estimand.target.group for fit in fits.values()}
-    kind = "first" if targets == {1} or not contrast else "second" if targets == {0} else "mean"
+    references = {each.reference for each in sides.values()}
+    kind = "first" if references == {0} else "second" if references == {1} else "mean"
     kind = "pooled" if pooled else kind
     covariates, remarks = _covariates(fits, places, widest, terms, data)
     rows, before = [], stages[UNWEIGHTED]
@@ -126,21 +135,20 @@ def compare(
         rows.append(row)
     sizes = {stage: [effective_size(w, counts) for w in pair] for stage, pair in stages.items()}
     single = per_person(before[1], counts)[before[1] > 0]
-    unit = details.spec.estimand.groups[0]
     return Comparison(
         list(covariates[UNWEIGHTED]),
         pd.DataFrame(rows),
         pd.DataFrame({"": [tally(w > 0, counts) for w in before], **sizes}),
-        ("Treated", "Control") if contrast else ("All", unit[0].upper() + unit[1:]),
+        sides[widest].headings,
         kind,
         bool(np.ptp(single) > 1e-12 * single.max()),
         notes + remarks,
     )
 
 
-def _places(name: str, fit: NawtResult, base: NawtResult) -> Array:
+def _places(name: str, fit: Contrast, base: Contrast) -> Array:
     """Where each of the rows of `base` stands in the frame of `fit`."""
-    own, details = fit._details, base._details
+    own, details = fit.covariates, base.covariates
     rows, places = own.rows, np.flatnonzero(details.rows.kept)
     if rows.index.equals(details.rows.index):
         within = not (rows.kept & ~details.rows.kept).any()
@@ -156,10 +164,11 @@ def _places(name: str, fit: NawtResult, base: NawtResult) -> Array:
             f"Fit {name!r} has other rows than the rest, so they have no unweighted column in "
             "common. Fit all on the same complete rows."
         )
-    mine, theirs = rows.expand(own.t)[places], details.rows.gather(details.t)
-    mine, theirs = mine[rows.kept[places]], theirs[rows.kept[places]]
-    if len(own.spec.estimand.arms) != len(details.spec.estimand.arms) or (mine != theirs).any():
-        if (mine == 1 - theirs).all():
+    sides, used = (fit.sides(), base.sides()), rows.kept[places]
+    mine = (_totals(fit, sides[0].before[1]) > 0)[places][used]
+    theirs = (_totals(base, sides[1].before[1]) > 0)[details.rows.kept][used]
+    if len(fit.groups) != len(base.groups) or (mine != theirs).any():
+        if (mine != theirs).all():
             raise DataError(
                 f"Fit {name!r} has another treatment than the rest: its treated rows are their "
                 "controls. Give all the same treated=."
@@ -172,12 +181,12 @@ def _places(name: str, fit: NawtResult, base: NawtResult) -> Array:
 
 
 def _covariates(
-    fits: Mapping[str, NawtResult], places: Mapping[str, Array], widest: str, terms: Any, data: Any
+    fits: Mapping[str, Contrast], places: Mapping[str, Array], widest: str, terms: Any, data: Any
 ) -> tuple[dict[str, dict[Any, Covariate]], list[str]]:
     """Each stage's covariates by key, and a note on those in which the fits differ."""
 
     def read(name: str, right: str) -> list[Covariate]:
-        rows, base = fits[name]._details.rows, fits[widest]._details.rows
+        rows, base = fits[name].covariates.rows, fits[widest].covariates.rows
         if rows.index.equals(base.index):
             return _read(fits[name], right, data, base)
         order = (rows.kept.cumsum() - 1)[places[name]]
@@ -217,9 +226,9 @@ def _same(one: Array, other: Array) -> bool:
     return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
 
 
-def _agree(one: NawtResult, here: Array, other: NawtResult, there: Array) -> bool:
+def _agree(one: Contrast, here: Array, other: Contrast, there: Array) -> bool:
     """Whether two fits' frames are equal in the columns that both have and either used."""
-    mine, theirs = one._details.data, other._details.data
+    mine, theirs = one.covariates.data, other.covariates.data
     names = [n for n in {*mine.used, *theirs.used} if n in mine.frame and n in theirs.frame]
     first, second = (
         frame[names].iloc[rows].astype(object).reset_index(drop=True)
@@ -228,11 +237,11 @@ def _agree(one: NawtResult, here: Array, other: NawtResult, there: Array) -> boo
     return bool(first.equals(second))
 
 
-def _variables(fits: Mapping[str, NawtResult]) -> dict[str, str]:
+def _variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
     """The columns behind the fits' terms (income, not its spline), and the first to use each."""
     found: dict[str, tuple[str, str]] = {}
     for user, fit in fits.items():
-        needs = [need for encoder in fit._details.encoders.values() for need in encoder.needs]
+        needs = [need for encoder in fit.covariates.encoders.values() for need in encoder.needs]
         for name, _ in needs:
             found.setdefault(
                 name, (f"`{name}`" if (name, False) in needs else f"C(`{name}`)", user)
@@ -242,8 +251,8 @@ def _variables(fits: Mapping[str, NawtResult]) -> dict[str, str]:
     return dict(found.values())
 
 
-def _read(fit: NawtResult, right: str, data: Any, rows: Rows) -> list[Covariate]:
-    source = Source.again(fit._details.data.with_columns_of(right, data), rows.whole)
+def _read(fit: Contrast, right: str, data: Any, rows: Rows) -> list[Covariate]:
+    source = Source.again(fit.covariates.data.with_columns_of(right, data), rows.whole)
     counts = source.counts
     design = prepare(
         [source], {"x": right}, scope=caller_scope(), missing="indicator", screen=False

@@ -1,0 +1,98 @@
+"""What `sce` compares: treated and untreated compliers, by two-stage least squares.
+
+The synthetic estimate is not linear in the outcome, so it has no means of its own.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.regression import HeldOut, Slope
+from causalcombo.estimators.sce.trial import Trial, take_rows
+from causalcombo.inference import ByRow, ErrorSpec, Estimate, Index, Rowwise, by_row, weighted_sums
+from causalcombo.inputs import Columns
+from causalcombo.questions.balance.measures import Sides
+from causalcombo.questions.contrast import Arms, Contrast
+from causalcombo.questions.means.ratios import Means
+
+
+class SceContrast(Contrast):
+    """Its errors are sandwiches, since a ratio's draws have no variance under a weak instrument."""
+
+    population = "compliers"
+
+    def __init__(self, trial: Trial, cov_type: str) -> None:
+        data, covariates = trial.data, trial.data.covariates
+        assert covariates is not None
+        self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
+        self.errors = ErrorSpec("HC3" if cov_type == "HC3" else "HC0")
+        self.arms = Arms(trial.assigned, trial.treated, trial.reweighting.model)
+        self._outcome, self._bounds = data.outcome[trial.order], data.bounds
+        self._observed = True if data.attrition is None else data.attrition.observed[trial.order]
+        self._terms = trial.names.covariates[1:]
+        # Columns that the attrition model lent are in no formula.
+        self._x = data.x if covariates.matrices or trial.names.borrowed else None
+
+    @property
+    def outcome(self) -> Array:
+        return np.where(self._observed, self._outcome, np.nan)
+
+    def columns(self, terms: Any = None, data: Any = None) -> Columns:
+        if terms is not None or self._x is None:
+            return super().columns(terms, data)
+        return Columns(self._x[self._order, 1:], self._terms, np.ones(len(self._x), dtype=bool))
+
+    def means(self, values: ByRow) -> Estimate:
+        """Abadie's means: TSLS of ``v d`` on ``d``, and of ``v (d - 1)`` for the untreated."""
+        arms, own = self.arms, self.sampling.weights
+        x = self.covariates.matrix("covariates") if self._x is None else self._x
+        x = whiten(take_rows(x[:, independent_columns(x)], self._order), own)[0]
+        slope = Slope(x, own * arms.weights.factors, arms.assigned, arms.treated)
+        # About their own means, so that no digits are lost to the outcome's origin.
+        origin = weighted_sums(values, own / own.sum())[:, None]
+
+        def products(rows: Index) -> Array:
+            centred, treated = values(rows) - origin, arms.treated[rows]
+            return np.vstack([centred * treated, centred * (treated - 1)])
+
+        means = weighted_sums(products, slope.loading)
+        lines = weighted_sums(lambda rows: products(rows) * slope.weights[rows], x) @ slope.inverse
+
+        def errors(rows: Index) -> Array:
+            return products(rows) - lines @ x[rows].T - np.outer(means, slope.regressor[rows])
+
+        def parts(held: HeldOut | None) -> ByRow:
+            left: ByRow = errors
+            factor = slope.loading
+            if held is not None and held.clusters is None:
+                factor = slope.held_out(factor, held)
+            elif held is not None:
+                left = by_row(slope.held_out(errors(slice(None)), held))
+
+            def direct(rows: Index) -> Array:
+                return left(rows) * factor[rows]
+
+            carried = arms.weights.carry(direct, held)
+            return lambda rows: direct(rows) + carried(rows)
+
+        both = Rowwise(means + np.tile(origin[:, 0], 2), parts)
+        matrix = np.kron([[1, -1], [1, 0], [0, 1]], np.eye(len(origin)))
+        return both.transform(matrix @ both.values, matrix).estimate(self._names(values), len(own))
+
+    def sides(self) -> Sides:
+        before = (
+            self.sampling.weights * arm for arm in (self.arms.assigned, 1 - self.arms.assigned)
+        )
+        (one, other), factors = before, self.arms.weights.factors
+        names = ("assigned", "control"), ("Assigned", "Control")
+        return Sides((one, other), (one * factors, other * factors), None, *names)
+
+    @cached_property
+    def outcome_means(self) -> Means:
+        low, high = self._bounds or (self._outcome.min(), self._outcome.max())
+        found = self.infer(self.means(by_row(self._outcome[None]))).select([1, 2])
+        return Means(found, self.population, low, high, "TSLS")

@@ -1,0 +1,1 @@
+"""How alike the weights make two groups in their covariates."""

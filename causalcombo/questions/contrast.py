@@ -1,0 +1,79 @@
+"""What an estimator hands over to the questions: whom it compares, and with what weights."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from causalcombo.engine.linalg import Array
+from causalcombo.inference import ByRow, ErrorSpec, Estimate, Inference, Sampling, infer
+from causalcombo.inputs import Columns, Covariates
+from causalcombo.nuisance.weights import Weights
+from causalcombo.questions.balance.measures import Sides
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """Who was `assigned` and who was `treated`, and the weights that make the arms alike."""
+
+    assigned: Array
+    treated: Array
+    weights: Weights
+
+
+class Contrast(ABC):
+    """A fit's comparison, which outlives the outcome that it was fitted with.
+
+    Every array has the rows of `sampling`, in its order.
+
+    Attributes
+    ----------
+    errors
+        The kind of standard error that answers get.
+    groups
+        Whose means it compares. With one group, the effect is that group's mean. With none, the
+        data identify the effect but not the means behind it.
+    population
+        Whom the means are about, as in "the means among compliers".
+    """
+
+    sampling: Sampling
+    errors: ErrorSpec
+    covariates: Covariates
+    groups: tuple[str, ...] = ("treated", "control")
+    population: str
+
+    @property
+    @abstractmethod
+    def outcome(self) -> Array:
+        """The outcome in its own units, with NaN where there is none to use.
+
+        On cells of means its values only stand in for the real ones, so that nothing but a linear
+        function of it means anything.
+        """
+
+    @abstractmethod
+    def means(self, values: ByRow) -> Estimate:
+        """The effects on k functions of the outcome, and then their k means in each of `groups`.
+
+        `values` has the shape (k, rows), and must be finite where the outcome is not.
+        """
+
+    @abstractmethod
+    def sides(self) -> Sides:
+        """The two groups that the weights are meant to make alike."""
+
+    def columns(self, terms: Any = None, data: Any = None) -> Columns:
+        """Any terms on the fitted rows; by default, the fit's own covariates."""
+        found, order = self.covariates.columns(terms, data), self.sampling.order
+        return found if order is None else Columns(found.x[order], found.names, found.known[order])
+
+    def infer(self, estimate: Estimate) -> Inference:
+        """Give an answer its errors."""
+        return infer(estimate, self.sampling, self.errors)
+
+    def _names(self, values: ByRow) -> list[str]:
+        """Names for the `means` of these values."""
+        kinds, count = ("effect", *self.groups), len(values(slice(1)))
+        return [f"{kind} {j}" if count > 1 else kind for kind in kinds for j in range(count)]
