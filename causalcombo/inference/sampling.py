@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,6 @@ import pandas as pd
 
 from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.resample import Resampler, Subpopulation
 from causalcombo.errors import DataError
 from causalcombo.inference.compared import Compared
 from causalcombo.inference.fingerprint import Fingerprint
@@ -270,35 +269,6 @@ class Sampling:
                 self.count_units(codes, own) - 1 for own in members for codes in self.clusters
             ]
         return float(max(min(counts), 1)) if counts else np.inf
-
-    def resampler(self, keys: Sequence[Array], clusters: Array | None) -> Resampler:
-        """Draws these units within strata, or else within fixed groups."""
-        rescaled = self.strata is not None
-        strata = self.strata if rescaled else self.groups if self.fixed else None
-        whole = None
-        if self.survey and self.is_subpopulation:
-            whole = Subpopulation(self.survey.sizes, self.survey.centred)
-        return Resampler(
-            keys,
-            strata=strata,
-            clusters=clusters,
-            rescaled=rescaled,
-            copies=self.copies,
-            within=whole,
-        )
-
-    def folds(
-        self, keys: Sequence[Array], n_folds: int, rng: np.random.Generator
-    ) -> Iterator[Array]:
-        """How many of each row's `copies` are in each fold, in as many splits as are asked for.
-
-        The shape is (folds, rows). Clusters stay whole. Survey strata play no part, so that they
-        never change an estimate. Blocks do.
-        """
-        dealt = self if self.stated is not None else replace(self, strata=None)
-        resampler = dealt.resampler(keys, self.coarsest)
-        while True:
-            yield resampler.share_out(rng, n_folds)
 
     def in_given_order(self, values: Array) -> Array:
         """Totals by row, in the order of the design's rows."""

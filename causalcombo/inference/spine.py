@@ -16,6 +16,7 @@ from causalcombo.inference.cautions import review
 from causalcombo.inference.estimate import Estimate, Index, unit_sums
 from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.jackknife import leave_one_out
+from causalcombo.inference.resampling import resampler_of
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, centred, spread
 from causalcombo.inputs import check_resampling, choose
@@ -126,7 +127,7 @@ def _draw(
     assert estimate.refit is not None and estimate.keys is not None
     keys = estimate.keys()
     for _, clusters in sampling.clusterings:
-        resampler, refit, width = sampling.resampler(keys, clusters), estimate.refit, 0
+        resampler, refit, width = resampler_of(sampling, keys, clusters), estimate.refit, 0
         if estimate.controls is not None:
             controls = Controls(estimate.controls, resampler, errors.n_boot)
             refit, width = controls.beside(refit), controls.width

@@ -13,6 +13,7 @@ from causalcombo.engine.order import canonical_order
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.inference.resampling import deal_folds
 from causalcombo.nuisance.learners import Columns, Layout, Learner
 from causalcombo.nuisance.outcome.stack import combine
 
@@ -41,7 +42,7 @@ class Folds:
     ) -> None:
         grouped = sampling.comparing(groups, names, fixed=True)
         rng = np.random.default_rng(errors.seed)
-        self.codes = next(grouped.folds(keys, FOLDS, rng)).argmax(axis=0)
+        self.codes = next(deal_folds(grouped, keys, FOLDS, rng)).argmax(axis=0)
         self._sampling, self._errors = sampling, errors
         #: The clusters that folds keep whole, numbered at random whatever their labels.
         self.clusters = None

@@ -15,6 +15,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order, canonical_ranks
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.samples import Samples
+from causalcombo.inference.resampling import deal_folds
 from causalcombo.questions.effects.signal import N_FOLDS
 
 
@@ -80,7 +81,7 @@ def _split_people(data: Data, keys: list[Array], rng: np.random.Generator) -> Sa
     """Deal people, so that a row becomes one for each fold that has any of its people."""
     sampling = data.sampling
     assert sampling.counts is not None and sampling.copies is not None
-    dealt = next(sampling.folds(keys, N_FOLDS, rng)) * (sampling.counts // sampling.copies)
+    dealt = next(deal_folds(sampling, keys, N_FOLDS, rng)) * (sampling.counts // sampling.copies)
     rows, fold = np.nonzero(dealt.T)
     counts, parts, folds = dealt[fold, rows], {}, {}
     for sample in data.drawn:

@@ -25,6 +25,7 @@ from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.estimators.sce.uptake import Uptake, describe_uptake
 from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, infer
+from causalcombo.inference.resampling import deal_folds
 
 # One split, as in the paper, would make the estimate depend heavily on the seed.
 N_SPLITS = 25
@@ -259,7 +260,7 @@ def _split_estimates(full: Batch, field: _Field, seed: int) -> dict[str, Array]:
     """Each candidate on both halves of several splits of each arm, shape (splits, 2)."""
     # The bootstrap's streams are spawned from the same seed, and are independent of this one.
     trial, rng = full.trial, np.random.default_rng(seed)
-    splits = islice(trial.sampling.folds(trial.keys(), 2, rng), N_SPLITS)
+    splits = islice(deal_folds(trial.sampling, trial.keys(), 2, rng), N_SPLITS)
     statistic, batches = _Statistic(full, list(field.candidates.values())), []
     while sides := list(islice(splits, max(1, 2**15 // len(trial.outcome)))):
         counts = per_person(1.0 * np.vstack([side[::-1] for side in sides]), trial.sampling.copies)

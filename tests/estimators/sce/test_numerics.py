@@ -12,6 +12,7 @@ from causalcombo.estimators.sce.data import Data, Names
 from causalcombo.estimators.sce.quintiles import stratify
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import Sampling
+from causalcombo.inference.resampling import resampler_of
 
 
 def columns_of(data, assignment=False):
@@ -94,7 +95,7 @@ def test_influence_is_the_derivative_in_the_row_weights(request, name):
 def test_a_batch_of_draws_equals_fresh_fits_to_the_resampled_rows(request, name):
     data, assignment = request.getfixturevalue(name), name == "confounded"
     trial = Trial(columns_of(data, assignment))
-    counts = trial.sampling.resampler(trial.keys(), None).draw(np.random.default_rng(4), 6)
+    counts = resampler_of(trial.sampling, trial.keys(), None).draw(np.random.default_rng(4), 6)
     batch = estimates(Batch(trial, counts, Batch.of_sample(trial), stratified=True))
     for row, found in zip(counts, batch, strict=True):
         drawn = data.iloc[np.repeat(trial.order, row.astype(int))]
