@@ -11,8 +11,7 @@ from causalcombo.combining.matching import divided_unalike
 from causalcombo.combining.people import People
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Fingerprint, Sampling
-from causalcombo.inference.compared import ROLES
+from causalcombo.inference import COMPARED_ROLES, Fingerprint, Sampling
 from causalcombo.inputs.arguments import listing
 from causalcombo.report import Result
 
@@ -71,7 +70,7 @@ def _of_samplings(one: Sampling, other: Sampling) -> Iterator[tuple[str, str]]:
             yield "some people", "others, going by their data"
     yield from _of_covariates(one, other, frames[0], pairs[0])
     for (mine, theirs), rows in zip(frames, pairs, strict=True):
-        for role in filter(one.names.__contains__, ROLES):
+        for role in filter(one.names.__contains__, COMPARED_ROLES):
             names = one.names[role], other.names[role]
             if rows and _unrelated(mine, theirs, names, rows):
                 yield f"the {role} {names[0]!r}", "one whose values are unrelated or the reverse"

@@ -15,8 +15,7 @@ from causalcombo.combining.people import People, common_codes
 from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Sampling
-from causalcombo.inference.survey import cross_codes
+from causalcombo.inference import Sampling, cross_codes
 
 _UNALIKE = ", which divide the same rows in different ways"
 _WAYS = ("cluster", "cluster2")

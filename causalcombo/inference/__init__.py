@@ -5,6 +5,7 @@ covariance itself. It imports from this module only.
 """
 
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES
+from causalcombo.inference.compared import COMPARED_ROLES
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
@@ -18,6 +19,7 @@ from causalcombo.inference.multiple import (
     wald,
 )
 from causalcombo.inference.ratios import anderson_rubin, ratio
+from causalcombo.inference.resampling import deal_folds
 from causalcombo.inference.rowwise import (
     ByRow,
     Rowwise,
@@ -31,8 +33,10 @@ from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.score import ScoreTest, pvalue_text
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
 from causalcombo.inference.stack import Stack, is_linear
+from causalcombo.inference.survey import Survey, cross_codes
 
 __all__ = [
+    "COMPARED_ROLES",
     "TOLERATED_FAILURES",
     "Blocks",
     "ByRow",
@@ -47,6 +51,7 @@ __all__ = [
     "Sampling",
     "ScoreTest",
     "Stack",
+    "Survey",
     "System",
     "Test",
     "among_rows",
@@ -56,6 +61,8 @@ __all__ = [
     "by_row",
     "covariance",
     "critical_value",
+    "cross_codes",
+    "deal_folds",
     "hotelling_test",
     "infer",
     "is_linear",

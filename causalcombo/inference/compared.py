@@ -9,7 +9,7 @@ from typing import Any
 from causalcombo.inputs import Design
 from causalcombo.inputs.frames.binary import meaning_of
 
-ROLES = ("treatment", "instrument")
+COMPARED_ROLES = ("treatment", "instrument")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,9 @@ class Compared:
         covariates = {role: frozenset(e.variables) for role, e in design.encoders.items()}
         return cls(design.names, design.codings, covariates)
 
-    def difference(self, other: Compared, roles: Collection[str] = ROLES) -> tuple[str, str] | None:
+    def difference(
+        self, other: Compared, roles: Collection[str] = COMPARED_ROLES
+    ) -> tuple[str, str] | None:
         """The first role whose variable or coding differs, as words for what each fit has."""
         for role in roles:
             one, two = self.names.get(role), other.names.get(role)
@@ -45,7 +47,9 @@ class Compared:
                 return self._describe(role), other._describe(role)
         return self.recoding(other, roles)
 
-    def recoding(self, other: Compared, roles: Collection[str] = ROLES) -> tuple[str, str] | None:
+    def recoding(
+        self, other: Compared, roles: Collection[str] = COMPARED_ROLES
+    ) -> tuple[str, str] | None:
         """The same for a variable that both have, and code differently."""
         for role in roles:
             one, two = (_folded(fit.codings.get(role, ())) for fit in (self, other))

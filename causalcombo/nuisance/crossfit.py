@@ -12,8 +12,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.inference.resampling import deal_folds
+from causalcombo.inference import ErrorSpec, Sampling, deal_folds
 from causalcombo.nuisance.learners import Columns, Layout, Learner
 from causalcombo.nuisance.outcome.stack import combine
 

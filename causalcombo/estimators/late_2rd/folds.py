@@ -15,7 +15,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order, canonical_ranks
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.samples import Samples
-from causalcombo.inference.resampling import deal_folds
+from causalcombo.inference import deal_folds
 from causalcombo.questions.effects.signal import N_FOLDS
 
 

@@ -24,8 +24,7 @@ from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.estimators.sce.uptake import Uptake, describe_uptake
-from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, infer
-from causalcombo.inference.resampling import deal_folds
+from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, deal_folds, infer
 
 # One split, as in the paper, would make the estimate depend heavily on the seed.
 N_SPLITS = 25

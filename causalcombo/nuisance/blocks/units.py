@@ -9,8 +9,7 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
-from causalcombo.inference import Sampling
-from causalcombo.inference.survey import Survey
+from causalcombo.inference import Sampling, Survey
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text
 
