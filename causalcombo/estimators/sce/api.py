@@ -98,7 +98,7 @@ def sce(
         Cluster ids. Two of them give two-way clustering.
     strata : str, array or Series, optional
         Survey strata, within which clusters, or else rows, were sampled.
-    by : str, array or Series, optional
+    by : str, array, Series or a list of them, optional
         Fit each group by itself, and return a `JointResult` that compares them.
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
