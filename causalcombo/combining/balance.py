@@ -16,6 +16,7 @@ from causalcombo.questions.balance.plots import love
 from causalcombo.report import Caption, Result, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors
 from causalcombo.report.labels import relabel
+from causalcombo.report.remarks import attributed, cautions_among
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,6 +82,7 @@ def balance_table(
     caption: str = "",
     label: str = "",
     notes: str | Sequence[str] = (),
+    cautions: bool = True,
 ) -> Table:
     """Make a paper's Table 1: the groups' covariates, and their balance under each design.
 
@@ -106,6 +108,8 @@ def balance_table(
         The fitted frame, for `terms` that an unpickled fit no longer has.
     title, caption, label, notes : str, optional
         As in `causalcombo.table`.
+    cautions : bool, default True
+        Repeat below the table what the fits warned of.
 
     Returns
     -------
@@ -139,6 +143,9 @@ def balance_table(
     ends = list(accumulate(n for each in found.values() for n in (len(each.keys), 3)))
     remarks = [_legend(each, ks) for each in found.values()]
     remarks += [note for each in found.values() for note in each.notes]
+    if check_flag("cautions", cautions):
+        said = {names.get(k, k): cautions_among(fit._remarks(None)) for k, fit in named.items()}
+        remarks += attributed(said)
     return Table(frame, heading.after(*dict.fromkeys(remarks)), rules=ends[:-1])
 
 

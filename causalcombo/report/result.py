@@ -109,7 +109,7 @@ class Result(Generic[Details]):
     @property
     def _headlined(self) -> bool:
         """Whether the first of several `params` stands for the fit, and the rest only detail it."""
-        return True
+        return False
 
     def _joined(self) -> Inference:
         """The estimates that the fit brings to a joint result."""

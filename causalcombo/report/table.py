@@ -358,8 +358,6 @@ def _fact_cells(value: Any, places: int) -> tuple[str, str]:
             else f"{value.value:z,.{places}f}"
         )
         return text.replace("inf", "\u221e"), below
-    if isinstance(value, tuple):
-        return value
     if isinstance(value, list):
         return " + ".join(f"{size:,.0f}" for size in value), ""
     if isinstance(value, pd.DataFrame):

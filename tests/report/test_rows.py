@@ -94,6 +94,7 @@ def test_cautions_travel_and_sound_fits_add_none():
     assert said in flat(pooled) and text(cc.table(pooled)).count("One row") == 1
     assert "Pooled: In 2" in text(cc.table({"Pooled": pooled, "Sound": groups[0]}))
     assert "One row" in text(cc.table(NAWT(wild[1], "income", "I(y + 999)", by="old").ratio()))
+    assert "One row" in text(pooled.sensitivity()) and "One row" in text(cc.balance_table(pooled))
     for quiet in (cc.table(pooled, cautions=False), cc.table([groups[0], cc.pool(imputed())])):
         assert text(quiet).endswith("= Standard errors in brackets.")
 

@@ -6,7 +6,7 @@ variance, nu2 the mean square of the signed weights, and each c the confounder's
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -29,59 +29,76 @@ _SLACK = 0.9
 
 
 class Confounding:
-    """The two scales of a result's bound. Its fit is made again, with a model for every group."""
+    """The two scales of a result's bound. Its fit is made again, with a model for every group.
 
-    def __init__(self, details: Details, sampling: Sampling) -> None:
-        self._details, self._sampling, self._data = details, sampling, details.arrays()
-        data = cross_fit(details.spec, self._data, sampling, details.errors, every_arm=True)
-        self._fit = fit(details.spec, data)
-        self._share = data.weights / data.weights.sum()
+    The contrast of two levels has two `parts`. No row is in both, so their terms add.
+    """
+
+    def __init__(self, parts: Sequence[Details], sampling: Sampling) -> None:
+        self._parts, self._sampling = parts, sampling
+        self._arrays = [details.arrays() for details in parts]
+        self._fits = [
+            fit(part.spec, cross_fit(part.spec, data, sampling, part.errors, every_arm=True))
+            for part, data in zip(parts, self._arrays, strict=True)
+        ]
+        self._share = self._arrays[0].weights / self._arrays[0].weights.sum()
 
     @cached_property
     def _long(self) -> tuple[Array, bool]:
         """Each row's terms of sigma2 and nu2, and whether the latter are debiased."""
-        spec, squares = self._fit.spec, _squared_weights(self._fit, debiased=False)
+        fits = self._fits
+        squares = _total(_squared_weights, fits, False)
         # Scores that are fitted to balance one group say little about the other's rows.
-        plain = spec.outside_scores or spec.label(self._fit.propensity.alphas) == "IPW"
-        if debiased := plain and self._fit.attrition is None:
-            terms = _squared_weights(self._fit, debiased=True)
+        plain = all(
+            f.spec.outside_scores or f.spec.label(f.propensity.alphas) == "IPW" for f in fits
+        )
+        if debiased := plain and fits[0].attrition is None:
+            terms = _total(_squared_weights, fits, True)
             # Poor scores take this estimate towards zero, and would make any finding look robust.
             # No true weights have a smaller mean square than equal ones.
-            least = sum(1 / (self._share @ self._data.seen(arm)) for arm in spec.estimand.arms)
+            seen = (f.data.seen(arm) for f in fits for arm in f.spec.estimand.arms)
+            least = sum(1 / (self._share @ rows) for rows in seen)
             if debiased := bool(self._share @ terms > _SLACK * least):
                 squares = terms
-        return np.array([_squared_residuals(self._fit), squares]), debiased
+        return np.array([_total(_squared_residuals, fits, True), squares]), debiased
 
     def scale(self) -> tuple[float, Array]:
         """``sqrt(sigma2 nu2)`` in the outcome's units, and each row's influence on it."""
         terms = self._long[0]
         means = terms @ self._share
-        size = self._data.unit * float(np.sqrt(means.prod()))
+        size = self._arrays[0].unit * float(np.sqrt(means.prod()))
         relative = terms / np.where(means > 0, means, 1.0)[:, None] - 1
         return size, size * self._share * relative.mean(axis=0)
 
     def gains(self, variables: Sequence[str]) -> tuple[float, float]:
         """What `variables` add to the other covariates, as shares c_y and c_d."""
-        details, (terms, debiased) = self._details, self._long
-        data = replace(details.arrays(without=variables), scores=None, predicted={})
-        data = cross_fit(details.spec, data, self._sampling, details.errors, True, self._data)
-        short = fit(details.spec, data, Propensity.fit(details.spec, data, self._fit.propensity))
+        (terms, debiased), short = self._long, []
+        for details, arrays, long in zip(self._parts, self._arrays, self._fits, strict=True):
+            data = replace(details.arrays(without=variables), scores=None, predicted={})
+            data = cross_fit(details.spec, data, self._sampling, details.errors, True, arrays)
+            short.append(
+                fit(details.spec, data, Propensity.fit(details.spec, data, long.propensity))
+            )
         sigma2, nu2 = terms @ self._share
-        rises = (_squared_residuals(short) - terms[0]) / sigma2
+        rises = (_total(_squared_residuals, short, True) - terms[0]) / sigma2
         outcome = self._share @ rises
-        if self._fit.data.predicted:
+        if self._fits[0].data.predicted:
             # A learner's noise can hide a small share, so within that noise a regression decides.
             noise = np.linalg.norm(self._share * (rises - outcome))
             with suppress(EstimationError):
                 less, more = (
-                    self._share @ _squared_residuals(f, False) for f in (short, self._fit)
+                    self._share @ _total(_squared_residuals, f, False) for f in (short, self._fits)
                 )
                 outcome = np.clip((less - more) / sigma2, outcome, outcome + 2 * noise)
-        treatment = nu2 / (self._share @ _squared_weights(short, debiased)) - 1
+        treatment = nu2 / (self._share @ _total(_squared_weights, short, debiased)) - 1
         return float(np.clip(outcome, 0, 1)), float(np.clip(treatment, 0, _LARGEST_SHARE))
 
 
-def _squared_residuals(fit: Fit, learned: bool = True) -> Array:
+def _total(terms: Callable[[Fit, bool], Array], fits: Sequence[Fit], option: bool) -> Array:
+    return np.asarray(sum(terms(each, option) for each in fits))
+
+
+def _squared_residuals(fit: Fit, learned: bool) -> Array:
     """Of each observed row, from its own group's outcome model: by default a linear one."""
     data, squares = fit.data, np.zeros(len(fit.data.t))
     assert data.y is not None

@@ -75,22 +75,6 @@ class NawtResult(Result[Details], HasMeans):
     True
     """
 
-    def _require_outcome(self) -> None:
-        if not self._inference.names:
-            raise DataError("This fit has no outcome, so it has no effect. Pass outcome= to nawt.")
-
-    @property
-    def effect(self) -> float:
-        """The estimate of the estimand."""
-        self._require_outcome()
-        return super().effect
-
-    @property
-    def se(self) -> float:
-        """The standard error of `effect`."""
-        self._require_outcome()
-        return super().se
-
     @property
     def weights(self) -> pd.Series:
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
@@ -254,7 +238,7 @@ class NawtResult(Result[Details], HasMeans):
         """
         self._require_outcome()
         return under_confounding(
-            self._details, self._inference, outcome, treatment, benchmark, alpha
+            self._core, [self._details], outcome, treatment, alpha, benchmark=benchmark
         )
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
@@ -300,7 +284,7 @@ class NawtResult(Result[Details], HasMeans):
 
     def _table_rows(self) -> dict[str, Any]:
         # Each group apart: a sum would hide that a handful of controls carry the estimate.
-        rows: dict[str, Any] = {"ess": " + ".join(f"{size:,.0f}" for size in self.ess)}
+        rows: dict[str, Any] = {"ess": list(self.ess)}
         if len(means := self._details.means.inference.estimates) > 1:
             rows["control_mean"] = Measured(means[-1])
         return super()._table_rows() | rows

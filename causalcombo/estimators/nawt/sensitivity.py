@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.confounding import Confounding
 from causalcombo.estimators.nawt.details import Details
-from causalcombo.inference import Inference, covariance, critical_value
+from causalcombo.inference import Inference, Pooled, covariance, critical_value
 from causalcombo.inputs import check_number
 from causalcombo.inputs.arguments import listing, suggestion
-from causalcombo.report import Table, Tabled
+from causalcombo.report import Core, Table, Tabled
 from causalcombo.report.formats import decimals_from_errors
 from causalcombo.report.plots import relabelled
+from causalcombo.report.remarks import cautions_among, of_imputations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +57,18 @@ class NawtSensitivity(Tabled):
     _bounds: Bounds
     _outcome: str
     _notes: tuple[str, ...]
+    _terms: Inference
+    _alpha: float
+
+    @staticmethod
+    def _pooled(sets: Sequence[NawtSensitivity]) -> NawtSensitivity:
+        """A bound is linear in the effect and the scale, so Rubin's rules apply to those two."""
+        first, terms = sets[0], Pooled.of([each._terms for each in sets])
+        rows = first._rows[["outcome", "treatment"]].copy()
+        for label in first._benchmarks:
+            rows.loc[label] = np.mean([each._rows.loc[label, rows.columns] for each in sets], 0)
+        cautions = of_imputations([cautions_among(each._notes) for each in sets])
+        return _bounded(terms, rows, first._benchmarks, first._alpha, first._outcome, cautions)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -117,19 +130,29 @@ class Bounds:
 
 
 def under_confounding(
-    details: Details, effect: Inference, outcome: Any, treatment: Any, benchmark: Any, alpha: float
+    core: Core,
+    parts: Sequence[Details],
+    outcome: Any = None,
+    treatment: Any = None,
+    alpha: float = 0.05,
+    *,
+    benchmark: Any = None,
 ) -> NawtSensitivity:
-    """Check the arguments of `NawtResult.sensitivity`, and work it out."""
+    """Check the arguments of `NawtResult.sensitivity`, and work it out.
+
+    The effect of `core` is that of one fit, or the contrast of two levels' fits, in `parts`.
+    """
+    details, effect = parts[0], core.inference
     if details.spec.estimand.name == "ATO":
         raise DataError(
             "The ATO's population is set by the propensity, so a confounder would change the "
             "estimand itself and there is no bound. Use estimand='ATE' with trim='optimal'."
         )
-    quantile = float(critical_value(alpha, effect.each_df[0]))
+    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
     named = _read_benchmarks(benchmark, details)
     shares = _read_shares(outcome, treatment, defaults=not named)
     assert effect.sampling is not None and effect.linear is not None
-    confounding = Confounding(details, effect.sampling)
+    confounding = Confounding(parts, effect.sampling)
     for label, variables in named.items():
         try:
             shares[label] = confounding.gains(variables)
@@ -140,9 +163,26 @@ def under_confounding(
     cov = covariance(both.__getitem__, 2, effect.sampling)
     sizes = np.sqrt(np.diag(cov))
     correlation = float(np.clip(cov[0, 1] / (sizes.prod() or 1.0), -1, 1))
-    bounds = Bounds(effect.estimates[0], effect.se[0], scale, sizes[1], correlation, quantile)
-
+    errors = np.array([effect.se[0], sizes[1]])
+    cov = np.outer(errors, errors) * np.array([[1, correlation], [correlation, 1]])
+    terms = Inference(["effect", "scale"], np.r_[effect.estimates, scale], cov, effect.each_df[0])
     rows = pd.DataFrame.from_dict(shares, "index", columns=["outcome", "treatment"])
+    return _bounded(terms, rows, tuple(named), alpha, core.outcome, cautions_among(core.notes))
+
+
+def _bounded(
+    terms: Inference,
+    rows: pd.DataFrame,
+    benchmarks: tuple[str, ...],
+    alpha: float,
+    name: str,
+    cautions: Sequence[str],
+) -> NawtSensitivity:
+    """The bounds for the shares in `rows`, given the effect and the scale of its bias."""
+    (effect, scale), (se, scale_se) = terms.estimates, terms.se
+    correlation = terms.cov[0, 1] / (se * scale_se or 1.0)
+    quantile = float(critical_value(alpha, terms.each_df[0]))
+    bounds = Bounds(effect, se, scale, scale_se, correlation, quantile)
     rows[["least", "most", "lower", "upper"]] = np.transpose(bounds.at(*rows.to_numpy().T))
     value, breakdown = bounds.reaching_zero(False), bounds.reaching_zero(True)
     level = f"{100 * (1 - alpha):g}% interval"
@@ -157,13 +197,14 @@ def under_confounding(
         "upper add their sampling error."
     )
     notes = [meaning, finding]
-    if any(0 in shares[label] for label in named):
+    if any(0 in rows.loc[label].to_numpy()[:2] for label in benchmarks):
         notes.append(
             "A share of zero says that the benchmark adds nothing measurable to the other "
             "covariates. It is too weak to test the finding, and shows no absence of bias."
         )
-    name = details.names["outcome"]
-    return NawtSensitivity(value, breakdown, rows, tuple(named), bounds, name, tuple(notes))
+    return NawtSensitivity(
+        value, breakdown, rows, benchmarks, bounds, name, (*notes, *cautions), terms, alpha
+    )
 
 
 def _read_shares(outcome: Any, treatment: Any, defaults: bool) -> dict[str, tuple[float, float]]:

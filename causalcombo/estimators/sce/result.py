@@ -237,7 +237,9 @@ class SceResult(CombineResult[Details], HasMeans):
         True
         """
         uptake, adjusted = self._details.uptake, self.anchor != "iv"
-        return under_direct_effects(uptake, adjusted, direct, alpha, self._core.outcome)
+        return under_direct_effects(
+            uptake, adjusted, direct, alpha, self._core.outcome, self._core.notes
+        )
 
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
@@ -282,8 +284,8 @@ class SceResult(CombineResult[Details], HasMeans):
         if "tsls" in self._details.candidates.names:
             tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
         return super()._table_rows() | {
-            "first_stage": f"{uptake.first_stage_f:,.1f}".replace("inf", "\u221e"),
-            "compliers": (f"{uptake.effects.estimates[1]:.3f}", f"({uptake.effects.se[1]:.3f})"),
+            "first_stage": Measured(uptake.first_stage_f, places=1),
+            "compliers": Measured(uptake.effects.estimates[1], uptake.effects.se[1], places=3),
             "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),
             "control_mean": Measured(uptake.control_mean),
             "tsls": Measured(*tsls),

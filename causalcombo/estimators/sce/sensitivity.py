@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.uptake import Uptake
-from causalcombo.inference import critical_value
+from causalcombo.inference import Pooled, critical_value, ratio
 from causalcombo.report import Table, Tabled, format_number
 from causalcombo.report.plots import relabelled
+from causalcombo.report.remarks import cautions_among, of_imputations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +47,24 @@ class SceSensitivity(Tabled):
     _outcome: str
     _alpha: float
     _notes: tuple[str, ...]
+    _uptake: Uptake
+    _adjusted: bool
+    _direct: Array | None
+
+    @staticmethod
+    def _pooled(sets: Sequence[SceSensitivity]) -> SceSensitivity:
+        """Rubin's rules for the effects of assignment on the outcome and on uptake."""
+        first, parts = sets[0], []
+        for each in sets:
+            effects, unit = each._uptake.effects, np.diag([each._uptake.scale, 1.0] * 2)
+            parts.append(effects.transform(effects.names, unit @ effects.estimates, unit))
+        pooled, top = Pooled.of(parts), 0 if first._adjusted else 2
+        slopes = ratio(pooled.estimates, np.eye(4)[[top]], np.eye(4)[top + 1])[1]
+        effects = replace(pooled, df=pooled.contrast_df(slopes)[0])
+        uptake = replace(first._uptake, effects=effects, scale=1.0)
+        cautions = of_imputations([cautions_among(each._notes) for each in sets])
+        given = first._adjusted, first._direct, first._alpha, first._outcome
+        return under_direct_effects(uptake, *given, cautions)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -63,7 +83,7 @@ class SceSensitivity(Tabled):
 
 
 def under_direct_effects(
-    uptake: Uptake, adjusted: bool, direct: Any, alpha: float, outcome: str
+    uptake: Uptake, adjusted: bool, direct: Any, alpha: float, outcome: str, remarks: Sequence[str]
 ) -> SceSensitivity:
     """The table of TSLS if it is `adjusted` for the covariates, and else of the Wald ratio."""
     from scipy.optimize import brentq
@@ -98,7 +118,8 @@ def under_direct_effects(
         "treatment. The synthetic estimate measures every bias from its anchor, and is no safer."
     )
     rows = pd.DataFrame(columns, index=pd.Index(gammas, name="direct effect"))
-    return SceSensitivity(share * top + 0.0, rows, outcome, alpha, (finding, meaning))
+    notes, stated = (finding, meaning, *cautions_among(remarks)), None if direct is None else gammas
+    return SceSensitivity(share * top + 0.0, rows, outcome, alpha, notes, uptake, adjusted, stated)
 
 
 def _round_steps(reach: float) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import Inference, ratio
-from causalcombo.report.formats import decimals_from_errors, format_number
+from causalcombo.report.formats import Measured, decimals_from_errors
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
@@ -53,6 +53,10 @@ class RatioResult(Result[Means]):
     True
     """
 
+    @property
+    def _headlined(self) -> bool:
+        return True
+
     def _summary(self, alpha: float) -> Summary:
         facts = {"Dep. variable": self._core.outcome, "Method": self._core.method}
         tables = [
@@ -67,7 +71,7 @@ class RatioResult(Result[Means]):
 
     def _table_rows(self) -> dict[str, Any]:
         means = self._details.inference
-        mean = format_number(means.estimates[-1], decimals_from_errors(means.se))
+        mean = Measured(means.estimates[-1], places=decimals_from_errors(means.se))
         return super()._table_rows() | {"control_mean": mean}
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from causalcombo.errors import DataError
+from causalcombo.combining.answers import Tables
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, Parts
 from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
+from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Summary, Table, inference_table
@@ -102,21 +103,37 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         """
         return pd.concat({level: fit.balance(terms, data=data) for level, fit in self.fits.items()})
 
-    def sensitivity(self, *shares: Any, **options: Any) -> NoReturn:
-        """Refuse: the bound is for one contrast, and each has its own confounders.
+    def sensitivity(self, *shares: Any, **options: Any) -> dict[Any, NawtSensitivity]:
+        """Bound each level's contrast with the reference, if a confounder was left out.
+
+        A confounder's shares are of the residual variance in the rows of those two levels, and of
+        the mean square of their weights.
+
+        Parameters
+        ----------
+        *shares, **options
+            As in `NawtResult.sensitivity`.
+
+        Returns
+        -------
+        dict of NawtSensitivity
+            By level. It prints as one table.
 
         Examples
         --------
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension().eval("plan = e401k + p401k")
         >>> fit = cc.nawt("plan ~ inc + age", data, outcome="pira", method="cb", reference=0)
-        >>> len(fit.fits[2].sensitivity(0.02).table)  # bounds on one level's mean
-        1
+        >>> {level: len(bound.table) for level, bound in fit.sensitivity(0.02).items()}
+        {1: 1, 2: 1}
         """
-        raise DataError(
-            "sensitivity() bounds one estimate. For a level's mean, call it on one of .fits; for "
-            "a contrast, fit the rows of those two levels."
-        )
+        self._require_outcome()
+        found = {}
+        for j, (level, fit) in enumerate(list(self.fits.items())[:-1]):
+            core = replace(self._core, inference=self._inference.select([j]))
+            pair = [fit._details, self._reference._details]
+            found[level] = under_confounding(core, pair, *shares, **options)
+        return Tables(found, self._details.treatment)
 
     def _differences(self, column: str, terms: str | None, data: Any) -> pd.DataFrame:
         fits = self.fits.items()
