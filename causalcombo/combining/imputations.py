@@ -25,18 +25,29 @@ _DESIGN = {
 # Imputations of one column agree in more than this share of rows, beyond what chance gives.
 _LEAST_AGREEMENT = 0.1
 _MOST_COLUMNS_TRIED = 20
+# Frames of one shape that share no values may be wholly synthetic copies, so this is no refusal.
+_ALL_VALUES = ("some values", "others")
 
 
-def check_imputations(results: Sequence[Result[Any]]) -> None:
-    """Refuse fits that differ in more than their imputed values."""
+def check_imputations(results: Sequence[Result[Any]]) -> list[str]:
+    """Refuse fits that differ in more than their imputed values, and give any cautions."""
     if len(results) < 2:
         raise DataError("pool needs a fit on each of at least two imputed data sets.")
+    cautions = []
     for j, result in enumerate(results[1:], start=2):
-        for first, other in _differences(results[0], result):
-            raise DataError(
-                f"pool needs the same fit on each imputed copy of one data set, but fit 1 has "
-                f"{first}, and fit {j} has {other}. To compare different fits, use joint."
+        for difference in _differences(results[0], result):
+            if difference is not _ALL_VALUES:
+                raise DataError(
+                    "pool needs the same fit on each imputed copy of one data set, but fit 1 has "
+                    f"{difference[0]}, and fit {j} has {difference[1]}. To compare different "
+                    "fits, use joint."
+                )
+            cautions.append(
+                f"Fits 1 and {j} have the same index but no data in common, so they do not look "
+                "like imputations of one sample, and the pooled error is too large. For separate "
+                "studies, use joint(fits, independent=True).precision_weighted()."
             )
+    return cautions[:1]
 
 
 def _differences(one: Any, other: Any) -> Iterator[tuple[str, str]]:
@@ -67,7 +78,8 @@ def _of_samplings(one: Sampling, other: Sampling) -> Iterator[tuple[str, str]]:
     pairs = [_paired(*both) for both in frames]
     for (mine, theirs), rows in zip(frames, pairs, strict=True):
         if rows is None and _other_people(mine, theirs):
-            yield "some people", "others, going by their data"
+            alike = mine.index.equals(theirs.index)
+            yield _ALL_VALUES if alike else ("some people", "others, going by their data")
     yield from _of_covariates(one, other, frames[0], pairs[0])
     for (mine, theirs), rows in zip(frames, pairs, strict=True):
         for role in filter(one.names.__contains__, COMPARED_ROLES):

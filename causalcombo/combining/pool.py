@@ -213,8 +213,9 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
 
 
 def _pool(results: Sequence[Result[Any]], suspect_copies: bool = True) -> PooledResult:
-    check_imputations(results)
+    cautions = check_imputations(results)
     first, notes = results[0]._core, Notes()
+    notes.warn(*cautions)
     pooled = Pooled.of([fit._inference for fit in results])
     estimates = np.array([fit._inference.estimates for fit in results])
     if suspect_copies and estimates.size and np.all(estimates == estimates[0]):

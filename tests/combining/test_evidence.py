@@ -103,7 +103,7 @@ ARMS = np.where(DATA.d, "drug", "control")
         (lambda: plain(IMPUTED, "z ~ age + income"), "the treatment 'z'"),
         (lambda: plain(IMPUTED, treated=0), r"\(0 against 1\)"),
         (lambda: plain(IMPUTED.assign(d=1 - DATA.d)), "unrelated or the reverse"),
-        (lambda: plain(OTHER), "others, going by their data"),
+        (lambda: plain(OTHER[:-1]), "others, going by their data"),
         (lambda: plain(IMPUTED, cluster="g"), "no clusters"),
         (lambda: plain(IMPUTED, weights="w"), "no weights"),
         (lambda: plain(IMPUTED, "d ~ age"), "the covariates age\\."),
@@ -137,3 +137,9 @@ def test_pool_takes_imputations_in_any_layout():
         plain(IMPUTED.assign(d=ARMS), treated="drug"),
     ):
         assert cc.pool([plain(), second]).se == approx(expected)
+
+
+def test_frames_of_one_shape_without_common_data_are_pooled_with_a_warning():
+    fits = [plain(DATA), plain(OTHER)]
+    with pytest.warns(cc.CausalComboWarning, match="no data in common.*precision_weighted"):
+        assert cc.pool(fits).effect == pytest.approx((fits[0].effect + fits[1].effect) / 2)
