@@ -10,6 +10,7 @@ import numpy as np
 
 from causalcombo.combining import by_groups
 from causalcombo.errors import Caution
+from causalcombo.estimators.nawt.bias import check_contrasts, check_effect
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
 from causalcombo.estimators.nawt.details import keep
@@ -159,7 +160,7 @@ def nawt(
     NawtResult
         Besides ``effect``, ``se``, ``summary()`` and the like, it has ``weights``,
         ``propensity_scores``, ``propensity``, ``means``, ``ess``, ``balance()``, ``alpha``,
-        ``alpha_risk`` and ``j_test``.
+        ``alpha_risk``, ``j_test`` and ``model_check``.
 
     Raises
     ------
@@ -171,8 +172,8 @@ def nawt(
     Warns
     -----
     CausalComboWarning
-        If the weights leave a covariate badly unbalanced, sum far from their target, or rest on
-        few rows.
+        If the weights leave a covariate badly unbalanced, sum far from their target, rest on few
+        rows or leave a bias that matters, or if much of the target is trimmed or unmatched.
 
     Notes
     -----
@@ -243,7 +244,9 @@ def nawt(
     review_losses(spec, arrays, design, notes)
     notes.add(*diagnostics.notes)
     notes.warn(*diagnostics.cautions)
-    return NawtResult(*keep(fit, design, diagnostics, inference, errors, data, notes.issued()))
+    check = check_effect(fit, inference, design, sampling, notes)
+    parts = fit, design, diagnostics, inference, errors, data
+    return NawtResult(*keep(*parts, notes.issued(), check))
 
 
 def _nothing(sampling: Sampling) -> Inference:
@@ -271,13 +274,15 @@ def _compare_levels(
         inference = infer(estimate, sampling, errors, normal=True)
     notes, results = remarks(fits[0], design, inference), {}
     review_losses(spec, arrays, design, notes)
+    checks = check_contrasts(fits, inference, design, sampling, notes)
     for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
         found = diagnose(fit, design, sampling)
         notes.add(*(f"For {level.text}: {note}" for note in found.notes))
         notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
         own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
         said = (*design.notes, *found.notes, *map(Caution, found.cautions))
-        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said))
+        check = checks[first + j] if checks else None
+        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said, check))
     base = results[levels[-1].label]
     alphas = {
         str(k.label): a
@@ -291,6 +296,7 @@ def _compare_levels(
         notes=notes.issued(),
     )
     means = replace(base._details.means, inference=inference.select(slice(first, None)))
+    headlined = treated is not None or first == 1
     return LevelsResult(
-        core, Levels(results, design.names["treatment"], means, treated is not None or first == 1)
+        core, Levels(results, design.names["treatment"], means, headlined, checks[:first])
     )

@@ -24,6 +24,7 @@ from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Inference
 from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
+from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import Means
 from causalcombo.report import Core
 
@@ -49,6 +50,7 @@ class Details:
     j_test: JTest | None
     means: Means
     propensity: Mapping[str, Inference]
+    check: ModelCheck | None
 
     @property
     def t(self) -> Array:
@@ -102,6 +104,7 @@ def keep(
     errors: ErrorSpec,
     data: Any,
     notes: Sequence[str],
+    check: ModelCheck | None,
 ) -> tuple[Core, Details]:
     """The parts of a result. `inference` is that of `Fit.values`, or of its effect and means."""
     spec, sample = fit.spec, design.samples[0]
@@ -127,6 +130,7 @@ def keep(
         j_test=diagnostics.j_test,
         means=Means(means, "the target population", *sample.outcome_range),
         propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
+        check=check,
     )
     effect, outcome = inference.select(slice(n_effects)), design.names.get("outcome", "")
     method = spec.full_label(fit.propensity.alphas)

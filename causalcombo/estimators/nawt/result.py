@@ -166,6 +166,25 @@ class NawtResult(Result[Details], HasMeans):
         """
         return self._details.j_test
 
+    @property
+    def model_check(self) -> pd.Series:
+        """The ``bias`` that the imbalance implies, its ``se``, and the ``adjusted`` effect.
+
+        The bias is the weights' imbalance in a flexible regression of the outcome on the terms of
+        the fit's formulas. For ``"aipw"`` and ``"wls"`` it is what their own regression leaves.
+        It says nothing of confounders that the formulas lack.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer(), outcome="y")
+        >>> round(fit.effect), round(fit.model_check["adjusted"])  # the true effect is 10
+        (13, 10)
+        """
+        self._require_outcome()
+        assert self._details.check is not None
+        return self._details.check.series()
+
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare the groups' covariates before and after weighting.
 
@@ -311,7 +330,7 @@ class NawtResult(Result[Details], HasMeans):
             facts["Bootstrap draws"] = first.draws.describe()
         if test := details.j_test:
             facts[f"Hansen's J ({test.df} df)"] = f"{test.statistic:.2f} (p = {test.pvalue:.3f})"
-        return facts
+        return facts | {"Bias by model check": details.check and str(details.check)}
 
     def _summary(self, alpha: float) -> Summary:
         tables, notes, means = [], list(self._core.notes), self._details.means.inference

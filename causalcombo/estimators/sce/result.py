@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.combining import Combination, CombineResult
 from causalcombo.engine.counts import tally
 from causalcombo.estimators.sce import plots
+from causalcombo.estimators.sce.assignment import check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
 from causalcombo.estimators.sce.contrast import SceContrast
 from causalcombo.estimators.sce.data import Names
@@ -22,6 +23,7 @@ from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
+from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
 from causalcombo.report import Core, Measured, Summary, Table, inference_table
@@ -44,6 +46,7 @@ class Details(Combination):
     observed: int | None
     alarm: str | None
     contrast: SceContrast
+    check: ModelCheck | None
 
     @property
     def method(self) -> str:
@@ -127,6 +130,15 @@ class SceResult(CombineResult[Details], HasMeans):
         """
         test = self._details.validity
         return pd.Series([test.statistic, test.pvalue], ["statistic", "pvalue"])
+
+    @property
+    def model_check(self) -> pd.Series | None:
+        """The ``bias`` that the weights of ``assignment=`` leave; None without that model.
+
+        It has the ``se`` and the ``adjusted`` estimate too, as in `NawtResult.model_check`. All
+        three are about TSLS, or about ``iv`` if that is the anchor.
+        """
+        return None if self._details.check is None else self._details.check.series()
 
     @property
     def first_stage(self) -> pd.Series:
@@ -260,6 +272,7 @@ class SceResult(CombineResult[Details], HasMeans):
             if len(details.names.covariates) > 1
             else None,
             "Random assignment": details.alarm and "rejected, see [1]",
+            "Bias by model check": details.check and str(details.check),
             "Validity test": _pvalue(details.validity.pvalue),
         }
         marked = [
@@ -343,6 +356,7 @@ def make_result(fit: Fit) -> SceResult:
     spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
     validity, attrition = check_validity(fit.full), trial.data.attrition
     notes, alarm = review(fit, validity)
+    check = check_assignment(fit, notes)
     anchor, *barred = map(candidates.names.index, (spec.anchor, *fit.barred))
     whole = Combination(candidates, fit.synthesis, spec.anchor, spec.bias)
     details = Details(
@@ -360,6 +374,7 @@ def make_result(fit: Fit) -> SceResult:
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
         SceContrast(trial, spec.errors.cov_type),
+        check,
     )
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method
     return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)

@@ -63,16 +63,16 @@ def fit_flexible(
     features = features or learn_features(x, weights, counts)
     sample = thin(x, weights, counts, y, most)
     known = features(x[sample.rows]).T if values is None else values.T.take(sample.rows, axis=1)
-    return _fit(features, known, sample)
+    return fit_thinned(features, known, sample)
 
 
-def _fit(features: Features, known: Array, sample: Thinned) -> Flexible:
-    """`known` is (features, rows), and is overwritten."""
+def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
+    """The same on a `sample` at hand, whose features are `known` as (features, rows)."""
     total = sample.weights.sum()
     shares, size = sample.weights / total, total**2 / sample.squares
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
-    known -= centre[:, None]
+    known = known - centre[:, None]
     known *= root
     y = (sample.y - mean) * root
     squares = y @ y + sample.within * size / total

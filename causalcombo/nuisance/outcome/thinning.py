@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.linalg import Array
 
 MOST_ROWS = 20_000
 
@@ -15,8 +15,8 @@ MOST_ROWS = 20_000
 class Thinned:
     """The `rows` that stand for the sample, with the weight and number of the people in each.
 
-    A row stands for all who have its covariates. `y` is their mean outcome, and `within` the
-    weighted sum of squares about those means.
+    A row stands for all the `members` that have its covariates, and `cells` says which is whose.
+    `y` is their mean outcome, and `within` the weighted sum of squares about those means.
     """
 
     rows: Array
@@ -25,20 +25,19 @@ class Thinned:
     squares: float  # the sum of each person's squared weight
     y: Array
     within: float
+    members: Array
+    cells: Array
 
 
-def _key(x: Array, people: Array) -> Array:
-    """A number that identical rows share and others do not, whatever the units."""
-    shares, blocks = people / people.sum(), list(row_blocks(*x.shape))
-    centre = shares @ x
-    scale = np.sqrt(sum(shares[rows] @ (x[rows] - centre) ** 2 for rows in blocks))
-    varies = scale > 1e-13 * np.abs(centre)
-    slopes = np.sin(1.0 + np.arange(x.shape[1]) ** 2) / np.where(varies, scale, np.inf)
-    key = np.zeros(len(x))
-    for rows in blocks:
-        # A matrix product would round identical rows differently, by their place in it.
-        for column in ((x[rows] - centre) * slopes).T:
-            key[rows] += column
+def _key(x: Array, rows: Array) -> Array:
+    """For these rows, a number that identical ones share and others do not, whatever the units."""
+    key = np.zeros(len(rows))
+    # A matrix product would round identical rows differently, by their place in it.
+    for j, column in enumerate(x.T):
+        value = np.array(column, float) if len(rows) == len(x) else column[rows].astype(float)
+        value -= value.min()
+        value *= np.sin(1.0 + j**2) / (value.max() or 1.0)
+        key += value
     return key
 
 
@@ -57,8 +56,8 @@ def thin(
     if len(rows) <= most:
         weights, counts = weights[rows], None if counts is None else counts[rows]
         squares = float(weights @ (weights / people[rows]))
-        return Thinned(rows, weights, counts, squares, y[rows], 0.0)
-    key = _key(x, people)[rows]
+        return Thinned(rows, weights, counts, squares, y[rows], 0.0, rows, np.arange(len(rows)))
+    key = _key(x, rows)
     order = np.argsort(key)
     rows, cells = rows[order], np.r_[0, np.cumsum(np.diff(key[order]) > 0)]
     if cells[-1] >= most:
@@ -71,4 +70,4 @@ def thin(
     means = np.bincount(cells, weights * y) / totals
     first = rows[np.r_[True, np.diff(cells) > 0]]
     squares, within = float(weights @ (weights / people)), float(weights @ (y - means[cells]) ** 2)
-    return Thinned(first, totals, np.bincount(cells, people), squares, means, within)
+    return Thinned(first, totals, np.bincount(cells, people), squares, means, within, rows, cells)

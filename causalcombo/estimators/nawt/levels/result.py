@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,6 +13,7 @@ from causalcombo.estimators.nawt.levels.contrasts import ByLevel, Parts
 from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.questions.balance.plots import love
+from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Summary, Table, inference_table
 from causalcombo.report.formats import format_pvalue
@@ -26,6 +28,7 @@ class Levels(Parts):
 
     means: Means
     has_headline: bool
+    checks: Sequence[ModelCheck]
 
 
 class LevelsResult(ByLevel[Levels], HasMeans):
@@ -80,6 +83,12 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     def ess(self) -> pd.Series:
         """Each level's effective sample size."""
         return pd.Series({level: fit.ess.iloc[0] for level, fit in self.fits.items()}, name="ess")
+
+    @property
+    def model_check(self) -> pd.DataFrame:
+        """`NawtResult.model_check` for each of `params`. Each of `fits` has its own mean's."""
+        self._require_outcome()
+        return pd.DataFrame([check.series() for check in self._details.checks], self.params.index)
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare each level's covariates with everyone's, before and after weighting.
@@ -164,6 +173,9 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         }
         if self._inference.names:
             facts["Equal means"] = str(self.equality)
+            checks = zip(self._inference.names, self._details.checks, strict=True)
+            name, check = max(checks, key=lambda pair: abs(pair[1].bias))
+            facts[f"Bias by model check, {name}"] = str(check)
             means = inference_table(self._means.inference, alpha, "Mean outcome among everyone")
             tables += [inference_table(self._inference, alpha), means]
         groups = {

@@ -1,0 +1,1 @@
+"""Checks of a comparison that every kind of weight gets: its model, and its counterparts."""

@@ -1,0 +1,182 @@
+"""The bias that weights leave: their imbalance in a flexible regression of the outcome."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.counts import among, per_person
+from causalcombo.engine.linalg import Array
+from causalcombo.inference import Sampling, covariance
+from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.nuisance.outcome.features import Features, learn_features
+from causalcombo.nuisance.outcome.flexible import Flexible, fit_thinned
+from causalcombo.nuisance.outcome.thinning import thin
+from causalcombo.report import Measured, format_number
+
+_CRITICAL = 1.96
+# How many of its own errors a bias must exceed.
+_CLEAR = 2.0
+_MOST_TERMS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """A mean that is ``own @ left + target @ modelled``, where the `target` weights sum to 1.
+
+    `left` is the outcome, less what the fit's own regression has `modelled`. The weights that are
+    `fitted` make the rows with an outcome stand for their own group, and are 0 on all others.
+    """
+
+    own: Array
+    target: Array
+    fitted: Array
+    left: Array
+    modelled: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class ModelCheck:
+    """The `bias` of an `estimate`, whether it `matters`, and the `terms` behind it."""
+
+    estimate: float
+    bias: float
+    se: float
+    matters: bool
+    terms: tuple[str, ...]
+
+    def series(self) -> pd.Series:
+        values = [self.bias, self.se, self.estimate - self.bias]
+        return pd.Series(values, ["bias", "se", "adjusted"], name="model_check")
+
+    def __str__(self) -> str:
+        return str(Measured(self.bias, self.se))
+
+    def warning(self, subject: str, remedy: str) -> str:
+        return (
+            f"The model check finds a bias of about {self} in {subject}, enough to make the "
+            f"interval miss: without it, {format_number(self.estimate)} would be "
+            f"{format_number(self.estimate - self.bias)}. The weights do not balance the way in "
+            f"which the outcome depends on {listing(self.terms)}. {remedy}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One mean's bias by feature, and what its error is made of.
+
+    The `posterior` variance takes the noise to be even and independent, and then owes `even` to
+    it. `influence` has each row's part in the bias, for a sandwich that takes neither for granted.
+    """
+
+    fit: Flexible
+    bias: float
+    by_feature: Array
+    posterior: float
+    even: float
+    influence: Array
+
+
+class Imbalance:
+    """The biases of some weighted `means`, from a regression on `x` in each one's own group."""
+
+    def __init__(
+        self, x: Array, names: Sequence[str], means: Sequence[Reweighted], sampling: Sampling
+    ) -> None:
+        self._x, self._names, self._means, self._sampling = x, names, means, sampling
+        self._features = features = learn_features(x, sampling.weights, sampling.counts)
+        # A group that is its own target has no bias.
+        moved = [j for j, mean in enumerate(means) if np.any(mean.own != mean.target)]
+        gaps = np.array([means[j].own - means[j].target for j in moved]).reshape(-1, len(x))
+        totals = features.totals(x, gaps) if moved else gaps
+        self._parts = {
+            j: _part(features, x, means[j], total, float(gap.sum()), sampling)
+            for j, total, gap in zip(moved, totals, gaps, strict=True)
+        }
+
+    def check(self, signs: Array, estimate: float, se: float, unit: float) -> ModelCheck:
+        """For the `estimate` that is `unit` times the sum of the means with these `signs`."""
+        parts = [(signs[j], part) for j, part in self._parts.items() if signs[j]]
+        if not parts:
+            return ModelCheck(estimate, 0.0, 0.0, False, ())
+        bias = float(sum(sign * part.bias for sign, part in parts))
+        sandwich = self._variance(np.sum([sign * part.influence for sign, part in parts], axis=0))
+        excess = max(sandwich - sum(part.even for _, part in parts), 0.0)
+        own, se = np.sqrt(sum(part.posterior for _, part in parts) + excess), se / abs(unit)
+        # Rounding error is no bias, however exact the fit.
+        matters = abs(bias) > max(se, _CLEAR * own, 1e-6)
+        if matters and abs(bias) < _CRITICAL * se:
+            # Chance imbalance is in the error already. Where it is most of that, as when the
+            # covariates all but fix the outcome, little else can carry the estimate further.
+            rest = np.sqrt(own**2 + self._variance(self._remainder(signs)))
+            matters = abs(bias) + (_CRITICAL - 1) * rest > _CRITICAL * se
+        by_feature = np.sign(bias) * sum(sign * part.by_feature for sign, part in parts)
+        terms = _behind(by_feature, self._features, self._names) if matters else ()
+        return ModelCheck(estimate, unit * bias, float(abs(unit) * own), bool(matters), terms)
+
+    def _variance(self, influence: Array) -> float:
+        found = covariance(lambda rows: influence[rows, None], 1, self._sampling)
+        return max(float(found[0, 0]), 0.0)
+
+    def _remainder(self, signs: Array) -> Array:
+        """The influence values of the estimate without its bias."""
+        total = np.zeros(len(self._x))
+        for j in np.flatnonzero(signs).tolist():
+            mean = self._means[j]
+            predicted = self._parts[j].fit.predict(self._x) if j in self._parts else 0.0
+            whole = mean.own * (mean.left - predicted) + mean.target * (mean.modelled + predicted)
+            total += signs[j] * (whole - mean.target * whole.sum())
+        return total
+
+
+def _part(
+    features: Features, x: Array, mean: Reweighted, totals: Array, mass: float, sampling: Sampling
+) -> _Part:
+    sample = thin(x, mean.fitted, sampling.counts, mean.left)
+    values = features(x.T.take(sample.rows, axis=1).T)
+    fit = fit_thinned(features, values.T, sample)
+    gap, rows = totals - mass * fit.centre, sample.members
+    # The bias is a weighted sum of the outcomes, with these loadings.
+    direction = fit.size * fit.covariance @ gap / (fit.noise or 1.0)
+    loadings = (values @ direction - fit.centre @ direction + mass)[sample.cells]
+    loadings *= mean.fitted[rows] / sample.weights.sum()
+    predicted = fit.at(values)
+    if sampling.clusters:
+        # Curves in what a cluster shares can fit its own noise, which would then go unseen.
+        line, root = np.c_[np.ones(len(values)), values[:, : x.shape[1]]], np.sqrt(sample.weights)
+        predicted = line @ np.linalg.lstsq(line * root[:, None], sample.y * root, rcond=1e-9)[0]
+    influence = np.zeros(len(x))
+    influence[rows] = loadings * (mean.left[rows] - predicted[sample.cells])
+    even = fit.noise * float(loadings @ per_person(loadings, among(sampling.counts, rows)))
+    bias = float(gap @ fit.slopes) + mass * fit.mean
+    return _Part(fit, bias, gap * fit.slopes, fit.variance(totals, mass), even, influence)
+
+
+def _behind(by_feature: Array, features: Features, names: Sequence[str]) -> tuple[str, ...]:
+    """The terms and products with the largest parts in the bias, which is positive."""
+    terms = [shorten(re.sub(r"\[[^\]]*\](?=:|$)", "", name)) for name in names]
+    shares: dict[str, float] = defaultdict(float)
+    for part, columns in zip(by_feature, features.sources, strict=True):
+        joint = columns[0] < 0
+        shares["" if joint else ":".join(dict.fromkeys(terms[j] for j in columns))] += part
+    together = shares.pop("")
+    ranked = sorted(shares, key=lambda term: -shares[term])[:_MOST_TERMS]
+    named = [term for term in ranked if shares[term] > max(shares[ranked[0]] / 3, 0.0)]
+    if not named or together > sum(shares[term] for term in named):
+        named.append("the covariates together")
+    return tuple(named)
+
+
+def distinct_columns(parts: Sequence[tuple[Array, Sequence[str]]]) -> tuple[Array, list[str]]:
+    """The columns of several models' matrices, once each by name and without the intercept."""
+    (first, names), *others = parts
+    x, names = first[:, 1:], list(names[1:])
+    for matrix, own in others:
+        if new := [j for j in range(1, len(own)) if own[j] not in names]:
+            x, names = np.vstack([x.T, matrix.T[new]]).T, names + [own[j] for j in new]
+    return x, names
