@@ -15,8 +15,9 @@ from causalcombo.inference import ByRow, by_row
 class Weights(ABC):
     """A factor on each row's sampling weight, from a model that was fitted to the rows.
 
-    Each model is fitted under the sampling weights alone. So weights multiply, as ``a * b``, and
-    their parts in an influence value add up. In every array here the rows are the last axis.
+    Each is a function of the sampling weights alone, if only by way of others, as `Chained` ones
+    are. So weights multiply, as ``a * b``, and their parts in an influence value add up. In every
+    array here the rows are the last axis.
     """
 
     @property
@@ -41,6 +42,10 @@ class Weights(ABC):
         estimates when the model is fitted without that unit.
         """
 
+    def refit_after(self, weights: Array, first: Array) -> Array:
+        """`refit`, for a caller that has the `first` factors, which `Chained` weights need."""
+        return self.refit(weights)
+
     def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
         """`carry`, for values that are at hand."""
         return self.carry(by_row(direct), held)(slice(None))
@@ -64,6 +69,33 @@ class Known(Weights):
 
     def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
         return lambda rows: np.zeros_like(direct(rows))
+
+
+class Chained(Weights):
+    """The factors of a `second` model, fitted under the sampling weights times the `first` one's.
+
+    They do not include the first's own factors: for both, multiply by it.
+    """
+
+    def __init__(self, first: Weights, second: Weights) -> None:
+        self._first, self._second = first, second
+
+    @property
+    def factors(self) -> Array:
+        return self._second.factors
+
+    def refit(self, weights: Array) -> Array:
+        return self.refit_after(weights, self._first.refit(weights))
+
+    def refit_after(self, weights: Array, first: Array) -> Array:
+        return self._second.refit(weights * first) * first.any(axis=-1, keepdims=True)
+
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        # To the second model, a row's first factor is one more part of its sampling weight.
+        plain = self._second.carry(direct)
+        own = plain if held is None else self._second.carry(direct, held)
+        passed = self._first.carry(plain, held)
+        return lambda rows: own(rows) + passed(rows)
 
 
 class Product(Weights):

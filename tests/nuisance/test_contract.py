@@ -13,12 +13,13 @@ from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.attrition import Attrition, AttritionWeights
 from causalcombo.nuisance.blocks.weights import BlockWeights
+from causalcombo.nuisance.censoring import CensoringWeights, FollowUp
 from causalcombo.nuisance.density_ratio import DensityRatio, Group
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
-from causalcombo.nuisance.weights import Known
+from causalcombo.nuisance.weights import Chained, Known
 from causalcombo.questions.means.weighted import WeightedMean
 
 N = 300
@@ -37,6 +38,7 @@ def sample():
         weights=rng.uniform(0.5, 2, N),
         counts=None,
         part=np.repeat(np.arange(4), [90, 30, 90, 90]),
+        time=rng.exponential(np.exp(0.3 * x[:, 1] - 0.3 * x[:, 2])),
     )
 
 
@@ -68,6 +70,14 @@ def density_ratio(d):
     return DensityRatio(lambda x: x, groups)
 
 
+def censoring(d, terms=False, ties=False, first=None):
+    time = np.ceil(4 * d.time) / 4 if ties else d.time
+    follow_up = FollowUp(time, d.seen, 1.0, counts=d.counts, x=d.x if terms else None)
+    if first is None:
+        return CensoringWeights(follow_up, d.weights, d.t)
+    return first * Chained(first, CensoringWeights(follow_up, d.weights * first.factors, d.t))
+
+
 KINDS = {
     "known": lambda d: Known(1 + d.t),
     **{name: propensity(name) for name in ("ATT", "ATC", "ATE", "ATO", "combined")},
@@ -80,6 +90,10 @@ KINDS = {
     "pooled attrition": lambda d: attrition(d, pooled=True),
     "blocks": blocks,
     "density ratio": density_ratio,
+    "censoring": censoring,
+    "censoring on terms": lambda d: censoring(d, terms=True),
+    "tied censoring": lambda d: censoring(d, terms=True, ties=True),
+    "chained": lambda d: censoring(d, ties=True, first=propensity("ATE")(d)),
     "product": lambda d: blocks(d) * attrition(d),
 }
 # A penalised model's refits keep the sample's coordinates and ridge, where a new fit finds its own.

@@ -27,6 +27,7 @@ def sce(
     assignment: str | None = None,
     blocks: Any = None,
     attrition: str | None = None,
+    horizon: float | None = None,
     treated: Any = None,
     cov_type: str = "bootstrap",
     interval: str = "auto",
@@ -50,7 +51,8 @@ def sce(
     formula : str
         ``"y ~ x1 + x2 + [d ~ z]"`` for outcome ``y``, treatment taken ``d`` and assignment ``z``;
         or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. Both ``d`` and ``z`` take two
-        values. The covariates must be unaffected by assignment.
+        values. The covariates must be unaffected by assignment. A time to an event is
+        ``Surv(time, event)``, and needs `horizon`.
     data : DataFrame or Cells
         A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
@@ -80,7 +82,11 @@ def sce(
     attrition : str, optional
         ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm.
         Observed rows are weighted by their inverse chance of being observed, from a logit in each
-        arm, or from one logit as written if the formula names the instrument.
+        arm, or from one logit as written if the formula names the instrument. With ``Surv``,
+        they are the terms that censoring depends on, by proportional hazards.
+    horizon : float, optional
+        For a ``Surv`` outcome, the time by which risks are compared. Censored rows pass their
+        weight on to those with the same assignment and treatment who outlast them.
     treated : scalar or dict, optional
         The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
         ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
@@ -162,6 +168,7 @@ def sce(
         instrument=instrument,
         assignment=assignment,
         attrition=attrition,
+        horizon=horizon,
         missing=missing,
         treated=treated,
         own=next((name for name, c in spec.candidates.items() if c.influence is None), None),

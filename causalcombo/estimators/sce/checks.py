@@ -14,6 +14,8 @@ from causalcombo.estimators.sce.candidates.instrumental import NO_UPTAKE
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.trial import Trial
 
+_MINOR = 0.05
+
 
 def check_first_stage(full: Batch) -> None:
     """Refuse an instrument that has no variation of its own, or does not move the treatment."""
@@ -38,8 +40,10 @@ def check_first_stage(full: Batch) -> None:
 
 
 def check_variation(data: Data) -> None:
-    """Refuse a constant outcome, and an arm of one row or cluster."""
+    """Refuse a constant outcome, an arm of one row or cluster, and a horizon out of reach."""
     names, clusters = data.names, data.sampling.coarsest
+    if data.follow_up is not None:
+        data.follow_up.check_horizon(_followed(data))
     if data.outcome.min() == data.outcome.max():
         raise DataError(
             f"The outcome {names.outcome!r} is {data.outcome[0]:g} in all "
@@ -55,6 +59,17 @@ def check_variation(data: Data) -> None:
                 f"The {ARMS[value]} arm of {names.instrument!r} has {units} {unit}, and a "
                 f"standard error needs at least 2 {unit}s in each arm."
             )
+
+
+def _followed(data: Data) -> dict[str, Array]:
+    """Each arm, and its treated and its untreated unless they are too few to move the risk far."""
+    groups, weights = {}, data.sampling.weights
+    for code, name in enumerate(ARMS):
+        groups[name] = arm = data.assigned == code
+        for taken, kind in enumerate(("untreated", "treated")):
+            if weights @ (own := arm & (data.treated == taken)) > _MINOR * (weights @ arm):
+                groups[f"{kind} {name}"] = own
+    return groups
 
 
 def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:

@@ -21,6 +21,7 @@ from causalcombo.inputs import (
 )
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
 from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
+from causalcombo.nuisance.censoring import FollowUp, read_follow_up, read_surv
 
 ARMS = ("control", "assigned")
 # Two in each arm. A shorter list names variables, and cannot hold a label for each row.
@@ -65,6 +66,8 @@ class Data:
     covariates: Covariates | None = None
     #: The range that the real outcomes reach, if those here only stand in for them.
     bounds: tuple[float, float] | None = None
+    #: For a time to an event. The outcome is then whether it was seen by the horizon.
+    follow_up: FollowUp | None = None
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
@@ -96,6 +99,7 @@ def read_data(
     instrument: Any,
     assignment: Any,
     attrition: Any,
+    horizon: Any,
     missing: Any,
     treated: Any,
     own: str | None,
@@ -106,45 +110,32 @@ def read_data(
     """
     parts = parse_formula(formula, brackets=True)
     roles = _binary_roles(parts, treatment, instrument)
-    formulas = {"covariates": parts.right}
-    if isinstance(rows.blocks, list | tuple) and len(rows.blocks) < _FEWEST_ROWS:
-        raise DataError(
-            "blocks takes one variable. For a block of each combination, pass "
-            f"data.groupby({list(rows.blocks)!r:.60}).ngroup()."
-        )
-    if assignment is not None and rows.blocks is not None:
-        raise DataError(
-            "blocks= says that everyone in a block had the same chance of assignment, and "
-            "assignment= that covariates set it. If both matter, leave blocks= out and add the "
-            "blocks to assignment= as a factor, as in '~ C(site) + x'."
-        )
-    if assignment is not None:
-        left = roles["instrument"] if isinstance(roles["instrument"], str) else None
-        formulas["assignment"] = right_side(assignment, "assignment", left)
+    formulas = _formulas(parts, roles, assignment, rows.blocks)
     source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
     source = replace(source, one_by_one=own and f"The candidate {own!r}")
-    design, lost = read_attrition(
-        attrition,
-        source,
-        formulas,
-        arm="instrument",
-        follow_up=["treatment"],
-        scope=scope,
-        missing=missing,
-        treated=treated,
-    )
+    options = {"arm": "instrument", "scope": scope, "missing": missing, "treated": treated}
+    lost, times = None, None
+    if (surv := read_surv(parts.left, horizon)) is not None:
+        design, times, losses = read_follow_up(surv, attrition, source, formulas, **options)
+    else:
+        options["follow_up"] = ["treatment"]
+        design, lost = read_attrition(attrition, source, formulas, **options)
+        losses = read_losses(source, design, "instrument", scope, randomised=True)
     (sample,), warning = design.samples, None
     if own and sample.bounds is not None:
         raise DataError(
             f"The candidate {own!r} is your own function, which may need more of the outcome than "
             "each cell's mean and standard deviation. Leave it out, or fit the rows."
         )
-    losses = read_losses(source, design, "instrument", scope, randomised=True)
     x, covariates = sample.x["covariates"], tuple(design.encoders["covariates"].names)
     if sample.blocks is not None:
         design, kept, warning = drop_one_armed(design)
     if warning is not None:
-        (sample,), lost = design.samples, lost and lost.take(kept)
+        (sample,), lost, times = (
+            design.samples,
+            lost and lost.take(kept),
+            times and times.take(kept),
+        )
         x, covariates = _independent(x[kept], covariates)
     names = Names(
         design.names["outcome"],
@@ -176,7 +167,30 @@ def read_data(
         lost,
         Covariates.of(design, rows.data, ["covariates"]),
         sample.bounds,
+        times,
     )
+
+
+def _formulas(
+    parts: FormulaParts, roles: dict[str, Any], assignment: Any, blocks: Any
+) -> dict[str, str]:
+    """The terms of the covariates and of any assignment model, checked against `blocks`."""
+    formulas = {"covariates": parts.right}
+    if isinstance(blocks, list | tuple) and len(blocks) < _FEWEST_ROWS:
+        raise DataError(
+            "blocks takes one variable. For a block of each combination, pass "
+            f"data.groupby({list(blocks)!r:.60}).ngroup()."
+        )
+    if assignment is not None and blocks is not None:
+        raise DataError(
+            "blocks= says that everyone in a block had the same chance of assignment, and "
+            "assignment= that covariates set it. If both matter, leave blocks= out and add the "
+            "blocks to assignment= as a factor, as in '~ C(site) + x'."
+        )
+    if assignment is not None:
+        left = roles["instrument"] if isinstance(roles["instrument"], str) else None
+        formulas["assignment"] = right_side(assignment, "assignment", left)
+    return formulas
 
 
 def _with_placeholders(values: Array, attrition: Attrition) -> Array:

@@ -60,6 +60,10 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     _review_blocks(full, notes)
     _review_assignment_weights(full, notes)
     _review_attrition(fit, notes)
+    if (censoring := full.trial.reweighting.censoring) is not None:
+        arms = {name: full.trial.assigned == code for code, name in enumerate(ARMS)}
+        notes.add(censoring.describe(arms, f"each arm and value of {names.treatment!r}"))
+        notes.warn(*censoring.doubts(arms))
     if losses := full.trial.data.losses:
         losses.review(notes, "arm", ARMS, "every candidate")
     if not (alarm or fit.extrapolates):

@@ -103,6 +103,7 @@ class Trial:
         keys = [data.outcome, data.treated, data.assigned, data.x, data.sampling.weights]
         if data.attrition is not None:
             keys += [data.attrition.observed, data.attrition.x]
+        keys += data.follow_up.keys if data.follow_up else []
         if data.blocks is not None:
             # Rows that are alike in all else go by their blocks' contents, not by the labels.
             ranks = canonical_ranks(keys)

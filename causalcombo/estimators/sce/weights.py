@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from causalcombo.engine.counts import among
@@ -11,14 +13,15 @@ from causalcombo.estimators.sce.data import Data
 from causalcombo.inference import Sampling
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.weights import BlockWeights
+from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
-from causalcombo.nuisance.weights import Known, Product, Weights
+from causalcombo.nuisance.weights import Chained, Known, Product, Weights
 
 
 class Reweighting:
-    """The sampling weights, times those of `assignment` or `blocks`, times those of `attrition`.
+    """The sampling weights, times those of `assignment` or `blocks`, times those for what was lost.
 
-    The rows are those of `data` in the given `order`.
+    That is `attrition` or `censoring`. The rows are those of `data` in the given `order`.
     """
 
     def __init__(self, data: Data, order: Array, sampling: Sampling) -> None:
@@ -29,18 +32,26 @@ class Reweighting:
         self.attrition = None if lost is None else AttritionWeights(lost.take(order), weights)
         self.retention = self.attrition
         design = self.assignment or self.blocks
-        parts = [part for part in (design, self.attrition) if part is not None]
-        self._sampling, self._fitted = weights, bool(parts)
-        self.model: Weights = Product(*parts) if parts else Known(np.broadcast_to(1.0, len(order)))
-        #: The weights of the whole sample before attrition, and after it.
+        self.design: Weights = design or Known(np.broadcast_to(1.0, len(order)))
+        #: The weights of the whole sample before any were lost.
         self.enrolled = weights if design is None else weights * design.factors
+        self.censoring, self.lost = None, cast("Weights | None", self.attrition)
+        if data.follow_up is not None:
+            # Those who take the treatment may leave at another rate, so each cell has its own.
+            times, cells = data.follow_up.take(order), 2 * assigned + data.treated[order]
+            self.censoring = CensoringWeights(times, self.enrolled, assigned, cells)
+            self.lost = self.censoring if design is None else Chained(design, self.censoring)
+        parts = [part for part in (design, self.lost) if part is not None]
+        self._sampling, self._fitted = weights, bool(parts)
+        self.model = Product(*parts) if parts else self.design
         self.full = weights * self.model.factors if parts else weights
 
     def __call__(self, counts: Array) -> Array:
         """The weights when rows are drawn `counts` times, with every model fitted again."""
         weights = counts * self._sampling
         if self._fitted:
-            weights *= self.model.refit(weights)
+            factors = self.design.refit(weights)
+            weights *= factors * self.lost.refit_after(weights, factors) if self.lost else factors
         return weights
 
     def influence(self, direct: Array, held: HeldOut | None) -> Array:

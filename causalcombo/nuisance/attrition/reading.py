@@ -62,6 +62,7 @@ def read_attrition(
     *,
     arm: str,
     follow_up: Collection[str] = (),
+    keep_lost: bool = True,
     scope: Scope,
     **options: Any,
 ) -> tuple[Design, Attrition | None]:
@@ -69,6 +70,7 @@ def read_attrition(
 
     `arm` is the binary role or factor within which the model is fitted. Those in `follow_up` are
     measured with the outcome: a row that lacks one counts as lost, and holds a placeholder.
+    Without `keep_lost`, only the terms are read.
     """
     if attrition is None:
         return prepare([source], formulas, scope=scope, **options), None
@@ -91,7 +93,7 @@ def read_attrition(
             coded[role] = column.fillna(column.iloc[int(gaps.argmin())])
             lacking.append(gaps)
     binary, factors = ({r: coded[r] for r in roles} for roles in (source.binary, source.factors))
-    optional = [*source.optional, "outcome"]
+    optional = [*source.optional, *["outcome"] * keep_lost]
     data = source.data if isinstance(source.data, Cells) else frame
     source = replace(source, data=data, binary=binary, factors=factors, optional=optional)
     design = prepare([source], {**formulas, ROLE: terms}, scope=scope, **options)

@@ -1,0 +1,7 @@
+"""Times to an event, and the weights by which those who are followed stand for the censored."""
+
+from causalcombo.nuisance.censoring.follow_up import FollowUp
+from causalcombo.nuisance.censoring.model import CensoringWeights
+from causalcombo.nuisance.censoring.reading import Surv, read_follow_up, read_surv
+
+__all__ = ["CensoringWeights", "FollowUp", "Surv", "read_follow_up", "read_surv"]

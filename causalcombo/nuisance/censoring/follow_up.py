@@ -1,0 +1,76 @@
+"""How long each row was followed, and whether that is long enough for the horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalcombo.engine.counts import among
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Each row's `time`, which ended in an `event` or else in censoring.
+
+    At a tied time events come first, so a row censored at the `horizon` is known to have had none.
+
+    Attributes
+    ----------
+    x, terms
+        What censoring depends on, with the intercept first, and the formula for that.
+    pooled
+        Whether the terms name the arm, so that all arms share their coefficients.
+    """
+
+    time: Array
+    event: Array
+    horizon: float
+    time_name: str = "time"
+    event_name: str = "event"
+    counts: Array | None = None
+    x: Array | None = None
+    terms: str = "1"
+    pooled: bool = False
+
+    @property
+    def happened(self) -> Array:
+        """Marks the rows that had the event by the horizon."""
+        return np.asarray(self.event & (self.time <= self.horizon))
+
+    @property
+    def censored(self) -> Array:
+        """Marks the rows of which that is not known."""
+        return np.asarray(~self.event & (self.time < self.horizon))
+
+    @property
+    def keys(self) -> list[Array]:
+        """The columns that tell rows apart."""
+        return [key for key in (self.time, self.event, self.x) if key is not None]
+
+    def take(self, rows: Array) -> FollowUp:
+        """Some rows, or all in another order."""
+        known = {name: among(getattr(self, name), rows) for name in ("counts", "x")}
+        return replace(self, time=self.time[rows], event=self.event[rows], **known)  # type: ignore[arg-type]
+
+    def check_horizon(self, groups: Mapping[str, Array]) -> None:
+        """Refuse a horizon that any of the marked groups was not followed to.
+
+        A group in which everyone was seen to have the event needs no more follow-up.
+        """
+        ends = {name: self.time[rows].max() for name, rows in groups.items()}
+        short = [n for n, rows in groups.items() if not self.event[rows].all()]
+        if short and ends[name := min(short, key=ends.__getitem__)] < self.horizon:
+            raise DataError(
+                f"The horizon, {self.horizon:.10g}, is past the follow-up of the {name} rows, "
+                f"whose longest {self.time_name!r} is {ends[name]:.10g}. The data say nothing of "
+                "their risk after that. Pass an earlier horizon=, in the same units."
+            )
+        if not self.happened.any():
+            raise DataError(
+                f"Nobody has {self.event_name!r} by the horizon, {self.horizon:.10g}, so there is "
+                f"no risk to compare. Pass a later horizon=, in the units of {self.time_name!r}."
+            )

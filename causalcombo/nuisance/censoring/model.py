@@ -1,0 +1,179 @@
+"""The weights by which rows that are still followed stand for those that were censored."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from causalcombo.engine.counts import among, effective_size, per_person, tally
+from causalcombo.engine.index import bounded_exp
+from causalcombo.engine.linalg import Array, Gram, independent_columns, whiten
+from causalcombo.engine.regression import HeldOut
+from causalcombo.errors import EstimationError
+from causalcombo.inference import ByRow, Index, blocks_of
+from causalcombo.nuisance.censoring.follow_up import FollowUp
+from causalcombo.nuisance.censoring.hazard import Hazard
+from causalcombo.nuisance.censoring.risk_sets import RiskSets, WithinUnits
+from causalcombo.nuisance.weights import Weights
+
+# A treatment weight that stands for zero is a hair away from it.
+_HAIR = 1e-100
+_FEWEST_AT_RISK = 10
+# The hazard that leaves a chance of 1 in 50 of being followed, and the share that may pass it.
+_HOPELESS, _MOST_HOPELESS = np.log(50), 0.03
+
+
+class CensoringWeights(Weights):
+    """One over each row's chance of being followed to its event or the horizon; 0 if it was not.
+
+    The chance has a baseline in each of the `strata`, by default the `arms`, and any coefficients
+    for each arm. Without covariates the weights pass each censored row's weight on to those that
+    outlast it. The weighted share with an event by any time up to the horizon is then exactly the
+    Kaplan-Meier estimate, under any `weights`, so one set serves the whole curve.
+    """
+
+    def __init__(
+        self, follow_up: FollowUp, weights: Array, arms: Array, strata: Array | None = None
+    ) -> None:
+        self.follow_up, censored, weights = follow_up, follow_up.censored, _rounded(weights)
+        self._sets = sets = RiskSets(follow_up.time, censored, arms if strata is None else strata)
+        self._lost = np.flatnonzero(censored)
+        self._gram = Gram(_basis(follow_up, weights, arms, sets))
+        self._fit, converged = self._solve(weights[None], np.zeros(self._gram.x.shape[1]))
+        if not converged[0]:
+            raise EstimationError(
+                f"The model of censoring on {follow_up.terms} did not converge. If a term fixes "
+                "the end of follow-up, as a date of entry does, leave it out of attrition=."
+            )
+
+    def _solve(self, weights: Array, start: Array) -> tuple[Hazard, Array]:
+        beta = np.tile(start, (len(weights), 1))
+        return Hazard(self._sets, self._lost, self._gram, weights, beta).maximised()
+
+    def _factors(self, fit: Hazard) -> Array:
+        factors = bounded_exp(fit.exposure.copy())
+        factors[:, self._lost] *= ~fit.gone
+        return factors
+
+    @cached_property
+    def factors(self) -> Array:
+        return self._factors(self._fit)[0]
+
+    def refit(self, weights: Array) -> Array:
+        fit, converged = self._solve(_rounded(weights), self._fit.beta[0])
+        return np.asarray(self._factors(fit) * converged[:, None])
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """The log factors' derivatives in the coefficients, as each h follows; and the scores."""
+        fit, sets, x, lost = self._fit, self._sets, self._gram.x.T, self._lost
+        centres = fit.centres[0]
+        slopes = fit.exposure * x - fit.risk * sets.at(sets.before(fit.jumps * centres))
+        scores = -fit.weights * slopes
+        scores[:, lost] += fit.leaving[0] * (x[:, lost] - sets.at(centres, lost))
+        return slopes, scores
+
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        fit, sets, shape = self._fit, self._sets, direct(slice(1)).shape[:-1]
+        (risk,), (jumps,), (weights,), (slopes, scores) = (
+            fit.risk,
+            fit.jumps,
+            fit.weights,
+            self._slopes,
+        )
+        by_slot, by_term = np.zeros((*shape, sets.size)), np.zeros((*shape, len(slopes)))
+        for rows in blocks_of(direct, len(risk), least=sets.size):
+            own = direct(rows)
+            by_slot += sets.totals(own * risk[rows], rows)
+            by_term += own @ slopes[:, rows].T
+        # What a unit of score does to the estimates, through each log h and each coefficient.
+        through = sets.after(by_slot) * (jumps * fit.inverse[0])
+        inverse = np.linalg.inv(fit.information[0]) if len(slopes) else np.empty((0, 0))
+        leaving = np.zeros(len(risk))
+        leaving[self._lost] = fit.leaving[0][0]
+        terms = [(through, leaving), (sets.before(through * jumps), -weights * risk)]
+        shifts = np.zeros(len(risk))
+        if held is not None:
+            units, share = WithinUnits(sets, held.clusters), jumps * fit.inverse[0]
+            # Without a unit the risk sets are smaller, and its own factors no longer matter.
+            _, same, later = units.split(per_person(weights * risk, held.copies))
+            terms[0] = through, leaving * (1 + sets.at(share) * later)
+            terms.append((sets.before(through * jumps * share), terms[1][1] * (2 * later + same)))
+            reach = sets.at(sets.before(jumps * share))
+            moved = per_person(leaving * sets.at(share) - weights * risk * reach, held.copies)
+            steps = inverse @ units.whole(per_person(scores, held.copies))
+            by_terms = (slopes * steps).sum(axis=0)
+            shifts = risk * (units.split(moved)[0] - reach * (same + later)) + by_terms
+            exposure = np.where(fit.exposure[0] > 0, fit.exposure[0], np.inf)
+            scores = scores + slopes * (weights * by_terms / exposure)
+        by_term = by_term @ inverse
+
+        def added(rows: Index) -> Array:
+            values = by_term @ scores[:, rows]
+            for table, factor in terms:
+                values += sets.at(table, rows) * factor[rows]
+            return values if held is None else values - direct(rows) * shifts[rows]
+
+        return added
+
+    def describe(self, groups: Mapping[str, Array], within: str) -> str:
+        """How many of the marked `groups` were censored, and what is assumed `within` strata."""
+        times, people = self.follow_up, self.follow_up.counts
+        counts = " and ".join(
+            f"{tally(rows & times.censored, people):,} of {tally(rows, people):,} {name} rows"
+            for name, rows in groups.items()
+        )
+        given = "" if times.x is None else f", given {times.terms} (proportional hazards)"
+        return (
+            f"The means are risks by the horizon. {counts} are censored before it. Within "
+            f"{within}, they are taken to be at the same risk as those still followed{given}."
+        )
+
+    def doubts(self, groups: Mapping[str, Array]) -> Iterator[str]:
+        """A warning for each of the marked `groups` whose follow-up hardly reaches the horizon."""
+        times, fit, (weights,) = self.follow_up, self._fit, self._fit.weights
+        hopeless = fit.risk[0] * self._sets.before(fit.jumps[0])[self._sets.ends] > _HOPELESS
+        for name, rows in groups.items():
+            own = weights * rows / (weights @ rows)
+            if not own @ times.censored:
+                continue
+            left, after = (own > 0) & (times.time >= times.horizon), own * self.factors
+            count = tally(left, times.counts)
+            size = count and effective_size(after[left], among(times.counts, left))
+            if round(size) < _FEWEST_AT_RISK:
+                worth = f", which count as {size:.1f} under the weights" * (round(size) < count)
+                yield (
+                    f"Few {name} rows remain at risk at the horizon: {count:,}{worth}. The "
+                    "interval may be unreliable. Try an earlier horizon=."
+                )
+            if share := after @ times.censored:
+                yield (
+                    f"{share:.1%} of the {name} rows count as free of the event, because nobody "
+                    "with their treatment was followed to the horizon. Try an earlier horizon=."
+                )
+            if times.x is not None and (share := own @ hopeless) > _MOST_HOPELESS:
+                yield (
+                    f"Given {times.terms}, {share:.0%} of the {name} rows had almost no chance of "
+                    "being followed to the horizon, so no weights can stand for them and the risk "
+                    "may be far off. Try an earlier horizon=, or other terms in attrition=."
+                )
+
+
+def _rounded(weights: Array) -> Array:
+    return np.where(weights > _HAIR, weights, 0.0)
+
+
+def _basis(follow_up: FollowUp, weights: Array, arms: Array, sets: RiskSets) -> Array:
+    """The terms' whitened variation within the strata that have any censoring."""
+    telling = weights * (np.bincount(sets.ends, weights * follow_up.censored) > 0)[sets.ends]
+    if follow_up.x is None or not telling.any():
+        return np.empty((len(weights), 0))
+    x, strata = follow_up.x[:, 1:], np.unique(sets.ends[telling > 0])
+    if not follow_up.pooled:
+        x = np.hstack([x * (arms == arm)[:, None] for arm in np.unique(arms[telling > 0])])
+    x = np.c_[np.ones(len(x)), sets.ends[:, None] == strata[1:], x]
+    # Each column is made orthogonal to those before it, so the terms' are free of the strata.
+    x = whiten(x[:, independent_columns(x, telling)], telling)[0][:, len(strata) :]
+    return np.asarray(x * (telling > 0)[:, None])
