@@ -23,6 +23,7 @@ from causalcombo.estimators.nawt import (
 )
 from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
 from causalcombo.inputs import Cells, collapse
+from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.means.ratios import RatioResult
 from causalcombo.report import Result, table
 
@@ -32,6 +33,7 @@ __all__ = [
     "CausalComboWarning",
     "Cells",
     "CombineResult",
+    "CurveResult",
     "DataError",
     "EstimationError",
     "JointResult",

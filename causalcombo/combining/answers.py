@@ -23,6 +23,7 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
+from causalcombo.questions.distribution.asking import one_grid
 from causalcombo.report import Caption, Result, Table, Tabled
 from causalcombo.report.remarks import attributed
 
@@ -155,6 +156,16 @@ def _tested(answers: Sequence[Any], asked: Asked) -> Any:
     return wald(Pooled.of([inference for inference, _ in hypotheses]), hypotheses[0][1])
 
 
+def _curves(answers: Sequence[Any], asked: Asked) -> Any:
+    fits: Sequence[Any] = asked.fits
+    return fits[0]._curves(Pooled.of([fit._each() for fit in fits]), **asked.arguments)
+
+
+def _curve_tests(answers: Sequence[Any], asked: Asked) -> Any:
+    fits: Sequence[Any] = asked.fits
+    return fits[0]._tests(Pooled.of([fit._inference for fit in fits]))
+
+
 def _merged(answers: Sequence[Any], asked: Asked) -> Any:
     return {key: value for answer in answers[::-1] for key, value in answer.items()}
 
@@ -196,6 +207,10 @@ QUESTIONS = {
     ),
     **dict.fromkeys(["intention_to_treat", "adjusted_intention_to_treat"], Question(with_errors)),
     **dict.fromkeys(["weights", "propensity_scores"], Question(side_by_side, by_row)),
+    "distribution": Question(settle=one_grid, subtracts=True),
+    "quantiles": Question(subtracts=True),
+    "curves": Question(_curves),
+    "tests": Question(_curve_tests),
     "equality": Question(_tested),
     "left_out": Question(_merged),
     "anchor": Question(_common),

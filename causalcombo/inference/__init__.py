@@ -6,6 +6,7 @@ covariance itself. It imports from this module only.
 
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES
 from causalcombo.inference.compared import COMPARED_ROLES
+from causalcombo.inference.deferred import infer_lightly
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fingerprint import Fingerprint
@@ -14,10 +15,12 @@ from causalcombo.inference.multiple import (
     Test,
     band_alpha,
     hotelling_test,
+    largest_test,
     romano_wolf,
     simultaneous_alpha,
     wald,
 )
+from causalcombo.inference.paths import SHIFTS, along_paths, differences
 from causalcombo.inference.ratios import anderson_rubin, ratio
 from causalcombo.inference.resampling import deal_folds
 from causalcombo.inference.rowwise import (
@@ -37,6 +40,7 @@ from causalcombo.inference.survey import Survey, cross_codes
 
 __all__ = [
     "COMPARED_ROLES",
+    "SHIFTS",
     "TOLERATED_FAILURES",
     "Blocks",
     "ByRow",
@@ -54,6 +58,7 @@ __all__ = [
     "Survey",
     "System",
     "Test",
+    "along_paths",
     "among_rows",
     "anderson_rubin",
     "band_alpha",
@@ -63,9 +68,12 @@ __all__ = [
     "critical_value",
     "cross_codes",
     "deal_folds",
+    "differences",
     "hotelling_test",
     "infer",
+    "infer_lightly",
     "is_linear",
+    "largest_test",
     "pvalue_text",
     "ratio",
     "read_errors",

@@ -16,6 +16,9 @@ from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, Squares, add_ways
 from causalcombo.inputs import check_number
 
+#: The critical values, in standard errors, at which an estimate's path is known.
+RADII = np.r_[np.arange(200) / 50, np.geomspace(4, 40, 60)[:-1], np.geomspace(40, 4e5, 60)]
+
 
 def critical_value(alpha: float, df: Array | float) -> Array:
     """The two-sided quantile of Student's t, or of the normal where `df` is infinite."""
@@ -77,6 +80,11 @@ class Linear:
             outside=outside,
         )
 
+    @property
+    def whole(self) -> Linear:
+        """The same with every row's values at hand."""
+        return self
+
     def hc3_df(self) -> Array:
         """HC3's degrees of freedom."""
         ways = zip(self.held_out, self.copies, strict=False)
@@ -105,6 +113,9 @@ class Inference:
     logged: Array | bool = False
     #: For separate fits on common clusters, the degrees of freedom of their whole covariance.
     shared_df: float = np.inf
+    #: For estimates that move in steps, what gives their intervals and p-values; see `paths`.
+    #: Any other has a row of NaN.
+    paths: Array | None = None
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
@@ -120,6 +131,7 @@ class Inference:
             df=self.each_df[chosen],
             logged=np.broadcast_to(self.logged, len(self.names))[chosen],
             draws=draws,
+            paths=None if self.paths is None else self.paths[chosen],
             linear=self.linear and self.linear.times(np.eye(len(self.names))[chosen]),
         )
 
@@ -199,6 +211,11 @@ class Inference:
         from scipy.special import ndtr, stdtr
 
         tail, normal = -np.abs(self.statistics), np.isinf(self.df)
+        if self.paths is not None:
+            # The longest stretch of the path that leaves zero out.
+            outside = np.maximum((self.paths > 0).sum(axis=1), (self.paths < 0).sum(axis=1))
+            reach = RADII[np.maximum(outside - len(RADII), 0)]
+            tail = np.where(np.isnan(self.paths[:, 0]), tail, -reach)
         return 2 * np.where(normal, ndtr(tail), stdtr(np.where(normal, 1.0, self.df), tail))
 
     def interval(self, alpha: float) -> Array:
@@ -207,7 +224,11 @@ class Inference:
             limits = self.on_log_scale().interval(alpha)
             with np.errstate(over="ignore"):
                 return np.where(np.reshape(self.logged, (-1, 1)), np.exp(limits), limits)
-        half = critical_value(alpha, self.df) * self.se
+        half = (critical := critical_value(alpha, self.each_df)) * self.se
+        if self.paths is not None:
+            steps = np.minimum(RADII.searchsorted(critical), len(RADII) - 1)[:, None]
+            limits = np.take_along_axis(self.paths, len(RADII) - 1 + steps * [-1, 1], axis=1)
+            return np.where(np.isnan(limits), (self.estimates + np.outer([-1, 1], half)).T, limits)
         if self.draws and self.draws.percentile and np.isfinite(half).all():
             return np.quantile(self.draws.complete[0], [alpha / 2, 1 - alpha / 2], axis=0).T
         return np.column_stack([self.estimates - half, self.estimates + half])

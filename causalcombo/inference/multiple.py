@@ -154,3 +154,30 @@ def romano_wolf(inference: Inference) -> Array:
     adjusted = np.empty(len(own))
     adjusted[order] = np.maximum.accumulate(steps[::-1])[::-1]
     return adjusted
+
+
+def largest_test(inference: Inference, side: int = 0) -> tuple[float, float]:
+    """The largest t statistic and its p-value, against all estimates being zero.
+
+    With a `side` of 1 or -1, only estimates with that sign count against it. Each is turned into a
+    normal statistic with its own p-value, so the test agrees with the simultaneous intervals.
+    """
+    from scipy.special import ndtr, ndtri
+
+    if not (varies := inference.se > 0).any():
+        return 0.0, 1.0
+    own, se = inference.pvalues[varies], inference.se[varies]
+    signs = side * np.sign(inference.estimates[varies]) if side else np.ones(len(se))
+    scores = -ndtri(own / 2) * signs
+    statistic = float(
+        np.abs(inference.statistics[varies])[scores.argmax()] * signs[scores.argmax()]
+    )
+    root = _root(inference.cov[np.ix_(varies, varies)] / se / se[:, None])
+    rng, hits = np.random.default_rng(0), 0
+    for rows in row_blocks(_SIMULATIONS, len(se)):
+        z = rng.standard_normal((len(range(_SIMULATIONS)[rows]), len(se))) @ root
+        hits += int(((z if side else np.abs(z)).max(axis=1) >= scores.max()).sum())
+    least = float(ndtr(-scores.max())) * (1 if side else 2)
+    bonferroni = min(least * len(se), 1.0)
+    share = bonferroni if hits < _FEWEST_HITS else np.clip(hits / _SIMULATIONS, least, bonferroni)
+    return statistic, float(share)

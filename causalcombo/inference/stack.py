@@ -101,7 +101,15 @@ class Stack:
             linear=self.linear and self.linear.times(np.diag(se)),
             logged=np.concatenate([np.broadcast_to(fit.logged, len(fit.names)) for fit in fits]),
             shared_df=self.shared_df,
+            paths=_paths(fits),
         )
+
+
+def _paths(fits: Sequence[Inference]) -> Array | None:
+    if (known := next((fit.paths for fit in fits if fit.paths is not None), None)) is None:
+        return None
+    none = np.full(known.shape[1], np.nan)
+    return np.vstack([[none] * len(f.names) if f.paths is None else f.paths for f in fits])
 
 
 def is_linear(fit: Inference) -> bool:

@@ -3,11 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from causalcombo.engine.linalg import Array
-from causalcombo.inference import ByRow, ErrorSpec, Estimate, Inference, Sampling, infer
+from causalcombo.inference import (
+    ByRow,
+    ErrorSpec,
+    Estimate,
+    Inference,
+    Sampling,
+    infer,
+    infer_lightly,
+)
 from causalcombo.inputs import Columns, Covariates
 from causalcombo.nuisance.weights import Weights
 from causalcombo.questions.balance.measures import Sides
@@ -36,6 +46,12 @@ class Contrast(ABC):
         data identify the effect but not the means behind it.
     population
         Whom the means are about, as in "the means among compliers".
+    arms
+        The assignment, if the groups are compliers.
+    method
+        The estimator of the `means`, if it is not the fit's own.
+    remarks
+        What a reader of those means must know about how they were made.
     """
 
     sampling: Sampling
@@ -43,6 +59,9 @@ class Contrast(ABC):
     covariates: Covariates
     groups: tuple[str, ...] = ("treated", "control")
     population: str
+    arms: Arms | None = None
+    method: str | None = None
+    remarks: Sequence[str] = ()
 
     @property
     @abstractmethod
@@ -61,6 +80,13 @@ class Contrast(ABC):
         """
 
     @abstractmethod
+    def loadings(self) -> tuple[Array, Array]:
+        """Each row's place among the `groups`, and its weight in that group's mean of anything.
+
+        A regression can make a weight negative. A row is in no other group's mean.
+        """
+
+    @abstractmethod
     def sides(self) -> Sides:
         """The two groups that the weights are meant to make alike."""
 
@@ -72,6 +98,10 @@ class Contrast(ABC):
     def infer(self, estimate: Estimate) -> Inference:
         """Give an answer its errors."""
         return infer(estimate, self.sampling, self.errors)
+
+    def answer(self, values: ByRow) -> Inference:
+        """`means` with their errors, and nothing as large as all `values`, which must pickle."""
+        return infer_lightly(partial(self.means, values), self.sampling, self.infer)
 
     def _names(self, values: ByRow) -> list[str]:
         """Names for the `means` of these values."""

@@ -201,6 +201,7 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.tuning,
         found.samples,
         found.balance,
+        fitted.contrast,
     )
     core = Core(
         fitted.findings.reported,

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.headline import Headline
 from causalcombo.estimators.late_2rd.regressions.adjust import adjust
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
-from causalcombo.inference import ByRow, Estimate, Sampling
+from causalcombo.inference import ByRow, ErrorSpec, Estimate
+from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import Rows
 from causalcombo.questions.effects.statistics import estimate, mean_effects
 
 
-@dataclass(frozen=True, eq=False)
-class RegimeContrast:
+@dataclass(eq=False)
+class RegimeContrast(Contrast):
     """The people whose treatment the change of regime flips, treated against untreated."""
 
     signal: Unlinked
@@ -28,11 +31,18 @@ class RegimeContrast:
     observed: Variables
     candidates: Sequence[Features]  # of the regressions on the covariates
     direction: int  # -1 if the fit swapped the regimes
+    errors: ErrorSpec
 
-    @property
-    def sampling(self) -> Sampling:
-        """The rows of all samples end to end."""
-        return self.signal.sampling
+    groups = ()
+    population = "compliers"
+    method = "debiased"
+    remarks = (
+        "Unlinked samples identify the difference between the treated and the untreated, and "
+        "neither by itself. Each point has its own cross-fitted regression on the covariates.",
+    )
+
+    def __post_init__(self) -> None:
+        self.sampling = self.signal.sampling
 
     @property
     def outcome(self) -> Array:
@@ -61,3 +71,12 @@ class RegimeContrast:
         doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
         effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
         return estimate(signal, [effects.named()])
+
+    def loadings(self) -> NoReturn:
+        raise DataError("Unlinked samples give a difference between two groups, and not each one.")
+
+    def sides(self) -> NoReturn:
+        raise DataError("Unlinked samples have no two groups to compare. Use balance().")
+
+    def columns(self, terms: Any = None, data: Any = None) -> NoReturn:
+        raise DataError("Unlinked samples have no one frame from which to read terms.")

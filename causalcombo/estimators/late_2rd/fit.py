@@ -105,7 +105,7 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
         weak=headline.weak,
     )
     by_share = _by_share(signal, curve, modifiers.linear if shown else None)
-    contrast = RegimeContrast(signal, headline, observed, features["psd"], direction)
+    contrast = RegimeContrast(signal, headline, observed, features["psd"], direction, spec.errors)
     return Fit(contrast, findings, doubt, design, by_share, tuning, curve.warnings, probes, squares)
 
 

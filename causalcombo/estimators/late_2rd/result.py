@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.estimators.late_2rd import plots
+from causalcombo.estimators.late_2rd.contrast import RegimeContrast
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inference import anderson_rubin
+from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
 from causalcombo.report import Summary, Table, inference_table
@@ -43,9 +45,10 @@ class Details(CurveDetails):
     tuning: Tuning
     samples: pd.DataFrame
     balance: pd.DataFrame
+    contrast: RegimeContrast
 
 
-class Late2rdResult(EffectCurve[Details]):
+class Late2rdResult(EffectCurve[Details], HasDistribution):
     """A local average treatment effect estimated from two regimes.
 
     `params` holds the headline ``LATE`` and, with the linear basis, the effect's coefficients.
@@ -71,6 +74,10 @@ class Late2rdResult(EffectCurve[Details]):
     @property
     def _headlined(self) -> bool:
         return True
+
+    @property
+    def _contrast(self) -> RegimeContrast:
+        return self._details.contrast
 
     _gap_column = "psd", 0.5
     _narrow = "the regimes differ in uptake by less than half as much as on average"

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
 from causalcombo.estimators.nawt.fit import fit
-from causalcombo.inference import ByRow, Estimate, Inference, Sampling, infer
+from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.questions.balance.measures import Sides
 from causalcombo.questions.contrast import Contrast
@@ -25,6 +28,11 @@ class NawtContrast(Contrast):
         self.errors, self.covariates = details.errors, details.covariates
         if len(details.spec.estimand.arms) == 1:
             self.groups = ("all",)
+        if details.spec.estimator.regression:
+            self.remarks = [_adjustment(details)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NawtContrast, (self._details, self.sampling)
 
     @cached_property
     def _fitted(self) -> tuple[Data, Propensity]:
@@ -39,9 +47,29 @@ class NawtContrast(Contrast):
         again = fit(self._details.spec, *self._fitted, values)
         return again.estimate(self._names(values), bool(self.sampling.clusters))
 
+    def loadings(self) -> tuple[Array, Array]:
+        details = self._details
+        arms = fit(details.spec, *self._fitted, by_row(np.zeros((1, len(details.t))))).arms
+        group = (details.t != details.spec.estimand.arms[0].tilt.group) * (len(arms) - 1)
+        return group, np.choose(group, [arm.loadings() for arm in arms])
+
     def sides(self) -> Sides:
         details = self._details
         return sides(details.spec.estimand, details.t, details.sampling_weights, details.weights)
 
     def infer(self, estimate: Estimate) -> Inference:
         return infer(estimate, self.sampling, self.errors, normal=True)
+
+
+def _adjustment(details: Details) -> str:
+    """What takes the place of the fit's outcome model."""
+    spec, start = details.spec, "Beside the weights, a linear regression in each reweighted group"
+    if spec.regressor is not None:
+        return (
+            f"{start} adjusts each point, on the covariates and on {spec.outcome_model}'s "
+            "cross-fitted prediction of the mean outcome. The learner is not fitted again."
+        )
+    unused = f" The {spec.outcome_model} model of the mean plays no part." * bool(
+        spec.outcome_model
+    )
+    return f"{start} adjusts each point for the covariates.{unused}"

@@ -1,6 +1,7 @@
-"""What `sce` compares: treated and untreated compliers, by two-stage least squares.
+"""What `sce` compares: treated and untreated compliers, by an instrumental regression.
 
-The synthetic estimate is not linear in the outcome, so it has no means of its own.
+The synthetic estimate is not linear in the outcome, so it has no means of its own. They are the
+anchor's if that is the Wald ratio, and otherwise those of two-stage least squares.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ class SceContrast(Contrast):
     """Its errors are sandwiches, since a ratio's draws have no variance under a weak instrument."""
 
     population = "compliers"
+    arms: Arms
 
-    def __init__(self, trial: Trial, cov_type: str) -> None:
+    def __init__(self, trial: Trial, cov_type: str, anchor: str = "tsls") -> None:
         data, covariates = trial.data, trial.data.covariates
         assert covariates is not None
         self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
@@ -36,6 +38,14 @@ class SceContrast(Contrast):
         self._terms = trial.names.covariates[1:]
         # Columns that the attrition model lent are in no formula.
         self._x = data.x if covariates.matrices or trial.names.borrowed else None
+        self._adjusted = anchor != "iv"
+        self.method = "TSLS" if self._adjusted else "Wald ratio"
+        how = "two-stage least squares" if self._adjusted else "the Wald ratio, without covariates"
+        self.remarks = [
+            f"The compliers' outcomes are compared by {how}"
+            + (", as in the anchor" if anchor in ("iv", "tsls") else "")
+            + ". The candidates are not combined, since that serves only the mean."
+        ]
 
     @property
     def outcome(self) -> Array:
@@ -46,12 +56,23 @@ class SceContrast(Contrast):
             return super().columns(terms, data)
         return Columns(self._x[self._order, 1:], self._terms, np.ones(len(self._x), dtype=bool))
 
+    def _slope(self, adjusted: bool) -> tuple[Array, Slope]:
+        arms, own, x = self.arms, self.sampling.weights, np.ones((len(self._order), 1))
+        if adjusted:
+            x = self.covariates.matrix("covariates") if self._x is None else self._x
+            x = whiten(take_rows(x[:, independent_columns(x)], self._order), own)[0]
+        return x, Slope(x, own * arms.weights.factors, arms.assigned, arms.treated)
+
+    def loadings(self) -> tuple[Array, Array]:
+        treated = self.arms.treated
+        return (treated == 0) * 1, self._slope(self._adjusted)[1].loading * (2 * treated - 1)
+
     def means(self, values: ByRow) -> Estimate:
+        return self._means(values, self._adjusted)
+
+    def _means(self, values: ByRow, adjusted: bool) -> Estimate:
         """Abadie's means: TSLS of ``v d`` on ``d``, and of ``v (d - 1)`` for the untreated."""
-        arms, own = self.arms, self.sampling.weights
-        x = self.covariates.matrix("covariates") if self._x is None else self._x
-        x = whiten(take_rows(x[:, independent_columns(x)], self._order), own)[0]
-        slope = Slope(x, own * arms.weights.factors, arms.assigned, arms.treated)
+        arms, own, (x, slope) = self.arms, self.sampling.weights, self._slope(adjusted)
         # About their own means, so that no digits are lost to the outcome's origin.
         origin = weighted_sums(values, own / own.sum())[:, None]
 
@@ -93,6 +114,7 @@ class SceContrast(Contrast):
 
     @cached_property
     def outcome_means(self) -> Means:
+        """Those of the outcome itself, which are by TSLS whatever the anchor is."""
         low, high = self._bounds or (self._outcome.min(), self._outcome.max())
-        found = self.infer(self.means(by_row(self._outcome[None]))).select([1, 2])
+        found = self.infer(self._means(by_row(self._outcome[None]), True)).select([1, 2])
         return Means(found, self.population, low, high, "TSLS")

@@ -24,6 +24,7 @@ from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
 from causalcombo.questions.checks.model import ModelCheck
+from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
 from causalcombo.report import Core, Measured, Summary, Table, inference_table
@@ -58,7 +59,7 @@ class Details(Combination):
         return self.descriptions[0] if self.anchor in CANDIDATES else self.anchor
 
 
-class SceResult(CombineResult[Details], HasMeans):
+class SceResult(CombineResult[Details], HasMeans, HasDistribution):
     """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
 
     ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
@@ -373,7 +374,7 @@ def make_result(fit: Fit) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceContrast(trial, spec.errors.cov_type),
+        SceContrast(trial, spec.errors.cov_type, spec.anchor),
         check,
     )
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method

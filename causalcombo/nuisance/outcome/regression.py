@@ -103,9 +103,17 @@ class Regression:
         mass = own if isinstance(fitting, Weights) else weights * fitting
         if self._loss is not None:
             return np.einsum("bi,bi->b", demand, self._link(self._climb(mass) @ x.T)[0])[:, None]
-        loadings = solve_batch(self._gram(mass), demand @ x) @ x.T
+        return weighted_sums(self._y, self._loadings(mass, demand).T).T
+
+    def _loadings(self, mass: Array, demand: Array) -> Array:
+        loadings = solve_batch(self._gram(mass), demand @ self._gram.x) @ self._gram.x.T
         loadings *= mass
-        return weighted_sums(self._y, loadings.T).T
+        return loadings
+
+    def loadings(self, demand: Array) -> Array:
+        """Each row's weight in ``demand @ predictions``, for a linear regression."""
+        assert self._loss is None
+        return self._loadings(self._mass[None], demand[None])[0]
 
     @cached_property
     def _betas(self) -> Array:

@@ -68,6 +68,13 @@ class WeightedMean:
         target = None if self.target is None else self.target.factors
         return self.under(self.weights[None], self.own.factors, target)[0]
 
+    def loadings(self) -> Array:
+        """Each row's weight in the means, which are linear in the values if there is no offset."""
+        own = self.weights * self.own.factors
+        norm = own if self.target is None else self.weights * self.target.factors
+        more = 0.0 if self.regression is None else self.regression.loadings(norm - own)
+        return np.asarray((own + more) / norm.sum())
+
     def rowwise(self) -> Rowwise:
         """The means with their influence values."""
         return Rowwise(self.means, self._parts)

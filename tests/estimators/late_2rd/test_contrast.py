@@ -8,14 +8,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
-from causalcombo.estimators.late_2rd import api
 from causalcombo.inference import ErrorSpec, by_row, infer
-
-
-def with_contrast(monkeypatch, call):
-    kept, fit = [], api.fit
-    monkeypatch.setattr(api, "fit", lambda *given: kept.append(fit(*given)) or kept[-1])
-    return call(), pickle.loads(pickle.dumps(kept[0].contrast))
 
 
 def differences(contrast, functions, errors):
@@ -26,12 +19,11 @@ def differences(contrast, functions, errors):
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3", "bootstrap"])
 @pytest.mark.parametrize("target", [False, True])
-def test_the_outcome_itself_gives_the_headline(monkeypatch, data, regimes, target, cov_type):
+def test_the_outcome_itself_gives_the_headline(data, regimes, target, cov_type):
     options = {"cov_type": cov_type, "n_boot": 10, "target": data.target[:300] if target else None}
     pair = regimes(data, share_n=500)
-    fit, contrast = with_contrast(
-        monkeypatch, lambda: cc.late_2rd("y ~ x1", *pair, n_centres=8, **options)
-    )
+    fit = cc.late_2rd("y ~ x1", *pair, n_centres=8, **options)
+    contrast = pickle.loads(pickle.dumps(fit))._contrast
     functions = [lambda y: y, lambda y: y < 0, lambda y: 3 - 2 * y]
     found = differences(contrast, functions, ErrorSpec(cov_type, 10))
     assert found.estimates[::2] == approx([fit.effect, -2 * fit.effect], rel=1e-8)
@@ -40,9 +32,9 @@ def test_the_outcome_itself_gives_the_headline(monkeypatch, data, regimes, targe
     assert (found.estimates[1], found.se[1]) == approx((*alone.estimates, *alone.se), rel=1e-8)
 
 
-def test_without_covariates_an_indicator_gives_its_own_fit(monkeypatch, data, regimes):
+def test_without_covariates_an_indicator_gives_its_own_fit(data, regimes):
     pair = regimes(data, share_n=500)
-    contrast = with_contrast(monkeypatch, lambda: cc.late_2rd("y ~ 1", *pair))[1]
+    contrast = cc.late_2rd("y ~ 1", *pair)._contrast
     found = differences(contrast, [lambda y: y < 0], ErrorSpec("HC0"))
     low = [replace(own, outcomes=own.outcomes.assign(y=own.outcomes.y < 0)) for own in pair]
     fit = cc.late_2rd("y ~ 1", *low)

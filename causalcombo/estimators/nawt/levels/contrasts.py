@@ -13,7 +13,7 @@ from causalcombo.combining.answers import Question
 from causalcombo.combining.joint import stack_of
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.result import NawtResult
-from causalcombo.inference import Inference, Test, wald
+from causalcombo.inference import Inference, Test, differences, wald
 from causalcombo.report import Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
@@ -100,7 +100,7 @@ def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
     # The levels share one sampling, so the contrasts keep their influence and can be joined.
     first, linears = own[0].linear, [part.linear for part in own]
     linear = replace(
-        first,
+        first.whole,
         columns=np.arange(size * len(own)),
         influence=np.hstack([each.influence for each in linears]),
         held_out=tuple(map(np.hstack, zip(*(each.held_out for each in linears), strict=True))),
@@ -108,7 +108,7 @@ def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
     together = replace(together, sampling=whole._inference.sampling, linear=linear)
     matrix = np.kron(np.c_[np.eye(len(levels)), -np.ones(len(levels))], np.eye(size))
     names = [f"{term}[{level}]" for level in levels for term in terms]
-    inference = together.transform(names, matrix @ together.estimates, matrix)
+    inference = differences(together, matrix, names)
     # A level's answer repeats its fit's cautions, which the whole has already.
     new = {
         whole._subject(level): [
