@@ -23,6 +23,21 @@ def test_lalonde_is_as_its_docstring_says(lalonde):
     assert lalonde.groupby("exper")["re74.miss"].sum().tolist() == [277, 0]
 
 
+def test_dehejia_and_wahbas_samples_are_those_of_their_sources(lalonde):
+    causaldata = pytest.importorskip("causaldata")
+    experiment, cps, psid = map(cc.datasets.load_dehejia_wahba, (None, "cps", "psid"))
+    for ours, source in ((experiment, "nsw_mixtape"), (cps[185:], "cps_mixtape")):
+        theirs = getattr(causaldata, source).load_pandas().data.drop(columns="data_id")
+        assert np.array_equal(ours.to_numpy(np.float32), theirs.to_numpy(np.float32))
+    for data, controls in ((cps, 15_992), (psid, 2490)):
+        assert data[:185].equals(experiment[:185]) and data.index.is_unique
+        assert data["treat"].value_counts().tolist() == [controls, 185]
+    assert psid["re78"][185:].tolist() == lalonde["re78"][lalonde["exper"] == 0].tolist()
+    assert psid["re78"][185:].map(lambda value: float(f"{value:.3g}") == value).all()
+    with pytest.raises(cc.DataError, match=r"cps.*psid"):
+        cc.datasets.load_dehejia_wahba("sipp")
+
+
 def test_jtpa(jtpa):
     assert jtpa.shape == (11_204, 24)
     assert ((jtpa["assignmt"] == 0) & (jtpa["training"] == 1)).sum() == 54

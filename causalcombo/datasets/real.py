@@ -13,6 +13,7 @@ import pandas as pd
 
 from causalcombo.datasets.jtpa_copy import read_copy
 from causalcombo.errors import DataError
+from causalcombo.inputs import choose
 
 _JTPA_FILE = "jtpa.csv"
 _JTPA_URL = (
@@ -58,6 +59,51 @@ def load_lalonde() -> pd.DataFrame:
     (3212, 12)
     """
     return _bundled("lalonde")
+
+
+def load_dehejia_wahba(comparison: str | None = None) -> pd.DataFrame:
+    """Load Dehejia and Wahba's sample of the National Supported Work experiment.
+
+    Parameters
+    ----------
+    comparison : {"cps", "psid"}, optional
+        Replace the experiment's 260 controls by 15,992 men of the Current Population Survey, or by
+        2,490 of the Panel Study of Income Dynamics.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The 185 trained men, for whom ``treat`` is 1, and then their controls. ``re74``, ``re75``
+        and ``re78`` are yearly earnings in dollars, and training came between the last two. The
+        others are ``age``, ``educ``, ``black``, ``hisp``, ``married`` and ``nodegr``.
+
+    Notes
+    -----
+    The PSID rows are those of `load_lalonde`, whose earnings are rounded to three digits. Estimates
+    from them differ by a few dollars from published ones.
+
+    References
+    ----------
+    LaLonde (1986), American Economic Review 76, 604-620. Dehejia and Wahba (1999), Journal of
+    the American Statistical Association 94, 1053-1062.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> experiment = cc.datasets.load_dehejia_wahba()
+    >>> round(cc.nawt("treat ~ 1", experiment, outcome="re78").effect)
+    1794
+    >>> cc.datasets.load_dehejia_wahba("cps").shape
+    (16177, 10)
+    """
+    experiment = _bundled("dehejia_wahba")
+    if comparison is None:
+        return experiment
+    if choose("comparison", comparison, ("cps", "psid")) == "cps":
+        others = _bundled("cps")
+    else:
+        others = load_lalonde().query("exper == 0")[experiment.columns]
+    return pd.concat([experiment[experiment["treat"] == 1], others], ignore_index=True)
 
 
 def load_pension() -> pd.DataFrame:
