@@ -23,12 +23,16 @@ from causalcombo.estimators.nawt import (
 )
 from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
 from causalcombo.inputs import Cells, collapse
+from causalcombo.questions.bounds import Bounds
 from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.means.ratios import RatioResult
+from causalcombo.questions.survival.curves import SurvivalResult
+from causalcombo.questions.survival.restricted import RestrictedMeanResult
 from causalcombo.report import Result, table
 
 __all__ = [
     "AverageResult",
+    "Bounds",
     "CausalComboError",
     "CausalComboWarning",
     "Cells",
@@ -44,9 +48,11 @@ __all__ = [
     "PooledResult",
     "RatioResult",
     "Regime",
+    "RestrictedMeanResult",
     "Result",
     "SceResult",
     "SceSensitivity",
+    "SurvivalResult",
     "__version__",
     "balance_plot",
     "balance_table",

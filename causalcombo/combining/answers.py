@@ -201,14 +201,14 @@ class Question:
 
 
 QUESTIONS = {
-    **dict.fromkeys(["means", "ess", "balance", "compliance"], Question(averaged)),
+    **dict.fromkeys(["means", "ess", "balance", "compliance", "at_risk"], Question(averaged)),
     **dict.fromkeys(
         ["means_table", "profile", "predict", "mean_effect", "first_stage"], Question(with_errors)
     ),
     **dict.fromkeys(["intention_to_treat", "adjusted_intention_to_treat"], Question(with_errors)),
     **dict.fromkeys(["weights", "propensity_scores"], Question(side_by_side, by_row)),
     "distribution": Question(settle=one_grid, subtracts=True),
-    "quantiles": Question(subtracts=True),
+    **dict.fromkeys(["quantiles", "survival", "restricted_mean"], Question(subtracts=True)),
     "curves": Question(_curves),
     "tests": Question(_curve_tests),
     "equality": Question(_tested),

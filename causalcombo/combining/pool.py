@@ -117,6 +117,8 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
                 groups = {k: _pool([fit.fits[k] for fit in self.fits], False) for k in first.fits}
                 rows = {first._subject(k): own._table_rows().get(key) for k, own in groups.items()}
                 return {group: fact_at(fact, alpha) for group, fact in rows.items()}
+            if key == "bounds":
+                return self.bounds()._fact(alpha)
             if key == "ess":
                 return list(self.ess)
             if key == "first_stage":

@@ -5,10 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
 from causalcombo.inference import (
     ByRow,
     ErrorSpec,
@@ -19,17 +20,28 @@ from causalcombo.inference import (
     infer_lightly,
 )
 from causalcombo.inputs import Columns, Covariates
+from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.weights import Weights
 from causalcombo.questions.balance.measures import Sides
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """Who was `assigned` and who was `treated`, and the weights that make the arms alike."""
+    """Who was `assigned` and who was `treated`; for `nawt` those are the same.
+
+    The `design` weights make the arms alike as they were enrolled. Any weights for what was
+    `lost`, to attrition or to censoring, then make the rows with an outcome stand for their arm.
+    """
 
     assigned: Array
     treated: Array
-    weights: Weights
+    design: Weights
+    lost: Weights | None = None
+
+    @cached_property
+    def weights(self) -> Weights:
+        """Both together."""
+        return self.design if self.lost is None else self.design * self.lost
 
 
 class Contrast(ABC):
@@ -50,6 +62,11 @@ class Contrast(ABC):
         The assignment, if the groups are compliers.
     method
         The estimator of the `means`, if it is not the fit's own.
+    instrumented
+        Whether the `arms` are those of an instrument, and not the `groups` themselves.
+    follow_up
+        For a time to an event. The `outcome` is then whether it came by the horizon, with 0 for
+        a censored row, so that only `means` and the weights of the `arms` make sense of it.
     remarks
         What a reader of those means must know about how they were made.
     """
@@ -59,7 +76,9 @@ class Contrast(ABC):
     covariates: Covariates
     groups: tuple[str, ...] = ("treated", "control")
     population: str
-    arms: Arms | None = None
+    arms: Arms
+    instrumented = False
+    follow_up: FollowUp | None = None
     method: str | None = None
     remarks: Sequence[str] = ()
 
@@ -94,6 +113,13 @@ class Contrast(ABC):
         """Any terms on the fitted rows; by default, the fit's own covariates."""
         found, order = self.covariates.columns(terms, data), self.sampling.order
         return found if order is None else Columns(found.x[order], found.names, found.known[order])
+
+    def refuse_censored(self, question: str, remedy: str) -> None:
+        """Stop a `question` that would take a censored row for one without the event."""
+        if self.follow_up is not None:
+            raise DataError(
+                f"{question} is not for a Surv outcome, which the censored rows lack. {remedy}"
+            )
 
     def infer(self, estimate: Estimate) -> Inference:
         """Give an answer its errors."""

@@ -31,6 +31,14 @@ class Measured:
         return f"{format_number(self.value, places)} ({format_number(self.se, places)})"
 
 
+@dataclass(frozen=True)
+class Bracketed:
+    """The `ends` of a range in the outcome's units, and the `limits` of an interval for it."""
+
+    ends: tuple[float, ...]
+    limits: tuple[float, ...]
+
+
 def decimals_from_errors(errors: Iterable[float], values: Iterable[float] = ()) -> int:
     """Decimal places that show three digits of the first standard error, and two of every other.
 

@@ -13,9 +13,10 @@ from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
 from causalcombo.estimators.nawt.fit import fit
 from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
+from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.questions.balance.measures import Sides
-from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.contrast import Arms, Contrast
 
 
 class NawtContrast(Contrast):
@@ -38,6 +39,12 @@ class NawtContrast(Contrast):
     def _fitted(self) -> tuple[Data, Propensity]:
         data = self._details.arrays()
         return data, Propensity.fit(self._details.spec, data)
+
+    @cached_property
+    def arms(self) -> Arms:  # type: ignore[override]
+        data, propensity = self._fitted
+        lost = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
+        return Arms(data.t, data.t, propensity.weights(), lost)
 
     @property
     def outcome(self) -> Array:

@@ -23,8 +23,10 @@ from causalcombo.inputs import (
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import balance
+from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.means.ratios import HasMeans, Means
+from causalcombo.questions.survival.asking import HasSurvival
 from causalcombo.report import Measured, Result, Summary, Table, inference_table
 
 if TYPE_CHECKING:
@@ -52,7 +54,7 @@ def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
 
 
-class NawtResult(Result[Details], HasMeans, HasDistribution):
+class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBounds):
     """The result of `causalcombo.nawt`.
 
     Besides what every result has, it holds the weights and their diagnostics. A fit without an
@@ -81,7 +83,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution):
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
 
         Sampling weights are not included: multiply by them to reweight the data yourself.
-        Those of `attrition` are, so a lost row has 0.
+        Those of `attrition` are, so a lost row has 0. Those for censoring are not: with a ``Surv``
+        outcome, these are the weights of the Kaplan-Meier curves.
         """
         return self._details.rows.series(self._details.weights, "weight")
 
@@ -114,6 +117,10 @@ class NawtResult(Result[Details], HasMeans, HasDistribution):
     def _means(self) -> Means:
         self._require_outcome()
         return self._details.means
+
+    @property
+    def _bounded(self) -> str | None:
+        return None if self._details.bare.attrition is None else self._details.spec.estimand.name
 
     @property
     def ess(self) -> pd.Series:
@@ -257,6 +264,9 @@ class NawtResult(Result[Details], HasMeans, HasDistribution):
         ['as strong as inc']
         """
         self._require_outcome()
+        self._contrast.refuse_censored(
+            "sensitivity()", "Fit a 0/1 outcome, at a time to which everyone was followed."
+        )
         return under_confounding(
             self._core, [self._details], outcome, treatment, alpha, benchmark=benchmark
         )
@@ -307,7 +317,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution):
         rows: dict[str, Any] = {"ess": list(self.ess)}
         if len(means := self._details.means.inference.estimates) > 1:
             rows["control_mean"] = Measured(means[-1])
-        return super()._table_rows() | rows
+        return super()._table_rows() | rows | self._bounds_row()
 
     def _facts(self) -> dict[str, Any]:
         details = self._details

@@ -6,6 +6,7 @@ anchor's if that is the Wald ratio, and otherwise those of two-stage least squar
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,14 +26,16 @@ class SceContrast(Contrast):
     """Its errors are sandwiches, since a ratio's draws have no variance under a weak instrument."""
 
     population = "compliers"
-    arms: Arms
+    instrumented = True
 
     def __init__(self, trial: Trial, cov_type: str, anchor: str = "tsls") -> None:
         data, covariates = trial.data, trial.data.covariates
         assert covariates is not None
         self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
         self.errors = ErrorSpec("HC3" if cov_type == "HC3" else "HC0")
-        self.arms = Arms(trial.assigned, trial.treated, trial.reweighting.model)
+        weights = trial.reweighting
+        self.arms = Arms(trial.assigned, trial.treated, weights.design, weights.lost)
+        self.follow_up = None if weights.censoring is None else weights.censoring.follow_up
         self._outcome, self._bounds = data.outcome[trial.order], data.bounds
         self._observed = True if data.attrition is None else data.attrition.observed[trial.order]
         self._terms = trial.names.covariates[1:]
@@ -50,6 +53,11 @@ class SceContrast(Contrast):
     @property
     def outcome(self) -> Array:
         return np.where(self._observed, self._outcome, np.nan)
+
+    @property
+    def baseline(self) -> Arms:
+        """The arms for questions on covariates, in which a censored row counts like any other."""
+        return self.arms if self.follow_up is None else replace(self.arms, lost=None)
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         if terms is not None or self._x is None:
@@ -108,7 +116,7 @@ class SceContrast(Contrast):
         before = (
             self.sampling.weights * arm for arm in (self.arms.assigned, 1 - self.arms.assigned)
         )
-        (one, other), factors = before, self.arms.weights.factors
+        (one, other), factors = before, self.baseline.weights.factors
         names = ("assigned", "control"), ("Assigned", "Control")
         return Sides((one, other), (one * factors, other * factors), None, *names)
 

@@ -23,10 +23,12 @@ from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
 from causalcombo.inference import anderson_rubin
+from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
+from causalcombo.questions.survival.asking import HasSurvival
 from causalcombo.report import Core, Measured, Summary, Table, inference_table
 
 if TYPE_CHECKING:
@@ -59,7 +61,7 @@ class Details(Combination):
         return self.descriptions[0] if self.anchor in CANDIDATES else self.anchor
 
 
-class SceResult(CombineResult[Details], HasMeans, HasDistribution):
+class SceResult(CombineResult[Details], HasMeans, HasDistribution, HasSurvival, HasBounds):
     """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
 
     ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
@@ -86,6 +88,10 @@ class SceResult(CombineResult[Details], HasMeans, HasDistribution):
     @property
     def _means(self) -> Means:
         return self._contrast.outcome_means
+
+    @property
+    def _bounded(self) -> str | None:
+        return None if self._details.observed is None else "intention-to-treat effect"
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -210,7 +216,7 @@ class SceResult(CombineResult[Details], HasMeans, HasDistribution):
         return self._profile(terms, data).table()
 
     def _profile(self, terms: str | None, data: Any) -> Profile:
-        return profile(self._contrast, self._contrast.arms, terms, data)
+        return profile(self._contrast, self._contrast.baseline, terms, data)
 
     def _plot_profile(
         self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
@@ -298,6 +304,7 @@ class SceResult(CombineResult[Details], HasMeans, HasDistribution):
         if "tsls" in self._details.candidates.names:
             tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
         return super()._table_rows() | {
+            **self._bounds_row(),
             "first_stage": Measured(uptake.first_stage_f, places=1),
             "compliers": Measured(uptake.effects.estimates[1], uptake.effects.se[1], places=3),
             "intention_to_treat": Measured(*uptake.intention_to_treat(adjusted=True)),

@@ -70,7 +70,7 @@ class Regression:
     def __init__(
         self, family: Family, x: Array, y: ByRow, weights: Array, fitting: Array | Weights
     ) -> None:
-        self._loss, self._y, self._fitting, self._weights = family.loss, y, fitting, weights
+        self._loss, self._y, self.fitting, self._weights = family.loss, y, fitting, weights
         self._mass = weights * (fitting.factors if isinstance(fitting, Weights) else fitting)
         # Weights that stand for zero are a hair away from it, and extreme ones would spoil a basis.
         self._gram = Gram(whiten(x, weights * (self._mass > 1e-100))[0])
@@ -99,7 +99,7 @@ class Regression:
 
         `weights` are the draws' sampling weights, and `own` those times the fitted weights.
         """
-        x, fitting = self._gram.x, self._fitting
+        x, fitting = self._gram.x, self.fitting
         mass = own if isinstance(fitting, Weights) else weights * fitting
         if self._loss is not None:
             return np.einsum("bi,bi->b", demand, self._link(self._climb(mass) @ x.T)[0])[:, None]
@@ -131,7 +131,7 @@ class Regression:
 
     def carry(self, demand: Array, held: HeldOut | None) -> ByRow:
         """What fitting the regression adds to the influence values of ``demand @ predictions``."""
-        x, mass, fitting = self._gram.x, self._mass, self._fitting
+        x, mass, fitting = self._gram.x, self._mass, self.fitting
         slope = self._link(x @ self._betas[0])[1]
         ridge = self._ridge * mass.sum()
         information = cross(x, mass * slope, x) + np.diag(ridge)

@@ -189,7 +189,7 @@ def _scale(outcome: Array, weights: Array) -> tuple[float, float]:
 
 
 def _description(contrast: Contrast, names: list[str]) -> str:
-    how = "" if contrast.arms is None else ", with Abadie, Angrist and Imbens's weights"
+    how = ", with Abadie, Angrist and Imbens's weights" * contrast.instrumented
     return (
         f"Each effect is the treatment's coefficient in a quantile regression{how}. It is taken to "
         f"be the same at all values of: {listing(names, 20) or 'nothing'}."

@@ -58,6 +58,7 @@ def read_points(argument: str, given: Any) -> Array:
 
 def outcome_of(contrast: Contrast) -> Array:
     """The outcome, if the fit has each person's."""
+    contrast.refuse_censored("This question", "Use survival(), which has the times' distribution.")
     if any(rows.moments is not None for rows in contrast.sampling.rows.values()):
         raise DataError(
             "Cells of means have lost the outcome's distribution. Fit the rows, or cells that "
@@ -92,7 +93,7 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
         if len(outside) == len(points):
             raise DataError(f"No threshold in at= parts the rows: {span}.")
         notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
-    found = _rounded_off(contrast.answer(partial(_at_most, outcome, points)))
+    found = rounded_off(contrast.answer(partial(_at_most, outcome, points)))
     effects, groups = found.select(slice(len(points)), names), contrast.groups
     each = replace(found, linear=None).select(slice(len(points), None)) if groups else None
     # Between the values of a count nothing changes; a measurement's curve is better joined up.
@@ -101,7 +102,7 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
     return CurveResult(answered(contrast, core, effects, notes), curves)
 
 
-def _rounded_off(found: Inference) -> Inference:
+def rounded_off(found: Inference) -> Inference:
     """Where a group has no row on one side, what is left of its error is rounding."""
     varies = found.se > ROUNDING**1.5
     values = np.where(varies, found.estimates, found.estimates.round(12) + 0.0)

@@ -19,9 +19,9 @@ def regression_weights(
     contrast: Contrast, group: Array, loadings: Array, terms: Array
 ) -> tuple[Array, Array]:
     """Each group's share of the regression, and each row's weight, which is never negative."""
-    sampling, arms = contrast.sampling, contrast.arms
-    if arms is None:
+    if not contrast.instrumented:
         return np.array([0.5, 0.5]), np.maximum(loadings, 0.0) / 2
+    sampling, arms = contrast.sampling, contrast.arms
     base = sampling.weights * arms.weights.factors
     if not _depends_on_covariates(contrast, arms, base):
         wald = Slope(np.ones((len(base), 1)), base, arms.assigned, arms.treated)

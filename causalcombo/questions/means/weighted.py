@@ -42,31 +42,45 @@ class WeightedMean:
     regression: Regression | None = None
     offset: Array | None = None
 
-    def under(self, weights: Array, own: Array, target: Array | None) -> Array:
-        """The means under each row of `weights`, with the factors that go with it; NaN if none."""
+    def under(
+        self, weights: Array, own: Array, target: Array | None, fitting: Array | None = None
+    ) -> Array:
+        """The means under each row of `weights`, with the factors that go with it; NaN if none.
+
+        `fitting` has those of a regression with `separate_weights`.
+        """
         own = own * weights
         norm = own if target is None else target * weights
         totals = weighted_sums(self.values, own.T).T
         if self.offset is not None:
             totals += (norm @ self.offset)[:, None]
         if self.regression is not None:
-            totals += self.regression.totals(weights, own, norm - own)
+            fitted = own if fitting is None else fitting * weights
+            totals += self.regression.totals(weights, fitted, norm - own)
         with np.errstate(divide="ignore", invalid="ignore"):
             means = totals / norm.sum(axis=1, keepdims=True)
         if target is not None:
             means[~(own.sum(axis=1) > 0)] = np.nan
         return means
 
+    @property
+    def separate_weights(self) -> Weights | None:
+        """The fitted weights of the regression, if it has any other than `own`."""
+        fitting = self.regression and self.regression.fitting
+        return fitting if isinstance(fitting, Weights) and fitting is not self.own else None
+
     def refit(self, weights: Array) -> Array:
         """The same with every model fitted again."""
         target = None if self.target is None else self.target.refit(weights)
-        return self.under(weights, self.own.refit(weights), target)
+        fitting = None if self.separate_weights is None else self.separate_weights.refit(weights)
+        return self.under(weights, self.own.refit(weights), target, fitting)
 
     @cached_property
     def means(self) -> Array:
         """The means in the whole sample."""
         target = None if self.target is None else self.target.factors
-        return self.under(self.weights[None], self.own.factors, target)[0]
+        fitting = None if self.separate_weights is None else self.separate_weights.factors
+        return self.under(self.weights[None], self.own.factors, target, fitting)[0]
 
     def loadings(self) -> Array:
         """Each row's weight in the means, which are linear in the values if there is no offset."""
