@@ -14,20 +14,28 @@ from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import ErrorSpec, Sampling, deal_folds
 from causalcombo.nuisance.learners import Columns, Layout, Learner
-from causalcombo.nuisance.outcome.stack import combine
+from causalcombo.nuisance.trees import relative
 
 FOLDS = 5
+# Past this the package's own models learn enough from half of the rows, in a quarter of the time.
+_MANY_ROWS = 20_000
 _FEWEST_ROWS = 2 * FOLDS
 _MOST_STRANDED = 0.1
 _WILD = 10_000
+
+
+def fold_count(n_rows: int, own: bool) -> int:
+    """The number of folds, for the package's `own` models or for the user's."""
+    return 2 if own and n_rows > _MANY_ROWS else FOLDS
 
 
 class Folds:
     """One split of the rows, which shares each group out evenly and keeps clusters whole.
 
     It is laid on the values of `keys`, of which an outcome should be the last, so that it only
-    breaks ties. `groups` are coded from 0 and called `names`, and each needs enough `usable` rows.
-    Every design matrix that is passed to a method has its intercept first.
+    breaks ties. `groups` are coded from 0 and called `names`, and each needs enough `usable` rows,
+    unless the folds are for the package's `own` models. Every design matrix that is passed to a
+    method has its intercept first.
     """
 
     def __init__(
@@ -38,10 +46,14 @@ class Folds:
         groups: Array,
         names: Sequence[str],
         usable: Array | bool = True,
+        *,
+        own: bool = False,
     ) -> None:
         grouped = sampling.comparing(groups, names, fixed=True)
         rng = np.random.default_rng(errors.seed)
-        self.codes = next(deal_folds(grouped, keys, FOLDS, rng)).argmax(axis=0)
+        self.codes = next(deal_folds(grouped, keys, fold_count(len(groups), own), rng)).argmax(
+            axis=0
+        )
         self._sampling, self._errors = sampling, errors
         #: The clusters that folds keep whole, numbered at random whatever their labels.
         self.clusters = None
@@ -54,12 +66,12 @@ class Folds:
             ties.append(self.clusters)
         # A learner's own folds are often runs of rows, so the order must follow no column.
         self._order = rng.permutation(canonical_order([*keys, *ties]))
-        for code, name in enumerate(names):
-            own = self.codes[(groups == code) & usable]
-            if len(own) < _FEWEST_ROWS or own.min() == own.max():
+        for code, name in enumerate(() if own else names):
+            codes = self.codes[(groups == code) & usable]
+            if len(codes) < _FEWEST_ROWS or codes.min() == codes.max():
                 size = (
-                    f"only {len(own)} rows"
-                    if len(own) < _FEWEST_ROWS
+                    f"only {len(codes)} rows"
+                    if len(codes) < _FEWEST_ROWS
                     else "its clusters in one fold"
                 )
                 raise EstimationError(
@@ -72,7 +84,8 @@ class Folds:
             return False
         count = 0
         for fold in np.unique(self.codes):
-            known = x[self.codes != fold]
+            if not len(known := x[self.codes != fold]):
+                continue
             flat = np.ptp(known, axis=0) == 0
             count += int((x[self.codes == fold][:, flat] != known[0, flat]).any(axis=1).sum())
         return count / len(x) > _MOST_STRANDED
@@ -125,11 +138,6 @@ class Folds:
         # Sorted, so that rounding does not follow the order of the rows.
         known, seen = np.sort(y[~np.isnan(y)]), np.unique(y[rows])
         centre, spread = known.mean(), known.std() or 1.0
-        if learner.estimator is None:
-            y = np.where(rows, (y - centre) / spread, 0.0)
-            parts = self.predict(learner, x, y, rows)
-            predicted = centre + spread * combine(parts, y, self._sampling.weights * rows)
-            return predicted.clip(*seen) if len(seen) == 2 else predicted
         predicted = self.predict(learner, x, y.round() if learner.classifies else y, rows, columns)
         if np.abs(predicted - centre).max() > _WILD * max(np.abs(seen - centre).max(), spread):
             raise EstimationError(
@@ -155,9 +163,7 @@ def _fit_fold(
     known: Array,
     new: Array,
 ) -> Array:
-    if weights is not None:
-        # Their last digits follow the order of the caller's rows, and can tip a tree's ties.
-        weights = (weights[known] / weights[known].mean()).astype(np.float32).astype(float)
+    weights = None if weights is None else relative(weights[known])
     return learner.predict(
         x[known], y[known], weights, x[new], seed, layouts, among(clusters, known)
     )

@@ -30,7 +30,6 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.tree import DecisionTreeRegressor
 
 import causalcombo as cc
-from causalcombo.nuisance.outcome.stack import candidates
 
 # Poor learners on few rows leave imbalance, which is not the subject here.
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
@@ -313,14 +312,6 @@ def test_pandas_output_holds_in_workers_and_later_refits():
         later = inside.sensitivity()
     assert inside.effect == approx(same.effect)
     assert later.robustness_value == approx(same.sensitivity().robustness_value)
-
-
-def test_the_stack_behind_auto_heeds_neither_row_order_nor_pandas_output():
-    x, y = DUMMIES[:40], DATA["y"].to_numpy()[:40]
-    order = np.argsort(x[:, 0])
-    with sklearn.config_context(transform_output="pandas"):
-        in_order = candidates(x[order], y[order], None, DUMMIES[40:], 0)
-    assert in_order == approx(candidates(x, y, None, DUMMIES[40:], 0), abs=1e-5)
 
 
 def given_frame(asked, formula, data=DATA):

@@ -15,7 +15,7 @@ from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
 from causalcombo.estimators.nawt.details import keep
 from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
-from causalcombo.estimators.nawt.levels.fit import estimate_levels, fit_level, read_levels
+from causalcombo.estimators.nawt.levels.fit import estimate_levels, fit_levels, read_levels
 from causalcombo.estimators.nawt.levels.result import Levels, LevelsResult
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import (
@@ -30,7 +30,7 @@ from causalcombo.estimators.nawt.trimming import trim_rows
 from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
 from causalcombo.inputs import Design, Source
 
-_ATT = Unstated("ATT")
+_ATT, _HAJEK, _LINEAR = map(Unstated, ("ATT", "hajek", "linear"))
 
 
 @by_groups()
@@ -43,9 +43,9 @@ def nawt(
     method: str = "score",
     alpha: float | str = "auto",
     combined: bool = False,
-    estimator: str = "hajek",
+    estimator: str = _HAJEK,
     outcome_formula: str | None = None,
-    outcome_model: Any = "linear",
+    outcome_model: Any = _LINEAR,
     propensity_model: Any = None,
     balance: str | None = None,
     gmm: str = "two-step",
@@ -86,7 +86,9 @@ def nawt(
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
         ``"ATET"`` is the ATT. The default is the ATT, or with `reference` the ATE.
-    method : {"score", "cb", "both", "kernel"}
+    method : {"score", "auto", "cb", "both", "kernel"}
+        ``"auto"`` is the safe call: learned weights, cross-fitted outcome models, and an error that
+        allows for the models' disagreement. It needs no curves or products in the formula.
         ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
         the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified
         GMM. For the ATO the first two coincide with the plain logit. ``"kernel"`` balances the
@@ -99,13 +101,13 @@ def nawt(
         For the ATE, fit one propensity model instead of one for each group.
     estimator : {"hajek", "ht", "aipw", "wls"}
         Weighted means; Horvitz-Thompson; augmented (doubly robust) weighting; or predictions from
-        a weighted regression in each group.
+        a weighted regression in each group. ``method="auto"`` always uses ``"aipw"``.
     outcome_formula : str, optional
         ``"~ terms"`` of the outcome model of ``"aipw"`` and ``"wls"``. By default, the
         propensity model's terms.
     outcome_model : {"linear", "logit", "poisson", "auto"} or scikit-learn estimator
-        ``"auto"`` stacks a linear model with boosting, and needs no tuning. It and an estimator
-        are cross-fitted in five folds, and need the extra ``causalcombo[learn]``.
+        ``"auto"`` stacks ridges and boosted trees, needs no tuning, and is the default of
+        ``method="auto"``. It and an estimator are cross-fitted.
     propensity_model : scikit-learn classifier, str, array or Series, optional
         In place of the logit: a classifier to cross-fit on the formula's terms, or your own scores.
         The standard error takes the scores as known.
@@ -211,7 +213,7 @@ def nawt(
         cluster=cluster,
         strata=strata,
         by=by,
-        one_by_one=next((m.argument for m in (spec.classifier, spec.regressor) if m), None),
+        one_by_one=spec.cross_fitted,
     )
     one = treated if reference is None else None
     read = partial(read_data, formulas=formulas, attrition=attrition, missing=missing, treated=one)
@@ -267,7 +269,7 @@ def _compare_levels(
     levels = read_levels(design, reference, treated)
     against = {"treatment": (levels[-1].label, None)}
     sampling = replace(sampling, compared=replace(sampling.compared, codings=against))
-    fits = [fit_level(level, spec, arrays, design, sampling, errors) for level in levels]
+    fits = fit_levels(levels, spec, arrays, design, sampling, errors)
     inference, first = _nothing(sampling), len(levels) - 1
     if arrays.y is not None:
         estimate = estimate_levels(levels, fits, arrays, design, sampling)

@@ -173,6 +173,8 @@ def _no_solution(failure: NoSolution, spec: Spec, data: Data, design: Design) ->
             f"most scores are small, as when one group is rare (here {sizes} rows), or overlap is "
             f"thin. Try {lower}method='cb', or fewer terms."
         )
+    if spec.method.learned:
+        return "The weights did not converge. Look for extreme sampling weights or covariates."
     if spec.penalty is not None:
         return f"The fit did not converge at penalty={spec.penalty:g}. Use a larger penalty."
     estimand, cause = spec.estimand, "Together the covariates' means are out of reach."

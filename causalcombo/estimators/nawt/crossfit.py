@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.crossfit import Folds
+from causalcombo.nuisance.outcome.stack import stacked
+from causalcombo.nuisance.propensity.learned import learned_index
 
 
 def cross_fit(
@@ -24,17 +30,22 @@ def cross_fit(
     An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`,
     of whose columns `data` may lack some.
     """
-    if spec.classifier is None and spec.regressor is None:
+    if spec.method.learned and data.learned is None:
+        data = replace(data, learned=learned_index(data.x, data.t, sampling, errors))
+    on, members = split or data, {arm.name: data.seen(arm) for arm in spec.estimand.arms}
+    stacks = spec.regressor is not None and spec.regressor.estimator is None
+    lacking = members.keys() - (data.predicted if stacks else data.rival).keys()
+    if lacking and (stacks or (spec.regressor and spec.method.learned)):
+        data = with_stack(spec, data, members, sampling, errors, on)
+    if spec.classifier is None and (spec.regressor is None or stacks):
         return data
-    on = split or data
-    keys = [key for key in (on.t, on.x, on.weights, on.x_outcome, on.y) if key is not None]
-    folds = Folds(keys, sampling, errors, on.t, spec.estimand.groups, on.observed)
+    folds = Folds(_keys(on), sampling, errors, on.t, spec.estimand.groups, on.observed)
     _check_cluster_terms(spec, data, folds)
     if spec.classifier is not None and data.scores is None:
         columns = data.columns["propensity"].within(on.x, data.x)
         scores = folds.predict(spec.classifier, data.x, data.t, columns=columns)
         data = replace(data, scores=scores[:, 0])
-    if spec.regressor is None:
+    if spec.regressor is None or stacks:
         return data
     assert data.outcome is not None and data.x_outcome is not None and on.x_outcome is not None
     columns = data.columns.get("outcome", data.columns["propensity"])
@@ -46,6 +57,40 @@ def cross_fit(
             own = folds.outcomes(spec.regressor, data.x_outcome, data.outcome, rows, columns)
             predicted[arm.name] = (own - data.origin) / data.unit
     return replace(data, predicted=predicted)
+
+
+def with_stack(
+    spec: Spec,
+    data: Data,
+    members: Mapping[str, Array],
+    sampling: Sampling,
+    errors: ErrorSpec,
+    split: Data | None = None,
+) -> Data:
+    """Add the stack's predictions for the arms with these `members`, and any rival's.
+
+    Beside the user's own learner only the rival is needed.
+    """
+    assert spec.regressor and data.outcome is not None and data.x_outcome is not None
+    groups, stacks = np.full(len(data.t), -1), spec.regressor.estimator is None
+    for code, rows in enumerate(members.values()):
+        groups[rows] = code
+    names = [*members, "unobserved"]
+    folds = Folds(_keys(split or data), sampling, errors, groups % len(names), names, own=True)
+    _check_cluster_terms(spec, data, folds)
+    found = stacked(folds, data.x_outcome, data.outcome, groups, data.weights, trees=stacks)
+    stack, rival = (dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found)
+    return replace(
+        data,
+        predicted=stack if stacks else data.predicted,
+        rival=rival if spec.method.learned else {},
+    )
+
+
+def _keys(data: Data) -> list[Array]:
+    return [
+        key for key in (data.t, data.x, data.weights, data.x_outcome, data.y) if key is not None
+    ]
 
 
 def _check_cluster_terms(spec: Spec, data: Data, folds: Folds) -> None:

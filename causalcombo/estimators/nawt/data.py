@@ -47,6 +47,8 @@ class Data(Groups):
     outcome: Array | None = None
     #: What the columns of each formula are, for learners.
     columns: Mapping[str, Columns] = field(default_factory=dict)
+    #: Other predictions than `predicted`. The error allows for how far they would move the means.
+    rival: Mapping[str, Array] = field(default_factory=dict)
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""
@@ -83,6 +85,7 @@ class Data(Groups):
             x_outcome=among(self.x_outcome, rows),
             outcome=among(self.outcome, rows),
             predicted={name: values[rows] for name, values in self.predicted.items()},
+            rival={name: values[rows] for name, values in self.rival.items()},
             attrition=self.attrition and self.attrition.take(rows),
         )
 

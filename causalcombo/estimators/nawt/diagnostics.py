@@ -25,13 +25,14 @@ from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
-from causalcombo.nuisance.crossfit import FOLDS
+from causalcombo.nuisance.crossfit import fold_count
 from causalcombo.nuisance.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
 from causalcombo.nuisance.propensity.scheme import METHODS
 from causalcombo.questions.balance.measures import Sides
+from causalcombo.report import format_number
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
@@ -239,6 +240,8 @@ def _next_call(fit: Fit) -> str:
         narrower = "try estimand='ATO'"
     if spec.outside_scores:
         advice = f"other scores, or method='kernel' in their place; if that fails, {narrower}"
+    elif spec.method.learned:
+        return f"The groups overlap little, so the estimate extrapolates. To avoid it, {narrower}."
     elif spec.penalty is not None:
         advice = f"a smaller penalty; if that fails, {narrower}"
     elif estimand.name == "ATO":
@@ -286,7 +289,8 @@ def _assumed(fit: Fit) -> Iterator[str]:
     """What the standard error takes for granted about learners and given scores."""
     spec = fit.spec
     for learner in filter(None, (spec.classifier, spec.regressor)):
-        yield f"{learner.argument}={learner.name} is cross-fitted in {FOLDS} folds."
+        folds = fold_count(len(fit.data.t), own=learner.estimator is None)
+        yield f"{learner.argument}={learner.name} is cross-fitted in {folds} folds."
     if spec.outside_scores and fit.arms:
         if spec.estimand.name == "ATO":
             caveat = "They also define the ATO's population."
@@ -297,7 +301,12 @@ def _assumed(fit: Fit) -> Iterator[str]:
         else:
             caveat = "That leaves out the learner's bias, which estimator='aipw' would offset."
         yield f"The standard error takes the scores as known. {caveat}"
-    if spec.regressor is not None:
+    if fit.doubt is not None:
+        yield (
+            f"Another outcome model would move the estimate by {format_number(fit.doubt[0])}, "
+            "and the standard error allows for that."
+        )
+    elif spec.regressor is not None:
         yield (
             "The standard error holds the predicted outcomes fixed. It assumes that the product of "
             "their error and the weights' is small."

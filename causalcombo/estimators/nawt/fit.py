@@ -93,6 +93,17 @@ class Fit:
     def values(self) -> Array:
         return self._reported(np.ravel([arm.means for arm in self.arms]), self.propensity.betas)
 
+    @cached_property
+    def doubt(self) -> Array | None:
+        """How far the rival outcome models would move the `values`; None if there are none."""
+        if not self.data.rival:
+            return None
+        rival = {name: self.data.rival[name] for name in self.data.predicted}
+        data = replace(self.data, predicted=rival, rival={})
+        parts = self.spec, data, self.propensity, self.attrition, self.functions
+        arms = [arm_mean(arm, *parts) for arm in self.spec.estimand.arms]
+        return replace(self, data=data, arms=arms).values - self.values
+
     def names(self, terms: Sequence[str]) -> list[str]:
         """Those of the outcome's `values`. `terms` names the columns of the propensity's design."""
         estimand = self.spec.estimand
@@ -113,6 +124,7 @@ class Fit:
             refit=self.refit,
             keys=lambda: data.keys,
             reported=len(self._effects),
+            outside=None if self.doubt is None else self.doubt[None],
             covariates=lambda: data.x,
             # Where a draw is cheap, the solver's overhead counts, and larger batches share it.
             merged=4 if cheap else 1,
@@ -141,6 +153,8 @@ class Fit:
             found, *fault = self._refit_carefully(weights[straggler])
             values[straggler] = np.nan
             values[straggler, : len(found)], values[straggler, -2:] = found, fault
+        if rng is not None and self.doubt is not None:
+            values[:, :-2] += rng.standard_normal((len(counts), 1)) * self.doubt
         return values
 
     def _means(self, weights: Array, betas: Mapping[str, Array]) -> Array:

@@ -15,6 +15,8 @@ from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.weights import Weights
 from causalcombo.questions.means.weighted import WeightedMean
 
+_FEWEST_FOR_A_SLOPE = 20
+
 
 class NoRegression(EstimationError):
     """The rows of `arm` do not determine the outcome regression's `columns`."""
@@ -53,7 +55,12 @@ def arm_mean(
         # Without any event, a link would stop a hair from zero where least squares is exact.
         values, family = by_row(data.y[None]), spec.family if np.ptp(data.y[fitted]) else family
     elif learned is not None:
-        x = x if x is None else determined(np.c_[x, learned], data.weights, fitted)
+        if x is not None and spec.method.learned:
+            # These weights serve groups that are too small for a regression on the covariates.
+            x = np.c_[x[:, 0], learned] if data.count(fitted) >= _FEWEST_FOR_A_SLOPE else x[:, :1]
+        elif x is not None:
+            x = np.c_[x, learned]
+        x = x if x is None else determined(x, data.weights, fitted)
         learned = None
     regression = None
     if x is not None:

@@ -13,7 +13,7 @@ from causalcombo.inputs import check_flag, check_number, choose, parse_formula, 
 from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 from causalcombo.nuisance.outcome.regression import FAMILIES, Family
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS, Estimand
-from causalcombo.nuisance.propensity.scheme import KERNEL_PENALTY, METHODS, Method, Scheme
+from causalcombo.nuisance.propensity.scheme import METHODS, Method, Scheme
 
 _LARGEST_ALPHA = 100
 
@@ -62,11 +62,20 @@ class Spec(Scheme):
             return self.regressor.name
         return None if self.family.loss is None else self.family.name
 
+    @property
+    def cross_fitted(self) -> str | None:
+        """The first argument that needs folds, and so a row for each person."""
+        if self.method.learned:
+            return "method='auto'"
+        return next((own.argument for own in (self.classifier, self.regressor) if own), None)
+
     def label(self, alphas: Mapping[str, float]) -> str:
         return self.classifier.name if self.classifier else super().label(alphas)
 
     def full_label(self, alphas: Mapping[str, float]) -> str:
         """The name in a table: `label`, and whatever else is not the default."""
+        if self.method.learned and self.outcome_model in (None, "auto"):
+            return self.label(alphas) + self.trimmed
         name = self.label(alphas) + f", {self.estimator.label}" * (not self.estimator.normalised)
         return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.trimmed
 
@@ -76,7 +85,7 @@ class Spec(Scheme):
 
 
 class Unstated(str):
-    """The default estimand, told apart from the same word written out."""
+    """A default, told apart from the same word written out."""
 
 
 def check_levels(spec: Spec, combined: bool) -> None:
@@ -115,15 +124,34 @@ def read_spec(
     updated = choose("gmm", gmm, ("two-step", "cue")) == "cue"
     if updated and not METHODS[method].gmm:
         raise DataError(f"gmm='cue' is for method='both', but method is {method!r}.")
+    unstated, estimator = (
+        isinstance(estimator, Unstated),
+        choose("estimator", estimator, ESTIMATORS),
+    )
+    if METHODS[method].learned:
+        estimator = "aipw" if unstated else estimator
+        _check_auto(_read_alpha(alpha), penalty, combined, estimator)
     return Spec(
         COMBINED_ATE if combined else chosen,
         METHODS[method],
         _read_alpha(alpha),
         updated,
         _read_penalty(penalty, METHODS[method]),
-        estimator=ESTIMATORS[choose("estimator", estimator, ESTIMATORS)],
+        estimator=ESTIMATORS[estimator],
         trim=_read_trim(trim, chosen),
     )
+
+
+def _check_auto(alpha: float | None, penalty: Any, combined: bool, estimator: str) -> None:
+    for refused, does, option in (
+        (alpha is not None, "balances, and has no exponent", "alpha="),
+        (penalty is not None, "sets its own penalties", "penalty="),
+        (combined, "weights each group to everyone", "combined=True"),
+        (estimator != "aipw", "adds outcome models, as 'aipw' does", f"estimator={estimator!r}"),
+    ):
+        if refused:
+            other = "score" if option == "alpha=" else "kernel"
+            raise DataError(f"method='auto' {does}. Leave {option} out, or use method={other!r}.")
 
 
 def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | None:
@@ -146,7 +174,12 @@ def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | Non
 
 def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: Any) -> Spec:
     """Add the outcome model, and any other source of the propensity."""
-    if is_learner(outcome_model):
+    if spec.method.learned and isinstance(outcome_model, Unstated):
+        if outcome is None:
+            spec = replace(spec, estimator=ESTIMATORS["hajek"])
+        else:
+            spec = replace(spec, regressor=read_learner("outcome_model", None))
+    elif is_learner(outcome_model):
         spec = replace(spec, regressor=read_learner("outcome_model", outcome_model))
     else:
         try:
@@ -155,6 +188,12 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
             raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
         if name == "auto":
             spec = replace(spec, regressor=read_learner("outcome_model", None))
+        elif spec.method.learned:
+            raise DataError(
+                "method='auto' cross-fits its own outcome models, which serve 0/1 and count "
+                f"outcomes too. Leave outcome_model={name!r} out, or use method='kernel', "
+                "estimator='aipw'."
+            )
         else:
             spec = replace(spec, family=FAMILIES[name])
     if spec.outcome_model and (outcome is None or not spec.estimator.regression):
@@ -175,7 +214,7 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
 
 def _read_penalty(penalty: Any, method: Method) -> float | None:
     if penalty is None:
-        return KERNEL_PENALTY if method.kernel else None
+        return method.penalty
     number = check_number("penalty", penalty, 0, open_low=method.kernel)
     if number and method.gmm:
         raise DataError(

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from causalcombo.errors import DataError, EstimationError
 from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.learners.columns import Layout
 from causalcombo.nuisance.learners.parts import final_step, parts, seed_all
-from causalcombo.nuisance.outcome.stack import candidates
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +62,7 @@ class Learner:
         layouts: Sequence[Layout] = (),
         clusters: Array | None = None,
     ) -> Array:
-        """Fit a fresh copy, and predict at `new`: one column, or one for each part of "auto"."""
-        if self.estimator is None:
-            return candidates(x, y, weights, new, seed)
+        """Fit a fresh copy, and predict at `new`, as one column."""
         if y.min() == y.max():
             return np.full((len(new), 1), y[0])
         failures: dict[str, tuple[str, Exception]] = {}
@@ -128,10 +124,6 @@ def is_learner(value: Any) -> bool:
 
 def read_learner(argument: str, estimator: Any, *, probabilities: bool = False) -> Learner:
     """Check an estimator, or None for ``"auto"``, and copy it. A score needs `probabilities`."""
-    if find_spec("sklearn") is None:
-        raise DataError(
-            f"This {argument} needs scikit-learn. Install it with: pip install scikit-learn"
-        )
     if estimator is None:
         return Learner(argument, "auto")
     if isinstance(estimator, type):

@@ -50,9 +50,8 @@ def coordinates(scheme: Scheme, groups: Groups) -> Overlap:
         return penalised(*rows, groups.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
     if scheme.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
-    return penalised(
-        *rows, groups.counts, estimand.target.group, scheme.penalty, scheme.method.kernel
-    )
+    ridge = scheme.penalty, scheme.method.kernel, groups.learned
+    return penalised(*rows, groups.counts, estimand.target.group, *ridge)
 
 
 def fit_model(scheme: Scheme, groups: Groups, overlap: Overlap, name: str, alpha: float) -> Model:

@@ -13,6 +13,8 @@ from causalcombo.nuisance.propensity.overlap import Overlap
 
 # Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
 _LINEAR_SHARE = 0.01
+# In log odds. Where the trees find less spread than this, they have found nothing.
+_FLAT = 0.1
 _MOST_STEPS = 500
 # A longer multiple of the step can take every weight to zero, and the curvature with them.
 _LONGEST = 4.0
@@ -28,9 +30,11 @@ def penalised(
     group: int | None,
     penalty: float,
     kernel: bool,
+    learned: Array | None = None,
 ) -> Overlap:
     """Whiten `x` in the target `group` (None for everyone), and add any kernel features.
 
+    A `learned` index is one more of those. The linear terms then have their whole penalty.
     The ridge counts against the target's effective rows, so the weights' scale does not matter.
     """
     target = weights if group is None else weights * (t == group)
@@ -41,16 +45,21 @@ def penalised(
     rotation = np.column_stack([first.rotation[:, 0], first.rotation @ second.rotation])
     whitening = Whitening(np.r_[0.0, (target @ x)[1:]], rotation)
     z, k = whitening(x), x.shape[1]
-    ridge = np.r_[0.0, np.full(k - 1, strength * (_LINEAR_SHARE if kernel else 1.0))]
+    ridge = np.r_[
+        0.0, np.full(k - 1, strength * (_LINEAR_SHARE if kernel and learned is None else 1.0))
+    ]
     start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(k - 1)]
     if (logit := climb_concave(Logit(), z, t, weights, start, ridge)) is None:
         raise EstimationError("The penalised logit did not converge. Use a larger penalty.")
     if kernel:
         features, linear = nystrom(plain, target, second), z
-        z = np.empty((len(t), k + len(features.centres)), order="F")
+        end = k + len(features.centres)
+        z = np.empty((len(t), end + (learned is not None)), order="F")
         z[:, :k] = linear
         for rows in row_blocks(*z.shape):
-            z[rows, k:] = features(plain[rows])
+            z[rows, k:end] = features(plain[rows])
+        if learned is not None:
+            z[:, end] = learned / _spread(learned, target)
         # The features are of very unequal size, and the solver's steps assume that none is.
         sizes = np.empty(z.shape[1] - k)
         for j, column in enumerate(z.T[k:]):
@@ -59,6 +68,11 @@ def penalised(
             column /= np.sqrt(sizes[j])
         ridge, logit = np.r_[ridge, strength / sizes], np.r_[logit, np.zeros(len(sizes))]
     return Overlap(z, whitening, np.ones(k, bool), np.ones(len(t), bool), 0.0, logit, ridge)
+
+
+def _spread(index: Array, target: Array) -> float:
+    """The standard deviation in the target, but not so small that a flat index is blown up."""
+    return float(np.sqrt(target @ (index - target @ index) ** 2 + _FLAT**2))
 
 
 def climb_concave(

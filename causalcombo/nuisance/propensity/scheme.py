@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from causalcombo.engine.counts import among
@@ -11,15 +11,13 @@ from causalcombo.engine.linalg import Array
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.functions import Balancing, Power, Weighting
 
-KERNEL_PENALTY = 1.0
-
 
 @dataclass(frozen=True)
 class Groups:
     """Rows in the groups ``t == 1`` and ``t == 0``. `x` has an intercept first, and full rank.
 
     A row's weight is that of its `counts` people. `x_balance` has GMM's further terms, and
-    `scores` stand in place of a fit.
+    `scores` stand in place of a fit. A `learned` index is held fixed, as one more term to balance.
     """
 
     x: Array
@@ -28,6 +26,7 @@ class Groups:
     counts: Array | None = None
     x_balance: Array | None = None
     scores: Array | None = None
+    learned: Array | None = field(default=None, kw_only=True)
 
     def reweighted(self, weights: Array, columns: Array) -> Self:
         """The rows that have weight, with some `columns` of x."""
@@ -40,18 +39,24 @@ class Groups:
             counts=among(self.counts, rows),
             x_balance=among(self.x_balance, rows),
             scores=among(self.scores, rows),
+            learned=among(self.learned, rows),
         )
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha."""
+    """A way to fit the propensity: its name in a summary, and the ATT's function given alpha.
+
+    `penalty` is its usual ridge. A `learned` one needs the `learned_index` of its groups.
+    """
 
     label: str
     weighting: Callable[[float], Weighting]
     uses_alpha: bool = False
     gmm: bool = False
     kernel: bool = False
+    penalty: float | None = None
+    learned: bool = False
 
 
 def _balancing(alpha: float) -> Weighting:
@@ -62,7 +67,8 @@ METHODS = {
     "score": Method("NAWT", Power, uses_alpha=True),
     "cb": Method("CBPS", _balancing),
     "both": Method("GMM", Power, uses_alpha=True, gmm=True),
-    "kernel": Method("kernel balance", _balancing, kernel=True),
+    "kernel": Method("kernel balance", _balancing, kernel=True, penalty=1.0),
+    "auto": Method("auto", _balancing, kernel=True, penalty=10.0, learned=True),
 }
 
 
@@ -95,8 +101,7 @@ class Scheme:
         """The name of the fit whose models have these `alphas`."""
         if self.outside_scores:
             return "given scores"
-        usual = KERNEL_PENALTY if self.method.kernel else None
-        ridge = "" if self.penalty == usual else f", penalty = {self.penalty:g}"
+        ridge = "" if self.penalty == self.method.penalty else f", penalty = {self.penalty:g}"
         return self._unpenalised_label(alphas) + ridge
 
     def _unpenalised_label(self, alphas: Mapping[str, float]) -> str:

@@ -19,7 +19,6 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import causalcombo as cc
-from causalcombo.nuisance.learners import learner
 
 FORMULA = "t ~ x1 + x2"
 AIPW = {"outcome": "y", "estimator": "aipw"}
@@ -169,9 +168,3 @@ def test_auto_finds_a_step_that_the_terms_miss():
 def test_refusals(data, options, message):
     with pytest.raises(cc.CausalComboError, match=message):
         cc.nawt(FORMULA, data, **AIPW | options)
-
-
-def test_without_scikit_learn_the_message_has_the_command(data, monkeypatch):
-    monkeypatch.setattr(learner, "find_spec", lambda name: None)
-    with pytest.raises(cc.DataError, match="pip install scikit-learn"):
-        cc.nawt(FORMULA, data, outcome_model="auto", **AIPW)

@@ -12,6 +12,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
+from causalcombo.estimators.nawt.crossfit import with_stack
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.estimators.nawt.spec import Spec
@@ -62,10 +63,25 @@ def read_levels(design: Design, reference: Any, treated: Any) -> list[Level]:
     return [Level(labels[j], j, f"{name} = {labels[j]}") for j in order]
 
 
-def fit_level(
+def fit_levels(
+    levels: Sequence[Level],
+    spec: Spec,
+    data: Data,
+    design: Design,
+    sampling: Sampling,
+    errors: ErrorSpec,
+) -> list[Fit]:
+    """Weight each level's rows to everyone. In `data`, t holds each row's level."""
+    if spec.outcome_model == "auto":
+        # The levels learn from each other, so they share one stack.
+        members = {level.text: (data.t == level.code) & data.observed for level in levels}
+        data = with_stack(spec, data, members, sampling, errors)
+    return [_fit_level(level, spec, data, design, sampling, errors) for level in levels]
+
+
+def _fit_level(
     level: Level, spec: Spec, data: Data, design: Design, sampling: Sampling, errors: ErrorSpec
 ) -> Fit:
-    """Weight one level's rows to everyone. In `data`, t holds each row's level."""
     own = data.t == level.code
     data = replace(data, t=1.0 * ~own, y=None if data.y is None else data.y * own)
     spec = replace(spec, estimand=level_mean(level.text))
@@ -84,9 +100,12 @@ def estimate_levels(
 
     each = Rowwise.stack([fit.arms[0].rowwise() for fit in fits])
     values = np.array([fit.values[0] for fit in fits]) @ matrix
+    doubts = [fit.doubt[0] for fit in fits if fit.doubt is not None]
+    outside = np.array([doubts]) @ matrix if doubts else None
     return replace(
         each.transform(values, data.unit * matrix.T).estimate(names, len(data.t)),
-        refit=partial(_refit, fits, matrix),
+        refit=partial(_refit, fits, matrix, outside),
+        outside=outside,
         keys=lambda: data.keys,
         covariates=lambda: data.x,
         blame=partial(blame_draws, fits[0].spec, design),
@@ -95,9 +114,16 @@ def estimate_levels(
 
 
 def _refit(
-    fits: Sequence[Fit], matrix: Array, counts: Array, rng: np.random.Generator | None
+    fits: Sequence[Fit],
+    matrix: Array,
+    outside: Array | None,
+    counts: Array,
+    rng: np.random.Generator | None,
 ) -> Array:
     """As `Fit.refit`, with the cause from the first level that failed."""
     parts = np.array([fit.refit(counts)[:, [0, -2, -1]] for fit in fits])
     failed = np.isnan(parts[:, :, 0]).argmax(axis=0)
-    return np.hstack([parts[:, :, 0].T @ matrix, parts[failed, np.arange(len(counts)), 1:]])
+    values = parts[:, :, 0].T @ matrix
+    if rng is not None and outside is not None:
+        values += rng.standard_normal((len(counts), 1)) * outside
+    return np.hstack([values, parts[failed, np.arange(len(counts)), 1:]])

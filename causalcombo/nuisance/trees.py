@@ -1,0 +1,59 @@
+"""scikit-learn's boosted trees, set up for the package's own use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+
+_BINS = 127
+_OFFSET = np.sqrt(0.2)
+# More rows of one group would add time, and next to nothing to what small trees can learn.
+_MOST_ROWS = 100_000
+
+
+def coarsen(x: Array) -> Array:
+    """Each column as the codes of its quantile bins: all that trees see, found only once."""
+    codes = np.empty(x.shape, dtype=np.uint8, order="F")
+    for column, out in zip(x.T, codes.T, strict=True):
+        ordered = np.sort(column)
+        if len(edges := ordered[np.r_[True, ordered[1:] > ordered[:-1]]]) > _BINS:
+            places = (np.arange(1, _BINS) + _OFFSET - 0.5) * len(ordered) / _BINS
+            edges = np.unique(np.r_[ordered[0], ordered[places.astype(np.intp)]])
+        out[:] = edges.searchsorted(column, "right")
+    return codes
+
+
+def enough(rows: Array, groups: Array) -> Array:
+    """The first of the shuffled `rows` in each group, as many as are worth learning from."""
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    own, kept = groups[rows], np.ones(len(rows), dtype=bool)
+    for group in np.unique(own):
+        kept[np.flatnonzero(own == group)[_MOST_ROWS:]] = False
+    return rows[kept]
+
+
+def relative(weights: Array) -> Array | None:
+    """Weights with mean 1 for a learner, or None if they are equal."""
+    if np.ptp(weights) == 0:
+        return None
+    # Their last digits follow the order of the caller's rows, and can tip a tree's ties.
+    return (weights / weights.mean()).astype(np.float32).astype(float)
+
+
+def boost(
+    x: Array, y: Array, weights: Array | None, new: Array, *, odds: bool = False, **options: Any
+) -> Array:
+    """Fit trees to `coarsen`ed columns. Predict `y` at `new`, or the log `odds` of a 0/1 one."""
+    from sklearn import config_context
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+    kind = HistGradientBoostingClassifier if odds else HistGradientBoostingRegressor
+    # Early stopping would split clusters, and cost a tenth of the rows.
+    trees = kind(early_stopping=False, max_bins=_BINS, random_state=0, **options)
+    with config_context(transform_output="default", enable_metadata_routing=False):
+        trees.fit(x, y, sample_weight=weights)
+        return np.asarray(trees.decision_function(new) if odds else trees.predict(new))
