@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import among, effective_size, headcount, per_person
+from causalcombo.engine.counts import headcount, per_person
 from causalcombo.engine.linalg import Array
-from causalcombo.inference.estimate import Estimate, Index
+from causalcombo.inference.estimate import Estimate
+from causalcombo.inference.freedom import compared_units, effective_units
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inputs.arguments import listing
 
@@ -15,13 +16,6 @@ FEWEST_UNITS = {"HC0": 30, "bootstrap": 30, "HC3": 4}
 # The plain sandwich is too small by about the number of coefficients for each unit.
 _MOST_COEFFICIENTS = 0.1
 _MOST_FOR_TWO = 0.85
-
-
-def _effective(sampling: Sampling, clusters: Array | None, rows: Index = slice(None)) -> float:
-    weights, copies = sampling.weights[rows], sampling.unit_copies(clusters)
-    if clusters is None:
-        return effective_size(weights, among(copies, rows))
-    return effective_size(np.bincount(clusters[rows], weights, sampling.n_units(clusters)), copies)
 
 
 def review(
@@ -44,18 +38,12 @@ def review(
 def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
     clusters, weights = sampling.clusterings[way][1], sampling.weights
     rows, where = np.ones(len(weights), dtype=bool), ""
-    effective = overall = _effective(sampling, clusters)
-    if sampling.groups is not None:
-        members = [sampling.groups == j for j in range(len(sampling.group_names))]
-        sizes = np.array([_effective(sampling, clusters, m) for m in members])
-        # Satterthwaite's count for a contrast of the groups' means: their sum if they are alike,
-        # and near the smallest if they are not.
-        effective = min(overall, (1 / sizes).sum() ** 2 / (sizes**-3.0).sum())
-        if effective < 0.75 * overall:
-            rows, overall = members[sizes.argmin()], sizes.min()
-            where = f" in {sampling.group_names[int(sizes.argmin())]}"
+    effective, sizes = compared_units(sampling, way)
     if round(effective) >= FEWEST_UNITS[cov_type]:
         return None
+    if effective < 0.75 * (overall := effective_units(sampling, way)):
+        rows, overall = sampling.groups == sizes.argmin(), sizes.min()
+        where = f" in {sampling.group_names[int(sizes.argmin())]}"
     units = np.arange(len(weights)) if clusters is None else clusters
     mass = np.bincount(units[rows], per_person(weights, sampling.copies)[rows])
     count, kind = sampling.count_units(clusters, rows), "row" if clusters is None else "cluster"

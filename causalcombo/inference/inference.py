@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,7 @@ class Linear:
     outside: Array | None = None
     free_share: float = 1.0
     copies: Sequence[Array | None] = (None, None, None)
+    least_df: float = field(default=1.0, kw_only=True)
 
     def times(self, matrix: Array) -> Linear:
         """The same for each of ``matrix @ estimates`` that needs no other estimates."""
@@ -189,7 +190,7 @@ class Inference:
         df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)
         if self.linear and self.linear.held_out:
             contrasts = self.linear.times(matrix)
-            df[contrasts.columns] = contrasts.hc3_df()
+            df[contrasts.columns] = np.maximum(contrasts.hc3_df(), self.linear.least_df)
         return df
 
     @property

@@ -14,6 +14,7 @@ from causalcombo.engine.resample import draw_statistic
 from causalcombo.inference.bootstrap import Controls, Draws, review_failures, steadied
 from causalcombo.inference.cautions import review
 from causalcombo.inference.estimate import Estimate, Index, unit_sums
+from causalcombo.inference.freedom import least_df
 from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.jackknife import leave_one_out
 from causalcombo.inference.resampling import resampler_of
@@ -81,13 +82,17 @@ def infer(
         held_out = tuple(centred(p.units, sampling, c) for p, c in zip(parts, ways, strict=True))
     outside = None if estimate.outside is None else estimate.outside[:, :kept]
     copies = [sampling.unit_copies(clusters) for clusters in ways]
+    least = least_df(sampling) if held_out else 1.0
+    linear = Linear(
+        np.arange(kept), influence, held_out, outside, sampling.free_share, copies, least_df=least
+    )
     inference = Inference(
         estimate.names,
         estimate.values,
         np.empty((width, width)),
         np.inf if normal and simple else sampling.df,
         sampling=sampling,
-        linear=Linear(np.arange(kept), influence, held_out, outside, sampling.free_share, copies),
+        linear=linear,
     )
     cautions = []
     if cov_type == "bootstrap":
@@ -96,13 +101,15 @@ def infer(
         columns = np.arange(width) if keep is None else keep(np.vstack(draws.ways))
         needed = columns if keep or not kept else columns[:kept]
         cautions = review_failures(draws, needed, estimate.blame)
-        for values, linear in zip(drawn, linearised, strict=True):
+        for values, controls in zip(drawn, linearised, strict=True):
             values[~np.isfinite(values[:, needed]).all(axis=1)] = np.nan
-            values[:, columns] = steadied(values[:, columns], linear)
+            values[:, columns] = steadied(values[:, columns], controls)
         inference = replace(inference, cov=draws.cov, draws=draws).select(columns)
     else:
         cov, df = add_spreads(parts, estimate.outside, hc3=cov_type == "HC3")
-        inference = replace(inference, cov=cov, df=df if held_out else inference.df)
+        inference = replace(
+            inference, cov=cov, df=np.maximum(df, least) if held_out else inference.df
+        )
     headline = []
     if kept:
         plain = (influence[:, 0] if c is None else np.bincount(c, influence[:, 0]) for c in ways)

@@ -72,7 +72,8 @@ class Stack:
         linear = _Stacked(
             np.arange(width), np.empty((0, width)), units, outside, share, copies, np.eye(width)
         )
-        return cls(correlation, linear, shared_df)
+        least = min(fit.linear.least_df for fit in fits if fit.linear)
+        return cls(correlation, replace(linear, least_df=least), shared_df)
 
     def of_estimates(
         self, names: Sequence[str], fits: Sequence[Inference], moves: Array | float = 0.0

@@ -337,8 +337,13 @@ class Result(Generic[Details]):
         core, sampling = self._core, self._inference.sampling
         sampling = sampling and (sampling.stated or sampling)
         counts = " and ".join(f"{count:,}" for count in sampling.n_clusters) if sampling else ""
-        rows = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
-        return rows | {"clusters": counts or None, "cov_type": core.cov_type}
+        rows: dict[str, Any] = {"outcome": core.outcome, "method": core.method, "nobs": core.nobs}
+        rows |= {"clusters": counts or None, "cov_type": core.cov_type}
+        if not len(df := self._inference.each_df):
+            return rows
+        ends = (f"{end:,.{int(end < 100)}f}" for end in (df.min(), df.max()))
+        text = " to ".join(dict.fromkeys(ends)).replace("inf", "\u221e")
+        return rows | {"df": text, "least_df": df.min()}
 
     def _terms(self) -> list[Term]:
         """What each of `params` is of."""

@@ -28,6 +28,7 @@ ROWS = {
     "ess": "Effective N",
     "clusters": "Clusters",
     "cov_type": "Standard error",
+    "df": "Degrees of freedom",
 }
 #: Shown only when they are asked for.
 MORE_ROWS = {
@@ -43,6 +44,7 @@ MORE_ROWS = {
 MEANINGS = {"estimand": "Estimand", "treatment": "Treatment", "instrument": "Instrument"}
 #: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
 WITH_ERRORS = "causalcombo.headings"
+_FEW_DF = 30
 _STARS = (0.1, 0.05, 0.01)
 _LEGEND = "Standard errors in brackets."
 _Line = tuple[str, list[str]]
@@ -85,7 +87,8 @@ def table(
         The parameters to show, in order. By default, all.
     rows : list of str, optional
         The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
-        ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has. There are also
+        ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has, and ``"df"`` if some
+        has under 30 degrees of freedom. There are also
         ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
         ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``,
         all given the covariates. A joint result has those of its fits, each on a line.
@@ -306,7 +309,8 @@ def _fact_keys(facts: list[dict[str, Any]], rows: Any, mixed: list[str]) -> list
     if rows is None:
         # What has to be worked out from a composite's fits comes as a function, and on request.
         given = (key for key in ROWS if any(f.get(key) and not callable(f[key]) for f in facts))
-        return [*mixed, *given]
+        few = any(fact.get("least_df", math.inf) < _FEW_DF for fact in facts)
+        return [*mixed, *(key for key in given if few or key != "df")]
     known = ROWS | MORE_ROWS | MEANINGS
     keys = [choose("rows", key, known) for key in ([rows] if isinstance(rows, str) else rows)]
     for key in keys:

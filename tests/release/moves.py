@@ -24,6 +24,9 @@ _FROM_ERRORS = (
 _SCE_DRAWS = (
     "sce( one-sided| split| no covariates| clusters| assignment| (blocks|attrition) draws)?"
 )
+FLOORED = "nawt (ATE|ATC wls|clusters|strata|two ways|by( clusters| whole strata)?)|joint survey"
+_WITH_FLOOR = f"{FLOORED}|nawt terms|nawt attrition aipw|pool by"
+_FROM_DF = "pvalues|conf_int|df_resid|adjusted_pvalues|simultaneous|equality|missing_information"
 
 MOVES = [
     # The default kernel curve was replaced. Another test holds it within the released band.
@@ -51,6 +54,10 @@ MOVES = [
     # HC3 inflates a ridge's part in a mean like every other part.
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "bse|tvalues|tidy", rel=1e-5),
     Move("0.2.0", "nawt (kernel|kernel ATE|penalty)", "df_resid", rel=2e-4),
+    # These fits had under 5 degrees of freedom. Another test holds their new intervals exactly.
+    Move("0.2.0", f"{FLOORED}|pool by", _FROM_DF, abs=4.5),
+    Move("0.2.0", _WITH_FLOOR, "tidy|propensity|sensitivity", "pvalue|lower|upper", 1, 0.1),
+    Move("0.2.0", "average", "bse|tvalues|conf_int|cov_params|tidy", "(?!estimate).*", rel=0.08),
 ]
 
 

@@ -2,13 +2,15 @@
 
 import inspect
 import json
+import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from causalcombo.__main__ import _parser
 from tests.release.fits import STORE, figures, fitted, interface
-from tests.release.moves import allowance
+from tests.release.moves import FLOORED, allowance
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in STORE.glob("release_*.json")}
 # Defaults that CHANGELOG.md names as changed. Sound fits keep their numbers, as checked below.
@@ -50,6 +52,16 @@ def test_labels_and_numbers_stay(release, name):
         for column, values in released["columns"].items():
             close = pytest.approx(values, nan_ok=True, **allowance(release, name, reading, column))
             assert now["columns"][column] == close, (reading, column)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in RELEASES["release_0.2.0"]["figures"] if re.fullmatch(FLOORED, name)]
+)
+def test_an_interval_moves_only_to_that_of_five_degrees_of_freedom(name):
+    released = RELEASES["release_0.2.0"]["figures"][name]["tidy"]["columns"]
+    effect, se, upper = (np.array(released[column]) for column in ("estimate", "se", "upper"))
+    floored = np.minimum(upper, effect + stats.t.ppf(0.95, 5) * se)
+    assert figures(name, ["tidy"])["tidy"]["columns"]["upper"] == pytest.approx(floored)
 
 
 @pytest.mark.parametrize("name", ["late", "late clusters"])
