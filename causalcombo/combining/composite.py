@@ -5,15 +5,20 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import wraps
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from causalcombo.combining.answers import QUESTIONS, Question
+from causalcombo.combining.curves import Lines, lines_of, split
 from causalcombo.errors import CausalComboError, DataError, about, warn
 from causalcombo.inference import romano_wolf
 from causalcombo.inputs.arguments import listing
+from causalcombo.questions.distribution.result import Overlay
 from causalcombo.report import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Details = TypeVar("Details")
 
@@ -118,6 +123,35 @@ class Composite(Result[Details]):
                 raise type(failure)(f"For {self._subject(label)}: {failure}") from None
             left_out[label] = str(failure)
             warn(f"The group {self._subject(label)} is left out of {name}. {failure}")
+
+    def _lines(self) -> Lines:
+        """The curves among the fits, each under its label."""
+        return [
+            (", ".join(filter(None, [self._subject(label), inner])), curve)
+            for label, fit in self._fits().items()
+            for inner, curve in lines_of(fit)
+        ]
+
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        **options: Any,
+    ) -> Axes:
+        """Draw a plot on `ax`, or in a new figure, and return the axes.
+
+        The result's own class lists the kinds and their options. Curves of one kind are drawn as
+        lines (``kind="effect"``), with the options ``alpha`` and ``simultaneous``. `labels` maps
+        the names of variables to the text to show.
+        """
+        curves = split(lines_of(self), self._inference)
+        if list(curves) == [""] and kind not in self._plots:
+            return curves[""].plot(kind, ax, labels=labels, **options)
+        if kind in (None, "effect") and len({c._details.kind.title for c in curves.values()}) == 1:
+            return Overlay(self._core, curves).plot(kind, ax, labels=labels, **options)
+        return super().plot(kind, ax, labels=labels, **options)
 
     def _plot_kind(self, kind: Any) -> str:
         theirs = {name for fit in self._singles() for name in fit._plots} - self._plots.keys()

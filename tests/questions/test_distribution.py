@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -168,7 +169,7 @@ def test_groups_and_imputations_share_a_grid():
         assert_allclose(curves["treated"] - curves["control"], found.params)
         assert found.tests.pvalue.between(0, 1).all()
     text = str(cc.table({"all": nawt(data).quantiles(0.5), "pooled": pooled.quantiles(0.5)}))
-    assert sum(line.startswith("0.5") for line in text.splitlines()) == 1
+    assert sum(line.startswith("q = 0.5") for line in text.splitlines()) == 1
 
 
 def test_two_levels_give_what_their_ate_gives():
@@ -246,3 +247,32 @@ def test_the_end_of_the_data_is_warned_of():
         nawt(trial()).quantiles(0.001)
     found = nawt(trial()).distribution([0, 99])
     assert (found.params[99], found.bse[99], found.pvalues[99]) == (0, 0, 1)
+
+
+def test_composites_draw_a_line_for_each_curve_and_test_it():
+    data = trial().assign(half=lambda d: 1 * (d.x3 > 0), arm=lambda d: d.z + d.d)
+    sets = [data.assign(y=data.y + np.random.default_rng(j).normal(0, 0.2, 800)) for j in range(2)]
+    for fits, labels in [
+        ([nawt(each, by="half") for each in sets], ["half = 0", "half = 1"]),
+        ([cc.nawt("arm ~ x1", d, outcome="y", reference=0) for d in sets], ["arm = 1", "arm = 2"]),
+    ]:
+        one, pooled = fits[0].quantiles(LEVELS), cc.pool(fits).quantiles(LEVELS)
+        for found in (one, pooled):
+            lines = found.plot(ax=Figure().subplots()).lines[1:]
+            assert [line.get_label() for line in lines] == labels
+            assert_allclose(np.ravel([line.get_ydata() for line in lines]), found.params)
+            assert found.tests.shape == (8, 2)
+        assert_allclose(pooled.curves().estimate, sum(f.curves().estimate for f in pooled.fits) / 2)
+
+
+@pytest.mark.parametrize("question", ["distribution", "quantiles"])
+def test_plots_show_the_estimates(question):
+    fit = sce(counted())
+    found = getattr(fit, question)()
+    ax = found.plot(ax=Figure().subplots(), labels={"y": "visits"})
+    assert_allclose(ax.lines[1].get_ydata()[: len(found.params)], found.params)
+    assert "visits" in ax.get_xlabel() + ax.get_ylabel() and len(ax.collections) == 2
+    for each in (found, getattr(cc.pool([fit, sce(counted()[1:])]), question)()):
+        lines = each.plot("curves", Figure().subplots(), simultaneous=True).lines
+        assert [line.get_label() for line in lines] == ["Treated", "Control"]
+        assert all(np.diff(line.get_ydata()).min() >= 0 for line in lines)

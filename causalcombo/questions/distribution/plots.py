@@ -18,17 +18,25 @@ _STROKES = ("-", "--", "-.", ":")
 _MOST_MARKED = 20
 
 
+def _run_on(rows: pd.DataFrame, steps: bool) -> pd.DataFrame:
+    """Give the last step some width, or its band could not be seen."""
+    if not steps or len(rows) < 2:
+        return rows
+    return pd.concat([rows, rows.iloc[-1:].set_axis([rows.index[-1] + np.diff(rows.index).min()])])
+
+
 def _band(ax: Axes, rows: pd.DataFrame, steps: bool, **style: Any) -> None:
-    if len(rows) > 1:
-        step: Any = "post" if steps else None
-        ax.fill_between(rows.index, rows.lower, rows.upper, step=step, linewidth=0, **style)
+    if len(rows := _run_on(rows, steps)) > 1:
+        style["step"] = "post" if steps else None
+        ax.fill_between(rows.index, rows.lower, rows.upper, linewidth=0, **style)
     else:
         ax.vlines(rows.index, rows.lower, rows.upper, linewidth=12, **style)
 
 
 def _line(ax: Axes, rows: pd.DataFrame, steps: bool, **style: Any) -> None:
-    style |= {"marker": "o" * (len(rows) <= _MOST_MARKED), "markersize": 4}
-    ax.plot(rows.index, rows.estimate, drawstyle="steps-post" if steps else "default", **style)
+    style |= {"marker": "o" * (len(rows) <= _MOST_MARKED), "markevery": slice(len(rows))}
+    style |= {"markersize": 4, "drawstyle": "steps-post" if steps else "default"}
+    ax.plot(_run_on(rows, steps).estimate, **style)
 
 
 def _labelled(ax: Axes, rows: pd.DataFrame, axes: tuple[str, str], columns: int) -> Axes:

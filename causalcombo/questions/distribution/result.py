@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import DataError
 from causalcombo.inference import Inference, largest_test, simultaneous_alpha
 from causalcombo.inputs import check_flag, check_number
 from causalcombo.questions.distribution import plots
@@ -109,15 +109,6 @@ class CurveResult(Result[Curves]):
     def _series(self, values: Array) -> pd.Series:
         return super()._series(values).rename_axis(self._details.kind.index)
 
-    def _first(self, values: Array, name: str, all_of_them: str) -> float:
-        if len(values) > 1:
-            where = f"{self._details.kind.index} = {self._inference.names[0]}"
-            warn(
-                f"{name} is only that at {where}, the first of {len(values)} points, and not an "
-                f"overall one. Use {all_of_them}, which has them all."
-            )
-        return float(values[0])
-
     def curves(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Give each group's own curve, whose difference is `params`.
 
@@ -140,7 +131,10 @@ class CurveResult(Result[Curves]):
         >>> float(fit.quantiles(0.5).curves().loc[("treated", 0.5), "estimate"].round(1))
         9.3
         """
-        return self._curves(self._each(), alpha, simultaneous)
+        details, points = self._details, list(self._inference.names)
+        rows = _rows(self._each(), alpha, simultaneous)
+        index = pd.MultiIndex.from_product([details.groups, points])
+        return rows.set_axis(index).rename_axis(["group", details.kind.index])
 
     def _each(self) -> Inference:
         if (each := self._details.each) is None:
@@ -150,13 +144,9 @@ class CurveResult(Result[Curves]):
             )
         return each
 
-    def _curves(
-        self, each: Inference, alpha: float = 0.05, simultaneous: bool = False
-    ) -> pd.DataFrame:
-        details, points = self._details, list(self._inference.names)
-        index = pd.MultiIndex.from_product([details.groups, points])
-        rows = _rows(each, alpha, simultaneous).set_axis(index)
-        return rows.rename_axis(["group", details.kind.index])
+    def _as_difference(self) -> CurveResult:
+        """The same points, as those of one level's curve less another's."""
+        return CurveResult(self._core, replace(self._details, groups=(), each=None))
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -166,11 +156,8 @@ class CurveResult(Result[Curves]):
         outcomes are at least as large at every point (first-order stochastic dominance). Evidence
         that the treated do better is that "control dominates" is rejected, and its opposite not.
         """
-        return self._tests(self._inference)
-
-    def _tests(self, effects: Inference) -> pd.DataFrame:
-        details, found = self._details, {}
-        if len(details.groups) != 1:
+        details, effects, found = self._details, self._inference, {}
+        if self._is_effect:
             found["no effect anywhere"] = largest_test(effects)
             found["treated dominates"] = largest_test(effects, -details.kind.better)
             found["control dominates"] = largest_test(effects, details.kind.better)
@@ -179,15 +166,16 @@ class CurveResult(Result[Curves]):
         return pd.DataFrame(list(found.values()), list(found), ["statistic", "pvalue"], float)
 
     def _terms(self) -> list[Term]:
-        whose = {"estimand": f"{self._details.kind.title}, {self._details.population}"}
-        return [term._replace(meaning={**term.meaning, **whose}) for term in super()._terms()]
+        kind, terms = self._details.kind, super()._terms()
+        whose = {"estimand": f"{kind.title}, {self._details.population}"}
+        return [Term(own.name, {**own.meaning, **whose}, kind.index, own.name) for own in terms]
 
     def _summary(self, alpha: float) -> Summary:
         core, details, level = self._core, self._details, _level(alpha)
         facts: dict[str, Any] = {"Dep. variable": core.outcome, "Among": details.population}
         facts |= {"Method": core.method, **self._sampling_facts(), "Effective df": None}
         kind, columns = details.kind, {}
-        title = (kind.height if len(details.groups) == 1 else kind.effect).format(core.outcome)
+        title = (kind.effect if self._is_effect else kind.height).format(core.outcome)
         shown = replace(self._inference, names=list(map(str, self._inference.names)))
         tables = [inference_table(shown, alpha, f"{title}, by {kind.index}")]
         if len(details.groups) > 1:
@@ -201,13 +189,17 @@ class CurveResult(Result[Curves]):
             tables.append(Table(tests, title="Tests at all points at once", digits=3))
         return Summary(kind.title, facts, tables, core.notes)
 
+    @property
+    def _is_effect(self) -> bool:
+        return len(self._details.groups) != 1
+
     def _axes(self, height: str) -> tuple[str, str]:
         return self._details.kind.along.format(self._core.outcome), height.format(
             self._core.outcome
         )
 
     def _plot_effect(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        kind, effect = self._details.kind, len(self._details.groups) != 1
+        kind, effect = self._details.kind, self._is_effect
         rows, wider = (_rows(self._inference, alpha, each).sort_index() for each in (False, True))
         axes = self._axes(kind.effect if effect else kind.height)
         return plots.one_curve(ax, rows, wider, axes, _level(alpha), steps=kind.steps, zero=effect)
@@ -221,14 +213,34 @@ class CurveResult(Result[Curves]):
             # Sorting brings a curve nearer to any monotone truth, and keeps a band's coverage.
             ordered = np.sort(rows.to_numpy().clip(*kind.limits), axis=0)[:: kind.direction]
             curves[group.capitalize()] = pd.DataFrame(ordered, rows.index, rows.columns)
-        band = f"{_level(alpha)} {'simultaneous' if simultaneous else 'pointwise'}"
-        axes = self._axes(kind.height)
+        axes, band = self._axes(kind.height), _band(alpha, simultaneous)
         return plots.several_curves(ax, curves, axes, band, steps=kind.steps, zero=False)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
         "effect": _plot_effect,
         "curves": _plot_curves,
     }
+
+
+class Overlay(Result[Mapping[str, CurveResult]]):
+    """Draws the effects of several curves of one kind together."""
+
+    def _plot_effect(
+        self, ax: Axes | None, alpha: float = 0.05, simultaneous: bool = False
+    ) -> Axes:
+        curves = self._details
+        rows = {k: _rows(c._inference, alpha, simultaneous).sort_index() for k, c in curves.items()}
+        first = next(iter(curves.values()))
+        kind, effect, band = first._details.kind, first._is_effect, _band(alpha, simultaneous)
+        outcome = "the outcome" if self._core.outcome == "several" else self._core.outcome
+        axes = kind.along.format(outcome), (kind.effect if effect else kind.height).format(outcome)
+        return plots.several_curves(ax, rows, axes, band, steps=kind.steps, zero=effect)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect}
+
+
+def _band(alpha: float, simultaneous: bool) -> str:
+    return f"{_level(alpha)} {'simultaneous' if simultaneous else 'pointwise'}"
 
 
 def _level(alpha: float) -> str:

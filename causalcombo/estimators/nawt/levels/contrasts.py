@@ -10,6 +10,7 @@ import numpy as np
 
 from causalcombo.combining import Composite, Unanswered
 from causalcombo.combining.answers import Question
+from causalcombo.combining.curves import Lines, split
 from causalcombo.combining.joint import stack_of
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.result import NawtResult
@@ -42,7 +43,14 @@ class ByLevel(Composite[Details]):
     def _subject(self, label: Hashable) -> str:
         return f"{self._details.treatment} = {label}"
 
+    def _lines(self) -> Lines:
+        return [(label, curve._as_difference()) for label, curve in super()._lines()[:-1]]
+
     def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
+        if name == "tests":
+            curves = split(self._lines(), self._inference).values()
+            tests = zip(self._fits(), (curve.tests for curve in curves), strict=False)
+            return question.grouped(tests, self._details.treatment)
         answers = dict(self._answers(name, lambda _: arguments))
         if question.subtracts:
             return _contrasts(Parts(answers, self._details.treatment), self)
