@@ -117,6 +117,14 @@ class Notes:
     def warn(self, *remarks: str) -> None:
         self._remarks |= dict.fromkeys(remarks, True)
 
+    @property
+    def plain(self) -> list[str]:
+        return [remark for remark, urgent in self._remarks.items() if not urgent]
+
+    @property
+    def urgent(self) -> list[str]:
+        return [remark for remark, urgent in self._remarks.items() if urgent]
+
     def issued(self) -> tuple[str, ...]:
         """Issue the warnings, and give all the remarks."""
         for remark, urgent in self._remarks.items():

@@ -43,6 +43,7 @@ def test_the_public_names_are_deliberate_and_documented():
         f"{kind}Result" for kind in "Nawt Sce Late2rd Combine Joint Pooled Average Ratio".split()
     }
     results |= {"Result", "LevelsResult", "NawtSensitivity", "SceSensitivity"}
+    results |= {"CurveResult", "SurvivalResult", "RestrictedMeanResult", "Bounds"}
     assert set(cc.__all__) == errors | functions | results | {"datasets", "__version__"}
     public = [getattr(cc, name) for name in errors | functions | results]
     for item in public + [getattr(cc.datasets, name) for name in cc.datasets.__all__]:

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.combining.curves import pooled_curves, pooled_tests
 from causalcombo.errors import DataError
 from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
 from causalcombo.questions.distribution.asking import one_grid
@@ -156,14 +157,25 @@ def _tested(answers: Sequence[Any], asked: Asked) -> Any:
     return wald(Pooled.of([inference for inference, _ in hypotheses]), hypotheses[0][1])
 
 
+def _like(first: pd.DataFrame, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts).set_axis(first.index)
+
+
 def _curves(answers: Sequence[Any], asked: Asked) -> Any:
-    fits: Sequence[Any] = asked.fits
-    return fits[0]._curves(Pooled.of([fit._each() for fit in fits]), **asked.arguments)
+    return _like(answers[0], pooled_curves(asked.fits, asked.arguments))
 
 
 def _curve_tests(answers: Sequence[Any], asked: Asked) -> Any:
-    fits: Sequence[Any] = asked.fits
-    return fits[0]._tests(Pooled.of([fit._inference for fit in fits]))
+    return _like(answers[0], pooled_tests(asked.fits))
+
+
+def _model_check(answers: Sequence[Any], asked: Asked) -> Any:
+    if answers[0] is None:
+        return None
+    pooled = averaged(answers, asked)
+    bias, se = (np.array([each[name] for each in answers]) for name in ("bias", "se"))
+    pooled["se"] = np.sqrt(rubins_rules(bias, se**2, np.inf)[1])
+    return pooled
 
 
 def _merged(answers: Sequence[Any], asked: Asked) -> Any:
@@ -211,6 +223,7 @@ QUESTIONS = {
     **dict.fromkeys(["quantiles", "survival", "restricted_mean"], Question(subtracts=True)),
     "curves": Question(_curves),
     "tests": Question(_curve_tests),
+    "model_check": Question(_model_check),
     "equality": Question(_tested),
     "left_out": Question(_merged),
     "anchor": Question(_common),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
 from causalcombo.combining.composite import Composite, Unanswered
+from causalcombo.combining.curves import Lines, pooled_lines
 from causalcombo.combining.imputations import check_imputations
 from causalcombo.combining.joint_result import JointResult, design_tables, equality_text
 from causalcombo.errors import DataError, Notes
@@ -53,6 +54,9 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
 
     def _subject(self, label: Hashable) -> str:
         return f"data set {label}"
+
+    def _lines(self) -> Lines:
+        return pooled_lines(self._details)
 
     def _offers(self, name: str, member: Any) -> bool:
         rule = QUESTIONS.get(name, Question()).pooled
@@ -207,7 +211,7 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
     >>> data, rng = cc.datasets.load_pension(), np.random.default_rng(0)
     >>> lost = rng.random(len(data)) < 0.2  # stands for a real imputation model
     >>> sets = [data.assign(age=data.age.mask(lost, rng.permutation(data.age))) for _ in range(5)]
-    >>> fits = [cc.nawt("e401k ~ bs(inc, df=5) + age", each, outcome="nettfa") for each in sets]
+    >>> fits = [cc.nawt("e401k ~ bs(inc, df=5) + age", each, outcome="pira") for each in sets]
     >>> bool(cc.pool(fits).se > np.mean([fit.se for fit in fits]))
     True
     """

@@ -42,7 +42,7 @@ def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
     if round(effective) >= FEWEST_UNITS[cov_type]:
         return None
     if effective < 0.75 * (overall := effective_units(sampling, way)):
-        rows, overall = sampling.groups == sizes.argmin(), sizes.min()
+        rows, overall = np.asarray(sampling.groups == sizes.argmin()), sizes.min()
         where = f" in {sampling.group_names[int(sizes.argmin())]}"
     units = np.arange(len(weights)) if clusters is None else clusters
     mass = np.bincount(units[rows], per_person(weights, sampling.copies)[rows])

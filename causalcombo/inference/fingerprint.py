@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,10 @@ class Fingerprint:
         others = others[:_WITNESSES] if frame.columns.is_unique and whole.counts is None else []
         witnesses = {name: _hashed(frame[name], rows) for name in others}
         return cls(frame.index, rows, columns, witnesses, among(whole.counts, rows))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A hash can be guessed back, and a pickle holds nothing of the columns that were not used.
+        return Fingerprint, (self.index, self.positions, self.columns, {}, self.counts)
 
     @cached_property
     def _all(self) -> dict[str, Array]:

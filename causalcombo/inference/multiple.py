@@ -31,7 +31,7 @@ class Test:
     --------
     >>> import causalcombo as cc
     >>> data = cc.datasets.load_pension()
-    >>> fits = {y: cc.nawt("e401k ~ inc + age", data, outcome=y) for y in ("pira", "marr")}
+    >>> fits = {y: cc.nawt("e401k ~ bs(inc, 5) + age", data, outcome=y) for y in ("pira", "marr")}
     >>> cc.joint(fits).equality.df
     1
     """

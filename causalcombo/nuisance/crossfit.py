@@ -121,24 +121,36 @@ class Folds:
         y: Array,
         rows: Array | bool = True,
         columns: Columns | None = None,
+        weights: Array | None = None,
     ) -> Array:
-        """Learn from `rows`, and predict each row from the other folds. `columns` describes `x`."""
+        """Learn from `rows`, and predict each row from the other folds.
+
+        `columns` describes `x`, and `weights` take the place of the sampling weights.
+        """
         if x.shape[1] == 1:
             raise DataError(f"{learner.argument} needs covariates to learn from.")
-        weights = self._sampling.weights if np.ptp(self._sampling.weights) > 0 else None
+        weights = self._sampling.weights if weights is None else weights
+        weights = weights if np.ptp(weights) > 1e-12 * weights.max() else None
         learner.check(weights is not None, self.clusters is not None)
         layouts = [] if columns is None else columns.layouts(learner.estimator)
         given = x[:, 1:], y, weights, self.clusters, self._errors.seed % 2**32
         return self.map(partial(_fit_fold, learner, layouts, *given), rows)
 
     def outcomes(
-        self, learner: Learner, x: Array, y: Array, rows: Array, columns: Columns | None = None
+        self,
+        learner: Learner,
+        x: Array,
+        y: Array,
+        rows: Array,
+        columns: Columns | None = None,
+        weights: Array | None = None,
     ) -> Array:
         """Every row's outcome as `rows` predict it. `y` is in its own units, and NaN if unseen."""
         # Sorted, so that rounding does not follow the order of the rows.
         known, seen = np.sort(y[~np.isnan(y)]), np.unique(y[rows])
         centre, spread = known.mean(), known.std() or 1.0
-        predicted = self.predict(learner, x, y.round() if learner.classifies else y, rows, columns)
+        y = y.round() if learner.classifies else y
+        predicted = self.predict(learner, x, y, rows, columns, weights)
         if np.abs(predicted - centre).max() > _WILD * max(np.abs(seen - centre).max(), spread):
             raise EstimationError(
                 f"{learner.argument} predicts outcomes over {_WILD:,} times as far out as any that "

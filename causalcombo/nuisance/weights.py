@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property, reduce
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -45,6 +46,12 @@ class Weights(ABC):
     def refit_after(self, weights: Array, first: Array) -> Array:
         """`refit`, for a caller that has the `first` factors, which `Chained` weights need."""
         return self.refit(weights)
+
+    def before(self, parts: Callable[[HeldOut | None], ByRow], held: HeldOut | None) -> ByRow:
+        """The `parts` of something that took these factors for part of the sampling weights."""
+        plain = parts(None)
+        own, passed = plain if held is None else parts(held), self.carry(plain, held)
+        return lambda rows: own(rows) + passed(rows)
 
     def influence(self, direct: Array, held: HeldOut | None = None) -> Array:
         """`carry`, for values that are at hand."""
@@ -91,11 +98,7 @@ class Chained(Weights):
         return self._second.refit(weights * first) * first.any(axis=-1, keepdims=True)
 
     def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
-        # To the second model, a row's first factor is one more part of its sampling weight.
-        plain = self._second.carry(direct)
-        own = plain if held is None else self._second.carry(direct, held)
-        passed = self._first.carry(plain, held)
-        return lambda rows: own(rows) + passed(rows)
+        return self._first.before(partial(self._second.carry, direct), held)
 
 
 class Product(Weights):

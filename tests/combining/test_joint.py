@@ -193,6 +193,7 @@ def test_precision_weights_are_generalised_least_squares(outcomes):
     assert average.plot().has_data() and "weight" in flat(average)
 
 
+@pytest.mark.doubtful
 def test_combine_takes_a_joint_result_on_lalonde(lalonde):
     terms = "age + educ + black + hisp + married + nodegr + re75"
     experiment = cc.nawt("treat ~ 1", lalonde.query("exper == 1"), outcome="re78")

@@ -141,6 +141,7 @@ def test_a_lazy_series_is_refused_in_our_words(trial):
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+@pytest.mark.doubtful
 def test_a_pickle_holds_only_the_used_columns(trial, library):
     trial.loc[3, "age"] = np.nan
     data = library(trial.assign(secret="Jane Doe"))

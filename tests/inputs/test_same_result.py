@@ -244,6 +244,7 @@ def test_variables_do_not_hide_formula_functions(trial):
         ("Q('age')", lambda t: t["age"]),
     ],
 )
+@pytest.mark.doubtful
 def test_r_habits(fit, trial, term, column):
     same(fit(trial, f"income + {term}"), fit(trial.assign(made=column), "income + made"))
 

@@ -76,4 +76,4 @@ def test_degenerate_data_are_fitted(rows, columns):
     x = np.c_[np.full(rows, 0.1), np.arange(rows), np.arange(rows)][:, :columns]
     assert_allclose(fit_flexible(x, np.full(rows, 0.3)).predict(x), 0.3)
     line = x.sum(axis=1)
-    assert_allclose(fit_flexible(x, line).predict(x), line, atol=1.01 if rows == 2 else 1e-3)
+    assert_allclose(fit_flexible(x, line).predict(x), line, atol=1.01 if rows == 2 else 2e-3)

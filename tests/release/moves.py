@@ -57,6 +57,8 @@ MOVES = [
     # These fits had under 5 degrees of freedom. Another test holds their new intervals exactly.
     Move("0.2.0", f"{FLOORED}|pool by", _FROM_DF, abs=4.5),
     Move("0.2.0", _WITH_FLOOR, "tidy|propensity|sensitivity", "pvalue|lower|upper", 1, 0.1),
+    # outcome_model="auto" is a better stack.
+    Move("0.2.0", "nawt stack", ".*", rel=0.1, abs=0.02),
     Move("0.2.0", "average", "bse|tvalues|conf_int|cov_params|tidy", "(?!estimate).*", rel=0.08),
 ]
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.engine.linalg import independent_columns
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.estimators.late_2rd.data import Data, Sample
+from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import rows_text
+from causalcombo.questions.checks.counterparts import share_beyond
 
 # Beyond this, distances between rows say little and the grid of priors outgrows memory.
 _MOST_KERNEL_COLUMNS = 200
@@ -165,21 +166,13 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
         )
 
 
-def share_beyond(sample: Sample, reference: Sample) -> Array:
-    """Return, by column, the share of a sample that lies outside the range of `reference`."""
-    low, high = reference.x.min(axis=0), reference.x.max(axis=0)
-    slack = 1e-6 * (high - low)
-    beyond = (sample.x < low - slack) | (sample.x > high + slack)
-    return np.array([sample.weights[rows].sum() for rows in beyond.T]) / sample.total
-
-
 def _check_treated_range(data: Data, names: list[str]) -> None:
     """Refuse treated rows that their population's density ratio says nothing about."""
     for sample in data.samples:
         if sample.share is not None:
             everyone = data.outcomes_of(sample)
             # Scaled to the population, a few rare takers beyond the range are no contradiction.
-            beyond = sample.share * share_beyond(sample, everyone)
+            beyond = sample.share * share_beyond(sample.x, sample.weights, everyone.x)
             if beyond.max() > _MOST_BEYOND + _NOT_BY_CHANCE / everyone.nobs:
                 raise EstimationError(
                     f"{beyond.max() / sample.share:.0%} of {sample.label} lies outside the range "

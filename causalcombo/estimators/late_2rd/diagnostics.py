@@ -13,13 +13,13 @@ from causalcombo.engine.counts import (
     quantiles,
 )
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.checks import share_beyond
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.fit import Fit
 from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.samples import Block, Samples, Sum
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inputs.arguments import listing
+from causalcombo.questions.checks.counterparts import MOST_BEYOND, share_beyond
 from causalcombo.report.formats import format_number
 
 # A difference between samples warns when it is both beyond chance and large enough to matter.
@@ -29,7 +29,6 @@ _LEAST_VARIANCE_RATIO = 1.15
 # The regimes barely differ when the uptake gap is below this share of the larger uptake.
 _LEAST_RELATIVE_GAP = 0.05
 _FEW_EFFECTIVE_ROWS = 30
-_MOST_EXTRAPOLATED = 0.05
 _ROWS_BY_CHANCE = 10
 # A share of unstated origin warns if a survey of this size would widen an interval this much.
 _SMALL_SURVEY = 100
@@ -127,8 +126,8 @@ def _balance(samples: Samples, names: list[str]) -> tuple[pd.DataFrame, list[str
 def _overlap_cautions(data: Data, target: Sample, names: list[str]) -> list[str]:
     """Warn when the estimate for much of the target can only be an extrapolation."""
     for sample in data.populations:
-        beyond = share_beyond(target, sample)
-        if beyond.max() > _MOST_EXTRAPOLATED + _ROWS_BY_CHANCE / sample.nobs:
+        beyond = share_beyond(target.x, target.weights, sample.x)
+        if beyond.max() > MOST_BEYOND + _ROWS_BY_CHANCE / sample.nobs:
             return [
                 f"{beyond.max():.0%} of the target lies outside the range of "
                 f"{names[int(beyond.argmax())]!r} in {sample.label}, where the estimate is an "

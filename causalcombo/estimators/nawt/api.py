@@ -9,8 +9,9 @@ from typing import Any, cast
 import numpy as np
 
 from causalcombo.combining import by_groups
-from causalcombo.errors import Caution
+from causalcombo.errors import Caution, warn
 from causalcombo.estimators.nawt.bias import check_contrasts, check_effect
+from causalcombo.estimators.nawt.blocks import review_blocks
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
 from causalcombo.estimators.nawt.details import keep
@@ -21,6 +22,7 @@ from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import (
     Spec,
     Unstated,
+    check_design,
     check_levels,
     read_formulas,
     read_models,
@@ -29,6 +31,7 @@ from causalcombo.estimators.nawt.spec import (
 from causalcombo.estimators.nawt.trimming import trim_rows
 from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
 from causalcombo.inputs import Design, Source
+from causalcombo.nuisance.censoring import read_surv
 
 _ATT, _HAJEK, _LINEAR = map(Unstated, ("ATT", "hajek", "linear"))
 
@@ -51,7 +54,9 @@ def nawt(
     gmm: str = "two-step",
     penalty: float | None = None,
     trim: tuple[float, float] | str | None = None,
+    blocks: Any = None,
     attrition: str | None = None,
+    horizon: float | None = None,
     treated: Any = None,
     reference: Any = None,
     cov_type: str = "HC3",
@@ -81,7 +86,7 @@ def nawt(
         A pandas, polars or Arrow frame, or a table of cells. It is not modified.
     outcome : str, array or Series, optional
         A column, a term such as ``"re78 - re75"``, or the values. Without it the fit gives weights
-        and balance alone.
+        and balance alone. A time to an event is ``"Surv(time, event)"``, and needs `horizon`.
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
@@ -123,10 +128,17 @@ def nawt(
     trim : (low, high) or "optimal", optional
         Drop the rows whose plain logit score is outside this range, and fit the rest afresh. That
         changes the population. ``"optimal"`` takes the range with the least variance.
+    blocks : str, array or Series, optional
+        The pairs, sites or other blocks within which the treatment was randomised, with equal
+        chances or not. They need no dummies, and any covariates only sharpen the estimate.
     attrition : str, optional
         ``"~ terms"`` that explain whose outcome is missing. Those rows then stay, and the others
         are also weighted by their inverse chance of being observed. There is a logit for each
-        group, or one for all if the terms name the treatment.
+        group, or one for all if the terms name the treatment. With ``Surv``, they are the terms
+        that censoring depends on, by proportional hazards.
+    horizon : float, optional
+        For a ``Surv`` outcome, the time by which risks are compared. The `means` are then the
+        weighted Kaplan-Meier risks.
     treated : label, optional
         The value of the treatment column that stands for 1, when its labels do not say. With
         `reference`, the level whose contrast comes first.
@@ -201,7 +213,8 @@ def nawt(
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
     if reference is not None:
-        check_levels(spec, combined)
+        check_levels(spec, combined, blocks)
+    check_design(spec, blocks, surv := read_surv(outcome, horizon))
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
     source = Source(
@@ -212,11 +225,14 @@ def nawt(
         weights=weights,
         cluster=cluster,
         strata=strata,
+        blocks=blocks,
         by=by,
         one_by_one=spec.cross_fitted,
     )
     one = treated if reference is None else None
-    read = partial(read_data, formulas=formulas, attrition=attrition, missing=missing, treated=one)
+    read = partial(
+        read_data, formulas=formulas, attrition=attrition, surv=surv, missing=missing, treated=one
+    )
     arrays, design = read(spec, source)
     if spec.trim is not None:
         kept, note = trim_rows(spec, arrays)
@@ -226,8 +242,10 @@ def nawt(
             losses = arrays.losses
             arrays, design = read(spec, replace(source, within=within))
             arrays = replace(arrays, losses=losses)
+        if isinstance(note, Caution):
+            warn(note)
         design = replace(design, notes=[*design.notes, note])
-    sampling = read_sampling(spec, arrays, design)
+    arrays, sampling = read_sampling(spec, arrays, design)
     if reference is not None:
         # As with by=, the annotation is that of the plain call, so that typed callers need no cast.
         return cast(
@@ -242,7 +260,8 @@ def nawt(
         )
         estimate = replace(estimate, blame=partial(blame_draws, spec, design))
         inference = infer(estimate, sampling, errors, normal=True)
-    notes = remarks(fit, design, inference)
+    notes = remarks([fit], design, inference)
+    review_blocks(fit, design, sampling, notes)
     review_losses(spec, arrays, design, notes)
     notes.add(*diagnostics.notes)
     notes.warn(*diagnostics.cautions)
@@ -274,7 +293,7 @@ def _compare_levels(
     if arrays.y is not None:
         estimate = estimate_levels(levels, fits, arrays, design, sampling)
         inference = infer(estimate, sampling, errors, normal=True)
-    notes, results = remarks(fits[0], design, inference), {}
+    notes, results = remarks(fits, design, inference), {}
     review_losses(spec, arrays, design, notes)
     checks = check_contrasts(fits, inference, design, sampling, notes)
     for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):

@@ -8,8 +8,8 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
+from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.estimators.nawt.fit import Fit
-from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.questions.checks.model import Imbalance, ModelCheck, Reweighted, distinct_columns
@@ -23,7 +23,7 @@ def check_effect(
         return None
     signs = np.array([[arm.sign for arm in fit.spec.estimand.arms]])
     (check,) = _checks([fit], signs, inference, design, sampling)
-    _review(check, fit.spec, f"the {fit.spec.estimand.name}", notes)
+    _review(check, fit, f"the {fit.spec.estimand.name}", notes)
     return check
 
 
@@ -36,7 +36,7 @@ def check_contrasts(
     means = np.eye(len(fits))
     checks = _checks(fits, np.vstack([means[:-1] - means[-1], means]), inference, design, sampling)
     for check, name in zip(checks[: len(fits) - 1], inference.names, strict=False):
-        _review(check, fits[0].spec, name, notes)
+        _review(check, fits[0], name, notes)
     return checks
 
 
@@ -61,12 +61,16 @@ def _means(fit: Fit) -> list[Reweighted]:
         predicted = 0.0 if mean.regression is None else mean.regression.predicted(every)[0]
         left = mean.values(every)[0] - predicted
         modelled = predicted + (0.0 if mean.offset is None else mean.offset)
-        fitted = data.weights * fit.factors * data.seen(arm)
+        fitted = data.weights * data.seen(arm) * (1.0 if fit.lost is None else fit.lost.factors)
         own = own if data.reweights(arm, fit.spec) else target
         found.append(Reweighted(own, target, fitted, left, modelled))
     return found
 
 
-def _review(check: ModelCheck, spec: Spec, subject: str, notes: Notes) -> None:
-    if check.matters:
-        notes.add(check.warning(subject, "Add curves in those terms."))
+def _review(check: ModelCheck, fit: Fit, subject: str, notes: Notes) -> None:
+    if not check.matters:
+        return
+    remedy = "Add curves and products of those terms to the formula, or narrow the population."
+    if call := safer_call(fit.spec, fit.data):
+        remedy = f"Use {call}, or add curves and products of those terms to the formula."
+    notes.warn(check.warning(subject, remedy))

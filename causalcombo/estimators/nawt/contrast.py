@@ -13,8 +13,8 @@ from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
 from causalcombo.estimators.nawt.fit import fit
 from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
-from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.propensity.fit import Propensity
+from causalcombo.nuisance.weights import Chained
 from causalcombo.questions.balance.measures import Sides
 from causalcombo.questions.contrast import Arms, Contrast
 
@@ -27,6 +27,7 @@ class NawtContrast(Contrast):
     def __init__(self, details: Details, sampling: Sampling) -> None:
         self._details, self.sampling = details, sampling
         self.errors, self.covariates = details.errors, details.covariates
+        self.follow_up = details.bare.follow_up
         if len(details.spec.estimand.arms) == 1:
             self.groups = ("all",)
         if details.spec.estimator.regression:
@@ -43,8 +44,10 @@ class NawtContrast(Contrast):
     @cached_property
     def arms(self) -> Arms:  # type: ignore[override]
         data, propensity = self._fitted
-        lost = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
-        return Arms(data.t, data.t, propensity.weights(), lost)
+        design, lost = propensity.weights(), fit(self._details.spec, data, propensity).lost
+        if (blocks := data.blocks) is not None:
+            design, lost = blocks * Chained(blocks, design), lost and Chained(blocks, lost)
+        return Arms(data.t, data.t, design, lost)
 
     @property
     def outcome(self) -> Array:

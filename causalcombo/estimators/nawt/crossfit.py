@@ -12,6 +12,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.outcome.stack import stacked
 from causalcombo.nuisance.propensity.learned import learned_index
@@ -50,11 +51,11 @@ def cross_fit(
     assert data.outcome is not None and data.x_outcome is not None and on.x_outcome is not None
     columns = data.columns.get("outcome", data.columns["propensity"])
     columns = columns.within(on.x_outcome, data.x_outcome)
-    predicted = dict(data.predicted)
+    predicted, weights = dict(data.predicted), _learning_weights(data)
     for arm in spec.estimand.arms:
         if arm.name not in predicted and (every_arm or data.reweights(arm, spec)):
-            rows = data.seen(arm)
-            own = folds.outcomes(spec.regressor, data.x_outcome, data.outcome, rows, columns)
+            given = data.x_outcome, data.outcome, data.seen(arm) & (weights > 0), columns
+            own = folds.outcomes(spec.regressor, *given, weights)
             predicted[arm.name] = (own - data.origin) / data.unit
     return replace(data, predicted=predicted)
 
@@ -78,13 +79,23 @@ def with_stack(
     names = [*members, "unobserved"]
     folds = Folds(_keys(split or data), sampling, errors, groups % len(names), names, own=True)
     _check_cluster_terms(spec, data, folds)
-    found = stacked(folds, data.x_outcome, data.outcome, groups, data.weights, trees=stacks)
+    weights = _learning_weights(data)
+    groups[weights == 0] = -1
+    found = stacked(folds, data.x_outcome, data.outcome, groups, weights, trees=stacks)
     stack, rival = (dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found)
     return replace(
         data,
         predicted=stack if stacks else data.predicted,
         rival=rival if spec.method.learned else {},
     )
+
+
+def _learning_weights(data: Data) -> Array:
+    """The sampling weights. Who is censored depends on the outcome, so with those for censoring."""
+    weights = data.weights if data.blocks is None else data.weights / data.blocks.factors
+    if data.follow_up is None:
+        return weights
+    return np.asarray(weights * CensoringWeights(data.follow_up, weights, data.t).factors)
 
 
 def _keys(data: Data) -> list[Array]:

@@ -13,13 +13,16 @@ from causalcombo.engine.counts import (
     tally,
 )
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, Notes
+from causalcombo.errors import Caution, DataError, Notes, warn
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
+from causalcombo.nuisance.blocks.weights import BlockWeights
+from causalcombo.nuisance.censoring import FollowUp, Surv, read_follow_up
 from causalcombo.nuisance.learners import Columns
 from causalcombo.nuisance.propensity.estimands import Arm
 from causalcombo.nuisance.propensity.scheme import Groups
@@ -49,6 +52,10 @@ class Data(Groups):
     columns: Mapping[str, Columns] = field(default_factory=dict)
     #: Other predictions than `predicted`. The error allows for how far they would move the means.
     rival: Mapping[str, Array] = field(default_factory=dict)
+    #: For a time to an event. The outcome is then whether it was seen by the horizon.
+    follow_up: FollowUp | None = None
+    #: Their factors are part of the `weights`, so that all else is fitted within the blocks.
+    blocks: BlockWeights | None = None
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""
@@ -63,6 +70,7 @@ class Data(Groups):
     def keys(self) -> list[Array]:
         """The columns that tell rows apart, on whose order draws are laid."""
         keys = [key for key in (self.y, self.t, self.x[:, 1:], self.weights) if key is not None]
+        keys += self.follow_up.keys if self.follow_up else []
         return keys + (
             [] if self.attrition is None else [self.attrition.observed, self.attrition.x]
         )
@@ -87,28 +95,52 @@ class Data(Groups):
             predicted={name: values[rows] for name, values in self.predicted.items()},
             rival={name: values[rows] for name, values in self.rival.items()},
             attrition=self.attrition and self.attrition.take(rows),
+            follow_up=self.follow_up and self.follow_up.take(rows),
+            blocks=None,
         )
 
 
 def read_data(
-    spec: Spec, source: Source, formulas: Mapping[str, str], attrition: Any, **options: Any
+    spec: Spec,
+    source: Source,
+    formulas: Mapping[str, str],
+    attrition: Any,
+    surv: Surv | None,
+    **options: Any,
 ) -> tuple[Data, Design]:
     """The arrays, and the design that knows their names and their rows in the frame."""
     if spec.estimand.name == "AO":
         source = replace(source, optional=["outcome"])
+    options |= {"arm": "treatment", "scope": caller_scope()}
+    lost, times, losses = None, None, None
     try:
-        design, lost = read_attrition(
-            attrition, source, formulas, arm="treatment", scope=caller_scope(), **options
-        )
+        if surv is None:
+            design, lost = read_attrition(attrition, source, formulas, **options)
+        else:
+            design, times, losses = read_follow_up(surv, attrition, source, formulas, **options)
     except SeveralLevels as error:
         hint = " To compare all its levels, name the base one as reference=."
         hint *= spec.estimand.name != "AO"
         if isinstance(error, NotBinary):
             hint += " In nawt the treatment stands left of the ~; pass the outcome as outcome=."
         raise DataError(f"{error}{hint}") from None
-    losses = None
-    if spec.estimand.name != "AO":
-        losses = read_losses(source, design, "treatment", caller_scope(), randomised=False)
+    if spec.estimand.name != "AO" and surv is None:
+        randomised = source.blocks is not None
+        losses = read_losses(source, design, "treatment", caller_scope(), randomised=randomised)
+    if source.blocks is not None:
+        _, kept, warning = drop_one_armed(design, "treatment")
+        if warning is not None:
+            # Read again, so that levels and splines are those of the rows that stay.
+            source = replace(source, within=design.samples[0].rows.expand(kept) == 1)
+            data, design = read_data(spec, source, formulas, attrition, surv, **options)
+            warn(warning)
+            return data, replace(design, notes=[*design.notes, Caution(warning)])
+    return _arrays(spec, design, formulas, attrition=lost, losses=losses, follow_up=times)
+
+
+def _arrays(
+    spec: Spec, design: Design, formulas: Mapping[str, str], **lost: Any
+) -> tuple[Data, Design]:
     # Attrition may depend on the treatment and on what follows it, which nothing should balance.
     sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
     design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
@@ -124,6 +156,8 @@ def read_data(
     if "outcome" not in sample.values:
         t = sample.values["treatment"]
         return Data(x, t, sample.weights, counts, balance, scores, columns=columns), design
+    if lost["follow_up"] is not None:
+        lost["follow_up"].check_horizon(_groups(spec, design))
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
     origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
@@ -151,10 +185,9 @@ def read_data(
         x_outcome,
         origin,
         unit,
-        attrition=lost,
-        losses=losses,
         outcome=outcome,
         columns=columns,
+        **lost,
     ), design
 
 
@@ -173,12 +206,23 @@ def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
         )
 
 
-def read_sampling(spec: Spec, data: Data, design: Design) -> Sampling:
+def read_sampling(spec: Spec, data: Data, design: Design) -> tuple[Data, Sampling]:
     """How the rows were sampled. Draws do not keep the groups' sizes, which the model explains."""
     sampling = Sampling.of(design)
     if len(spec.estimand.arms) == 1:
-        return sampling
-    return sampling.comparing(data.t, [f"the {name} group" for name in group_names(spec, design)])
+        return data, sampling
+    if (blocks := sampling.blocks) is not None:
+        sampling, target = within_blocks(sampling, blocks, data.t), spec.estimand.target
+        powers = target.a + (target.group == 1), target.b + (target.group == 0)
+        model = BlockWeights(blocks, data.t, sampling, powers)
+        data = replace(data, weights=data.weights * model.factors, blocks=model)
+    names = [f"the {name} group" for name in group_names(spec, design)]
+    return data, sampling.comparing(data.t, names)
+
+
+def _groups(spec: Spec, design: Design) -> dict[str, Array]:
+    t = design.samples[0].values["treatment"]
+    return {name: t == code for code, name in enumerate(group_names(spec, design))}
 
 
 def group_names(spec: Spec, design: Design) -> Sequence[str]:

@@ -24,6 +24,7 @@ from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Inference
 from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
+from causalcombo.nuisance.propensity.overlap import log_odds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import Means
 from causalcombo.report import Core
@@ -58,7 +59,8 @@ class Details:
 
     @property
     def sampling_weights(self) -> Array:
-        return self.bare.weights
+        blocks = self.bare.blocks
+        return self.bare.weights if blocks is None else self.bare.weights / blocks.factors
 
     @property
     def rows(self) -> Rows:
@@ -66,13 +68,24 @@ class Details:
 
     @property
     def weights(self) -> Array:
-        return row_weights(self.spec.estimand, self.t, self.indices) * self.factors
+        return self.weights_at(self.indices)
+
+    def weights_at(self, indices: Mapping[str, Array]) -> Array:
+        """Each row's factor under these scores, with those of attrition and blocks."""
+        weights = row_weights(self.spec.estimand, self.t, indices) * self.factors
+        if self.bare.blocks is None:
+            return weights
+        # The blocks' weights leave even odds, at which the scores should change nothing.
+        even = row_weights(self.spec.estimand, self.t, dict.fromkeys(indices, 0 * self.t))
+        return np.asarray(weights / even * self.bare.blocks.factors)
 
     @property
     def scores(self) -> Array:
         index = next(iter(self.indices.values()))
         for arm in self.spec.estimand.arms:
             index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
+        if self.bare.blocks is not None:
+            index = index + log_odds(self.bare.blocks.chances)
         scores = logistic(index)[0]
         return np.where(scores < 1e-100, 0.0, scores)
 

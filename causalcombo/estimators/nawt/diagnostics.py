@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -19,9 +19,11 @@ from causalcombo.engine.counts import (
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
+from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.estimators.nawt.data import Data, group_names
 from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.estimators.nawt.support import review_support
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
@@ -36,6 +38,7 @@ from causalcombo.report import format_number
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
+_COLLAPSED = 5
 # Standardised differences: the usual marks of good balance and of bad, and one that not even a
 # small sample excuses.
 _BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
@@ -128,12 +131,20 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     notes = [*_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
-    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(groups)))
+    support = review_support(fit, *described(design))
+    notes, cautions = notes + support.plain, support.urgent + cautions
+    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(fit, groups)))
 
 
-def remarks(fit: Fit, design: Design, inference: Inference) -> Notes:
-    """What there is to say about the rows and the error."""
-    notes = Notes(design.notes)
+def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
+    """What there is to say about the rows and the error. There is a fit for each level, or one."""
+    notes, fit = Notes(design.notes), fits[0]
+    groups = [{arm.name: own.data.seen(arm) for arm in own.spec.estimand.arms} for own in fits]
+    if fit.censoring is not None:
+        everyone = {name: rows for own in groups for name, rows in own.items()}
+        notes.add(fit.censoring.describe(everyone, "each group"))
+        for each, own in zip(fits, groups, strict=True):
+            notes.warn(*each.censoring.doubts(own) if each.censoring else ())
     if fit.attrition is not None:
         consequence = "The estimate leaves them out, unless an outcome model predicts for them."
         fit.attrition.review(notes, group_names(fit.spec, design), consequence)
@@ -257,15 +268,21 @@ def _next_call(fit: Fit) -> str:
     return f"The estimate may be far off. Try {advice}."
 
 
-def _few_rows(groups: Mapping[str, Concentration]) -> list[str]:
+def _few_rows(fit: Fit, groups: Mapping[str, Concentration]) -> Iterator[str]:
     """A sentence for each group in which the weights leave few rows to carry the estimate."""
-    return [
-        f"Few rows carry the estimate: the {rows:,} {group} rows have an effective size of "
-        f"{ess:.1f}, and the heaviest has {heaviest:.0f}% of their weight. The interval may be "
-        "unreliable. Look at plot('overlap'), and consider fewer terms or a narrower population."
-        for group, (rows, ess, heaviest, _) in groups.items()
-        if ess < rows / 2 and (ess < _FEWEST_EFFECTIVE_ROWS or heaviest > _HEAVIEST_PERCENT)
-    ]
+    for group, (rows, ess, heaviest, _) in groups.items():
+        if ess >= rows / 2 or (ess >= _FEWEST_EFFECTIVE_ROWS and heaviest <= _HEAVIEST_PERCENT):
+            continue
+        start, verdict = "Few rows carry the estimate", "The interval may be unreliable."
+        if ess < min(_COLLAPSED, rows / 10):
+            start, verdict = "The weights have collapsed", "Do not use this estimate."
+        advice = "Look at plot('overlap'), and narrow the population."
+        if call := safer_call(fit.spec, fit.data):
+            advice = f"Use {call}, or look at plot('overlap') and narrow the population."
+        yield (
+            f"{start}: the {rows:,} {group} rows have an effective size of {ess:.1f}, and the "
+            f"heaviest has {heaviest:.0f}% of their weight. {verdict} {advice}"
+        )
 
 
 def _alpha_note(model: str, alpha: float, choice: Choice) -> str:

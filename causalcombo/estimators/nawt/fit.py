@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from causalcombo.estimators.nawt.means import NoRegression, arm_mean
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
 from causalcombo.nuisance.attrition import AttritionWeights
+from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
+from causalcombo.nuisance.weights import Chained, Weights
 from causalcombo.questions.means.weighted import WeightedMean
 
 
@@ -39,24 +42,34 @@ def fit(
     """
     propensity = propensity or Propensity.fit(spec, data)
     attrition = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
+    censoring, lost = None, cast("Weights | None", attrition)
+    if data.follow_up is not None:
+        design = propensity.weights()
+        censoring = CensoringWeights(data.follow_up, data.weights * design.factors, data.t)
+        lost = Chained(design, censoring)
     arms = () if data.y is None else spec.estimand.arms
-    means = [arm_mean(arm, spec, data, propensity, attrition, functions) for arm in arms]
+    means = [arm_mean(arm, spec, data, propensity, lost, functions) for arm in arms]
     if not all(np.isfinite(mean.means[0]) for mean in means):
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
             "fewer terms in outcome_formula, or estimator='aipw'."
         )
-    return Fit(spec, data, propensity, attrition, means, functions)
+    return Fit(spec, data, propensity, attrition, censoring, lost, means, functions)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution on one data set. Without an outcome it has no `arms`."""
+    """The solution on one data set. Without an outcome it has no `arms`.
+
+    The weights for what was `lost` are those of `attrition`, or of `censoring` after the scores.
+    """
 
     spec: Spec
     data: Data
     propensity: Propensity
     attrition: AttritionWeights | None
+    censoring: CensoringWeights | None
+    lost: Weights | None
     arms: Sequence[WeightedMean]
     functions: ByRow | None = None
 
@@ -100,7 +113,7 @@ class Fit:
             return None
         rival = {name: self.data.rival[name] for name in self.data.predicted}
         data = replace(self.data, predicted=rival, rival={})
-        parts = self.spec, data, self.propensity, self.attrition, self.functions
+        parts = self.spec, data, self.propensity, self.lost, self.functions
         arms = [arm_mean(arm, *parts) for arm in self.spec.estimand.arms]
         return replace(self, data=data, arms=arms).values - self.values
 
@@ -118,9 +131,12 @@ class Fit:
             means = Rowwise.stack([arm.rowwise() for arm in self.arms])
             effects = self.values[: len(self._effects)], self._scale[1] * self._effects
             parts.insert(0, means.transform(*effects))
+        whole = Rowwise.stack(parts)
+        if data.blocks is not None:
+            whole = Rowwise(whole.values, partial(data.blocks.before, whole.parts))
         cheap = not self.spec.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20
         return replace(
-            Rowwise.stack(parts).estimate(names, len(data.t)),
+            whole.estimate(names, len(data.t)),
             refit=self.refit,
             keys=lambda: data.keys,
             reported=len(self._effects),
@@ -145,6 +161,9 @@ class Fit:
         Two more columns tell of a failure: the design's column at fault or -1, and the `Cause`.
         """
         weights = counts * self.data.weights
+        if (blocks := self.data.blocks) is not None:
+            weights /= blocks.factors
+            weights *= blocks.refit(weights)
         values = np.full((len(counts), len(self.values) + 2), np.nan)
         if not self.spec.method.gmm:
             betas = self.propensity.refit_together(weights, self.propensity.models)
@@ -162,11 +181,15 @@ class Fit:
         estimand, t = self.spec.estimand, self.data.t
         means = [np.empty((len(weights), 0))]
         scores = {k: logistic(v) for k, v in self.propensity.indices_at(betas).items() if self.arms}
-        retained = None if self.attrition is None else self.attrition.refit(weights)
-        for arm, mean in zip(estimand.arms, self.arms, strict=False):
-            own = arm.tilt.values(t, *scores[arm.model])
+        tilts = [arm.tilt.values(t, *scores[arm.model]) for arm in estimand.arms if self.arms]
+        retained = None
+        if self.lost is not None:
+            retained = self.lost.refit_after(weights, np.nan_to_num(reduce(np.add, tilts)))
+        for arm, mean, own in zip(estimand.arms, self.arms, tilts, strict=False):
             target = None if mean.target is None else estimand.target.values(t, *scores[arm.model])
-            means.append(mean.under(weights, own if retained is None else own * retained, target))
+            fitting = None if mean.separate_weights is None else self.data.seen(arm) * retained
+            own = own if retained is None else own * retained
+            means.append(mean.under(weights, own, target, fitting))
         return np.hstack(means)
 
     def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:

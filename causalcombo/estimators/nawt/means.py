@@ -12,7 +12,7 @@ from causalcombo.inference import ByRow, by_row
 from causalcombo.nuisance.outcome.regression import FAMILIES, Regression, determined
 from causalcombo.nuisance.propensity.estimands import Arm, Tilt
 from causalcombo.nuisance.propensity.fit import Propensity
-from causalcombo.nuisance.weights import Weights
+from causalcombo.nuisance.weights import Known, Weights
 from causalcombo.questions.means.weighted import WeightedMean
 
 _FEWEST_FOR_A_SLOPE = 20
@@ -31,7 +31,7 @@ def arm_mean(
     spec: Spec,
     data: Data,
     propensity: Propensity,
-    attrition: Weights | None,
+    lost: Weights | None,
     values: ByRow | None = None,
 ) -> WeightedMean:
     """The mean of the outcome, or else of other `values`.
@@ -41,10 +41,14 @@ def arm_mean(
     """
     estimator, learned, family = spec.estimator, data.predicted.get(arm.name), FAMILIES["linear"]
     own = propensity.weights((arm.model, arm.tilt))
-    own = own if attrition is None else own * attrition
+    own = own if lost is None else own * lost
     target = None if estimator.normalised else propensity.weights((arm.model, spec.estimand.target))
     x = data.x_outcome if data.reweights(arm, spec) else None
     fitted = data.seen(arm)
+    unweighted: Array | Weights = 1.0 * fitted
+    if data.follow_up is not None and lost is not None:
+        # Who is censored depends on the outcome, so even a plain regression needs those weights.
+        fitted, unweighted = fitted & (lost.factors > 0), Known(1.0 * fitted) * lost
     if estimator.weighted_regression:
         fitted = fitted & _rows(arm.tilt, propensity)
     if values is None and learned is not None:
@@ -65,7 +69,7 @@ def arm_mean(
     regression = None
     if x is not None:
         x = _identified(x, arm, fitted, spec, propensity)
-        fitting = own if estimator.weighted_regression else 1.0 * fitted
+        fitting = own if estimator.weighted_regression else unweighted
         regression = Regression(family, x, values, data.weights, fitting)
     return WeightedMean(data.weights, own, values, target, regression, learned)
 

@@ -12,10 +12,7 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.contrast import NawtContrast
 from causalcombo.estimators.nawt.details import Details
-from causalcombo.estimators.nawt.diagnostics import (
-    Concentration,
-    row_weights,
-)
+from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.inputs import (
     choose,
@@ -71,7 +68,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
     Examples
     --------
     >>> import causalcombo as cc
-    >>> fit = cc.nawt("exper ~ age + educ + re75", cc.datasets.load_lalonde(), method="cb")
+    >>> fit = cc.nawt("exper ~ educ + married + re75", cc.datasets.load_lalonde(), method="cb")
     >>> round(fit.ess["treated"])
     722
     >>> bool(fit.balance()["smd_after"].abs().max() < 1e-10)
@@ -83,8 +80,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
 
         Sampling weights are not included: multiply by them to reweight the data yourself.
-        Those of `attrition` are, so a lost row has 0. Those for censoring are not: with a ``Surv``
-        outcome, these are the weights of the Kaplan-Meier curves.
+        Those of `blocks` and `attrition` are, so a lost row has 0. Those for censoring are not:
+        with a ``Surv`` outcome, these are the weights of the Kaplan-Meier curves.
         """
         return self._details.rows.series(self._details.weights, "weight")
 
@@ -221,9 +218,9 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("exper ~ age + educ", cc.datasets.load_lalonde(), method="cb")
+        >>> fit = cc.nawt("exper ~ married + educ", cc.datasets.load_lalonde(), method="cb")
         >>> list(fit.balance("~ re75").index)
-        ['age', 'educ', 're75']
+        ['married', 'educ', 're75']
         """
         return balance(self._contrast, terms, data)
 
@@ -256,7 +253,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("e401k ~ inc + age + marr", cc.datasets.load_pension(), outcome="nettfa")
+        >>> fit = cc.nawt("e401k ~ bs(inc, 5) + age", cc.datasets.load_pension(), outcome="nettfa")
         >>> share = fit.sensitivity().robustness_value
         >>> bool(abs(fit.sensitivity(share).table.least.iloc[0]) < 1e-9)
         True
@@ -267,6 +264,11 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
         self._contrast.refuse_censored(
             "sensitivity()", "Fit a 0/1 outcome, at a time to which everyone was followed."
         )
+        if self._details.bare.blocks is not None:
+            raise DataError(
+                "sensitivity() is about confounders, which randomisation in blocks= rules out. If "
+                "you doubt that, leave blocks= out and add the blocks to the formula as a factor."
+            )
         return under_confounding(
             self._core, [self._details], outcome, treatment, alpha, benchmark=benchmark
         )
@@ -289,8 +291,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBou
 
     def _plot_weights(self, ax: Axes | None) -> Axes:
         d = self._details
-        plain = row_weights(d.spec.estimand, d.t, dict.fromkeys(d.indices, d.logit_index))
-        plain *= d.factors
+        plain = d.weights_at(dict.fromkeys(d.indices, d.logit_index))
         return plots.weights(ax, d.spec.estimand, d.t, plain, d.weights, d.spec.label(d.alphas))
 
     def _plot_omega(self, ax: Axes | None) -> Axes:

@@ -45,7 +45,7 @@ class NawtSensitivity(Tabled):
     Examples
     --------
     >>> import causalcombo as cc
-    >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="nettfa")
+    >>> fit = cc.nawt("e401k ~ bs(inc, 5) + age", cc.datasets.load_pension(), outcome="nettfa")
     >>> list(fit.sensitivity().table.columns)
     ['outcome', 'treatment', 'least', 'most', 'lower', 'upper']
     """

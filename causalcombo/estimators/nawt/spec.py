@@ -10,6 +10,8 @@ import numpy as np
 
 from causalcombo.errors import DataError, warn
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
+from causalcombo.nuisance.blocks.units import check_blocks
+from causalcombo.nuisance.censoring import Surv
 from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 from causalcombo.nuisance.outcome.regression import FAMILIES, Family
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS, Estimand
@@ -88,11 +90,12 @@ class Unstated(str):
     """A default, told apart from the same word written out."""
 
 
-def check_levels(spec: Spec, combined: bool) -> None:
+def check_levels(spec: Spec, combined: bool, blocks: Any) -> None:
     """Refuse the options that need two groups, when the treatment has more."""
     for refused, reason in (
         (spec.estimand.name != "ATE", "weights every level to everyone, so its estimand is 'ATE'"),
         (combined, "fits a model for each level, so it cannot be combined=True"),
+        (blocks is not None, "cannot take blocks=, which pairs off two arms"),
         (spec.trim, "has a score for each level, and so no one range to trim= on"),
         (
             spec.outside_scores and not spec.classifier,
@@ -103,6 +106,23 @@ def check_levels(spec: Spec, combined: bool) -> None:
             raise DataError(
                 f"reference= {reason}. For that option, keep the rows of two levels and name one "
                 "as treated=."
+            )
+
+
+def check_design(spec: Spec, blocks: Any, surv: Surv | None) -> None:
+    """Refuse the options that make no sense with blocks, or with a time to an event."""
+    check_blocks(blocks)
+    if spec.estimand.name == "AO" and (blocks is not None or surv is not None):
+        raise DataError(
+            f"{'Surv()' if surv else 'blocks='} is for comparing groups, and estimand='AO' has "
+            "only one."
+        )
+    for refused, option in ((spec.outside_scores, "propensity_model="), (spec.trim, "trim=")):
+        if refused and blocks is not None:
+            raise DataError(
+                "blocks= says that everyone in a block had the same chance of treatment, so "
+                f"{option} has nothing to act on. If covariates set that chance, leave blocks= out "
+                "and add the blocks to the formula as a factor, as in 't ~ C(site) + x'."
             )
 
 

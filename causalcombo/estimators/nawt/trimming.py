@@ -6,7 +6,8 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import EstimationError
+from causalcombo.errors import Caution, EstimationError
+from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.nuisance.propensity.estimands import Estimand
@@ -14,6 +15,8 @@ from causalcombo.nuisance.propensity.overlap import NoOverlap, find_overlap, log
 
 # Equal rows can get scores that differ by rounding, and must stay or go together.
 _TIE = 1e-9
+# The share of the target that may go with no more than a note.
+_MOST_LOST = 0.2
 
 
 def trim_rows(spec: Spec, data: Data) -> tuple[Array, str]:
@@ -46,10 +49,26 @@ def trim_rows(spec: Spec, data: Data) -> tuple[Array, str]:
                 f"{p[own].min():.3g} to {p[own].max():.3g}, against {bounds}. Widen the range."
             )
         counts.append(f"{size - left:,} of {size:,} {name} rows")
-    return kept, (
+    note = (
         f"Trimmed {' and '.join(counts)}, whose {score} lies outside {bounds}. The population has "
         f"changed: the {spec.estimand.name} and its error are for the rows that remain."
     )
+    target = data.weights * spec.estimand.target.values(data.t, p, q)
+    if (lost := target[~kept].sum() / target.sum()) <= _MOST_LOST:
+        return kept, note
+    start = f"trim= drops {lost:.0%} of the target population."
+    return kept, Caution(f"{start} {note} {_instead(spec, data)}")
+
+
+def _instead(spec: Spec, data: Data) -> str:
+    """The calls that need no trimming."""
+    if spec.estimand.name == "ATO":
+        return "Its weights already pass over the rows without overlap, so leave trim= out."
+    advice = f"For the whole {spec.estimand.name}, leave trim= out"
+    advice += f" and use {call}." if (call := safer_call(spec, data)) else "."
+    if len(spec.estimand.arms) == 2:
+        advice += " For the people who overlap, with no cut-off, use estimand='ATO' without trim=."
+    return advice
 
 
 def _optimal(estimand: Estimand, p: Array, q: Array, data: Data) -> tuple[float, float]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from causalcombo.combining import by_groups
-from causalcombo.estimators.sce.data import read_data
+from causalcombo.estimators.sce.data import AUTO, read_assignment, read_data
 from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.result import SceResult, make_result
-from causalcombo.estimators.sce.spec import read_spec
+from causalcombo.estimators.sce.spec import read_outcome_model, read_spec
 from causalcombo.inference import read_errors
 from causalcombo.inputs import Source, caller_scope
 
@@ -25,6 +26,7 @@ def sce(
     bias: str = "raw",
     max_risk: float | None = None,
     assignment: str | None = None,
+    outcome_model: Any = None,
     blocks: Any = None,
     attrition: str | None = None,
     horizon: float | None = None,
@@ -75,7 +77,12 @@ def sce(
         stays within this multiple of the anchor's, such as 1.05. Without it that can reach 1.2.
     assignment : str, optional
         ``"~ x1 + x2"`` when assignment is random only given these covariates. Every candidate
-        then weights rows by the inverse of their logit probability of assignment.
+        then weights rows by the inverse of their logit probability of assignment. ``"auto"`` takes
+        the formula's covariates and the weights of ``nawt(method="auto")``, which need no curves
+        or products.
+    outcome_model : "auto" or scikit-learn estimator, optional
+        Cross-fitted predictions of the outcome under each assignment join the covariates. That
+        shortens the interval where the outcome bends.
     blocks : str, array or Series, optional
         The pairs, sites or other blocks within which assignment was randomised, with equal
         chances or not. They need no dummies. The target is the CACE of the whole sample.
@@ -160,6 +167,8 @@ def sce(
     """
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     spec = read_spec(candidates, anchor, bias, interval, max_risk, errors)
+    assignment = read_assignment(assignment, data)
+    spec = replace(spec, learned=assignment is AUTO, regressor=read_outcome_model(outcome_model))
     checked = read_data(
         formula,
         Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by),
@@ -172,5 +181,6 @@ def sce(
         missing=missing,
         treated=treated,
         own=next((name for name, c in spec.candidates.items() if c.influence is None), None),
+        cross_fitted=spec.cross_fitted,
     )
     return make_result(fit(spec, checked))

@@ -6,9 +6,28 @@ import numpy as np
 
 from causalcombo.engine.regression import Slope
 from causalcombo.errors import Notes
+from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.estimators.sce.trial import take_rows
+from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.frames.samples import MOST_ROWS_MADE
+from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
 from causalcombo.questions.checks.model import Imbalance, ModelCheck, Reweighted, distinct_columns
+
+
+def safer_assignment(fit: Fit) -> str:
+    """The call that assumes least about how the covariates set the chance of assignment."""
+    data = fit.full.trial.data
+    if fit.spec.learned and fit.spec.regressor is not None:
+        return "Narrow the sample to where the arms overlap."
+    if fit.spec.learned:
+        return "Add outcome_model='auto'."
+    advice = "Pass assignment='auto'" + " and outcome_model='auto'" * (fit.spec.regressor is None)
+    if lacking := [name for name in data.names.assignment if name not in data.names.covariates]:
+        advice += f", with the variables of {listing(lacking, 3)} in the formula"
+    if data.sampling.nobs > max(MOST_ROWS_MADE, len(data.sampling)):
+        advice += ", on a sample of the people"
+    return advice + "."
 
 
 def check_assignment(fit: Fit, notes: Notes) -> ModelCheck | None:
@@ -20,6 +39,10 @@ def check_assignment(fit: Fit, notes: Notes) -> ModelCheck | None:
     x, terms = distinct_columns([(data.assignment_x, names.assignment), (data.x, names.covariates)])
     x, target = take_rows(x, trial.order), trial.weights / trial.weights.sum()
     arms = [trial.assigned == arm for arm in (0, 1)]
+    # Assignment is random given its own terms, so only those need counterparts.
+    own = x[:, : len(names.assignment) - 1], names.assignment[1:]
+    gaps = find_gaps(*own, target, list(zip(ARMS, arms, strict=True)), sampling.counts)
+    review_gaps(gaps, notes, "the sample")
 
     name = "iv" if fit.spec.anchor == "iv" else "tsls"
     lines = trial.x[:, : 1 if name == "iv" else None]
@@ -29,9 +52,7 @@ def check_assignment(fit: Fit, notes: Notes) -> ModelCheck | None:
     left -= lines @ (slope.inverse @ ((weights * left) @ lines))
     # The estimate's error is a contrast of the arms' weighted residuals, over the first stage.
     size = float(slope.loading[arms[1]].sum())
-    retained = trial.weights * (
-        1.0 if (lost := trial.reweighting.attrition) is None else lost.factors
-    )
+    retained = trial.weights * weights / trial.reweighting.enrolled
     signs = np.array([-1.0, 1.0])
     means = [
         Reweighted(sign * slope.loading * arm / size, target, retained * arm, left)
@@ -42,6 +63,6 @@ def check_assignment(fit: Fit, notes: Notes) -> ModelCheck | None:
         signs, trial.scale * effect, se, trial.scale * size
     )
     if check.matters:
-        remedy = "Add curves in those terms to assignment=."
-        notes.add(check.warning(name, remedy))
+        remedy = f"The other candidates share those weights. {safer_assignment(fit)}"
+        notes.warn(check.warning(name, remedy))
     return check

@@ -13,6 +13,7 @@ from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.instrumental import NO_UPTAKE
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.trial import Trial
+from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 
 _MINOR = 0.05
 
@@ -82,7 +83,7 @@ def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:
 def check_overlap(trial: Trial) -> None:
     """Refuse an assignment model under which some rows could only have been in one arm."""
     model = trial.reweighting.assignment
-    if model is None or trial.data.assignment_x is None:
+    if not isinstance(model, InverseChance) or trial.data.assignment_x is None:
         return
     certain = model.certain
     if certain.any():

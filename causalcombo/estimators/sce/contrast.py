@@ -38,9 +38,10 @@ class SceContrast(Contrast):
         self.follow_up = None if weights.censoring is None else weights.censoring.follow_up
         self._outcome, self._bounds = data.outcome[trial.order], data.bounds
         self._observed = True if data.attrition is None else data.attrition.observed[trial.order]
-        self._terms = trial.names.covariates[1:]
-        # Columns that the attrition model lent are in no formula.
-        self._x = data.x if covariates.matrices or trial.names.borrowed else None
+        self._terms = trial.names.covariates[1 : data.x.shape[1] - len(trial.names.predicted)]
+        # Columns that the attrition and outcome models made are in no formula.
+        made = trial.names.borrowed or trial.names.predicted
+        self._x = data.x if covariates.matrices or made else None
         self._adjusted = anchor != "iv"
         self.method = "TSLS" if self._adjusted else "Wald ratio"
         how = "two-stage least squares" if self._adjusted else "the Wald ratio, without covariates"
@@ -62,7 +63,8 @@ class SceContrast(Contrast):
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         if terms is not None or self._x is None:
             return super().columns(terms, data)
-        return Columns(self._x[self._order, 1:], self._terms, np.ones(len(self._x), dtype=bool))
+        x = self._x[self._order, 1 : 1 + len(self._terms)]
+        return Columns(x, self._terms, np.ones(len(x), dtype=bool))
 
     def _slope(self, adjusted: bool) -> tuple[Array, Slope]:
         arms, own, x = self.arms, self.sampling.weights, np.ones((len(self._order), 1))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns
-from causalcombo.errors import DataError
+from causalcombo.errors import DataError, warn
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
     Covariates,
@@ -20,12 +20,11 @@ from causalcombo.inputs import (
     right_side,
 )
 from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
-from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
+from causalcombo.nuisance.blocks.units import check_blocks, drop_one_armed, within_blocks
 from causalcombo.nuisance.censoring import FollowUp, read_follow_up, read_surv
 
 ARMS = ("control", "assigned")
-# Two in each arm. A shorter list names variables, and cannot hold a label for each row.
-_FEWEST_ROWS = 4
+AUTO = object()
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class Names:
     assignment_terms: str | None = None
     #: The columns that the attrition model has lent to the covariates.
     borrowed: tuple[str, ...] = ()
+    #: The last columns of the covariates, which an outcome model made.
+    predicted: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ class Data:
     bounds: tuple[float, float] | None = None
     #: For a time to an event. The outcome is then whether it was seen by the horizon.
     follow_up: FollowUp | None = None
+    #: The boosted score of ``assignment="auto"``.
+    learned: Array | None = None
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
@@ -90,6 +93,20 @@ def _independent(x: Array, names: tuple[str, ...]) -> tuple[Array, tuple[str, ..
     return x[:, columns], tuple(names[j] for j in columns)
 
 
+def read_assignment(assignment: Any, data: Any) -> Any:
+    """`AUTO` for ``"auto"``, unless that is the name of a column."""
+    if not isinstance(assignment, str) or assignment.strip().casefold() != "auto":
+        return assignment
+    if assignment.strip() not in list(getattr(data, "column_names", getattr(data, "columns", ()))):
+        return AUTO
+    if assignment == "auto":
+        warn(
+            "assignment='auto' is taken as the column of that name. Write '~ auto' to say so. For "
+            "learned weights, write 'Auto'."
+        )
+    return assignment
+
+
 def read_data(
     formula: Any,
     rows: Source,
@@ -103,16 +120,19 @@ def read_data(
     missing: Any,
     treated: Any,
     own: str | None,
+    cross_fitted: str | None,
 ) -> Data:
     """Encode the frame in `rows`, which also holds the sampling arguments.
 
-    `own` names any candidate that is the user's function.
+    `own` names any candidate that is the user's function, and `cross_fitted` any argument that
+    needs folds.
     """
     parts = parse_formula(formula, brackets=True)
     roles = _binary_roles(parts, treatment, instrument)
+    assignment = parts.right if assignment is AUTO else assignment
     formulas = _formulas(parts, roles, assignment, rows.blocks)
     source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
-    source = replace(source, one_by_one=own and f"The candidate {own!r}")
+    source = replace(source, one_by_one=f"The candidate {own!r}" if own else cross_fitted)
     options = {"arm": "instrument", "scope": scope, "missing": missing, "treated": treated}
     lost, times = None, None
     if (surv := read_surv(parts.left, horizon)) is not None:
@@ -129,7 +149,7 @@ def read_data(
         )
     x, covariates = sample.x["covariates"], tuple(design.encoders["covariates"].names)
     if sample.blocks is not None:
-        design, kept, warning = drop_one_armed(design)
+        design, kept, warning = drop_one_armed(design, "instrument")
     if warning is not None:
         (sample,), lost, times = (
             design.samples,
@@ -176,11 +196,7 @@ def _formulas(
 ) -> dict[str, str]:
     """The terms of the covariates and of any assignment model, checked against `blocks`."""
     formulas = {"covariates": parts.right}
-    if isinstance(blocks, list | tuple) and len(blocks) < _FEWEST_ROWS:
-        raise DataError(
-            "blocks takes one variable. For a block of each combination, pass "
-            f"data.groupby({list(blocks)!r:.60}).ngroup()."
-        )
+    check_blocks(blocks)
     if assignment is not None and blocks is not None:
         raise DataError(
             "blocks= says that everyone in a block had the same chance of assignment, and "

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from causalcombo.engine.counts import among, effective_size, headcount, tally
 from causalcombo.engine.linalg import Array, independent_columns
-from causalcombo.errors import EstimationError, Notes
+from causalcombo.errors import Notes
+from causalcombo.estimators.sce.assignment import safer_assignment
 from causalcombo.estimators.sce.batch import SCORE_FLOOR, Batch
-from causalcombo.estimators.sce.candidates import CANDIDATES
 from causalcombo.estimators.sce.data import ARMS
-from causalcombo.estimators.sce.fit import N_SPLITS, STRONG_F, Fit, fit_sample
+from causalcombo.estimators.sce.fit import N_SPLITS, STRONG_F, Fit
 from causalcombo.estimators.sce.randomness import (
     CLEARLY_PREDICTED,
     blocking_factor,
@@ -24,6 +22,7 @@ from causalcombo.estimators.sce.trial import take_rows
 from causalcombo.estimators.sce.validity import Validity
 from causalcombo.inference import pvalue_text
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.nuisance.blocks.checks import describe_blocks, review_strata
 from causalcombo.report import format_number
 
 _WEAK_F = 10.0
@@ -58,6 +57,13 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     if alarm := _review_assignment(fit):
         notes.warn(alarm)
     _review_blocks(full, notes)
+    trial = full.trial
+    if not alarm:
+        weights = trial.reweighting.enrolled
+        review_strata(trial.sampling, trial.assigned, weights, names.instrument, notes)
+    if (learner := fit.spec.regressor) is not None:
+        fate = "join the covariates" if names.predicted else "add nothing to the covariates' lines"
+        notes.add(f"The cross-fitted predictions of outcome_model={learner.name} {fate}.")
     _review_assignment_weights(full, notes)
     _review_attrition(fit, notes)
     if (censoring := full.trial.reweighting.censoring) is not None:
@@ -84,16 +90,19 @@ def _review_assignment(fit: Fit) -> str | None:
     start = f"The covariates predict the instrument {names.instrument!r}"
     covariates = shorten(" + ".join([names.covariate_terms, *names.borrowed]), 200)
     covariates = covariates.removeprefix("1 + ")
+    if fit.spec.learned:
+        # These weights leave some imbalance by design, and the model check says if that matters.
+        return None
     if fit.randomness >= CLEARLY_PREDICTED:
-        return _review_curves(full, start)
+        return _review_curves(fit, start)
     start += f" ({pvalue_text(fit.randomness)})"
     if names.assignment_terms is not None:
         return (
             f"{start}, even under the assignment weights. That can bias every candidate, the "
-            f"anchor included. Add terms to assignment=, such as {covariates}, or curves in those "
-            "that it has."
+            f"anchor included. {safer_assignment(fit)} Or add terms to assignment=, such as "
+            f"{covariates}, or curves in those that it has."
         )
-    remedy = f"Pass assignment='~ {covariates}'."
+    remedy = f"{safer_assignment(fit)} If a logit is right, assignment='~ {covariates}' will do."
     if data.blocks is not None:
         start += ", even within blocks"
         remedy = (
@@ -109,13 +118,14 @@ def _review_assignment(fit: Fit) -> str | None:
         f"{start}, so assignment does not look fully random. That biases iv, ivs, ps, the "
         f"unadjusted intention-to-treat effect and the shares{_fate(fit)}. TSLS too misses the "
         "CACE if effects vary, since it favours the rows whose chance of assignment is near a "
-        f"half{_reweighted(full) if data.blocks is None else ''}. {remedy}"
+        f"half. {remedy}"
     )
 
 
-def _review_curves(full: Batch, start: str) -> str | None:
-    trial, names, data = full.trial, full.trial.names, full.trial.data
-    columns: dict[str, Array] = dict(zip(names.covariates[1:], data.x.T[1:], strict=True))
+def _review_curves(fit: Fit, start: str) -> str | None:
+    full, trial, names, data = fit.full, fit.full.trial, fit.full.trial.names, fit.full.trial.data
+    stated = [name for name in names.covariates[1:] if name not in names.predicted]
+    columns: dict[str, Array] = dict(zip(stated, data.x.T[1:], strict=False))
     if data.assignment_x is not None:
         columns |= zip(names.assignment[1:], data.assignment_x.T[1:], strict=True)
     if not columns or (test := score_test(trial, trial.reweighting.enrolled)) is None:
@@ -124,10 +134,8 @@ def _review_curves(full: Batch, start: str) -> str | None:
     pvalue, kind, term = curve_test(test, x, list(columns))
     if pvalue >= CLEARLY_PREDICTED:
         return None
-    where, remedy = (
-        "",
-        f"Add {term} to assignment=. If that finds rows with one arm only, drop them.",
-    )
+    where = ""
+    remedy = f"{safer_assignment(fit)} Or add {term} to assignment=."
     if names.assignment_terms is not None:
         where = ", even under the assignment weights"
     elif data.blocks is not None:
@@ -150,18 +158,6 @@ def _fate(fit: Fit) -> str:
     weights = dict(zip(fit.candidates.names, fit.synthesis.weights, strict=True))
     held = sum(weights[name] for name in fit.suspect)
     return f"; named in candidates=, they hold {held:.0%} of the weight" if fit.suspect else ""
-
-
-def _reweighted(full: Batch) -> str:
-    """How far assignment weights would move TSLS."""
-    data = full.trial.data
-    names = replace(data.names, assignment=data.names.covariates)
-    try:
-        weighted = fit_sample(replace(data, names=names, assignment_x=data.x))
-    except EstimationError:
-        return ""
-    now, then = (b.trial.scale * CANDIDATES["tsls"].estimate(b)[0] for b in (full, weighted))
-    return f": it is {format_number(now)}, and {format_number(then)} when reweighted"
 
 
 def _review_assignment_weights(full: Batch, notes: Notes) -> None:
@@ -200,16 +196,7 @@ def _review_blocks(full: Batch, notes: Notes) -> None:
                         f"of the formula and pass blocks={name!r}."
                     )
         return
-    shares, sampling = model.shares(), trial.sampling
-    low, high = f"{shares.min():.0%}", f"{shares.max():.0%}"
-    span = low if low == high else f"{low} to {high}"
-    note = (
-        f"Assignment is taken to be random within the blocks of {sampling.names['blocks']!r}, "
-        f"where {span} are assigned. Each arm is weighted to stand for its whole block."
-    )
-    if sampling.stated is not None and sampling.n_clusters != sampling.stated.n_clusters:
-        note += " Blocks with a single unit in an arm count as clusters."
-    notes.add(note)
+    notes.add(describe_blocks(model, trial.sampling, "Assignment", "assigned"))
 
 
 def _review_attrition(fit: Fit, notes: Notes) -> None:

@@ -19,6 +19,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import checks
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate
+from causalcombo.estimators.sce.crossfit import with_index, with_predictions
 from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
@@ -139,9 +140,14 @@ class _Field:
 def fit(spec: Spec, data: Data) -> Fit:
     """Estimate each candidate, have the spine give their covariance, and combine them."""
     checks.check_variation(data)
+    if spec.learned:
+        data = with_index(spec, data)
     full = fit_sample(data)
     if extrapolates := _weights_fall_short(full.trial):
         data = data.adjusted_for_attrition()
+        full = fit_sample(data)
+    if spec.regressor is not None:
+        data = with_predictions(spec, full.trial)
         full = fit_sample(data)
     if swapped := bool(full.reduced_form[1][0] < 0):
         full = fit_sample(data.with_arms_swapped())
@@ -196,7 +202,7 @@ def fit(spec: Spec, data: Data) -> Fit:
 
 def _weights_fall_short(trial: Trial) -> bool:
     """Whether the attrition weights leave the observed rows unlike those enrolled."""
-    weights, model = trial.reweighting, trial.reweighting.retention
+    weights, model = trial.reweighting, trial.reweighting.attrition
     if model is None:
         return False
     if model.attrition.baseline[1:].any() and (

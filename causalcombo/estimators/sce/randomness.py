@@ -15,9 +15,9 @@ from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
+from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
 from causalcombo.nuisance.blocks.weights import BlockWeights
 
-CLEARLY_PREDICTED = 1e-3
 _FEWEST_FOR_A_TEST = 30
 _MOST_LEVELS = 30
 _RANK_STEPS = 40

@@ -14,6 +14,7 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate, from_function
 from causalcombo.inference import ErrorSpec
 from causalcombo.inputs import choose
+from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 
 _ALL = "all"
 
@@ -29,6 +30,16 @@ class Spec:
     errors: ErrorSpec
     max_risk: float | None
     chosen: bool
+    #: Whether the assignment weights are those of ``"auto"``.
+    learned: bool = False
+    regressor: Learner | None = None
+
+    @property
+    def cross_fitted(self) -> str | None:
+        """The first argument that needs folds, and so a row for each person."""
+        if self.learned:
+            return "assignment='auto'"
+        return None if self.regressor is None else self.regressor.argument
 
 
 def read_spec(
@@ -51,6 +62,17 @@ def read_spec(
     return Spec(
         chosen, anchor, bias, interval, errors, read_max_risk(max_risk), candidates is not None
     )
+
+
+def read_outcome_model(given: Any) -> Learner | None:
+    """``"linear"`` is what the candidates fit by themselves."""
+    if given is None or is_learner(given):
+        return None if given is None else read_learner("outcome_model", given)
+    try:
+        name = choose("outcome_model", given, ("auto", "linear"))
+    except DataError as error:
+        raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
+    return read_learner("outcome_model", None) if name == "auto" else None
 
 
 def _select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:

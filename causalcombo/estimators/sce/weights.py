@@ -14,7 +14,9 @@ from causalcombo.inference import Sampling
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import CensoringWeights
+from causalcombo.nuisance.propensity.both_ways import LearnedChance
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
+from causalcombo.nuisance.propensity.scheme import Groups
 from causalcombo.nuisance.weights import Chained, Known, Product, Weights
 
 
@@ -26,11 +28,15 @@ class Reweighting:
 
     def __init__(self, data: Data, order: Array, sampling: Sampling) -> None:
         assigned, x, weights = data.assigned[order], data.assignment_x, sampling.weights
-        self.assignment = None if x is None else InverseChance(x[order], assigned, weights)
+        self.assignment: Weights | None = None
+        if x is not None and data.learned is not None:
+            groups = Groups(x[order], assigned, weights, learned=data.learned[order])
+            self.assignment = LearnedChance(groups)
+        elif x is not None:
+            self.assignment = InverseChance(x[order], assigned, weights)
         blocks, lost = among(data.blocks, order), data.attrition
         self.blocks = None if blocks is None else BlockWeights(blocks, assigned, sampling)
         self.attrition = None if lost is None else AttritionWeights(lost.take(order), weights)
-        self.retention = self.attrition
         design = self.assignment or self.blocks
         self.design: Weights = design or Known(np.broadcast_to(1.0, len(order)))
         #: The weights of the whole sample before any were lost.

@@ -24,7 +24,7 @@ from causalcombo.inputs.frames.reading import Reading
 from causalcombo.inputs.frames.rows import Rows, joined_counts
 from causalcombo.inputs.frames.whole import Whole
 
-_MOST_ROWS_MADE = 5_000_000
+MOST_ROWS_MADE = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -219,10 +219,10 @@ def _as_people(sample: Sample, reader: Reader) -> Sample:
         )
     if (asker := reader.source.one_by_one) is None or (counts := sample.rows.counts) is None:
         return sample
-    if counts.sum() > _MOST_ROWS_MADE:
+    if counts.sum() > MOST_ROWS_MADE:
         raise DataError(
             f"{asker} needs a row for each person, and these cells hold {counts.sum():,}, over the "
-            f"limit of {_MOST_ROWS_MADE:,}. Leave it out, or use a sample of the rows."
+            f"limit of {MOST_ROWS_MADE:,}. Leave it out, or use a sample of the rows."
         )
     rows = np.repeat(np.arange(len(counts)), counts)
     return sample.take(rows, np.ones(len(rows), np.int64))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,25 @@ from causalcombo.inputs.arguments import listing, rows_text
 # with fewer units than this in an arm may hold only the given share of the weight.
 _AMPLE_UNITS = 10
 _MOST_THIN = 0.1
+# Two in each arm. A shorter list names variables, and cannot hold a label for each row.
+_FEWEST_ROWS = 4
 
 
-def drop_one_armed(design: Design) -> tuple[Design, Array, str | None]:
+def check_blocks(blocks: Any) -> None:
+    """Refuse a list of variables."""
+    if isinstance(blocks, list | tuple) and len(blocks) < _FEWEST_ROWS:
+        raise DataError(
+            "blocks takes one variable. For a block of each combination, pass "
+            f"data.groupby({list(blocks)!r:.60}).ngroup()."
+        )
+
+
+def drop_one_armed(design: Design, arm: str) -> tuple[Design, Array, str | None]:
     """The design without blocks that have just one arm, the rows that stay, and a warning."""
     (sample,), name = design.samples, design.names["blocks"]
     assert sample.blocks is not None
     sizes = np.bincount(sample.blocks)
-    assigned = np.bincount(sample.blocks, sample.values["instrument"])
+    assigned = np.bincount(sample.blocks, sample.values[arm])
     lone = (assigned == 0) | (assigned == sizes)
     kept = ~lone[sample.blocks]
     if kept.all():
@@ -32,7 +44,7 @@ def drop_one_armed(design: Design) -> tuple[Design, Array, str | None]:
     if lone.all():
         raise DataError(
             f"None of the {len(lone):,} blocks of {name!r} has both arms of "
-            f"{design.names['instrument']!r}. If whole groups were assigned, pass them as cluster=."
+            f"{design.names[arm]!r}. If whole groups were assigned, pass them as cluster=."
         )
     ids = listing(map(repr, design.labels["blocks"][lone].tolist()), 10)
     warning = (

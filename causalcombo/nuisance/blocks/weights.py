@@ -15,9 +15,15 @@ from causalcombo.nuisance.weights import Weights
 
 
 class BlockWeights(Weights):
-    """Each row's ``Z / g + (1 - Z) / (1 - g)``, where ``g`` is its block's share assigned."""
+    """Each row's ``Z / g + (1 - Z) / (1 - g)``, where ``g`` is its block's share assigned.
 
-    def __init__(self, blocks: Array, assigned: Array, sampling: Sampling) -> None:
+    That is for everyone. With the `powers` (a, b), each block counts ``g**a (1 - g)**b`` times.
+    """
+
+    def __init__(
+        self, blocks: Array, assigned: Array, sampling: Sampling, powers: tuple[int, int] = (0, 0)
+    ) -> None:
+        self._powers = powers
         self._cells = 2 * blocks + assigned.astype(np.intp)
         self._n_cells, self._sampling = 2 * int(blocks.max()) + 2, sampling
 
@@ -36,12 +42,21 @@ class BlockWeights(Weights):
         arms = self._by_arm(weights)
         whole = np.repeat((arms[..., 0::2] > 0) & (arms[..., 1::2] > 0), 2, axis=-1)
         inverse = np.divide(_by_block(arms), arms, out=np.zeros_like(arms), where=whole)
+        for arm, power in zip((1, 0), self._powers, strict=True):
+            if power:
+                share = np.repeat(arms[..., arm::2], 2, axis=-1)
+                inverse *= np.divide(share, _by_block(arms), out=share, where=whole) ** power
         return inverse.take(self._cells, axis=-1)
 
     def shares(self) -> Array:
         """The share assigned in each block."""
         arms = self._by_arm(self._sampling.weights)
         return np.asarray(arms / _by_block(arms))[1::2]
+
+    @property
+    def chances(self) -> Array:
+        """The same for each row."""
+        return np.asarray(self.shares()[self._cells // 2])
 
     def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
         """Estimating ``g`` centres `direct` within block and arm.
@@ -51,6 +66,7 @@ class BlockWeights(Weights):
         cells, weights = self._cells, self._sampling.weights
         mass = self._by_arm(weights)
         in_arm, in_block = weights / mass[cells], weights / _by_block(mass)[cells]
+        spread = (1 - sum(self._powers)) * in_block + np.take(self._powers, 1 - cells % 2) * in_arm
         by_arm = np.zeros((*direct(slice(1)).shape[:-1], self._n_cells))
         for rows in blocks_of(direct, len(cells), least=self._n_cells):
             by_arm += self._by_arm(direct(rows), rows)
@@ -61,7 +77,7 @@ class BlockWeights(Weights):
         def added(rows: Index) -> Array:
             own, places = direct(rows), cells[rows]
             within = (own - in_arm[rows] * by_arm.take(places, axis=-1)) * factor[rows]
-            return within + in_block[rows] * by_block.take(places, axis=-1) - own
+            return within + spread[rows] * by_block.take(places, axis=-1) - own
 
         return added
 

@@ -88,12 +88,23 @@ def _mackay(
     floor, free, codes = 1e-7 * size, groups < 0, groups + 1
     ridge = np.where(free, floor, _START)
     for _ in range(_UPDATES + 1):
-        inverse = np.linalg.inv(gram + np.diag(ridge))
-        slopes, used = inverse @ moments, np.maximum(1 - ridge * np.diag(inverse), 0.0)
+        root = _invert_lower(np.linalg.cholesky(gram + np.diag(ridge)))
+        slopes = root @ moments @ root
+        used = np.maximum(1 - ridge * np.einsum("ij,ij->j", root, root), 0.0)
         left = max(squares - slopes @ moments - ridge @ slopes**2, 1e-12 * squares)
         noise = left / max(size - 1 - used.sum(), 1.0)
         if not noise:
             break
         asked = (np.bincount(codes, used) + 1e-9) / (np.bincount(codes, slopes**2) / noise + 1e-15)
         ridge = np.where(free, floor, np.maximum(asked[codes], floor))
-    return slopes, inverse, float(noise)
+    return slopes, root.T @ root, float(noise)
+
+
+def _invert_lower(matrix: Array) -> Array:
+    """Invert a lower triangular matrix in place, several times faster than a general one."""
+    if (half := len(matrix) // 2) < 16:
+        matrix[:] = np.linalg.inv(matrix)
+    else:
+        first, last = _invert_lower(matrix[:half, :half]), _invert_lower(matrix[half:, half:])
+        matrix[half:, :half] = -last @ matrix[half:, :half] @ first
+    return matrix

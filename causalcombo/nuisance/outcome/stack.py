@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -158,7 +158,7 @@ class _Models:
         for trees in _ROUNDS:
             before = np.average((y - helped[:size]) ** 2, weights=weights)
             for values, columns, leaf in ((plain, x[:, :-1], 10), (helped, x, 20)):
-                options = {**_TREES, "max_iter": trees, "min_samples_leaf": leaf}
+                options: dict[str, Any] = {**_TREES, "max_iter": trees, "min_samples_leaf": leaf}
                 left = (y - values[:size]).round(9)
                 values += boost(columns[:size], left, weights, columns, **options)
             if np.average((y - helped[:size]) ** 2, weights=weights) >= before * np.exp(-least):

@@ -15,6 +15,8 @@ from causalcombo.nuisance.propensity.overlap import Overlap
 _LINEAR_SHARE = 0.01
 # In log odds. Where the trees find less spread than this, they have found nothing.
 _FLAT = 0.1
+# With outcome models to take up any lines, the weights do best to spend themselves on curves.
+_FEATURE_SHARE = 0.3
 _MOST_STEPS = 500
 # A longer multiple of the step can take every weight to zero, and the curvature with them.
 _LONGEST = 4.0
@@ -62,6 +64,7 @@ def penalised(
             z[:, end] = learned / _spread(learned, target)
         # The features are of very unequal size, and the solver's steps assume that none is.
         sizes = np.empty(z.shape[1] - k)
+        strength *= 1.0 if learned is None else _FEATURE_SHARE
         for j, column in enumerate(z.T[k:]):
             column -= target @ column
             sizes[j] = target @ column**2 + strength

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,17 @@ from causalcombo.inference import Sampling, covariance
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import Flexible, fit_thinned
-from causalcombo.nuisance.outcome.thinning import thin
-from causalcombo.report import Measured, format_number
+from causalcombo.nuisance.outcome.thinning import Thinned, thin
+from causalcombo.report import format_number
 
 _CRITICAL = 1.96
-# How many of its own errors a bias must exceed.
-_CLEAR = 2.0
+# A bias of this many standard errors takes a 95% interval's coverage to just under 90%.
+_LEAST_HARMFUL = 0.7
+# In the bias's own errors: what it must exceed, and what the ridge's shrinkage may have hidden.
+_CLEAR, _HIDDEN = 1.25, 2.75
+# What the other noise may add to a bias, and how far chance imbalance reaches, in their own errors.
+_NOISE, _BY_CHANCE = 0.3, 4.0
+_ROUNDING = 1e-4  # of the outcome's standard deviation
 _MOST_TERMS = 3
 
 
@@ -55,12 +60,12 @@ class ModelCheck:
         return pd.Series(values, ["bias", "se", "adjusted"], name="model_check")
 
     def __str__(self) -> str:
-        return str(Measured(self.bias, self.se))
+        return f"{format_number(self.bias)} ({format_number(self.se)})"
 
     def warning(self, subject: str, remedy: str) -> str:
         return (
-            f"The model check finds a bias of about {self} in {subject}, enough to make the "
-            f"interval miss: without it, {format_number(self.estimate)} would be "
+            f"The model check finds a bias of about {self} in {subject}, which puts the "
+            f"interval in doubt: without it, {format_number(self.estimate)} would be "
             f"{format_number(self.estimate - self.bias)}. The weights do not balance the way in "
             f"which the outcome depends on {listing(self.terms)}. {remedy}"
         )
@@ -108,16 +113,23 @@ class Imbalance:
         sandwich = self._variance(np.sum([sign * part.influence for sign, part in parts], axis=0))
         excess = max(sandwich - sum(part.even for _, part in parts), 0.0)
         own, se = np.sqrt(sum(part.posterior for _, part in parts) + excess), se / abs(unit)
-        # Rounding error is no bias, however exact the fit.
-        matters = abs(bias) > max(se, _CLEAR * own, 1e-6)
-        if matters and abs(bias) < _CRITICAL * se:
-            # Chance imbalance is in the error already. Where it is most of that, as when the
-            # covariates all but fix the outcome, little else can carry the estimate further.
-            rest = np.sqrt(own**2 + self._variance(self._remainder(signs)))
-            matters = abs(bias) + (_CRITICAL - 1) * rest > _CRITICAL * se
+        matters = self._matters(signs, abs(bias), own, se)
         by_feature = np.sign(bias) * sum(sign * part.by_feature for sign, part in parts)
         terms = _behind(by_feature, self._features, self._names) if matters else ()
-        return ModelCheck(estimate, unit * bias, float(abs(unit) * own), bool(matters), terms)
+        return ModelCheck(estimate, unit * bias, float(abs(unit) * own), matters, terms)
+
+    def _matters(self, signs: Array, bias: float, own: float, se: float) -> bool:
+        """Whether a `bias` with its `own` error is beyond what the estimate's `se` allows for."""
+        # Rounding error is no bias, however exact the fit.
+        if not bias > max(_LEAST_HARMFUL * se, _CLEAR * own, _ROUNDING):
+            return False
+        if (reach := bias + _HIDDEN * own) > _CRITICAL * se:
+            return True
+        # The error has room for chance imbalance, which is most of it where the covariates all but
+        # fix the outcome. Where it is little, even a modest bias comes on top of the error.
+        rest = np.sqrt(self._variance(self._remainder(signs)))
+        chance = np.sqrt(max(se**2 - rest**2, 0.0))
+        return bool(reach > min(_CRITICAL * se - _NOISE * rest, _BY_CHANCE * chance))
 
     def _variance(self, influence: Array) -> float:
         found = covariance(lambda rows: influence[rows, None], 1, self._sampling)
@@ -139,22 +151,36 @@ def _part(
 ) -> _Part:
     sample = thin(x, mean.fitted, sampling.counts, mean.left)
     values = features(x.T.take(sample.rows, axis=1).T)
-    fit = fit_thinned(features, values.T, sample)
+    # Curves in what a cluster shares could fit its own noise, if its rows counted in full.
+    effect = _design_effect(values[:, : x.shape[1]], sample, mean, sampling)
+    fit = fit_thinned(features, values.T, replace(sample, squares=effect * sample.squares))
     gap, rows = totals - mass * fit.centre, sample.members
     # The bias is a weighted sum of the outcomes, with these loadings.
     direction = fit.size * fit.covariance @ gap / (fit.noise or 1.0)
     loadings = (values @ direction - fit.centre @ direction + mass)[sample.cells]
     loadings *= mean.fitted[rows] / sample.weights.sum()
-    predicted = fit.at(values)
-    if sampling.clusters:
-        # Curves in what a cluster shares can fit its own noise, which would then go unseen.
-        line, root = np.c_[np.ones(len(values)), values[:, : x.shape[1]]], np.sqrt(sample.weights)
-        predicted = line @ np.linalg.lstsq(line * root[:, None], sample.y * root, rcond=1e-9)[0]
     influence = np.zeros(len(x))
-    influence[rows] = loadings * (mean.left[rows] - predicted[sample.cells])
-    even = fit.noise * float(loadings @ per_person(loadings, among(sampling.counts, rows)))
+    influence[rows] = loadings * (mean.left[rows] - fit.at(values)[sample.cells])
+    even = effect * fit.noise * float(loadings @ per_person(loadings, among(sampling.counts, rows)))
     bias = float(gap @ fit.slopes) + mass * fit.mean
     return _Part(fit, bias, gap * fit.slopes, fit.variance(totals, mass), even, influence)
+
+
+def _design_effect(x: Array, sample: Thinned, mean: Reweighted, sampling: Sampling) -> float:
+    """The most by which clusters raise the variance of a linear regression's scores."""
+    if not sampling.clusters or not x.shape[1]:
+        return 1.0
+    shares, rows = sample.weights / sample.weights.sum(), sample.members
+    x, root = x - shares @ x, np.sqrt(shares)
+    y = sample.y - shares @ sample.y
+    line = x @ np.linalg.lstsq(x * root[:, None], y * root, rcond=1e-9)[0] + shares @ sample.y
+    errors, cells = np.zeros(len(mean.left)), np.zeros(len(mean.left), dtype=np.intp)
+    errors[rows], cells[rows] = (mean.left[rows] - line[sample.cells]), sample.cells
+    errors *= mean.fitted
+    together = covariance(lambda own: x[cells[own]] * errors[own, None], x.shape[1], sampling)
+    apart = np.bincount(cells, errors * per_person(errors, sampling.counts)) @ x**2
+    seen = apart > 1e-12 * apart.max()
+    return float(np.max(np.diag(together)[seen] / apart[seen], initial=1.0))
 
 
 def _behind(by_feature: Array, features: Features, names: Sequence[str]) -> tuple[str, ...]:
@@ -167,7 +193,7 @@ def _behind(by_feature: Array, features: Features, names: Sequence[str]) -> tupl
     together = shares.pop("")
     ranked = sorted(shares, key=lambda term: -shares[term])[:_MOST_TERMS]
     named = [term for term in ranked if shares[term] > max(shares[ranked[0]] / 3, 0.0)]
-    if not named or together > sum(shares[term] for term in named):
+    if not named or together > 3 * sum(shares[term] for term in named):
         named.append("the covariates together")
     return tuple(named)
 

@@ -133,6 +133,8 @@ def conditional_quantiles(
     terms, names = _terms(contrast, given, data, ~np.isnan(outcome))
     shares, weights = regression_weights(contrast, group, loadings, terms)
     x, kept = _design(terms, group, weights, names)
+    if not independent_columns(np.c_[kept, np.nan_to_num(outcome)], weights)[-1]:
+        raise DataError(f"given= ({listing(names)}) determines the outcome. Leave that out of it.")
     origin, unit = _scale(outcome, weights)
     y = np.nan_to_num((outcome - origin) / unit)
     problem, counts = Problem.of(x, y, weights, kept), contrast.sampling.counts

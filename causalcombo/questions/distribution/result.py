@@ -127,7 +127,7 @@ class CurveResult(Result[Curves]):
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="nettfa")
+        >>> fit = cc.nawt("e401k ~ bs(inc, 5) + age", cc.datasets.load_pension(), outcome="nettfa")
         >>> float(fit.quantiles(0.5).curves().loc[("treated", 0.5), "estimate"].round(1))
         9.3
         """

@@ -49,25 +49,34 @@ def _depends_on_covariates(contrast: Contrast, arms: Arms, weights: Array) -> bo
     return bool(slopes and chdtrc(len(slopes), explained) < _DEPENDS)
 
 
+def _rank(values: Array, weights: Array) -> Array:
+    """From -1 to 1, with ties at their middle."""
+    codes = np.unique(values, return_inverse=True)[1]
+    masses = np.bincount(codes, weights)
+    return np.asarray(2 * masses.cumsum() - masses - 1)[codes]
+
+
 def smoothed(values: Array, y: Array, x: Array, weights: Array, people: int) -> Array:
     """``E[values | y, x]`` by a series, which starts as a polynomial in `y`.
 
-    Schwarz's criterion adds a polynomial in its rank, which suits long tails, and the products of
-    a shorter one with any column of `x`.
+    Schwarz's criterion adds a polynomial in its rank, which suits long tails, one in the rank of
+    its residual given `x`, and the products of a shorter one with any column of `x`.
     """
     from numpy.polynomial.legendre import legvander
 
-    weights, codes = weights / weights.sum(), np.unique(y, return_inverse=True)[1]
-    masses = np.bincount(codes, weights)
+    weights = weights / weights.sum()
     scaled = 2 * (y - y.min()) / (np.ptp(y) or 1.0) - 1
-    rank = (2 * masses.cumsum() - masses - 1)[codes]
+    root = np.sqrt(weights)
+    slopes = np.linalg.lstsq(x * root[:, None], scaled * root, rcond=COLLINEAR)[0]
+    ranks = [_rank(y, weights), _rank((scaled - x @ slopes).round(9), weights)]
 
     def series(rows: slice) -> Array:
         own = legvander(scaled[rows], _DEGREE)
         products = x[rows, :, None] * own[:, None, : _PRODUCT_DEGREE + 1]
-        return np.c_[own, legvander(rank[rows], _DEGREE), products.reshape(len(own), -1)]
+        curves = (legvander(rank[rows], _DEGREE) for rank in ranks)
+        return np.hstack([own, *curves, products.reshape(len(own), -1)])
 
-    sizes = [_DEGREE + 1] * 2 + [_PRODUCT_DEGREE + 1] * x.shape[1]
+    sizes = [_DEGREE + 1] * 3 + [_PRODUCT_DEGREE + 1] * x.shape[1]
     first, *left = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     blocks = list(row_blocks(len(y), sum(sizes)))
     rooted = (np.c_[series(k), values[k]] * np.sqrt(weights[k, None]) for k in blocks)

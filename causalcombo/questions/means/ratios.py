@@ -109,7 +109,7 @@ class HasMeans:
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="pira")
+        >>> fit = cc.nawt("e401k ~ bs(inc, 5) + age", cc.datasets.load_pension(), outcome="pira")
         >>> bool(abs(fit.ratio().effect - fit.means["treated"] / fit.means["control"]) < 1e-12)
         True
         """
@@ -127,7 +127,7 @@ class HasMeans:
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="pira")
+        >>> fit = cc.nawt("e401k ~ bs(inc, 5) + age", cc.datasets.load_pension(), outcome="pira")
         >>> list(fit.odds_ratio().params.index)
         ['odds ratio']
         """

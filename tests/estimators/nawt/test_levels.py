@@ -73,6 +73,7 @@ def test_every_error_agrees(data, errors_agree, options):
     errors_agree(FORMULA, data, **BASE | options)
 
 
+@pytest.mark.doubtful
 def test_by_takes_every_contrast_or_the_named_one(data):
     frame = data.assign(half=data["cluster"] % 2, wave=data.index % 45)
     options = BASE | {"cluster": ["cluster", "wave"], "missing": "indicator"}

@@ -90,6 +90,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("options", CASES)
+@pytest.mark.doubtful
 def test_it_goes_with_everything(data, goes_with_everything, errors_agree, options):
     goes_with_everything(data, **options)
     for estimand in ("ATE", "ATO", "AO"):
@@ -134,6 +135,7 @@ def test_a_classifier_predicts_risks(data):
     assert abs(learned.effect - logit.effect) < 0.2 * logit.se
 
 
+@pytest.mark.doubtful
 def test_auto_finds_a_step_that_the_terms_miss():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (1000, 2))

@@ -33,6 +33,7 @@ def test_a_vanishing_penalty_is_none(study):
 
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE"])
+@pytest.mark.doubtful
 def test_the_kernel_removes_a_bias_that_exact_balance_leaves(estimand):
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (4000, 2))

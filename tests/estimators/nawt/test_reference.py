@@ -27,6 +27,7 @@ def sample():
 
 
 @pytest.mark.parametrize("row", rows("nawt_sample_expected.csv"))
+@pytest.mark.doubtful
 def test_simulated_sample(sample, row):
     options = {key: value for key, value in row.items() if key not in ("effect", "se_hc0")}
     fit = cc.nawt(FORMULA, sample, outcome="y", cov_type="HC0", **options)
@@ -34,6 +35,7 @@ def test_simulated_sample(sample, row):
 
 
 @pytest.mark.parametrize("row", rows("nawt_lalonde.csv"))
+@pytest.mark.doubtful
 def test_lalonde_in_raw_dollars(lalonde, row):
     data = lalonde if row["sample"] == "full" else lalonde[lalonde["re74.miss"] == 0]
     options = {key: row[key] for key in ("method", "alpha") if key in row}

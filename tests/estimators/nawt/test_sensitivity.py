@@ -21,6 +21,7 @@ DOUBLE_ML = {"ATE": [1.8207421, 10.7145629, 0.04836], "ATT": [3.9257087, 12.8500
 
 
 @pytest.mark.parametrize("estimand", DOUBLE_ML)
+@pytest.mark.doubtful
 def test_the_bounds_are_doublemls(estimand):
     data = cc.datasets.load_pension()
     scores = 1 / (1 + np.exp(4 - np.log(data["inc"])))
@@ -122,6 +123,7 @@ def test_it_works_on_a_pickle_of_any_fit(study, options):
         ),
     ],
 )
+@pytest.mark.doubtful
 def test_refusals(study, options, arguments, message):
     with pytest.raises(cc.DataError, match=message):
         cc.nawt(FORMULA, study, **{"outcome": "y"} | options).sensitivity(**arguments)

@@ -140,6 +140,7 @@ def test_an_outcome_without_noise_is_refused(two_sided, cov_type):
         cc.sce(FORMULA, data, cov_type=cov_type, n_boot=30)
 
 
+@pytest.mark.doubtful
 def test_extreme_assignment_weights_warn(confounded):
     data = confounded.copy()
     data.loc[data.query("z == 0").index[0], "x1"] = 12.0

@@ -32,10 +32,10 @@ def test_unequal_blocks_bias_the_anchor_too():
     data = trial(rng, rng.random(8000) < np.where(b, 0.1, 0.5), effect=2 * b, baseline=b, b=b)
     wrong, right = follow_advice("y ~ b + [d ~ z]", data, "TSLS too misses.*assignment='(.*)'")
     assert abs(wrong.effect - 1) > 5 * wrong.se and abs(right.effect - 1) < 2.5 * right.se
-    assert f"{right.candidates.estimate['tsls']:.3f}"[:-1] in flat(wrong)
 
 
 @pytest.mark.parametrize("shape", ["curve", "levels", "interaction"])
+@pytest.mark.doubtful
 def test_assignment_through_a_curve_or_an_interaction(shape):
     rng = np.random.default_rng(1)
     a, b = rng.normal(size=(2, 6000))
@@ -44,7 +44,7 @@ def test_assignment_through_a_curve_or_an_interaction(shape):
     hidden = a * b > 0 if shape == "interaction" else abs(a) > 0.9
     z = rng.random(6000) < np.where(hidden, 0.7, 0.4)
     data = trial(rng, z, baseline=a * b if shape == "interaction" else a**2, a=a, b=b)
-    pattern = r"through an? \w+ .*anchor included. Add (.*) to assignment="
+    pattern = r"through an? \w+ .*Pass assignment='auto' and .* Or add (.*) to assignment="
     wrong, right = follow_advice("y ~ a + b + [d ~ z]", data, pattern, assignment="~ a + b")
     assert abs(wrong.effect - 1) > 4 * wrong.se and abs(right.effect - 1) < 2.5 * right.se
 

@@ -30,6 +30,7 @@ def test_the_sd_of_another_outcome(saved):
         cc.nawt(QUIT, cc.Cells(saved, sd="wt82_71_sd"), outcome="death")
 
 
+@pytest.mark.doubtful
 def test_an_undeclared_mean_as_a_covariate(saved):
     with pytest.warns(Caution, match="'age' has 'age_sd' beside it.* make cells by its values"):
         cc.nawt("qsmk ~ sex + age", cc.Cells(saved, sd="death_sd"), outcome="death")
@@ -52,6 +53,7 @@ def test_a_standardised_score_is_no_sd(smokers):
 @pytest.mark.parametrize("outcome", ["death", "wt71"])
 @pytest.mark.parametrize("more", [[], ["age"]], ids=len)
 @pytest.mark.parametrize("sd", [None, "s"])
+@pytest.mark.doubtful
 def test_totals_for_means(smokers, outcome, more, sd):
     groups = smokers.groupby(KEYS + more, observed=True)[outcome]
     table = groups.agg(n="size", y="sum", s="std").reset_index()
