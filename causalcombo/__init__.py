@@ -25,6 +25,9 @@ from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
 from causalcombo.inputs import Cells, collapse
 from causalcombo.questions.bounds import Bounds
 from causalcombo.questions.distribution.result import CurveResult
+from causalcombo.questions.effects.projection import ProjectionResult
+from causalcombo.questions.effects.result import EffectCurve
+from causalcombo.questions.effects.targeting import TargetingResult
 from causalcombo.questions.means.ratios import RatioResult
 from causalcombo.questions.survival.curves import SurvivalResult
 from causalcombo.questions.survival.restricted import RestrictedMeanResult
@@ -39,6 +42,7 @@ __all__ = [
     "CombineResult",
     "CurveResult",
     "DataError",
+    "EffectCurve",
     "EstimationError",
     "JointResult",
     "Late2rdResult",
@@ -46,6 +50,7 @@ __all__ = [
     "NawtResult",
     "NawtSensitivity",
     "PooledResult",
+    "ProjectionResult",
     "RatioResult",
     "Regime",
     "RestrictedMeanResult",
@@ -53,6 +58,7 @@ __all__ = [
     "SceResult",
     "SceSensitivity",
     "SurvivalResult",
+    "TargetingResult",
     "__version__",
     "balance_plot",
     "balance_table",

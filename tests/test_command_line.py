@@ -44,6 +44,7 @@ def test_the_public_names_are_deliberate_and_documented():
     }
     results |= {"Result", "LevelsResult", "NawtSensitivity", "SceSensitivity"}
     results |= {"CurveResult", "SurvivalResult", "RestrictedMeanResult", "Bounds"}
+    results |= {"EffectCurve", "ProjectionResult", "TargetingResult"}
     assert set(cc.__all__) == errors | functions | results | {"datasets", "__version__"}
     public = [getattr(cc, name) for name in errors | functions | results]
     for item in public + [getattr(cc.datasets, name) for name in cc.datasets.__all__]:

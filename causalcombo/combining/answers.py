@@ -221,6 +221,8 @@ QUESTIONS = {
     **dict.fromkeys(["weights", "propensity_scores"], Question(side_by_side, by_row)),
     "distribution": Question(settle=one_grid, subtracts=True),
     **dict.fromkeys(["quantiles", "survival", "restricted_mean"], Question(subtracts=True)),
+    "projection": Question(subtracts=True),
+    "targeting": Question("each data set ranks people its own way, so the rules differ"),
     "curves": Question(_curves),
     "tests": Question(_curve_tests),
     "model_check": Question(_model_check),

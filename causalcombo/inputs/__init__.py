@@ -12,7 +12,7 @@ from causalcombo.inputs.cells.table import Cells, read_counts
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, right_side
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
-from causalcombo.inputs.frames.covariates import Columns, Covariates
+from causalcombo.inputs.frames.covariates import Columns, Covariates, Frames, TermDesign, read_terms
 from causalcombo.inputs.frames.groups import Group, find_groups
 from causalcombo.inputs.frames.libraries import as_frame
 from causalcombo.inputs.frames.reader import Source
@@ -27,12 +27,14 @@ __all__ = [
     "Design",
     "Encoder",
     "FormulaParts",
+    "Frames",
     "Group",
     "Retained",
     "Rows",
     "Sample",
     "Scope",
     "Source",
+    "TermDesign",
     "as_frame",
     "caller_scope",
     "check_flag",
@@ -46,5 +48,6 @@ __all__ = [
     "parse_formula",
     "prepare",
     "read_counts",
+    "read_terms",
     "right_side",
 ]

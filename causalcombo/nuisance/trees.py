@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,16 +45,30 @@ def relative(weights: Array) -> Array | None:
     return (weights / weights.mean()).astype(np.float32).astype(float)
 
 
-def boost(
-    x: Array, y: Array, weights: Array | None, new: Array, *, odds: bool = False, **options: Any
-) -> Array:
-    """Fit trees to `coarsen`ed columns. Predict `y` at `new`, or the log `odds` of a 0/1 one."""
-    from sklearn import config_context
-    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """Fitted trees, which predict `y`, or the log `odds` of a 0/1 one."""
 
-    kind = HistGradientBoostingClassifier if odds else HistGradientBoostingRegressor
-    # Early stopping would split clusters, and cost a tenth of the rows.
-    trees = kind(early_stopping=False, max_bins=_BINS, random_state=0, **options)
-    with config_context(transform_output="default", enable_metadata_routing=False):
-        trees.fit(x, y, sample_weight=weights)
-        return np.asarray(trees.decision_function(new) if odds else trees.predict(new))
+    model: Any
+    odds: bool
+
+    @classmethod
+    def fit(cls, x: Array, y: Array, weights: Array | None, **options: Any) -> Trees:
+        """The `options` are ``odds`` and scikit-learn's own."""
+        from sklearn import config_context
+        from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+        odds = options.pop("odds", False)
+        kind = HistGradientBoostingClassifier if odds else HistGradientBoostingRegressor
+        # Early stopping would split clusters, and cost a tenth of the rows.
+        trees = kind(early_stopping=False, max_bins=_BINS, random_state=0, **options)
+        with config_context(transform_output="default", enable_metadata_routing=False):
+            return cls(trees.fit(x, y, sample_weight=weights), odds)
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self.model.decision_function(x) if self.odds else self.model.predict(x))
+
+
+def boost(x: Array, y: Array, weights: Array | None, new: Array, **options: Any) -> Array:
+    """Fit `Trees` to `coarsen`ed columns, and predict at `new`."""
+    return Trees.fit(x, y, weights, **options)(new)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import (
@@ -19,7 +21,7 @@ from causalcombo.inference import (
     infer,
     infer_lightly,
 )
-from causalcombo.inputs import Columns, Covariates
+from causalcombo.inputs import Columns, Covariates, TermDesign
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.weights import Weights
 from causalcombo.questions.balance.measures import Sides
@@ -113,6 +115,36 @@ class Contrast(ABC):
         """Any terms on the fitted rows; by default, the fit's own covariates."""
         found, order = self.covariates.columns(terms, data), self.sampling.order
         return found if order is None else Columns(found.x[order], found.names, found.known[order])
+
+    def design(self, terms: Any, data: Any) -> TermDesign:
+        """The same as a design matrix, with what encodes new rows."""
+        found = self.covariates.design(terms, data, self.sampling.order)
+        self._check_terms(found)
+        return found
+
+    def _check_terms(self, design: TermDesign) -> None:
+        names = self.sampling.names
+        for role in ("outcome", "event", "treatment", "instrument"):
+            if names.get(role) in design.encoder.variables:
+                raise DataError(
+                    f"The terms read the {role}, {names[role]!r}. An effect can vary only with "
+                    "what the treatment does not affect."
+                )
+
+    def target(self) -> tuple[Array, Array]:
+        """Each row's weight in the `population`, and the mean of that at its covariates.
+
+        For compliers it is that of the population in which they are found.
+        """
+        return (np.ones(len(self.sampling)),) * 2
+
+    def chances(self) -> Array | None:
+        """Each row's chance of treatment, if its covariates alone set that."""
+        return None
+
+    def predicted(self) -> Array | None:
+        """Each row's cross-fitted outcome in each of the `arms`, if the fit has those."""
+        return None
 
     def refuse_censored(self, question: str, remedy: str) -> None:
         """Stop a `question` that would take a censored row for one without the event."""

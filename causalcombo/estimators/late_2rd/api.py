@@ -19,7 +19,7 @@ from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.inputs import Design, caller_scope, parse_formula
 from causalcombo.inputs.frames.columns import OBJECT
-from causalcombo.questions.effects.modifiers import measured_columns
+from causalcombo.inputs.frames.retained import Retained
 from causalcombo.report import Core
 
 Values: TypeAlias = float | Sequence[float]
@@ -174,8 +174,10 @@ def late_2rd(
         check_width=partial(check_width, spec.basis),
     )
     check_samples(data, prepared, spec.basis, spec.design)
-    encoder = prepared.encoders["covariates"]
-    return _result(spec, prepared, fit(spec, data, encoder.names, measured_columns(encoder)))
+    encoder, labels = prepared.encoders["covariates"], [sample.label for sample in data.drawn]
+    own = zip(labels, prepared.samples, strict=True)
+    frames = {label: (Retained.of(rows, rows.frame), rows.rows) for label, rows in own}
+    return _result(spec, prepared, fit(spec, data, encoder, frames))
 
 
 def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:

@@ -10,9 +10,9 @@ from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.questions.checks.counterparts import share_beyond
+from causalcombo.questions.effects.debiased import MOST_COLUMNS
 
 # Beyond this, distances between rows say little and the grid of priors outgrows memory.
-_MOST_KERNEL_COLUMNS = 200
 # A level whose expected count in a sample is this large is not absent from it by chance.
 _NOT_BY_CHANCE = 10
 _MOST_BEYOND = 0.25
@@ -43,10 +43,10 @@ def _check_uptake(data: Data, stated: str | None) -> None:
 
 def check_width(basis: str, count: int) -> None:
     """Refuse a formula that has at least `count` columns, if the basis cannot take so many."""
-    if basis == "kernel" and count > _MOST_KERNEL_COLUMNS:
+    if basis == "kernel" and count > MOST_COLUMNS:
         raise DataError(
             f"The formula has at least {count:,} columns, and basis='kernel' takes at most "
-            f"{_MOST_KERNEL_COLUMNS}. Use fewer terms, or basis='linear'."
+            f"{MOST_COLUMNS}. Use fewer terms, or basis='linear'."
         )
 
 

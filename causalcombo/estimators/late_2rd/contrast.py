@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -16,6 +16,8 @@ from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.inference import ByRow, ErrorSpec, Estimate
+from causalcombo.inputs import Encoder, Frames, TermDesign, read_terms
+from causalcombo.inputs.arguments import listing
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import Rows
@@ -32,6 +34,8 @@ class RegimeContrast(Contrast):
     candidates: Sequence[Features]  # of the regressions on the covariates
     direction: int  # -1 if the fit swapped the regimes
     errors: ErrorSpec
+    frames: Frames
+    encoder: Encoder
 
     groups = ()
     population = "compliers"
@@ -77,6 +81,28 @@ class RegimeContrast(Contrast):
 
     def sides(self) -> NoReturn:
         raise DataError("Unlinked samples have no two groups to compare. Use balance().")
+
+    def design(self, terms: Any, data: Any) -> TermDesign:
+        """`data` is a dict of frames by sample."""
+        samples, own = self.signal.samples.data, self.encoder.variables
+        if not (data is None or (isinstance(data, Mapping) and data.keys() <= self.frames.keys())):
+            raise DataError(f"data must be a dict of frames, for some of {listing(self.frames)}.")
+        if terms is None:
+            frames = [rows.select(kept.frame) for kept, rows in self.frames.values()]
+            x = np.vstack([sample.x for sample in samples.drawn])
+            return TermDesign(self.encoder, x, True, frames, self.sampling.order)
+        found = read_terms(terms, self.frames, data or {}, own, self.sampling.order)
+        self._check_terms(found)
+        if (
+            new := [name for name in found.encoder.variables if name not in own]
+        ) and samples.target:
+            raise DataError(
+                f"With target=, the samples are reweighted on the formula's covariates alone. Add "
+                f"{listing(new)} to the formula."
+            )
+        if new and len(samples.drawn) < len(samples.everything):
+            raise DataError("A share= alone does not say who was treated. Pass treated= too.")
+        return found
 
     def columns(self, terms: Any = None, data: Any = None) -> NoReturn:
         raise DataError("Unlinked samples have no one frame from which to read terms.")

@@ -24,10 +24,11 @@ from causalcombo.estimators.late_2rd.samples import Column, Samples, Sum, Variab
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inference import ratio
+from causalcombo.inputs import Encoder, Frames
 from causalcombo.questions.effects.curves import CurveFit, Tuning
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.findings import Findings, assess
-from causalcombo.questions.effects.modifiers import Modifiers
+from causalcombo.questions.effects.modifiers import Modifiers, lay_out
 from causalcombo.questions.effects.splines import Layout
 
 _PROBES = 1000
@@ -58,15 +59,16 @@ class Fit:
         return self.contrast.headline
 
 
-def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int]) -> Fit:
-    """Fit the LATE and the curve on columns with these `names`, of which some are `measured`."""
+def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
+    """Fit the LATE and the curve on the `encoder`'s columns."""
+    names = encoder.names
     design = spec.design or ("one-sided" if len(data.treating) == 1 else "general")
     # Without covariates every method gives the Wald ratio.
     method = METHODS[spec.method if len(names) > 1 else "debiased"]
     samples, probes = split(data, max(_PROBES, spec.n_centres), spec.errors.seed)
     probe_rows = _interleaved([s.x[rows] for s, rows in zip(data.outcomes, probes, strict=True)])
     data = samples.data
-    layout = Layout(measured, probe_rows, min(sample.nobs for sample in data.outcomes))
+    layout = lay_out(encoder, probe_rows, min(sample.nobs for sample in data.outcomes))
     modifiers, y, scale = _standardise(data, layout, spec.n_centres, method.whitened)
     features = _candidates(spec, method, modifiers.kernels, modifiers.linear)
 
@@ -105,7 +107,8 @@ def fit(spec: Spec, data: Data, names: Sequence[str], measured: Mapping[str, int
         weak=headline.weak,
     )
     by_share = _by_share(signal, curve, modifiers.linear if shown else None)
-    contrast = RegimeContrast(signal, headline, observed, features["psd"], direction, spec.errors)
+    parts = observed, features["psd"], direction, spec.errors, frames, encoder
+    contrast = RegimeContrast(signal, headline, *parts)
     return Fit(contrast, findings, doubt, design, by_share, tuning, curve.warnings, probes, squares)
 
 
@@ -143,7 +146,7 @@ def _candidates(
     """Return the features that each stage may use: a set for each bandwidth, or the columns."""
     if linear.n_linear == 1:
         return {stage: [linear] for stage in STAGES}
-    default = partial(method.bandwidths, linear.n_linear - 1, spec.basis)
+    default = partial(method.bandwidths, kernels.dimension, spec.basis)
     widths = {stage: sorted(spec.bandwidths.get(stage, default(stage))) for stage in STAGES}
     # Stages that share a bandwidth share its object, and with it the moments in the library.
     at = {width: kernels.at(width) for stage in STAGES for width in widths[stage]}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,8 +15,10 @@ from causalcombo.estimators.late_2rd.contrast import RegimeContrast
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inference import anderson_rubin
 from causalcombo.questions.distribution.asking import HasDistribution
+from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
+from causalcombo.questions.effects.signal import Signal
 from causalcombo.report import Summary, Table, inference_table
 
 if TYPE_CHECKING:
@@ -48,7 +51,7 @@ class Details(CurveDetails):
     contrast: RegimeContrast
 
 
-class Late2rdResult(EffectCurve[Details], HasDistribution):
+class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
     """A local average treatment effect estimated from two regimes.
 
     `params` holds the headline ``LATE`` and, with the linear basis, the effect's coefficients.
@@ -78,6 +81,22 @@ class Late2rdResult(EffectCurve[Details], HasDistribution):
     @property
     def _contrast(self) -> RegimeContrast:
         return self._details.contrast
+
+    @property
+    def _signal(self) -> Signal:
+        return self._contrast.signal
+
+    @property
+    def _offer_sign(self) -> float:
+        return self._contrast.direction
+
+    @wraps(HasEffects.effect_curve)
+    def effect_curve(
+        self, terms: str | None = None, learner: Any = None, *, data: Any = None
+    ) -> EffectCurve[Any]:
+        if terms is None and learner is None:
+            return self
+        return super().effect_curve(terms, learner, data=data)
 
     _gap_column = "psd", 0.5
     _narrow = "the regimes differ in uptake by less than half as much as on average"
@@ -123,8 +142,9 @@ class Late2rdResult(EffectCurve[Details], HasDistribution):
 
         Lower criteria are better. A cross-validated stage gives all its weight to one candidate,
         and has no criterion where a candidate was fixed, unsafe or not reached. The default
-        curve has a row for each bandwidth and spline, with prior variances (``tau``) that are zero
-        for a part left out, and as criterion the log odds that it is absent.
+        curve has a row for each bandwidth, spline and factor with many levels. A part that is left
+        out has no weight and no prior variance (``tau``), and a part's criterion is the log odds
+        that it is absent.
         """
         table = pd.DataFrame(self._details.tuning, columns=_TUNING_COLUMNS)
         unused = [name for name in table if name.startswith("tau") and table[name].isna().all()]

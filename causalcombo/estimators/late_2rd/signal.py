@@ -13,6 +13,7 @@ from causalcombo.estimators.late_2rd.folds import row_keys
 from causalcombo.estimators.late_2rd.influence import Linearised, linearise
 from causalcombo.estimators.late_2rd.regressions.adjust import Adjusted
 from causalcombo.estimators.late_2rd.samples import Block, Column, Samples, Sum
+from causalcombo.inference import Index
 from causalcombo.questions.effects.signal import Rows, Signal, Terms
 
 
@@ -27,6 +28,9 @@ class Unlinked(Signal):
     adjusted: Adjusted
     changes_sign: bool
     population: Collection[str]
+
+    linked = False
+    instrumented = True
 
     def signed(self, column: Column, block: Block) -> Array:
         """Return U or T as the signal has it."""
@@ -48,6 +52,7 @@ class Unlinked(Signal):
             block.fold,
             block.has(self.population),
             sample.label,
+            sign=np.where(psd < 0, -1.0, 1.0) if self.changes_sign else 1.0,
         )
 
     def block(self, rows: Rows) -> Block:
@@ -74,6 +79,18 @@ class Unlinked(Signal):
 
     def mass(self, rows: Rows) -> Array:
         return self._masses[rows.source][rows.index]
+
+    def places(self, rows: Rows) -> Index:
+        data = self.samples.data
+        span = data.rows_of(data[str(rows.source)])
+        if isinstance(rows.index, slice):
+            own = range(span.start, span.stop)[rows.index]
+            return slice(own.start, own.stop, own.step)
+        return span.start + rows.index
+
+    def arms(self) -> list[Array]:
+        spans = map(self.samples.data.rows_of, self.samples.data.outcomes)
+        return [np.arange(span.start, span.stop) for span in spans]
 
     def keys(self) -> list[Array]:
         return row_keys(self.samples.data)

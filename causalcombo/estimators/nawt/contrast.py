@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.details import Details
@@ -62,6 +63,30 @@ class NawtContrast(Contrast):
         arms = fit(details.spec, *self._fitted, by_row(np.zeros((1, len(details.t))))).arms
         group = (details.t != details.spec.estimand.arms[0].tilt.group) * (len(arms) - 1)
         return group, np.choose(group, [arm.loadings() for arm in arms])
+
+    def _scores(self) -> tuple[Array, Array]:
+        """The chance of treatment and its complement. Two models' scores meet halfway."""
+        return logistic(np.mean(list(self._details.indices.values()), axis=0))
+
+    def target(self) -> tuple[Array, Array]:
+        details, (p, q) = self._details, self._scores()
+        tilt, blocks = details.spec.estimand.target, details.bare.blocks
+        if blocks is not None:
+            # Within blocks the scores are about even, so only the blocks tilt the population.
+            own = tilt.values(details.t, blocks.chances, 1 - blocks.chances)
+            return own, np.full(len(own), np.average(own, weights=details.sampling_weights))
+        each = [tilt.values(np.full(len(p), group), p, q) for group in (1.0, 0.0)]
+        return tilt.values(details.t, p, q), p * each[0] + q * each[1]
+
+    def chances(self) -> Array | None:
+        plain = len(self.groups) == 2 and self._details.bare.blocks is None
+        return self._scores()[0] if plain else None
+
+    def predicted(self) -> Array | None:
+        data, names = self._details.bare, [arm.name for arm in self._details.spec.estimand.arms]
+        if not set(names) <= data.predicted.keys():
+            return None
+        return np.asarray(data.origin + data.unit * np.array([data.predicted[n] for n in names]))
 
     def sides(self) -> Sides:
         details = self._details

@@ -22,6 +22,7 @@ from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import balance
 from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.distribution.asking import HasDistribution
+from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.survival.asking import HasSurvival
 from causalcombo.report import Measured, Result, Summary, Table, inference_table
@@ -51,7 +52,7 @@ def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return frames["all"].copy() if len(frames) == 1 else pd.concat(frames)
 
 
-class NawtResult(Result[Details], HasMeans, HasDistribution, HasSurvival, HasBounds):
+class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurvival, HasBounds):
     """The result of `causalcombo.nawt`.
 
     Besides what every result has, it holds the weights and their diagnostics. A fit without an

@@ -28,11 +28,11 @@ class SceContrast(Contrast):
     population = "compliers"
     instrumented = True
 
-    def __init__(self, trial: Trial, cov_type: str, anchor: str = "tsls") -> None:
+    def __init__(self, trial: Trial, errors: ErrorSpec, anchor: str = "tsls") -> None:
         data, covariates = trial.data, trial.data.covariates
         assert covariates is not None
         self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
-        self.errors = ErrorSpec("HC3" if cov_type == "HC3" else "HC0")
+        self.errors = replace(errors, cov_type="HC3" if errors.cov_type == "HC3" else "HC0")
         weights = trial.reweighting
         self.arms = Arms(trial.assigned, trial.treated, weights.design, weights.lost)
         self.follow_up = None if weights.censoring is None else weights.censoring.follow_up

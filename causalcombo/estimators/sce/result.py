@@ -22,10 +22,11 @@ from causalcombo.estimators.sce.hausman import Hausman, hausman
 from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_effects
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
-from causalcombo.inference import anderson_rubin
+from causalcombo.inference import Inference, anderson_rubin, by_row
 from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
+from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
 from causalcombo.questions.survival.asking import HasSurvival
@@ -61,7 +62,9 @@ class Details(Combination):
         return self.descriptions[0] if self.anchor in CANDIDATES else self.anchor
 
 
-class SceResult(CombineResult[Details], HasMeans, HasDistribution, HasSurvival, HasBounds):
+class SceResult(
+    CombineResult[Details], HasMeans, HasDistribution, HasEffects, HasSurvival, HasBounds
+):
     """The synthetic estimate of the complier average causal effect, from `causalcombo.sce`.
 
     ``params`` holds the one estimate, ``CACE``. ``plot()`` draws a forest plot of the candidates
@@ -88,6 +91,12 @@ class SceResult(CombineResult[Details], HasMeans, HasDistribution, HasSurvival, 
     @property
     def _means(self) -> Means:
         return self._contrast.outcome_means
+
+    @property
+    def _overall_effect(self) -> Inference:
+        contrast = self._contrast
+        outcome = by_row(np.nan_to_num(contrast.outcome)[None])
+        return contrast.infer(contrast.means(outcome)).select([0], ["CACE"])
 
     @property
     def _bounded(self) -> str | None:
@@ -381,7 +390,7 @@ def make_result(fit: Fit) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceContrast(trial, spec.errors.cov_type, spec.anchor),
+        SceContrast(trial, spec.errors, spec.anchor),
         check,
     )
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method

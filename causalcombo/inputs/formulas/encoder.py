@@ -199,6 +199,15 @@ class Encoder:
                 found.append((factor, places, table[:, kept]))
         return found
 
+    def factor_terms(self) -> dict[str, Array]:
+        """The matrix's columns for each term that has a categorical factor."""
+        owners = np.r_[-1, np.repeat(np.arange(len(self._coded)), self._widths())][self._kept]
+        return {
+            ":".join(factor.text for factor, _ in term): np.flatnonzero(owners == j)
+            for j, term in enumerate(self._coded)
+            if any(factor.levels is not None for factor, _ in term)
+        }
+
     def _widths(self) -> list[int]:
         return [math.prod(len(f.names(flag)) for f, flag in term) for term in self._coded]
 

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.parsing import right_side
 from causalcombo.inputs.formulas.scopes import caller_scope
+from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.reader import Source
 from causalcombo.inputs.frames.retained import Retained
 from causalcombo.inputs.frames.rows import Rows
@@ -25,6 +28,56 @@ class Columns(NamedTuple):
     x: Array
     names: Sequence[str]
     known: Array
+
+
+#: The frame and the fitted rows of each sample, by its label.
+Frames: TypeAlias = Mapping[str, tuple[Retained, Rows]]
+
+
+@dataclass(frozen=True, eq=False)
+class TermDesign:
+    """Terms as a model wants them. It is `complete` if it reads all the fit's own covariates."""
+
+    encoder: Encoder
+    x: Array
+    complete: bool
+    frames: Sequence[pd.DataFrame]
+    order: Array | None
+
+    def examples(self, rows: Array) -> pd.DataFrame:
+        """The terms' variables in some rows of `x`, as the user gave them."""
+        rows = np.sort(rows if self.order is None else self.order[rows])
+        edges = np.cumsum([0, *map(len, self.frames)])
+        own = (rows[(a <= rows) & (rows < b)] - a for a, b in pairwise(edges))
+        pairs = zip(self.frames, own, strict=True)
+        parts = [frame[self.encoder.variables].iloc[k].astype(OBJECT) for frame, k in pairs]
+        return pd.concat(parts, ignore_index=True)
+
+
+def read_terms(
+    terms: Any, frames: Frames, data: Mapping[str, Any], own: Collection[str], order: Array | None
+) -> TermDesign:
+    """Encode `terms` on all fitted rows end to end, in the given `order`.
+
+    `data` has any frames with more columns, and `own` names the variables that the fit read.
+    """
+    right = right_side(terms, "terms")
+    sources = [
+        replace(Source.again(kept.with_columns_of(right, data.get(label)), rows), label=label)
+        for label, (kept, rows) in frames.items()
+    ]
+    try:
+        design = prepare(sources, {"terms": right}, scope=caller_scope(), missing="raise")
+    except DataError as error:
+        if "missing=" not in str(error):
+            raise
+        raise DataError(
+            f"The terms {right!r} have missing values in rows of the fit, whose weights need them "
+            "all. Fill them in, or fit again on the rows that have them."
+        ) from None
+    x, encoder = np.vstack([s.x["terms"] for s in design.samples]), design.encoders["terms"]
+    complete, given = set(own) <= set(encoder.variables), [source.data for source in sources]
+    return TermDesign(encoder, x if order is None else x[order], complete, given, order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +111,17 @@ class Covariates:
         if role in self.matrices:
             return self.matrices[role]
         return self.encoders[role].transform(self._fitted)[0]
+
+    def design(self, terms: Any, data: Any, order: Array | None) -> TermDesign:
+        """The `terms`, or else the first formula's, with the rows in the given `order`."""
+        own = [name for encoder in self.encoders.values() for name in encoder.variables]
+        if terms is not None:
+            return read_terms(terms, {"data": (self.data, self.rows)}, {"data": data}, own, order)
+        role, encoder = next(iter(self.encoders.items()))
+        x, complete = self.matrix(role), set(own) <= set(encoder.variables)
+        return TermDesign(
+            encoder, x if order is None else x[order], complete, [self._fitted], order
+        )
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         """The `terms`, with `data` for columns that are no longer held; or else the fit's own."""

@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,22 @@ class Learner:
         # A pipeline may hold a lambda, and a result must still pickle.
         return _restore, (cloudpickle.dumps(vars(self)),)
 
-    def check(self, weighted: bool, clustered: bool) -> None:
-        """Refuse a learner that would ignore the weights, or that needs clusters and has none."""
-        from causalcombo.nuisance.learners.metadata import group_splitters, unweighted_part
+    def check_weights(self, which: str) -> None:
+        """Refuse a learner that would ignore them."""
+        from causalcombo.nuisance.learners.metadata import unweighted_part
 
-        if weighted and (part := unweighted_part(self.estimator)) is not None:
+        if (part := unweighted_part(self.estimator)) is not None:
             raise DataError(
                 f"{type(part).__name__} takes no sample_weight, so as {self.argument} it would "
-                "ignore the sampling weights. Use a learner that takes them."
+                f"ignore {which}. Use a learner that takes them."
             )
+
+    def check(self, weighted: bool, clustered: bool) -> None:
+        """Refuse a learner that would ignore the weights, or that needs clusters and has none."""
+        from causalcombo.nuisance.learners.metadata import group_splitters
+
+        if weighted:
+            self.check_weights("the sampling weights")
         if not clustered and (splitters := group_splitters(self.estimator)):
             raise DataError(
                 f"{type(splitters[0]).__name__} in {self.argument} splits by groups. Name them as "
@@ -65,11 +72,48 @@ class Learner:
         """Fit a fresh copy, and predict at `new`, as one column."""
         if y.min() == y.max():
             return np.full((len(new), 1), y[0])
+        return self._tried(x, y, weights, seed, layouts, clusters, new)[1][:, None]
+
+    def fit(
+        self,
+        x: Array,
+        y: Array,
+        weights: Array | None,
+        seed: int,
+        layouts: Sequence[Layout] = (),
+        clusters: Array | None = None,
+    ) -> Fitted:
+        """The same, keeping the copy."""
+        return self._tried(x, y, weights, seed, layouts, clusters, x[:2])[0]
+
+    def _tried(
+        self,
+        x: Array,
+        y: Array,
+        weights: Array | None,
+        seed: int,
+        layouts: Sequence[Layout],
+        clusters: Array | None,
+        new: Array,
+    ) -> tuple[Fitted, Array]:
+        """The fit in the first layout that also predicts at `new`, and those predictions."""
+        from sklearn import config_context
+
+        from causalcombo.nuisance.learners.metadata import prepare
+
         failures: dict[str, tuple[str, Exception]] = {}
+        y, routed = y.astype(int if self.classifies else float), "enable_metadata_routing"
         for layout in layouts or [np.array]:
-            known = layout(x)
+            known, model = layout(x), deepcopy(self.estimator)
             try:
-                return self._checked(self._fit(known, y, weights, clusters, seed, layout(new)))
+                seed_all(model, seed)
+                routing = self.config.get(routed, False)
+                keywords, routing = prepare(model, known, y, weights, clusters, routing)
+                config = {**self.config, routed: routing}
+                with config_context(**config):
+                    model.fit(known, y, **keywords)
+                fitted = Fitted(replace(self, estimator=model, config=config), layout)
+                return fitted, fitted(new)
             except (MemoryError, Warning, EstimationError):
                 raise
             except Exception as error:
@@ -82,25 +126,6 @@ class Learner:
             + "".join(f"\nGiven {form}: {text}" for text, (form, _) in failures.items())
         ) from next(iter(failures.values()))[1]
 
-    def _fit(
-        self, x: Any, y: Array, weights: Array | None, clusters: Array | None, seed: int, new: Any
-    ) -> Array:
-        from sklearn import config_context
-
-        from causalcombo.nuisance.learners.metadata import prepare
-
-        model, y = deepcopy(self.estimator), y.astype(int if self.classifies else float)
-        seed_all(model, seed)
-        routing = self.config.get("enable_metadata_routing", False)
-        keywords, routing = prepare(model, x, y, weights, clusters, routing)
-        with config_context(**{**self.config, "enable_metadata_routing": routing}):
-            model.fit(x, y, **keywords)
-            values = model.predict_proba(new) if self.classifies else model.predict(new)
-        values = np.asarray(values, dtype=float)
-        if self.classifies and values.shape == (len(new), 2):
-            values = values[:, 1]
-        return values.reshape(len(new), 1)
-
     def _checked(self, values: Array) -> Array:
         if not np.isfinite(values).all():
             raise EstimationError(f"{self.argument}={self.name} predicts NaN or infinity.")
@@ -111,6 +136,25 @@ class Learner:
                 "Return probabilities, not log odds."
             )
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A `learner` whose estimator has been fitted to columns in a `layout`."""
+
+    learner: Learner
+    layout: Layout
+
+    def __call__(self, x: Array) -> Array:
+        from sklearn import config_context
+
+        own, new = self.learner, self.layout(x)
+        with config_context(**own.config):
+            predict = own.estimator.predict_proba if own.classifies else own.estimator.predict
+            values = np.asarray(predict(new), dtype=float)
+        if own.classifies and values.shape == (len(x), 2):
+            values = values[:, 1]
+        return own._checked(values.reshape(len(x)))
 
 
 def _restore(fields: bytes) -> Learner:

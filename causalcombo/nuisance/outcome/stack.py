@@ -60,7 +60,7 @@ def stacked(
     for group in range(count):
         rows = groups == group
         rows = rows if rows.sum() >= _FEWEST_ROWS else seen
-        best[group] = parts[:, group] @ _mix(own[rows], y[rows], weights[rows])
+        best[group] = parts[:, group] @ convex_mix(own[rows], y[rows], weights[rows])
     # Where many outcomes lie at an end of their range, as zeros do, no mean lies beyond it.
     tied = max(int(_ATOM * len(known)), 1)
     low = known[0] if known[tied] == known[0] else -np.inf
@@ -68,7 +68,7 @@ def stacked(
     return Predictions(*((centre + spread * v).clip(low, high) for v in (best, parts[:, :, 0].T)))
 
 
-def _mix(predictions: Array, y: Array, weights: Array) -> Array:
+def convex_mix(predictions: Array, y: Array, weights: Array) -> Array:
     """The convex weights that give out-of-fold `predictions` their least squared error."""
     errors = (predictions - y[:, None]) * np.sqrt(weights)[:, None]
     errors = np.asarray(np.linalg.qr(errors, mode="r"))

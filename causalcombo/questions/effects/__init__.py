@@ -1,5 +1,5 @@
 """Who gains: the effect as a function of the covariates, for any design that gives a `Signal`.
 
-`debiased` fits the curve, `assess` gives it and the other answers their errors, and `EffectCurve`
-shows them.
+`linked` makes one from any fit on linked rows, and `along` puts it on other terms. `debiased` or
+`learned` fits the curve, `findings` gives the answers their errors, and `EffectCurve` shows them.
 """

@@ -6,12 +6,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from causalcombo.engine.linalg import Array
-from causalcombo.questions.effects.signal import Total
+from causalcombo.questions.effects.signal import N_FOLDS, Total
 from causalcombo.questions.effects.statistics import Refit
 
 #: A row for each candidate of each search.
 Tuning = list[dict[str, object]]
+#: Each fold is ranked by the two that follow it. No two folds then rank each other, which would
+#: correlate their errors wherever the ranking is mostly noise.
+RANKED_BY = np.array([np.roll(np.isin(range(N_FOLDS), (1, 2)), k) for k in range(N_FOLDS)], float)
+
+
+class Ranking(Protocol):
+    """A curve for each fold, from those in `RANKED_BY`."""
+
+    def of_fold(self, x: Array, fold: int) -> Array:
+        """Return the effect less the overall one, in units of the signal's scale."""
 
 
 class Curve(Protocol):
@@ -47,6 +59,10 @@ class Expansion:
 
     def gradient(self, inputs: Array) -> Array:
         return inputs
+
+    def of_fold(self, x: Array, fold: int) -> Array:
+        """As a `Ranking`, it has a row of coefficients for each fold."""
+        return np.asarray(self.inputs(x) @ self.coef[fold])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, cross, invert
 from causalcombo.errors import EstimationError
-from causalcombo.questions.effects.curves import CurveFit, Expansion, Shrinkage, Tuning
+from causalcombo.questions.effects.curves import RANKED_BY, CurveFit, Expansion, Shrinkage, Tuning
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.modifiers import Modifiers
 from causalcombo.questions.effects.posterior import Model, Part, Variances
@@ -30,9 +30,7 @@ _LIGHT = 10.0
 _LEAST_NOISE = 4e-14
 # Prior variances this many times the generous ones leave a mean over many rows all but unshrunk.
 _LOOSE = 1000.0
-# Each fold is ranked by the two that follow it. No two folds then rank each other, which would
-# correlate their errors wherever the ranking is mostly noise.
-_RANKED_BY = np.array([np.roll(np.isin(range(N_FOLDS), (1, 2)), k) for k in range(N_FOLDS)], float)
+MOST_COLUMNS = 200
 
 
 class _Equations:
@@ -82,8 +80,8 @@ class _Equations:
     def ranking(self, overall: float, solve: Callable[[Array, Array], Array]) -> Expansion:
         """Return a curve for each fold, by ``solve(smooth, residual)`` on those that rank it."""
         # A trace of all rows keeps the matrix sound where few clusters leave folds empty.
-        smooths = (np.tensordot(own + 1e-6, self._smooth, axes=1) for own in _RANKED_BY)
-        residuals = _RANKED_BY @ (self._sides[:, 0] - overall * self._sides[:, 1])
+        smooths = (np.tensordot(own + 1e-6, self._smooth, axes=1) for own in RANKED_BY)
+        residuals = RANKED_BY @ (self._sides[:, 0] - overall * self._sides[:, 1])
         return Expansion(self.features, None, np.array(list(map(solve, smooths, residuals))))
 
 
@@ -104,7 +102,7 @@ def fit_linear(signal: Signal, features: Features, singular: str) -> CurveFit:
     return CurveFit(curve, system.at(curve.coef), gain, refit, ranking=ranking)
 
 
-def _trend(system: _Equations, overall: float) -> tuple[Array, Array]:
+def _trend(system: _Equations, linear: Features, overall: float) -> tuple[Array, Array]:
     """Return a lightly shrunken linear departure from `overall`, and its gain on the equations."""
     if not system.smooth[0, 0] > 0:
         raise EstimationError(
@@ -118,9 +116,10 @@ def _trend(system: _Equations, overall: float) -> tuple[Array, Array]:
     # So few columns can use `rough` itself, as two-stage least squares does.
     first = system.rough @ np.linalg.pinv(system.smooth, 1e-10, hermitian=True)
     information = first @ system.rough + 1e-9 * system.smooth
-    model = Model(linear_parts(system.smooth, size), information, level)
+    model = Model(linear_parts(system.smooth, linear), information, level)
     variances = model.choose(first @ equations.value, first @ noise @ first.T, model.constant)
-    gain = model.gain(_LIGHT * variances.generous) @ first
+    # A factor with many levels is left out unless the data ask for it.
+    gain = model.gain(_LIGHT * np.r_[variances.generous[:2], variances.median[2:]]) @ first
     return gain @ equations.value, gain
 
 
@@ -138,7 +137,7 @@ def fit_kernel(
 ) -> CurveFit:
     """Fit the effect as the overall one and those parts that the data ask for."""
     local, overall, kernels = signal.local, signal.effect, modifiers.kernels.at(*bandwidths)
-    trend, trend_gain = _trend(_Equations(local, modifiers.linear), overall)
+    trend, trend_gain = _trend(_Equations(local, modifiers.linear), modifiers.linear, overall)
     features = modifiers.layout.features(kernels, trend[1:])
     system = _Equations(local, features)
     tick()
@@ -194,22 +193,27 @@ def fit_kernel(
 
 def _one_round(parts: Sequence[Part], level: float, smooth: Array, residual: Array) -> Array:
     """Fit on the rows that rank a fold. The linear part stays in, so that there is an order."""
-    model = Model(parts, smooth, level * _RANKED_BY.mean())
+    model = Model(parts, smooth, level * RANKED_BY.mean())
     variances = model.choose(residual, None, model.constant)
     chosen = np.r_[variances.generous[:2], variances.median[2:]]
     return model.gain(chosen) @ residual
 
 
 def _describe(names: list[str], bandwidths: Sequence[float], variances: Variances) -> Tuning:
-    """Give a row to each bandwidth, weighted by its variance, and one to each spline."""
+    """Give a row to each bandwidth, weighted by its variance, and one to each other part."""
     first, tau, criteria = len(names) - len(bandwidths), variances.median, -variances.log_odds
-    shares = tau[first:] if tau[first:].any() else np.ones(len(bandwidths))
+    shares = tau[first:]
     kernels: Tuning = [
         {"stage": "effect", "bandwidth": width, "tau_linear": tau[1], "tau_kernel": tau[j]}
-        | {"criterion": criteria[j], "weight": share / shares.sum()}
+        | {"criterion": criteria[j], "weight": share / (shares.sum() or 1.0)}
         for j, (width, share) in enumerate(zip(bandwidths, shares, strict=True), first)
     ]
     return kernels + [
-        {"stage": names[j], "tau_spline": tau[j], "criterion": criteria[j], "weight": 1.0}
+        {
+            "stage": names[j],
+            "tau_spline": tau[j],
+            "criterion": criteria[j],
+            "weight": 1.0 * (tau[j] > 0),
+        }
         for j in range(2, first)
     ]

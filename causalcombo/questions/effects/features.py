@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,12 +21,24 @@ class Features:
     """The map from a design row to ``[1, z, kernels at each bandwidth]``.
 
     ``[1, z]`` is the row in the coordinates of `whitening`. A kernel is
-    ``exp(-|z - centre|^2 / (2 bandwidth^2))``.
+    ``exp(-|z - centre|^2 / (2 bandwidth^2))``. The columns of `wide` terms come last, and take no
+    part in that distance: among many levels, every two rows would be far apart.
     """
 
     whitening: Whitening
     centres: Array = field(default_factory=lambda: np.empty((0, 0)))
     bandwidths: tuple[float, ...] = ()
+    wide: Mapping[str, slice] = field(default_factory=dict)
+
+    @property
+    def n_narrow(self) -> int:
+        """Number of columns before the wide terms, the intercept included."""
+        return min((own.start for own in self.wide.values()), default=self.n_linear)
+
+    @property
+    def dimension(self) -> int:
+        """Number of columns along which kernels measure distance, or 1 if there are none."""
+        return max(self.n_narrow - 1, 1)
 
     @property
     def n_linear(self) -> int:
@@ -56,6 +69,7 @@ class Features:
 
     def distances(self, z: Array) -> Array:
         """Return squared distances, with a row for each centre and a column for each ``z``."""
+        z = z[:, : self.centres.shape[1]]
         left = np.column_stack(
             [-2 * self.centres, (self.centres**2).sum(axis=1), np.ones(len(self.centres))]
         )

@@ -12,6 +12,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.inference import Inference, Test, hotelling_test, wald
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.modifiers import Modifiers
+from causalcombo.questions.effects.ranking import Groups
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.splines import Spline
 from causalcombo.questions.effects.statistics import Statistic
@@ -53,6 +54,21 @@ def departures(signal: Signal, modifiers: Modifiers, units: float) -> Statistic:
         return ((shapes(rows.x)[:, 1:] - centre).T * (rows.gap * rows.residual(effect))).T
 
     return Statistic.of_means(signal, terms)
+
+
+def trend_over_groups(signal: Signal, groups: Groups) -> Statistic:
+    """Return one such mean, along the order of groups that other folds' curves have ranked."""
+    effect = signal.effect
+
+    def place(rows: Rows) -> Array:
+        members = groups.members(rows)
+        return np.asarray(members @ np.linspace(-1, 1, members.shape[1]))
+
+    weights = [(r.mass * r.gap * r.bottom, place(r)) for r in signal.blocks()]
+    centre = sum(w @ own for w, own in weights) / (sum(w.sum() for w, _ in weights) or 1.0)
+    return Statistic.of_means(
+        signal, lambda rows: ((place(rows) - centre) * rows.gap * rows.residual(effect))[:, None]
+    )
 
 
 def constant_effect_test(moments: Inference, units: float) -> Test:

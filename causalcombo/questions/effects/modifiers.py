@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, whiten
+from causalcombo.engine.linalg import Array, Whitening, whiten
 from causalcombo.inputs import Encoder
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.splines import Layout
@@ -16,6 +17,7 @@ from causalcombo.questions.effects.splines import Layout
 # square a point has at most a sixteenth of the usual information.
 _LEAST_GAP = 0.25
 _NEAR_QUANTILE = 0.99
+_WIDE = 6  # columns
 # In standard deviations. Without it, discrete covariates would give a radius of zero.
 _LEAST_RADIUS = 0.25
 
@@ -66,9 +68,10 @@ class Modifiers:
         the covariates' correlations are removed. A fit then depends on the span of the columns
         alone, not on an origin or a reference level.
         """
-        linear = Features(whiten(np.vstack(arms), weights)[1])
+        linear = _whitened(np.vstack(arms), weights, layout.wide if rotated else {})
         kernels = linear if rotated else linear.unrotated()
-        kernels = replace(kernels, centres=kernels.standardise(layout.rows[:n_centres]))
+        centres = kernels.standardise(layout.rows[:n_centres])[:, : kernels.n_narrow - 1]
+        kernels = replace(kernels, centres=centres)
         lowest = np.max([x.min(axis=0) for x in arms], axis=0)
         return cls(linear, kernels, layout, lowest, np.min([x.max(axis=0) for x in arms], axis=0))
 
@@ -83,7 +86,25 @@ class Modifiers:
         return Support(self.kernels, *limits, radius * (1 + 1e-6), least)
 
 
-def measured_columns(encoder: Encoder) -> Mapping[str, int]:
+def _whitened(x: Array, weights: Array, wide: Mapping[str, Array]) -> Features:
+    """Whiten the columns, with those of the `wide` terms after all others."""
+    if not wide:
+        return Features(whiten(x, weights)[1])
+    last = np.concatenate(list(wide.values()))
+    order = np.r_[np.setdiff1d(np.arange(x.shape[1]), last), last]
+    found, back = whiten(x[:, order], weights)[1], np.argsort(order)
+    edges = np.cumsum([len(order) - len(last), *map(len, wide.values())]).tolist()
+    spans = {name: slice(*pair) for name, pair in zip(wide, pairwise(edges), strict=True)}
+    return Features(Whitening(found.centre[back], found.rotation[back]), wide=spans)
+
+
+def lay_out(encoder: Encoder, rows: Array, n_rows: int) -> Layout:
+    """Find the formula's measured columns and wide terms. `rows` are a sample of the design's."""
+    wide = {name: own for name, own in encoder.factor_terms().items() if len(own) >= _WIDE}
+    return Layout(_measured_columns(encoder), rows, n_rows, wide)
+
+
+def _measured_columns(encoder: Encoder) -> Mapping[str, int]:
     """Find, by its term, the first numeric column that is made of each variable alone."""
     first: dict[str, str] = {}
     for factor in encoder.factors:

@@ -1,4 +1,4 @@
-"""The effect along one covariate, and the ranked groups."""
+"""The effect along one covariate, the ranked groups, and the gains from targeting."""
 
 from __future__ import annotations
 
@@ -154,7 +154,9 @@ def effect(
     ax, x, fit = get_axes(ax), profile.positions, profile.predictions
     level = f"{100 * (1 - alpha):g}%"
     caveat = ", without the penalty's bias" if omits_bias else ""
-    if profile.levels:
+    if fit.se.isna().all():
+        ax.plot(x, fit.effect, "o" if profile.levels else "-", color=BLUE, label="effect, no band")
+    elif profile.levels:
         label = f"effect, {level} interval{caveat}"
         ax.errorbar(x, fit.effect, fit.upper - fit.effect, fmt="o", color=BLUE, label=label)
     else:
@@ -164,7 +166,7 @@ def effect(
     ax.axhline(
         overall[1], color=VERMILION, linestyle="--", linewidth=1.2, label=literal(overall[0])
     )
-    if fit.supported.any() and not fit.supported.all():
+    if fit.supported.any() and not fit.supported.all() and fit.se.notna().any():
         # Bands grow without limit where the data are silent, and would flatten the rest.
         limits = [fit.lower[fit.supported].min(), fit.upper[fit.supported].max(), overall[1], 0]
         margin = 0.25 * np.ptp(limits)
@@ -191,4 +193,19 @@ def ranked(
     ax.set_xticks(place, ["lowest", *map(str, place[1:-1]), "highest"])
     ax.set(xlim=(place[0] - 0.5, place[-1] + 0.5), ylabel=f"Effect on {literal(outcome)}")
     ax.set_xlabel("Quarters of the population, by the effect that other rows predict")
+    return legend_above(ax, 3)
+
+
+def gains(table: pd.DataFrame, ax: Axes | None, outcome: str, alpha: float) -> Axes:
+    """Draw the gain from targeting over that at random, with the band of their difference."""
+    ax, rows = get_axes(ax), table.reindex([0.0, *table.index], fill_value=0.0)
+    band = rows.random + rows.lower, rows.random + rows.upper
+    label = f"{100 * (1 - alpha):g}% band of the advantage"
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.plot(rows.index, rows.gain, "o-", color=BLUE, markersize=4, label="targeted")
+    ax.plot(rows.index, rows.random, color=VERMILION, linestyle="--", label="at random")
+    ax.fill_between(rows.index, *band, color=BLUE, alpha=0.2, linewidth=0, label=label)
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    ax.set(xlim=(0, 1), xlabel="Share that gets an offer")
+    ax.set_ylabel(f"Gain in {literal(outcome)} for each person")
     return legend_above(ax, 3)

@@ -87,3 +87,25 @@ class Predictor:
         error = np.sqrt(variance)
         supported = self.support(x, gap) & np.isfinite(error)
         return np.column_stack([self.scale * effect, self.scale * error, gap + 0.0, supported])
+
+
+@dataclass(frozen=True, eq=False)
+class BarePredictor:
+    """Evaluates a learner's curve, which has no errors."""
+
+    curve: Callable[[Array], Array]
+    gap: Callable[[Array], Array]
+    support: Support
+    scale: float
+
+    def __call__(self, x: Array) -> Array:
+        """Return the columns that a `Predictor` does."""
+        effect, gap = self.scale * self.curve(x), self.gap(x)
+        inside = [self.support(x[rows], gap[rows]) for rows in row_blocks(len(x), BLOCK_WIDTH)]
+        return np.column_stack([effect, np.nan * effect, gap, np.concatenate([[], *inside])])
+
+
+def gain_from_offer(predictor: Predictor | BarePredictor, sign: float | None, x: Array) -> Array:
+    """Return the effect, times any gap in uptake. Its `sign` makes that the offer's."""
+    effect, _, gap, _ = predictor(x).T
+    return np.asarray(effect if sign is None else effect * gap * sign)

@@ -20,15 +20,20 @@ from causalcombo.inputs.cells.lookalikes import cells_as_rows
 from causalcombo.inputs.frames.libraries import column_names
 from causalcombo.inputs.frames.roles import Variable, read_weights
 from causalcombo.questions.effects import plots
+from causalcombo.questions.effects.curves import Ranking
 from causalcombo.questions.effects.findings import Findings
 from causalcombo.questions.effects.heterogeneity import constant_effect_test
-from causalcombo.questions.effects.ranking import group_table
-from causalcombo.report import Result, Summary, inference_table
+from causalcombo.questions.effects.prediction import Predictor, gain_from_offer
+from causalcombo.questions.effects.ranking import describe_groups, group_table
+from causalcombo.questions.effects.targeting import TargetingResult, targeting
+from causalcombo.report import Result, Summary, Table, inference_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_FAINT = 0.05
+_COVARIATES_SHOWN = 3
+_LITTLE_OVERLAP = "the groups overlap less than half as much as on average"
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,15 @@ class EffectCurve(Result[Details]):
     the range that is not supported. Its options are `along`, the covariate; `at`, a dict of values
     for the others, which are otherwise at their median or commonest level; and `alpha`.
     ``plot("ranked")`` draws `ranked_groups`, and also takes `alpha`.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> curve = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel").effect_curve()
+    >>> income = curve.ranked_groups()["mean inc"]
+    >>> bool(curve.heterogeneity.pvalue < 0.01), bool(income[4] > income[1])
+    (True, True)
     """
 
     #: The name under which `predict` shows the gap in uptake, and the multiple of it that it shows.
@@ -61,7 +75,7 @@ class EffectCurve(Result[Details]):
     def predict(
         self, newdata: Any, alpha: float = 0.05, *, simultaneous: bool = False
     ) -> pd.DataFrame:
-        """Give the effect on compliers at the covariates of each row.
+        """Give the effect at the covariates of each row: with noncompliance, that on compliers.
 
         Parameters
         ----------
@@ -79,7 +93,7 @@ class EffectCurve(Result[Details]):
             and ``supported``. For `late_2rd` the gap is ``psd``, half of regime 1's uptake less
             regime 0's. A point is not supported when it lies outside the data or has hardly any
             gap; its effect is then an extrapolation. Rows with a missing covariate get NaN and are
-            not supported.
+            not supported. `nawt` has no gap, and a learner's curve has NaN for its errors.
 
         Examples
         --------
@@ -93,18 +107,19 @@ class EffectCurve(Result[Details]):
         """
         quantile = critical_value(alpha, self.df_resid)
         x, rows = self._details.encoder.transform(newdata)
-        if check_flag("simultaneous", simultaneous):
-            each = self._details.findings.predictor.simultaneous_alpha(x, alpha)
-            quantile = critical_value(each, self.df_resid)
-        effect, se, gap, supported = rows.expand(self._details.findings.predictor(x)).T
+        predictor = self._details.findings.predictor
+        if check_flag("simultaneous", simultaneous) and isinstance(predictor, Predictor):
+            quantile = critical_value(predictor.simultaneous_alpha(x, alpha), self.df_resid)
+        effect, se, gap, supported = rows.expand(predictor(x)).T
         columns = {"effect": effect, "se": se}
         columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
         name, multiple = self._gap_column
-        columns |= {name: multiple * gap, "supported": supported == 1}
+        columns |= {name: multiple * gap} if self._instrumented else {}
+        columns |= {"supported": supported == 1}
         return pd.DataFrame(columns, index=rows.index.copy())
 
     def mean_effect(self, newdata: Any, alpha: float = 0.05, *, weights: Any = None) -> pd.Series:
-        """Give the mean over some rows of the effect on compliers at their covariates.
+        """Give the mean over some rows of the effect at their covariates.
 
         With the kernel basis it is not the mean of `predict`: the curve's shrinkage is all but
         undone. It warns where a small gap in uptake may leave a bias. The rows are taken
@@ -138,6 +153,11 @@ class EffectCurve(Result[Details]):
         True
         """
         details, quantile = self._details, critical_value(alpha, self.df_resid)
+        if not isinstance(predictor := details.findings.predictor, Predictor):
+            raise DataError(
+                "A learner's curve has no errors, so neither has its mean. For some people's "
+                "effect, name them in projection(), as in projection('~ I(age > 40)')."
+            )
         if details.omits_bias and details.encoder.names[1:]:
             raise DataError(
                 f"The penalty of method={details.method!r} biases a mean by more than its "
@@ -160,11 +180,12 @@ class EffectCurve(Result[Details]):
             )
         if not mass.sum() > 0:
             raise DataError("newdata has no rows with any weight, so there is no mean.")
-        predictor, floor = details.findings.predictor, details.findings.flipped / 2
+        floor = details.findings.flipped / 2
         effect, se, supported, faint = predictor.mean(x, mass / mass.sum(), floor)
         if predictor.shrunken and faint > _MOST_FAINT:
+            narrow = self._narrow if self._instrumented else _LITTLE_OVERLAP
             warn(
-                f"For {faint:.0%} of these rows {self._narrow}. Their effect is pulled toward that "
+                f"For {faint:.0%} of these rows {narrow}. Their effect is pulled toward that "
                 "of the others, so the interval can miss if it differs sharply. The "
                 f"{self._overall[0]} and ranked_groups() are safe from that."
             )
@@ -175,8 +196,8 @@ class EffectCurve(Result[Details]):
     def heterogeneity(self) -> Test | None:
         """The test that the effect is the same at all covariates; None if there are none.
 
-        It asks whether the LATE leaves a residual along the formula's columns, or along bends and
-        pairs of the numeric covariates. It uses no curve, so every method has it.
+        It asks whether the overall effect leaves a residual along the columns, or along bends and
+        pairs of the numeric covariates. With a learner it asks that along `ranked_groups`.
 
         Examples
         --------
@@ -207,7 +228,9 @@ class EffectCurve(Result[Details]):
         DataFrame
             From the lowest quarter to the highest: the mean ``effect`` on its people whose
             treatment is flipped, ``se``, ``lower``, ``upper``, and the share ``flipped``. The
-            limits are infinite where that share is not clearly different from zero.
+            limits are infinite where that share is not clearly different from zero. Then
+            come the effects that the group was ``predicted from`` and ``predicted to``, and its
+            ``mean`` of each column.
 
         Examples
         --------
@@ -219,15 +242,61 @@ class EffectCurve(Result[Details]):
         >>> bool(groups.effect[4] > groups.effect[1])
         True
         """
+        findings, ranking = self._details.findings, self._ranking()
+        assert findings.groups is not None
+        table = group_table(findings.groups, findings.predictor.scale, alpha)
+        table = table if self._instrumented else table.drop(columns="flipped")
+        return table.join(describe_groups(findings.signal, ranking, self._details.encoder.names))
+
+    def targeting(self, cost: float = 0.0) -> TargetingResult:
+        """Give the gain from offering the treatment to the best tenth, fifth and so on.
+
+        People are ranked by their gain from an offer: the effect, times the gap in uptake that an
+        offer makes. For `nawt` an offer is the treatment itself. For `late_2rd` it is the regime
+        with the higher uptake.
+
+        Parameters
+        ----------
+        cost : float
+            The cost of one offer, in the outcome's units.
+
+        Returns
+        -------
+        TargetingResult
+            With ``gains()``, a ``test``, a ``plot()``, and the ``rule()`` for new rows.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + [d ~ z]", cc.datasets.simulate_noncompliance(), cov_type="HC0")
+        >>> len(fit.effect_curve().targeting(cost=0.1).params)
+        10
+        """
+        findings, ranking = self._details.findings, self._ranking()
+        sign = self._offer_sign if self._instrumented else None
+        gain = partial(gain_from_offer, findings.predictor, sign)
+        parts = gain, self._details.encoder, cost, findings.errors, self._core
+        return targeting(findings.signal, ranking, *parts)
+
+    @property
+    def _instrumented(self) -> bool:
+        return self._details.findings.signal.instrumented
+
+    @property
+    def _offer_sign(self) -> float:
+        """-1 if the gap that `predict` shows is the wrong way round for an offer."""
+        return 1.0
+
+    def _ranking(self) -> Ranking:
         details, findings = self._details, self._details.findings
         if not details.encoder.names[1:]:
             raise DataError("The formula has no covariate to rank people by.")
-        if findings.groups is None:
+        if findings.ranking is None:
             raise DataError(
                 f"The curve of method={details.method!r} is tuned on all rows, so it cannot "
                 "rank them fairly. Use the default method."
             )
-        return group_table(findings.groups, findings.predictor.scale, alpha)
+        return findings.ranking
 
     def _profile(self, along: str | None, at: Any, alpha: float = 0.05) -> plots.Profile:
         factors = [name for name, as_labels in self._details.encoder.needs if as_labels]
@@ -266,6 +335,11 @@ class EffectCurve(Result[Details]):
         return {}
 
     def _summary(self, alpha: float) -> Summary:
-        facts = {"Dep. variable": self._core.outcome, **self._sampling_facts(), **self._test_fact()}
-        tables = [inference_table(self._inference, alpha)]
+        facts = {"Dep. variable": self._core.outcome, "Curve": self._details.method}
+        facts |= self._sampling_facts() | self._test_fact()
+        groups = self.ranked_groups(alpha)
+        covariates = groups.filter(regex="^mean ").iloc[:, :_COVARIATES_SHOWN]
+        shown = groups[["effect", "se", "lower", "upper"]].join(covariates)
+        title = "Quarters, ranked by the effect that other rows predict"
+        tables = [inference_table(self._inference, alpha), Table(shown, title=title)]
         return Summary("Effect by covariates", facts, tables, list(self._core.notes))

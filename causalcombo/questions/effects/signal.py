@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -35,6 +35,14 @@ class Rows:
         Whether the rows are among those that show the population's covariates.
     source
         Which design matrix it is, if the signal has several.
+    share
+        Among those, each row's weight in the population that the effect is about; 1 on average.
+    sign
+        -1 where the design lowers uptake, and `top` and `bottom` have been turned around.
+    guess
+        The same as `gap` for `top`, if there is one.
+    origin
+        The same rows, in the signal from which this one was made.
     """
 
     design: Array
@@ -46,6 +54,10 @@ class Rows:
     fold: int | None = None
     population: bool = True
     source: Hashable = None
+    share: Array | float = 1.0
+    sign: Array | float = 1.0
+    guess: Array | None = None
+    origin: Rows | None = None
 
     @cached_property
     def x(self) -> Array:
@@ -92,6 +104,16 @@ class Signal(ABC):
     sampling: Sampling
     scale: float
 
+    if TYPE_CHECKING:
+
+        @property
+        def linked(self) -> bool:
+            """Whether a row's `top` and `bottom` are of one person."""
+
+        @property
+        def instrumented(self) -> bool:
+            """Whether `bottom` is a gap in uptake, and does not just count people."""
+
     @abstractmethod
     def blocks(self) -> Iterator[Rows]:
         """Yield all rows, each block within one fold and cut by `BLOCK_WIDTH`."""
@@ -112,12 +134,25 @@ class Signal(ABC):
         """Return the masses here of a block of the signal from which this one was `redrawn`."""
 
     @abstractmethod
+    def places(self, rows: Rows) -> Index:
+        """Return where a block's rows stand among those of the sampling."""
+
+    @abstractmethod
+    def arms(self) -> list[Array]:
+        """Return the same for the two sets of rows whose outcomes are compared."""
+
+    @abstractmethod
     def keys(self) -> Sequence[Array]:
         """Return the columns that identify a row, on whose order draws are laid."""
 
     @property
     def local(self) -> Signal:
         """A form with the same masses and ratio at each ``x``, if one suits a curve better."""
+        return self
+
+    @property
+    def unshifted(self) -> Signal:
+        """The same without anything that ties its mean to a fit's own effect."""
         return self
 
     @cached_property

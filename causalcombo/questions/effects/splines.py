@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Layout:
     measured: Mapping[str, int]
     rows: Array
     n_rows: int
+    #: The columns of each term that has a factor with many levels.
+    wide: Mapping[str, Array] = field(default_factory=dict)
 
     def splines(self, count: int) -> dict[str, Spline]:
         """Return a spline for each measured column that has enough values to bend."""
@@ -109,7 +111,7 @@ class SplineFeatures:
         They come from the simplest to the most general, which is the order in which they are tried.
         """
         identity, n_linear = np.eye(self.size), self.kernels.n_linear
-        parts = linear_parts(gram, n_linear)
+        parts = linear_parts(gram, self.kernels)
         for start, (name, spline) in zip(self.edges, self.splines.items(), strict=False):
             root = spline.prior(_INDEX_ROUGH if name == INDEX else _ROUGH)
             columns = identity[:, start : start + len(root)] @ root
@@ -129,13 +131,20 @@ class SplineFeatures:
         return parts
 
 
-def linear_parts(gram: Array, n_linear: int) -> list[Part]:
-    """Return the constant and the linear part, of features that start with ``[1, z]``."""
-    # Zellner's prior shrinks all slopes alike. An even prior would shrink most where uptake falls
-    # off, and effects often vary in just that direction. The floor tames what is not seen at all.
-    own, identity = slice(1, n_linear), np.eye(len(gram))
-    values, axes = np.linalg.eigh(
-        gram[own, own] - np.outer(gram[0, own], gram[0, own]) / gram[0, 0]
-    )
-    columns = identity[:, own] @ axes / np.sqrt(np.abs(values) / gram[0, 0] + 0.02)
-    return [Part("constant", identity[:, :1]), Part("linear", columns, 2.0)]
+def linear_parts(gram: Array, features: Features) -> list[Part]:
+    """Return the constant, the linear part, and a part for each wide term.
+
+    Under one variance for all, many idle levels would shrink a real slope away.
+    """
+    identity = np.eye(len(gram))
+
+    def columns(own: slice) -> Array:
+        # Zellner's prior shrinks all slopes alike. An even prior would shrink most where uptake
+        # falls off, and effects often vary in just that direction. The floor tames what is unseen.
+        centred = gram[own, own] - np.outer(gram[0, own], gram[0, own]) / gram[0, 0]
+        values, axes = np.linalg.eigh(centred)
+        return np.asarray(identity[:, own] @ axes / np.sqrt(np.abs(values) / gram[0, 0] + 0.02))
+
+    linear = Part("linear", columns(slice(1, features.n_narrow)), 2.0)
+    wide = [Part(f"levels {name}", columns(own)) for name, own in features.wide.items()]
+    return [Part("constant", identity[:, :1]), linear, *wide]

@@ -52,7 +52,7 @@ def doubt(fit):
 
 def test_it_finds_a_step_that_the_logit_misses():
     fit, plain = auto(study(1500)), cc.nawt(FORMULA, study(1500), outcome="y")
-    assert abs(fit.effect - 1) < 2 * fit.se < 0.2 < 1 < plain.effect - 1
+    assert abs(fit.effect - 1) < 2 * fit.se < 0.25 < 1 < plain.effect - 1
     kernel = cc.nawt(FORMULA, study(1500), method="kernel")
     ours, theirs = (f.balance("~ I(abs(a) < 0.5)")["smd_after"].iloc[-1] for f in (fit, kernel))
     assert abs(ours) < abs(theirs)

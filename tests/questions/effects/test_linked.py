@@ -1,150 +1,220 @@
-"""A signal on linked rows is one small class, and gets every answer."""
+"""Projections, curves and targeting for every design, against known truths and identities."""
 
 import pickle
-from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from linearmodels import IV2SLS
+import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 from pytest import approx
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
 
-from causalcombo.engine.linalg import row_blocks
-from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.inputs import Source, caller_scope, prepare
-from causalcombo.questions.effects import debiased
-from causalcombo.questions.effects.findings import assess
-from causalcombo.questions.effects.modifiers import Modifiers, measured_columns
-from causalcombo.questions.effects.result import CurveDetails, EffectCurve
-from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Total
-from causalcombo.questions.effects.splines import Layout
-from causalcombo.report import Core
+import causalcombo as cc
 
 
-@dataclass(frozen=True, eq=False)
-class Linked(Signal):
-    x: np.ndarray
-    columns: np.ndarray  # the top, the bottom and the gap
-    folds: np.ndarray
-    shares: np.ndarray
-
-    def rows(self, index, fold=None):
-        return Rows(self.x, index, self.shares[index], *self.columns[:, index], fold)
-
-    def blocks(self):
-        for fold in range(N_FOLDS):
-            own = np.flatnonzero(self.folds == fold)
-            yield from (self.rows(own[part], fold) for part in row_blocks(len(own), BLOCK_WIDTH))
-
-    def total(self, terms, known=None):
-        [value] = self.means(terms, [self])
-
-        def influence(index):
-            return self.shares[index, None] * (terms(self.rows(index)) - value)
-
-        return Total(value, influence, np.empty((0, len(value))))
-
-    def redrawn(self, counts, rng):
-        return replace(self, shares=self.shares * counts / (self.shares @ counts))
-
-    def mass(self, rows):
-        return self.shares[rows.index]
-
-    def keys(self):
-        return [self.columns[0]]
+def people(n, seed=0, confounded=False):
+    """The effect is 1 + a, and an offer reaches most where it is least. c is in no formula."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.uniform(-1, 1, (n, 3)), columns=list("abc"))
+    frame["p"] = 1 / (1 + np.exp(-confounded * (frame.b + frame.a / 2)))
+    frame["z"], frame["gap"] = 1 * (rng.random(n) < frame.p), 0.5 - 0.45 * frame.a
+    frame["d"] = frame.z * (rng.random(n) < frame.gap)
+    frame["effect"], base = 1 + frame.a, frame.b + rng.normal(size=n) / 2
+    frame["y"], frame["v"] = (base + frame.effect * taken for taken in (frame.d, frame.z))
+    return frame.assign(w=rng.uniform(0.5, 2, n), g=np.arange(n) // 8, site=np.arange(n) % 5)
 
 
-def uptake_gap(x):
-    return 0.6 + 0.2 * np.tanh(x[:, 2])
+def nawt(data, **options):
+    return cc.nawt("z ~ a + b", data, **{"outcome": "v", "method": "cb"} | options)
 
 
-def trial(n, effect):
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"a": rng.uniform(-2, 2, n), "b": rng.normal(size=n)})
-    frame["z"], frame["w"] = 1.0 * (rng.random(n) < 0.5), rng.uniform(1, 2, n)
-    resistance = rng.random(n)
-    frame["d"] = 1.0 * (resistance < 0.1 + frame.z * (0.6 + 0.2 * np.tanh(frame.b)))
-    frame["y"] = frame.b - resistance + effect(frame) * frame.d + 0.5 * rng.normal(size=n)
-    return frame.assign(g=np.arange(n) % 200)
+def sce(data, **options):
+    return cc.sce("y ~ a + b + [d ~ z]", data, **{"cov_type": "HC3"} | options)
 
 
-def residual(x, values, folds):
-    fits = np.array([np.linalg.lstsq(x[folds != k], values[folds != k])[0] for k in range(N_FOLDS)])
-    return values - (x * fits[folds]).sum(axis=1)
+def late(data, **options):
+    parts = [data[(data.z == z) & (data.index % 2 == k)] for z in (1, 0) for k in (0, 1)]
+    regimes = cc.Regime(parts[0], uptake=parts[1]), cc.Regime(parts[2], uptake=parts[3])
+    return cc.late_2rd("y ~ a + b", *regimes, treatment="d", n_centres=20, **options)
 
 
-def effect_curve(frame, cov_type="HC0", linear=False, **roles):
-    design = prepare([Source(frame, "data", **roles)], {"x": "a + b"}, scope=caller_scope())
-    encoder, x, sampling = design.encoders["x"], design.samples[0].x["x"], Sampling.of(design)
-    folds, shares = np.arange(len(x)) % N_FOLDS, sampling.weights / sampling.weights.sum()
-    y, d = (residual(x, frame[name].to_numpy(), folds) for name in "yd")
-    z = (frame.z.to_numpy() - 0.5) / 0.25
-    signal = Linked(sampling, 2.0, x, np.array([y * z / 2, d * z, uptake_gap(x)]), folds, shares)
+@pytest.fixture(scope="module")
+def trial():
+    return people(12_000)
 
-    modifiers = Modifiers.of([x], shares, Layout(measured_columns(encoder), x[:1000], len(x)), 20)
-    if linear:
-        curve = debiased.fit_linear(signal, modifiers.linear, "singular")
+
+@pytest.fixture(scope="module", params=[nawt, sce, late])
+def fit(request, trial):
+    return request.param(trial)
+
+
+def test_a_projection_finds_the_line(fit):
+    found = fit.projection("~ a + c")
+    assert (np.abs(found.params - [1, 1, 0]) < 3 * found.bse).all() and found.bse.max() < 0.2
+    assert found.heterogeneity.pvalue < 1e-4
+    own = fit.candidates.loc["tsls"] if isinstance(fit, cc.SceResult) else fit.tidy().iloc[0]
+    alone = fit.projection("~ 1")
+    assert (alone.effect, alone.se) == approx((own.estimate, own.se), rel=1e-6)
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "ATO"])
+def test_it_is_least_squares_in_the_fit_s_population(estimand):
+    data = people(8000, confounded=True)
+    data["v"] += 2 * data.z * data.b**2 * (data.b > 0)
+    data["effect"] += 2 * data.b**2 * (data.b > 0)
+    fit = nawt(data, estimand=estimand, weights="w", method="kernel")
+    p = fit.propensity_scores
+    share = data.w * {"ATT": data.z, "ATC": 1 - data.z, "ATE": 1, "ATO": p * (1 - p)}[estimand]
+    found, truth = fit.projection("~ a + b"), smf.wls("effect ~ a + b", data, weights=share).fit()
+    assert (np.abs(found.params - truth.params) < 3 * found.bse).all()
+    centre = [1, *np.average(data[["a", "b"]], axis=0, weights=share)]
+    assert found.params @ centre == approx(fit.effect, rel=1e-9)
+
+
+def test_groups_and_gains_average_to_the_effect(fit):
+    curve = fit.effect_curve()
+    groups, gains = curve.ranked_groups(), curve.targeting(cost=0.1).gains()
+    flipped = groups.get("flipped", np.ones(4))
+    assert np.average(groups.effect, weights=flipped) == approx(curve.effect, rel=1e-3)
+    assert gains.gain[1.0] == approx(curve.effect * flipped.mean() - 0.1, rel=1e-3)
+    assert_allclose(gains.random, gains.index * gains.gain[1.0])
+    assert_allclose(groups["mean a"], [-0.75, -0.25, 0.25, 0.75], atol=0.08)
+    assert_allclose(groups["predicted to"][:3], [0.5, 1, 1.5], atol=0.25)
+
+
+@pytest.mark.parametrize("learner", [None, "auto", LinearRegression()], ids=str)
+def test_curves_find_it_too(fit, trial, learner):
+    curve = pickle.loads(pickle.dumps(fit.effect_curve("~ a + b + c", learner)))
+    rows = trial[trial.a < 0.6][:300]
+    found = curve.predict(rows)
+    assert ((found.effect - rows.effect) ** 2).mean() < 0.25 * rows.effect.var()
+    assert curve.heterogeneity.pvalue < 0.001
+    if learner is None:
+        assert rows.effect.between(found.lower, found.upper).mean() > 0.85
+        mean = curve.mean_effect(rows[rows.a < 0])
+        assert mean.effect == approx(rows.effect[rows.a < 0].mean(), abs=3 * mean.se)
     else:
-        curve = debiased.fit_kernel(signal, modifiers, [debiased.RELATIVE_BANDWIDTH * 2**0.5])
-    names = ["CACE", *(encoder.names if linear else ())]
-    found = assess(signal, modifiers, curve, uptake_gap, ErrorSpec(cov_type, 100), names)
-    details = CurveDetails(encoder, frame[["a", "b"]][:1000], found, "debiased", False)
-    result = EffectCurve(Core(found.reported, len(x), cov_type, "y", "debiased"), details)
-    return result, SimpleNamespace(y=y, d=d, x=x, folds=folds, ranking=curve.ranking)
+        assert found.se.isna().all() and "no pointwise" in " ".join(str(curve.summary()).split())
+        with pytest.raises(cc.DataError, match="projection"):
+            curve.mean_effect(rows)
+    assert all(curve.plot(kind, Figure().subplots()).lines for kind in ("effect", "ranked"))
 
 
-def bowl(frame):
-    return frame.a**2
+def test_with_fewer_terms_the_curve_averages_over_the_population():
+    """Overlap is poor where b is large, and the effect is large there."""
+    data, rng = people(15_000), np.random.default_rng(1)
+    data["z"] = 1 * (rng.random(len(data)) < np.where(data.b > 0, 0.9, 0.5))
+    data["v"] = data.z * (data.effect + 2 * (data.b > 0)) + rng.normal(size=len(data)) / 2
+    for estimand, extra in (("ATE", 1), ("ATT", 2 * 0.9 / 1.4)):
+        fit = cc.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand=estimand, method="cb")
+        found = fit.effect_curve("~ a").predict({"a": [-0.5, 0.5]})
+        assert_allclose(found.effect, np.array([0.5, 1.5]) + extra, atol=0.08)
 
 
-def test_the_curve_the_test_and_the_groups_find_a_known_truth():
-    frame = trial(12_000, bowl)
-    fit, made = pickle.loads(pickle.dumps(effect_curve(frame)))
-    assert fit.effect == approx(4 / 3, abs=3 * fit.se) and fit.se < 0.05
-    curve, truth = fit.predict(frame[:500]), bowl(frame[:500])
-    assert ((curve.effect - truth) ** 2).mean() < 0.02 * truth.var()
-    assert truth.between(curve.lower, curve.upper).mean() > 0.9
-    assert curve.gap.to_numpy() == approx(0.6 + 0.2 * np.tanh(frame.b[:500].to_numpy()))
-    assert fit.heterogeneity.pvalue < 1e-10
-    # The groups' truth is that of the people whom the other folds put in them.
-    scores = (made.ranking.inputs(made.x) * made.ranking.coef[made.folds]).sum(axis=1)
-    quarter = np.ceil(4 * pd.Series(scores).groupby(made.folds).rank(pct=True)).astype(int)
-    groups, gap = fit.ranked_groups(), pd.Series(uptake_gap(made.x))
-    truth = (gap * bowl(frame)).groupby(quarter).sum() / gap.groupby(quarter).sum()
-    assert (abs(groups.effect - truth) < 3 * groups.se).all()
-    assert truth.to_numpy() == approx(np.diff(np.linspace(0, 2, 5) ** 3) / 1.5, abs=0.1)
-    assert groups.flipped.to_numpy() == approx(0.6, abs=0.05)
-    mean = fit.mean_effect(frame[(frame.a > 1) & (frame.b > -0.5)])
-    assert mean.effect == approx(7 / 3, abs=3 * mean.se)
-    for kind in ("effect", "ranked"):
-        assert "CACE" in fit.plot(kind, Figure().subplots()).get_legend_handles_labels()[1]
-    assert "Constant effect" in str(fit.summary())
+@pytest.mark.parametrize("estimator", [sce, late])
+def test_targeting_ranks_by_the_gain_from_an_offer(estimator):
+    data = people(40_000)
+    found, gain = estimator(data).effect_curve().targeting(cost=0.3), data.effect * data.gap
+    best = gain.sort_values(ascending=False).cumsum().to_numpy()[3999::4000] / len(data)
+    assert_allclose(found.params, best - 0.3 * found.params.index, atol=0.025)
+    assert found.test.pvalue < 0.001
+    rule = found.rule(data)
+    assert (rule.offer == (gain > 0.3)).mean() > 0.9 and not rule.offer[data.a > 0.9].any()
+    assert found.rule(data, share=0.3).offer.mean() == approx(0.3, abs=0.02)
+    assert found.rule({"a": [np.nan], "b": [0.0]}).offer.isna().all()
+    assert len(found.plot(ax=Figure().subplots()).lines) == 3 and "30%" in str(found.summary())
 
 
 def test_a_constant_effect_is_not_rejected():
-    fit = effect_curve(trial(3000, lambda frame: 1.0))[0]
-    groups = fit.ranked_groups(0.01)
-    assert fit.heterogeneity.pvalue > 0.01 and ((groups.lower < 1) & (groups.upper > 1)).all()
+    fit = nawt(people(3000).eval("v = v - a * z"))
+    for learner in (None, "auto"):
+        curve = fit.effect_curve(learner=learner)
+        groups = curve.ranked_groups(0.01)
+        assert curve.heterogeneity.pvalue > 0.01 and curve.targeting().test.pvalue > 0.01
+        assert ((groups.lower < 1) & (groups.upper > 1)).all()
 
 
-def test_a_linear_curve_is_two_stage_least_squares_on_the_residuals():
-    frame = trial(2000, lambda frame: 1 + frame.a)
-    fit, made = effect_curve(frame, linear=True, weights="w", cluster="g")
-    x = np.c_[np.ones(2000), frame.a, frame.b]
-    instruments = x * (uptake_gap(x) * (frame.z.to_numpy() - 0.5))[:, None]
-    model = IV2SLS(made.y, None, x * made.d[:, None], instruments, weights=frame.w)
-    expected = model.fit(cov_type="clustered", clusters=frame.g)
-    assert fit.params.to_numpy()[1:] == approx(expected.params.to_numpy(), rel=1e-8)
-    assert fit.bse.to_numpy()[1:] == approx(expected.std_errors.to_numpy(), rel=1e-8)
+def answers(fit):
+    curve, found = fit.effect_curve(), fit.projection("~ a")
+    groups, gains = curve.ranked_groups(), curve.targeting().gains()
+    at = curve.predict({"a": [0.3], "b": [0.0]})
+    errors = [found.bse, groups.se, gains.gain_se, at.se]
+    return np.r_[found.params, groups.effect, gains.gain, at.effect], np.concatenate(errors)
 
 
-@pytest.mark.parametrize("linear", [False, True])
-@pytest.mark.parametrize("cov_type", ["HC3", "bootstrap"])
-def test_every_kind_of_error_is_near_the_plain_one(cov_type, linear):
-    frame, errors = trial(2000, bowl), []
-    for kind in ("HC0", cov_type):
-        fit = effect_curve(frame, kind, linear)[0]
-        errors.append(np.r_[fit.bse, fit.ranked_groups().se, fit.predict(frame[:5]).se])
-    assert errors[1] == approx(errors[0], rel=0.01 if cov_type == "HC3" else 0.25)
+@pytest.mark.parametrize("estimator", [nawt, sce])
+def test_order_and_the_outcome_s_units_change_nothing(estimator):
+    data = people(1200)
+    moved = data.assign(y=50 * data.y + 9, v=50 * data.v + 9).sample(frac=1, random_state=0)
+    one, other = (np.concatenate(answers(estimator(each, weights="w"))) for each in (data, moved))
+    assert_allclose(50 * one, other, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "design", [{"cluster": "g", "weights": "w"}, {"blocks": "site"}, {"attrition": "~ b"}], ids=str
+)
+def test_every_kind_of_error_is_near_the_plain_one(design):
+    data = people(1600)
+    data["v"] = data.v.mask((data.index % 6 == 0) & ("attrition" in design))
+    plain, *others = (
+        answers(nawt(data, cov_type=kind, n_boot=300, **design))
+        for kind in ("HC0", "HC3", "bootstrap")
+    )
+    for (values, errors), tolerance in zip(others, (0.06, 0.2), strict=True):
+        assert_allclose(values, plain[0])
+        assert_allclose(errors, plain[1], rtol=tolerance)
+
+
+def test_composites_answer_too():
+    data = people(2400).eval("arm = z * (1 + (c > 0))")
+    groups = nawt(data, by="c > 0")
+    lines = groups.projection("~ a")
+    assert_allclose(lines.params[2:], nawt(data[data.c > 0]).projection("~ a").params)
+    assert groups.effect_curve().ranked_groups().shape[0] == 8
+    assert len(groups.effect_curve().targeting().params) == 20
+    pooled = cc.pool([nawt(data.assign(b=data.b.mask(data.index < 99, k / 9))) for k in (0, 1)])
+    assert pooled.projection("~ a").params["a"] == approx(1, abs=0.15)
+    assert pooled.effect_curve().predict({"a": [0.5], "b": [0]}).effect[0] == approx(1.5, abs=0.2)
+    levels = cc.nawt("arm ~ a + b", data, outcome="v", reference=0, method="cb")
+    assert_allclose(levels.projection("~ a").params, 1, atol=0.15)
+    assert "Intercept" in str(cc.table(nawt(data).projection("~ a")))
+
+
+def test_a_time_to_an_event():
+    data, rng = people(6000), np.random.default_rng(1)
+    time = np.where(rng.random(6000) < 0.5 + 0.3 * data.z * data.a, rng.random(6000), 2.0)
+    end = rng.exponential(2, 6000)
+    data = data.assign(time=np.minimum(time, end), event=time <= end)
+    found = nawt(data, outcome="Surv(time, event)", horizon=1).projection("~ a")
+    assert (np.abs(found.params - [0, 0.3]) < 3 * found.bse).all() and found.bse.max() < 0.03
+
+
+def test_refusals():
+    data = people(600).assign(holed=lambda d: d.c.mask(d.index < 3))
+    fit, cells = nawt(data), cc.Cells(data.assign(n=2), "n")
+    for question, message in (
+        (lambda: fit.projection("~ holed"), "missing values"),
+        (lambda: fit.projection("~ v"), "read the outcome"),
+        (lambda: fit.effect_curve("~ 1"), "needs covariates"),
+        (lambda: fit.effect_curve(learner="forest"), "scikit-learn regressor"),
+        (lambda: fit.effect_curve(learner=LogisticRegression()), "is a classifier"),
+        (lambda: fit.effect_curve(learner=KNeighborsRegressor()), "takes no sample_weight"),
+        (lambda: fit.effect_curve().targeting(cost="a"), "cost"),
+        (lambda: pickle.loads(pickle.dumps(fit)).projection("~ c"), "data="),
+        (lambda: nawt(cells).projection("~ a"), "a row for each person"),
+        (lambda: nawt(data, outcome=None).projection("~ a"), "no outcome"),
+        (lambda: late(data, target=data).projection("~ c"), "Add c to the formula"),
+    ):
+        with pytest.raises(cc.DataError, match=message):
+            question()
+
+
+def test_three_regimes_share_their_control():
+    frames = [people(4000, seed).query("z == @z") for seed, z in enumerate((1, 1, 0))]
+    one, other, control = (cc.Regime(frame, uptake=frame) for frame in frames)
+    fits = [cc.late_2rd("y ~ 1", regime, control, treatment="d") for regime in (one, other)]
+    shared = frames[2].y.var(ddof=0) / len(frames[2]) / frames[0].d.mean() / frames[1].d.mean()
+    assert cc.joint(fits).cov_params().iloc[0, 1] == approx(shared)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from causalcombo.estimators.late_2rd.samples import Samples
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.features import Features
 
+# The sizes of a wide term's columns. Each multiplies the penalty by its inverse square.
+_WIDE_SIZES = (0.1, 0.001)
 UNBOUNDED = (-np.inf, np.inf)
 #: The name of a regression, and the bounds of its predictions.
 Stage = tuple[str, tuple[float, float]]
@@ -37,8 +40,26 @@ class Ridge:
 
 
 def _paths(moments: Regressions, count: int, penalties: Array) -> tuple[Array, Array]:
-    """Return coefficients by response, fold and penalty, and their held-out losses."""
-    basis = moments.features.nystrom()
+    """Return coefficients by response, fold and penalty, and their held-out losses.
+
+    Each wide term in turn gets the multiple of the penalty that is best for each response.
+    """
+    plain = moments.features.nystrom()
+    paths, losses = _scaled_paths(moments, count, penalties, plain)
+    bases = [plain] * count
+    for own, size in product(moments.features.wide.values(), _WIDE_SIZES):
+        for start in {id(basis): basis for basis in bases}.values():
+            basis = start.copy()
+            basis[:, own] = size * plain[:, own]
+            other, lost = _scaled_paths(moments, count, penalties, basis)
+            for j in np.flatnonzero(lost.min(axis=1) < losses.min(axis=1)):
+                paths[j], losses[j], bases[j] = other[j], lost[j], basis
+    return paths, losses
+
+
+def _scaled_paths(
+    moments: Regressions, count: int, penalties: Array, basis: Array
+) -> tuple[Array, Array]:
     second = basis.T @ moments.gram.train @ basis
     first = np.array([own.train for own in moments.cross[:count]]) @ basis
     # The intercept is not penalised, so it is partialled out.

@@ -1,0 +1,116 @@
+"""The questions about who gains, as methods of a result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from causalcombo.errors import DataError
+from causalcombo.inference import Inference
+from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects.fitting import fit_curve
+from causalcombo.questions.effects.linked import linked
+from causalcombo.questions.effects.projection import ProjectionResult, project, projection
+from causalcombo.questions.effects.result import EffectCurve
+from causalcombo.questions.effects.signal import Signal
+from causalcombo.report import Core
+
+
+class HasEffects:
+    """For a result with a `Contrast`."""
+
+    _core: Core
+
+    if TYPE_CHECKING:
+
+        @property
+        def _contrast(self) -> Contrast: ...
+
+        def _require_outcome(self) -> None: ...
+
+    @property
+    def _overall_effect(self) -> Inference:
+        """The effect to which the answers average, with its influence values."""
+        return self._core.inference.select([0])
+
+    @cached_property
+    def _signal(self) -> Signal:
+        return linked(self._contrast, self._overall_effect)
+
+    def projection(self, terms: str, *, data: Any = None) -> ProjectionResult:
+        """Give the best linear fit to the effect, as it varies with some terms.
+
+        The effect need not be linear in them. The fit is among the people whom the overall effect
+        is about, such as the treated or the compliers, and averages to that effect there. For
+        `sce` that is TSLS, or ``iv`` if that is the anchor.
+
+        Parameters
+        ----------
+        terms : str
+            Such as ``"~ age + educ"``. They need not be in the formula, but the treatment must not
+            affect them.
+        data : DataFrame, optional
+            The fitted frame, if `terms` needs columns that the result does not hold. For
+            `late_2rd`, a dict of them by sample.
+
+        Returns
+        -------
+        ProjectionResult
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension()
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+        >>> found = fit.projection("~ inc + marr")
+        >>> bool(found.params["inc"] > 2 * found.bse["inc"])
+        True
+        """
+        self._require_outcome()
+        contrast = self._contrast
+        design = contrast.design(terms, data)
+        if len(names := design.encoder.names) == 1:
+            found = replace(self._overall_effect, names=names, cautions=())
+        else:
+            found = project(self._signal, design.x, names, contrast)
+        return projection(found, contrast, self._core)
+
+    def effect_curve(
+        self, terms: str | None = None, learner: Any = None, *, data: Any = None
+    ) -> EffectCurve:
+        """Fit the effect as a function of some covariates.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Such as ``"~ age + income"``; by default the formula's covariates. With fewer, the curve
+            averages over the others, and the fit still adjusts for them.
+        learner : "auto" or scikit-learn regressor, optional
+            By default the curve is smooth and has a band, which suits a few covariates. A learner
+            serves many, and has no band; the test, the groups and the gains stay valid.
+        data : DataFrame, optional
+            As in `projection`.
+
+        Returns
+        -------
+        EffectCurve
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension()
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+        >>> low, high = fit.effect_curve("~ inc").predict({"inc": [20, 80]}).effect
+        >>> bool(high > 2 * low)
+        True
+        """
+        self._require_outcome()
+        if len((contrast := self._contrast).groups) == 1:
+            raise DataError(
+                "effect_curve() is for the contrast of two groups, and this fit weights one. For a "
+                "treatment with several levels, use projection(), or fit the rows of two."
+            )
+        design = contrast.design(terms, data)
+        core = replace(self._core, inference=self._overall_effect)
+        return fit_curve(lambda: self._signal, design, learner, contrast, core)

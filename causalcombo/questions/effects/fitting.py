@@ -1,0 +1,94 @@
+"""From a signal and some terms to an `EffectCurve`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.order import canonical_order
+from causalcombo.errors import DataError, Notes
+from causalcombo.inputs import TermDesign, choose
+from causalcombo.nuisance.learners import Columns, Learner, is_learner, read_learner
+from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects import debiased
+from causalcombo.questions.effects.along import Along, smooth_gap
+from causalcombo.questions.effects.findings import assess, assess_learned
+from causalcombo.questions.effects.learned import fit_learned
+from causalcombo.questions.effects.modifiers import Modifiers, lay_out
+from causalcombo.questions.effects.result import CurveDetails, EffectCurve
+from causalcombo.questions.effects.signal import Signal
+from causalcombo.report import Core
+
+_PROBES, _CENTRES = 1000, 100
+
+
+def _read_learner(given: Any) -> Learner | None:
+    if given is None:
+        return None
+    if not is_learner(given):
+        try:
+            choose("learner", given, ["auto"])
+        except DataError as error:
+            raise DataError(f"{error} It also takes a scikit-learn regressor.") from None
+        return read_learner("learner", None)
+    if (learner := read_learner("learner", given)).classifies:
+        raise DataError(f"{learner.name} is a classifier, and an effect needs a regressor.")
+    return learner
+
+
+def _probes(x: Array, rows: Array, counts: Array | None, seed: int) -> Array:
+    """Random people among these `rows`, whatever their order."""
+    rows = rows[canonical_order([x[rows]])]
+    ends = np.cumsum(np.ones(len(rows), int) if counts is None else counts[rows])
+    picks = np.random.default_rng(seed).choice(ends[-1], min(_PROBES, ends[-1]), replace=False)
+    return np.asarray(rows[ends.searchsorted(picks, "right")])
+
+
+def fit_curve(
+    base: Callable[[], Signal], design: TermDesign, given: Any, contrast: Contrast, core: Core
+) -> EffectCurve:
+    """Fit the smooth curve, or the `given` learner's. `core` has the overall effect."""
+    learner, errors, encoder, x = _read_learner(given), contrast.errors, design.encoder, design.x
+    if x.shape[1] == 1:
+        raise DataError("A curve needs covariates. Name them, as in effect_curve('~ age + educ').")
+    if learner is None and x.shape[1] - 1 > debiased.MOST_COLUMNS:
+        raise DataError(
+            f"These terms have {x.shape[1] - 1:,} columns, and the smooth curve takes at most "
+            f"{debiased.MOST_COLUMNS}. Use fewer, or learner='auto'."
+        )
+    signal, sampling = Along.of(base(), x, design.complete), contrast.sampling
+    arms = signal.arms()
+    rows = np.concatenate(arms)
+    probes = _probes(x, rows, sampling.counts, errors.seed)
+    layout = lay_out(encoder, x[probes], sampling.count_units(None, rows) // 2)
+    modifiers = Modifiers.of([x[arm] for arm in arms], sampling.weights[rows], layout, _CENTRES)
+    gap, notes = smooth_gap(signal if signal.instrumented else signal.local), Notes()
+    if learner is None:
+        width = debiased.RELATIVE_BANDWIDTH * modifiers.kernels.dimension**0.5
+        curve, method = debiased.fit_kernel(signal, modifiers, [width]), "smooth"
+        findings = assess(signal, modifiers, curve, gap, errors, core.inference.names, local=True)
+    else:
+        mixture, ranking, shares = fit_learned(signal, learner, Columns.of(encoder), errors)
+        findings = assess_learned(signal, modifiers, mixture, ranking, gap, errors)
+        parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005)
+        method = learner.name
+        notes.add(
+            f"A learner's curve{f' ({parts})' * (learner.estimator is None)} has no pointwise "
+            "band. The test, ranked_groups() and targeting() hold: they rank rows by other rows."
+        )
+    notes.warn(*_weak(findings.strength, signal))
+    details = CurveDetails(encoder, design.examples(probes), findings, method, False)
+    core = replace(core, method=method, cov_type=errors.cov_type)
+    return EffectCurve(replace(core, notes=[*notes.issued(), *core.notes]), details)
+
+
+def _weak(strength: float, signal: Signal) -> list[str]:
+    warning = (
+        f"The gap in uptake is weak (F = {strength:.3g}, below 10), so the curve is unreliable. "
+        "The limits of ranked_groups() and the gains of targeting() stay valid."
+    )
+    return [warning] if signal.instrumented and strength < 10 else []

@@ -1,0 +1,191 @@
+"""The `Signal` of linked rows: doubly robust scores, under a fit's own weights.
+
+The scores are moved by one constant, so that their mean is the fit's own effect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array, independent_columns, row_blocks
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.inference import Index, Inference, deal_folds
+from causalcombo.nuisance.crossfit import Folds
+from causalcombo.nuisance.outcome.stack import stacked
+from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Terms, Total
+
+# Of a chance that only weights a residual for the curve, whose scores hold without it.
+_LEAST_CHANCE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """The fit's own effect less that of the scores, with its errors as in a `Total`."""
+
+    value: float
+    influence: Array
+    outside: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Linked(Signal):
+    """One design matrix `x`, whose rows have the `columns` top, bottom, gap, share and guess."""
+
+    x: Array
+    columns: Array
+    masses: Array
+    folds: Array
+    assigned: Array
+    instrumented: bool
+    shift: Shift | None = None
+    #: The columns weighted by the overlap of the groups, where that is known.
+    overlapping: Array | None = None
+
+    linked = True
+
+    def _rows(self, index: Index, fold: int | None = None) -> Rows:
+        top, bottom, gap, share, guess = self.columns[:, index]
+        top = top if self.shift is None else top + self.shift.value * bottom
+        mass = self.masses[index]
+        return Rows(self.x, index, mass, top, bottom, gap, fold, share=share, guess=guess)
+
+    def blocks(self) -> Iterator[Rows]:
+        for fold in range(N_FOLDS):
+            own = np.flatnonzero(self.folds == fold)
+            yield from (self._rows(own[part], fold) for part in row_blocks(len(own), BLOCK_WIDTH))
+
+    def _slope(self, terms: Terms) -> Array:
+        """The derivative of some means in the shift. Terms are linear in `top`."""
+
+        def change(rows: Rows) -> Array:
+            return np.asarray(terms(replace(rows, top=rows.top + rows.bottom)) - terms(rows))
+
+        return np.asarray(super().means(change, [self])[0])
+
+    def total(self, terms: Terms, known: Mapping[Hashable, Array] | None = None) -> Total:
+        value = super().means(terms, [self])[0] if known is None else known[None]
+        slope = None if self.shift is None else self._slope(terms)
+        influence = partial(self._influence, terms, value, slope)
+        if self.shift is None or slope is None:
+            return Total(value, influence, np.empty((0, len(value))))
+        return Total(value, influence, np.outer(self.shift.outside, slope))
+
+    def _influence(self, terms: Terms, value: Array, slope: Array | None, index: Index) -> Array:
+        own = self.masses[index, None] * (terms(self._rows(index)) - value)
+        if self.shift is not None and slope is not None:
+            own += np.outer(self.shift.influence[index], slope)
+        return np.asarray(own)
+
+    def means(self, terms: Terms, draws: Sequence[Signal]) -> Array:
+        found = super().means(terms, draws)
+        if self.shift is None:
+            return found
+        moved = [
+            d.shift.value - self.shift.value for d in draws if isinstance(d, Linked) and d.shift
+        ]
+        return np.asarray(found + np.outer(moved, self._slope(terms)))
+
+    def redrawn(self, counts: Array, rng: np.random.Generator | None) -> Linked:
+        if not (total := self.masses @ counts) > 0:
+            raise EstimationError("No rows are left.")
+        shift = self.shift
+        if shift is not None:
+            change = (counts - 1) @ shift.influence
+            change += 0.0 if rng is None else rng.normal(size=len(shift.outside)) @ shift.outside
+            shift = replace(shift, value=shift.value + change)
+        return replace(self, masses=self.masses * counts / total, shift=shift)
+
+    def mass(self, rows: Rows) -> Array:
+        return self.masses[rows.index]
+
+    def places(self, rows: Rows) -> Index:
+        return rows.index
+
+    def arms(self) -> list[Array]:
+        return [np.flatnonzero(self.assigned == arm) for arm in (1, 0)]
+
+    def keys(self) -> list[Array]:
+        return [self.assigned, self.x, self.sampling.weights, self.columns[0].round(7)]
+
+    @cached_property
+    def unshifted(self) -> Linked:
+        return replace(self, shift=None)
+
+    @cached_property
+    def local(self) -> Linked:
+        columns = self.columns if self.overlapping is None else self.overlapping
+        return replace(self, columns=columns, shift=None)
+
+
+def linked(contrast: Contrast, own: Inference) -> Linked:
+    """The scores of a `contrast`, whose `own` effect has its influence values."""
+    sampling, arms = contrast.sampling, contrast.arms
+    if sampling.counts is not None:
+        raise DataError(
+            "This question cross-fits outcome models, which need a row for each person. Fit the "
+            "rows, or the cells with method='auto' or outcome_model='auto', which make them."
+        )
+    x = np.c_[np.ones(len(sampling)), contrast.columns().x]
+    x, y = x[:, independent_columns(x)], np.nan_to_num(contrast.outcome)
+    masses, factors = sampling.weights / sampling.weights.sum(), arms.weights.factors
+    keys = [arms.assigned, x, sampling.weights, arms.treated, y]
+    # With one group, its rows are those that are not "assigned" to lack the outcome.
+    sides = [(1, 1.0), (0, -1.0)] if len(contrast.groups) == 2 else [(0, 1.0)]
+    members = [(arms.assigned == arm) & (factors > 0) for arm, _ in sides]
+    signs = np.array([sign for _, sign in sides])
+    inverse = np.array([factors * rows / (masses @ (factors * rows)) for rows in members])
+    predict = partial(_predicted, contrast, keys, x, members)
+
+    share, expected = contrast.target()
+    share, expected = share / (masses @ share), expected / (masses @ share)
+    outcomes = predict(y, True) if (known := contrast.predicted()) is None else known
+    scale = float(np.sqrt(masses @ (y - masses @ y) ** 2)) or 1.0
+    left, guess = (y - outcomes) / scale, signs @ outcomes / scale
+    top, bottom, gap = share * guess + signs @ (inverse * left), share, expected
+    if contrast.instrumented:
+        uptake = predict(arms.treated, False).clip(0, 1)
+        bottom = signs @ uptake + signs @ (inverse * (arms.treated - uptake))
+        gap = np.maximum(signs @ uptake, 0.0)
+    columns, overlapping = np.array([top, bottom, gap, share, expected * guess]), None
+    if (p := contrast.chances()) is not None:
+        root, safe = np.sqrt(p * (1 - p)), p.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        kept = np.array(members) * (1.0 if arms.lost is None else arms.lost.factors)
+        score = guess + signs @ (kept * left / np.array([safe, 1 - safe]))
+        overlapping = 2 * np.array([root * score, root, root, np.full(len(p), 0.5), root * guess])
+
+    grouped = sampling.comparing(arms.assigned, ("first", "second"), fixed=True)
+    dealt = next(deal_folds(grouped, keys, N_FOLDS, np.random.default_rng(contrast.errors.seed)))
+    parts = columns, masses, dealt.argmax(axis=0), arms.assigned, contrast.instrumented
+    shift = _shift(own, scale, masses, top, bottom)
+    return Linked(sampling, scale, x, *parts, shift, overlapping)
+
+
+def _predicted(
+    contrast: Contrast, keys: list[Array], x: Array, members: list[Array], y: Array, trees: bool
+) -> Array:
+    """Every row's cross-fitted `y` in each arm, learned from the arm's `members`."""
+    arms, sampling = contrast.arms, contrast.sampling
+    groups = np.select(members, range(len(members)), -1)
+    names = ("first", "second")
+    folds = Folds(keys, sampling, contrast.errors, arms.assigned, names, own=True)
+    weights = sampling.weights * (1.0 if arms.lost is None else arms.lost.factors)
+    found = stacked(
+        folds, x, y, groups, np.where(groups < 0, sampling.weights, weights), trees=trees
+    )
+    # An arm in which nobody is treated needs no model of that.
+    exact = [y[rows][0] if np.ptp(y[rows]) == 0 else np.nan for rows in members]
+    return np.where(np.isnan(exact)[:, None], found.stack, np.c_[exact])
+
+
+def _shift(own: Inference, scale: float, masses: Array, top: Array, bottom: Array) -> Shift:
+    assert own.linear is not None
+    linear, effect = own.linear.whole, (masses @ top) / (masses @ bottom)
+    scores = masses * (top - effect * bottom) / (masses @ bottom)
+    outside = np.empty(0) if linear.outside is None else linear.outside[:, 0] / scale
+    value = own.estimates[0] / scale - effect
+    return Shift(float(value), linear.influence[:, 0] / scale - scores, outside)

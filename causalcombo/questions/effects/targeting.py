@@ -1,0 +1,236 @@
+"""What is gained by offering the treatment to those who gain most from an offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import Notes, warn
+from causalcombo.inference import ErrorSpec, Inference, Test, infer
+from causalcombo.inputs import Encoder, check_number
+from causalcombo.questions.effects import plots
+from causalcombo.questions.effects.curves import Ranking
+from causalcombo.questions.effects.ranking import Groups, cut_points
+from causalcombo.questions.effects.signal import Rows, Signal
+from causalcombo.questions.effects.statistics import Statistic, estimate
+from causalcombo.report import Core, Result, Summary, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STEPS = 10
+_SHARES = np.arange(1, _STEPS + 1) / _STEPS
+_QUANTILES = 1001
+
+
+@dataclass(frozen=True, eq=False)
+class Targeting:
+    """The gains at `random` and the `advantage` over them, last on average; and the rule."""
+
+    cost: float
+    random: Inference
+    advantage: Inference
+    encoder: Encoder
+    gain: Callable[[Array], Array]
+    quantiles: Array  # of that gain in the population, evenly from the least to the most
+
+
+class TargetingResult(Result[Targeting]):
+    """The gain from offering the treatment to the best tenth, fifth and so on.
+
+    `params` has that gain, less the cost, for each person in the population, by the share that
+    gets an offer. ``plot()`` draws it beside offering at random, and takes ``alpha``.
+
+    Examples
+    --------
+    >>> import causalcombo as cc
+    >>> data = cc.datasets.load_pension()
+    >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+    >>> found = fit.effect_curve().targeting(cost=10)
+    >>> bool(found.test.pvalue < 0.05), bool(found.gains().advantage[0.2] > 0)
+    (True, True)
+    >>> found.rule({"inc": [15, 90], "age": [30, 50]}).offer.tolist()
+    [False, True]
+    """
+
+    def _series(self, values: Array) -> pd.Series:
+        return super()._series(values).rename_axis("share")
+
+    def gains(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Set the gain from targeting beside that from offering at random.
+
+        Parameters
+        ----------
+        alpha : float
+            The advantage's intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            By share: the ``gain``, the gain at ``random`` and the ``advantage`` of the first, each
+            with its error under the suffix ``_se``; and the advantage's ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + [d ~ z]", cc.datasets.simulate_noncompliance(), cov_type="HC0")
+        >>> float(fit.effect_curve().targeting().gains().advantage[1.0])
+        0.0
+        """
+        details = self._details
+        columns: dict[str, Array] = {}
+        advantage = details.advantage.select(slice(_STEPS))
+        parts = {"gain": self._inference, "random": details.random, "advantage": advantage}
+        for name, part in parts.items():
+            columns |= {name: part.estimates, f"{name}_se": part.se}
+        columns |= zip(("lower", "upper"), advantage.interval(alpha).T, strict=True)
+        return pd.DataFrame(columns, pd.Index(_SHARES, name="share"))
+
+    @property
+    def test(self) -> Test:
+        """The one-sided test that targeting does no better than chance.
+
+        Its ``statistic`` is the t ratio of the mean advantage: the area between the two curves.
+        """
+        area = self._details.advantage.select([_STEPS])
+        if not area.se[0] > 0:
+            return Test(0.0, 1, 1.0)
+        statistic, half = float(area.statistics[0]), float(area.pvalues[0]) / 2
+        return Test(statistic, 1, half if statistic > 0 else 1 - half)
+
+    def rule(self, newdata: Any, share: float | None = None) -> pd.DataFrame:
+        """Say who should get an offer, by the curve that was fitted to all rows.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict of columns
+            The curve's covariates.
+        share : float, optional
+            Offer to those who would be among this best share of the fit's population. By default,
+            to all whose gain is more than the cost.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `newdata`: the ``gain`` from an offer less its cost, and whether to
+            ``offer``. A row with a missing covariate has neither.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.load_pension()
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", estimand="ATO")
+        >>> round(float(fit.effect_curve().targeting().rule(data, share=0.2).offer.mean()), 1)
+        0.2
+        """
+        details, least = self._details, self._details.cost
+        x, rows = details.encoder.transform(newdata)
+        if share is not None:
+            share = check_number("share", share, 0, 1, open_low=True)
+            levels = np.linspace(0, 1, len(details.quantiles))
+            least = np.interp(1 - share, levels, details.quantiles) if share < 1 else -np.inf
+            tied = np.mean(np.isclose(details.quantiles, least, 1e-9, 0.0))
+            if tied > 0.05:
+                warn(
+                    f"About {tied:.0%} of the population have the very gain at which the best "
+                    f"{share:.0%} end, and the rule offers to none of them. Draw lots among them."
+                )
+        gain = rows.expand(details.gain(x))
+        offer = pd.array(gain > least + 1e-9 * abs(np.nan_to_num(least)), dtype="boolean")
+        offer[np.isnan(gain)] = pd.NA
+        return pd.DataFrame({"gain": gain - details.cost, "offer": offer}, rows.index.copy())
+
+    def _summary(self, alpha: float) -> Summary:
+        core, level = self._core, f"{100 * (1 - alpha):g}%"
+        facts: dict[str, Any] = {"Dep. variable": core.outcome, "Method": core.method}
+        facts |= {"Cost of an offer": f"{self._details.cost:g}", **self._sampling_facts()}
+        facts |= {"Effective df": None, "No better than chance, p": f"{self.test.pvalue:.3f}"}
+        shown = self.gains(alpha).drop(columns=["random_se", "advantage_se"])
+        headings = ["targeted", "std err", "at random", "advantage", f"[{level}", "interval]"]
+        shown = shown.set_axis(headings, axis=1).set_axis([f"{share:.0%}" for share in _SHARES])
+        title = "Gain for each person, by the share that gets an offer"
+        return Summary("Targeting", facts, [Table(shown, title=title, same_scale=True)], core.notes)
+
+    def _plot_gains(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        return plots.gains(self.gains(alpha), ax, self._core.outcome, alpha)
+
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"gains": _plot_gains}
+
+
+def _offered(instrumented: bool, ranking: Ranking, overall: float, rows: Rows, fold: int) -> Array:
+    """The gain from an offer: the effect, times the gap in uptake that the offer makes."""
+    effect = overall + ranking.of_fold(rows.x, fold)
+    return np.asarray(effect * rows.gap * rows.sign if instrumented else effect)
+
+
+def _gains(signal: Signal, ranking: Ranking, cost: float, errors: ErrorSpec) -> Inference:
+    """The targeted gains, those at random, the advantages, and the mean advantage."""
+    groups = Groups.of(
+        signal, partial(_offered, signal.instrumented, ranking, signal.effect), _STEPS
+    )
+
+    everyone = sum(np.sum(r.mass * r.share) for r in signal.blocks() if r.population)
+
+    def terms(rows: Rows) -> Array:
+        members = groups.members(rows)[:, ::-1]
+        people = np.broadcast_to(rows.share * rows.population / everyone, len(members))
+        return np.hstack([members * (rows.sign * rows.top)[:, None], members * people[:, None]])
+
+    total = signal.total(terms)
+    gains, sizes = np.split(total.value, 2)
+    # Chance moves each cut. The rows that it takes in or leaves out gain about as their neighbours.
+    margin = np.r_[(gains[:-1] + gains[1:]) / np.maximum(sizes[:-1] + sizes[1:], 1e-12), 0.0]
+    below = np.tri(_STEPS)
+    slopes = -margin[:, None] * (below - _SHARES[:, None]) - (below @ gains)[:, None]
+    targeted = signal.scale * np.hstack([below, slopes])
+    values = signal.scale * (below @ gains - margin * (below @ sizes - _SHARES))
+    matrix = np.vstack([np.eye(_STEPS), np.outer(_SHARES, np.eye(_STEPS)[-1])])
+    advantage = matrix[:_STEPS] - matrix[_STEPS:]
+    matrix = np.vstack([matrix, advantage, advantage.mean(axis=0)])
+    values, gain = matrix @ (values - cost * _SHARES), matrix @ targeted
+
+    def refit(draws: Any) -> Array:
+        return np.asarray(values + (signal.means(terms, draws) - total.value) @ gain.T)
+
+    names: list[Any] = _SHARES.tolist()
+    found = Statistic(values, total, refit, gain, names)
+    return infer(estimate(signal, [found]), signal.sampling, errors)
+
+
+def targeting(
+    signal: Signal,
+    ranking: Ranking,
+    gain: Callable[[Array], Array],
+    encoder: Encoder,
+    cost: Any,
+    errors: ErrorSpec,
+    core: Core,
+) -> TargetingResult:
+    """Evaluate the out-of-fold `ranking`, and keep the whole sample's `gain` as the rule."""
+    cost = check_number("cost", cost, -np.inf, np.inf, open_low=True, open_high=True)
+    found = _gains(signal, ranking, cost, errors)
+    others = replace(found, linear=None)
+    random, advantage = (
+        others.select(slice(_STEPS, 2 * _STEPS)),
+        others.select(slice(2 * _STEPS, None)),
+    )
+    own = [(gain(r.x), r.mass * r.share) for r in signal.blocks() if r.population]
+    levels = np.linspace(1e-6, 1 - 1e-6, _QUANTILES)
+    scores, mass = np.hstack(own)
+    quantiles = cut_points(scores, mass, levels, 0.0)[0]
+    notes = Notes(
+        [
+            "Each row is ranked by a curve fitted to other rows, so the gains are "
+            "free of its overfitting. Higher outcomes are taken to be better."
+        ]
+    )
+    core = replace(
+        core, inference=found.select(slice(_STEPS)), notes=[*notes.issued(), *core.notes]
+    )
+    return TargetingResult(core, Targeting(cost, random, advantage, encoder, gain, quantiles))
