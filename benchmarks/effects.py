@@ -37,7 +37,7 @@ def inside(truth: Any, lower: Any, upper: Any) -> float:
 
 
 def ranked_truth(curve: Any, people: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Each quarter's effect and each tenth's advantage, among `people` with an `effect` and `gap`."""
+    """Each quarter's effect and each tenth's advantage, among these `people`."""
     found, groups, gains = curve._details.findings, [], []
     x, gain = curve._details.encoder.transform(people)[0], (people.effect * people.gap).to_numpy()
     ties, gap = np.random.default_rng(0).random(len(x)), people.gap.to_numpy()

@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from causalcombo.combining.panels import designs, panels
+from causalcombo.combining.panels import contrasts_of, designs, panels
+from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_integer
 from causalcombo.inputs.arguments import MOST_DIGITS
 from causalcombo.questions.balance.comparison import Comparison
 from causalcombo.questions.balance.plots import love
+from causalcombo.questions.balance.trial import Baseline, baseline
+from causalcombo.questions.contrast import Contrast
 from causalcombo.report import Caption, Result, Table, format_number, label_texts
-from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
+from causalcombo.report.layout import Look
 from causalcombo.report.remarks import attributed, cautions_among
 
 if TYPE_CHECKING:
@@ -28,7 +32,7 @@ _STANDARDISERS = {
 }
 
 
-def _labels(found: Comparison, names: Mapping[str, str]) -> list[str]:
+def _labels(found: Comparison | Baseline, names: Mapping[str, str]) -> list[str]:
     return [
         names.get(name, name)
         if level is None
@@ -69,6 +73,55 @@ def _legend(found: Comparison, ks: bool) -> str:
     return legend + " All but n use the sampling weights." * found.sampling_weights
 
 
+def _trial_cells(found: Baseline, arms: Sequence[str], names: Mapping[str, str]) -> pd.DataFrame:
+    rows, tests = [], found.differences.frame(0.05).itertuples()
+    for row, test in zip(found.figures, tests, strict=True):
+        unit, scale = (" pp", 100) if row["", "dummy"] == 1 else ("", 1)
+        places = (
+            1 if unit else decimals_from_errors([max(row[0, "sd"], row[1, "sd"])]) + (test.se < 1)
+        )
+        gap = f"{scale * test.estimate:z,.{places}f}{unit} ({scale * test.se:,.{places}f})"
+        pvalue = format_pvalue(test.pvalue) if test.se > 0 else ""
+        rows.append([_described(row, 0), _described(row, 1), gap, pvalue])
+    rows.append([*(f"{size:,}" for size in found.sizes), "", ""])
+    rows.append(["", "", "", format_pvalue(joint.pvalue) if (joint := found.joint) else "n/a"])
+    index = [*_labels(found, names), *(names.get(name, name) for name in ("N", "Joint test"))]
+    return pd.DataFrame(rows, index, [*arms, "Difference", "p"])
+
+
+def _trial_table(
+    groups: Mapping[str, list[Contrast]],
+    terms: Any,
+    data: Any,
+    names: Mapping[str, str],
+    heading: Caption,
+) -> Table:
+    """Table 1 of a trial, with a panel for each group."""
+    blocks, trial = {}, next(iter(groups.values()))[0]
+    for group, sets in groups.items():
+        each = [baseline(own, terms, data) for own in sets]
+        if any(other.keys != each[0].keys for other in each):
+            raise DataError(
+                "The imputed data sets differ in their levels. Name the rows in terms=."
+            )
+        found = Baseline.pooled(each) if each[1:] else each[0]
+        blocks[relabel(group, names)] = _trial_cells(found, sets[0].sides().headings, names)
+    frame = (blocks[""] if "" in blocks else pd.concat(blocks)).rename(columns=names)
+    roles = trial.sampling.stated or trial.sampling
+    kinds = {"blocks": "blocks", "cluster": "clusters", "strata": "strata", "weights": "weights"}
+    design = [
+        f"{kind} ({names.get(n := roles.names[r], n)})"
+        for r, kind in kinds.items()
+        if r in roles.names
+    ]
+    legend = "Mean (SD) or n (%). Differences have HC3 standard errors in brackets"
+    legend += f", and allow for {' and '.join(design)}." if design else "."
+    legend += " Each arm is weighted to stand for its whole block." * ("blocks" in roles.names)
+    legend += " pp: percentage points." * any(" pp " in cell for cell in frame.iloc[:, 2])
+    ends = list(accumulate(n for own in blocks.values() for n in (len(own) - 2, 2)))
+    return Table(frame, heading.after(legend), rules=ends[:-1], look=Look(panels="" not in blocks))
+
+
 def balance_table(
     fits: Result[Any] | Sequence[Result[Any]] | Mapping[Any, Result[Any]],
     *,
@@ -82,13 +135,16 @@ def balance_table(
     caption: str = "",
     label: str = "",
     notes: str | Sequence[str] = (),
+    latex_notes: bool = False,
     cautions: bool = True,
 ) -> Table:
     """Make a paper's Table 1: the groups' covariates, and their balance under each design.
 
     Parameters
     ----------
-    fits : result of `nawt`, or a list or dict of them
+    fits : result of `nawt` or `sce`, or a list or dict of them
+        One `sce` fit gives a trial's table: the arms as assigned, their differences with p-values
+        that respect blocks and clusters, and a joint test. Otherwise:
         Designs for the same treatment and rows. They need no outcome. A dict's keys head them.
         A result of ``by=`` or ``reference=`` has a panel for each group or level, and a pooled
         one has the means over its data sets.
@@ -106,7 +162,7 @@ def balance_table(
         Decimal places of the differences and distances.
     data : DataFrame, optional
         The fitted frame, for `terms` that an unpickled fit no longer has.
-    title, caption, label, notes : str, optional
+    title, caption, label, notes, latex_notes
         As in `causalcombo.table`.
     cautions : bool, default True
         Repeat below the table what the fits warned of.
@@ -122,6 +178,7 @@ def balance_table(
     >>> cc.balance_table(cc.nawt("e401k ~ bs(inc, df=5) + marr", data, method="cb"), ks=False)
     ========================================================================
                                                         Unweighted  Weighted
+                                                        ----------  --------
                                 Treated        Control         SMD       SMD
     ------------------------------------------------------------------------
     inc                     47.3 (25.6)    34.1 (21.5)        0.52      0.00
@@ -135,17 +192,21 @@ def balance_table(
       deviation before weighting.
     """
     names, digits = label_texts(labels), check_integer("digits", digits, 0, MOST_DIGITS)
-    heading = Caption.of(title, caption, label, notes)
+    heading = Caption.of(title, caption, label, notes, check_flag("latex_notes", latex_notes))
     named = designs(fits, "balance_table")
+    said = {names.get(k, k): cautions_among(fit._remarks(None)) for k, fit in named.items()}
+    heading = heading.after(*attributed(said) * check_flag("cautions", cautions))
+    first, *others = (contrasts_of(name, fit) for name, fit in named.items())
+    if not others and next(iter(first.values()))[0].instrumented:
+        return _trial_table(first, terms, data, names, heading)
+    if any(own[0].instrumented for each in (first, *others) for own in each.values()):
+        raise DataError("A trial's table is of one sce fit. Make another for the other fits.")
     found = panels(named, terms, data, standardiser, check_flag("ks", ks))
     blocks = {relabel(k, names): _cells(each, names, digits, ks) for k, each in found.items()}
     frame = (blocks[""] if "" in blocks else pd.concat(blocks)).fillna("").rename(columns=names)
     ends = list(accumulate(n for each in found.values() for n in (len(each.keys), 3)))
     remarks = [_legend(each, ks) for each in found.values()]
     remarks += [note for each in found.values() for note in each.notes]
-    if check_flag("cautions", cautions):
-        said = {names.get(k, k): cautions_among(fit._remarks(None)) for k, fit in named.items()}
-        remarks += attributed(said)
     return Table(frame, heading.after(*dict.fromkeys(remarks)), rules=ends[:-1])
 
 

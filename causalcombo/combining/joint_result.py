@@ -19,11 +19,11 @@ from causalcombo.errors import Caution, DataError, EstimationError
 from causalcombo.inference import Inference, Test, wald
 from causalcombo.inputs.arguments import listing
 from causalcombo.report import Core, Result, Summary, Table, inference_table
+from causalcombo.report.facts import fact_at
 from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
 from causalcombo.report.result import Term
-from causalcombo.report.table import fact_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -237,6 +237,9 @@ class JointResult(Composite[Members]):
             "clusters": counts.pop() if len(counts) == 1 else None,
             "equality": lambda alpha: format_pvalue(self.equality.pvalue),
         }
+
+    def _groups(self) -> Mapping[str, Result[Any]]:
+        return {self._subject(label): fit for label, fit in self._details.fits.items()}
 
     def _terms(self) -> list[Term]:
         details = self._details

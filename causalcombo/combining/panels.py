@@ -36,7 +36,7 @@ def panels(
 ) -> dict[str, Comparison]:
     """The designs compared within each group or level, or under ``""`` if there are none."""
     pooled = choose("standardiser", standardiser, ("target", "pooled")) == "pooled"
-    parts = {name: _parts(name, fit) for name, fit in fits.items()}
+    parts = {name: contrasts_of(name, fit) for name, fit in fits.items()}
     (first, groups), found = next(iter(parts.items())), {}
     for name, own in parts.items():
         if own.keys() != groups.keys():
@@ -65,21 +65,20 @@ def panels(
     return found
 
 
-def _parts(name: str, fit: Result[Any]) -> dict[str, list[Contrast]]:
+def contrasts_of(name: str, fit: Result[Any]) -> dict[str, list[Contrast]]:
     """The contrasts within a result: for each group, one on each imputed data set."""
     if isinstance(fit, PooledResult):
-        sets = [_parts(name, each) for each in fit.fits]
+        sets = [contrasts_of(name, each) for each in fit.fits]
         return {group: [one for each in sets for one in each[group]] for group in sets[0]}
     if isinstance(fit, Composite):
         return {
             ", ".join(filter(None, [fit._subject(label), inner])): own
             for label, each in fit._fits().items()
-            for inner, own in _parts(name, each).items()
+            for inner, own in contrasts_of(name, each).items()
         }
-    if not hasattr(type(fit), "propensity_scores"):
+    if not (hasattr(type(fit), "propensity_scores") or hasattr(type(fit), "compliance")):
         raise DataError(
-            f"Balance compares the weights of nawt fits, and {name!r} is or holds a "
-            f"{type(fit).__name__}. For a trial's arms, pass nawt('z ~ x', data, alpha=0)."
+            f"Balance is that of nawt or sce fits, and {name!r} is or holds a {type(fit).__name__}."
         )
     return {"": [fit._contrast]}  # type: ignore[attr-defined]
 

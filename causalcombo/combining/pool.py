@@ -14,15 +14,15 @@ from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
 from causalcombo.combining.composite import Composite, Unanswered
 from causalcombo.combining.curves import Lines, pooled_lines
 from causalcombo.combining.imputations import check_imputations
-from causalcombo.combining.joint_result import JointResult, design_tables, equality_text
+from causalcombo.combining.joint_result import design_tables, equality_text
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Pooled, rubins_rules
 from causalcombo.report import Measured, Result, Summary, Table, inference_table, named_fits
+from causalcombo.report.facts import fact_at
 from causalcombo.report.formats import format_pvalue
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import of_imputations
 from causalcombo.report.result import Term
-from causalcombo.report.table import fact_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,6 +93,10 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
     def _remarks(self, alpha: float | None) -> list[str]:
         return [*of_imputations([fit._remarks(alpha) for fit in self._details]), *self._core.notes]
 
+    def _groups(self) -> Mapping[str, Result[Any]] | None:
+        each = [fit._groups() or {} for fit in self._details]
+        return {name: _pool([own[name] for own in each], False) for name in each[0]} or None
+
     def _terms(self) -> list[Term]:
         return self._details[0]._terms()
 
@@ -117,10 +121,8 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
         each = [fit._table_rows() for fit in self._details]
 
         def pooled(key: str, alpha: float) -> Any:
-            if isinstance(first := self._details[0], JointResult):
-                groups = {k: _pool([fit.fits[k] for fit in self.fits], False) for k in first.fits}
-                rows = {first._subject(k): own._table_rows().get(key) for k, own in groups.items()}
-                return {group: fact_at(fact, alpha) for group, fact in rows.items()}
+            if groups := self._groups():
+                return {k: fact_at(own._table_rows().get(key), alpha) for k, own in groups.items()}
             if key == "bounds":
                 return self.bounds()._fact(alpha)
             if key == "ess":

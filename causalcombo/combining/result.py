@@ -14,6 +14,7 @@ from causalcombo.combining.synthesis import ANCHOR, PLUG_IN, WIDENED, Synthesis,
 from causalcombo.errors import Caution
 from causalcombo.inference import Inference
 from causalcombo.report import Result, Summary, Table, inference_table
+from causalcombo.report.table import READABLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,7 +84,12 @@ class CombineResult(Result[Details]):
             "bias": self._details.synthesis.bias,
             "weight": self._details.synthesis.weights,
         }
-        return pd.DataFrame(columns, index=list(self._details.candidates.names), copy=True)
+        frame = pd.DataFrame(columns, index=list(self._details.candidates.names), copy=True)
+        headings = zip(columns, ("Estimate", "Std. error", "Bias", "Weight"), strict=True)
+        frame.attrs[READABLE] = dict(headings) | dict(
+            zip(frame.index, self._candidate_labels(), strict=True)
+        )
+        return frame
 
     @property
     def candidates_cov(self) -> pd.DataFrame:

@@ -131,6 +131,13 @@ class Contrast(ABC):
                     "what the treatment does not affect."
                 )
 
+    @property
+    def span(self) -> float:
+        """The outcome's range, which no effect can exceed; infinite if cells of means hide it."""
+        if any(rows.moments is not None for rows in self.sampling.rows.values()):
+            return np.inf
+        return float(np.nanmax(self.outcome) - np.nanmin(self.outcome))
+
     def target(self) -> tuple[Array, Array]:
         """Each row's weight in the `population`, and the mean of that at its covariates.
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from causalcombo.engine.parallel import progress_bar, run_tasks
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError
-from causalcombo.report import Table
+from causalcombo.report import PAPER, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ class Report:
         notes: Sequence[str] = (),
     ) -> None:
         """Add a table; `digits` fixes the decimals of all columns, or of some by name."""
-        self.tables[name] = Table(frame, title=title, digits=digits, notes=notes)
+        self.tables[name] = Table(frame, title=title, digits=digits, notes=notes, look=PAPER)
 
     def as_text(self) -> str:
         """All the tables."""
@@ -117,9 +117,7 @@ class Report:
 
         written = []
         for name, table in self.tables.items():
-            written += [folder / f"{prefix}-{name}.{kind}" for kind in ("csv", "tex")]
-            table.as_frame().to_csv(written[-2])
-            written[-1].write_text(table.as_latex() + "\n", encoding="utf-8")
+            written += [table.save(folder / f"{prefix}-{name}.{kind}") for kind in ("csv", "tex")]
         for name in tracked(self.figures, "Figures", None):
             figure = Figure(figsize=(7.0, 4.5), layout="constrained")
             ax = figure.subplots()

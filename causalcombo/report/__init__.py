@@ -2,12 +2,13 @@
 
 from causalcombo.report.formats import Measured, format_number
 from causalcombo.report.labels import label_texts
-from causalcombo.report.layout import Caption, Table, Tabled
+from causalcombo.report.layout import PAPER, Caption, Table, Tabled
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
 from causalcombo.report.table import named_fits, table
 
 __all__ = [
+    "PAPER",
     "Caption",
     "Core",
     "Measured",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -75,6 +76,11 @@ def format_number(value: Any, digits: int | None = None, *, fixed: bool | None =
     if not fixed and number != 0 and not 10.0 ** (1 - digits) <= abs(number) < 1e9:
         return f"{number:.2e}" if not 1e-3 <= abs(number) < 1e9 else f"{number:#.3g}"
     return f"{number:z.{digits}f}"
+
+
+def with_separators(text: str) -> str:
+    """Put thousands separators into the numbers of a cell."""
+    return re.sub(r"(?<![\d.,])\d{4,}", lambda found: f"{int(found[0]):,}", text)
 
 
 def format_pvalue(pvalue: float) -> str:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from html import escape
-from itertools import groupby
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -18,14 +18,13 @@ from causalcombo.errors import DataError
 from causalcombo.report.escaping import (
     escape_latex,
     escape_markdown,
-    latex_cell,
     markdown_paragraph,
 )
-from causalcombo.report.formats import decimals_for, format_number
+from causalcombo.report.files import csv_text, html_page, save
+from causalcombo.report.formats import decimals_for, format_number, with_separators
+from causalcombo.report.grid import GAP, Cell, Grid, Line
 from causalcombo.report.labels import relabel
 
-_GAP = 2
-_RULE = "border-top:1px solid"
 # The characters that fit across a page of the article class, at each size and spacing.
 _SIZES = {
     62: "",
@@ -33,6 +32,39 @@ _SIZES = {
     100: r"\footnotesize\setlength{\tabcolsep}{3pt}",
 }
 _SMALLEST = r"\scriptsize\setlength{\tabcolsep}{2.5pt}"
+
+
+class Latex(str):
+    """A note that goes into LaTeX as it was typed."""
+
+
+@dataclass(frozen=True)
+class Look:
+    """How a table's frame is shown.
+
+    Attributes
+    ----------
+    centred
+        Whether LaTeX centres the columns, as journals set a table of estimates.
+    separators
+        Whether all numbers have thousands separators, as counts always do.
+    figures, spans
+        The rows whose text is numbers; and those that show a value once, if all columns have it.
+    panels
+        Whether the index's outer level heads panels.
+    texts
+        What to show in place of some labels.
+    """
+
+    centred: bool = False
+    separators: bool = False
+    figures: Collection[int] = ()
+    spans: Collection[int] = ()
+    panels: bool = False
+    texts: Mapping[str, str] = field(default_factory=dict)
+
+
+PAPER = Look(separators=True)
 
 
 @dataclass(frozen=True)
@@ -45,7 +77,7 @@ class Caption:
     label: str = ""
 
     @classmethod
-    def of(cls, title: Any, caption: Any, label: Any, notes: Any) -> Caption:
+    def of(cls, title: Any, caption: Any, label: Any, notes: Any, latex: bool = False) -> Caption:
         """Check the user's arguments."""
         if title and caption:
             raise DataError("Give a table a title or a caption, not both.")
@@ -55,7 +87,10 @@ class Caption:
             raise DataError(f"label={label!r} is a LaTeX key, so write it like 'tab:effects'.")
         lines = [notes] if isinstance(notes, str) else notes or ()
         return cls(
-            str(title or caption or ""), tuple(map(str, lines)), bool(caption or label), label
+            str(title or caption or ""),
+            tuple(map(Latex if latex else str, lines)),
+            bool(caption or label),
+            label,
         )
 
     def after(self, *notes: str) -> Caption:
@@ -97,6 +132,10 @@ class Tabled(Displayed):
         """LaTeX for a document that loads the booktabs package."""
         return self._table().as_latex()
 
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write it to a file, as `Table.save` does."""
+        return self._table().save(path)
+
 
 def html_block(parts: Iterable[str], notes: Iterable[str]) -> str:
     """Wrap HTML in the classes that stop a notebook from reading ``$`` as mathematics."""
@@ -118,16 +157,6 @@ def wrap_notes(notes: Iterable[str], width: int) -> list[str]:
         for note in notes
         for line in textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
     ]
-
-
-def _width(text: str) -> int:
-    """Columns that text takes in a terminal."""
-    if text.isascii():
-        return len(text)
-    return sum(
-        (unicodedata.east_asian_width(char) in "WF") + (not unicodedata.combining(char))
-        for char in text
-    )
 
 
 def _without_rounding_noise(values: list[Any]) -> list[Any]:
@@ -154,7 +183,8 @@ def _labels(index: pd.Index) -> list[list[str]]:
 class Table(Displayed):
     """A finished table, as `causalcombo.table` returns it.
 
-    It prints as text, shows as HTML in a notebook, and exports through its ``as_`` methods.
+    It prints as text, shows as HTML in a notebook, and exports through `save` and its ``as_``
+    methods.
     Names and labels stay literal text in every format.
 
     Examples
@@ -181,40 +211,63 @@ class Table(Displayed):
         notes: Sequence[str] = (),
         rules: Sequence[int] = (),
         same_scale: bool = False,
-        centred: bool = False,
+        look: Look | None = None,
     ) -> None:
         # `digits` fixes the decimals of all or some columns. The others get theirs from their own
         # values or, with `same_scale`, from all of them. `rules` are rows with a line above.
-        # `centred` sets the LaTeX columns as journals set a table of estimates.
-        self._frame, self._centred = frame.copy(), centred
+        self._frame, self._look = frame.copy(), look or Look()
         self._caption, self._rules = caption or Caption(title, tuple(notes)), tuple(rules)
         self._digits, self._same_scale = digits, same_scale
+
+    def _rows(self) -> list[list[str]]:
+        """Each row's labels and cells."""
+        frame, digits, look = self._frame, self._digits, self._look
         fixed = digits if isinstance(digits, Mapping) else dict.fromkeys(frame.columns, digits)
         columns = [(fixed.get(name), column.tolist()) for name, column in frame.items()]
         free = [value for given, values in columns if given is None for value in values]
         cells = []
         for given, values in columns:
             values = _without_rounding_noise(values)
-            places = decimals_for(free if same_scale else values) if given is None else given
-            cells.append([format_number(v, places, fixed=given is not None) for v in values])
-        self._stubs = frame.index.nlevels
-        self._body = [
-            [*stub, *(column[j] for column in cells)] for j, stub in enumerate(_labels(frame.index))
+            places = decimals_for(free if self._same_scale else values) if given is None else given
+            texts = [format_number(v, places, fixed=given is not None) for v in values]
+            numbers = (j in look.figures or isinstance(v, float) for j, v in enumerate(values))
+            pairs = zip(texts, numbers, strict=True)
+            cells.append(
+                [with_separators(t) if number and look.separators else t for t, number in pairs]
+            )
+        return [
+            [*(look.texts.get(part, part) for part in stub), *(column[j] for column in cells)]
+            for j, stub in enumerate(_labels(frame.index))
         ]
-        headings = _labels(frame.columns)
-        self._head = [
-            [*[""] * self._stubs, *(heading[level] for heading in headings)]
-            for level in range(frame.columns.nlevels)
-        ]
-        self._head[-1][: self._stubs] = ["" if n is None else str(n) for n in frame.index.names]
-        # The headings again, with each outer one repeated over its columns.
-        self._spanned = [
-            [
-                *[""] * self._stubs,
-                *map(format_number, map(str, frame.columns.get_level_values(level))),
+
+    def _headings(self) -> list[list[str]]:
+        """Each level of the headings, with each outer one repeated over its columns."""
+        frame, texts = self._frame, self._look.texts
+        levels = [frame.columns.get_level_values(j) for j in range(frame.columns.nlevels)]
+        own = [[format_number(str(v)) if pd.notna(v) else "" for v in level] for level in levels]
+        stubs = [[""] * frame.index.nlevels for _ in levels[1:]]
+        stubs.append(["" if name is None else str(name) for name in frame.index.names])
+        return [[*a, *(texts.get(t, t) for t in b)] for a, b in zip(stubs, own, strict=True)]
+
+    @property
+    def _grid(self) -> Grid:
+        skip, rows = int(self._look.panels), self._rows()
+        *outer, last = headings = [row[skip:] for row in self._headings()]
+        stubs, head, body = self._frame.index.nlevels - skip, [], []
+        for level, row in enumerate(outer, start=1):
+            keys = [
+                key if key[-1] else j for j, key in enumerate(zip(*headings[:level], strict=True))
             ]
-            for level in range(len(self._head) - 1)
-        ] + self._head[-1:]
+            head.append(Line.of(row, keys, spanners=True))
+        for j, row in enumerate(rows):
+            ruled, texts = j == 0 or j in self._rules, row[skip:]
+            if skip and row[0]:
+                body.append(Line([Cell(row[0], 0, len(texts))], ruled=True, title=True))
+                ruled = False
+            once = j in self._look.spans and len(set(texts[stubs:])) == 1
+            keys = [min(k, stubs) for k in range(len(texts))] * once
+            body.append(Line.of(texts, keys, ruled))
+        return Grid([*head, Line.of(last)], body, len(last), stubs)
 
     def _dressed(self, caption: Caption, labels: Mapping[str, str], digits: int | None) -> Table:
         """The same with the user's caption, labels and digits. Its own notes stay."""
@@ -223,66 +276,56 @@ class Table(Displayed):
         frame = self._frame.rename(index=lambda name: relabel(str(name), labels), columns=labels)
         if digits is None and isinstance(self._digits, Mapping):
             renamed = {labels.get(name, name): places for name, places in self._digits.items()}
-            return Table(frame, caption, digits=renamed)
+            return Table(frame, caption, digits=renamed, look=PAPER)
         given = self._digits if digits is None else digits
-        return Table(frame, caption, digits=given, same_scale=self._same_scale)
+        return Table(frame, caption, digits=given, same_scale=self._same_scale, look=PAPER)
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as a DataFrame: formatted text for fits, the numbers for a frame."""
         return self._frame.copy()
 
-    def _widths(self) -> list[int]:
-        return [max(map(_width, column)) for column in zip(*self._head, *self._body, strict=True)]
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the table to a file, in UTF-8.
 
-    def _natural_width(self) -> int:
-        widths = self._widths()
-        return sum(widths) + _GAP * (len(widths) - 1)
+        Parameters
+        ----------
+        path : str or path
+            Its extension sets the format: ``.tex``, ``.html``, ``.md``, ``.txt`` or ``.csv``. A
+            CSV file has `as_frame`, without title or notes. There, text that a spreadsheet would
+            run or take for a negative number, such as ``=1+1`` or ``(2.5)``, starts with ``'``.
 
-    def _grid(self, width: int) -> list[str]:
-        """The headings and rows as lines of text, spread out to `width`."""
-        widths = self._widths()
-        numeric = range(self._stubs, len(widths))
-        share, rest = divmod(max(width - self._natural_width(), 0), max(len(numeric), 1))
-        widths[self._stubs - 1] += rest
-        for j in numeric:
-            widths[j] += share
+        Returns
+        -------
+        pathlib.Path
 
-        def line(row: list[str]) -> str:
-            pads = [" " * (size - _width(cell)) for cell, size in zip(row, widths, strict=True)]
-            cells = [pads[j] + c if j in numeric else c + pads[j] for j, c in enumerate(row)]
-            return (" " * _GAP).join(cells).rstrip()
-
-        lines = [line(row) for row in self._head]
-        for j, row in enumerate(self._body):
-            lines += ["-" * width] * (j == 0 or j in self._rules) + [line(row)]
-        return lines
+        Examples
+        --------
+        >>> import tempfile
+        >>> import pandas as pd
+        >>> import causalcombo as cc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table = cc.table(pd.DataFrame({"a": [-1.5]}, ["=1+1"]))
+        ...     print(table.save(f"{folder}/table.csv").read_text())
+        ,a
+        '=1+1,-1.5
+        """
+        formats = {".tex": self.as_latex, ".html": lambda: html_page(self.as_html())}
+        formats |= {".md": self.as_markdown, ".txt": self.as_text}
+        return save(path, formats | {".csv": lambda: csv_text(self._frame)})
 
     def as_text(self) -> str:
         """Plain text with aligned columns."""
-        width = self._natural_width()
+        width = self._grid.width
         title = [self._caption.text] if self._caption.text else []
-        lines = [*title, "=" * width, *self._grid(width), "=" * width]
+        lines = [*title, "=" * width, *self._grid.text(width), "=" * width]
         return "\n".join(lines + wrap_notes(self._caption.notes, max(width, 78)))
 
     def _html_table(self) -> str:
-        def line(row: list[str], tag: str, ruled: bool) -> str:
-            cells = []
-            for j, cell in enumerate(row):
-                side, own = ("left", "th") if j < self._stubs else ("right", tag)
-                style = (
-                    f"text-align:{side};padding:0.2em 0.7em;white-space:nowrap"
-                    + f";{_RULE}" * ruled
-                )
-                cells.append(f'<{own} style="{style}">{escape(cell)}</{own}>')
-            return f"<tr>{''.join(cells)}</tr>"
-
         lines = ['<table style="border-collapse:collapse;border-bottom:1px solid;margin:0.6em 0">']
         if self._caption.text:
             style = "caption-side:top;text-align:left;font-weight:bold"
             lines.append(f'<caption style="{style}">{escape(self._caption.text)}</caption>')
-        head = [line(row, "th", j == 0) for j, row in enumerate(self._head)]
-        body = [line(row, "td", j == 0 or j in self._rules) for j, row in enumerate(self._body)]
-        return "\n".join([*lines, "<thead>", *head, "</thead><tbody>", *body, "</tbody></table>"])
+        return "\n".join([*lines, *self._grid.html(), "</table>"])
 
     def as_html(self) -> str:
         """An HTML table that needs no style sheet."""
@@ -290,9 +333,10 @@ class Table(Displayed):
 
     def as_markdown(self) -> str:
         """A pipe table, as GitHub and Quarto read it."""
-        head = [" ".join(filter(None, parts)) for parts in zip(*self._spanned, strict=True)]
-        rows = [[escape_markdown(cell) for cell in row] for row in (head, *self._body)]
-        rows.insert(1, [":--"] * self._stubs + ["--:"] * (len(head) - self._stubs))
+        head = [" ".join(filter(None, parts)) for parts in zip(*self._headings(), strict=True)]
+        stubs = self._frame.index.nlevels
+        rows = [[escape_markdown(cell) for cell in row] for row in (head, *self._rows())]
+        rows.insert(1, [":--"] * stubs + ["--:"] * (len(head) - stubs))
         title = [f"**{escape_markdown(self._caption.text).strip()}**"] if self._caption.text else []
         grid = "\n".join(f"| {' | '.join(row)} |" for row in rows)
         return "\n\n".join([*title, grid, *map(markdown_paragraph, self._caption.notes)])
@@ -303,14 +347,19 @@ class Table(Displayed):
         With a caption it is a whole ``table``, in type small enough for the page. Otherwise it is
         to go in a ``table`` of your own.
         """
-        caption = self._caption
+        caption, grid = self._caption, self._grid
         if not caption.text:
             # LaTeX does not wrap a spanning cell, and a long one would stretch the last column.
-            notes = wrap_notes(caption.notes, round(1.2 * max(self._natural_width(), 30)))
-            across = rf"\multicolumn{{{len(self._head[0])}}}{{l}}{{\footnotesize"
-            return self._tabular([rf"{across} {escape_latex(text.strip())}}} \\" for text in notes])
+            room, below = round(1.2 * max(grid.width, 30)), []
+            across = rf"\multicolumn{{{grid.size}}}{{l}}{{\footnotesize"
+            for note in caption.notes:
+                texts = [escape_latex(text.strip()) for text in wrap_notes([note], room)]
+                if isinstance(note, Latex):
+                    texts = [rf"\parbox[t]{{{0.45 * room:.0f}em}}{{{note}}}"]
+                below += [rf"{across} {text}}} \\" for text in texts]
+            return self._tabular(below)
         title = escape_latex(caption.text)
-        width = self._natural_width() - _GAP * (len(self._head[0]) - 1) // 2
+        width = grid.width - GAP * (grid.size - 1) // 2
         size = next((size for most, size in _SIZES.items() if width <= most), _SMALLEST)
         # The table is set in a box first, so that the text around it can take its width.
         lines = [
@@ -321,7 +370,9 @@ class Table(Displayed):
         ]
         text = r"\noindent\makebox[\linewidth]{{\parbox{{\tablewidth}}{{{}}}}}\par".format
         if caption.notes:
-            notes_text = " ".join(map(escape_latex, caption.notes))
+            notes_text = " ".join(
+                n if isinstance(n, Latex) else escape_latex(n) for n in caption.notes
+            )
             lines.append(r"\smallskip" + text(rf"\footnotesize {notes_text}"))
         if not caption.floats:
             lines[3] = r"\noindent" + lines[3]
@@ -337,20 +388,6 @@ class Table(Displayed):
         return "\n".join([title] * bool(self._caption.text) + [self._tabular([], wide=True)])
 
     def _tabular(self, below: Sequence[str], *, wide: bool = False) -> str:
-        def line(cells: Iterable[str]) -> str:
-            return " & ".join(cells) + r" \\"
-
-        lines = [r"\toprule"]
-        for row in self._spanned[:-1]:
-            cells, rules, start = [], "", 1
-            for text, same in groupby(row):
-                count = len(list(same))
-                cells.append(rf"\multicolumn{{{count}}}{{c}}{{{escape_latex(text)}}}")
-                rules += rf"\cmidrule(lr){{{start}-{start + count - 1}}}" * bool(text)
-                start += count
-            lines += [line(cells), rules]
-        lines.append(line(map(latex_cell, self._head[-1])))
-        for j, row in enumerate(self._body):
-            lines += [r"\midrule"] * (j == 0 or j in self._rules) + [line(map(latex_cell, row))]
-        columns = "l" * self._stubs + "rc"[self._centred] * (len(self._head[0]) - self._stubs)
-        return tabular(columns, [*lines, r"\bottomrule", *below], wide=wide)
+        grid = self._grid
+        columns = "l" * grid.stubs + "rc"[self._look.centred] * (grid.size - grid.stubs)
+        return tabular(columns, [r"\toprule", *grid.latex(), r"\bottomrule", *below], wide=wide)

@@ -130,6 +130,10 @@ class Result(Generic[Details]):
         """
         return list(self._core.notes)
 
+    def _groups(self) -> Mapping[str, Result[Any]] | None:
+        """The results that can each have a column of a table in this one's place."""
+        return None
+
     def _require_outcome(self) -> None:
         if not self._inference.names:
             raise DataError("This fit has no outcome, so it has no effect. Pass outcome= to nawt.")

@@ -50,7 +50,7 @@ class Summary(Displayed):
             max((len(row[j]) + len(row[j + 1]) + 2 for row in self._facts), default=0)
             for j in (0, 2)
         ]
-        width = max(_WIDTH, sum(halves) + 3, *(table._natural_width() for table in self._tables))
+        width = max(_WIDTH, sum(halves) + 3, *(table._grid.width for table in self._tables))
         left = halves[0] + (width - 3 - sum(halves)) // 2
         lines = [self._title.center(width).rstrip(), "=" * width]
         for a, b, c, d in self._facts:
@@ -60,7 +60,7 @@ class Summary(Displayed):
         for table in self._tables:
             lines += (
                 [table._caption.text] * bool(table._caption.text)
-                + table._grid(width)
+                + table._grid.text(width)
                 + ["=" * width]
             )
         if self._notes:

@@ -2,57 +2,36 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_integer, check_number, choose
-from causalcombo.inputs.arguments import MOST_DIGITS
-from causalcombo.report.formats import Measured, decimals_from_errors, format_number
+from causalcombo.inputs.arguments import MOST_DIGITS, listing
+from causalcombo.report.columns import Column, Heading, read_panels
+from causalcombo.report.facts import SHOWN_AS, Row, fact_keys, fact_rows, range_text
+from causalcombo.report.formats import decimals_from_errors, format_number
 from causalcombo.report.labels import label_texts, relabel
-from causalcombo.report.layout import Caption, Table, Tabled
+from causalcombo.report.layout import Caption, Look, Table, Tabled
 from causalcombo.report.remarks import attributed, cautions_among
 from causalcombo.report.result import Result
 from causalcombo.report.terms import Key, chosen_rows, meanings_of, row_keys
 
-ROWS = {
-    "outcome": "Outcome",
-    "method": "Method",
-    "nobs": "N",
-    "ess": "Effective N",
-    "clusters": "Clusters",
-    "cov_type": "Standard error",
-    "df": "Degrees of freedom",
-}
-#: Shown only when they are asked for.
-MORE_ROWS = {
-    "first_stage": "First-stage F",
-    "compliers": "Complier share",
-    "intention_to_treat": "Intention to treat",
-    "control_mean": "Control mean",
-    "tsls": "TSLS",
-    "anderson_rubin": "Anderson-Rubin set",
-    "equality": "Equal effects, p",
-}
-#: Shown when they differ between fits that share a row, or are asked for.
-MEANINGS = {"estimand": "Estimand", "treatment": "Treatment", "instrument": "Instrument"}
 #: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
 WITH_ERRORS = "causalcombo.headings"
-_FEW_DF = 30
+#: The same for the text to show in place of some of its labels.
+READABLE = "causalcombo.readable"
 _STARS = (0.1, 0.05, 0.01)
 _LEGEND = "Standard errors in brackets."
-_Line = tuple[str, list[str]]
 _Tidy = dict[Key, Any]
 
 
 def table(
-    fits: Sequence[Result[Any]] | Mapping[Any, Result[Any]] | Result[Any] | Tabled | pd.DataFrame,
+    fits: Any,
     *,
     labels: Mapping[Any, str] | None = None,
     digits: int | None = None,
@@ -65,6 +44,8 @@ def table(
     caption: str = "",
     label: str = "",
     notes: str | Sequence[str] = (),
+    latex_notes: bool = False,
+    groups: str = "rows",
     cautions: bool = True,
 ) -> Table:
     """Set fits side by side, or lay out a frame such as the candidates of `sce`, for a paper.
@@ -72,8 +53,11 @@ def table(
     Parameters
     ----------
     fits : list or dict of results, DataFrame, or what ``sensitivity()`` returns
-        Any mix of causalcombo results. A dict's keys head the columns; a list's columns are
-        numbered. A DataFrame is laid out as it is, and takes no option about estimates or rows.
+        Results of causalcombo, statsmodels, linearmodels or pyfixest. Another library's
+        coefficient on the treatment stands on the row of the effect, and `terms` shows its others.
+        A dict's keys head the columns, and a key such as ``("Men", "TSLS")`` has a spanner. A dict
+        of dicts has a panel for each. A DataFrame is laid out as it is, and takes no option about
+        estimates or rows.
     labels : dict, optional
         Text to show in place of the name of a term, an outcome, a row or a column.
     digits : int, optional
@@ -89,9 +73,9 @@ def table(
         The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
         ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has, and ``"df"`` if some
         has under 30 degrees of freedom. There are also
-        ``"control_mean"``, ``"equality"`` for a joint result, and for `sce` ``"first_stage"``,
-        ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and ``"anderson_rubin"``,
-        all given the covariates. A joint result has those of its fits, each on a line.
+        ``"control_mean"``, ``"equality"`` for a joint result, ``"bounds"``, and for `sce`
+        ``"first_stage"``, ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and
+        ``"anderson_rubin"``, all given the covariates. A joint result has those of its fits.
         ``"estimand"``, ``"treatment"`` and ``"instrument"`` are added where they differ in a row.
     extra : dict, optional
         Further rows, as a label and one value for each fit.
@@ -101,13 +85,18 @@ def table(
         With either, ``as_latex()`` gives a whole ``table`` float, which ``\\\\ref{label}`` finds.
     notes : str or list of str, optional
         Text below the table.
+    latex_notes : bool, default False
+        Pass those notes to LaTeX as they are typed, as for ``"$p$ from \\cite{x}"``.
+    groups : {"rows", "columns"}
+        Give each group of a ``by=`` result a row, or a column with its own N.
     cautions : bool, default True
         Repeat below the table what the fits warned of.
 
     Returns
     -------
     Table
-        It has ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and ``as_frame()``.
+        It has ``save(path)``, ``as_text()``, ``as_html()``, ``as_markdown()``, ``as_latex()`` and
+        ``as_frame()``.
 
     Examples
     --------
@@ -129,7 +118,8 @@ def table(
     Standard errors in brackets.
     """
     digits = None if digits is None else check_integer("digits", digits, 0, MOST_DIGITS)
-    names, heading = label_texts(labels), Caption.of(title, caption, label, notes)
+    latex, names = check_flag("latex_notes", latex_notes), label_texts(labels)
+    heading = Caption.of(title, caption, label, notes, latex)
     if isinstance(fits, pd.DataFrame | Tabled):
         if stars or intervals or terms is not None or rows is not None or extra is not None:
             raise DataError(
@@ -137,25 +127,38 @@ def table(
             )
         if isinstance(fits, Tabled):
             return fits._table()._dressed(heading, names, digits)
-        if headings := fits.attrs.get(WITH_ERRORS):
-            frame = _errors_below(fits, headings, names, digits)
-            return Table(frame, heading.after(_LEGEND), centred=True)
-        frame = fits.rename(index=labels or {}, columns=labels or {})
-        return Table(frame, heading, digits=3 if digits is None else digits)
-    named = {
-        str(name): fit for name, fit in named_fits(fits, "table", "({})", effects=False).items()
-    }
+        return _of_frame(fits, heading, labels or {}, digits)
     style = _Style.of(stars, intervals)
+    by_group = choose("groups", groups, ("rows", "columns")) == "columns"
+    panels = read_panels(fits, style.alpha, by_group)
     said = {
-        names.get(name, name): cautions_among(fit._remarks(style.alpha))
-        for name, fit in (named if check_flag("cautions", cautions) else {}).items()
+        _called(names, panel, *key): cautions_among(column.remarks)
+        for panel, own in (panels if check_flag("cautions", cautions) else {}).items()
+        for key, column in own.items()
     }
     heading = heading.after(*attributed(said))
-    return _side_by_side(named, names, style, heading, digits, terms, rows, extra or {})
+    return _side_by_side(panels, names, style, heading, digits, terms, rows, extra or {})
+
+
+def _called(names: Mapping[str, str], *parts: str) -> str:
+    return ", ".join(names.get(part, part) for part in parts if part)
+
+
+def _of_frame(frame: pd.DataFrame, heading: Caption, labels: Any, digits: int | None) -> Table:
+    if headings := frame.attrs.get(WITH_ERRORS):
+        shown = _errors_below(frame, headings, label_texts(labels), digits)
+        look = Look(centred=True, separators=True, figures=range(len(shown)))
+        return Table(shown, heading.after(_LEGEND), look=look)
+    places: Any = 3 if digits is None else digits
+    if (texts := frame.attrs.get(READABLE, {})) and digits is None and "se" in frame:
+        own = decimals_from_errors(frame["se"])
+        places = {labels.get(name, name): 3 if name == "weight" else own for name in frame}
+    frame = frame.rename(index=labels, columns=labels)
+    return Table(frame, heading, digits=places, look=Look(separators=True, texts=texts))
 
 
 def _side_by_side(
-    named: Mapping[str, Result[Any]],
+    panels: Mapping[str, Mapping[Heading, Column]],
     names: Mapping[str, str],
     style: _Style,
     heading: Caption,
@@ -164,39 +167,80 @@ def _side_by_side(
     rows: Any,
     extra: Mapping[str, Sequence[Any]],
 ) -> Table:
-    results = list(named.values())
-    own, texts = row_keys(results, names)
-    tidy = [
-        dict(zip(keys, fit._inference.frame(style.alpha).to_dict("records"), strict=True))
-        for fit, keys in zip(results, own, strict=True)
-    ]
+    headings = list(dict.fromkeys(key for own in panels.values() for key in own))
+    # Every panel has a column under every heading, if only an empty one.
+    columns = [own.get(key, Column([], [], {})) for own in panels.values() for key in headings]
+    own, texts = row_keys([column.terms for column in columns], names)
+    tidy = [dict(zip(k, c.estimates, strict=True)) for k, c in zip(own, columns, strict=True)]
+    pairs = list(zip(own, columns, strict=True))
     shown = chosen_rows(own, texts, terms)
-    places = _places(results, tidy, shown) if digits is None else [digits] * len(results)
-    body = [line for key in shown for line in _estimate_rows(key, texts[key], tidy, places, style)]
+    if terms is None:
+        shown = [key for key in shown if any(key in k and key[1] not in c.hidden for k, c in pairs)]
+    places = _places(columns, tidy, shown) if digits is None else [digits] * len(columns)
     meanings, mixed = meanings_of(own, shown)
-    facts = [fit._table_rows() | each for fit, each in zip(results, meanings, strict=True)]
-    keys = _fact_keys(facts, rows, mixed)
-    foot = _fact_rows(facts, keys, extra, places, style, names)
-    columns = [names.get(name, name) for name in named]
-    remarks = [
-        f"The {key} differs between columns: "
-        + "; ".join(
-            f"{c}, {names.get(f[key], f[key])}"
-            for c, f in zip(columns, facts, strict=True)
-            if key in f
-        )
-        + "."
-        for key in mixed
-        if key not in keys
-    ]
-    frame = pd.DataFrame(
-        [cells for _, cells in body] + [[names.get(c, c) for c in cells] for _, cells in foot],
-        index=[name for name, _ in body] + [names.get(name, name) for name, _ in foot],
-        columns=columns,
+    facts = [{**column.facts, **each} for column, each in zip(columns, meanings, strict=True)]
+    keys, lines, rules = fact_keys(facts, rows, mixed), list[tuple[str, Row]](), []
+    for j, panel in enumerate(panels):
+        part = slice(j * len(headings), (j + 1) * len(headings))
+        for key in (key for key in shown if any(key in each for each in tidy[part])):
+            lines += [
+                (panel, r) for r in _estimate_rows(key, texts[key], tidy[part], places[part], style)
+            ]
+        rules += [len(lines)] * (not panel)
+        given = extra if j == len(panels) - 1 else {}
+        for row in fact_rows(facts[part], keys, given, places[part], style.alpha, names):
+            cells = [names.get(cell, cell) for cell in row.cells]
+            lines.append((panel, Row(names.get(row.label, row.label), cells, row.kind)))
+    called = [_called(names, panel, *key) for panel in panels for key in headings]
+    remarks = _remarks(called, columns, facts, [key for key in mixed if key not in keys], names)
+    legend = style.legend(any(column.ratios for column in columns)) * bool(shown)
+    return _laid_out(lines, headings, rules, heading.after(*legend, *remarks), names)
+
+
+def _laid_out(
+    lines: Sequence[tuple[str, Row]],
+    headings: Sequence[Heading],
+    rules: Sequence[int],
+    caption: Caption,
+    names: Mapping[str, str],
+) -> Table:
+    def index(keys: list[tuple[str, ...]]) -> Any:
+        return pd.MultiIndex.from_tuples(keys) if keys and keys[0][1:] else [k[0] for k in keys]
+
+    def shown(text: str) -> str:
+        return relabel(text, names) if " = " in text else names.get(text, text)
+
+    panels = any(panel for panel, _ in lines)
+    stubs = [(names.get(panel, panel), row.label)[not panels :] for panel, row in lines]
+    columns = index([tuple(map(shown, key)) for key in headings])
+    frame = pd.DataFrame([row.cells for _, row in lines], index(stubs), columns)
+    figures, spans = (
+        {j for j, (_, row) in enumerate(lines) if row.kind == kind} for kind in ("figures", "spans")
     )
-    ratios = any(map(_has_ratios, results))
-    heading = heading.after(*style.legend(ratios) * bool(body), *remarks)
-    return Table(frame, heading, rules=[len(body)], centred=True)
+    return Table(
+        frame, caption, rules=rules, look=Look(True, True, figures, spans, panels, SHOWN_AS)
+    )
+
+
+def _remarks(
+    called: Sequence[str],
+    columns: Sequence[Column],
+    facts: Sequence[Mapping[str, Any]],
+    mixed: Sequence[str],
+    names: Mapping[str, str],
+) -> list[str]:
+    """Notes on estimates that share a row and mean different things."""
+    remarks = []
+    for key in mixed:
+        own = ((c, f[key]) for c, f in zip(called, facts, strict=True) if key in f)
+        each = "; ".join(f"{column}, {names.get(value, value)}" for column, value in own)
+        remarks.append(f"The {key} differs between columns: {each}.")
+    for term in dict.fromkeys(column.coefficient for column in columns if column.coefficient):
+        methods = dict.fromkeys(c.facts["method"] for c in columns if c.coefficient == term)
+        remarks.append(
+            f"For {listing(methods)} the estimate is the coefficient on {relabel(term, names)}."
+        )
+    return remarks
 
 
 def _errors_below(
@@ -230,11 +274,7 @@ def named_fits(
         raise DataError(f"{caller} needs at least one fit.")
     for name, fit in fits.items():
         if not isinstance(fit, Result):
-            others = " To mix in other models, use statsmodels' summary_col or maketables' ETable."
-            raise DataError(
-                f"Fit {name} is a {type(fit).__name__}, not a causalcombo result."
-                + others * (caller == "table")
-            )
+            raise DataError(f"Fit {name} is a {type(fit).__name__}, not a causalcombo result.")
         if effects and fit.params.empty:
             raise DataError(f"Fit {name} has no outcome, so it has no estimate.")
     return dict(fits)
@@ -269,29 +309,19 @@ class _Style:
         return lines
 
 
-def _has_ratios(fit: Result[Any]) -> bool:
-    return bool(np.any(fit._inference.logged))
-
-
-def _places(fits: list[Result[Any]], tidy: list[_Tidy], shown: list[Key]) -> list[int]:
+def _places(columns: list[Column], tidy: list[_Tidy], shown: list[Key]) -> list[int]:
     """Each column's decimals, which those of one outcome on one scale share."""
-    kinds = [(fit.model.endog_names, _has_ratios(fit)) for fit in fits]
+    kinds = [(column.facts.get("outcome"), column.ratios) for column in columns]
     wanted, places = set(shown), dict.fromkeys(kinds, 0)
     for kind, own in zip(kinds, tidy, strict=True):
         errors, values = ([own[key][n] for key in own if key in wanted] for n in ("se", "estimate"))
-        places[kind] = max(places[kind], decimals_from_errors(errors, values))
+        places[kind] = max(places[kind], decimals_from_errors(errors, values) if values else 0)
     return [places[kind] for kind in kinds]
-
-
-def _range(lower: float, upper: float, places: int) -> str:
-    """An interval, open at an infinite end."""
-    left, right = (format_number(end, places).replace("inf", "\u221e") for end in (lower, upper))
-    return f"{'(' if math.isinf(lower) else '['}{left}, {right}{')' if math.isinf(upper) else ']'}"
 
 
 def _estimate_rows(
     key: Key, text: str, tidy: list[_Tidy], places: list[int], style: _Style
-) -> list[_Line]:
+) -> list[Row]:
     columns = []
     for own, digits in zip(tidy, places, strict=True):
         if key not in own:
@@ -300,70 +330,8 @@ def _estimate_rows(
         row = own[key]
         marks = "*" * sum(row["pvalue"] < level for level in style.stars)
         estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
-        columns.append([estimate + marks, f"({se})", _range(row["lower"], row["upper"], digits)])
-    lines = zip((text, "", ""), map(list, zip(*columns, strict=True)), strict=True)
-    return list(lines)[: 2 + style.intervals]
-
-
-def _fact_keys(facts: list[dict[str, Any]], rows: Any, mixed: list[str]) -> list[str]:
-    if rows is None:
-        # What has to be worked out from a composite's fits comes as a function, and on request.
-        given = (key for key in ROWS if any(f.get(key) and not callable(f[key]) for f in facts))
-        few = any(fact.get("least_df", math.inf) < _FEW_DF for fact in facts)
-        return [*mixed, *(key for key in given if few or key != "df")]
-    known = ROWS | MORE_ROWS | MEANINGS
-    keys = [choose("rows", key, known) for key in ([rows] if isinstance(rows, str) else rows)]
-    for key in keys:
-        if key not in ROWS and not any(key in fact for fact in facts):
-            raise DataError(f"No fit has the row {key!r}. Leave it out of rows=.")
-    return keys
-
-
-def _fact_rows(
-    facts: list[dict[str, Any]],
-    keys: list[str],
-    extra: Mapping[str, Sequence[Any]],
-    places: list[int],
-    style: _Style,
-    names: Mapping[str, str],
-) -> list[_Line]:
-    headings, lines = ROWS | MORE_ROWS | MEANINGS, []
-    for key in keys:
-        # A joint result has a dict, with a value for each of its fits.
-        values = [fact_at(fact.get(key), style.alpha) for fact in facts]
-        parts = [value if isinstance(value, dict) else {"": value} for value in values]
-        filled = (part for own in parts for part, value in own.items() if value is not None)
-        for part in dict.fromkeys(filled) or [""]:
-            cells = (_fact_cells(own.get(part), n) for own, n in zip(parts, places, strict=True))
-            top, bottom = zip(*cells, strict=True)
-            text = f"{names.get(headings[key], headings[key])}, {relabel(part, names)}"
-            lines.append((text if part else headings[key], list(top)))
-            lines += [("", list(bottom))] * any(bottom)
-    for label, given in extra.items():
-        if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(facts):
-            raise DataError(f"extra[{label!r}] needs one value for each of the {len(facts)} fits.")
-        lines.append((label, list(map(format_number, given))))
-    return lines
-
-
-def fact_at(value: Any, alpha: float) -> Any:
-    """A row that takes work, or depends on the level, comes as a function of alpha."""
-    return value(alpha) if callable(value) else value
-
-
-def _fact_cells(value: Any, places: int) -> tuple[str, str]:
-    """A fact, and any error to stand below it. What is in the outcome's units has its format."""
-    if isinstance(value, Measured):
-        places = places if value.places is None else value.places
-        below = "" if value.se is None else f"({format_number(value.se, places)})"
-        text = (
-            format_number(value.value, places)
-            if value.places is None
-            else f"{value.value:z,.{places}f}"
+        columns.append(
+            [estimate + marks, f"({se})", range_text(row["lower"], row["upper"], digits)]
         )
-        return text.replace("inf", "\u221e"), below
-    if isinstance(value, list):
-        return " + ".join(f"{size:,.0f}" for size in value), ""
-    if isinstance(value, pd.DataFrame):
-        return " or ".join(_range(low, high, places) for low, high in value.to_numpy()), ""
-    return format_number(value), ""
+    lines = zip((text, "", ""), map(list, zip(*columns, strict=True)), strict=True)
+    return [Row(*line, "figures") for line in lines][: 2 + style.intervals]

@@ -10,20 +10,20 @@ from typing import Any
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import suggestion
 from causalcombo.report.labels import relabel
-from causalcombo.report.result import Result, Term
+from causalcombo.report.result import Term
 
 #: A row: the variable whose group it is, if any, and the estimate's name.
 Key = tuple[str | None, str]
 
 
 def row_keys(
-    fits: Sequence[Result[Any]], labels: Mapping[str, str]
+    terms: Sequence[Sequence[Term]], labels: Mapping[str, str]
 ) -> tuple[list[dict[Key, Term]], dict[Key, str]]:
     """Each fit's estimates by row, and each row's text. Groups of two variables never share."""
-    terms, variables = [fit._terms() for fit in fits], dict[str, set[str]]()
+    variables = dict[str, set[str]]()
     for term in chain(*terms):
         variables.setdefault(term.name, set()).update([term.by] if term.by else [])
-    keyed, texts = [dict[Key, Term]() for _ in fits], dict[Key, str]()
+    keyed, texts = [dict[Key, Term]() for _ in terms], dict[Key, str]()
     for own, found in zip(terms, keyed, strict=True):
         for term in own:
             shared = len(variables[term.name]) < 2

@@ -82,7 +82,7 @@ def test_designs_that_cannot_stand_together_are_refused():
         (cc.nawt("z ~ age", TRIAL), "another treatment"),
         (cc.nawt("d ~ age", TRIAL[:500]), "other rows"),
         (cc.nawt("I(1 - d) ~ age", TRIAL), "treated rows are their controls"),
-        (cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0"), "weights of nawt fits"),
+        (cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0"), "of one sce fit"),
     ]:
         with pytest.raises(cc.DataError, match=message):
             cc.balance_table([FITS["IPW"], other])

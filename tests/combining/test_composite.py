@@ -43,7 +43,7 @@ def rubin(estimates, variances):
 
 def ask(fit, name):
     member = getattr(fit, name)
-    needed = [POINTS] * (name in ("predict", "mean_effect"))
+    needed = [POINTS] * (name in ("predict", "mean_effect")) + ["~ age"] * (name == "projection")
     return member(*needed) if inspect.isroutine(member) else member
 
 

@@ -186,7 +186,7 @@ def test_balance_and_candidate_tables_export_the_same_way(fits):
         ({"extra": {"a": [1]}}, "each of the 3 fits"),
         ({"labels": ["a", "b", "c"]}, "pass a dict of fits"),
         ({"fits": []}, "at least one"),
-        ({"fits": [1.0]}, "not a causalcombo result"),
+        ({"fits": [1.0]}, "takes the results of causalcombo"),
     ],
 )
 def test_table_errors(fits, options, message):

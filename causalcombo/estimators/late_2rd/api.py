@@ -196,6 +196,7 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.findings,
         spec.method,
         spec.omits_bias,
+        fitted.contrast.span,
         spec,
         fitted.design,
         fitted.doubt,

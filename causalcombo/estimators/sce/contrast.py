@@ -42,6 +42,10 @@ class SceContrast(Contrast):
         # Columns that the attrition and outcome models made are in no formula.
         made = trial.names.borrowed or trial.names.predicted
         self._x = data.x if covariates.matrices or made else None
+        self._arm_labels = "Assigned", "Control"
+        zero, one = trial.sampling.compared.codings.get("instrument", (0, 1))
+        if (zero, one) != (0, 1):
+            self._arm_labels = (str(zero), str(one)) if data.swapped else (str(one), str(zero))
         self._adjusted = anchor != "iv"
         self.method = "TSLS" if self._adjusted else "Wald ratio"
         how = "two-stage least squares" if self._adjusted else "the Wald ratio, without covariates"
@@ -119,7 +123,7 @@ class SceContrast(Contrast):
             self.sampling.weights * arm for arm in (self.arms.assigned, 1 - self.arms.assigned)
         )
         (one, other), factors = before, self.baseline.weights.factors
-        names = ("assigned", "control"), ("Assigned", "Control")
+        names = ("assigned", "control"), self._arm_labels
         return Sides((one, other), (one * factors, other * factors), None, *names)
 
     @cached_property

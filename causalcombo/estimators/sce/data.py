@@ -71,12 +71,15 @@ class Data:
     follow_up: FollowUp | None = None
     #: The boosted score of ``assignment="auto"``.
     learned: Array | None = None
+    #: Whether the assigned arm is the one that the instrument codes as 0.
+    swapped: bool = False
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
         losses = self.losses and self.losses.swapped()
         attrition = self.attrition and replace(self.attrition, arms=1 - self.attrition.arms)
-        return replace(self, assigned=1.0 - self.assigned, losses=losses, attrition=attrition)
+        lost: dict[str, Any] = {"losses": losses, "attrition": attrition}
+        return replace(self, assigned=1.0 - self.assigned, swapped=True, **lost)
 
     def adjusted_for_attrition(self) -> Data:
         """The same data with the attrition model's baseline columns among the covariates."""

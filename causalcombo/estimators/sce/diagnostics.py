@@ -38,7 +38,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     notes.warn(*full.trial.data.warnings)
     if names.assignment_terms is not None:
         notes.add(f"Assignment is taken to be random given {names.assignment_terms}.")
-    if fit.swapped:
+    if full.trial.data.swapped:
         notes.warn(
             f"The instrument {names.instrument!r} lowers the uptake of {names.treatment!r}, so its "
             "coding was reversed: the assigned arm is the one coded 0. The effect is still treated "

@@ -54,7 +54,6 @@ class Fit:
 
     spec: Spec
     full: Batch
-    swapped: bool
     uptake: Uptake
     candidates: Inference
     left_out: Mapping[str, str]
@@ -149,7 +148,7 @@ def fit(spec: Spec, data: Data) -> Fit:
     if spec.regressor is not None:
         data = with_predictions(spec, full.trial)
         full = fit_sample(data)
-    if swapped := bool(full.reduced_form[1][0] < 0):
+    if full.reduced_form[1][0] < 0:
         full = fit_sample(data.with_arms_swapped())
     uptake, field = describe_uptake(full, spec.errors.cov_type), _Field(spec)
     # The bootstrap is steadied by all the built-in candidates, chosen or not. The user's own then
@@ -197,7 +196,7 @@ def fit(spec: Spec, data: Data) -> Fit:
     )
     failed = 0 if split is None else N_SPLITS - len(split)
     outcome = candidates, field.left_out, synthesis, linearised, failed, randomness, suspect
-    return Fit(spec, full, swapped, uptake, *outcome, extrapolates)
+    return Fit(spec, full, uptake, *outcome, extrapolates)
 
 
 def _weights_fall_short(trial: Trial) -> bool:

@@ -279,7 +279,10 @@ class SceResult(
             "Bias estimate": details.bias,
             **self._sampling_facts(),
             "Outcomes observed": details.observed,
-            "Compliers": f"{uptake.compliers:.1%}",
+            "Compliers, unadjusted": f"{uptake.compliers:.1%}",
+            "Compliers, adjusted": f"{uptake.effects.estimates[1]:.1%}"
+            if len(details.names.covariates) > 1
+            else None,
             "Always-takers": f"{uptake.always_takers:.1%}",
             "Never-takers": f"{uptake.never_takers:.1%}",
             "First-stage F": f"{uptake.first_stage_f:,.1f}",

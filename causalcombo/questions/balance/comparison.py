@@ -188,12 +188,12 @@ def _covariates(
     def read(name: str, right: str) -> list[Covariate]:
         rows, base = fits[name].covariates.rows, fits[widest].covariates.rows
         if rows.index.equals(base.index):
-            return _read(fits[name], right, data, base)
+            return read_covariates(fits[name], right, data, base)
         order = (rows.kept.cumsum() - 1)[places[name]]
-        own = _read(fits[name], right, data, rows)
+        own = read_covariates(fits[name], right, data, rows)
         return [replace(each, values=each.values[order], counts=base.sizes) for each in own]
 
-    wanted = _variables(fits) if terms is None else {right_side(terms, "terms"): widest}
+    wanted = variables(fits) if terms is None else {right_side(terms, "terms"): widest}
     found: dict[str, dict[Any, Covariate]] = {stage: {} for stage in (UNWEIGHTED, *fits)}
     differing: dict[str, dict[str, None]] = {}
     for right, first in wanted.items():
@@ -237,7 +237,7 @@ def _agree(one: Contrast, here: Array, other: Contrast, there: Array) -> bool:
     return bool(first.equals(second))
 
 
-def _variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
+def variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
     """The columns behind the fits' terms (income, not its spline), and the first to use each."""
     found: dict[str, tuple[str, str]] = {}
     for user, fit in fits.items():
@@ -251,7 +251,7 @@ def _variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
     return dict(found.values())
 
 
-def _read(fit: Contrast, right: str, data: Any, rows: Rows) -> list[Covariate]:
+def read_covariates(fit: Contrast, right: str, data: Any, rows: Rows) -> list[Covariate]:
     source = Source.again(fit.covariates.data.with_columns_of(right, data), rows.whole)
     counts = source.counts
     design = prepare(

@@ -63,9 +63,8 @@ class HasEffects:
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension()
         >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
-        >>> found = fit.projection("~ inc + marr")
-        >>> bool(found.params["inc"] > 2 * found.bse["inc"])
-        True
+        >>> fit.projection("~ inc + marr").params.round(1).to_dict()
+        {'Intercept': -3.3, 'inc': 0.4, 'marr': -3.7}
         """
         self._require_outcome()
         contrast = self._contrast

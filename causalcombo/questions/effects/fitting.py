@@ -81,7 +81,7 @@ def fit_curve(
             "band. The test, ranked_groups() and targeting() hold: they rank rows by other rows."
         )
     notes.warn(*_weak(findings.strength, signal))
-    details = CurveDetails(encoder, design.examples(probes), findings, method, False)
+    details = CurveDetails(encoder, design.examples(probes), findings, method, False, contrast.span)
     core = replace(core, method=method, cov_type=errors.cov_type)
     return EffectCurve(replace(core, notes=[*notes.issued(), *core.notes]), details)
 

@@ -15,7 +15,9 @@ from causalcombo.engine.linalg import Array
 
 # A part's prior variance times the information about it: its size in units of the noise.
 _SIZES = np.r_[0.0, np.geomspace(1, 1e7, 36)]
-_GENEROUS = 0.97
+# The upper quantile of a part that is probably absent, and of any other.
+_GENEROUS = (0.88, 0.97)
+_DOUBTED = 0.65  # the chance of being absent that parts them
 _CLEAR = 50  # posterior odds
 
 
@@ -87,7 +89,8 @@ class Model:
             # If the part is there, one size is as likely as another.
             evidence[1:] += np.log(self.parts[part].odds / (len(_SIZES) - 1))
             below = np.cumsum(np.exp(evidence - evidence.max()))
-            middle, upper = np.searchsorted(below, below[-1] * np.array([0.5, _GENEROUS]))
+            level = _GENEROUS[int(below[0] < below[-1] * _DOUBTED)]
+            middle, upper = np.searchsorted(below, below[-1] * np.array([0.5, level]))
             median[part], generous[part] = _SIZES[[middle, max(upper, 1)]] / values.sum()
             log_odds[part] = np.logaddexp.reduce(evidence[1:]) - evidence[0]
             if self.parts[part].guarded and not (median[1] and log_odds[part] > np.log(_CLEAR)):

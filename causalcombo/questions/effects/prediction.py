@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from causalcombo.questions.effects.modifiers import Support
 from causalcombo.questions.effects.signal import BLOCK_WIDTH
 
 _MOST_SIMULATED = 5000
+
+
+class Mean(NamedTuple):
+    """A mean effect, the same by the shrunken curve, and the shares of two kinds of row."""
+
+    effect: float
+    se: float
+    curve: float
+    curve_se: float
+    supported: float
+    faint: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +76,19 @@ class Predictor:
             gradient = self.curve.gradient(self.curve.inputs(x))
         return band_alpha(self.cov, gradient[np.abs(gradient).max(axis=1) < 1e100], alpha)
 
-    def mean(self, x: Array, weights: Array, floor: float) -> tuple[float, float, float, float]:
-        """Return the mean effect, its error, and the shares supported and with gap under `floor`"""
+    def mean(self, x: Array, weights: Array, floor: float) -> Mean:
+        """Return the mean effect. A gap under `floor` is faint."""
         inputs, supported, faint = np.zeros(len(self.cov)), 0.0, 0.0
         for rows in row_blocks(len(x), BLOCK_WIDTH):
             inputs += weights[rows] @ self.curve.inputs(x[rows])
             gap = self.gap(x[rows])
             supported += weights[rows] @ self.support(x[rows], gap)
             faint += weights[rows] @ (np.abs(gap) < floor)
-        coef, cov = self.unshrunk
-        error = max(float(inputs @ cov @ inputs), 0.0) ** 0.5
-        return self.scale * float(inputs @ coef), self.scale * error, supported, faint
+        pairs = [
+            self.scale * np.array([inputs @ coef, np.sqrt(np.maximum(inputs @ cov @ inputs, 0.0))])
+            for coef, cov in (self.unshrunk, (self.curve.coef, self.cov))
+        ]
+        return Mean(*np.r_[*pairs, supported, faint].tolist())
 
     def _evaluate(self, x: Array) -> Array:
         inputs, gap = self.curve.inputs(x), self.gap(x)

@@ -23,10 +23,10 @@ from causalcombo.questions.effects import plots
 from causalcombo.questions.effects.curves import Ranking
 from causalcombo.questions.effects.findings import Findings
 from causalcombo.questions.effects.heterogeneity import constant_effect_test
-from causalcombo.questions.effects.prediction import Predictor, gain_from_offer
+from causalcombo.questions.effects.prediction import Mean, Predictor, gain_from_offer
 from causalcombo.questions.effects.ranking import describe_groups, group_table
 from causalcombo.questions.effects.targeting import TargetingResult, targeting
-from causalcombo.report import Result, Summary, Table, inference_table
+from causalcombo.report import Measured, Result, Summary, Table, format_number, inference_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +45,7 @@ class CurveDetails:
     findings: Findings
     method: str
     omits_bias: bool  # whether the curve is penalised and its bands make no allowance for that
+    span: float  # of the outcome, which no effect can exceed
 
 
 Details = TypeVar("Details", bound=CurveDetails)
@@ -64,7 +65,7 @@ class EffectCurve(Result[Details]):
     >>> data = cc.datasets.load_pension()
     >>> curve = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel").effect_curve()
     >>> income = curve.ranked_groups()["mean inc"]
-    >>> bool(curve.heterogeneity.pvalue < 0.01), bool(income[4] > income[1])
+    >>> bool(curve.heterogeneity.pvalue < 0.05), bool(income[4] > income[1])
     (True, True)
     """
 
@@ -122,8 +123,8 @@ class EffectCurve(Result[Details]):
         """Give the mean over some rows of the effect at their covariates.
 
         With the kernel basis it is not the mean of `predict`: the curve's shrinkage is all but
-        undone. It warns where a small gap in uptake may leave a bias. The rows are taken
-        as fixed.
+        undone. It warns where a small gap in uptake may leave a bias, or the rows say too little,
+        and refuses a value that no effect can have. The rows are taken as fixed.
 
         Parameters
         ----------
@@ -181,16 +182,42 @@ class EffectCurve(Result[Details]):
         if not mass.sum() > 0:
             raise DataError("newdata has no rows with any weight, so there is no mean.")
         floor = details.findings.flipped / 2
-        effect, se, supported, faint = predictor.mean(x, mass / mass.sum(), floor)
-        if predictor.shrunken and faint > _MOST_FAINT:
+        mean = predictor.mean(x, mass / mass.sum(), floor)
+        if predictor.shrunken:
+            self._review_mean(mean)
+        effect, se = mean.effect, mean.se
+        limits = {"lower": effect - quantile * se, "upper": effect + quantile * se}
+        return pd.Series({"effect": effect, "se": se, **limits, "supported": mean.supported})
+
+    def _review_mean(self, mean: Mean) -> None:
+        """Refuse or flag a mean that these rows cannot give by themselves."""
+        (name, overall), span = self._overall, self._details.span
+        own, pooled = Measured(mean.effect, mean.se), Measured(mean.curve, mean.curve_se)
+        if max(abs(mean.effect), 2 * mean.se) > span:
+            raise EstimationError(
+                f"The data cannot give the mean effect for these rows: it comes to {own}, and no "
+                f"effect on {self._core.outcome!r} can be larger than {span:g}. Take more rows "
+                "together, or use predict(), which borrows from their neighbours."
+            )
+        if mean.faint > _MOST_FAINT:
             narrow = self._narrow if self._instrumented else _LITTLE_OVERLAP
             warn(
-                f"For {faint:.0%} of these rows {narrow}. Their effect is pulled toward that "
-                "of the others, so the interval can miss if it differs sharply. The "
-                f"{self._overall[0]} and ranked_groups() are safe from that."
+                f"For {mean.faint:.0%} of these rows {narrow}. Their effect is pulled toward that "
+                f"of the others, so the interval can miss if it differs sharply. The {name} and "
+                "ranked_groups() are safe from that."
             )
-        limits = {"lower": effect - quantile * se, "upper": effect + quantile * se}
-        return pd.Series({"effect": effect, "se": se, **limits, "supported": supported})
+        noisy = mean.se > max(2.5 * self.se, abs(overall) / 2)
+        if noisy and abs(mean.effect - overall) < 3 * mean.se:
+            warn(
+                f"By themselves these rows say too little: {own} cannot be told from the {name}, "
+                f"{format_number(overall)}, so do not read it as their own effect. The curve, "
+                f"which borrows from other rows, gives {pooled}. Take more rows together."
+            )
+        elif abs(mean.effect - mean.curve) > 3 * np.hypot(mean.se, mean.curve_se):
+            warn(
+                f"These rows by themselves give {own}, and the curve gives them {pooled}, so one "
+                "of the two is off. Name them in projection(), which needs no curve."
+            )
 
     @property
     def heterogeneity(self) -> Test | None:

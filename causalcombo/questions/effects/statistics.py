@@ -133,7 +133,10 @@ def estimate(signal: Signal, statistics: Sequence[Statistic]) -> Estimate:
         for s in statistics
         if (doubt := s.doubt) is not None
     ]
-    outside = np.vstack([lay_out([s.moved(s.total.outside) for s in statistics]), *doubts])
+    # A statistic on another form of the signal may have no such errors.
+    most = max(len(s.total.outside) for s in statistics)
+    each = [np.pad(s.total.outside, ((0, most - len(s.total.outside)), (0, 0))) for s in statistics]
+    outside = np.vstack([lay_out(list(map(Statistic.moved, statistics, each))), *doubts])
     return Estimate(
         [*names, *(f"value {j}" for j in range(len(values) - len(names)))],
         values,

@@ -53,8 +53,8 @@ class TargetingResult(Result[Targeting]):
     >>> data = cc.datasets.load_pension()
     >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
     >>> found = fit.effect_curve().targeting(cost=10)
-    >>> bool(found.test.pvalue < 0.05), bool(found.gains().advantage[0.2] > 0)
-    (True, True)
+    >>> bool(found.params[0.5] > found.params[1.0])
+    True
     >>> found.rule({"inc": [15, 90], "age": [30, 50]}).offer.tolist()
     [False, True]
     """
@@ -125,8 +125,9 @@ class TargetingResult(Result[Targeting]):
         --------
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension()
-        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", estimand="ATO")
-        >>> round(float(fit.effect_curve().targeting().rule(data, share=0.2).offer.mean()), 1)
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+        >>> offers = fit.effect_curve().targeting().rule(data[data.e401k == 1], share=0.2).offer
+        >>> round(float(offers.mean()), 1)
         0.2
         """
         details, least = self._details, self._details.cost

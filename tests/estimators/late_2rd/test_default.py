@@ -31,7 +31,9 @@ def test_kernel_basis_follows_a_curve(regimes, design):
     assert ((curve.effect - data.test.effect) ** 2).mean() < 0.15 * data.test.effect.var()
     assert data.test.effect.between(curve.lower, curve.upper)[curve.supported].mean() > 0.9
     assert curve.supported.mean() > 0.8 and curve.se.median() < 0.1
-    assert fit.tuning.groupby("stage").weight.sum().to_numpy() == approx(1)
+    parts = fit.tuning.set_index("stage")
+    present = parts[["tau_kernel", "tau_spline"]].dropna(how="all").sum(axis=1) > 0
+    assert parts.weight[present.index].equals(1.0 * present) and parts.weight["psd"].sum() == 1
     if design == "sign-changing":
         assert fit.predict({"x1": [-2.0, -1.0, 0.0]}).supported.tolist() == [True, False, True]
 

@@ -129,7 +129,7 @@ def test_targeting_ranks_by_the_gain_from_an_offer(estimator):
 
 
 def test_a_constant_effect_is_not_rejected():
-    fit = nawt(people(3000).eval("v = v - a * z"))
+    fit = nawt(people(3000).eval("v = v - a * z"), method="auto")
     for learner in (None, "auto"):
         curve = fit.effect_curve(learner=learner)
         groups = curve.ranked_groups(0.01)

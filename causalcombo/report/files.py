@@ -1,0 +1,51 @@
+"""A table as a file, in the format that its extension names."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from causalcombo.errors import DataError
+
+_NUMBER = re.compile(r"-?\d[\d,]*(\.\d+)?(e[-+]\d+)?")
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run ``=1+1``, and read an error in brackets as a negative number."""
+    risky = isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]|\([\d.,]+\)$", value)
+    return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """The cells and their labels."""
+    safe = frame.map(_as_text).rename(index=_as_text, columns=_as_text)
+    for axis in (safe.index, safe.columns):
+        axis.names = list(map(_as_text, axis.names))
+    return str(safe.to_csv(lineterminator="\n"))
+
+
+def html_page(body: str) -> str:
+    """A browser needs to be told the encoding of a file."""
+    return f'<!DOCTYPE html>\n<meta charset="utf-8">\n{body}'
+
+
+def save(path: Any, formats: Mapping[str, Callable[[], str]]) -> Path:
+    """Write the text that `formats` makes for the path's extension."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"path must be a file name, not {type(path).__name__}.")
+    target = Path(path).expanduser()
+    if (make := formats.get(target.suffix.lower())) is None:
+        raise DataError(
+            f"Cannot tell a format from {target.name!r}. End it in {', '.join(formats)}."
+        )
+    text = make().rstrip("\n") + "\n"
+    try:
+        target.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise DataError(f"Cannot write {str(target)!r}: {error.strerror}.") from None
+    return target
