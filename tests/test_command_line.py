@@ -59,11 +59,31 @@ def replicate(folder, study, table, *options):
 
 
 def test_lalonde_replication(tmp_path, capsys):
-    table = replicate(tmp_path, "lalonde", "table1", "--runs", "100")
+    table = replicate(tmp_path, "lalonde", "table1", "--runs", "100", "--part", "table1")
     assert "886.3" in capsys.readouterr().out
     gap = (table["estimate"] - table["printed"]).abs().groupby(table["method"]).max()
     assert gap.to_dict() == approx({"IPW": 0, "CBPS": 4.05, "NAWT": 89.2}, abs=0.06)
     assert (table["se"] / table["printed se"]).mean() == approx(1, abs=0.1)
+
+
+def test_imbens_and_xu(tmp_path):
+    parts = [f"--part={part}" for part in ("estimates", "overlap", "trimmed", "placebo", "did")]
+    table = replicate(tmp_path, "lalonde", "estimates", *parts, "--part=beyond-the-mean")
+    rows = table.set_index(table.columns[0])
+    assert rows.loc["Difference in means", "Experiment"].startswith("1,794")
+    assert rows.loc["Entropy balancing", "CPS"].startswith("1,406")
+    assert "-1,227 (" in (tmp_path / "lalonde-placebo.tex").read_text().replace("$-$", "-")
+    did = pd.read_csv(tmp_path / "lalonde-did.csv")
+    assert did[["estimate", "se"]].to_numpy() == approx(did[["DRDID", "DRDID se"]].to_numpy())
+
+
+def test_abadie_angrist_and_imbens(jtpa, tmp_path):
+    table = replicate(tmp_path, "jtpa", "ols-tsls", "--part=means", "--part=quantiles")
+    assert table.iloc[1, 1:].tolist() == table.iloc[-1, 1:].str.replace(",", "").tolist()
+    rows = pd.read_csv(tmp_path / "jtpa-quantiles.csv", index_col=[0, 1])
+    for group, own in rows.groupby(level=0):
+        gap = own.loc[group, "Given the covariates"] - own.loc[group, "Published"]
+        assert (gap.abs() < own.iloc[1] / 4).all()
 
 
 def test_pension_replication(tmp_path):

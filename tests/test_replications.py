@@ -89,7 +89,7 @@ def test_a_simulated_part_shows_progress_and_makes_the_runs_asked_for(
 
 def test_lalonde_shows_each_cell_and_makes_the_draws_asked_for(terminal, monkeypatch):
     screen, fits = terminal(), spy(monkeypatch, "nawt")
-    run("lalonde", runs=3)
+    run("lalonde", runs=3, parts=("table1",))
     assert [draws(fit) for fit in fits] == [3] * 18 + [0]
     assert "17/18" in screen.getvalue() and "Complete Simple CBPS]" in screen.getvalue()
 

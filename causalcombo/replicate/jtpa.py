@@ -1,4 +1,4 @@
-"""The JTPA training experiment: TSLS by sex, `sce`, and Shinoda and Hoshino's Table 2."""
+"""The JTPA training experiment: Abadie, Angrist and Imbens, `sce`, and Shinoda and Hoshino."""
 
 from __future__ import annotations
 
@@ -9,17 +9,11 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
+from causalcombo.replicate import abadie
 from causalcombo.replicate.study import Options, Record, Report, simulate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_CONTROLS = (
-    "hsorged + black + hispanic + married + wkless13 + age2225 + age2629 + age3035 + age3644 "
-    "+ age4554 + class_tr + ojt_jsa + f2sms"
-)
-# Each group's value of `sex`, its covariates, and Abadie, Angrist and Imbens's TSLS estimate.
-_GROUPS = {"men": (1, _CONTROLS, 1593.0), "women": (0, f"{_CONTROLS} + afdc", 1780.0)}
 
 _COVARIATES = ["sex", "age", "prevearn", "black", "hispanic", "hsorged", "married", "wkless13"]
 _RIGHT = " + ".join(_COVARIATES)
@@ -40,17 +34,17 @@ _PRINTED = {
 def _by_sex(data: pd.DataFrame, options: Options, report: Report) -> None:
     rows, candidates = {}, {}
     errors, note = options.sce_errors(2000)
-    for group, (sex, covariates, published) in _GROUPS.items():
+    for group, own in abadie.GROUPS.items():
         fit = cc.sce(
-            f"earnings ~ {covariates} + [training ~ assignmt]",
-            data[data["sex"] == sex],
+            own.formula,
+            data[data["sex"] == own.sex],
             seed=options.seed,
             n_jobs=options.n_jobs,
             progress=options.progress,
             **errors,
         )
         tsls = fit.candidates.loc["tsls"]
-        rows[group] = {"N": fit.nobs, "published": published, "TSLS": tsls.estimate}
+        rows[group] = {"N": fit.nobs, "published": own.tsls, "TSLS": tsls.estimate}
         rows[group] |= {"TSLS se": tsls.se, "sce": fit.effect, "sce se": fit.se}
         candidates[group] = fit.candidates
         report.figures[f"candidates-{group}"] = partial(_draw_candidates, fit)
@@ -183,7 +177,12 @@ def _draw_curves(curves: pd.DataFrame, ax: Axes) -> None:
     ax.legend(loc="upper left")
 
 
-_PARTS = {"by-sex": _by_sex, "table-2": _table_two}
+_PARTS = {
+    "means": abadie.means,
+    "quantiles": abadie.quantiles,
+    "by-sex": _by_sex,
+    "table-2": _table_two,
+}
 
 
 def run(options: Options) -> Report:

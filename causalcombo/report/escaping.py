@@ -61,7 +61,7 @@ def latex_cell(text: str) -> str:
     """Like `escape_latex`, with true minus signs and raised stars on numbers."""
     if not text:
         return text
-    if not re.fullmatch(r"[-0-9e+,.()\[\]% \u221eor]+\**", text):
+    if not re.fullmatch(r"[-0-9e+,.()\[\]% \u221eorpt]+\**", text):
         return escape_latex(text)
     digits, stars = text.rstrip("*"), text[len(text.rstrip("*")) :]
     signed = re.sub(r"(?<![0-9e-])-(?=[0-9\u221e])", "\u2212", digits)
