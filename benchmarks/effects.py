@@ -201,7 +201,7 @@ def acic() -> None:
         for job in (ours, econml):
             start = time.process_time()
             answers.append((job(data), time.process_time() - start))
-        forest = grf(data, 500, "data.frame(effect = predict(f)$predictions, seconds = s[1])")
+        forest = grf(data, 500, "data.frame(effect = predict(f)$predictions, seconds = s[[1]])")
         answers.append((forest.effect, forest.seconds.iloc[0]))
         for rows, (effect, seconds) in zip(found.values(), answers, strict=True):
             error = np.asarray(effect) - (means.mu1 - means.mu0).to_numpy()

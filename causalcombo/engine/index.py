@@ -86,21 +86,37 @@ class Logit(Loss):
         return t - p, complement
 
 
+class _GivenUp(Exception):
+    """Ends a climb from within its objective."""
+
+
 def fit_index(
-    loss: Loss, x: Array, t: Array, weights: Array, start: Array, ridge: Array | None = None
+    loss: Loss,
+    x: Array,
+    t: Array,
+    weights: Array,
+    start: Array,
+    ridge: Array | None = None,
+    hopeless: Callable[[Array], bool] | None = None,
 ) -> Array | None:
     """Fit one model carefully on whitened `x`; give None when it has no finite maximum.
 
-    `ridge` takes ``sum(ridge * beta**2) / 2`` off the weighted mean of the loss.
+    `ridge` takes ``sum(ridge * beta**2) / 2`` off the weighted mean of the loss. The climb is given
+    up at an index that is `hopeless`.
     """
     share = weights / weights.sum()
 
     def objective(beta: Array) -> tuple[float, Array, Array]:
         index = x @ beta
+        if hopeless is not None and hopeless(index):
+            raise _GivenUp
         score, curvature = loss.derivatives(index, t)
         return share @ loss.value(index, t), (share * score) @ x, cross(x, share * curvature, x)
 
-    return maximise(objective, start, ridge=0.0 if ridge is None else ridge)
+    try:
+        return maximise(objective, start, ridge=0.0 if ridge is None else ridge)
+    except _GivenUp:
+        return None
 
 
 def fit_index_batch(

@@ -23,6 +23,7 @@ from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.means.weighted import WeightedMean
 from causalcombo.report import Core, Table, Tabled
 from causalcombo.report.formats import Bracketed
+from causalcombo.report.remarks import cautions_among
 
 # A neighbouring cut is in the running while its bound is within this many standard errors.
 _NEAR = 2.0
@@ -241,11 +242,10 @@ def _lee(contrast: Contrast, effect: str, core: Core) -> Bounds:
     )
     notes = Notes()
     notes.warn(*(caution for caution in found.cautions if caution not in core.notes))
+    said = (*notes.issued(), *cautions_among(core.notes))
     low, high = _end(found, 0), _end(found, 3)
     ends = low, high._replace(value=max(low.value, high.value))
-    return Bounds(
-        ends, pd.Series(shares, contrast.sides().names), effect, core.outcome, notes.issued()
-    )
+    return Bounds(ends, pd.Series(shares, contrast.sides().names), effect, core.outcome, said)
 
 
 def _end(found: Inference, start: int) -> _End:

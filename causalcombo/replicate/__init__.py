@@ -1,4 +1,4 @@
-"""Replications of the three papers, and of the studies that they build on: ``python -m causalcombo replicate STUDY``.
+"""Replications of published studies: ``python -m causalcombo replicate STUDY``.
 
 Each study is a module with ``run(options) -> Report`` that uses only the public interface.
 """

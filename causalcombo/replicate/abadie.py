@@ -67,7 +67,7 @@ def means(data: pd.DataFrame, options: Options, report: Report) -> None:
     table = partial(cc.balance_table, trial, labels=labels, cautions=False)
     report.tables["baseline"] = table(terms=baseline, title="The applicants, by sex and assignment")
     report.tables["outcomes"] = table(terms="training + earnings", title="What assignment changed")
-    columns = {}
+    columns: dict[tuple[str, str], Any] = {}
     for name, group in GROUPS.items():
         own = data[data["sex"] == group.sex]
         ols = smf.ols(f"earnings ~ training + {group.covariates}", own).fit(cov_type="HC0")

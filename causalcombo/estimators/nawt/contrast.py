@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
 from causalcombo.estimators.nawt.fit import fit
 from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
+from causalcombo.inputs import TermDesign
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.weights import Chained
 from causalcombo.questions.balance.measures import Sides
@@ -73,10 +75,15 @@ class NawtContrast(Contrast):
         tilt, blocks = details.spec.estimand.target, details.bare.blocks
         if blocks is not None:
             # Within blocks the scores are about even, so only the blocks tilt the population.
-            own = tilt.values(details.t, blocks.chances, 1 - blocks.chances)
-            return own, np.full(len(own), np.average(own, weights=details.sampling_weights))
+            p, q = blocks.chances, 1 - blocks.chances
         each = [tilt.values(np.full(len(p), group), p, q) for group in (1.0, 0.0)]
-        return tilt.values(details.t, p, q), p * each[0] + q * each[1]
+        # This has the mean p q too, and unlike that does not move with a small error in p.
+        own = tilt.values(details.t, p, q) if tilt.is_constant else (details.t - p) ** 2
+        return own, p * each[0] + q * each[1]
+
+    def design(self, terms: Any, data: Any) -> TermDesign:
+        found = super().design(terms, data)
+        return found if self._details.bare.blocks is None else replace(found, complete=False)
 
     def chances(self) -> Array | None:
         plain = len(self.groups) == 2 and self._details.bare.blocks is None

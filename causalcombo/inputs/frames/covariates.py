@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -36,7 +37,7 @@ Frames: TypeAlias = Mapping[str, tuple[Retained, Rows]]
 
 @dataclass(frozen=True, eq=False)
 class TermDesign:
-    """Terms as a model wants them. It is `complete` if it reads all the fit's own covariates."""
+    """Terms as a model wants them. It is `complete` if it has all the fit's covariates whole."""
 
     encoder: Encoder
     x: Array
@@ -52,6 +53,10 @@ class TermDesign:
         pairs = zip(self.frames, own, strict=True)
         parts = [frame[self.encoder.variables].iloc[k].astype(OBJECT) for frame, k in pairs]
         return pd.concat(parts, ignore_index=True)
+
+
+def _is_declared(text: str) -> bool:
+    return bool(re.fullmatch(r"(C|factor|as\.factor)\((\w+|`[^`]+`)\)", text))
 
 
 def read_terms(
@@ -76,7 +81,8 @@ def read_terms(
             "all. Fill them in, or fit again on the rows that have them."
         ) from None
     x, encoder = np.vstack([s.x["terms"] for s in design.samples]), design.encoders["terms"]
-    complete, given = set(own) <= set(encoder.variables), [source.data for source in sources]
+    whole = [f.needs[0][0] for f in encoder.factors if f.expression is None or _is_declared(f.text)]
+    complete, given = set(own) <= set(whole), [source.data for source in sources]
     return TermDesign(encoder, x if order is None else x[order], complete, given, order)
 
 
@@ -118,10 +124,8 @@ class Covariates:
         if terms is not None:
             return read_terms(terms, {"data": (self.data, self.rows)}, {"data": data}, own, order)
         role, encoder = next(iter(self.encoders.items()))
-        x, complete = self.matrix(role), set(own) <= set(encoder.variables)
-        return TermDesign(
-            encoder, x if order is None else x[order], complete, [self._fitted], order
-        )
+        x = self.matrix(role)
+        return TermDesign(encoder, x if order is None else x[order], True, [self._fitted], order)
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         """The `terms`, with `data` for columns that are no longer held; or else the fit's own."""

@@ -9,7 +9,6 @@ the weights would have for an outcome made of a linear part, a smooth part and n
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +38,8 @@ _NEGLIGIBLE_GAP = 0.05
 _BROKEN_DRAW = 20.0
 # Weights within this factor of each other spare a fit the check of its conditioning.
 _UNEVEN = 1e3
+# With so many rows the solutions lie on a smooth path, and each is sought from the last two.
+_MANY_ROWS = 200_000
 
 
 class Risk(NamedTuple):
@@ -56,6 +57,7 @@ class Chooser:
         self.scheme, self.groups, self.overlap, self.name = scheme, groups, overlap, name
         self.whitening = target_whitening(overlap.z, self._target(groups.weights))
         self.width = max(overlap.z.shape[1] - 1, 1)
+        self._dead_end = np.inf
 
     def choose(self) -> tuple[Model, Choice]:
         """The model to use, and why."""
@@ -90,12 +92,19 @@ class Chooser:
         return gap / self.width + variance
 
     def _fits(self, alphas: Iterable[float]) -> dict[float, Model]:
-        models = {}
+        models: dict[float, Model] = {}
+        parts = self.scheme, self.groups, self.overlap, self.name
         for alpha in alphas:
-            with suppress(NoSolution):
-                model = fit_model(self.scheme, self.groups, self.overlap, self.name, alpha)
-                if alpha == ALPHAS[0] or self._determined(model):
-                    models[alpha] = model
+            near, earlier = None, [models.get(alpha - step) for step in (0.5, 1.0)]
+            if len(self.groups.t) >= _MANY_ROWS and earlier[0] and earlier[1]:
+                near = 2 * earlier[0].first - earlier[1].first
+            try:
+                model = fit_model(*parts, alpha, near=near, dead_end=self._dead_end)
+            except NoSolution as failure:
+                self._dead_end = min(self._dead_end, failure.dead_end)
+                continue
+            if alpha == ALPHAS[0] or self._determined(model):
+                models[alpha] = model
         return models
 
     def _determined(self, model: Model) -> bool:

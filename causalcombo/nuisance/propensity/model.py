@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,15 +17,22 @@ from causalcombo.nuisance.propensity.penalty import climb_concave, penalised
 from causalcombo.nuisance.propensity.scheme import Groups, Scheme
 
 _SHORT_CLIMBS = 8
+_MANY_COLUMNS = 50
+_CERTAIN, _MOST_CERTAIN = 4.0, 0.7  # in log odds, and as a share of each group
 _SLIGHT_PENALTY = 0.01
 
 
 class NoSolution(EstimationError):
-    """`model` has no solution at `alpha`; `in_gmm` tells whether its first step had one."""
+    """`model` has no solution at `alpha`; `in_gmm` tells whether its first step had one.
 
-    def __init__(self, model: str, alpha: float, in_gmm: bool = False) -> None:
+    `dead_end` is the alpha at which a path from the logit's solution broke off.
+    """
+
+    def __init__(
+        self, model: str, alpha: float, in_gmm: bool = False, dead_end: float = np.inf
+    ) -> None:
         super().__init__("The propensity model has no solution.")
-        self.model, self.alpha, self.in_gmm = model, alpha, in_gmm
+        self.model, self.alpha, self.in_gmm, self.dead_end = model, alpha, in_gmm, dead_end
 
 
 @dataclass(frozen=True)
@@ -54,17 +62,46 @@ def coordinates(scheme: Scheme, groups: Groups) -> Overlap:
     return penalised(*rows, groups.counts, estimand.target.group, *ridge)
 
 
-def fit_model(scheme: Scheme, groups: Groups, overlap: Overlap, name: str, alpha: float) -> Model:
-    """Fit the estimand's model `name`, or raise `NoSolution`."""
-    weighting, weights = scheme.weighting(name, alpha), groups.weights * overlap.free
+def _running_off(t: Array, weights: Array) -> Callable[[Array], bool]:
+    """Tells whether most scores of both groups have gone to 0 or 1.
 
-    def climb(stages: int) -> Array | None:
+    To show that such a climb has no end takes ten times the steps of a sound fit, and any end that
+    it had would be too risky to choose.
+    """
+    shares = np.array([weights * t, weights * (1 - t)])
+    shares /= shares.sum(axis=1, keepdims=True)
+    return lambda index: bool((shares @ (np.abs(index) > _CERTAIN)).min() > _MOST_CERTAIN)
+
+
+def fit_model(
+    scheme: Scheme,
+    groups: Groups,
+    overlap: Overlap,
+    name: str,
+    alpha: float,
+    *,
+    near: Array | None = None,
+    dead_end: float = np.inf,
+) -> Model:
+    """Fit the estimand's model `name`, or raise `NoSolution`.
+
+    The solution is sought first from any `near` coefficients. Short climbs are known to fail from
+    the alpha `dead_end` on.
+    """
+    weighting, weights = scheme.weighting(name, alpha), groups.weights * overlap.free
+    costly = scheme.chooses_alpha and alpha and overlap.z.shape[1] > _MANY_COLUMNS
+    hopeless = _running_off(groups.t, weights) if costly else None
+    reached = [alpha]
+
+    def climb(stages: int, beta: Array | None = overlap.logit) -> Array | None:
         """Maximise from the logit solution, raising alpha to its value in equal stages."""
-        beta: Array | None = overlap.logit
         for stage in range(1, stages + 1):
             if beta is not None:
-                function = scheme.weighting(name, alpha * stage / stages)
-                beta = fit_index(function, overlap.z, groups.t, weights, beta, overlap.ridge)
+                reached[0] = alpha * stage / stages
+                function = scheme.weighting(name, reached[0])
+                beta = fit_index(
+                    function, overlap.z, groups.t, weights, beta, overlap.ridge, hopeless
+                )
         return beta
 
     first: Array | None
@@ -73,12 +110,12 @@ def fit_model(scheme: Scheme, groups: Groups, overlap: Overlap, name: str, alpha
     elif overlap.ridge is not None and not scheme.uses_alpha:
         first = climb_concave(weighting, overlap.z, groups.t, weights, overlap.logit, overlap.ridge)
     else:
-        first = climb(1)
-    if first is None and scheme.uses_alpha:
+        first = climb(1, overlap.logit if near is None else near)
+    if first is None and scheme.uses_alpha and alpha < dead_end:
         # One long climb can step over a shallow maximum and run off to infinity.
         first = climb(_SHORT_CLIMBS)
     if first is None:
-        raise NoSolution(name, alpha)
+        raise NoSolution(name, alpha, dead_end=reached[0])
     if not scheme.method.gmm:
         return Model(alpha, weighting, first, first)
     terms = overlap.z

@@ -5,6 +5,7 @@ The scores are moved by one constant, so that their mean is the fit's own effect
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks
+from causalcombo.engine.order import canonical_order
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
 from causalcombo.nuisance.crossfit import Folds
@@ -159,7 +161,11 @@ def linked(contrast: Contrast, own: Inference) -> Linked:
         overlapping = 2 * np.array([root * score, root, root, np.full(len(p), 0.5), root * guess])
 
     grouped = sampling.comparing(arms.assigned, ("first", "second"), fixed=True)
-    dealt = next(deal_folds(grouped, keys, N_FOLDS, np.random.default_rng(contrast.errors.seed)))
+    # With few distinct covariates the rows' order is the outcome's. One seed would then tilt the
+    # folds alike in every data set, so the data have a say in it.
+    pattern = arms.assigned[canonical_order([y, arms.assigned])].astype(np.int8).tobytes()
+    rng = np.random.default_rng([contrast.errors.seed, zlib.crc32(pattern)])
+    dealt = next(deal_folds(grouped, keys, N_FOLDS, rng))
     parts = columns, masses, dealt.argmax(axis=0), arms.assigned, contrast.instrumented
     shift = _shift(own, scale, masses, top, bottom)
     return Linked(sampling, scale, x, *parts, shift, overlapping)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import Notes, warn
+from causalcombo.errors import DataError, Notes, warn
 from causalcombo.inference import ErrorSpec, Inference, Test, infer
 from causalcombo.inputs import Encoder, check_number
+from causalcombo.nuisance.outcome.flexible import fit_flexible
 from causalcombo.questions.effects import plots
-from causalcombo.questions.effects.curves import Ranking
+from causalcombo.questions.effects.along import Along
+from causalcombo.questions.effects.curves import RANKED_BY, Ranking
 from causalcombo.questions.effects.ranking import Groups, cut_points
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.statistics import Statistic, estimate
@@ -164,17 +165,29 @@ class TargetingResult(Result[Targeting]):
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"gains": _plot_gains}
 
 
-def _offered(instrumented: bool, ranking: Ranking, overall: float, rows: Rows, fold: int) -> Array:
+def _key(signal: Signal, ranking: Ranking) -> Callable[[Rows, int], Array]:
     """The gain from an offer: the effect, times the gap in uptake that the offer makes."""
-    effect = overall + ranking.of_fold(rows.x, fold)
-    return np.asarray(effect * rows.gap * rows.sign if instrumented else effect)
+    overall, gaps = signal.effect, {}
+    if signal.instrumented and signal.linked:
+        # The rows' own gaps have seen all other folds, so two folds would rank each other.
+        for fold, others in enumerate(RANKED_BY):
+            if own := [rows for rows in signal.blocks() if others[rows.fold]]:
+                parts = zip(*((r.x[:, 1:], r.bottom, r.mass) for r in own), strict=True)
+                x, bottom, mass = map(np.concatenate, parts)
+                gaps[fold] = fit_flexible(x, bottom, mass)
+
+    def key(rows: Rows, fold: int) -> Array:
+        gap = rows.gap * rows.sign if signal.instrumented else 1.0
+        if fold in gaps:
+            gap = np.maximum(gaps[fold].predict(rows.x[:, 1:]).round(9), 0.0)
+        return np.asarray((overall + ranking.of_fold(rows.x, fold)) * gap)
+
+    return key
 
 
 def _gains(signal: Signal, ranking: Ranking, cost: float, errors: ErrorSpec) -> Inference:
     """The targeted gains, those at random, the advantages, and the mean advantage."""
-    groups = Groups.of(
-        signal, partial(_offered, signal.instrumented, ranking, signal.effect), _STEPS
-    )
+    groups = Groups.of(signal, _key(signal, ranking), _STEPS)
 
     everyone = sum(np.sum(r.mass * r.share) for r in signal.blocks() if r.population)
 
@@ -215,6 +228,12 @@ def targeting(
 ) -> TargetingResult:
     """Evaluate the out-of-fold `ranking`, and keep the whole sample's `gain` as the rule."""
     cost = check_number("cost", cost, -np.inf, np.inf, open_low=True, open_high=True)
+    narrowed = isinstance(signal, Along) and signal.gaps is not None
+    if narrowed and any(np.any(np.less(rows.sign, 0)) for rows in signal.blocks()):
+        raise DataError(
+            "The offer lowers uptake for some people, whom these terms need not tell from the "
+            "rest. Target on a curve with all the formula's covariates."
+        )
     found = _gains(signal, ranking, cost, errors)
     others = replace(found, linear=None)
     random, advantage = (

@@ -67,7 +67,9 @@ def test_it_is_least_squares_in_the_fit_s_population(estimand):
     data["effect"] += 2 * data.b**2 * (data.b > 0)
     fit = nawt(data, estimand=estimand, weights="w", method="kernel")
     p = fit.propensity_scores
-    share = data.w * {"ATT": data.z, "ATC": 1 - data.z, "ATE": 1, "ATO": p * (1 - p)}[estimand]
+    share = (
+        data.w * {"ATT": data.z, "ATC": 1 - data.z, "ATE": 1, "ATO": (data.z - p) ** 2}[estimand]
+    )
     found, truth = fit.projection("~ a + b"), smf.wls("effect ~ a + b", data, weights=share).fit()
     assert (np.abs(found.params - truth.params) < 3 * found.bse).all()
     centre = [1, *np.average(data[["a", "b"]], axis=0, weights=share)]
@@ -112,6 +114,30 @@ def test_with_fewer_terms_the_curve_averages_over_the_population():
         fit = cc.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand=estimand, method="cb")
         found = fit.effect_curve("~ a").predict({"a": [-0.5, 0.5]})
         assert_allclose(found.effect, np.array([0.5, 1.5]) + extra, atol=0.08)
+    # Terms that only read a covariate do not have it whole.
+    coarse = cc.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand="ATE", method="cb")
+    found = coarse.effect_curve("~ a + I(b > -0.5)").predict({"a": [0.0], "b": [0.5]})
+    assert found.effect[0] == approx(1 + 2 * 2 / 3, abs=0.1)
+
+
+def test_a_learner_s_curve_for_the_treated_of_uneven_blocks():
+    data, rng = people(12_000), np.random.default_rng(1)
+    data["z"] = 1 * (rng.random(len(data)) < np.where(data.a > 0, 0.8, 0.2))
+    data["v"] = data.z * (1 + 2 * data.a) + rng.normal(size=len(data)) / 2
+    curve = nawt(data, blocks=data.a > 0).effect_curve(learner=LinearRegression())
+    found = curve.predict({"a": [-0.75, 0.75], "b": [0, 0]})
+    assert_allclose(found.effect, [-0.5, 2.5], atol=0.15)
+
+
+def test_a_rule_must_see_where_an_offer_lowers_uptake():
+    data, rng = people(12_000), np.random.default_rng(1)
+    data["d"] = 1 * (
+        rng.random(len(data)) < 0.5 + (data.z - 0.5) * np.where(data.b > -0.3, 0.6, -0.6)
+    )
+    fit = late(data.assign(y=2 * data.d + rng.normal(size=len(data))))
+    assert fit.targeting().rule({"a": [0, 0], "b": [-0.8, 0.5]}).offer.tolist() == [False, True]
+    with pytest.raises(cc.DataError, match="lowers uptake"):
+        fit.effect_curve("~ a").targeting()
 
 
 @pytest.mark.parametrize("estimator", [sce, late])
