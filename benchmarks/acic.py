@@ -37,10 +37,7 @@ def double_ml(data: pd.DataFrame) -> list[float]:
 FITS = {
     "the default": ours,
     "`kernel`": partial(ours, method="kernel"),
-    "`kernel`, `aipw`": partial(ours, method="kernel", estimator="aipw"),
-    "`kernel`, `aipw`, `auto`": partial(
-        ours, method="kernel", estimator="aipw", outcome_model="auto"
-    ),
+    "`auto`": partial(ours, method="auto"),
     "DoubleML with boosting": double_ml,
 }
 
@@ -72,7 +69,7 @@ def main() -> int:
         print(f"| {name} | {counts} | {width:.3f} | {seconds:.1f} |")
     own, peer = means[-2:]
     complete = len(list(found.values())[-2]) == 10 and own[1] >= 0.9
-    return int(not (complete and own[0] <= min(0.012**2, peer[0]) and own[3] <= peer[3]))
+    return int(not (complete and np.all(own[[0, 2, 3]] <= peer[[0, 2, 3]] * [1, 1.3, 1])))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,15 +16,23 @@ _OFFSET = np.sqrt(0.2)
 _MOST_ROWS = 100_000
 
 
-def coarsen(x: Array) -> Array:
-    """Each column as the codes of its quantile bins: all that trees see, found only once."""
-    codes = np.empty(x.shape, dtype=np.uint8, order="F")
-    for column, out in zip(x.T, codes.T, strict=True):
+def bin_edges(x: Array) -> list[Array]:
+    """Where each column's quantile bins start."""
+    found = []
+    for column in x.T:
         ordered = np.sort(column)
         if len(edges := ordered[np.r_[True, ordered[1:] > ordered[:-1]]]) > _BINS:
             places = (np.arange(1, _BINS) + _OFFSET - 0.5) * len(ordered) / _BINS
             edges = np.unique(np.r_[ordered[0], ordered[places.astype(np.intp)]])
-        out[:] = edges.searchsorted(column, "right")
+        found.append(edges)
+    return found
+
+
+def coarsen(x: Array, edges: Sequence[Array] | None = None) -> Array:
+    """Each column as the codes of its bins: all that trees see, found only once."""
+    codes = np.empty(x.shape, dtype=np.uint8, order="F")
+    for column, own, out in zip(x.T, edges or bin_edges(x), codes.T, strict=True):
+        out[:] = own.searchsorted(column, "right")
     return codes
 
 
@@ -67,6 +76,22 @@ class Trees:
 
     def __call__(self, x: Array) -> Array:
         return np.asarray(self.model.decision_function(x) if self.odds else self.model.predict(x))
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedTrees:
+    """The same on any columns. scikit-learn's own bins are slow to find under weights."""
+
+    edges: Sequence[Array]
+    trees: Trees
+
+    @classmethod
+    def fit(cls, x: Array, y: Array, weights: Array, **options: Any) -> BinnedTrees:
+        edges = bin_edges(x)
+        return cls(edges, Trees.fit(coarsen(x, edges), y, relative(weights), **options))
+
+    def __call__(self, x: Array) -> Array:
+        return self.trees(coarsen(x, self.edges))
 
 
 def boost(x: Array, y: Array, weights: Array | None, new: Array, **options: Any) -> Array:

@@ -16,9 +16,9 @@ from causalcombo.inference import ErrorSpec
 from causalcombo.nuisance.learners import Columns, Learner
 from causalcombo.nuisance.outcome.flexible import fit_flexible
 from causalcombo.nuisance.outcome.stack import convex_mix
-from causalcombo.nuisance.trees import Trees, relative
+from causalcombo.nuisance.trees import BinnedTrees, relative
+from causalcombo.questions.effects.along import Along
 from causalcombo.questions.effects.curves import RANKED_BY
-from causalcombo.questions.effects.signal import Signal
 
 Predict: TypeAlias = Callable[[Array], Array]
 
@@ -38,25 +38,30 @@ class _Scores(NamedTuple):
     weights: Array
     folds: Array
     guess: Array
+    guess_weights: Array
     places: Array
 
-    def take(self, rows: Array) -> _Scores:
+    def take(self, rows: Array | slice) -> _Scores:
         return _Scores(*(part[rows] for part in self))
 
 
-def _scores(signal: Signal, overall: float, seed: int) -> _Scores:
+def _scores(signal: Along, overall: float, seed: int) -> _Scores:
     parts = []
     for rows in (rows for rows in signal.blocks() if rows.population):
         # Unlinked rows have no bottom of their own, so its guess stands in.
         left = rows.top - overall * (rows.bottom if signal.linked else rows.gap)
-        guess = np.zeros(len(left)) if rows.guess is None else rows.guess - overall * rows.gap
+        guess = np.zeros(len(left)) if rows.guess is None else rows.guess - overall
+        # A guess needs no overlap. Over covariates that the terms lack, it has to be averaged.
+        assert rows.origin is not None
+        counts = rows.origin.gap if signal.instrumented or signal.gaps is not None else 1.0
         fold, places = np.full(len(left), rows.fold), signal.places(rows)
-        parts.append((rows.x[:, 1:], left, rows.mass, fold, guess, places, rows.gap))
-    x, left, mass, folds, guess, places, gap = map(np.concatenate, zip(*parts, strict=True))
+        own = rows.x[:, 1:], left, rows.mass, fold, guess.round(7), rows.mass * counts, places
+        parts.append((*own, rows.gap))
+    x, left, mass, *others, gap = map(np.concatenate, zip(*parts, strict=True))
     gap = np.maximum(gap, _LEAST_GAP * np.average(gap, weights=mass))
-    y, guess = (left / gap).round(7), (guess / gap).round(7)
+    y = (left / gap).round(7)
     order = np.random.default_rng(seed).permutation(canonical_order([x, mass.round(12), y]))
-    return _Scores(x, y, mass * gap**2, folds, guess, places).take(order)
+    return _Scores(x, y, mass * gap**2, *others).take(order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +90,11 @@ class LearnedRanking:
 
 def _own_models(scores: _Scores) -> list[Predict]:
     """Trees and a ridge on the scores, and trees on what the guess leaves of them."""
-    x, y, weights, _, guess, _ = scores.take(np.arange(min(len(scores.y), _MOST_ROWS)))
-    leaf = {"min_samples_leaf": max(20, len(y) // 100)}
+    x, y, weights, _, guess, *_ = scores.take(slice(_MOST_ROWS))
+    # A leaf of rows without overlap has wild scores and next to no weight, which the ridge tames.
+    leaf = {"min_samples_leaf": max(20, len(y) // 100), "l2_regularization": 20.0}
     targets = [y, y - guess] if guess.any() else [y]
-    trees = [Trees.fit(x, own, relative(weights), **_NOISY, **leaf) for own in targets]
+    trees = [BinnedTrees.fit(x, own, weights, **_NOISY, **leaf) for own in targets]
     return [fit_flexible(x, y, weights).predict, *trees]
 
 
@@ -101,7 +107,7 @@ def _given_model(
 
 
 def fit_learned(
-    signal: Signal, learner: Learner, columns: Columns, errors: ErrorSpec
+    signal: Along, learner: Learner, columns: Columns, errors: ErrorSpec
 ) -> tuple[Mixture, LearnedRanking, dict[str, float]]:
     """The curve in units of the signal's scale, the rankings, and the share of each model."""
     overall, own = signal.effect, learner.estimator is None
@@ -125,8 +131,8 @@ def fit_learned(
     shares, names = _stack(scores, each, len(whole)), ["constant", "ridge", "trees"]
     if len(whole) == 2:
         return Mixture(overall, shares[1:], whole), ranking, dict(zip(names, shares, strict=True))
-    head = scores.take(np.arange(min(len(scores.y), _MOST_ROWS)))
-    guessed = Trees.fit(head.x, head.guess, relative(head.weights), **_CLEAN, min_samples_leaf=10)
+    head = scores.take(slice(_MOST_ROWS))
+    guessed = BinnedTrees.fit(head.x, head.guess, head.guess_weights, **_CLEAN, min_samples_leaf=10)
     curve = Mixture(overall, [*shares[1:4], shares[3] + shares[4]], [*whole, guessed])
     names += ["outcome models with trees", "outcome models"]
     return curve, ranking, dict(zip(names, shares, strict=True))

@@ -23,6 +23,7 @@ from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Sig
 
 # Of a chance that only weights a residual for the curve, whose scores hold without it.
 _LEAST_CHANCE = 0.01
+_LEAST_GAP = 0.25  # of the mean gap, where it divides a guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,12 +154,13 @@ def linked(contrast: Contrast, own: Inference) -> Linked:
         uptake = predict(arms.treated, False).clip(0, 1)
         bottom = signs @ uptake + signs @ (inverse * (arms.treated - uptake))
         gap = np.maximum(signs @ uptake, 0.0)
-    columns, overlapping = np.array([top, bottom, gap, share, expected * guess]), None
+        guess = guess / np.maximum(gap, _LEAST_GAP * abs(masses @ bottom))
+    columns, overlapping = np.array([top, bottom, gap, share, guess]), None
     if (p := contrast.chances()) is not None:
         root, safe = np.sqrt(p * (1 - p)), p.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
         kept = np.array(members) * (1.0 if arms.lost is None else arms.lost.factors)
         score = guess + signs @ (kept * left / np.array([safe, 1 - safe]))
-        overlapping = 2 * np.array([root * score, root, root, np.full(len(p), 0.5), root * guess])
+        overlapping = 2 * np.array([root * score, root, root, np.full(len(p), 0.5), guess / 2])
 
     grouped = sampling.comparing(arms.assigned, ("first", "second"), fixed=True)
     # With few distinct covariates the rows' order is the outcome's. One seed would then tilt the

@@ -40,7 +40,7 @@ class Rows:
     sign
         -1 where the design lowers uptake, and `top` and `bottom` have been turned around.
     guess
-        The same as `gap` for `top`, if there is one.
+        The effect that outcome models from the other folds predict, if there are any.
     origin
         The same rows, in the signal from which this one was made.
     """

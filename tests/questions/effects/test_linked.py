@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from pytest import approx
+from scipy.stats import combine_pvalues
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -154,13 +155,15 @@ def test_targeting_ranks_by_the_gain_from_an_offer(estimator):
     assert len(found.plot(ax=Figure().subplots()).lines) == 3 and "30%" in str(found.summary())
 
 
-def test_a_constant_effect_is_not_rejected():
-    fit = nawt(people(3000).eval("v = v - a * z"), method="auto")
-    for learner in (None, "auto"):
-        curve = fit.effect_curve(learner=learner)
-        groups = curve.ranked_groups(0.01)
-        assert curve.heterogeneity.pvalue > 0.01 and curve.targeting().test.pvalue > 0.01
-        assert ((groups.lower < 1) & (groups.upper > 1)).all()
+@pytest.mark.parametrize("learner", [None, "auto"])
+def test_a_constant_effect_is_not_rejected(learner):
+    """One sample in a hundred is rejected at 1%, so several are judged together."""
+    flat = (people(1000, seed).eval("v = v - a * z") for seed in range(4))
+    curves = [nawt(data, method="auto").effect_curve(learner=learner) for data in flat]
+    for tests in zip(*((c.heterogeneity, c.targeting().test) for c in curves), strict=True):
+        assert combine_pvalues([test.pvalue for test in tests]).pvalue > 0.01
+    errors = pd.concat(curve.ranked_groups() for curve in curves).eval("(effect - 1) / se")
+    assert 0.3 < np.mean(errors**2) < 2
 
 
 def answers(fit):
