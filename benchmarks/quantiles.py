@@ -181,6 +181,9 @@ def coverage(design: Design, runs: int) -> list[str]:
     varies = spread > 1e-9
     ratio = np.median(errors.mean(axis=0)[varies] / spread[varies]) if varies.any() else np.nan
     cells = [f"{value:.1f}" for value in (each.min(), each.mean(), *together[:2])]
+    if design.given and design.potential:
+        # These potential outcomes are net of the covariates, so they say nothing of the margins.
+        cells[-1] = ""
     mean = f"{together[2]:.1f}" * (design.potential is not None and design.given is None)
     return [design.name, f"{len(found):,}", *cells, f"{ratio:.2f}", mean]
 

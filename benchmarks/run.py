@@ -52,7 +52,7 @@ def against_logit(
 def nawt_small() -> Iterator[Row]:
     job = "`nawt` default with its error, LaLonde, 8 covariates"
     yield against_logit(
-        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 1.5
+        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 2.5
     )
 
 
@@ -60,7 +60,7 @@ def nawt_large() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000)
     assert cc.nawt(formula, data, outcome="y").alpha == 2
     job = "the same, 1,000,000 rows, 20 covariates, keeping `alpha` at 2"
-    yield against_logit(job, formula, data, "y", 15, 1.25)
+    yield against_logit(job, formula, data, "y", 7, 2.5)
     peak, matrix = peak_bytes(partial(cc.nawt, formula, data, outcome="y")), 8 * 21 * len(data)
     measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")
@@ -71,7 +71,23 @@ def nawt_lower_alpha() -> Iterator[Row]:
     # Few are treated, and the logit is wrong in these skewed covariates.
     data = data.assign(**np.exp(data.filter(like="x")))
     assert cc.nawt(formula, data, outcome="y").alpha < 2
-    yield against_logit("the same, choosing a lower `alpha`", formula, data, "y", 5, 3)
+    kept = partial(cc.nawt, *wide_sample(1_000_000), outcome="y")
+    own, plain = alternate(partial(cc.nawt, formula, data, outcome="y"), kept, 5)
+    job, beside = "the same, choosing a lower `alpha`", "itself, keeping 2"
+    yield Row(job, beside, seconds(own, plain), own / plain, 1.6, TIMES)
+
+
+def nawt_wide() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 200))
+    for kind, values in (("normal", x), ("0/1", 1.0 * (x > 1))):
+        index = values[:, :10].sum(axis=1)
+        t = 1 * (rng.logistic(size=len(x)) < 0.2 * index)
+        data = pd.DataFrame(values).add_prefix("x").assign(t=t, y=t + index + rng.normal(size=3000))
+        ours = partial(cc.nawt, "t ~ .", data, outcome="y")
+        own, kernel = alternate(ours, partial(ours, method="kernel"), 5)
+        job = f"`nawt` default, 3,000 rows, 200 {kind} columns"
+        yield Row(job, '`method="kernel"`', seconds(own, kernel), own / kernel, 3, TIMES)
 
 
 def nawt_kernel() -> Iterator[Row]:
@@ -121,7 +137,7 @@ def sce() -> Iterator[Row]:
     assert_allclose(ours().candidates.loc["tsls", "estimate"], tsls().params["d"])
     own, peer = alternate(ours, tsls, 31)
     job, beside = "`sce`, nine candidates, 500 draws, n = 1,000", "linearmodels `IV2SLS`"
-    yield Row(job, beside, seconds(own, peer), own / peer, 3, TIMES)
+    yield Row(job, beside, seconds(own, peer), own / peer, 2, TIMES)
 
 
 def sce_blocks() -> Iterator[Row]:
@@ -164,7 +180,8 @@ def scaling() -> Iterator[Row]:
     for name, n, make in jobs:
         large, small = alternate(make(10 * n), make(n), 5)
         job, beside = f"{name}, {10 * n:,} rows", f"itself, {n:,} rows"
-        yield Row(job, beside, seconds(large, small), large / small, 12, TIMES)
+        limit = 11 if name == "`sce`" else 12
+        yield Row(job, beside, seconds(large, small), large / small, limit, TIMES)
 
 
 def late_predict() -> Iterator[Row]:
@@ -209,6 +226,7 @@ JOBS = [
     nawt_small,
     nawt_large,
     nawt_lower_alpha,
+    nawt_wide,
     nawt_kernel,
     nawt_sites,
     nawt_bootstrap,

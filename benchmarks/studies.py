@@ -1,7 +1,7 @@
 """`nawt` on seven observational studies, and on simulations built from them.
 
     python benchmarks/studies.py [real] [ATT] [ATE] [sound] [sites] [--runs 500]
-    python benchmarks/studies.py [kernel-ATT] [kernel-ATE] [kang-schafer] [recommended] [--runs 500]
+    python benchmarks/studies.py [kernel-ATT] [kernel-ATE] [kang-schafer] [--runs 500]
 
 A simulation keeps a study's covariates, and draws treatment and outcome from flexible models
 fitted to it (see `World`). So the logit that `nawt` fits is somewhat wrong, as in life.
@@ -261,14 +261,14 @@ def simulated(estimand: str, runs: int, method: str = "score") -> bool:
     return not failed.any() and (accurate or estimand != "ATT")
 
 
-def kernel_in_papers_design(runs: int, **options: Any) -> bool:
+def kernel_in_papers_design(runs: int) -> bool:
     """The kernel's ATT in Kang and Schafer's scenarios; False if a target is missed."""
     rows, met = [], True
     for scenario, limit in zip("abc", (0.2, 2.7, 3.3), strict=True):
         found = []
         for seed in range(runs):
             data = cc.datasets.simulate_kang_schafer(1000, scenario, seed=seed)
-            fit, _ = attempt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="kernel", **options)
+            fit, _ = attempt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="kernel")
             lower, upper = fit.conf_int().iloc[0]
             found.append([fit.effect - 10, (fit.effect - 10) ** 2, lower <= 10 <= upper])
         bias, square, covers = np.mean(found, axis=0)
@@ -352,7 +352,6 @@ def main() -> int:
     """Print the tables in Markdown; the exit status is 1 if a target is missed."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     every = ["real", "ATT", "ATE", "sound", "sites", "kernel-ATT", "kernel-ATE", "kang-schafer"]
-    every.append("recommended")
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(every)}; by default all")
     parser.add_argument("--runs", type=int, default=500, help="samples for each study")
     given = parser.parse_args()
@@ -365,8 +364,6 @@ def main() -> int:
     met += [simulated(e, given.runs, "kernel") for e in ("ATT", "ATE") if f"kernel-{e}" in parts]
     if "kang-schafer" in parts:
         met.append(kernel_in_papers_design(given.runs))
-    if "recommended" in parts:
-        kernel_in_papers_design(given.runs, estimator="aipw", outcome_model="auto")
     if "sound" in parts:
         sound(given.runs)
     if "sites" in parts:

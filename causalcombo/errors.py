@@ -95,10 +95,27 @@ def about(subject: str) -> Iterator[None]:
         _SUBJECT.reset(token)
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings and issue none, as a worker must."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `CausalComboWarning` that points at the user's own line."""
     start = f"For {subject}: " if (subject := _SUBJECT.get()) else ""
-    warnings.warn(start + message, CausalComboWarning, stacklevel=caller_frame()[1])
+    if (held := _HELD.get()) is not None:
+        held.append(start + message)
+    else:
+        warnings.warn(start + message, CausalComboWarning, stacklevel=caller_frame()[1])
 
 
 class Caution(str):

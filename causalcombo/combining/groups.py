@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from causalcombo.combining.joint import join
 from causalcombo.combining.joint_result import JointResult
-from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes, about
+from causalcombo.combining.workers import fit_each
+from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes
 from causalcombo.inputs import Group, caller_scope, find_groups
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
@@ -32,24 +33,23 @@ def by_groups(frames: Frames = _data) -> Callable[[Estimator], Estimator]:
             if by is None:
                 return estimator(*args, **options)
             given = inspect.signature(estimator).bind(*args, by=by, **options).arguments
-            found = find_groups(by, frames(given), caller_scope(), given.get("missing", "drop"))
-            return _fit_groups(lambda group: estimator(*args, by=group, **options), *found)
+            own = frames(given)
+            groups, remarks = find_groups(by, own, caller_scope(), given.get("missing", "drop"))
+            found = fit_each(partial(estimator, *args, **options), groups, own.values())
+            return _joined(groups, found, remarks)
 
         return cast(Estimator, call)
 
     return decorate
 
 
-def _fit_groups(
-    fit: Callable[[Group], Any], groups: list[Group], remarks: list[str]
-) -> JointResult:
+def _joined(groups: list[Group], found: list[Any], remarks: list[str]) -> JointResult:
     fits, failures, notes = {}, {}, Notes(remarks)
-    for group in groups:
-        try:
-            with about(str(group)):
-                fits[group.label] = fit(group)
-        except CausalComboError as error:
-            failures[group] = error
+    for group, fit in zip(groups, found, strict=True):
+        if isinstance(fit, CausalComboError):
+            failures[group] = fit
+        else:
+            fits[group.label] = fit
     if not fits:
         group, first = next(iter(failures.items()))
         if len({str(error) for error in failures.values()}) == 1:

@@ -113,8 +113,28 @@ def test_work_runs_on_the_users_dask_cluster(n_jobs):
     ):
         remote = numbers(n_jobs=n_jobs)
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        sent = {}
+        for name, options in LEARNED.items():
+            before = executed(client)
+            sent[name] = learned(n_jobs=n_jobs, **options), executed(client) - before
     assert sum(done.values()) >= 4
     assert remote == approx(numbers(), rel=1e-12)
+    for name, (found, tasks) in sent.items():
+        assert tasks >= 2
+        assert found == approx(learned(**LEARNED[name]), rel=1e-7)
+
+
+LEARNED = {"folds": {}, "groups": {"by": "x3 > 0"}}
+
+
+def executed(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def learned(**options):
+    trial = cc.datasets.simulate_noncompliance(400)
+    fit = cc.nawt("z ~ x1 + x2", trial, outcome="y", method="auto", **options)
+    return [*fit.params, *fit.bse]
 
 
 class Terminal(io.StringIO):

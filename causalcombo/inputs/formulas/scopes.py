@@ -13,7 +13,8 @@ import pickle
 import re
 from collections import ChainMap
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from types import CellType, CodeType, FunctionType
 from typing import Any, TypeAlias
 
@@ -31,10 +32,23 @@ _ABOUT_MISSING = re.compile(
 )
 _AS_OPERAND = r"(?:^|[-+*/^(<>%&|!{]|[<>]=)\s*T\b|\bT\s*[-+*/^<>%]"
 _ALWAYS = ("np", "pd", "TRUE", "FALSE", "Treatment", *functions.CONTRASTS)
+_SENT: ContextVar[Scope | None] = ContextVar("scope", default=None)
+
+
+@contextmanager
+def standing_in(scope: Scope) -> Iterator[None]:
+    """On a worker, where the user's line is out of reach, take its variables to be these."""
+    token = _SENT.set(scope)
+    try:
+        yield
+    finally:
+        _SENT.reset(token)
 
 
 def caller_scope() -> Scope:
     """The variables at the user's own line, where a formula finds functions and constants."""
+    if (sent := _SENT.get()) is not None:
+        return sent
     frame = caller_frame()[0]
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
