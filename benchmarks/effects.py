@@ -1,6 +1,6 @@
 """Who gains: coverage in simulation, and the conditional effect beside grf, EconML and DoubleML.
 
-    python benchmarks/effects.py [worlds] [trials] [pension] [acic] [speed] [--runs 60]
+    python benchmarks/effects.py [worlds] [size] [trials] [pension] [acic] [speed] [--runs 60]
 
 ``pension`` and ``acic`` need ``Rscript`` with grf, and ``acic`` the package causallib for its data.
 A group's or a gain's truth is that of the rankings that the sample's folds made.
@@ -103,6 +103,26 @@ def in_worlds(runs: int) -> None:
         yield line("All, `learner='auto'`", totals["auto"])
 
     show(f"World | {HEADINGS}", rows())
+
+
+def size(runs: int) -> None:
+    """How often the smooth curve's tests reject a constant effect, in the same worlds."""
+
+    def rows() -> Iterator[list[str]]:
+        every = []
+        for j, (name, shape, world) in enumerate(worlds("ATE", ("smooth", "trees"))):
+            rng, estimand = np.random.default_rng(j), ("ATT", "ATE")[(j + j // 2) % 2]
+            for _ in range(runs):
+                own = world.people(rng, 2000)
+                options = {"outcome": own.y0 + own.t, "method": "auto", "estimand": estimand}
+                curve = cc.nawt("t ~ .", own.filter(regex="^[xt]"), **options).effect_curve()
+                every.append(
+                    [t.pvalue < 0.05 for t in (curve.heterogeneity, curve.targeting().test)]
+                )
+            yield line(f"{name}, {shape}, {estimand}", every[-runs:])
+        yield line("All", every)
+
+    show("World | Runs | Test rejects | Targeting rejects", rows())
 
 
 def trial(rng: np.random.Generator, n: int, slope: float, clusters: bool = False) -> pd.DataFrame:
@@ -233,12 +253,13 @@ def speed() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "parts", nargs="*", default=["worlds", "trials", "pension", "acic", "speed"]
+        "parts", nargs="*", default=["worlds", "size", "trials", "pension", "acic", "speed"]
     )
     parser.add_argument("--runs", type=int, default=60)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    parts = {"worlds": partial(in_worlds, given.runs), "trials": partial(in_trials, given.runs)}
+    simulations = {"worlds": in_worlds, "size": size, "trials": in_trials}
+    parts = {name: partial(part, given.runs) for name, part in simulations.items()}
     for part in given.parts:
         {**parts, "pension": pension, "acic": acic, "speed": speed}[part]()
 

@@ -258,3 +258,13 @@ for right in ("C(id)", "C(a):C(a + 1)", "C(id // 2)"):
     prefix = "import os; os.environ['OPENBLAS_NUM_THREADS'] = '1'"
     done = subprocess.run([sys.executable, "-c", prefix + script], capture_output=True, text=True)
     assert done.stdout.count("limit of 2,000 design columns") == 3, done.stderr
+
+
+def test_an_outcome_of_labels_gets_a_call_that_works():
+    data = cc.datasets.simulate_kang_schafer(500).eval("high = y > 210")
+    data["job"] = data.high.map({True: "found", False: "none"})
+    with pytest.raises(cc.DataError, match=r"write I\(job == 'found'\)") as caught:
+        cc.nawt("t ~ x1", data, outcome="job")
+    term = str(caught.value).partition("write ")[2].rstrip(".")
+    fits = [cc.nawt("t ~ 1", data, outcome=outcome) for outcome in (term, "high")]
+    assert fits[0].effect == fits[1].effect

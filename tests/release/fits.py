@@ -242,6 +242,37 @@ FITS |= {
         [nawt(data=d, outcome="high").ratio() for d in imputed(study())]
     ),
 }
+AUTO = {"method": "auto"}
+TIMED = {"outcome": "Surv(days, ended)", "horizon": 2}
+
+
+def timed(data):
+    rng = np.random.default_rng(5)
+    event, end = rng.exponential(2 * np.exp(0.3 * data["x1"])), rng.uniform(0, 6, len(data))
+    return data.assign(days=np.minimum(event, end), ended=event < end)
+
+
+FITS |= {
+    "nawt auto": lambda: nawt(**AUTO),
+    "nawt auto ATE": lambda: nawt(outcome="high", estimand="ATE", **AUTO, **DESIGN),
+    "nawt blocks": lambda: nawt("z ~ x1", trial(), blocks="site", estimand="ATE"),
+    "nawt Surv": lambda: nawt(data=timed(study()), attrition="~ x1", **TIMED),
+    "sce auto": lambda: hc3(study={"confounding": 0.7}, assignment="auto", outcome_model="auto"),
+    "sce Surv": lambda: hc3(
+        formula="Surv(days, ended) ~ x1 + [d ~ z]", data=timed(trial()), horizon=2
+    ),
+    "survival": lambda: fitted("nawt Surv").survival([1, 2]),
+    "restricted mean": lambda: fitted("sce Surv").restricted_mean(),
+    "distribution": lambda: fitted("nawt clusters").distribution([190, 220]),
+    "distribution late": lambda: fitted("late").distribution([0, 1]),
+    "quantiles": lambda: fitted("sce HC3").quantiles(),
+    "quantiles given": lambda: fitted("sce HC3").quantiles([0.5], given="~ x1"),
+    "quantiles by": lambda: fitted("nawt by").quantiles([0.25, 0.75]),
+    "projection": lambda: fitted("sce HC3").projection("~ x1"),
+    "projection late": lambda: fitted("late").projection("~ x1"),
+    "effect curve": lambda: fitted("nawt auto").effect_curve("~ x1"),
+    "targeting": lambda: fitted("effect curve").targeting(cost=1),
+}
 POINTS = {"b1": [0, 1, 1], "x1": [-1.0, 0.0, 1.0], "x2": [0.5, 0.0, -0.5]}
 READINGS = {
     **{
@@ -275,6 +306,11 @@ READINGS = {
     "mean_effect": lambda fit: fit.mean_effect(POINTS),
     "bands": lambda fit: fit.predict(POINTS, simultaneous=True)[["lower", "upper"]],
     "simultaneous": lambda fit: fit.adjusted_pvalues.size and fit.conf_int(simultaneous=True),
+    "model_check": lambda fit: fit.model_check,
+    "bounds": lambda fit: fit.bounds().conf_int(),
+    "curves": lambda fit: fit.curves(),
+    "tests": lambda fit: fit.tests,
+    "gains": lambda fit: fit.gains(),
     "balance_table": lambda fit: cc.balance_table(fit, digits=4).as_frame().to_numpy().tolist(),
 }
 
@@ -288,6 +324,7 @@ def fitted(name):
 
 def stored_form(value):
     if not isinstance(value, pd.Series | pd.DataFrame):
+        json.dumps(value)
         return value
     frame = value.to_frame("") if isinstance(value, pd.Series) else value
     return {
@@ -304,8 +341,8 @@ def figures(name, readings=READINGS):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", cc.CausalComboWarning)
                 found[reading] = stored_form(READINGS[reading](fit))
-        except (AttributeError, cc.DataError):
-            continue
+        except (AttributeError, TypeError, ValueError, cc.CausalComboError):
+            continue  # This fit has no such figure. A stored one that goes missing fails its test.
     return found
 
 
@@ -332,6 +369,8 @@ def interface():
         fitted("sce").sensitivity(),
         fitted("joint").equality,
     ]
+    later = ["survival", "restricted mean", "quantiles", "projection", "effect curve", "targeting"]
+    returned += [*map(fitted, later), fitted("nawt attrition").bounds()]
     returned += [cc.Cells({"n": [1]}), cc.Regime(pd.DataFrame({"y": [1]}))]
     for value in returned:
         found |= members(f"{type(value).__name__}.", value)

@@ -107,8 +107,9 @@ def _adjustment(details: Details) -> str:
     """What takes the place of the fit's outcome model."""
     spec, start = details.spec, "Beside the weights, a linear regression in each reweighted group"
     if spec.regressor is not None:
+        also = "" if spec.method.learned else "the covariates and on "
         return (
-            f"{start} adjusts each point, on the covariates and on {spec.outcome_model}'s "
+            f"{start} adjusts each point, on {also}{spec.outcome_model}'s "
             "cross-fitted prediction of the mean outcome. The learner is not fitted again."
         )
     unused = f" The {spec.outcome_model} model of the mean plays no part." * bool(

@@ -34,7 +34,6 @@ from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
 from causalcombo.nuisance.propensity.scheme import METHODS
 from causalcombo.questions.balance.measures import Sides
-from causalcombo.report import format_number
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10
@@ -124,11 +123,13 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     faults = [*_imbalance(fit, design, weights, noise), *_missed_sums(fit, weights, noise)]
     cautions = [" ".join([*faults, _next_call(fit)])] if faults else []
     j_test, j_notes = _j_test(fit, sampling)
+    made = fit.propensity.choices
+    screened = all(why.risks is None for why in made.values())
     choices = [
-        _alpha_note(name, fit.propensity.alphas[name], why)
-        for name, why in fit.propensity.choices.items()
+        _alpha_note("all" if screened else name, fit.propensity.alphas[name], why)
+        for name, why in made.items()
     ]
-    notes = [*_overlap_notes(fit, design), *choices, *j_notes, *_assumed(fit)]
+    notes = [*_overlap_notes(fit, design), *dict.fromkeys(choices), *j_notes, *_assumed(fit)]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
     support = review_support(fit, *described(design))
@@ -320,8 +321,8 @@ def _assumed(fit: Fit) -> Iterator[str]:
         yield f"The standard error takes the scores as known. {caveat}"
     if fit.doubt is not None:
         yield (
-            f"Another outcome model would move the estimate by {format_number(fit.doubt[0])}, "
-            "and the standard error allows for that."
+            f"Another outcome model would move the {spec.estimand.name} by "
+            f"{float(f'{fit.doubt[0]:.2g}'):,g}. Standard errors allow for such moves."
         )
     elif spec.regressor is not None:
         yield (

@@ -318,9 +318,11 @@ def require_numbers(column: Column, name: str, role: str) -> Array:
         numbers = _as_numbers(labels, column.codes, name)
         if numbers is not None:
             return np.r_[numbers, np.nan][column.codes]
+        example = shorten(repr(labels[0]))
+        share = f", or for the share with one label write I({name} == {example})"
         raise DataError(
-            f"The {role} {name!r} must be numeric, but holds labels such as "
-            f"{shorten(repr(labels[0]))}. Convert it to numbers."
+            f"The {role} {name!r} must be numeric, but holds labels such as {example}. Convert it "
+            f"to numbers{share * (role == 'outcome' and name.isidentifier())}."
         )
     if not isinstance(column, np.ndarray):
         raise DataError(

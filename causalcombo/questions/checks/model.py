@@ -18,6 +18,7 @@ from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import Flexible, fit_thinned
 from causalcombo.nuisance.outcome.thinning import Thinned, thin
 from causalcombo.report import format_number
+from causalcombo.report.formats import decimals_from_errors
 
 _CRITICAL = 1.96
 # A bias of this many standard errors takes a 95% interval's coverage to just under 90%.
@@ -54,13 +55,17 @@ class ModelCheck:
     se: float
     matters: bool
     terms: tuple[str, ...]
+    places: int  # those that suit the estimate's own error
 
     def series(self) -> pd.Series:
         values = [self.bias, self.se, self.estimate - self.bias]
         return pd.Series(values, ["bias", "se", "adjusted"], name="model_check")
 
     def __str__(self) -> str:
-        return f"{format_number(self.bias)} ({format_number(self.se)})"
+        bias, se = (
+            format_number(v, self.places, fixed=self.places < 7) for v in (self.bias, self.se)
+        )
+        return f"{bias} ({se})"
 
     def warning(self, subject: str, remedy: str) -> str:
         return (
@@ -107,8 +112,9 @@ class Imbalance:
     def check(self, signs: Array, estimate: float, se: float, unit: float) -> ModelCheck:
         """For the `estimate` that is `unit` times the sum of the means with these `signs`."""
         parts = [(signs[j], part) for j, part in self._parts.items() if signs[j]]
+        places = decimals_from_errors([se], [estimate])
         if not parts:
-            return ModelCheck(estimate, 0.0, 0.0, False, ())
+            return ModelCheck(estimate, 0.0, 0.0, False, (), places)
         bias = float(sum(sign * part.bias for sign, part in parts))
         sandwich = self._variance(np.sum([sign * part.influence for sign, part in parts], axis=0))
         excess = max(sandwich - sum(part.even for _, part in parts), 0.0)
@@ -116,7 +122,7 @@ class Imbalance:
         matters = self._matters(signs, abs(bias), own, se)
         by_feature = np.sign(bias) * sum(sign * part.by_feature for sign, part in parts)
         terms = _behind(by_feature, self._features, self._names) if matters else ()
-        return ModelCheck(estimate, unit * bias, float(abs(unit) * own), matters, terms)
+        return ModelCheck(estimate, unit * bias, float(abs(unit) * own), matters, terms, places)
 
     def _matters(self, signs: Array, bias: float, own: float, se: float) -> bool:
         """Whether a `bias` with its `own` error is beyond what the estimate's `se` allows for."""

@@ -27,12 +27,13 @@ from causalcombo.questions.effects.prediction import Mean, Predictor, gain_from_
 from causalcombo.questions.effects.ranking import describe_groups, group_table
 from causalcombo.questions.effects.targeting import TargetingResult, targeting
 from causalcombo.report import Measured, Result, Summary, Table, format_number, inference_table
+from causalcombo.report.formats import decimals_from_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_FAINT = 0.05
-_COVARIATES_SHOWN = 3
+_ROOM = 36  # characters for the covariates' headings, in a summary of the usual width
 _LITTLE_OVERLAP = "the groups overlap less than half as much as on average"
 
 
@@ -365,8 +366,10 @@ class EffectCurve(Result[Details]):
         facts = {"Dep. variable": self._core.outcome, "Curve": self._details.method}
         facts |= self._sampling_facts() | self._test_fact()
         groups = self.ranked_groups(alpha)
-        covariates = groups.filter(regex="^mean ").iloc[:, :_COVARIATES_SHOWN]
-        shown = groups[["effect", "se", "lower", "upper"]].join(covariates)
+        covariates, effects = groups.filter(regex="^mean "), ["effect", "se", "lower", "upper"]
+        fitting = np.cumsum([len(name) + 2 for name in covariates]) <= _ROOM
+        shown = groups[effects].join(covariates.loc[:, fitting])
+        digits = dict.fromkeys(effects, decimals_from_errors(groups.se, groups.effect))
         title = "Quarters, ranked by the effect that other rows predict"
-        tables = [inference_table(self._inference, alpha), Table(shown, title=title)]
+        tables = [inference_table(self._inference, alpha), Table(shown, title=title, digits=digits)]
         return Summary("Effect by covariates", facts, tables, list(self._core.notes))

@@ -21,6 +21,7 @@ from causalcombo.questions.effects.ranking import Groups, cut_points
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.statistics import Statistic, estimate
 from causalcombo.report import Core, Result, Summary, Table
+from causalcombo.report.formats import decimals_from_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,7 +158,8 @@ class TargetingResult(Result[Targeting]):
         headings = ["targeted", "std err", "at random", "advantage", f"[{level}", "interval]"]
         shown = shown.set_axis(headings, axis=1).set_axis([f"{share:.0%}" for share in _SHARES])
         title = "Gain for each person, by the share that gets an offer"
-        return Summary("Targeting", facts, [Table(shown, title=title, same_scale=True)], core.notes)
+        digits = decimals_from_errors(self._inference.se[::-1], self._inference.estimates)
+        return Summary("Targeting", facts, [Table(shown, title=title, digits=digits)], core.notes)
 
     def _plot_gains(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         return plots.gains(self.gains(alpha), ax, self._core.outcome, alpha)

@@ -127,4 +127,6 @@ def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
         for level, answer in parts.fits.items()
     }
     notes = [*whole._core.notes, *attributed(new)]
-    return ContrastsResult(replace(whole._core, inference=inference, notes=notes), parts)
+    outcome = next(iter(parts.fits.values()))._core.outcome
+    core = replace(whole._core, inference=inference, outcome=outcome, notes=notes)
+    return ContrastsResult(core, parts)
