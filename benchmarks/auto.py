@@ -105,7 +105,8 @@ def iivm(data: pd.DataFrame) -> list[float]:
     small = {"max_iter": 60, "max_leaf_nodes": 8}
     learners = HistGradientBoostingRegressor(), *[HistGradientBoostingClassifier(**small)] * 2
     given = DoubleMLData(data, "y", "d", z_cols="z")
-    fit = DoubleMLIIVM(given, *learners, subgroups={"always_takers": False}).fit()
+    one_sided = {"always_takers": False, "never_takers": True}
+    fit = DoubleMLIIVM(given, *learners, subgroups=one_sided).fit()
     return [fit.coef[0], *fit.confint().iloc[0]]
 
 

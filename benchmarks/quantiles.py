@@ -169,7 +169,7 @@ def coverage(design: Design, runs: int) -> list[str]:
     for sample in design.samples(runs):
         try:
             fit = design.fit(sample, cluster="g" if design.clustered else None)
-        except cc.EstimationError:
+        except cc.CausalComboError:
             continue
         own, curve = fit.quantiles(LEVELS, design.given), fit.distribution(at)
         together = band_covers(own, effects), band_covers(curve, shares)

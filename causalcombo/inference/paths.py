@@ -41,24 +41,30 @@ def along_paths(normal: Inference, paths: Array) -> Inference:
     return replace(normal, estimates=values, cov=cov, linear=linear, draws=None, paths=paths)
 
 
-def differences(both: Inference, matrix: Array, names: Sequence[str]) -> Inference:
+def differences(
+    both: Inference, matrix: Array, names: Sequence[str], *, in_steps: bool = True
+) -> Inference:
     """``matrix @ estimates``, where each row of `matrix` takes one estimate from another.
 
-    If they have paths, a difference's is its range as the two shifts run over their ellipse.
+    If they have paths, a difference's is its range as the two shifts run over their ellipse. For
+    estimates that move `in_steps`, that gives the standard error too.
     """
     plain = both.transform(names, matrix @ both.estimates, matrix)
     if both.paths is None:
         return plain
-    paths = np.empty((len(matrix), len(SHIFTS)))
+    paths, normal = np.full((len(matrix), len(SHIFTS)), np.nan), np.isnan(both.paths[:, 0])
+    own = np.where(normal[:, None], both.estimates[:, None] + np.outer(both.se, SHIFTS), both.paths)
     for path, one, other in zip(paths, matrix.argmax(axis=1), matrix.argmin(axis=1), strict=True):
+        if normal[one] and normal[other]:
+            continue
         size = both.se[one] * both.se[other]
         arc = np.arccos(np.clip(-both.cov[one, other] / size, -1, 1)) if size else np.pi / 2
         # The arc runs from the largest shift of the one to the least of the other.
         angles = np.linspace(0, arc, _ANGLES)[:, None]
-        gaps = _at(both.paths[one], np.cos(angles)) - _at(both.paths[other], -np.cos(arc - angles))
+        gaps = _at(own[one], np.cos(angles)) - _at(own[other], -np.cos(arc - angles))
         path[_CENTRE:] = np.maximum.accumulate(gaps[:, _CENTRE:].max(axis=0))
         path[_CENTRE::-1] = np.minimum.accumulate(gaps[:, _CENTRE::-1].min(axis=0))
-    return along_paths(plain, paths)
+    return along_paths(plain, paths) if in_steps else replace(plain, paths=paths)
 
 
 def _at(path: Array, factors: Array) -> Array:

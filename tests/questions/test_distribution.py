@@ -276,3 +276,22 @@ def test_plots_show_the_estimates(question):
         lines = each.plot("curves", Figure().subplots(), simultaneous=True).lines
         assert [line.get_label() for line in lines] == ["Treated", "Control"]
         assert all(np.diff(line.get_ydata()).min() >= 0 for line in lines)
+
+
+def test_a_group_with_nobody_past_a_threshold_gets_wilsons_and_newcombes_limits():
+    from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
+
+    data = pd.DataFrame({"t": np.repeat([1, 0], [40, 2000])})
+    data["y"] = np.r_[np.linspace(0, 1, 40), np.linspace(0, 1.1, 2000)]
+    fit = cc.nawt("t ~ 1", data, outcome="y", cov_type="HC0")
+    found, alone = (
+        fit.distribution([0.5, 1]),
+        cc.nawt("t ~ 1", data, outcome="I(y <= 0.5)", cov_type="HC0"),
+    )
+    treated = found.curves().loc[("treated", 1.0)]
+    assert treated.se == 0
+    assert treated.lower == pytest.approx(proportion_confint(40, 40, method="wilson")[0], abs=1e-3)
+    below = (data.y[40:] <= 1).sum()
+    newcombe = confint_proportions_2indep(40, 40, below, 2000, method="newcomb")
+    assert found.conf_int().loc[1.0].tolist() == pytest.approx(newcombe, abs=2e-3)
+    assert found.conf_int().loc[0.5].tolist() == pytest.approx(alone.conf_int().iloc[0].tolist())

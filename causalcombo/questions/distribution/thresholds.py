@@ -14,6 +14,7 @@ from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Index, Inference
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.distribution.ends import near_the_ends
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.report import Core
 
@@ -93,7 +94,9 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
         if len(outside) == len(points):
             raise DataError(f"No threshold in at= parts the rows: {span}.")
         notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
-    found = rounded_off(contrast.answer(partial(_at_most, outcome, points)))
+    found = near_the_ends(
+        rounded_off(contrast.answer(partial(_at_most, outcome, points))), contrast
+    )
     effects, groups = found.select(slice(len(points)), names), contrast.groups
     each = replace(found, linear=None).select(slice(len(points), None)) if groups else None
     # Between the values of a count nothing changes; a measurement's curve is better joined up.

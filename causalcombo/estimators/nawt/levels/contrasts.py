@@ -15,6 +15,7 @@ from causalcombo.combining.joint import stack_of
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.inference import Inference, Test, differences, wald
+from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.report import Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
@@ -116,7 +117,9 @@ def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
     together = replace(together, sampling=whole._inference.sampling, linear=linear)
     matrix = np.kron(np.c_[np.eye(len(levels)), -np.ones(len(levels))], np.eye(size))
     names = [f"{term}[{level}]" for level in levels for term in terms]
-    inference = differences(together, matrix, names)
+    answer = next(iter(parts.fits.values()))
+    in_steps = isinstance(answer, CurveResult) and answer._details.kind.shifts
+    inference = differences(together, matrix, names, in_steps=in_steps)
     # A level's answer repeats its fit's cautions, which the whole has already.
     new = {
         whole._subject(level): [
@@ -127,6 +130,5 @@ def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
         for level, answer in parts.fits.items()
     }
     notes = [*whole._core.notes, *attributed(new)]
-    outcome = next(iter(parts.fits.values()))._core.outcome
-    core = replace(whole._core, inference=inference, outcome=outcome, notes=notes)
+    core = replace(whole._core, inference=inference, outcome=answer._core.outcome, notes=notes)
     return ContrastsResult(core, parts)
