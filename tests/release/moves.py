@@ -35,9 +35,8 @@ MOVES = [
     # These varied from one process to the next, with the order in which samples were added up.
     Move("0.2.0", "late.*", "mean_effect", rel=1e-4, abs=1e-5),
     Move("0.2.0", "late.*", "bands", abs=0.01),
-    # The default curve's bands allow less for parts that are probably absent.
-    Move("0.2.0", _KERNEL, "predict|bands", "se|lower|upper", rel=0.25, abs=0.2),
-    Move("0.2.0", _KERNEL, "mean_effect", rel=0.05, abs=0.02),
+    # The default curve's pointwise bands allow less for parts that are probably absent.
+    Move("0.2.0", _KERNEL, "predict", "se|lower|upper", rel=0.25, abs=0.2),
     # HC3 no longer lets a unit that is left out move its own weights.
     Move("0.2.0", "sce (HC3 assignment|attrition)", "params|conf_int|anderson_rubin", rel=1e-3),
     Move("0.2.0", "sce (HC3 assignment|attrition)", _FROM_ERRORS, rel=0.03),

@@ -20,7 +20,7 @@ from causalcombo.questions.effects.statistics import Statistic
 _KNOTS = 12
 # With more measured covariates than this, their pairs would cost the test too much power.
 _MOST_PAIRED = 5
-# Bends and pairs are tested only if there are this many clusters or draws for each term.
+# Bends and pairs are tested only if there are this many degrees of freedom for each term.
 _UNITS_PER_TERM = 4
 
 
@@ -75,9 +75,9 @@ def constant_effect_test(moments: Inference, units: float) -> Test:
     """Test that the `departures` are zero."""
     if len(moments.names) >= units:
         raise EstimationError(
-            f"The test of a constant effect has {len(moments.names)} terms, and the clusters "
-            f"or bootstrap draws give only {units:.0f} degrees of freedom. Use fewer "
-            "covariates, or more draws."
+            f"The test of a constant effect has {len(moments.names)} terms, and the clusters, "
+            f"the smaller group or the bootstrap draws give only {units:.0f} degrees of freedom. "
+            "Use fewer covariates, or more draws."
         )
     test = wald(replace(moments, df=np.inf), np.eye(len(moments.names)))
     return hotelling_test(test.statistic, test.df, units) if test.df else test

@@ -15,9 +15,10 @@ from causalcombo.engine.linalg import Array
 
 # A part's prior variance times the information about it: its size in units of the noise.
 _SIZES = np.r_[0.0, np.geomspace(1, 1e7, 36)]
-# The upper quantile of a part that is probably absent, and of any other.
-_GENEROUS = (0.88, 0.97)
-_DOUBTED = 0.65  # the chance of being absent that parts them
+_GENEROUS, _MILDER = 0.97, 0.88
+_DOUBTED = 0.65  # the chance of being absent from which the milder quantile serves
+# Those of five covariates. With more, a shape can be large and still not show.
+_FEW_PARTS = 9
 _CLEAR = 50  # posterior odds
 
 
@@ -33,10 +34,14 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Each part's posterior median and upper quantile, and its log odds of being present."""
+    """Each part's posterior median and upper quantile, and its log odds of being present.
+
+    The `milder` quantile is lower for a part that is probably absent.
+    """
 
     median: Array
     generous: Array
+    milder: Array
     log_odds: Array
 
 
@@ -69,6 +74,7 @@ class Model:
             spread = self.columns.T @ noise @ self.columns / self.level**2
         excess = spread - self.information
         median, generous, log_odds = start.copy(), self.constant.copy(), np.zeros(len(start))
+        milder = generous.copy()
         for part in range(1, len(start)):
             median[part], own = 0.0, self.owner == part
             others, explained = self._solve(median, self.information[:, own])
@@ -89,10 +95,11 @@ class Model:
             # If the part is there, one size is as likely as another.
             evidence[1:] += np.log(self.parts[part].odds / (len(_SIZES) - 1))
             below = np.cumsum(np.exp(evidence - evidence.max()))
-            level = _GENEROUS[int(below[0] < below[-1] * _DOUBTED)]
-            middle, upper = np.searchsorted(below, below[-1] * np.array([0.5, level]))
-            median[part], generous[part] = _SIZES[[middle, max(upper, 1)]] / values.sum()
+            absent = len(start) <= _FEW_PARTS and below[0] >= below[-1] * _DOUBTED
+            levels = np.array([0.5, _GENEROUS, _MILDER if absent else _GENEROUS])
+            places = np.maximum(np.searchsorted(below, below[-1] * levels), [0, 1, 1])
+            median[part], generous[part], milder[part] = _SIZES[places] / values.sum()
             log_odds[part] = np.logaddexp.reduce(evidence[1:]) - evidence[0]
             if self.parts[part].guarded and not (median[1] and log_odds[part] > np.log(_CLEAR)):
                 median[part] = 0.0
-        return Variances(median, generous, log_odds)
+        return Variances(median, generous, milder, log_odds)

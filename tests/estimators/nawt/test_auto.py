@@ -163,7 +163,7 @@ def test_other_options(quick, options):
     data = data.assign(y=data.y.mask((data.w > 1.8) & ("attrition" in options)))
     fit = auto(data, **options)
     assert abs(fit.effect - 1) < 3 * fit.se < 1.2
-    assert "the standard error allows for that" in " ".join(str(fit.summary()).split())
+    assert "Standard errors allow for such moves" in " ".join(str(fit.summary()).split())
 
 
 def test_a_mean_with_missing_outcomes(quick):

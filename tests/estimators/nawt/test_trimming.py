@@ -15,7 +15,8 @@ def test_it_is_a_fit_on_the_rows_that_remain(study):
     complete = data.dropna().astype({"t": int})
     kept = smf.logit(formula, complete).fit(disp=0).predict(complete).between(0.3, 0.75)
     options = {"outcome": "y", "estimand": "ATE", "cluster": "cluster"}
-    fit = cc.nawt(formula, data, trim=(0.3, 0.75), **options)
+    with pytest.warns(cc.CausalComboWarning, match="drops 30% of the target"):
+        fit = cc.nawt(formula, data, trim=(0.3, 0.75), **options)
     by_hand = cc.nawt(formula, complete[kept], **options)
     assert (fit.effect, fit.se, fit.nobs) == approx((by_hand.effect, by_hand.se, kept.sum()))
     assert fit.weights.dropna().index.equals(complete.index[kept])
