@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from causalcombo.engine.linalg import (
     Gram,
     cross,
     independent_columns,
+    positive_definite,
     solve_batch,
 )
 from causalcombo.engine.optimize import STEP_TOLERANCE, maximise
@@ -22,6 +24,8 @@ from causalcombo.errors import EstimationError
 # Added to the Hessian, in proportion, and never to the objective, so it moves no optimum. It holds
 # a coefficient at its starting value when a draw has lost every row that informs it.
 DAMPING = 1e-8
+
+_WIDE, _MOST_SECANTS = 50, 25
 
 #: Gives the gradient and the information of some draws of a batch, from their coefficients (a row
 #: for each, or one vector for all) and their places in the batch.
@@ -147,7 +151,11 @@ def fit_index_batch(
     radius = np.full(len(weights), 2.0)
     with np.errstate(all="ignore"):
         sums = loss.summed(gram, t, weights)
-        gradient, information = sums(start, slice(None))
+        if len(start) > _WIDE and len(weights) > 1 and ridge is None and not separation:
+            beta = _secant_steps(loss, gram, t, weights, start)
+            gradient, information = sums(beta, slice(None))
+        else:
+            gradient, information = sums(start, slice(None))
         if ridge is not None:
             gradient -= mass[:, None] * ridge * start
             information += mass[:, None, None] * np.diag(ridge)
@@ -184,6 +192,42 @@ def fit_index_batch(
             gradient[moved], information[moved] = trial[moved], bend[moved]
             radius = np.where(gained, np.maximum(radius, 2 * length), length / 3)
     return beta, converged
+
+
+def _secant_steps(loss: Loss, gram: Gram, t: Array, weights: Array, start: Array) -> Array:
+    """Bring the draws to their solutions by Broyden's method, from one matrix for all.
+
+    On many columns a draw's own information is most of the cost, and Newton's method then needs it
+    just once. A draw that does not close in stays at the `start`.
+    """
+    x, found = gram.x, np.tile(start, (len(weights), 1))
+    score, curvature = loss.derivatives(x @ start, t)
+    if not positive_definite(shared := -gram((weights.mean(axis=0) * curvature)[None]))[0]:
+        return found
+    inverse = np.linalg.inv(shared[0])
+    steps: list[Array] = []
+    beta, lost = found.copy(), np.zeros(len(found), dtype=bool)
+    for _ in range(_MOST_SECANTS):
+        step = (score * weights) @ x @ inverse
+        # The inverse's updates are applied from the earlier steps alone (Kelley 1995).
+        for earlier, later in pairwise(steps):
+            step += later * _along(step, earlier)
+        if steps:
+            step /= 1 - _along(step, steps[-1])
+        length = np.linalg.norm(step, axis=1)
+        lost |= ~(length < 1.0)
+        step[lost] = 0.0
+        beta += step
+        if not (~lost & (length > STEP_TOLERANCE / 10)).any():
+            break
+        steps.append(step)
+        score = loss.derivatives(beta @ x.T, t)[0]
+    return np.where((lost | (length > 1e-4))[:, None], found, beta)
+
+
+def _along(step: Array, other: Array) -> Array:
+    """Each draw's `step` in the direction of its `other`, as a multiple of that."""
+    return np.asarray(((step * other).sum(1) / ((other**2).sum(1) + 1e-300))[:, None])
 
 
 def _damped_steps(information: Array, gradient: Array) -> tuple[Array, Array]:

@@ -63,3 +63,18 @@ def test_separation_agrees_with_a_linear_programme(seed):
     assert found.any() == separable.any()
     assert not (found & ~separable).any()
     assert (fit_index(Logit(), whiten(x)[0], t, np.ones(n), np.zeros(k)) is None) == found.any()
+
+
+def test_wide_refits_are_exact_and_take_one_information_matrix_each(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = whiten(np.c_[np.ones(900), rng.random((900, 60)) < 0.2])[0]
+    t, made, product = 1.0 * (rng.logistic(size=900) < x[:, 1]), [], Gram.__call__
+    start = sm.Logit(t, x).fit(disp=0).params
+    monkeypatch.setattr(Gram, "__call__", lambda gram, w: made.append(len(w)) or product(gram, w))
+    left_out, drawn = 1.0 - np.eye(900)[:4], 1.0 * rng.poisson(size=(3, 900))
+    for counts in (left_out, drawn):
+        batch, converged = fit_index_batch(Logit(), Gram(x), t, counts, start)
+        assert converged.all() and (counts is drawn or made == [1, 4])
+        for beta, own in zip(batch, counts, strict=True):
+            expected = sm.GLM(t, x, sm.families.Binomial(), freq_weights=own).fit(tol=1e-12)
+            assert beta == approx(expected.params, abs=1e-7)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.thinning import MOST_ROWS, Thinned, thin
 
@@ -72,11 +72,14 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
     shares, size = sample.weights / total, total**2 / sample.squares
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
-    known = known - centre[:, None]
-    known *= root
-    y = (sample.y - mean) * root
+    y, gram, moments = (sample.y - mean) * root, np.zeros((len(known),) * 2), np.zeros(len(known))
+    for rows in row_blocks(*known.shape[::-1], 2**20):
+        block = known[:, rows] - centre[:, None]
+        block *= root[rows]
+        gram += block @ block.T
+        moments += block @ y[rows]
     squares = y @ y + sample.within * size / total
-    slopes, inverse, noise = _mackay(known @ known.T, known @ y, squares, size, features.groups)
+    slopes, inverse, noise = _mackay(gram, moments, squares, size, features.groups)
     return Flexible(features, mean, centre, slopes, noise * inverse, noise, size)
 
 
