@@ -73,7 +73,7 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
     y, gram, moments = (sample.y - mean) * root, np.zeros((len(known),) * 2), np.zeros(len(known))
-    for rows in row_blocks(*known.shape[::-1], 2**20):
+    for rows in row_blocks(len(y), len(known), 2**20):
         block = known[:, rows] - centre[:, None]
         block *= root[rows]
         gram += block @ block.T

@@ -68,6 +68,14 @@ class Predictor:
                 out[rows] = self._evaluate(x[rows])
         return out
 
+    def effect(self, x: Array) -> Array:
+        """Return the effect alone, in a fraction of the time."""
+        out, curve = np.empty(len(x)), self.curve
+        for rows in row_blocks(len(x), BLOCK_WIDTH):
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[rows] = curve.effect(curve.inputs(x[rows]), curve.coef[None])[:, 0]
+        return self.scale * out
+
     def simultaneous_alpha(self, x: Array, alpha: float) -> float:
         """Return the pointwise level at which the intervals of all these rows hold together."""
         x = np.unique(x, axis=0) if len(x) <= 20 * _MOST_SIMULATED else x
@@ -113,14 +121,18 @@ class BarePredictor:
     support: Support
     scale: float
 
+    def effect(self, x: Array) -> Array:
+        """Return the effect alone."""
+        return self.scale * self.curve(x)
+
     def __call__(self, x: Array) -> Array:
         """Return the columns that a `Predictor` does."""
-        effect, gap = self.scale * self.curve(x), self.gap(x)
+        effect, gap = self.effect(x), self.gap(x)
         inside = [self.support(x[rows], gap[rows]) for rows in row_blocks(len(x), BLOCK_WIDTH)]
         return np.column_stack([effect, np.nan * effect, gap, np.concatenate([[], *inside])])
 
 
 def gain_from_offer(predictor: Predictor | BarePredictor, sign: float | None, x: Array) -> Array:
     """Return the effect, times any gap in uptake. Its `sign` makes that the offer's."""
-    effect, _, gap, _ = predictor(x).T
-    return np.asarray(effect if sign is None else effect * gap * sign)
+    effect = predictor.effect(x)
+    return np.asarray(effect if sign is None else effect * predictor.gap(x) * sign)
