@@ -1,6 +1,7 @@
 """Settings for the tests and the docstring examples, which stay off the screen and the network."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 # The tests' matrices are small, and parallel test workers already use every core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")
@@ -18,6 +20,13 @@ def jtpa():
     from causalcombo.datasets import load_jtpa
 
     return load_jtpa()
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,22 @@ _BINS = 127
 _OFFSET = np.sqrt(0.2)
 # More rows of one group would add time, and next to nothing to what small trees can learn.
 _MOST_ROWS = 100_000
+# On fewer cells a second thread gains next to nothing, and while another process holds a core
+# the threads wait for each other at every split.
+_CELLS_FOR_THREADS = 500_000
+
+
+@cache
+def _openmp() -> Any:
+    """scikit-learn's thread pool. Finding it takes longer than a small fit."""
+    import sklearn.ensemble  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def _threads_for(x: Array) -> AbstractContextManager[Any]:
+    return _openmp().limit(limits=1) if x.size < _CELLS_FOR_THREADS else nullcontext()
 
 
 def bin_edges(x: Array) -> list[Array]:
@@ -71,11 +89,14 @@ class Trees:
         kind = HistGradientBoostingClassifier if odds else HistGradientBoostingRegressor
         # Early stopping would split clusters, and cost a tenth of the rows.
         trees = kind(early_stopping=False, max_bins=_BINS, random_state=0, **options)
-        with config_context(transform_output="default", enable_metadata_routing=False):
+        plain = config_context(transform_output="default", enable_metadata_routing=False)
+        with plain, _threads_for(x):
             return cls(trees.fit(x, y, sample_weight=weights), odds)
 
     def __call__(self, x: Array) -> Array:
-        return np.asarray(self.model.decision_function(x) if self.odds else self.model.predict(x))
+        predict = self.model.decision_function if self.odds else self.model.predict
+        with _threads_for(x):
+            return np.asarray(predict(x))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,12 +17,6 @@ TRIAL = make_trial().assign(
 FORMULA = "d ~ bs(age, df=4) + income + region + sex + old"
 FITS = {"IPW": cc.nawt(FORMULA, TRIAL, alpha=0), "CBPS": cc.nawt(FORMULA, TRIAL, method="cb")}
 TREATED, CONTROL = TRIAL[TRIAL.d == 1], TRIAL[TRIAL.d == 0]
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 def cells(fits=FITS, **options):

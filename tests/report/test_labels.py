@@ -1,6 +1,5 @@
 """Exhibits carry the user's words, and say what their numbers are."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -17,7 +16,6 @@ def trial(data=TRIAL, **options):
 
 def words(ax):
     found = [ax.get_xlabel(), *(t.get_text() for t in [*ax.get_yticklabels(), *ax.texts])]
-    plt.close(ax.figure)
     return "\n".join(found)
 
 

@@ -112,7 +112,6 @@ def test_every_plot_is_labelled_and_draws_awkward_names(awkward, which):
         assert ax.has_data()
         ax.figure.canvas.draw()
     assert fit.plot().figure is not ax.figure
-    plt.close("all")
     with pytest.raises(cc.DataError, match="kind must be one of"):
         fit.plot("pie")
     with pytest.raises(cc.DataError, match="no option colour"):
@@ -126,7 +125,6 @@ def test_love_plot_shows_the_balance_table(fits):
         zip((label.get_text() for label in ax.get_yticklabels()), after.get_xdata(), strict=True)
     )
     assert shown == fits[0].balance()["smd_after"].to_dict()
-    plt.close("all")
 
 
 def test_summary_col_beside_ols(fits):
