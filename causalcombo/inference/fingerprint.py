@@ -45,7 +45,7 @@ def _hashed(column: pd.Series, rows: Array) -> Array:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         numbers = column.to_numpy()[rows].astype(np.float64)
     else:
-        codes, found = pd.factorize(column.array[rows])
+        codes, found = pd.factorize(column.iloc[rows])
         labels = [clean_label(value) for value in found]
         texts = pd.util.hash_array(np.array(list(map(str, labels)), OBJECT), categorize=False)
         each = [v if isinstance(v, int | float) else t for v, t in zip(labels, texts, strict=True)]

@@ -84,7 +84,8 @@ def wald(inference: Inference, matrix: Array) -> Test:
 
 def _root(cov: Array) -> Array:
     """The symmetric root, which is unique, so that rounding cannot turn simulated values."""
-    values, vectors = np.linalg.eigh(cov)
+    # eigh reads one triangle, and in a curve's covariance the two triangles' rounding cancels.
+    values, vectors = np.linalg.eigh((cov + cov.T) / 2)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
 
 

@@ -24,7 +24,7 @@ def test_a_contrasts_bias_has_the_scale_of_its_two_levels():
     x, squares = np.c_[np.ones(len(TRIAL)), TRIAL[["age", "income"]]], np.zeros(2)
     for level in ("North", "East"):
         rows = (TRIAL.region == level).to_numpy()
-        residual, weights = np.linalg.lstsq(x[rows], TRIAL.y[rows])[1][0], fit.weights[rows]
+        residual, weights = np.linalg.lstsq(x[rows], TRIAL.y[rows], None)[1][0], fit.weights[rows]
         squares[0] += residual * rows.sum() / (rows.sum() - 3) / len(TRIAL)
         squares[1] += len(TRIAL) * (weights**2).sum() / weights.sum() ** 2
     most = fit.sensitivity(0.2, 0.5)["North"].table.most.item()

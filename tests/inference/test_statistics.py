@@ -58,7 +58,7 @@ def test_hausman(options):
     variances, axes = np.linalg.eigh(cov)
     counted = variances > 0.1 * fit.candidates.se["tsls"] ** 2
     statistic, count = ((distances @ axes) ** 2 / variances)[counted].sum(), counted.sum()
-    df = 49 if "cluster" in options else 1e12
+    df = 49 if "cluster" in options else 1e8
     assert 1 < count < 8
     assert list(fit.hausman) == approx([statistic, count, hotelling(statistic, count, df)], 1e-5)
     each = 2 * stats.t.sf(np.abs(distances) / np.sqrt(np.diag(cov)), df)

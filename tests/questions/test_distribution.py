@@ -39,6 +39,7 @@ def test_one_threshold_is_the_fit_of_its_indicator(estimator, options):
     assert_allclose(np.bincount(group, loadings * low), fit.means, rtol=1e-7)
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="numpy 1 has no weighted quantiles")
 @pytest.mark.parametrize("estimator", ["hajek", "ht"])
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
 def test_quantiles_are_numpys_weighted_ones(estimand, estimator):

@@ -30,6 +30,8 @@ _WITH_FLOOR = f"{FLOORED}|nawt terms|nawt attrition aipw|pool by"
 _FROM_DF = "pvalues|conf_int|df_resid|adjusted_pvalues|simultaneous|equality|missing_information"
 
 MOVES = [
+    # No move of ours: a tuned curve's last digits follow the versions of numpy and scipy.
+    Move("0.3.0", "late.*|effect curve", "mean_effect|bands", rel=1e-4, abs=1e-5),
     # The default kernel curve was replaced. Another test holds it within the released band.
     Move("0.1.0", "late( clusters)?", "predict", "effect|se|lower|upper", abs=float("inf")),
     # These varied from one process to the next, with the order in which samples were added up.
