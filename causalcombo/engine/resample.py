@@ -17,8 +17,11 @@ from causalcombo.engine.parallel import run_tasks
 Statistic: TypeAlias = Callable[[Array, np.random.Generator], Array]
 
 _BATCH_CELLS = 2**16
+_MERGED_CELLS = 2**20
 _HEAP_CELLS = 2**21
 _MOST_TASKS = 50
+# Joining more tasks than this would leave workers idle.
+_MOST_JOINED = 4
 # numpy deals no more without replacement, and so many fill the folds evenly anyway.
 _MOST_DEALT = 10**9
 
@@ -210,18 +213,19 @@ def draw_statistic(
     """Evaluate ``statistic(counts, rng)`` on `n_boot` resamples, keeping NaN where it fails.
 
     How the draws are cut into tasks depends on the data and `n_boot` alone, and each task has
-    its own seed, so the result is the same on any number of workers. Tasks of a single batch are
-    evaluated `merged` at a time, which leaves the resamples as they are.
+    its own seed, so the result is the same on any number of workers. Up to `merged` batches are
+    evaluated at a time, which leaves the resamples as they are if `statistic` draws nothing.
     """
     batch = int(np.clip(_BATCH_CELLS // resampler.n_rows, 1, 256))
     per_task = batch * -(-n_boot // (batch * _MOST_TASKS))
     sizes = [min(per_task, n_boot - start) for start in range(0, n_boot, per_task)]
     streams = list(zip(np.random.SeedSequence(seed).spawn(len(sizes)), sizes, strict=True))
-    step = merged if per_task == batch else 1
+    merged = int(np.clip(_MERGED_CELLS // (batch * resampler.n_rows), 1, merged))
+    step = min(merged, _MOST_JOINED) if per_task == batch else 1
     tasks = [streams[start : start + step] for start in range(0, len(streams), step)]
     return np.vstack(
         run_tasks(
-            partial(_run_batches, statistic, resampler, batch),
+            partial(_run_batches, statistic, resampler, batch, merged),
             tasks,
             sizes=[sum(size for _, size in task) for task in tasks],
             n_jobs=n_jobs,
@@ -236,19 +240,22 @@ def _run_batches(
     statistic: Statistic,
     resampler: Resampler,
     batch: int,
+    merged: int,
     task: Sequence[tuple[np.random.SeedSequence, int]],
 ) -> Array:
     # glibc hands freed memory back to the system unless it has seen a block half as large, and each
     # batch would fault all its pages in again. This block is never touched, so it costs nothing.
     np.empty(_HEAP_CELLS)
-    streams, values = [(np.random.default_rng(seed), size) for seed, size in task], []
+    streams = [(np.random.default_rng(seed), size) for seed, size in task]
+    batches = [
+        (rng, min(batch, size - at)) for rng, size in streams for at in range(0, size, batch)
+    ]
+    values = []
     with np.errstate(all="ignore"), ExitStack() as stack:
         # To broadcast over rows much shorter than its buffer, numpy copies them through it.
         stack.callback(np.setbufsize, np.setbufsize(512))
-        if len(streams) > 1:
-            counts = np.vstack([resampler.draw(rng, size) for rng, size in streams])
-            return statistic(counts, streams[0][0])
-        rng, size = streams[0]
-        for start in range(0, size, batch):
-            values.append(statistic(resampler.draw(rng, min(batch, size - start)), rng))
+        for start in range(0, len(batches), merged):
+            counts = [resampler.draw(rng, size) for rng, size in batches[start : start + merged]]
+            joined = np.vstack(counts) if len(counts) > 1 else counts[0]
+            values.append(statistic(joined, batches[start][0]))
     return np.vstack(values)

@@ -36,6 +36,21 @@ def test_error_of_a_mean():
     assert draws.std() == approx(VALUES.std() / 20, rel=0.04)
 
 
+@pytest.mark.parametrize("rows", [400, 20_000, 70_000])
+def test_merging_batches_leaves_the_resamples_as_they_are(rows):
+    values, sizes = np.random.default_rng(0).normal(size=rows), {1: [], 10: []}
+
+    def draws(merged):
+        def total(counts, rng):
+            sizes[merged].append(len(counts))
+            return (counts @ values)[:, None]
+
+        return draw_statistic(total, Resampler([values]), n_boot=333, seed=0, merged=merged)
+
+    assert draws(10) == approx(draws(1))
+    assert len(sizes[10]) < len(sizes[1])
+
+
 def test_draws_keep_strata_and_whole_clusters():
     clusters = np.arange(400) // 10
     strata = np.where(clusters < 30, clusters % 2, np.arange(400) % 2)

@@ -37,8 +37,7 @@ _NO_VARIANCE = 1e-20
 # The cross products of a batch number 20 (k + 1)^2 a draw, which the row count does not bound.
 _MOST_PRODUCTS = 2**21
 # A batch has dozens of small solves, whose overhead is shared when this many go together.
-# More would outgrow the memory that the allocator keeps between batches.
-_MERGED = 4
+_MERGED = 10
 # Adjusting for more covariates does no harm, so modest evidence is enough.
 _UNBALANCED = 0.01
 
