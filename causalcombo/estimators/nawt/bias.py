@@ -59,7 +59,8 @@ def _means(fit: Fit) -> list[Reweighted]:
         own /= (own if mean.target is None else target).sum()
         target /= target.sum()
         predicted = 0.0 if mean.regression is None else mean.regression.predicted(every)[0]
-        left = mean.values(every)[0] - predicted
+        left = mean.values(every)[0]
+        left = left if mean.regression is None else left - predicted
         modelled = predicted + (0.0 if mean.offset is None else mean.offset)
         fitted = data.weights * data.seen(arm) * (1.0 if fit.lost is None else fit.lost.factors)
         own = own if data.reweights(arm, fit.spec) else target

@@ -123,6 +123,11 @@ class Features:
     def __call__(self, x: Array) -> Array:
         """The features of each row, shape (rows, features)."""
         out = np.empty((len(self.sources), len(x)))
+        for rows in row_blocks(*x.shape):
+            self._fill(out[:, rows], x[rows])
+        return out.T
+
+    def _fill(self, out: Array, x: Array) -> None:
         out[: len(self.margins)], places, scores = self._located(x)
         for j, margin, own in self._curves:
             piece, along = places[j]
@@ -131,7 +136,6 @@ class Features:
         for product, (first, second) in zip(out[self._products], self.pairs, strict=True):
             np.multiply(scores[first], scores[second], out=product)
         out[-_CENTRES:] = self.kernel(scores.T).T
-        return out.T
 
     def totals(self, x: Array, weights: Array) -> Array:
         """``weights @ self(x)`` for one or more rows of weights, without forming the features."""

@@ -73,8 +73,10 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
     y, gram, moments = (sample.y - mean) * root, np.zeros((len(known),) * 2), np.zeros(len(known))
-    for rows in row_blocks(len(y), len(known), 2**20):
-        block = known[:, rows] - centre[:, None]
+    blocks = list(row_blocks(len(y), len(known), 2**20))
+    room = np.empty_like(known[:, blocks[0]])
+    for rows in blocks:
+        block = np.subtract(known[:, rows], centre[:, None], out=room[:, : len(y[rows])])
         block *= root[rows]
         gram += block @ block.T
         moments += block @ y[rows]

@@ -104,9 +104,11 @@ class Imbalance:
         moved = [j for j, mean in enumerate(means) if np.any(mean.own != mean.target)]
         gaps = np.array([means[j].own - means[j].target for j in moved]).reshape(-1, len(x))
         totals = features.totals(x, gaps) if moved else gaps
+        masses = gaps.sum(axis=1).tolist()
+        del gaps  # The regressions below are the peak of a large fit's memory.
         self._parts = {
-            j: _part(features, x, means[j], total, float(gap.sum()), sampling)
-            for j, total, gap in zip(moved, totals, gaps, strict=True)
+            j: _part(features, x, means[j], total, mass, sampling)
+            for j, total, mass in zip(moved, totals, masses, strict=True)
         }
 
     def check(self, signs: Array, estimate: float, se: float, unit: float) -> ModelCheck:

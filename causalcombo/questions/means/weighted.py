@@ -113,14 +113,14 @@ class WeightedMean:
             parts += [modelled, self.target.carry(modelled, held)]
         if regression is not None:
             parts.append(regression.carry(norm - own, held))
-        rest = norm.sum() * (1 - _unit_shares(norm, held))
+        rest = np.broadcast_to(norm.sum() * (1 - _unit_shares(norm, held)), len(norm))
         return lambda rows: sum(part(rows) for part in parts) / rest[rows]
 
 
-def _unit_shares(weights: Array, held: HeldOut | None) -> Array:
+def _unit_shares(weights: Array, held: HeldOut | None) -> Array | float:
     """The share of the weight that goes when each row's unit is left out."""
     if held is None:
-        return np.zeros(len(weights))
+        return 0.0
     shares = per_person(weights, held.copies) / weights.sum()
     if held.clusters is not None:
         shares = np.bincount(held.clusters, shares)[held.clusters]
