@@ -24,7 +24,6 @@ _FROM_ERRORS = (
 _SCE_DRAWS = (
     "sce( one-sided| split| no covariates| clusters| assignment| (blocks|attrition) draws)?"
 )
-_KERNEL = "late( clusters| HC3 kernel| target)?"
 FLOORED = "nawt (ATE|ATC wls|clusters|strata|two ways|by( clusters| whole strata)?)|joint survey"
 _WITH_FLOOR = f"{FLOORED}|nawt terms|nawt attrition aipw|pool by"
 _FROM_DF = "pvalues|conf_int|df_resid|adjusted_pvalues|simultaneous|equality|missing_information"
@@ -37,8 +36,6 @@ MOVES = [
     # These varied from one process to the next, with the order in which samples were added up.
     Move("0.2.0", "late.*", "mean_effect", rel=1e-4, abs=1e-5),
     Move("0.2.0", "late.*", "bands", abs=0.01),
-    # The default curve's pointwise bands allow less for parts that are probably absent.
-    Move("0.2.0", _KERNEL, "predict", "se|lower|upper", rel=0.25, abs=0.2),
     # HC3 no longer lets a unit that is left out move its own weights.
     Move("0.2.0", "sce (HC3 assignment|attrition)", "params|conf_int|anderson_rubin", rel=1e-3),
     Move("0.2.0", "sce (HC3 assignment|attrition)", _FROM_ERRORS, rel=0.03),

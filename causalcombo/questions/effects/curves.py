@@ -69,8 +69,8 @@ class Expansion:
 class Shrinkage:
     """How the errors of a shrunken curve follow from those of the values that the spine sees."""
 
-    # The gain and the bias's covariance: for a pointwise band, and for a simultaneous one.
-    bands: tuple[tuple[Array, Array], tuple[Array, Array]]
+    band_gain: Array
+    bias_cov: Array
     # The same curve with next to no shrinkage: too noisy at a point, but right for a mean.
     loose_coef: Array
     loose_gain: Array

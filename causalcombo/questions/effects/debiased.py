@@ -166,20 +166,15 @@ def fit_kernel(
     gain, level = model.gain(median) @ carry, model.level
     curve = Expansion(features, None, start + gain @ residual)
 
+    # The bands are the estimate's expected squared error if no part is absent or small.
+    generous = model.gain(variances.generous)
+    apart = (generous @ carry - gain) @ residual
+    bias_cov = level * (generous - generous @ smooth @ generous) + np.outer(apart, apart)
     loose = model.gain(_LOOSE * variances.generous) @ carry
     # Two-way clusters keep the variance of each value that the spine sees, so it is given the
     # equations along their principal axes, where the smooth directions stand alone.
     axes = np.linalg.eigh(smooth)[1]
-
-    def band(prior: Array) -> tuple[Array, Array]:
-        """The estimate's expected squared error if no part is absent or small."""
-        generous = model.gain(prior)
-        apart = (generous @ carry - gain) @ residual
-        bias_cov = level * (generous - generous @ smooth @ generous) + np.outer(apart, apart)
-        return generous @ carry @ axes, bias_cov
-
-    bands = band(variances.milder), band(variances.generous)
-    shrinkage = Shrinkage(bands, start + loose @ residual, loose @ axes)
+    shrinkage = Shrinkage(generous @ carry @ axes, bias_cov, start + loose @ residual, loose @ axes)
 
     # The index has seen every fold, so it takes no part in ranking them.
     blind = [part for part in parts if part.name != INDEX]

@@ -15,10 +15,7 @@ from causalcombo.engine.linalg import Array
 
 # A part's prior variance times the information about it: its size in units of the noise.
 _SIZES = np.r_[0.0, np.geomspace(1, 1e7, 36)]
-_GENEROUS, _MILDER = 0.97, 0.88
-_DOUBTED = 0.65  # the chance of being absent from which the milder quantile serves
-# Those of five covariates. With more, a shape can be large and still not show.
-_FEW_PARTS = 9
+_GENEROUS = 0.97
 _CLEAR = 50  # posterior odds
 
 
@@ -34,14 +31,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Each part's posterior median and upper quantile, and its log odds of being present.
-
-    The `milder` quantile is lower for a part that is probably absent.
-    """
+    """Each part's posterior median and upper quantile, and its log odds of being present."""
 
     median: Array
     generous: Array
-    milder: Array
     log_odds: Array
 
 
@@ -74,7 +67,6 @@ class Model:
             spread = self.columns.T @ noise @ self.columns / self.level**2
         excess = spread - self.information
         median, generous, log_odds = start.copy(), self.constant.copy(), np.zeros(len(start))
-        milder = generous.copy()
         for part in range(1, len(start)):
             median[part], own = 0.0, self.owner == part
             others, explained = self._solve(median, self.information[:, own])
@@ -95,11 +87,9 @@ class Model:
             # If the part is there, one size is as likely as another.
             evidence[1:] += np.log(self.parts[part].odds / (len(_SIZES) - 1))
             below = np.cumsum(np.exp(evidence - evidence.max()))
-            absent = len(start) <= _FEW_PARTS and below[0] >= below[-1] * _DOUBTED
-            levels = np.array([0.5, _GENEROUS, _MILDER if absent else _GENEROUS])
-            places = np.maximum(np.searchsorted(below, below[-1] * levels), [0, 1, 1])
-            median[part], generous[part], milder[part] = _SIZES[places] / values.sum()
+            middle, upper = np.searchsorted(below, below[-1] * np.array([0.5, _GENEROUS]))
+            median[part], generous[part] = _SIZES[[middle, max(upper, 1)]] / values.sum()
             log_odds[part] = np.logaddexp.reduce(evidence[1:]) - evidence[0]
             if self.parts[part].guarded and not (median[1] and log_odds[part] > np.log(_CLEAR)):
                 median[part] = 0.0
-        return Variances(median, generous, milder, log_odds)
+        return Variances(median, generous, log_odds)

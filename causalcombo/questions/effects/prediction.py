@@ -40,7 +40,6 @@ class Predictor:
     draws: Array | None
     unshrunk: tuple[Array, Array]  # the coefficients that serve a mean, and their covariance
     shrunken: bool
-    whole_cov: Array  # in place of `cov`, for a band that must hold everywhere
 
     @classmethod
     def of(
@@ -53,11 +52,11 @@ class Predictor:
         draws: Array | None,
     ) -> Predictor:
         """Allow for any shrinkage, given the `cov` and `draws` of the values that the spine saw."""
-        unshrunk, whole = (fit.curve.coef, cov), cov
+        unshrunk = fit.curve.coef, cov
         if (shrunk := fit.shrinkage) is not None:
             unshrunk = shrunk.loose_coef, shrunk.loose_gain @ cov @ shrunk.loose_gain.T
-            (cov, whole), draws = [gain @ cov @ gain.T + bias for gain, bias in shrunk.bands], None
-        return cls(fit.curve, gap, support, scale, cov, draws, unshrunk, shrunk is not None, whole)
+            cov, draws = shrunk.band_gain @ cov @ shrunk.band_gain.T + shrunk.bias_cov, None
+        return cls(fit.curve, gap, support, scale, cov, draws, unshrunk, shrunk is not None)
 
     def __call__(self, x: Array) -> Array:
         """Return columns for the effect, its standard error, the gap and the support."""

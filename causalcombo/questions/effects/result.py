@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -87,7 +87,6 @@ class EffectCurve(Result[Details]):
             The intervals have level ``1 - alpha``.
         simultaneous : bool
             Whether they hold for all rows of `newdata` together, and not only for each by itself.
-            The smooth curve's errors then allow for more bias.
 
         Returns
         -------
@@ -112,7 +111,6 @@ class EffectCurve(Result[Details]):
         x, rows = self._details.encoder.transform(newdata)
         predictor = self._details.findings.predictor
         if check_flag("simultaneous", simultaneous) and isinstance(predictor, Predictor):
-            predictor = replace(predictor, cov=predictor.whole_cov)
             quantile = critical_value(predictor.simultaneous_alpha(x, alpha), self.df_resid)
         effect, se, gap, supported = rows.expand(predictor(x)).T
         columns = {"effect": effect, "se": se}
