@@ -28,6 +28,11 @@ def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[s
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
+def take_rows(x: Array, rows: Array) -> Array:
+    """``x[rows]`` for a column-major matrix, several times faster and still column-major."""
+    return x.T.take(rows, axis=1).T
+
+
 def across_parts(
     function: Callable[[int, slice | Array], Array], sizes: Sequence[int], rows: slice | Array
 ) -> Array:
@@ -96,7 +101,7 @@ class Gram:
     def among(self, rows: Array) -> Gram:
         """The same for the rows at these positions, kept so that its products are formed once."""
         if (key := rows.tobytes()) not in self._parts:
-            self._parts[key] = Gram(self.x.T.take(rows, axis=1).T)
+            self._parts[key] = Gram(take_rows(self.x, rows))
         return self._parts[key]
 
     @cached_property

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.engine.linalg import take_rows
 from causalcombo.engine.regression import Slope
 from causalcombo.errors import Notes
 from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import Fit
-from causalcombo.estimators.sce.trial import take_rows
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.frames.samples import MOST_ROWS_MADE
 from causalcombo.questions.checks.counterparts import find_gaps, review_gaps

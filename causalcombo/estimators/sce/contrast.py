@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.linalg import Array, independent_columns, take_rows, whiten
 from causalcombo.engine.regression import HeldOut, Slope
-from causalcombo.estimators.sce.trial import Trial, take_rows
+from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ByRow, ErrorSpec, Estimate, Index, Rowwise, by_row, weighted_sums
 from causalcombo.inputs import Columns
 from causalcombo.questions.balance.measures import Sides

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.engine.counts import among, effective_size, headcount, tally
-from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.engine.linalg import Array, independent_columns, take_rows
 from causalcombo.errors import Notes
 from causalcombo.estimators.sce.assignment import safer_assignment
 from causalcombo.estimators.sce.batch import SCORE_FLOOR, Batch
@@ -18,7 +18,6 @@ from causalcombo.estimators.sce.randomness import (
     factors,
     score_test,
 )
-from causalcombo.estimators.sce.trial import take_rows
 from causalcombo.estimators.sce.validity import Validity
 from causalcombo.inference import pvalue_text
 from causalcombo.inputs.arguments import listing, shorten

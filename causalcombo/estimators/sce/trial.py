@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, Gram, row_blocks, whiten
+from causalcombo.engine.linalg import Array, Gram, row_blocks, take_rows, whiten
 from causalcombo.engine.logit import LimitLogit
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.estimators.sce.data import ARMS, Data
@@ -22,11 +22,6 @@ CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range
 _MOST_PRODUCTS = 2**22
 # A draw or two repay forming the products only if there are few.
 _FEW_PRODUCTS = 2**17
-
-
-def take_rows(x: Array, rows: Array) -> Array:
-    """``x[rows]`` for a column-major matrix, several times faster and still column-major."""
-    return x.T.take(rows, axis=1).T
 
 
 class Trial:

@@ -9,7 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 from causalcombo.engine.counts import effective_size
-from causalcombo.engine.linalg import Array, Whitening, row_blocks
+from causalcombo.engine.linalg import Array, Whitening, row_blocks, take_rows
 from causalcombo.nuisance.outcome.thinning import thin
 from causalcombo.nuisance.propensity.kernel import Kernel, nystrom
 
@@ -192,7 +192,7 @@ def learn_features(
     They depend neither on the order of the rows nor on a column's units or origin.
     """
     sample = thin(x, weights, counts)
-    x, weights = x.T.take(sample.rows, axis=1).T, sample.weights
+    x, weights = take_rows(x, sample.rows), sample.weights
     shares, k = weights / weights.sum(), x.shape[1]
     size, varies = effective_size(weights, sample.counts), np.ptp(x, axis=0) > 0
     centre = np.where(varies, shares @ x, x[0])

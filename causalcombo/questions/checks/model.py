@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.counts import among, per_person
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.inference import Sampling, covariance
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.outcome.features import Features, learn_features
@@ -158,7 +158,7 @@ def _part(
     features: Features, x: Array, mean: Reweighted, totals: Array, mass: float, sampling: Sampling
 ) -> _Part:
     sample = thin(x, mean.fitted, sampling.counts, mean.left)
-    values = features(x.T.take(sample.rows, axis=1).T)
+    values = features(take_rows(x, sample.rows))
     # Curves in what a cluster shares could fit its own noise, if its rows counted in full.
     effect = _design_effect(values[:, : x.shape[1]], sample, mean, sampling)
     fit = fit_thinned(features, values.T, replace(sample, squares=effect * sample.squares))

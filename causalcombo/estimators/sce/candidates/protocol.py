@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.engine.regression import HeldOut, slope_influence
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.base import Candidate, average, through_scores
-from causalcombo.estimators.sce.trial import take_rows
 
 
 @dataclass(frozen=True)
