@@ -1,6 +1,6 @@
 """Causal effects with R-style formulas and statsmodels-like results."""
 
-from causalcombo import _retired, datasets  # noqa: F401
+from causalcombo import datasets
 from causalcombo._version import __version__
 from causalcombo.combining import (
     AverageResult,

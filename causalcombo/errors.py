@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-from causalcombo._version import __version__
-
 
 class CausalComboError(Exception):
     """Base class of every error that causalcombo raises.
@@ -62,14 +60,6 @@ class CausalComboWarning(UserWarning):
     ...     warnings.simplefilter("ignore", cc.CausalComboWarning)
     ...     fit = cc.nawt("exper ~ age + I(2 * age)", cc.datasets.load_lalonde())
     """
-
-
-def other_version(version: str) -> str:
-    """What to say of a pickle that `version` wrote."""
-    return (
-        f"This pickle was written by causalcombo {version}, and {__version__} is installed. A "
-        "pickle is only for the version that wrote it: fit again, or install that version."
-    )
 
 
 def caller_frame() -> tuple[FrameType, int]:

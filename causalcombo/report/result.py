@@ -12,7 +12,7 @@ import pandas as pd
 
 from causalcombo._version import __version__
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import CausalComboError, DataError, other_version, warn
+from causalcombo.errors import CausalComboError, DataError, warn
 from causalcombo.inference import Inference, simultaneous_alpha
 from causalcombo.inputs import check_flag, check_number, choose
 from causalcombo.inputs.arguments import suggestion
@@ -56,7 +56,10 @@ class Term(NamedTuple):
 def _unpickle(version: str, module: str, name: str) -> Any:
     """Make an empty result, before any of its fields is read. Pickles refer to this by name."""
     if version != __version__:
-        raise CausalComboError(other_version(version))
+        raise CausalComboError(
+            f"This pickle was written by causalcombo {version}, and {__version__} is installed. A "
+            "pickle is only for the version that wrote it: fit again, or install that version."
+        )
     return object.__new__(getattr(__import__(module, fromlist=[name]), name))
 
 

@@ -9,13 +9,14 @@ from pytest import approx
 from scipy.stats import ks_2samp
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import make_trial
 
 TRIAL = make_trial().assign(
     sex=lambda f: np.where(f.g % 2, "woman", "man"), old=lambda f: f.age > 50
 )
 FORMULA = "d ~ bs(age, df=4) + income + region + sex + old"
-FITS = {"IPW": cc.nawt(FORMULA, TRIAL, alpha=0), "CBPS": cc.nawt(FORMULA, TRIAL, method="cb")}
+FITS = {"IPW": named.nawt(FORMULA, TRIAL, alpha=0), "CBPS": named.nawt(FORMULA, TRIAL, method="cb")}
 TREATED, CONTROL = TRIAL[TRIAL.d == 1], TRIAL[TRIAL.d == 0]
 
 
@@ -55,8 +56,8 @@ def test_differences_and_distances():
 
 
 def test_sampling_weights_are_repeated_rows():
-    weighted = cells(cc.nawt("d ~ age + sex", TRIAL, weights="w", alpha=0))
-    repeated = cells(cc.nawt("d ~ age + sex", TRIAL.loc[TRIAL.index.repeat(TRIAL.w)], alpha=0))
+    weighted = cells(named.nawt("d ~ age + sex", TRIAL, weights="w", alpha=0))
+    repeated = cells(named.nawt("d ~ age + sex", TRIAL.loc[TRIAL.index.repeat(TRIAL.w)], alpha=0))
     for stage in ("Unweighted", "Weighted"):
         found, expected = (frame[stage].iloc[:2].to_numpy(float) for frame in (weighted, repeated))
         assert found == approx(expected, rel=2e-3, abs=1e-6)
@@ -64,7 +65,7 @@ def test_sampling_weights_are_repeated_rows():
 
 def test_filled_values_are_not_described():
     gappy = TRIAL.assign(age=TRIAL.age.mask(TRIAL.index % 4 == 0))
-    frame = cells(cc.nawt("d ~ age", gappy, missing="indicator"))
+    frame = cells(named.nawt("d ~ age", gappy, missing="indicator"))
     seen = gappy.age[gappy.d == 1]
     assert frame.loc["age", ("", "Treated")] == f"{seen.mean():.1f} ({seen.std():.1f})"
     assert frame.loc["age: (missing)", ("", "Treated")].startswith(f"{seen.isna().sum()} (")
@@ -72,10 +73,10 @@ def test_filled_values_are_not_described():
 
 def test_designs_that_cannot_stand_together_are_refused():
     for other, message in [
-        (cc.nawt("z ~ age", TRIAL), "another treatment"),
-        (cc.nawt("d ~ age", TRIAL[:500]), "other rows"),
-        (cc.nawt("I(1 - d) ~ age", TRIAL), "treated rows are their controls"),
-        (cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0"), "of one sce fit"),
+        (named.nawt("z ~ age", TRIAL), "another treatment"),
+        (named.nawt("d ~ age", TRIAL[:500]), "other rows"),
+        (named.nawt("I(1 - d) ~ age", TRIAL), "treated rows are their controls"),
+        (named.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0"), "of one sce fit"),
     ]:
         with pytest.raises(cc.DataError, match=message):
             cc.balance_table([FITS["IPW"], other])
@@ -93,7 +94,7 @@ def test_the_balance_plot_shows_the_table():
 @pytest.mark.parametrize("scale", ["probability", "logit"])
 def test_the_ates_overlap_plot_has_one_score(scale):
     def bars(**options):
-        ax = cc.nawt(FORMULA, TRIAL, estimand="ATE", **options).plot("overlap", scale=scale)
+        ax = named.nawt(FORMULA, TRIAL, estimand="ATE", **options).plot("overlap", scale=scale)
         return np.array([patch.get_data().values for patch in ax.patches[::2]])
 
     assert bars(alpha=2) == approx(bars(alpha=0))
@@ -106,10 +107,10 @@ def test_the_distribution_of_the_weights_has_every_reweighted_row():
 
 
 def test_names_that_users_know():
-    fit = cc.nawt(FORMULA, TRIAL, outcome="y", alpha=0, estimand="ATE")
+    fit = named.nawt(FORMULA, TRIAL, outcome="y", alpha=0, estimand="ATE")
     assert "two models" not in str(fit.summary())
     assert cc.table(fit).as_frame().loc["Method"].tolist() == ["IPW"]
-    atet, att = (cc.nawt(FORMULA, TRIAL, outcome="y", estimand=e) for e in ("ATET", "ATT"))
+    atet, att = (named.nawt(FORMULA, TRIAL, outcome="y", estimand=e) for e in ("ATET", "ATT"))
     pd.testing.assert_series_equal(atet.params, att.params)
 
 
@@ -120,7 +121,7 @@ SETS = [
 
 
 def imputed(**options):
-    return [cc.nawt("d ~ age + sex", data, outcome="y", **options) for data in SETS]
+    return [named.nawt("d ~ age + sex", data, outcome="y", **options) for data in SETS]
 
 
 def numbers(frame):
@@ -148,12 +149,12 @@ def test_a_pooled_result_has_the_means_over_its_data_sets():
 def test_groups_and_levels_have_a_panel_each():
     groups = imputed(alpha=0, by="old")
     frame = cells(groups[0], labels={"old": "Over 50"})
-    alone = cells(cc.nawt("d ~ age + sex", SETS[0][TRIAL.old], alpha=0))
+    alone = cells(named.nawt("d ~ age + sex", SETS[0][TRIAL.old], alpha=0))
     pd.testing.assert_frame_equal(frame.loc["Over 50 = True"], alone)
     pooled = cells(cc.pool([each.fits[True] for each in groups]))
     pd.testing.assert_frame_equal(cells(cc.pool(groups)).loc["old = True"], pooled)
     assert "old = True: age" in [t.get_text() for t in cc.balance_plot(groups[0]).get_yticklabels()]
-    levels = cells(cc.nawt("region ~ age", TRIAL, method="cb", reference="East"))
+    levels = cells(named.nawt("region ~ age", TRIAL, method="cb", reference="East"))
     assert levels.loc[("region = North", "N"), ("", "Level")] == str(
         (TRIAL.region == "North").sum()
     )
@@ -163,14 +164,14 @@ def test_groups_and_levels_have_a_panel_each():
 
 
 def test_rows_are_matched_by_label_and_a_pickle_borrows_only_from_the_same_data():
-    first = cc.nawt("d ~ age + income", TRIAL, alpha=0)
-    expected = cells([first, cc.nawt("d ~ age", TRIAL, method="cb")])
-    shuffled = cc.nawt("d ~ age", TRIAL.sample(frac=1, random_state=0), method="cb")
+    first = named.nawt("d ~ age + income", TRIAL, alpha=0)
+    expected = cells([first, named.nawt("d ~ age", TRIAL, method="cb")])
+    shuffled = named.nawt("d ~ age", TRIAL.sample(frac=1, random_state=0), method="cb")
     for second in (shuffled, pickle.loads(pickle.dumps(shuffled))):
         pd.testing.assert_frame_equal(cells([first, second]), expected)
     with pytest.raises(cc.DataError, match="on other data"):
-        cells([first, pickle.loads(pickle.dumps(cc.nawt("d ~ age", SETS[1], alpha=0)))])
-    weighted = cc.nawt("d ~ age", TRIAL, weights="w", alpha=0)
+        cells([first, pickle.loads(pickle.dumps(named.nawt("d ~ age", SETS[1], alpha=0)))])
+    weighted = named.nawt("d ~ age", TRIAL, weights="w", alpha=0)
     assert "sampling weights differ" in " ".join(
         cc.balance_table([first, weighted]).as_text().split()
     )

@@ -14,6 +14,7 @@ from scipy import stats
 
 import causalcombo as cc
 from causalcombo.combining.answers import QUESTIONS, Question
+from tests import named
 from tests.inputs.harness import ESTIMATORS, flat, make_trial
 
 TRIAL = make_trial(1200).assign(
@@ -33,7 +34,7 @@ def imputed(estimator=NAWT, **options):
 
 
 def levels(data=TRIAL, **options):
-    return cc.nawt("region ~ age + income", data, outcome="y", reference="East", **options)
+    return named.nawt("region ~ age + income", data, outcome="y", reference="East", **options)
 
 
 def rubin(estimates, variances):

@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat, make_trial
 
 DATA = make_trial(900).assign(id=np.arange(1, 901), h=np.arange(900) % 45)
@@ -16,7 +17,7 @@ OTHER = make_trial(900, seed=5).assign(id=DATA.id)
 
 
 def plain(data=DATA, formula="d ~ age + income", outcome="y", **options):
-    return cc.nawt(formula, data, outcome=outcome, **options)
+    return named.nawt(formula, data, outcome=outcome, **options)
 
 
 def cov(*fits, **options):
@@ -82,8 +83,8 @@ def test_cluster_ids_without_shared_rows_need_evidence():
         cc.joint(fits)
     # Names mean the same in any frame.
     towns = np.array([a + b for a in "abcdefghij" for b in "klmnopqrst"])
-    named = [plain(frame.assign(g=towns[frame.g]), cluster="g") for frame in (DATA, OTHER)]
-    assert cov(*named) == approx(cov(*fits, independent=False))
+    labelled = [plain(frame.assign(g=towns[frame.g]), cluster="g") for frame in (DATA, OTHER)]
+    assert cov(*labelled) == approx(cov(*fits, independent=False))
     assert cov(fits[0], plain(OTHER.assign(g=OTHER.g + 100), cluster="g"))[0, 1] == 0
 
 

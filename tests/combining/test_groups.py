@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
 
 TRIAL = make_trial(1800).assign(sex=lambda frame: np.where(frame.index % 3, "women", "men"))
@@ -59,7 +60,7 @@ def test_a_group_that_cannot_be_fitted_is_named_and_the_rest_are_kept(fit):
 
 
 def nawt(by, outcome="y", data=TRIAL, **options):
-    return cc.nawt("d ~ age", data, outcome=outcome, by=by, **options)
+    return named.nawt("d ~ age", data, outcome=outcome, by=by, **options)
 
 
 def test_groups_as_terms_values_and_ordered_categories():

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from statsmodels.stats import multivariate
 
 import causalcombo as cc
+from tests import named
 from tests.inference.test_contract import DESIGNS, TRIAL, every_estimator, fit
 from tests.inputs.harness import flat, make_trial
 
@@ -48,8 +49,8 @@ def test_partly_shared_rows_equal_a_stacked_regression(cluster):
     parts = {"a": data.iloc[:800], "b": data.iloc[500:].sample(frac=1, random_state=0)}
     joint = cc.joint(
         {
-            "a": cc.nawt("d ~ 1", parts["a"], outcome="y", cov_type="HC0", cluster=cluster),
-            "b": cc.sce(
+            "a": named.nawt("d ~ 1", parts["a"], outcome="y", cov_type="HC0", cluster=cluster),
+            "b": named.sce(
                 "y ~ [d ~ d2]", parts["b"].assign(d2=data.d), cov_type="HC0", cluster=cluster
             ),
         }
@@ -74,7 +75,7 @@ def test_all_three_estimators_on_one_wald_ratio_are_perfectly_correlated():
 
 
 def plain(data, outcome="y", **options):
-    return cc.nawt("d ~ age + income", data, outcome=outcome, **options)
+    return named.nawt("d ~ age + income", data, outcome=outcome, **options)
 
 
 def test_unrelated_frames_with_default_indexes_are_not_matched():
@@ -86,7 +87,7 @@ def test_unrelated_frames_with_default_indexes_are_not_matched():
     assert "share no rows" in flat(cc.joint([plain(half) for half in halves]))
     with pytest.raises(cc.DataError, match="data differ"):
         cc.joint([plain(half.reset_index(drop=True)) for half in halves])
-    renamed = cc.nawt("t ~ 1", DATA[["d", "y2"]].rename(columns={"d": "t"}), outcome="y2")
+    renamed = named.nawt("t ~ 1", DATA[["d", "y2"]].rename(columns={"d": "t"}), outcome="y2")
     with pytest.raises(cc.DataError, match=r"no data in common.*independent=False"):
         cc.joint([plain(DATA), renamed])
 
@@ -123,7 +124,7 @@ def test_what_cannot_be_matched_is_refused():
         ([plain(DATA, cluster="g"), plain(DATA)], "clusters of 'g' and fit 'fit2' has no clusters"),
         ([plain(DATA, cluster="g"), plain(DATA, cluster="h")], "not on one footing"),
         ([plain(DATA), given], "no influence values"),
-        ([plain(DATA), cc.nawt("d ~ age", DATA)], "no outcome"),
+        ([plain(DATA), named.nawt("d ~ age", DATA)], "no outcome"),
         ([plain(DATA), cc.joint([plain(DATA)])], "joint result already"),
     ]:
         with pytest.raises(cc.DataError, match=message):
@@ -176,7 +177,7 @@ def test_labels_of_any_kind_work_in_contrasts_and_tables():
 
 
 def test_sce_is_compared_by_its_anchor_and_keeps_its_own_estimate():
-    fits = [cc.sce("y ~ age + [d ~ z]", DATA[DATA.g % 2 == j], cov_type="HC0") for j in (0, 1)]
+    fits = [named.sce("y ~ age + [d ~ z]", DATA[DATA.g % 2 == j], cov_type="HC0") for j in (0, 1)]
     joint, (one, other) = cc.joint(fits), (each.candidates.loc["tsls"] for each in fits)
     assert list(joint.params) == [each.effect for each in fits]
     z = (one.estimate - other.estimate) / np.hypot(one.se, other.se)
@@ -196,9 +197,9 @@ def test_precision_weights_are_generalised_least_squares(outcomes):
 @pytest.mark.doubtful
 def test_combine_takes_a_joint_result_on_lalonde(lalonde):
     terms = "age + educ + black + hisp + married + nodegr + re75"
-    experiment = cc.nawt("treat ~ 1", lalonde.query("exper == 1"), outcome="re78")
+    experiment = named.nawt("treat ~ 1", lalonde.query("exper == 1"), outcome="re78")
     survey = lalonde.query("treat == 1 or exper == 0")
-    weighted = cc.nawt(f"treat ~ {terms}", survey, outcome="re78", method="cb")
+    weighted = named.nawt(f"treat ~ {terms}", survey, outcome="re78", method="cb")
     joint = cc.joint({"experiment": experiment, "survey": weighted})
     assert "297 are in several fits" in flat(joint)
     # The shared rows make the covariance about the variance of the trained men's mean.
@@ -215,7 +216,7 @@ def test_combine_takes_a_joint_result_on_lalonde(lalonde):
 @pytest.mark.parametrize("options", [{}, {"bias": "shrunk"}, {"cov_type": "HC0"}])
 def test_sce_keeps_its_error_and_a_contrast_keeps_its_move(options):
     synthetic, anchor = (
-        cc.sce("y ~ age + [d ~ z]", DATA, candidates=names, n_boot=60, **options)
+        named.sce("y ~ age + [d ~ z]", DATA, candidates=names, n_boot=60, **options)
         for names in ("all", "tsls")
     )
     joint = cc.joint({"a": synthetic, "b": anchor})
@@ -230,7 +231,7 @@ def test_groups_that_share_few_clusters_get_hotellings_test():
         False, ["g", "k", "d"]
     )
     data["y"] = rng.normal(size=len(data))
-    joint = cc.nawt("d ~ 1", data, outcome="y", by="k", cluster="g", cov_type="HC0")
+    joint = named.nawt("d ~ 1", data, outcome="y", by="k", cluster="g", cov_type="HC0")
     gaps = np.diff(np.diff(data.y.to_numpy().reshape(32, 6, 2))[..., 0])
     peer = multivariate.test_mvmean(gaps)
     # HC0 divides by 32 where Hotelling has 31.
@@ -239,7 +240,9 @@ def test_groups_that_share_few_clusters_get_hotellings_test():
     inverse = np.linalg.inv(joint.cov_params())
     assert joint.precision_weighted().se ** 2 == approx(31 * 30 / (26 * 25) / inverse.sum())
     with pytest.warns(cc.CausalComboWarning):
-        few = cc.nawt("d ~ 1", data[data.g < 4], outcome="y", by="k", cluster="g", cov_type="HC0")
+        few = named.nawt(
+            "d ~ 1", data[data.g < 4], outcome="y", by="k", cluster="g", cov_type="HC0"
+        )
     assert "too few clusters to test" in flat(few)
 
 
@@ -251,10 +254,10 @@ def test_blocks_must_agree_and_lost_rows_keep_the_correlation():
     )
     data["d"] = data.z
     options = {"candidates": "tsls", "cov_type": "HC0", "blocks": "b"}
-    whole = cc.sce("y ~ [d ~ z]", data, **options)
-    part = cc.sce("y ~ [d ~ z]", data.assign(y=data.y.mask(data.index % 12 == 0)), **options)
+    whole = named.sce("y ~ [d ~ z]", data, **options)
+    part = named.sce("y ~ [d ~ z]", data.assign(y=data.y.mask(data.index % 12 == 0)), **options)
     cov = cc.joint([whole, part]).cov_params().to_numpy()
     # The fit on all rows is efficient, so its variance is also the covariance.
     assert cov[0, 1] == approx(cov[0, 0], rel=0.06)
     with pytest.raises(cc.DataError, match="blocks of 'b'"):
-        cc.joint([whole, cc.sce("y ~ [d ~ z]", data, cov_type="HC0")])
+        cc.joint([whole, named.sce("y ~ [d ~ z]", data, cov_type="HC0")])

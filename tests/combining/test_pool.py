@@ -7,6 +7,7 @@ from pytest import approx
 from statsmodels.imputation.bayes_mi import MI
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat, make_trial
 
 TRIAL = make_trial(300)
@@ -17,7 +18,7 @@ SETS = [
 
 
 def fits(**options):
-    return [cc.nawt("d ~ 1", data, outcome="y", **options) for data in SETS]
+    return [named.nawt("d ~ 1", data, outcome="y", **options) for data in SETS]
 
 
 def test_pooling_equals_statsmodels():
@@ -67,6 +68,6 @@ def test_mistakes_are_named():
     with pytest.raises(cc.DataError, match="at least two"):
         cc.pool([first])
     with pytest.raises(cc.DataError, match=r"fit 2 has \['ATE'\]"):
-        cc.pool([first, cc.nawt("d ~ 1", TRIAL, outcome="y", estimand="ATE")])
+        cc.pool([first, named.nawt("d ~ 1", TRIAL, outcome="y", estimand="ATE")])
     with pytest.warns(cc.CausalComboWarning, match="exactly the same estimates"):
         assert cc.pool([first, first]).se == approx(first.se)

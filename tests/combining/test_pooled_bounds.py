@@ -5,13 +5,14 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.combining.test_composite import SCE, SETS, TRIAL, imputed, levels, rubin
 
 
 @pytest.mark.parametrize("options", [{"alpha": 0}, {"method": "cb", "cluster": "g"}])
 def test_two_levels_have_the_bounds_of_the_ate(options):
     def bounds(**more):
-        fit = cc.nawt("d ~ age + income", TRIAL, outcome="y", **options, **more)
+        fit = named.nawt("d ~ age + income", TRIAL, outcome="y", **options, **more)
         return fit.sensitivity([0.02, 0.1], benchmark="age")
 
     own, expected = bounds(reference=0)[1], bounds(estimand="ATE")

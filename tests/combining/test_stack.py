@@ -7,6 +7,7 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.combining.joint import stack_of
+from tests import named
 from tests.inputs.harness import make_trial
 
 DATA = make_trial(900)
@@ -19,7 +20,7 @@ def together(**parts):
 
 
 def levels(data, outcome="y", **options):
-    return cc.nawt("region ~ age", data, outcome=outcome, reference="East", **options)._inference
+    return named.nawt("region ~ age", data, outcome=outcome, reference="East", **options)._inference
 
 
 @pytest.mark.parametrize("options", [{"cov_type": "HC0"}, {"cluster": "g"}])
@@ -36,7 +37,7 @@ def test_a_bootstrap_keeps_its_covariance_and_its_copy_adds_nothing():
 
 
 def test_sparse_stacks_have_the_degrees_of_freedom_of_their_values():
-    fits = [cc.nawt("d ~ 1", DATA[100 * j :][:150], outcome="y") for j in range(8)]
+    fits = [named.nawt("d ~ 1", DATA[100 * j :][:150], outcome="y") for j in range(8)]
     values = [fit._inference.linear.held_out[0][:, 0] for fit in fits]
     series = [pd.Series(v, fit.influence.index) for v, fit in zip(values, fits, strict=True)]
     weights = np.arange(8.0) - 3
@@ -48,7 +49,7 @@ def test_sparse_stacks_have_the_degrees_of_freedom_of_their_values():
 
 @pytest.mark.parametrize("other", [{"cov_type": "HC0"}, {"cov_type": "bootstrap", "n_boot": 20}])
 def test_a_fit_is_perfectly_correlated_with_itself_under_another_error(other):
-    fits = [cc.nawt("d ~ age + income", DATA, outcome="y", **own) for own in ({}, other)]
+    fits = [named.nawt("d ~ age + income", DATA, outcome="y", **own) for own in ({}, other)]
     assert cc.joint(fits).cov_params().iloc[0, 1] == approx(fits[0].se * fits[1].se)
 
 
@@ -56,7 +57,7 @@ def test_a_result_records_what_it_compared():
     data = DATA.assign(arm=np.where(DATA.d, "drug", "placebo"))
 
     def compared(treatment, **options):
-        return cc.nawt(f"{treatment} ~ age", data, **options)._inference.sampling.compared
+        return named.nawt(f"{treatment} ~ age", data, **options)._inference.sampling.compared
 
     drug = compared("arm", treated="drug")
     assert drug.codings == {"treatment": ("placebo", "drug")} and not drug.difference(drug)

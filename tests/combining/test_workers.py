@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import causalcombo as cc
 from causalcombo.combining import workers
+from tests import named
 
 DATA = cc.datasets.simulate_noncompliance(1200).assign(g=np.arange(1200) % 3)
 DATA["s"], DATA["twin"] = np.arange(1200) // 150, 2 * DATA.x1
@@ -23,8 +24,8 @@ def calls(**options):
     one, other = DATA[DATA.z == 1], DATA[DATA.z == 0]
     regimes = cc.Regime(one, uptake=one), cc.Regime(other)
     return [
-        cc.nawt("z ~ x1 + above(x2)", DATA, outcome="y", **options),
-        cc.sce("y ~ x1 + I(x2 > EDGE) + [d ~ z]", DATA, **options),
+        named.nawt("z ~ x1 + above(x2)", DATA, outcome="y", **options),
+        named.sce("y ~ x1 + I(x2 > EDGE) + [d ~ z]", DATA, **options),
         cc.late_2rd("y ~ above(x1)", *regimes, treatment="d", basis="linear", **options),
     ]
 
@@ -53,7 +54,7 @@ def test_warnings_and_failed_groups_come_back():
     for n_jobs in (1, 2):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = cc.nawt("z ~ x1 + twin", data, outcome="y", by="g", n_jobs=n_jobs)
+            fit = named.nawt("z ~ x1 + twin", data, outcome="y", by="g", n_jobs=n_jobs)
         said.append([(str(each.message), each.filename) for each in caught])
         assert list(fit.left_out) == [2]
     assert said[0] == said[1]
@@ -61,9 +62,9 @@ def test_warnings_and_failed_groups_come_back():
 
 
 def test_what_cannot_travel_and_few_groups_stay_here(batches):
-    expected = cc.nawt("z ~ x1", DATA, outcome="y", by="g").params
+    expected = named.nawt("z ~ x1", DATA, outcome="y", by="g").params
     for data, n_jobs in ((duckdb.from_df(DATA), 2), (DATA, 4)):
         assert_allclose(
-            cc.nawt("z ~ x1", data, outcome="y", by="g", n_jobs=n_jobs).params, expected
+            named.nawt("z ~ x1", data, outcome="y", by="g", n_jobs=n_jobs).params, expected
         )
     assert not batches

@@ -108,9 +108,13 @@ def test_any_number_of_jobs_gives_the_same_numbers_and_no_global_state_moves():
 def test_a_lambda_reaches_the_workers_of_the_multiprocessing_backend():
     trial = cc.datasets.simulate_noncompliance(300)
     options = {"candidates": ["all", lambda y, d, z, x, weights: y[d == 1].mean()], "n_boot": 50}
-    expected = cc.sce("y ~ x1 + [d ~ z]", trial, **options).candidates
+    expected = cc.sce(
+        "y ~ x1 + [d ~ z]", trial, method="paper", cov_type="bootstrap", **options
+    ).candidates
     with joblib.parallel_config(backend="multiprocessing"):
-        found = cc.sce("y ~ x1 + [d ~ z]", trial, n_jobs=2, **options).candidates
+        found = cc.sce(
+            "y ~ x1 + [d ~ z]", trial, method="paper", cov_type="bootstrap", n_jobs=2, **options
+        ).candidates
     assert list(found["se"]) == approx(list(expected["se"]), rel=1e-9)
 
 
@@ -182,7 +186,10 @@ import signal, causalcombo as cc
 signal.signal(signal.SIGINT, signal.default_int_handler)
 data = cc.datasets.load_lalonde()
 try:
-    cc.nawt("exper ~ age", data, cov_type="bootstrap", n_boot=10**6, n_jobs={n_jobs}, progress=True)
+    cc.nawt(
+        "exper ~ age", data, method="score", cov_type="bootstrap", n_boot=10**6,
+        n_jobs={n_jobs}, progress=True,
+    )
 except KeyboardInterrupt:
     print("stopped")
 """

@@ -11,6 +11,7 @@ from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import ESTIMATORS, flat, make_trial
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -34,9 +35,9 @@ every_estimator = pytest.mark.parametrize("name", [estimator.name for estimator 
 def fit(name, data, right="age + income", **options):
     """A fit that is smooth in the rows, so that its three errors estimate one thing."""
     if name == "nawt":
-        return cc.nawt(f"d ~ {right}", data, outcome="y", **{"alpha": 0} | options)
+        return named.nawt(f"d ~ {right}", data, outcome="y", **{"alpha": 0} | options)
     if name == "sce":
-        return cc.sce(f"y ~ {right} + [d ~ z]", data, **{"candidates": "tsls"} | options)
+        return named.sce(f"y ~ {right} + [d ~ z]", data, **{"candidates": "tsls"} | options)
     regimes = [cc.Regime(part, uptake=part) for part in (data[data.z == 1], data[data.z == 0])]
     return cc.late_2rd(f"y ~ {right}", *regimes, treatment="d", basis="linear", **options)
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-import causalcombo as cc
 from causalcombo.inference import ErrorSpec, Estimate, Sampling, infer
+from tests import named
 
 VALUES = np.random.default_rng(0).normal(size=(400, 3))
 VALUES[:5, 1:] = 2.0
@@ -58,7 +58,9 @@ def test_the_means_of_an_ate_match_their_refits():
     data = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "t": t, "y": y})
 
     def table(frame, cov_type):
-        fit = cc.nawt("t ~ a + b", frame, outcome="y", estimand="ATE", alpha=2, cov_type=cov_type)
+        fit = named.nawt(
+            "t ~ a + b", frame, outcome="y", estimand="ATE", alpha=2, cov_type=cov_type
+        )
         return fit.means_table
 
     found = table(data, "HC3")

@@ -13,6 +13,7 @@ from pytest import approx
 from scipy import optimize, stats
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
@@ -24,7 +25,7 @@ FORMULA = "y ~ x1 + x2 + x3 + x4 + [d ~ z]"
 
 
 def sce(data, formula="y ~ x1 + [d ~ z]", **options):
-    return cc.sce(formula, data, **{"cov_type": "HC0", "candidates": "tsls"} | options)
+    return named.sce(formula, data, **{"cov_type": "HC0", "candidates": "tsls"} | options)
 
 
 def hotelling(statistic, count, df):
@@ -155,9 +156,9 @@ def test_balance_of_the_attrition_weights():
 
 def test_j_counts_a_cluster_of_identical_rows_once():
     data = cc.datasets.simulate_kang_schafer(400).rename_axis("g").reset_index()
-    plain = cc.nawt("t ~ x1 + x2", data, method="both").j_test
+    plain = named.nawt("t ~ x1 + x2", data, method="both").j_test
     assert plain.pvalue == approx(stats.chi2.sf(plain.statistic, 3))
-    thrice = cc.nawt("t ~ x1 + x2", pd.concat([data] * 3), method="both", cluster="g").j_test
+    thrice = named.nawt("t ~ x1 + x2", pd.concat([data] * 3), method="both", cluster="g").j_test
     assert (thrice.statistic, thrice.df) == (approx(plain.statistic, rel=1e-5), 3)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 
 RIGHT = "age + income + region"
 
@@ -39,9 +40,9 @@ class Estimator:
 
     def __call__(self, frame, right=RIGHT, y="y", **options):
         if self.name == "nawt":
-            return cc.nawt(f"d ~ {right}", frame, outcome=y, **options)
+            return named.nawt(f"d ~ {right}", frame, outcome=y, **options)
         if self.name == "sce":
-            return cc.sce(f"{y} ~ {right} + [d ~ z]", frame, n_boot=30, **options)
+            return named.sce(f"{y} ~ {right} + [d ~ z]", frame, n_boot=30, **options)
         regimes = [cc.Regime(part, uptake=part) for part in (arm(frame, 1), arm(frame, 0))]
         options = {"basis": "linear", "treatment": "d"} | options
         return cc.late_2rd(f"{y} ~ {right}", *regimes, **options)

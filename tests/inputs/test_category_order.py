@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import causalcombo as cc
+from tests import named
 
 FIRST_SEEN = ["drug", "control"]
 ROWS = pd.DataFrame({"t": np.repeat(FIRST_SEEN, 150), "g": np.arange(300) % 3})
@@ -110,15 +111,17 @@ def as_rows_and_cells(data):
 )
 def test_categories_are_sorted_unless_their_order_is_declared(make, sign, tmp_path):
     for data in as_rows_and_cells(make(tmp_path)):
-        assert cc.nawt("t ~ g", data, outcome="y").effect == pytest.approx(sign * EFFECT)
+        assert named.nawt("t ~ g", data, outcome="y").effect == pytest.approx(sign * EFFECT)
 
 
 @pytest.mark.parametrize("make", NO_ORDER.values(), ids=NO_ORDER)
 def test_without_an_order_the_treated_label_is_asked_for(make, tmp_path):
     for data in as_rows_and_cells(make(tmp_path)):
         with pytest.raises(cc.DataError, match="nothing says which stands for 1"):
-            cc.nawt("t ~ g", data, outcome="y")
-        assert cc.nawt("t ~ g", data, outcome="y", treated="drug").effect == pytest.approx(EFFECT)
+            named.nawt("t ~ g", data, outcome="y")
+        assert named.nawt("t ~ g", data, outcome="y", treated="drug").effect == pytest.approx(
+            EFFECT
+        )
 
 
 def test_dask_cells_are_those_of_pandas():

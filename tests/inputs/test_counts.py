@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
+from tests import named
 
 ROWS = cc.datasets.simulate_kang_schafer(200)
 
@@ -22,9 +23,9 @@ A, B, C = map(regime, (0.1, 0.6, 0.9), range(3))
 @pytest.mark.parametrize(
     "call",
     [
-        lambda n: cc.nawt("t ~ x1", ROWS, outcome="y", cov_type="bootstrap", n_boot=n),
-        lambda n: cc.nawt("t ~ x1", ROWS, outcome="y", cov_type="bootstrap", n_jobs=n),
-        lambda n: cc.sce("y ~ [t ~ I(x1 > 0)]", ROWS, n_boot=n),
+        lambda n: named.nawt("t ~ x1", ROWS, outcome="y", cov_type="bootstrap", n_boot=n),
+        lambda n: named.nawt("t ~ x1", ROWS, outcome="y", cov_type="bootstrap", n_jobs=n),
+        lambda n: named.sce("y ~ [t ~ I(x1 > 0)]", ROWS, n_boot=n),
         lambda n: cc.late_2rd("y ~ 1", B, A, treatment="t", cov_type="bootstrap", n_boot=n),
         lambda n: cc.late_2rd("y ~ 1", B, A, treatment="t", n_centres=n),
         lambda n: cc.table(ROWS, digits=n),

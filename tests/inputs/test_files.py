@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import RIGHT, same
 
 FORMATS = {
@@ -74,8 +75,8 @@ def analyses(frame):
     """Each estimator on a frame that may be too garbled to be split into arms."""
     regime = cc.Regime(frame, uptake=frame)
     return [
-        lambda: cc.nawt(f"d ~ {RIGHT}", frame, outcome="y"),
-        lambda: cc.sce(f"y ~ {RIGHT} + [d ~ z]", frame),
+        lambda: named.nawt(f"d ~ {RIGHT}", frame, outcome="y"),
+        lambda: named.sce(f"y ~ {RIGHT} + [d ~ z]", frame),
         lambda: cc.late_2rd(f"y ~ {RIGHT}", regime, regime, treatment="d"),
     ]
 
@@ -97,4 +98,4 @@ def test_csv_whose_rows_end_in_a_separator(trial):
     header, rows = csv(trial[["income", "d", "z", "y", "age"]]).split("\n", 1)
     shifted = pd.read_csv(io.StringIO(header + "\n" + rows.replace("\n", ",\n")))
     with pytest.warns(cc.CausalComboWarning, match="index_col=False"):
-        cc.nawt("d ~ 1", shifted, outcome="y")
+        named.nawt("d ~ 1", shifted, outcome="y")

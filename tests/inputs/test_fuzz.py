@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import causalcombo as cc
 from causalcombo.inputs import Source, parse_formula, prepare
 from causalcombo.inputs.formulas.terms import expand
+from tests import named
 from tests.inputs.harness import Estimator, make_trial
 
 TRIAL = make_trial(120).assign(kind=lambda t: np.where(t["w"] == 1, "a", "b"))
@@ -194,7 +195,7 @@ def random_nawt(rng, frame, right, options):
     if options["method"] == "both":
         options |= pick(rng, gmm=["two-step", "cue"], balance=[None, "c"])
     options["combined"] = options["estimand"] == "ATE" and rng.random() < 0.5
-    result = cc.nawt(f"d ~ {right}", frame, outcome="y", **options)
+    result = named.nawt(f"d ~ {right}", frame, outcome="y", **options)
     assert np.isfinite(result.weights.dropna()).sum() == result.nobs
     assert np.isfinite(result.balance().filter(like="smd")).all(axis=None)
     return result
@@ -208,7 +209,7 @@ def random_sce(rng, frame, right, options):
         cov_type=["HC0", "bootstrap"],
         assignment=[None, None, "~ b"],
     )
-    result = cc.sce(f"y ~ {right} + [d ~ z]", frame, **options)
+    result = named.sce(f"y ~ {right} + [d ~ z]", frame, **options)
     result.anderson_rubin()
     return result
 

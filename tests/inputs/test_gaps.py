@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
 
 TRIAL = make_trial(1500)
@@ -33,7 +34,7 @@ def test_complete_data_are_untouched_and_missing_outcomes_still_go(fit):
 
 
 def nawt(right, data=GAPPY):
-    return cc.nawt(f"d ~ {right}", data, outcome="y", missing="indicator", method="cb")
+    return named.nawt(f"d ~ {right}", data, outcome="y", missing="indicator", method="cb")
 
 
 def test_the_marks_are_balanced_and_named():

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import causalcombo as cc
 from causalcombo.inputs import Source, prepare
+from tests import named
 from tests.inputs.harness import RIGHT, Estimator, same
 
 GRADES = ["none", "low", "mid", "high"]
@@ -137,7 +138,7 @@ def test_a_lazy_series_is_refused_in_our_words(trial):
     for values in lazy:
         for role in ("outcome", "weights", "cluster"):
             with pytest.raises(cc.DataError, match=f"{role} must be .* not a lazy"):
-                cc.nawt("d ~ age", trial, **{role: values})
+                named.nawt("d ~ age", trial, **{role: values})
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
@@ -145,8 +146,8 @@ def test_a_lazy_series_is_refused_in_our_words(trial):
 def test_a_pickle_holds_only_the_used_columns(trial, library):
     trial.loc[3, "age"] = np.nan
     data = library(trial.assign(secret="Jane Doe"))
-    fit = cc.nawt("d ~ age + region", data, outcome="y")
-    expected = cc.nawt("d ~ age + region", trial.dropna(), outcome="y").balance("income")
+    fit = named.nawt("d ~ age + region", data, outcome="y")
+    expected = named.nawt("d ~ age + region", trial.dropna(), outcome="y").balance("income")
     content = pickle.dumps(fit)
     assert not any(word in content for word in (b"Jane Doe", b"secret", b"income"))
     again = pickle.loads(content)

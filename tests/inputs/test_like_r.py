@@ -9,6 +9,7 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.inputs import Source, prepare
+from tests import named
 
 FOLDER = Path(__file__).parent / "r"
 GRADES = pd.CategoricalDtype(["low", "mid", "high", "top"], ordered=True)
@@ -65,12 +66,12 @@ def test_a_natural_spline_works_when_every_quantile_is_zero():
 
 @pytest.mark.parametrize(("term", "expected"), [("ns(re75, 3)", 883.1), ("bs(re75, df=5)", 883.6)])
 def test_splines_of_earnings_with_many_zeros(lalonde, term, expected):
-    fit = cc.nawt(f"treat ~ {term}", lalonde[lalonde["exper"] == 1], outcome="re78", alpha=0)
+    fit = named.nawt(f"treat ~ {term}", lalonde[lalonde["exper"] == 1], outcome="re78", alpha=0)
     assert fit.effect == approx(expected, abs=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 def test_the_order_of_knots_does_not_matter():
     data = cc.datasets.load_pension()
-    fit = cc.nawt("e401k ~ bs(inc, knots=c(60, 30))", data, outcome="nettfa", alpha=0)
+    fit = named.nawt("e401k ~ bs(inc, knots=c(60, 30))", data, outcome="nettfa", alpha=0)
     assert fit.effect == approx(9.969, abs=5e-4)

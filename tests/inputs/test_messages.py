@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import RIGHT, same
 
 
@@ -122,9 +123,9 @@ def test_a_variable_never_stands_in_for_a_column(trial, right, kind):
     tenure = kind(trial["age"])  # noqa: F841
     arms = [cc.Regime(part, uptake=part) for _, part in trial.groupby("z")]
     with pytest.raises(cc.DataError, match="no column 't"):
-        cc.nawt(f"d ~ {right}", trial)
+        named.nawt(f"d ~ {right}", trial)
     with pytest.raises(cc.DataError, match="no column 't"):
-        cc.sce(f"y ~ {right} + [d ~ z]", trial)
+        named.sce(f"y ~ {right} + [d ~ z]", trial)
     with pytest.raises(cc.DataError, match="no column 't"):
         cc.late_2rd(f"y ~ {right}", *arms, treatment="d")
 
@@ -186,29 +187,29 @@ def test_an_arrow_dictionary_has_no_order_unless_it_says_so(fit, trial):
 
 
 def test_cluster_is_one_way(trial):
-    refuses("two-way clustering, pass a list", cc.nawt, "d ~ age", trial, cluster="g + w")
+    refuses("two-way clustering, pass a list", named.nawt, "d ~ age", trial, cluster="g + w")
 
 
 def test_dot_with_an_outcome_made_outside_the_frame(trial):
     frame = trial[["y", "d", "age"]]
-    expected = cc.nawt("d ~ age", frame, outcome="y / 1000")
-    same(cc.nawt("d ~ .", frame, outcome=frame["y"] / 1000), expected)
+    expected = named.nawt("d ~ age", frame, outcome="y / 1000")
+    same(named.nawt("d ~ .", frame, outcome=frame["y"] / 1000), expected)
     with pytest.warns(cc.CausalComboWarning, match="none of these belongs to it: y, age"):
-        cc.nawt("d ~ .", frame, outcome=frame["y"].to_numpy() / 1000, estimand="ATO")
+        named.nawt("d ~ .", frame, outcome=frame["y"].to_numpy() / 1000, estimand="ATO")
 
 
 def test_frames_of_the_wrong_shape(trial):
-    refuses("must be a pandas, polars or Arrow", cc.nawt, "d ~ age", trial.to_numpy())
-    refuses("2 columns named 'age'", cc.nawt, "d ~ age", trial[["d", "age", "age"]])
-    refuses("in the index", cc.nawt, "d ~ age", trial.set_index("age"))
-    refuses("must be text", cc.nawt, trial, "d ~ age")
+    refuses("must be a pandas, polars or Arrow", named.nawt, "d ~ age", trial.to_numpy())
+    refuses("2 columns named 'age'", named.nawt, "d ~ age", trial[["d", "age", "age"]])
+    refuses("in the index", named.nawt, "d ~ age", trial.set_index("age"))
+    refuses("must be text", named.nawt, trial, "d ~ age")
 
 
 def test_no_first_stage(trial):
     twice = pd.concat([trial.assign(z=0), trial.assign(z=1)], ignore_index=True)
     arms = [cc.Regime(part, uptake=part) for _, part in twice.groupby("z")]
     with pytest.raises(cc.EstimationError, match="does not move"):
-        cc.sce("y ~ age + [d ~ z]", twice)
+        named.sce("y ~ age + [d ~ z]", twice)
     with pytest.raises(cc.EstimationError, match="differ"):
         cc.late_2rd("y ~ age", *arms, treatment="d")
 
@@ -217,7 +218,7 @@ def test_a_weak_first_stage_warns(trial):
     trial["z"] = np.where(trial.index < 80, trial["z"], trial.index % 2)
     arms = [cc.Regime(part, uptake=part) for _, part in trial.groupby("z")]
     with pytest.warns(cc.CausalComboWarning) as caught:
-        cc.sce("y ~ 1 + [d ~ z]", trial)
+        named.sce("y ~ 1 + [d ~ z]", trial)
         cc.late_2rd("y ~ 1", *arms, treatment="d")
     messages = " ".join(str(warning.message) for warning in caught)
     assert "weak" in messages
@@ -251,7 +252,7 @@ n = 500_000
 data = pd.DataFrame({"t": np.arange(n) % 2, "id": np.arange(n), "a": np.arange(n) % 1500})
 for right in ("C(id)", "C(a):C(a + 1)", "C(id // 2)"):
     try:
-        cc.nawt("t ~ " + right, data)
+        named.nawt("t ~ " + right, data)
     except cc.DataError as error:
         print(error)
 """
@@ -264,7 +265,7 @@ def test_an_outcome_of_labels_gets_a_call_that_works():
     data = cc.datasets.simulate_kang_schafer(500).eval("high = y > 210")
     data["job"] = data.high.map({True: "found", False: "none"})
     with pytest.raises(cc.DataError, match=r"write I\(job == 'found'\)") as caught:
-        cc.nawt("t ~ x1", data, outcome="job")
+        named.nawt("t ~ x1", data, outcome="job")
     term = str(caught.value).partition("write ")[2].rstrip(".")
-    fits = [cc.nawt("t ~ 1", data, outcome=outcome) for outcome in (term, "high")]
+    fits = [named.nawt("t ~ 1", data, outcome=outcome) for outcome in (term, "high")]
     assert fits[0].effect == fits[1].effect

@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import RIGHT, Estimator, flat, same
 
 SQUARE = "age + I(age**2) + income"
@@ -209,9 +210,9 @@ def test_awkward_names(fit, trial, name, written):
 
 
 def test_variables_do_not_hide_formula_functions(trial):
-    expected = cc.nawt("d ~ I(age**2) + log(income) + C(region)", trial, outcome="y")
+    expected = named.nawt("d ~ I(age**2) + log(income) + C(region)", trial, outcome="y")
     C, I, log = 3, np.eye(2), []  # noqa: E741, F841
-    same(cc.nawt("d ~ I(age**2) + log(income) + C(region)", trial, outcome="y"), expected)
+    same(named.nawt("d ~ I(age**2) + log(income) + C(region)", trial, outcome="y"), expected)
 
 
 @pytest.mark.parametrize(
@@ -266,10 +267,12 @@ def test_the_callers_functions_and_constants(trial):
     arms = [cc.Regime(part, uptake=part) for _, part in trial.groupby("z")][::-1]
     trial["made"] = above(trial["age"], cutoff)
     made = [cc.Regime(part, uptake=part) for _, part in trial.groupby("z")][::-1]
-    own = cc.nawt("d ~ above(age, cutoff)", trial, outcome="y")
-    same(own, cc.nawt("d ~ made", trial, outcome="y"))
+    own = named.nawt("d ~ above(age, cutoff)", trial, outcome="y")
+    same(own, named.nawt("d ~ made", trial, outcome="y"))
     assert "cutoff is your variable, 40" in flat(own)
-    same(cc.sce("y ~ above(age, cutoff) + [d ~ z]", trial), cc.sce("y ~ made + [d ~ z]", trial))
+    same(
+        named.sce("y ~ above(age, cutoff) + [d ~ z]", trial), named.sce("y ~ made + [d ~ z]", trial)
+    )
     own = cc.late_2rd("y ~ above(age, cutoff)", *arms, treatment="d", basis="linear")
     expected = cc.late_2rd("y ~ made", *made, treatment="d", basis="linear")
     cutoff = 0

@@ -12,6 +12,7 @@ import pytest
 
 import causalcombo as cc
 from causalcombo.inputs import Source, prepare
+from tests import named
 from tests.inputs.harness import Estimator, flat, same
 
 EDGE = 40
@@ -36,20 +37,20 @@ SETTINGS = SimpleNamespace(edge=40)
 def test_the_reference_level_of_a_treatment_is_the_control(trial, left):
     trial["arm"] = np.where(trial["d"], "drug", "placebo")
     trial["control"], trial["untreated"] = 1 - trial["d"], np.where(trial["d"], "no", "yes")
-    fit = cc.nawt(f"{left} ~ age", trial, outcome="y")
-    same(fit, cc.nawt("arm ~ age", trial, outcome="y", treated="drug"))
+    fit = named.nawt(f"{left} ~ age", trial, outcome="y")
+    same(fit, named.nawt("arm ~ age", trial, outcome="y", treated="drug"))
     assert "is coded" in flat(fit)
-    fit = cc.sce(f"y ~ age + [{left} ~ z]", trial, n_boot=20)
-    same(fit, cc.sce("y ~ age + [d ~ z]", trial, n_boot=20))
+    fit = named.sce(f"y ~ age + [{left} ~ z]", trial, n_boot=20)
+    same(fit, named.sce("y ~ age + [d ~ z]", trial, n_boot=20))
 
 
 def test_a_reference_level_must_exist_and_agree_with_treated(trial):
     with pytest.raises(cc.DataError, match="do not fit its levels"):
-        cc.nawt("relevel(d, ref=2) ~ age", trial)
+        named.nawt("relevel(d, ref=2) ~ age", trial)
     with pytest.raises(cc.DataError, match="treated=1 is the reference level"):
-        cc.nawt("relevel(d, ref='1') ~ age", trial, treated=1)
+        named.nawt("relevel(d, ref='1') ~ age", trial, treated=1)
     with pytest.raises(cc.DataError, match="R would read 1 as a position"):
-        cc.nawt("relevel(factor(d), ref=1) ~ age", trial)
+        named.nawt("relevel(factor(d), ref=1) ~ age", trial)
 
 
 def test_a_well_filled_third_level_is_not_called_missing(fit, trial):
@@ -145,7 +146,8 @@ def test_the_callers_own_cut_is_not_replaced(trial):
         return values > 40
 
     same(
-        cc.nawt("d ~ cut(age)", trial, outcome="y"), cc.nawt("d ~ I(age > 40)", trial, outcome="y")
+        named.nawt("d ~ cut(age)", trial, outcome="y"),
+        named.nawt("d ~ I(age > 40)", trial, outcome="y"),
     )
 
 
@@ -213,4 +215,4 @@ def test_a_covariate_may_have_a_name_that_results_use(fit, trial, name):
 )
 def test_an_unsupported_spelling_is_told_the_supported_one(trial, term, advice):
     with pytest.raises(cc.DataError, match=advice):
-        cc.nawt(f"d ~ {term}", trial)
+        named.nawt(f"d ~ {term}", trial)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-import causalcombo as cc
 from causalcombo.engine.linalg import whiten
 from causalcombo.nuisance.density_ratio import DensityRatio, Group
+from tests import named
 
 
 def test_it_gives_the_balancing_weights_of_the_treated_and_their_error():
@@ -14,7 +14,7 @@ def test_it_gives_the_balancing_weights_of_the_treated_and_their_error():
     frame = pd.DataFrame({"t": np.repeat([1, 0], [200, 300]), "w": rng.uniform(1, 2, 500)})
     frame["a"], frame["b"] = rng.normal(size=(2, 500)) + 0.4 * frame.t.to_numpy()
     frame["y"] = frame.a**2 + frame.b + rng.normal(size=500)
-    fit = cc.nawt("t ~ a + b", frame, outcome="y", method="cb", weights="w", cov_type="HC0")
+    fit = named.nawt("t ~ a + b", frame, outcome="y", method="cb", weights="w", cov_type="HC0")
 
     x, w, y = np.c_[np.ones(500), frame.a, frame.b], frame.w.to_numpy(), frame.y.to_numpy()
     groups = [Group("target", x[:200], w[:200], None), Group("controls", x[200:], w[200:], 1)]

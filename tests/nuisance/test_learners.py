@@ -30,6 +30,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.tree import DecisionTreeRegressor
 
 import causalcombo as cc
+from tests import named
 
 # Poor learners on few rows leave imbalance, which is not the subject here.
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
@@ -64,7 +65,7 @@ def fit(learner, role="outcome", data=DATA, formula=FORMULA, **options):
     models = {"propensity_model": learner}
     if role == "outcome":
         models = {"propensity_model": "p", "outcome_model": learner, "estimator": "aipw"}
-    return cc.nawt(formula, data, **{"outcome": "y"} | models | options)
+    return named.nawt(formula, data, **{"outcome": "y"} | models | options)
 
 
 def watch(role="outcome", **options):
@@ -343,11 +344,11 @@ def test_factors_have_the_dtype_that_a_selector_looks_for(dtype):
 
 
 def test_a_benchmark_can_leave_out_a_column_that_is_named():
-    named = ending(
+    chosen = ending(
         by_column(("passthrough", ["a", "b"]), (OneHotEncoder(drop="first"), ["g"])), Ridge()
     )
     first, second = (
-        fit(m, propensity_model=None).sensitivity(benchmark=["b", "g"]) for m in (named, Ridge())
+        fit(m, propensity_model=None).sensitivity(benchmark=["b", "g"]) for m in (chosen, Ridge())
     )
     pd.testing.assert_frame_equal(first.table, second.table)
 

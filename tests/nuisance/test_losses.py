@@ -7,6 +7,7 @@ from scipy import stats
 
 import causalcombo as cc
 from causalcombo.inference import Sampling, ScoreTest
+from tests import named
 
 RATES = r"130 of 1,000 control rows \(13.0%\) and 380 of 1,000 treated rows \(38.0%\)"
 
@@ -22,7 +23,7 @@ def study(*losses, column="y"):
 
 def said(*args, **options):
     with pytest.warns(cc.CausalComboWarning) as caught:
-        cc.nawt(*args, **{"outcome": "y"} | options)
+        named.nawt(*args, **{"outcome": "y"} | options)
     (warning,) = caught
     return str(warning.message)
 
@@ -38,8 +39,8 @@ def flat(fit):
 def test_unequal_losses_warn_and_the_remedy_ends_it(options):
     data = study(130, 380)
     with pytest.warns(cc.CausalComboWarning, match=f"different rates.*{RATES}.*attrition='~"):
-        cc.nawt("t ~ x", data, **{"outcome": "y"} | options)
-    assert cc.nawt("t ~ x", data, **{"outcome": "y"} | options, attrition="~ x").nobs == 2000
+        named.nawt("t ~ x", data, **{"outcome": "y"} | options)
+    assert named.nawt("t ~ x", data, **{"outcome": "y"} | options, attrition="~ x").nobs == 2000
 
 
 def test_cells_labels_and_lost_weights_or_clusters_give_the_same_warning():
@@ -60,18 +61,18 @@ def test_every_level_and_every_subgroup_is_counted():
 
 
 def test_sound_fits_stay_quiet():
-    fit = cc.nawt("t ~ x", study(100, 110), outcome="y")
+    fit = named.nawt("t ~ x", study(100, 110), outcome="y")
     assert "'y' is missing in 100 of 1,000 control rows (10.0%) and 110 of" in flat(fit)
     # Groups that were not randomised differ at baseline, and so may their gaps there.
-    assert cc.nawt("t ~ x", study(130, 380, column="x"), outcome="y").nobs == 1490
+    assert named.nawt("t ~ x", study(130, 380, column="x"), outcome="y").nobs == 1490
     unweighted = study(0, 380).assign(w=lambda d: 1.0 * (d.place >= 380))
-    assert cc.nawt("t ~ x", unweighted, outcome="y", weights="w").nobs == 1240
+    assert named.nawt("t ~ x", unweighted, outcome="y", weights="w").nobs == 1240
 
 
 def test_whole_clusters_that_are_lost_count_as_one_each():
     data = study(50, 150).assign(g=lambda d: d.index // 25)
     assert "different rates" in said("t ~ x", data)
-    assert "150 of 1,000 treated" in flat(cc.nawt("t ~ x", data, outcome="y", cluster="g"))
+    assert "150 of 1,000 treated" in flat(named.nawt("t ~ x", data, outcome="y", cluster="g"))
 
 
 def test_the_statistic_is_n_less_the_residual_squares_of_ones_on_the_scores():

@@ -9,6 +9,7 @@ from pytest import approx
 from scipy.stats import norm
 
 import causalcombo as cc
+from tests import named
 
 
 def trial(n=1200, seed=0):
@@ -21,7 +22,7 @@ def trial(n=1200, seed=0):
 
 def fit(data, right="1", outcome="y", **options):
     options = {"attrition": "~ 1", "cov_type": "HC0", "estimand": "ATE", "alpha": 0, **options}
-    return cc.nawt(f"z ~ {right}", data, outcome=outcome, **options)
+    return named.nawt(f"z ~ {right}", data, outcome=outcome, **options)
 
 
 def numbers(bounds):
@@ -98,11 +99,11 @@ def test_arms_units_order_and_cells_change_nothing():
 def test_sce_bounds_the_intention_to_treat_under_its_design():
     data = trial()
     options = {"attrition": "~ x", "cov_type": "HC0", "candidates": "tsls"}
-    found = cc.sce("y ~ x + [d ~ z]", data, assignment="~ x", cluster="g", **options).bounds()
+    found = named.sce("y ~ x + [d ~ z]", data, assignment="~ x", cluster="g", **options).bounds()
     assert numbers(found)[:4] == approx(numbers(fit(data, "x", cluster="g").bounds())[:4])
     uneven = data[(data.z == 1) | (data.g % 2 == 0) | (data.index % 4 == 0)]
     share = uneven.groupby("g").z.transform("mean")
-    found = cc.sce("y ~ [d ~ z]", uneven, blocks="g", **options).bounds()
+    found = named.sce("y ~ [d ~ z]", uneven, blocks="g", **options).bounds()
     assert numbers(found)[:2] == approx(by_hand(uneven, 1 / share.where(uneven.z == 1, 1 - share)))
 
 

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causalcombo as cc
+from tests import named
 from tests.questions.test_contrast import CALLS, fitted, nawt, sce, trial
 from tests.questions.test_distribution import counted
 
@@ -23,12 +24,12 @@ TERMS = (
 def test_it_is_quantreg_under_the_weights():
     """The values are those of reference/quantreg.R."""
     data, options = pd.read_csv(SAMPLE), {"outcome": "y", "estimand": "ATE", "alpha": 0}
-    found = cc.nawt("t ~ x1 + x2 + x3 + x4", data, weights="w", **options)
+    found = named.nawt("t ~ x1 + x2 + x3 + x4", data, weights="w", **options)
     found = found.quantiles([0.1, 0.5, 0.9], "~ x1 + x2")
     assert_allclose(found.params, [9.18523971463, 8.82118453763, 12.13684223115], rtol=1e-7)
     # With each group weighted by its size, all rows count alike.
     data = data.assign(w=1.0)
-    plain = cc.nawt("t ~ 1", data, outcome="y", cov_type="HC0").quantiles(0.5, "~ x1 + x2")
+    plain = named.nawt("t ~ 1", data, outcome="y", cov_type="HC0").quantiles(0.5, "~ x1 + x2")
     assert_allclose(plain.conf_int().iloc[0], [12.8663, 17.9121], atol=0.4)
 
 
@@ -38,7 +39,7 @@ def test_it_is_quantreg_under_the_weights():
 )
 def test_abadie_angrist_and_imbens(jtpa, sex, more, published, tolerance):
     formula = f"earnings ~ {TERMS}{more} + [training ~ assignmt]"
-    fit = cc.sce(formula, jtpa[jtpa.sex == sex], candidates="tsls", cov_type="HC3")
+    fit = named.sce(formula, jtpa[jtpa.sex == sex], candidates="tsls", cov_type="HC3")
     found = fit.quantiles([0.15, 0.25, 0.5, 0.75, 0.85], given=f"~ {TERMS}{more}")
     assert_allclose(found.params, published, atol=tolerance)
     if sex:
@@ -60,7 +61,7 @@ def test_compliers_effect_is_found_when_assignment_and_compliance_depend_on_cova
     d = np.choose(kind, [z, 1, 0])
     y = x[0] + 2 * x[1] + d + 2 * (kind == 1) - (kind == 2) + rng.normal(size=n) * (1 + d)
     data = pd.DataFrame({"a": x[0], "b": x[1], "z": z, "d": d, "y": y})
-    fit = cc.sce("y ~ [d ~ z]", data, assignment="~ a", candidates="tsls", cov_type="HC0")
+    fit = named.sce("y ~ [d ~ z]", data, assignment="~ a", candidates="tsls", cov_type="HC0")
     found = fit.quantiles([0.25, 0.75], "~ a + b")
     assert (np.abs(found.params - [0.3255, 1.6745]) < 2.5 * found.bse).all()
     assert found.bse.max() < 0.12

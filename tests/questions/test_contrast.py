@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import causalcombo as cc
 from causalcombo.inference import by_row
+from tests import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 CUTS = np.array([-0.5, 0.3, 1.2])
@@ -30,11 +31,13 @@ def trial():
 
 
 def nawt(data, **options):
-    return cc.nawt("z ~ x1 + x2", data, outcome="y", **options)
+    return named.nawt("z ~ x1 + x2", data, outcome="y", **options)
 
 
 def sce(data, **options):
-    return cc.sce("y ~ x1 + x2 + [d ~ z]", data, candidates="tsls", **{"cov_type": "HC3"} | options)
+    return named.sce(
+        "y ~ x1 + x2 + [d ~ z]", data, candidates="tsls", **{"cov_type": "HC3"} | options
+    )
 
 
 CALLS = [
@@ -85,10 +88,10 @@ def test_draws_refit_the_weights(options):
 
 def test_sce_under_assignment_weights_is_a_ratio_of_two_weighted_effects():
     plain = {"estimand": "ATE", "alpha": 0, "cov_type": "HC0"}
-    both = cc.joint([cc.nawt("z ~ x1", trial(), outcome=name, **plain) for name in "yd"])
+    both = cc.joint([named.nawt("z ~ x1", trial(), outcome=name, **plain) for name in "yd"])
     (top, bottom), cov = both.params, both.cov_params().to_numpy()
     slopes = np.array([1, -top / bottom]) / bottom
-    fit = cc.sce("y ~ [d ~ z]", trial(), assignment="~ x1", candidates="tsls", cov_type="HC0")
+    fit = named.sce("y ~ [d ~ z]", trial(), assignment="~ x1", candidates="tsls", cov_type="HC0")
     assert_allclose([fit.effect, fit.se], [top / bottom, np.sqrt(slopes @ cov @ slopes)], rtol=1e-6)
 
 

@@ -14,6 +14,7 @@ from scipy import stats
 
 import causalcombo as cc
 from causalcombo.inference import deferred
+from tests import named
 from tests.questions.test_contrast import CALLS, fitted, nawt, sce, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
@@ -57,7 +58,7 @@ def test_quantiles_are_numpys_weighted_ones(estimand, estimator):
 
 
 def test_jtpas_compliers(jtpa):
-    men = cc.sce("earnings ~ [training ~ assignmt]", jtpa[jtpa.sex == 1], cov_type="HC3")
+    men = named.sce("earnings ~ [training ~ assignmt]", jtpa[jtpa.sex == 1], cov_type="HC3")
     found = men.quantiles([0.15, 0.25, 0.5, 0.75, 0.85])
     assert_allclose(found.params, [282, 560, 1435, 2551, 4020], atol=1)
 
@@ -66,7 +67,7 @@ def test_errors_approach_those_of_a_known_density():
     rng, n = np.random.default_rng(0), 200_000
     z = rng.integers(2, size=n)
     data = pd.DataFrame({"z": z, "y": rng.normal(size=n) * (1 + z)})
-    found = cc.nawt("z ~ 1", data, outcome="y").quantiles(q := np.arange(1, 20) / 20)
+    found = named.nawt("z ~ 1", data, outcome="y").quantiles(q := np.arange(1, 20) / 20)
     density = stats.norm.pdf(stats.norm.ppf(q))
     expected = 5 * (np.minimum.outer(q, q) - np.outer(q, q)) / np.outer(density, density) / (n / 2)
     # Each is the longer side of its interval, and so a little too large.
@@ -81,7 +82,7 @@ def test_errors_approach_those_of_a_known_density():
 def test_one_groups_interval_is_that_of_its_order_statistics():
     y = np.random.default_rng(0).exponential(size=2000)
     data = pd.DataFrame({"y": np.r_[y, [np.nan] * 50]})
-    found = cc.nawt("~ 1", data, outcome="y", estimand="AO").quantiles(0.25)
+    found = named.nawt("~ 1", data, outcome="y", estimand="AO").quantiles(0.25)
     exact = stats.quantile_test(y, p=0.25).confidence_interval()
     assert_allclose(*np.sort(y).searchsorted([found.conf_int().iloc[0], exact]), atol=1)
     assert found.tests.empty and "all" in found.curves().index
@@ -98,7 +99,7 @@ def test_a_quantile_on_a_mass_has_an_error_and_a_note():
 def test_a_step_within_reach_is_in_the_interval_at_every_level():
     # The treated median is 1 by a hair, so 0 is as likely.
     y = np.r_[np.repeat([0, 1], [495, 505]), np.repeat([0, 1], [900, 100])]
-    fit = cc.nawt("z ~ 1", pd.DataFrame({"y": y, "z": np.repeat([1, 0], 1000)}), outcome="y")
+    fit = named.nawt("z ~ 1", pd.DataFrame({"y": y, "z": np.repeat([1, 0], 1000)}), outcome="y")
     for found in (fit.quantiles(0.5), cc.joint([fit.quantiles(0.5), fit])):
         assert found.params.iloc[0] == 1 and list(found.conf_int(0.5).iloc[0]) == [0, 1]
         assert found.pvalues.iloc[0] == approx(
@@ -182,10 +183,10 @@ def test_two_levels_give_what_their_ate_gives():
 
 
 def test_the_wald_anchor_leaves_the_covariates_out():
-    fit = cc.sce("y ~ x1 + x2 + [d ~ z]", trial(), anchor="iv", cov_type="HC3")
+    fit = named.sce("y ~ x1 + x2 + [d ~ z]", trial(), anchor="iv", cov_type="HC3")
     found, bare = (
         fit.distribution(0),
-        cc.sce("y ~ [d ~ z]", trial(), cov_type="HC3").distribution(0),
+        named.sce("y ~ [d ~ z]", trial(), cov_type="HC3").distribution(0),
     )
     assert (found.effect, found.se) == approx((bare.effect, bare.se))
     assert "Wald ratio" in str(found.summary())
@@ -236,7 +237,7 @@ def test_bad_points(question, points, message):
 
 def test_what_has_no_distribution_is_refused():
     with pytest.raises(cc.DataError, match="no outcome"):
-        cc.nawt("z ~ x1", trial()).quantiles()
+        named.nawt("z ~ x1", trial()).quantiles()
     cells = cc.collapse(counted().assign(y=trial().y), ["z", "x1", "x2"], "y")
     for question in ("distribution", "quantiles"):
         with pytest.raises(cc.DataError, match="Cells of means"):
@@ -255,7 +256,10 @@ def test_composites_draw_a_line_for_each_curve_and_test_it():
     sets = [data.assign(y=data.y + np.random.default_rng(j).normal(0, 0.2, 800)) for j in range(2)]
     for fits, labels in [
         ([nawt(each, by="half") for each in sets], ["half = 0", "half = 1"]),
-        ([cc.nawt("arm ~ x1", d, outcome="y", reference=0) for d in sets], ["arm = 1", "arm = 2"]),
+        (
+            [named.nawt("arm ~ x1", d, outcome="y", reference=0) for d in sets],
+            ["arm = 1", "arm = 2"],
+        ),
     ]:
         one, pooled = fits[0].quantiles(LEVELS), cc.pool(fits).quantiles(LEVELS)
         for found in (one, pooled):
@@ -284,10 +288,10 @@ def test_a_group_with_nobody_past_a_threshold_gets_wilsons_and_newcombes_limits(
 
     data = pd.DataFrame({"t": np.repeat([1, 0], [40, 2000])})
     data["y"] = np.r_[np.linspace(0, 1, 40), np.linspace(0, 1.1, 2000)]
-    fit = cc.nawt("t ~ 1", data, outcome="y", cov_type="HC0")
+    fit = named.nawt("t ~ 1", data, outcome="y", cov_type="HC0")
     found, alone = (
         fit.distribution([0.5, 1]),
-        cc.nawt("t ~ 1", data, outcome="I(y <= 0.5)", cov_type="HC0"),
+        named.nawt("t ~ 1", data, outcome="I(y <= 0.5)", cov_type="HC0"),
     )
     treated = found.curves().loc[("treated", 1.0)]
     assert treated.se == 0

@@ -9,6 +9,7 @@ from scipy.optimize import root
 from scipy.special import expit
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat, make_trial
 
 TRIAL = make_trial(1500)
@@ -43,7 +44,8 @@ def test_nawt_ratios(kind):
 
     options = {"weights": "w", "cluster": "g", "cov_type": "HC0", "alpha": 1}
     check(
-        getattr(cc.nawt("d ~ age", TRIAL, outcome="event", **options), kind)(), stacked(moments, 4)
+        getattr(named.nawt("d ~ age", TRIAL, outcome="event", **options), kind)(),
+        stacked(moments, 4),
     )
 
 
@@ -54,14 +56,14 @@ def test_complier_ratios(kind):
         errors = D * (Y - treated) - X @ theta[:2], (1 - D) * (Y - control) - X @ theta[2:4]
         return np.hstack([np.column_stack([X, Z]) * error[:, None] for error in errors])
 
-    fit = cc.sce("event ~ age + [d ~ z]", TRIAL, weights="w", cluster="g", n_boot=50)
+    fit = named.sce("event ~ age + [d ~ z]", TRIAL, weights="w", cluster="g", n_boot=50)
     check(getattr(fit, kind)(), stacked(moments, 6))
     assert fit.means["treated"] - fit.means["control"] == approx(fit.candidates.estimate["tsls"])
 
 
 def test_without_covariates_the_odds_ratio_is_a_logits():
     peer = smf.glm("event ~ d", TRIAL, family=sm.families.Binomial()).fit(cov_type="HC0")
-    fit = cc.nawt("d ~ 1", TRIAL, outcome="event", cov_type="HC0")
+    fit = named.nawt("d ~ 1", TRIAL, outcome="event", cov_type="HC0")
     odds = fit.odds_ratio()
     assert list(odds.conf_int().iloc[0]) == approx(list(np.exp(peer.conf_int().loc["d"])))
     assert fit.means_table.se["control"] == approx(Y[D == 0].std() / np.sqrt((D == 0).sum()))
@@ -70,7 +72,7 @@ def test_without_covariates_the_odds_ratio_is_a_logits():
 
 
 def test_ratios_of_subgroups_are_compared_on_the_log_scale():
-    halves = [cc.nawt("d ~ age", TRIAL[TRIAL.g % 2 == j], outcome="event") for j in (0, 1)]
+    halves = [named.nawt("d ~ age", TRIAL[TRIAL.g % 2 == j], outcome="event") for j in (0, 1)]
     one, other = ratios = [half.ratio() for half in halves]
     joint = cc.joint(ratios)
     z = np.log(one.effect / other.effect) / np.hypot(one.se / one.effect, other.se / other.effect)
@@ -83,7 +85,7 @@ def test_ratios_of_subgroups_are_compared_on_the_log_scale():
 
 def test_ratios_that_do_not_exist_are_refused():
     def fit(outcome, **options):
-        return cc.nawt("d ~ age", TRIAL, outcome=outcome, **options)
+        return named.nawt("d ~ age", TRIAL, outcome=outcome, **options)
 
     with pytest.raises(cc.DataError, match="between 0 and 1, and 'y' runs from"):
         fit("y").odds_ratio()
@@ -97,6 +99,6 @@ def test_ratios_that_do_not_exist_are_refused():
 
 def test_a_complier_mean_near_zero_makes_its_ratio_warn():
     data = TRIAL.assign(event=np.where(D == 1, Y, (Z == 0) & (np.arange(len(Y)) < 4)))
-    fit = cc.sce("event ~ [d ~ z]", data, cov_type="HC0", candidates="tsls")
+    fit = named.sce("event ~ [d ~ z]", data, cov_type="HC0", candidates="tsls")
     with pytest.warns(cc.CausalComboWarning, match="control mean of 'event' is not clearly"):
         fit.ratio()

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
+from tests import named
 
 STORE = Path(__file__).parents[1] / "reference"
 
@@ -70,12 +71,12 @@ def learner(kind):
 
 def nawt(formula="t ~ x1 + x2 + x3 + x4", data=None, **options):
     data = study() if data is None else data
-    return cc.nawt(formula, data, **{"outcome": "y"} | options)
+    return named.nawt(formula, data, **{"outcome": "y"} | options)
 
 
 def sce(mechanism="two-sided", formula="y ~ x1 + x2 + x3 + x4 + [d ~ z]", study=(), **options):
     data = options.pop("data") if "data" in options else trial(mechanism, study)
-    return cc.sce(formula, data, **{"n_boot": 200} | options)
+    return named.sce(formula, data, **{"n_boot": 200} | options)
 
 
 def hc3(**options):
@@ -105,12 +106,12 @@ def late(formula="y ~ x1 + x2", shares=False, shift=0.0, cells=False, **options)
 
 def pension(**options):
     formula = "nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]"
-    return cc.sce(formula, cc.datasets.load_pension(), **options)
+    return named.sce(formula, cc.datasets.load_pension(), **options)
 
 
 def lalonde(**options):
     formula = "exper ~ age + educ + black + hisp + married + nodegr + re74 + re75"
-    return cc.nawt(formula, cc.datasets.load_lalonde(), outcome="re78", **options)
+    return named.nawt(formula, cc.datasets.load_lalonde(), outcome="re78", **options)
 
 
 DRAWS = {"cov_type": "bootstrap", "n_boot": 60}

@@ -5,13 +5,14 @@ import pytest
 
 import causalcombo as cc
 from causalcombo.report.labels import relabel
+from tests import named
 
 LABELS = {"y": "Pay in $", "x1": "Age", "g": "Urban", 0: "None"}
 TRIAL = cc.datasets.simulate_noncompliance(600).assign(g=np.arange(600) % 2)
 
 
 def trial(data=TRIAL, **options):
-    return cc.sce("y ~ x1 + x2 + [d ~ z]", data, cov_type="HC0", **options)
+    return named.sce("y ~ x1 + x2 + [d ~ z]", data, cov_type="HC0", **options)
 
 
 def words(ax):
@@ -33,7 +34,7 @@ def test_plots_take_labels():
 
 
 def test_a_sensitivity_table_takes_a_caption_and_keeps_its_notes():
-    found = cc.nawt("d ~ x1 + x2", TRIAL, outcome="y").sensitivity(benchmark="x1")
+    found = named.nawt("d ~ x1 + x2", TRIAL, outcome="y").sensitivity(benchmark="x1")
     latex = cc.table(found, caption="Bounds", labels=LABELS).as_latex()
     assert r"\caption{Bounds}" in latex and "as strong as Age" in latex
     assert "could take the estimate to zero" in latex and "was left out" not in latex

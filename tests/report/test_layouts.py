@@ -12,10 +12,11 @@ from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
+from tests import named
 
 DATA = cc.datasets.simulate_noncompliance(1200).eval("y = 20000 * y").eval("old = 1 * (x4 > 0)")
-IV = cc.sce("y ~ x1 + [d ~ z]", DATA, cov_type="HC0")
-ATT = cc.nawt("d ~ x1", DATA, outcome="y", method="cb")
+IV = named.sce("y ~ x1 + [d ~ z]", DATA, cov_type="HC0")
+ATT = named.nawt("d ~ x1", DATA, outcome="y", method="cb")
 
 
 def test_spanners_in_every_format():
@@ -64,7 +65,7 @@ def test_other_libraries_share_the_effect_s_row():
 
 def test_a_dummy_for_the_other_level_keeps_its_own_row():
     data = DATA.assign(d=np.where(DATA.d, "a", "b"))
-    ours, ols = cc.nawt("d ~ 1", data, outcome="y", treated="a"), smf.ols("y ~ d", data).fit()
+    ours, ols = named.nawt("d ~ 1", data, outcome="y", treated="a"), smf.ols("y ~ d", data).fit()
     frame = cc.table([ours, ols]).as_frame()
     assert frame.loc["ATT", "(2)"] == "" and "d[T.b]" in frame.index
 
@@ -77,7 +78,7 @@ def test_pyfixest():
 
 
 def test_groups_as_columns():
-    groups = cc.nawt("d ~ x1", DATA, outcome="y", method="cb", by="old")
+    groups = named.nawt("d ~ x1", DATA, outcome="y", method="cb", by="old")
     frame = cc.table(groups, groups="columns", rows=["nobs", "equality"]).as_frame()
     assert list(frame.columns) == ["old = 0", "old = 1"]
     assert frame.loc["N"].tolist() == list(map(str, DATA.groupby("old").size()))
@@ -111,7 +112,7 @@ def test_candidates_have_readable_names_and_the_share_has_two():
 
 def test_bounds_as_a_row():
     data = DATA.assign(y=DATA.y.mask(DATA.index % (5 + 4 * DATA.z) == 0))
-    fit = cc.sce("y ~ [d ~ z]", data, attrition="~ 1", cov_type="HC3")
+    fit = named.sce("y ~ [d ~ z]", data, attrition="~ 1", cov_type="HC3")
     column, found = cc.table(fit, rows="bounds", digits=0).as_frame().iloc[:, 0], fit.bounds()
     assert column["Lee bounds"] == f"{found.lower:.0f} to {found.upper:.0f}"
     assert column.iloc[-1] == "[{:.0f}, {:.0f}]".format(*found.conf_int().iloc[0])
@@ -132,7 +133,7 @@ def test_saving(tmp_path):
 
 def test_a_trial_s_table_is_welch_s_test():
     data = DATA.assign(z=np.where(DATA.z, "Offer", "None"))
-    fit = cc.sce("y ~ x1 + old + [d ~ z]", data, treated={"z": "Offer"}, cov_type="HC0")
+    fit = named.sce("y ~ x1 + old + [d ~ z]", data, treated={"z": "Offer"}, cov_type="HC0")
     frame = cc.balance_table(fit).as_frame()
     assert list(frame.columns) == ["Offer", "None", "Difference", "p"]
     assert list(frame.index) == ["x1", "old", "N", "Joint test"]
@@ -148,9 +149,9 @@ def test_a_trial_s_p_values_respect_blocks_and_clusters():
     z = 1 * (g % 6 < np.where(g < 60, 1, 5))
     data = pd.DataFrame({"g": g, "site": g // 60, "z": z, "d": z * (rng.random(1200) < 0.7)})
     data = data.assign(y=rng.normal(size=1200), x=3 * data.site + rng.normal(size=120)[g])
-    fit = cc.sce("y ~ [d ~ z]", data, blocks="site", cluster="g", cov_type="HC3")
+    fit = named.sce("y ~ [d ~ z]", data, blocks="site", cluster="g", cov_type="HC3")
     table = cc.balance_table(fit, terms="~ x + site")
-    same = cc.nawt("z ~ 1", data, outcome="x", blocks="site", cluster="g", estimand="ATE")
+    same = named.nawt("z ~ 1", data, outcome="x", blocks="site", cluster="g", estimand="ATE")
     assert float(table.as_frame().p["x"]) == approx(same.pvalues.iloc[0], abs=0.02)
     assert table.as_frame().p["site"] == "" and "blocks (site) and clusters (g)" in " ".join(
         str(table).split()
@@ -158,6 +159,6 @@ def test_a_trial_s_p_values_respect_blocks_and_clusters():
 
 
 def test_a_trial_s_groups_are_panels():
-    groups = cc.sce("y ~ x1 + [d ~ z]", DATA, by="old", cov_type="HC0")
+    groups = named.sce("y ~ x1 + [d ~ z]", DATA, by="old", cov_type="HC0")
     alone = cc.balance_table(groups.fits[1]).as_frame()
     assert cc.balance_table(groups).as_frame().loc["old = 1"].equals(alone)

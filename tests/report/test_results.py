@@ -5,7 +5,6 @@ import pickle
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,6 +15,7 @@ from pytest import approx
 from statsmodels.iolib.summary2 import summary_col
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import ESTIMATORS, make_trial
 
 TRIAL = make_trial()
@@ -82,8 +82,8 @@ def test_pickles_open_in_a_new_process(tmp_path):
     arms = [cc.Regime(part, uptake=part) for _, part in TRIAL.groupby("z")][::-1]
     right = "half(age) + bs(income, df=4) + C(region, Sum)"
     fits = [
-        cc.nawt(f"d ~ {right}", TRIAL, outcome="y", method="both"),
-        cc.sce(f"y ~ {right} + [d ~ z]", TRIAL),
+        named.nawt(f"d ~ {right}", TRIAL, outcome="y", method="both"),
+        named.sce(f"y ~ {right} + [d ~ z]", TRIAL),
         cc.late_2rd(f"y ~ {right}", *arms, treatment="d"),
     ]
     (tmp_path / "fits").write_bytes(pickle.dumps((fits, TRIAL.head())))
@@ -193,18 +193,8 @@ def test_table_errors(fits, options, message):
 
 
 def test_a_pickle_of_another_version_says_so(fits, monkeypatch):
-    released = Path(__file__).parents[1] / "reference" / "combine_0.1.0.pickle"
-    with pytest.raises(cc.CausalComboError, match=r"0\.2\.0 or earlier.*fit again"):
-        pickle.loads(released.read_bytes())
     stored = [pickle.dumps(fit) for fit in fits]
-    for module in ("report.result", "errors"):
-        monkeypatch.setattr(f"causalcombo.{module}.__version__", "9.0.0")
+    monkeypatch.setattr("causalcombo.report.result.__version__", "9.0.0")
     for each in stored:
         with pytest.raises(cc.CausalComboError, match=rf"{cc.__version__}, and 9\.0\.0"):
             pickle.loads(each)
-
-
-@pytest.mark.parametrize("module", ["design.cells.table", "weighting.result", "report.tables"])
-def test_a_pickle_that_names_a_retired_module_says_so(module):
-    with pytest.raises(cc.CausalComboError, match=r"0\.2\.0 or earlier.*fit again"):
-        pickle.loads(f"ccausalcombo.{module}\nName\n.".encode())

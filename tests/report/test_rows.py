@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
+from tests import named
 from tests.combining.test_composite import LATE, NAWT, SCE, SETS, TRIAL, imputed
 from tests.inputs.harness import flat
 
@@ -29,7 +30,7 @@ def test_a_row_of_unlike_effects_says_how_they_differ():
     data = TRIAL.assign(arm=np.where(TRIAL.d, "drug", "placebo"))
 
     def fit(treatment, **options):
-        return cc.nawt(f"{treatment} ~ age", data, outcome="y", **options)
+        return named.nawt(f"{treatment} ~ age", data, outcome="y", **options)
 
     codings = [fit("arm", treated=arm) for arm in ("drug", "placebo")]
     references = [fit("region", reference=level) for level in ("East", "North")]

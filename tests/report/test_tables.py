@@ -12,15 +12,16 @@ from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import ESTIMATORS, make_trial
 
 TRIAL = make_trial()
-FIT = cc.nawt("d ~ age + region", TRIAL, outcome="y")
+FIT = named.nawt("d ~ age + region", TRIAL, outcome="y")
 GREEK = "\u03b1\u00b2 \u2265 \u0394\u2081 -- 50% R&D"
 
 
 def test_intervals_and_star_levels():
-    weak = cc.nawt("d ~ age", TRIAL, outcome="income")
+    weak = named.nawt("d ~ age", TRIAL, outcome="income")
     levels = (0.999, weak.pvalues.iloc[0] / 2)
     table = cc.table([FIT, weak], intervals=0.9, stars=levels, digits=2, rows=[])
     lower, upper = FIT.conf_int(0.1).iloc[0]
@@ -42,14 +43,14 @@ def test_a_column_has_one_format_that_its_errors_set(unit):
 
 
 def test_a_fit_without_an_outcome_shows_its_design():
-    frame = cc.table([cc.nawt("d ~ age", TRIAL), FIT]).as_frame()
+    frame = cc.table([named.nawt("d ~ age", TRIAL), FIT]).as_frame()
     assert frame.iloc[0, 0] == "" and frame.loc["N"].tolist() == ["900", "900"]
 
 
 def test_a_joint_result_shows_its_test():
-    groups = cc.nawt("d ~ age", TRIAL, outcome="y", by="region")
+    groups = named.nawt("d ~ age", TRIAL, outcome="y", by="region")
     frame = cc.table(groups, rows=["equality"]).as_frame()
-    both = cc.table([groups, cc.nawt("d ~ age", TRIAL, outcome="y", by="z")], rows=[]).as_frame()
+    both = cc.table([groups, named.nawt("d ~ age", TRIAL, outcome="y", by="z")], rows=[]).as_frame()
     assert list(both.index[::2]) == ["East", "North", "South", "z = 0", "z = 1"]
     assert frame.iloc[-1, 0] == f"{groups.equality.pvalue:.3f}"
 
@@ -106,7 +107,7 @@ def test_a_table_reaches_word_through_maketables(tmp_path):
 @pytest.mark.parametrize("candidates", ["all", "iv"])
 def test_the_rows_that_journals_expect_of_an_instrument(candidates):
     options = {"cov_type": "HC0", "candidates": candidates, "anchor": "iv"}
-    fit = cc.sce("y ~ age + [d ~ z]", TRIAL, **options)
+    fit = named.sce("y ~ age + [d ~ z]", TRIAL, **options)
     rows = "first_stage compliers intention_to_treat control_mean tsls anderson_rubin".split()
     column = cc.table(fit, rows=rows, digits=4).as_frame().iloc[2:, 0].tolist()
     first, reduced = (smf.ols(f"{y} ~ z + age", TRIAL).fit(cov_type="HC0") for y in "dy")
@@ -122,7 +123,7 @@ def test_the_rows_that_journals_expect_of_an_instrument(candidates):
 
 
 def test_the_forest_plot_spells_candidates_out_and_merges_twins():
-    ax = cc.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0").plot(ax=Figure().subplots())
+    ax = named.sce("y ~ [d ~ z]", TRIAL, cov_type="HC0").plot(ax=Figure().subplots())
     labels = [label.get_text() for label in ax.get_yticklabels()]
     assert labels[0] == "Two-stage least squares (anchor)\n= iv, ivs" and len(labels) == 4
 

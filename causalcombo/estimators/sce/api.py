@@ -11,7 +11,7 @@ from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.result import SceResult, make_result
 from causalcombo.estimators.sce.spec import read_outcome_model, read_spec
 from causalcombo.inference import read_errors
-from causalcombo.inputs import Source, caller_scope
+from causalcombo.inputs import Source, caller_scope, choose
 
 
 @by_groups()
@@ -21,6 +21,7 @@ def sce(
     *,
     treatment: Any = None,
     instrument: Any = None,
+    method: str = "auto",
     anchor: str = "tsls",
     candidates: Any = None,
     bias: str = "raw",
@@ -165,6 +166,7 @@ def sce(
     >>> list(fit.candidates.index)
     ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
     """
+    choose("method", method, ("auto", "paper"))
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     spec = read_spec(candidates, anchor, bias, interval, max_risk, errors)
     assignment = read_assignment(assignment, data)

@@ -10,6 +10,7 @@ from pytest import approx
 
 import causalcombo as cc
 from causalcombo.engine.resample import Resampler
+from tests import named
 
 SURVEY = {"weights": "w", "cluster": "cluster", "strata": "stratum"}
 
@@ -40,7 +41,7 @@ def errors_agree(monkeypatch):
         def fit(kind, frame=data):
             resamples.clear()
             more = {"outcome": outcome, "cov_type": kind, "n_boot": 60}
-            return cc.nawt(formula, frame, **more, **SURVEY, **options)
+            return named.nawt(formula, frame, **more, **SURVEY, **options)
 
         plain, hc3, drawn = map(fit, ("HC0", "HC3", "bootstrap"))
         assert hc3.params.equals(plain.params) and drawn.params.equals(plain.params)
@@ -68,7 +69,7 @@ def errors_agree(monkeypatch):
 def goes_with_everything():
     def check(data, formula="t ~ x1 + x2", **options):
         def fit(frame, **more):
-            return cc.nawt(formula, frame, **{"outcome": "y", "weights": "w"} | options | more)
+            return named.nawt(formula, frame, **{"outcome": "y", "weights": "w"} | options | more)
 
         data = data.assign(y=data["y"] + 5, half=data["cluster"] % 2, wave=data.index % 45)
         first = fit(data)

@@ -15,6 +15,7 @@ from causalcombo.engine.linalg import whiten
 from causalcombo.estimators.nawt import spec
 from causalcombo.nuisance.propensity.functions import Balancing
 from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
+from tests import named
 from tests.inputs.harness import flat, same
 
 FORMULA = "t ~ a + b + c + kind"
@@ -53,7 +54,7 @@ def unsolved():
 def test_a_sound_fit_keeps_the_papers_alpha(estimand, method):
     data = cc.datasets.simulate_kang_schafer()
     options = {"outcome": "y", "estimand": estimand, "method": method}
-    fit, paper = (cc.nawt(KANG_SCHAFER, data, alpha=alpha, **options) for alpha in ("auto", 2))
+    fit, paper = (named.nawt(KANG_SCHAFER, data, alpha=alpha, **options) for alpha in ("auto", 2))
     assert (fit.effect, fit.se) == (paper.effect, paper.se)
     assert np.all(fit.alpha == 2)
     assert "kept the paper's 2" in flat(fit)
@@ -66,12 +67,12 @@ def test_a_sound_fit_keeps_the_papers_alpha(estimand, method):
 )
 def test_a_breakdown_gets_the_least_risky_alpha(request, case, reason, method):
     data = request.getfixturevalue(case)
-    fit = cc.nawt(FORMULA, data, outcome="y", method=method)
+    fit = named.nawt(FORMULA, data, outcome="y", method=method)
     assert fit.alpha == fit.alpha_risk["risk"].idxmin() < 2
     assert f"chose {fit.alpha:g}" in flat(fit)
     assert reason in flat(fit)
     assert abs(fit.effect - 1) < 3 * fit.se < 0.5
-    same(fit, cc.nawt(FORMULA, data, outcome="y", method=method, alpha=fit.alpha))
+    same(fit, named.nawt(FORMULA, data, outcome="y", method=method, alpha=fit.alpha))
 
 
 def test_the_screen_never_overrules_the_risk():
@@ -85,20 +86,20 @@ def test_the_screen_never_overrules_the_risk():
 
 
 def test_each_arm_of_the_ate_is_its_own_problem(unsolved):
-    fit = cc.nawt(FORMULA, unsolved, outcome="y", estimand="ATE")
+    fit = named.nawt(FORMULA, unsolved, outcome="y", estimand="ATE")
     assert fit.alpha["treated"] == 2 > fit.alpha["control"]
     assert f"alpha = 2 (treated), {fit.alpha['control']:g} (control)" in flat(fit)
     assert list(fit.alpha_risk.index.unique(0)) == ["treated", "control"]
-    observed = cc.nawt(FORMULA, unsolved, outcome="y", estimand="AO")
+    observed = named.nawt(FORMULA, unsolved, outcome="y", estimand="AO")
     assert observed.effect == approx(fit.means["control"])
-    mirrored = cc.nawt(FORMULA, unsolved.assign(t=~unsolved["t"]), estimand="ATE")
+    mirrored = named.nawt(FORMULA, unsolved.assign(t=~unsolved["t"]), estimand="ATE")
     assert mirrored.alpha.tolist() == fit.alpha.tolist()[::-1]
 
 
 def test_the_risk_written_out(broken):
     """With fewer target rows than centres, the kernel part is the exact discrepancy."""
     data = pd.concat([broken[broken["t"]].head(60), broken[~broken["t"]].head(400)])
-    fit, x, t = cc.nawt("t ~ a + b", data, alpha=0), data[["a", "b"]].to_numpy(), data["t"]
+    fit, x, t = named.nawt("t ~ a + b", data, alpha=0), data[["a", "b"]].to_numpy(), data["t"]
     cov = 0.99 * np.cov(x[t].T, ddof=0) + 0.01 * np.cov(x.T, ddof=0)
     shares = (fit.weights / fit.weights.groupby(t).transform("sum")).to_numpy()
     signed = np.where(t, -shares, shares)
@@ -115,17 +116,17 @@ def test_the_risk_written_out(broken):
     "options", [{}, {"estimand": "ATE"}, {"estimand": "ATE", "combined": True}, {"method": "both"}]
 )
 def test_the_risk_ignores_units_order_coding_and_the_outcome(broken, options):
-    fit = cc.nawt(FORMULA, broken, outcome="y", weights="w", **options)
+    fit = named.nawt(FORMULA, broken, outcome="y", weights="w", **options)
     moved = broken.assign(a=1e6 - 1e3 * broken["a"], b=broken["b"] + broken["c"], w=broken["w"] / 7)
     formula = "t ~ C(kind, Treatment('r')) + c + b + a"
-    again = cc.nawt(formula, moved.sample(frac=1, random_state=0), weights="w", **options)
+    again = named.nawt(formula, moved.sample(frac=1, random_state=0), weights="w", **options)
     pd.testing.assert_frame_equal(again.alpha_risk, fit.alpha_risk, rtol=1e-5, atol=1e-10)
     assert np.all(again.alpha == fit.alpha)
 
 
 def test_weights_and_repeated_rows_have_the_same_gaps(broken):
-    weighted = cc.nawt(FORMULA, broken, weights="w").alpha_risk
-    repeated = cc.nawt(FORMULA, broken.loc[broken.index.repeat(broken["w"])]).alpha_risk
+    weighted = named.nawt(FORMULA, broken, weights="w").alpha_risk
+    repeated = named.nawt(FORMULA, broken.loc[broken.index.repeat(broken["w"])]).alpha_risk
     gaps = ["means", "shape"]
     pd.testing.assert_frame_equal(weighted[gaps], repeated[gaps], rtol=1e-5)
 
@@ -145,27 +146,27 @@ def test_kernel_features_reproduce_the_kernel_at_their_centres():
 @pytest.mark.parametrize("term", ["center(b)", "I(b - b.mean())"])
 def test_the_risk_is_completed_after_pickling_and_handed_out_as_a_copy(broken, term):
     data = broken.assign(b=broken["b"].mask(broken.index < 9))
-    fit = pickle.loads(pickle.dumps(cc.nawt(f"t ~ a + {term}", data)))
+    fit = pickle.loads(pickle.dumps(named.nawt(f"t ~ a + {term}", data)))
     table = fit.alpha_risk
     table[:] = 0
-    pd.testing.assert_frame_equal(fit.alpha_risk, cc.nawt("t ~ a + b", data.dropna()).alpha_risk)
+    pd.testing.assert_frame_equal(fit.alpha_risk, named.nawt("t ~ a + b", data.dropna()).alpha_risk)
 
 
 @pytest.mark.parametrize("options", [{"method": "cb"}, {"estimand": "ATO"}])
 def test_fits_that_have_no_alpha(broken, options):
-    fit = cc.nawt(FORMULA, broken, **options)
+    fit = named.nawt(FORMULA, broken, **options)
     assert fit.alpha is None and fit.alpha_risk is None
     assert "alpha" not in flat(fit)
 
 
 def test_without_covariates_every_alpha_has_the_same_risk(broken):
-    risk = cc.nawt("t ~ 1", broken).alpha_risk["risk"]
+    risk = named.nawt("t ~ 1", broken).alpha_risk["risk"]
     assert risk.to_numpy() == approx((1 / broken["t"].value_counts()).sum())
 
 
 def test_a_new_weighting_function_is_summarised_under_its_own_name(broken, monkeypatch):
     monkeypatch.setitem(spec.METHODS, "blend", spec.Method("Blend", lambda alpha: Balancing()))
-    text = flat(cc.nawt(FORMULA, broken, method="blend"))
+    text = flat(named.nawt(FORMULA, broken, method="blend"))
     assert "Propensity fit: Blend" in text
     assert "alpha" not in text
 
@@ -174,17 +175,17 @@ def test_draws_that_break_down_step_down():
     data = first(lambda risk: risk[2] < 3 * risk.min())
     options = {"outcome": "y", "cov_type": "bootstrap", "n_boot": 40}
     with pytest.raises((cc.CausalComboWarning, cc.EstimationError), match="no solution at alpha"):
-        cc.nawt(FORMULA, data, alpha=2, **options)
-    fit = cc.nawt(FORMULA, data, **options)
+        named.nawt(FORMULA, data, alpha=2, **options)
+    fit = named.nawt(FORMULA, data, **options)
     assert fit.alpha == 2
     assert "failed" not in flat(fit)
-    assert fit.se == approx(cc.nawt(FORMULA, data, outcome="y", cov_type="HC0").se, rel=0.4)
+    assert fit.se == approx(named.nawt(FORMULA, data, outcome="y", cov_type="HC0").se, rel=0.4)
 
 
 def said(*arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = cc.nawt(*arguments, **options)
+        fit = named.nawt(*arguments, **options)
     return fit, " ".join(str(warning.message) for warning in caught)
 
 

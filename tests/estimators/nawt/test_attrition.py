@@ -6,6 +6,7 @@ from pytest import approx
 from sklearn.linear_model import LinearRegression
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2"
 
@@ -26,7 +27,7 @@ def test_hernan_and_robins_chapter_12():
         " + smokeyrs + I(smokeyrs**2) + C(exercise) + C(active) + wt71 + I(wt71**2)"
     )
     options = {"outcome": "wt82_71", "estimand": "ATE", "alpha": 0}
-    fit = cc.nawt(f"qsmk ~ {terms}", nhefs, attrition=f"~ qsmk + {terms}", **options)
+    fit = named.nawt(f"qsmk ~ {terms}", nhefs, attrition=f"~ qsmk + {terms}", **options)
     assert (fit.effect, fit.nobs) == approx((3.496493, 1629), abs=1e-6)
     assert "qsmk" not in fit.balance().index and (fit.weights == 0).sum() == 63
 
@@ -37,7 +38,7 @@ def test_influence_is_the_derivative(data, estimator, estimand, terms):
     options = {"outcome": "y", "estimand": estimand, "estimator": estimator, "attrition": terms}
     step = 1e-5 * np.random.default_rng(0).normal(size=len(data))
     fit, up, down = (
-        cc.nawt(FORMULA, data, weights=data["w"] * (1 + s), **options) for s in (0, step, -step)
+        named.nawt(FORMULA, data, weights=data["w"] * (1 + s), **options) for s in (0, step, -step)
     )
     assert (up.effect - down.effect) / 2 == approx(step @ fit.influence[estimand], rel=1e-5)
 
@@ -49,9 +50,9 @@ def test_it_removes_the_bias_of_dropping_rows(estimator):
     data["y"] = (data["y"] + 5 * data["t"] * data["x2"]).mask(lost)
     truth = 10 + 5 * data["x2"][data["t"] == 1].mean()
     options = {"outcome": "y", "method": "cb", "estimator": estimator}
-    kept = cc.nawt("t ~ x1 + x2 + x3 + x4", data, attrition="~ x2", **options)
+    kept = named.nawt("t ~ x1 + x2 + x3 + x4", data, attrition="~ x2", **options)
     with pytest.warns(cc.CausalComboWarning, match="missing at different rates"):
-        dropped = cc.nawt("t ~ x1 + x2 + x3 + x4", data, **options)
+        dropped = named.nawt("t ~ x1 + x2 + x3 + x4", data, **options)
     assert abs(kept.effect - truth) < 3 * kept.se and abs(dropped.effect - truth) > 10 * dropped.se
 
 
@@ -72,18 +73,18 @@ def test_it_goes_with_everything(data, goes_with_everything):
 
 
 def test_without_lost_rows_it_does_nothing(study):
-    one, other = (cc.nawt(FORMULA, study, outcome="y", attrition=a) for a in ("~ x2", None))
+    one, other = (named.nawt(FORMULA, study, outcome="y", attrition=a) for a in ("~ x2", None))
     assert (one.effect, one.se) == approx((other.effect, other.se))
 
 
 def test_lost_rows_like_no_other_warn(data):
     frame = data.assign(moved=data["y"].isna() & (data.index < 100))
     with pytest.warns(cc.CausalComboWarning, match="No observed row is like"):
-        cc.nawt(FORMULA, frame, outcome="y", attrition="~ x2 + moved")
+        named.nawt(FORMULA, frame, outcome="y", attrition="~ x2 + moved")
 
 
 def test_refusals(data):
     with pytest.raises(cc.DataError, match="needs outcome="):
-        cc.nawt(FORMULA, data, attrition="~ x2")
+        named.nawt(FORMULA, data, attrition="~ x2")
     with pytest.raises(cc.DataError, match="already models who is missing"):
-        cc.nawt("~ x1", data, outcome="y", estimand="AO", attrition="~ x2")
+        named.nawt("~ x1", data, outcome="y", estimand="AO", attrition="~ x2")

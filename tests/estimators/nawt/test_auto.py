@@ -16,6 +16,7 @@ from causalcombo.inference import by_row
 from causalcombo.nuisance import crossfit
 from causalcombo.nuisance.outcome import stack
 from causalcombo.nuisance.propensity import learned
+from tests import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 FORMULA = "t ~ a + b"
@@ -43,7 +44,7 @@ def study(n=400):
 
 def auto(data=None, formula=FORMULA, **options):
     options = {"outcome": "y", "method": "auto"} | options
-    return cc.nawt(formula, study() if data is None else data, **options)
+    return named.nawt(formula, study() if data is None else data, **options)
 
 
 def doubt(fit):
@@ -51,9 +52,9 @@ def doubt(fit):
 
 
 def test_it_finds_a_step_that_the_logit_misses():
-    fit, plain = auto(study(1500)), cc.nawt(FORMULA, study(1500), outcome="y")
+    fit, plain = auto(study(1500)), named.nawt(FORMULA, study(1500), outcome="y")
     assert abs(fit.effect - 1) < 2 * fit.se < 0.25 < 1 < plain.effect - 1
-    kernel = cc.nawt(FORMULA, study(1500), method="kernel")
+    kernel = named.nawt(FORMULA, study(1500), method="kernel")
     ours, theirs = (f.balance("~ I(abs(a) < 0.5)")["smd_after"].iloc[-1] for f in (fit, kernel))
     assert abs(ours) < abs(theirs)
 
@@ -115,7 +116,7 @@ def test_other_results_carry_the_allowance(quick):
     fit = auto(data, estimand="ATE")
     means = fit._details.means.inference.linear.outside[0]
     assert means[0] - means[1] == approx(doubt(fit)[0])
-    assert cc.joint([fit, cc.nawt(FORMULA, data, outcome="y")]).bse.iloc[0] == approx(fit.se)
+    assert cc.joint([fit, named.nawt(FORMULA, data, outcome="y")]).bse.iloc[0] == approx(fit.se)
     assert auto(data, by="s").bse.iloc[0] == approx(auto(data[data.s == 0]).se)
     assert cc.pool([fit, auto(data.assign(a=data.a + 1e-9), estimand="ATE")]).se == approx(
         fit.se, rel=1e-3
@@ -180,7 +181,7 @@ def test_risks_and_counts_are_predicted_within_their_range(quick):
 
 
 def test_without_covariates_it_is_the_difference_in_means():
-    fit, plain = auto(formula="t ~ 1"), cc.nawt("t ~ 1", study(), outcome="y")
+    fit, plain = auto(formula="t ~ 1"), named.nawt("t ~ 1", study(), outcome="y")
     assert [fit.effect, fit.se] == approx([plain.effect, plain.se], rel=1 / 200)
 
 

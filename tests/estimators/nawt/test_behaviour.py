@@ -9,6 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat, same
 
 FORMULA = "t ~ x1 + x2"
@@ -33,8 +34,8 @@ def only_in(data, group, count=41):
 def test_a_level_that_the_estimand_does_not_need(data, estimand, group, method, estimator):
     data = only_in(data, group)
     options = {"outcome": "y", "estimand": estimand, "method": method, "estimator": estimator}
-    fit = cc.nawt(f"{FORMULA} + region", data, **options)
-    without = cc.nawt(f"{FORMULA} + region", data[data["region"] != "North"], **options)
+    fit = named.nawt(f"{FORMULA} + region", data, **options)
+    without = named.nawt(f"{FORMULA} + region", data[data["region"] != "North"], **options)
     assert (fit.effect, fit.se) == approx((without.effect, without.se), rel=1e-6)
     assert (fit.weights[data["region"] == "North"] == 0).all()
     assert (fit.propensity_scores[data["region"] == "North"] == group).all()
@@ -53,14 +54,14 @@ def test_a_level_that_the_estimand_does_not_need(data, estimand, group, method, 
 @pytest.mark.parametrize("term", ["region", "C(region, Treatment('North'))"])
 def test_a_level_without_overlap_is_named(data, estimand, group, message, term):
     with pytest.raises(cc.EstimationError, match=message):
-        cc.nawt(f"{FORMULA} + {term}", only_in(data, group), outcome="y", estimand=estimand)
+        named.nawt(f"{FORMULA} + {term}", only_in(data, group), outcome="y", estimand=estimand)
 
 
 def test_separation_by_numbers_is_named(data):
     with pytest.raises(cc.EstimationError, match=r"No control row has x1 > -0.00"):
-        cc.nawt(FORMULA, data.assign(t=data["x1"] > 0))
+        named.nawt(FORMULA, data.assign(t=data["x1"] > 0))
     with pytest.raises(cc.EstimationError, match=r"combination .* led by x[12], x[12], separates"):
-        cc.nawt(f"{FORMULA} + x3", data.assign(t=data["x1"] + data["x2"] > 0))
+        named.nawt(f"{FORMULA} + x3", data.assign(t=data["x1"] + data["x2"] > 0))
 
 
 @pytest.mark.doubtful
@@ -68,11 +69,11 @@ def test_infeasible_balance_and_runaway_fits_give_no_number():
     x = np.r_[np.linspace(0, 1, 100), 0.5, 0.6, np.linspace(1.1, 3, 50)]
     data = pd.DataFrame({"x": x, "t": np.arange(152) >= 100})
     with pytest.raises(cc.EstimationError, match=r"infeasible.*mean of x is 1.99.*from 0 to 1\."):
-        cc.nawt("t ~ x", data, method="cb")
+        named.nawt("t ~ x", data, method="cb")
     with pytest.raises(cc.EstimationError, match="no finite maximum"):
-        cc.nawt("t ~ x", data, alpha=2)
+        named.nawt("t ~ x", data, alpha=2)
     with pytest.warns(cc.CausalComboWarning) as caught:
-        cc.nawt("t ~ x", data)
+        named.nawt("t ~ x", data)
     assert any("leave x badly unbalanced" in str(each.message) for each in caught)
 
 
@@ -84,16 +85,16 @@ def rare_treatment(seed):
 
 def test_a_shallow_maximum_is_found_and_a_rare_group_is_blamed_when_there_is_none():
     data = rare_treatment(7)
-    p = cc.nawt("t ~ .", data, alpha=2).propensity_scores
+    p = named.nawt("t ~ .", data, alpha=2).propensity_scores
     assert p.between(0.01, 0.13).all()
     assert np.abs(((data["t"] - p) * p**2) @ data.drop(columns="t")).max() < 1e-12
     with pytest.raises(cc.EstimationError, match=r"group is rare \(here \d+ treated.*alpha='auto'"):
-        cc.nawt("t ~ .", rare_treatment(0), alpha=2)
+        named.nawt("t ~ .", rare_treatment(0), alpha=2)
 
 
 def test_an_outcome_model_that_cannot_reach_the_target(data):
     with pytest.raises(cc.EstimationError, match=r"control rows, region\[T.North\] is constant"):
-        cc.nawt(
+        named.nawt(
             FORMULA, only_in(data, 1), outcome="y", estimator="aipw", outcome_formula="~ region"
         )
 
@@ -101,23 +102,27 @@ def test_an_outcome_model_that_cannot_reach_the_target(data):
 @pytest.mark.parametrize("estimator", ["hajek", "ht", "aipw", "wls"])
 def test_missing_outcomes_stay_in(data, estimator):
     holed, options = data.assign(y=data["y"].mask(data["t"] == 1)), {"estimator": estimator}
-    expected = cc.nawt(FORMULA, data, outcome="y", estimand="AO", **options)
-    same(cc.nawt(FORMULA, holed, outcome="y", estimand="MO", missing="raise", **options), expected)
-    same(cc.nawt("~ x1 + x2", holed, outcome="exp(log(y))", estimand="AO", **options), expected)
+    expected = named.nawt(FORMULA, data, outcome="y", estimand="AO", **options)
+    same(
+        named.nawt(FORMULA, holed, outcome="y", estimand="MO", missing="raise", **options), expected
+    )
+    same(named.nawt("~ x1 + x2", holed, outcome="exp(log(y))", estimand="AO", **options), expected)
     assert expected.nobs == 800
     assert expected.means.to_dict() == {"all": expected.effect}
 
 
 def test_a_level_whose_outcomes_are_all_observed_keeps_weight_one(data):
-    fit = cc.nawt(f"{FORMULA} + region", only_in(data, 0), outcome="y", estimand="AO", method="cb")
+    fit = named.nawt(
+        f"{FORMULA} + region", only_in(data, 0), outcome="y", estimand="AO", method="cb"
+    )
     assert (fit.weights[data["region"] == "North"] == 1).all()
     assert fit.weights.sum() == approx(800)
 
 
 @pytest.mark.parametrize("cov_type", ["HC3", "bootstrap"])
 def test_without_an_outcome_there_are_weights_and_no_effect(data, cov_type):
-    design = cc.nawt(FORMULA, data, cov_type=cov_type, n_boot=50)
-    pd.testing.assert_series_equal(design.weights, cc.nawt(FORMULA, data, outcome="y").weights)
+    design = named.nawt(FORMULA, data, cov_type=cov_type, n_boot=50)
+    pd.testing.assert_series_equal(design.weights, named.nawt(FORMULA, data, outcome="y").weights)
     assert design.params.empty
     assert (design.propensity["se"] > 0).all()
     assert "Balance" in flat(design)
@@ -128,7 +133,7 @@ def test_without_an_outcome_there_are_weights_and_no_effect(data, cov_type):
 
 
 def test_diagnostics_by_hand(data):
-    fit = cc.nawt(f"{FORMULA} + region", data, outcome="y", weights="w")
+    fit = named.nawt(f"{FORMULA} + region", data, outcome="y", weights="w")
     treated, p = data["t"] == 1, fit.propensity_scores
     assert fit.weights.to_numpy() == approx(np.where(treated, 1, p / (1 - p)))
     total = (fit.weights * data["w"])[~treated]
@@ -156,7 +161,7 @@ def test_diagnostics_by_hand(data):
 
 
 def test_later_edits_of_the_frame_do_not_reach_the_result(data):
-    fit = cc.nawt(FORMULA, data)
+    fit = named.nawt(FORMULA, data)
     before = fit.balance()
     data.loc[:, "x1"] = 0.0
     pd.testing.assert_frame_equal(fit.balance(), before)
@@ -164,10 +169,10 @@ def test_later_edits_of_the_frame_do_not_reach_the_result(data):
 
 @pytest.mark.doubtful
 def test_two_models_for_the_ate(data):
-    fit = cc.nawt(FORMULA, data, estimand="ATE")
+    fit = named.nawt(FORMULA, data, estimand="ATE")
     for model, estimand in (("control", "ATT"), ("treated", "ATC")):
         pd.testing.assert_frame_equal(
-            fit.propensity.loc[model], cc.nawt(FORMULA, data, estimand=estimand).propensity
+            fit.propensity.loc[model], named.nawt(FORMULA, data, estimand=estimand).propensity
         )
     p = fit.propensity_scores
     assert fit.weights.to_numpy() == approx(1 / np.where(data["t"], p, 1 - p))
@@ -176,8 +181,8 @@ def test_two_models_for_the_ate(data):
 def test_hc3_tracks_the_jackknife_and_uses_its_degrees_of_freedom():
     data = cc.datasets.simulate_kang_schafer(150)
     options = {"outcome": "y", "alpha": 0, "estimand": "ATE"}
-    fit = cc.nawt("t ~ x2 + x3", data, **options)
-    left_out = [cc.nawt("t ~ x2 + x3", data.drop(row), **options).effect for row in data.index]
+    fit = named.nawt("t ~ x2 + x3", data, **options)
+    left_out = [named.nawt("t ~ x2 + x3", data.drop(row), **options).effect for row in data.index]
     changes = fit.effect - np.array(left_out)
     assert fit.se == approx(np.sqrt((changes**2).sum()), rel=0.01)
     df = (changes**2).sum() ** 2 / (changes**4).sum()
@@ -197,21 +202,21 @@ def test_hc3_is_refitted_where_one_step_overshoots():
         data = pd.DataFrame({"x": x, "t": t, "site": rows % 24, "y": x + rng.normal(size=600)})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", cc.CausalComboWarning)
-            errors.append(cc.nawt("t ~ x + C(site)", data, outcome="y", alpha=2).se)
+            errors.append(named.nawt("t ~ x + C(site)", data, outcome="y", alpha=2).se)
     # The estimate's spread is 0.11. One step alone gives errors of 0.37, 0.52 and 5.5 here.
     assert 0.08 < min(errors) < max(errors) < 0.33
 
 
 def test_a_sound_clustered_fit_keeps_its_one_step_error():
     data = cc.datasets.simulate_kang_schafer(clusters=40)
-    fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="cb", cluster="cluster")
+    fit = named.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="cb", cluster="cluster")
     assert fit.se == approx(0.178682717, rel=1e-6)  # from release 0.1.0
 
 
 def test_bootstrap_agrees_with_the_sandwich_and_gives_percentiles(data):
     options = {"outcome": "y", "method": "cb", "weights": "w"}
-    fit = cc.nawt(FORMULA, data, cov_type="bootstrap", n_boot=2000, **options)
-    sandwich = cc.nawt(FORMULA, data, **options)
+    fit = named.nawt(FORMULA, data, cov_type="bootstrap", n_boot=2000, **options)
+    sandwich = named.nawt(FORMULA, data, **options)
     assert fit.se == approx(sandwich.se, rel=0.06)
     assert fit.propensity["se"].to_numpy() == approx(sandwich.propensity["se"], rel=0.1)
     lower, upper = fit.conf_int(0.2).iloc[0]
@@ -221,11 +226,13 @@ def test_bootstrap_agrees_with_the_sandwich_and_gives_percentiles(data):
 
 def test_a_rare_level_costs_a_few_draws(data):
     data = only_in(only_in(data, 1, 6), 0, 4)
-    fit = cc.nawt(f"{FORMULA} + region", data, outcome="y", method="cb", cov_type="bootstrap")
+    fit = named.nawt(f"{FORMULA} + region", data, outcome="y", method="cb", cov_type="bootstrap")
     assert " failed)" in flat(fit)
     data.loc[data.index[(data["t"] == 0) & (data["region"] == "North")][2:], "region"] = "East"
     with pytest.warns(cc.CausalComboWarning, match=r"draws could not.*region\[T.[NS].*separates"):
-        cc.nawt(f"{FORMULA} + region", data, outcome="y", cov_type="bootstrap", alpha=0, n_boot=99)
+        named.nawt(
+            f"{FORMULA} + region", data, outcome="y", cov_type="bootstrap", alpha=0, n_boot=99
+        )
 
 
 @pytest.mark.parametrize(
@@ -245,14 +252,14 @@ def test_failed_draws_are_blamed_on_their_cause(data, options, cause):
         options = options | {"estimand": "ATO"}
     defaults = {"formula": FORMULA, "data": data, "outcome": "y", "alpha": 0, "n_boot": 99}
     with pytest.warns(cc.CausalComboWarning, match=cause):
-        cc.nawt(**defaults | options, cov_type="bootstrap")
+        named.nawt(**defaults | options, cov_type="bootstrap")
 
 
 def test_strata_leave_the_estimate_and_centre_its_influence(data):
     data = data.assign(stratum=pd.qcut(data["y"], 8, labels=False), unit=data.index % 10)
     options = {"outcome": "y", "weights": "w", "cov_type": "HC0", "method": "both"}
-    plain = cc.nawt(FORMULA, data, **options)
-    fit = cc.nawt(FORMULA, data, strata="stratum", cluster="unit", **options)
+    plain = named.nawt(FORMULA, data, **options)
+    fit = named.nawt(FORMULA, data, strata="stratum", cluster="unit", **options)
     totals = plain.influence["ATT"].groupby([data["stratum"], data["unit"]]).sum()
     assert fit.effect == plain.effect
     assert fit.se**2 == approx(10 * totals.groupby("stratum").var().sum())
@@ -266,7 +273,7 @@ def test_strata_leave_the_estimate_and_centre_its_influence(data):
 def test_few_rows_warn_and_nothing_is_clipped(data):
     data.loc[data.index[data["t"] == 0][0], "x1"] = 6.0
     with pytest.warns(cc.CausalComboWarning, match="The weights have collapsed") as caught:
-        fit = cc.nawt(FORMULA, data, outcome="y", alpha=0)
+        fit = named.nawt(FORMULA, data, outcome="y", alpha=0)
     assert caught[0].filename == __file__
     assert fit.weights.max() == approx(
         np.exp(
@@ -287,7 +294,7 @@ def test_j_test_tells_a_wrong_model_from_a_right_one(options):
         data = pd.DataFrame(
             {"x": x, "t": t, "w": rng.uniform(0.2, 3, 1000), "g": np.arange(1000) // 4}
         )
-        return cc.nawt("t ~ x", data, method="both", **options).j_test.pvalue
+        return named.nawt("t ~ x", data, method="both", **options).j_test.pvalue
 
     assert np.mean([pvalue(seed, 0) < 0.2 for seed in range(100)]) == approx(0.18, abs=0.12)
     assert pvalue(0, 0.5) < 0.001
@@ -295,7 +302,7 @@ def test_j_test_tells_a_wrong_model_from_a_right_one(options):
 
 def test_one_row_per_cluster_leaves_the_j_test_as_it_is(data):
     plain, clustered = (
-        cc.nawt(FORMULA, data, method="both", cluster=c) for c in (None, data.index)
+        named.nawt(FORMULA, data, method="both", cluster=c) for c in (None, data.index)
     )
     assert clustered.j_test.statistic == approx(plain.j_test.statistic)
 
@@ -305,13 +312,13 @@ def test_gmm_on_a_large_trial_whose_scores_are_nearly_constant(seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(20_000, 4)), columns=list("abcy"))
     data["t"] = rng.random(20_000) < 0.5
-    gmm, plain = (cc.nawt("t ~ a + b + c", data, outcome="y", method=m) for m in ("both", "cb"))
+    gmm, plain = (named.nawt("t ~ a + b + c", data, outcome="y", method=m) for m in ("both", "cb"))
     assert (gmm.effect, gmm.se) == approx((plain.effect, plain.se), abs=0.001)
 
 
 def test_a_saturated_model_has_nothing_to_over_identify(data):
-    fit = cc.nawt("t ~ region", data, outcome="y", method="both")
-    same(fit, cc.nawt("t ~ region", data, outcome="y"))
+    fit = named.nawt("t ~ region", data, outcome="y", method="both")
+    same(fit, named.nawt("t ~ region", data, outcome="y"))
     assert fit.j_test is None
 
 
@@ -336,17 +343,17 @@ def test_a_saturated_model_has_nothing_to_over_identify(data):
 )
 def test_arguments_that_contradict_each_other(data, options, message):
     with pytest.raises(cc.DataError, match=message):
-        cc.nawt(**{"formula": FORMULA, "data": data, "outcome": "y"} | options)
+        named.nawt(**{"formula": FORMULA, "data": data, "outcome": "y"} | options)
 
 
 def test_alpha_mistaken_for_a_level_warns(data):
     with pytest.warns(cc.CausalComboWarning, match="sets the exponent"):
-        cc.nawt(FORMULA, data, alpha=0.05)
+        named.nawt(FORMULA, data, alpha=0.05)
 
 
 @pytest.mark.doubtful
 def test_too_few_clusters(data):
     with pytest.raises(cc.EstimationError, match="treated group has only one cluster"):
-        cc.nawt(FORMULA, data, outcome="y", cluster=np.where(data["t"], -1, data.index % 30))
+        named.nawt(FORMULA, data, outcome="y", cluster=np.where(data["t"], -1, data.index % 30))
     with pytest.warns(cc.CausalComboWarning, match="few clusters"):
-        cc.nawt(FORMULA, data, outcome="y", cluster=data.index % 5, cov_type="HC0")
+        named.nawt(FORMULA, data, outcome="y", cluster=data.index % 5, cov_type="HC0")

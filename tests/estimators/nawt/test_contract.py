@@ -16,6 +16,7 @@ from causalcombo.estimators.nawt.fit import fit as fit_arrays
 from causalcombo.estimators.nawt.spec import ESTIMATORS
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
+from tests import named
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
@@ -41,7 +42,7 @@ def data():
 
 def fit(data, target, method, estimator, **options):
     options |= TARGETS[target] | METHODS[method] | {"estimator": estimator}
-    return cc.nawt(FORMULA, data, outcome="y", **options)
+    return named.nawt(FORMULA, data, outcome="y", **options)
 
 
 def solve(data, target, method, estimator):
@@ -182,7 +183,7 @@ def test_either_model_alone_is_enough(estimand, estimator):
 
     def error(propensity, outcome):
         options = {"estimand": estimand, "estimator": estimator, "outcome_formula": outcome}
-        result = cc.nawt("t" + propensity, data, outcome="y", **options)
+        result = named.nawt("t" + propensity, data, outcome="y", **options)
         assert result.se < 0.5
         return abs(result.effect - truth) / result.se
 

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import causalcombo as cc
+from tests import named
 
 DRDID = pd.read_csv(Path(__file__).parents[2] / "reference" / "did.csv")
 FORMULA = "treat ~ age + educ + black + hisp + married + nodegr + re74"
@@ -20,7 +21,7 @@ def test_effects_and_errors_are_those_of_drdid(case):
     data = cc.datasets.load_dehejia_wahba(case.comparison)
     weights = 1 + np.arange(len(data)) % 3 if case.weighted else None
     options = OPTIONS[case.method] | {"cov_type": "HC0", "weights": weights}
-    fit = cc.nawt(FORMULA, data, outcome="re78 - re75", **options)
+    fit = named.nawt(FORMULA, data, outcome="re78 - re75", **options)
     assert (fit.effect, fit.se) == pytest.approx((case.effect, case.se), rel=1e-7)
 
 
@@ -29,5 +30,5 @@ def test_without_covariates_it_is_the_regression_on_the_long_panel():
     long = wide.reset_index().melt(["index", "treat"], ["re75", "re78"], "year", "pay")
     clustered = {"groups": long["index"], "use_correction": False}
     panel = smf.ols("pay ~ treat * year", long).fit(cov_type="cluster", cov_kwds=clustered)
-    fit = cc.nawt("treat ~ 1", wide, outcome="re78 - re75", cov_type="HC0")
+    fit = named.nawt("treat ~ 1", wide, outcome="re78 - re75", cov_type="HC0")
     assert (fit.effect, fit.se) == pytest.approx((panel.params.iloc[-1], panel.bse.iloc[-1]))

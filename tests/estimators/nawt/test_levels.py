@@ -10,6 +10,7 @@ from pytest import approx
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "arm ~ x1 + x2"
 BASE = {"outcome": "y", "reference": "none"}
@@ -24,7 +25,7 @@ def data(study):
 
 
 def test_without_covariates_it_is_least_squares(data):
-    fit = cc.nawt("arm ~ 1", data, **BASE, cov_type="HC0")
+    fit = named.nawt("arm ~ 1", data, **BASE, cov_type="HC0")
     ols = smf.ols("y ~ C(arm, Treatment('none'))", data).fit(cov_type="HC0")
     assert list(fit.params.index) == ["ATE[high]", "ATE[low]"]
     assert fit.params.to_numpy() == approx(ols.params[1:].to_numpy())
@@ -36,16 +37,16 @@ def test_without_covariates_it_is_least_squares(data):
 def test_two_levels_give_the_ate(data, cov_type):
     options = {"outcome": "lost", "attrition": "~ x2", "cov_type": cov_type, "n_boot": 20}
     one, other = (
-        cc.nawt("t ~ x1 + x2", data, cluster="cluster", estimator="aipw", **options, **own)
+        named.nawt("t ~ x1 + x2", data, cluster="cluster", estimator="aipw", **options, **own)
         for own in ({"reference": False}, {"estimand": "ATE"})
     )
     assert (one.effect, one.se, one.df_resid) == approx((other.effect, other.se, other.df_resid))
 
 
 def test_each_level_is_a_missing_outcome_fit(data):
-    fit = cc.nawt(FORMULA, data, **BASE, method="cb")
+    fit = named.nawt(FORMULA, data, **BASE, method="cb")
     for level, own in fit.fits.items():
-        alone = cc.nawt(
+        alone = named.nawt(
             "~ x1 + x2",
             data,
             outcome=data["y"].where(data["arm"] == level),
@@ -77,9 +78,9 @@ def test_every_error_agrees(data, errors_agree, options):
 def test_by_takes_every_contrast_or_the_named_one(data):
     frame = data.assign(half=data["cluster"] % 2, wave=data.index % 45)
     options = BASE | {"cluster": ["cluster", "wave"], "missing": "indicator"}
-    every = cc.nawt(FORMULA, frame, by="half", **options)
-    groups = cc.nawt(FORMULA, frame, by="half", treated="low", **options)
-    alone = cc.nawt(FORMULA, frame[frame["half"] == 1], **options)
+    every = named.nawt(FORMULA, frame, by="half", **options)
+    groups = named.nawt(FORMULA, frame, by="half", treated="low", **options)
+    alone = named.nawt(FORMULA, frame[frame["half"] == 1], **options)
     assert groups.params[1] == approx(alone.params["ATE[low]"])
     assert every.cov_params().iloc[2:, 2:].to_numpy() == approx(alone.cov_params().to_numpy())
     same = "`0: ATE[high]` = `1: ATE[high]`, `0: ATE[low]` = `1: ATE[low]`"
@@ -91,7 +92,7 @@ def test_by_takes_every_contrast_or_the_named_one(data):
 
 @pytest.mark.parametrize("outcome", ["y", None])
 def test_it_is_reported_like_any_result(data, outcome):
-    fit = pickle.loads(pickle.dumps(cc.nawt(FORMULA, data, outcome=outcome, reference="none")))
+    fit = pickle.loads(pickle.dumps(named.nawt(FORMULA, data, outcome=outcome, reference="none")))
     assert "Reference level" in fit.summary().as_text() and "high" in fit.summary().as_latex()
     assert "Arm = low" in cc.balance_table(fit.fits["low"]).as_text()
     assert ("ATE[low]" in cc.table([fit]).as_text()) == bool(outcome)
@@ -119,4 +120,4 @@ def test_it_is_reported_like_any_result(data, outcome):
 )
 def test_refusals(data, options, message):
     with pytest.raises(cc.CausalComboError, match=message):
-        cc.nawt(data=data, **{"formula": FORMULA} | BASE | options)
+        named.nawt(data=data, **{"formula": FORMULA} | BASE | options)

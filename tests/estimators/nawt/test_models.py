@@ -19,6 +19,7 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2"
 AIPW = {"outcome": "y", "estimator": "aipw"}
@@ -38,7 +39,7 @@ def data(study):
 )
 def test_glms_match_statsmodels_and_are_stacked(data, errors_agree, estimator, model, y, family):
     options = {"estimator": estimator, "outcome_model": model, "outcome": y, "alpha": 1}
-    fit, t = cc.nawt(FORMULA, data, weights="w", **options), data["t"]
+    fit, t = named.nawt(FORMULA, data, weights="w", **options), data["t"]
     own = (fit.weights * data["w"])[~t]
     weights = own if estimator == "wls" else data["w"][~t]
     error = data[y] - smf.glm(
@@ -47,7 +48,7 @@ def test_glms_match_statsmodels_and_are_stacked(data, errors_agree, estimator, m
     assert fit.effect == approx((error[t] @ data["w"][t] - error[~t] @ own) / data["w"][t].sum())
     step = 1e-4 * np.random.default_rng(0).normal(size=len(data))
     up, down = (
-        cc.nawt(FORMULA, data, weights=data["w"] * (1 + s), **options) for s in (step, -step)
+        named.nawt(FORMULA, data, weights=data["w"] * (1 + s), **options) for s in (step, -step)
     )
     assert (up.effect - down.effect) / 2 == approx(step @ fit.influence["ATT"], rel=1e-4)
     errors_agree(FORMULA, data, estimand="ATE", **options)
@@ -59,13 +60,13 @@ def test_a_level_without_events_has_no_risk(data, model, cov_type):
     frame = data.assign(event=data["event"] * (data["stratum"] > 0))
     options = {"outcome": "event", "estimator": "wls", "cov_type": cov_type, "n_boot": 30}
     saturated, linear = (
-        cc.nawt("t ~ C(stratum)", frame, outcome_model=m, **options) for m in (model, "linear")
+        named.nawt("t ~ C(stratum)", frame, outcome_model=m, **options) for m in (model, "linear")
     )
     assert (saturated.effect, saturated.se) == approx((linear.effect, linear.se), rel=1e-4)
 
 
 def test_given_scores_are_the_textbook_estimator(data):
-    fit = cc.nawt(
+    fit = named.nawt(
         FORMULA,
         data,
         outcome="y",
@@ -78,8 +79,8 @@ def test_given_scores_are_the_textbook_estimator(data):
     assert (fit.effect, fit.se) == approx((terms.mean(), terms.std(ddof=0) / 30))
     assert fit.propensity_scores.to_numpy() == approx(data["p"].to_numpy())
     assert "takes the scores as known" in fit.summary().as_text()
-    shuffled = cc.nawt(FORMULA, data, propensity_model=data["p"].sample(frac=1, random_state=0))
-    assert shuffled.weights.equals(cc.nawt(FORMULA, data, propensity_model="p").weights)
+    shuffled = named.nawt(FORMULA, data, propensity_model=data["p"].sample(frac=1, random_state=0))
+    assert shuffled.weights.equals(named.nawt(FORMULA, data, propensity_model="p").weights)
 
 
 CASES = [
@@ -111,25 +112,25 @@ class Spy(RegressorMixin, BaseEstimator):
 
 def test_folds_keep_clusters_whole(data):
     options = AIPW | {"outcome_model": Spy(), "outcome_formula": "~ cluster"}
-    assert cc.nawt(FORMULA, data, cluster="cluster", **options).se > 0
+    assert named.nawt(FORMULA, data, cluster="cluster", **options).se > 0
     with pytest.raises(cc.EstimationError, match="AssertionError"):
-        cc.nawt(FORMULA, data, **options)
+        named.nawt(FORMULA, data, **options)
 
 
 def test_learners_are_cloned_and_seeded(data):
     forest = make_pipeline(FunctionTransformer(lambda x: x), RandomForestRegressor(3, max_depth=3))
-    first = cc.nawt(FORMULA, data, outcome_model=forest, **AIPW)
+    first = named.nawt(FORMULA, data, outcome_model=forest, **AIPW)
     with joblib.parallel_config("threading"):
-        again = cc.nawt(FORMULA, data[::-1], outcome_model=forest, n_jobs=2, **AIPW)
+        again = named.nawt(FORMULA, data[::-1], outcome_model=forest, n_jobs=2, **AIPW)
     assert again.effect == approx(first.effect, rel=1e-9)
-    assert cc.nawt(FORMULA, data, outcome_model=forest, seed=1, **AIPW).effect != first.effect
+    assert named.nawt(FORMULA, data, outcome_model=forest, seed=1, **AIPW).effect != first.effect
     assert not hasattr(forest[-1], "estimators_") and forest[-1].random_state is None
     assert pickle.loads(pickle.dumps(first)).effect == first.effect
 
 
 def test_a_classifier_predicts_risks(data):
     learned, logit = (
-        cc.nawt(FORMULA, data, outcome="event", estimator="aipw", outcome_model=model)
+        named.nawt(FORMULA, data, outcome="event", estimator="aipw", outcome_model=model)
         for model in (LOGIT, "logit")
     )
     assert abs(learned.effect - logit.effect) < 0.2 * logit.se
@@ -144,7 +145,7 @@ def test_auto_finds_a_step_that_the_terms_miss():
     frame = pd.DataFrame(x, columns=["x1", "x2"]).assign(t=t, w=rng.integers(1, 3, 1000))
     frame["y"] = t + 3 * step + x[:, 1] + rng.normal(size=1000) / 2
     auto, linear = (
-        cc.nawt(FORMULA, frame, weights="w", outcome_model=m, **AIPW) for m in ("auto", "linear")
+        named.nawt(FORMULA, frame, weights="w", outcome_model=m, **AIPW) for m in ("auto", "linear")
     )
     assert abs(auto.effect - 1) < 3 * auto.se < 0.15 < 1 < linear.effect - 1
 
@@ -169,4 +170,4 @@ def test_auto_finds_a_step_that_the_terms_miss():
 )
 def test_refusals(data, options, message):
     with pytest.raises(cc.CausalComboError, match=message):
-        cc.nawt(FORMULA, data, **AIPW | options)
+        named.nawt(FORMULA, data, **AIPW | options)

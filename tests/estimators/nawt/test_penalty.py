@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2"
 KERNEL = {"method": "kernel"}
@@ -22,12 +23,12 @@ def test_the_weights_minimise_the_stated_loss(study, penalty):
     cov = 0.99 * np.cov(x[t].T, ddof=0) + 0.01 * np.cov(x.T, ddof=0)
     z = (x[~t] - x[t].mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(cov)).T
     best = minimize(lambda b: logsumexp(z @ b) + penalty / t.sum() * b @ b / 2, [0, 0], tol=1e-10)
-    fit = cc.nawt(FORMULA, study, method="cb", penalty=penalty)
+    fit = named.nawt(FORMULA, study, method="cb", penalty=penalty)
     assert fit.weights[~t].to_numpy() == approx(t.sum() * softmax(z @ best.x), rel=1e-5)
 
 
 def test_a_vanishing_penalty_is_none(study):
-    plain, slight = (cc.nawt(FORMULA, study, outcome="y", penalty=p) for p in (0, 1e-9))
+    plain, slight = (named.nawt(FORMULA, study, outcome="y", penalty=p) for p in (0, 1e-9))
     assert (slight.effect, slight.se) == approx((plain.effect, plain.se), rel=1e-6)
     pd.testing.assert_frame_equal(slight.propensity, plain.propensity, rtol=1e-5)
 
@@ -41,7 +42,8 @@ def test_the_kernel_removes_a_bias_that_exact_balance_leaves(estimand):
     data = pd.DataFrame(x, columns=["x1", "x2"]).assign(t=t)
     data["y"] = t + x[:, 0] * x[:, 1] + rng.normal(size=4000)
     kernel, linear = (
-        cc.nawt(FORMULA, data, outcome="y", estimand=estimand, method=m) for m in ("kernel", "cb")
+        named.nawt(FORMULA, data, outcome="y", estimand=estimand, method=m)
+        for m in ("kernel", "cb")
     )
     assert abs(kernel.effect - 1) < 3 * kernel.se < 0.2 < 1 < linear.effect - 1
 
@@ -61,9 +63,9 @@ def test_it_goes_with_everything(study, goes_with_everything, options):
 
 
 def test_a_design_needs_no_outcome(study):
-    design = pickle.loads(pickle.dumps(cc.nawt(FORMULA, study, cov_type="bootstrap", **KERNEL)))
+    design = pickle.loads(pickle.dumps(named.nawt(FORMULA, study, cov_type="bootstrap", **KERNEL)))
     assert design.propensity is None and design.alpha is None and design.params.empty
-    assert design.weights.equals(cc.nawt(FORMULA, study, outcome="y", **KERNEL).weights)
+    assert design.weights.equals(named.nawt(FORMULA, study, outcome="y", **KERNEL).weights)
     assert "kernel balance" in design.summary().as_text()
     assert design.balance()["smd_after"].abs().max() < 1e-3
 
@@ -74,18 +76,18 @@ def test_a_level_without_controls_is_reported(study, options, cov_type):
     data = study.assign(g=np.where(np.arange(len(study)) % 2, "b", "c"))
     data.loc[data.index[data["t"]][:2], "g"] = "a"
     with pytest.raises(cc.EstimationError, match="method='kernel' or penalty="):
-        cc.nawt(FORMULA + " + g", data)
+        named.nawt(FORMULA + " + g", data)
     options = options | {"outcome": "y", "estimator": "aipw", "cov_type": cov_type, "n_boot": 10}
-    fit = cc.nawt(FORMULA + " + g", data, **options)
+    fit = named.nawt(FORMULA + " + g", data, **options)
     assert "g == 'a' (2)" in " ".join(fit.summary().as_text().split())
-    assert fit.effect == approx(cc.nawt(FORMULA, data, **options).effect, abs=0.03)
-    recoded = cc.nawt(FORMULA + " + g", data.replace({"g": {"a": "z"}}), **options)
+    assert fit.effect == approx(named.nawt(FORMULA, data, **options).effect, abs=0.03)
+    recoded = named.nawt(FORMULA + " + g", data.replace({"g": {"a": "z"}}), **options)
     assert recoded.effect == approx(fit.effect, rel=1e-6)
 
 
 def test_groups_that_do_not_overlap_warn(study):
     with pytest.warns(cc.CausalComboWarning) as caught:
-        cc.nawt("t ~ x1 + apart", study.assign(apart=study["x2"] + 9 * study["t"]), **KERNEL)
+        named.nawt("t ~ x1 + apart", study.assign(apart=study["x2"] + 9 * study["t"]), **KERNEL)
     assert any("No control row is like the treated rows with apart" in str(w) for w in caught)
 
 
@@ -96,7 +98,7 @@ def test_a_target_far_out_of_reach_still_has_a_solution():
         pd.DataFrame(rng.exponential(size=(4000, 6))).add_prefix("x").assign(t=np.arange(4000) < 40)
     )
     data.iloc[:40, :6] /= 5
-    weights = cc.nawt("t ~ .", data, estimand="ATE", **KERNEL).weights
+    weights = named.nawt("t ~ .", data, estimand="ATE", **KERNEL).weights
     assert weights.groupby(data["t"]).sum().to_numpy() == approx(4000)
 
 
@@ -110,4 +112,4 @@ def test_a_target_far_out_of_reach_still_has_a_solution():
 )
 def test_refusals(study, options, message):
     with pytest.raises(cc.DataError, match=message):
-        cc.nawt(FORMULA, study, **options)
+        named.nawt(FORMULA, study, **options)

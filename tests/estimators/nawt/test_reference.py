@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from pytest import approx
 
-import causalcombo as cc
+from tests import named
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
@@ -30,7 +30,7 @@ def sample():
 @pytest.mark.doubtful
 def test_simulated_sample(sample, row):
     options = {key: value for key, value in row.items() if key not in ("effect", "se_hc0")}
-    fit = cc.nawt(FORMULA, sample, outcome="y", cov_type="HC0", **options)
+    fit = named.nawt(FORMULA, sample, outcome="y", cov_type="HC0", **options)
     assert (fit.effect, fit.se) == approx((row["effect"], row["se_hc0"]), rel=1e-6)
 
 
@@ -39,14 +39,14 @@ def test_simulated_sample(sample, row):
 def test_lalonde_in_raw_dollars(lalonde, row):
     data = lalonde if row["sample"] == "full" else lalonde[lalonde["re74.miss"] == 0]
     options = {key: row[key] for key in ("method", "alpha") if key in row}
-    fit = cc.nawt(row["formula"], data, outcome="re78", cov_type="HC0", **options)
+    fit = named.nawt(row["formula"], data, outcome="re78", cov_type="HC0", **options)
     assert (fit.effect, fit.se) == approx((row["effect"], row["se_hc0"]), rel=1e-6)
     trained = data.loc[data["treat"] == 1, "re78"].mean()
     assert trained - fit.means["control"] == approx(row["table_exact"], rel=1e-6)
 
 
 def test_alpha_zero_is_the_logit(sample):
-    fit = cc.nawt(FORMULA, sample, alpha=0, cov_type="HC0")
+    fit = named.nawt(FORMULA, sample, alpha=0, cov_type="HC0")
     logit = smf.logit(FORMULA, sample).fit(disp=0, cov_type="HC0")
     assert list(fit.propensity.index) == list(logit.params.index)
     assert fit.propensity["estimate"].to_numpy() == approx(logit.params.to_numpy())
@@ -56,7 +56,7 @@ def test_alpha_zero_is_the_logit(sample):
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
 def test_without_covariates_it_is_a_difference_in_means(sample, cov_type):
-    fit = cc.nawt("t ~ 1", sample, outcome="y", cov_type=cov_type)
+    fit = named.nawt("t ~ 1", sample, outcome="y", cov_type=cov_type)
     ols = smf.ols("y ~ t", sample).fit(cov_type=cov_type)
     assert fit.effect == approx(ols.params["t"])
     # Leaving a row out also moves the propensity's intercept, a term of order 1 / n.
@@ -83,7 +83,7 @@ def test_estimators_equal_their_textbook_forms(sample):
     }
     for (estimand, estimator), value in expected.items():
         extra = {} if estimator == "ht" else {"outcome_formula": "y ~ x1 + x2"}
-        fit = cc.nawt(
+        fit = named.nawt(
             FORMULA, sample, outcome="y", alpha=0, estimand=estimand, estimator=estimator, **extra
         )
         assert fit.effect == approx(value)
@@ -93,7 +93,7 @@ def test_estimators_equal_their_textbook_forms(sample):
 def test_gmm_minimises_the_criterion_written_out(sample, gmm):
     x = np.column_stack([np.ones(len(sample)), sample[["x1", "x2", "x3", "x4"]]])
     wide, t = np.column_stack([x, sample["x1"] ** 2]), sample["t"].to_numpy()
-    first = cc.nawt(FORMULA, sample).propensity["estimate"].to_numpy()
+    first = named.nawt(FORMULA, sample).propensity["estimate"].to_numpy()
 
     def instruments(beta):
         p = 1 / (1 + np.exp(-x @ beta))
@@ -105,7 +105,7 @@ def test_gmm_minimises_the_criterion_written_out(sample, gmm):
         total = (t - p) @ a
         return total @ np.linalg.solve((a0.T * p0 * (1 - p0)) @ a0, total)
 
-    fit = cc.nawt(FORMULA, sample, method="both", gmm=gmm, balance="~ I(x1**2)")
+    fit = named.nawt(FORMULA, sample, method="both", gmm=gmm, balance="~ I(x1**2)")
     beta = fit.propensity["estimate"].to_numpy()
     assert (fit.j_test.statistic, fit.j_test.df) == (approx(criterion(beta)), 6)
     for step in 1e-5 * np.eye(5):

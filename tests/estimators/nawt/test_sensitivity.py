@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2"
 
@@ -26,7 +27,7 @@ def test_the_bounds_are_doublemls(estimand):
     data = cc.datasets.load_pension()
     scores = 1 / (1 + np.exp(4 - np.log(data["inc"])))
     options = {"outcome": "nettfa", "estimator": "aipw", "estimand": estimand}
-    fit = cc.nawt("e401k ~ inc + age + marr", data, propensity_model=scores, **options)
+    fit = named.nawt("e401k ~ inc + age + marr", data, propensity_model=scores, **options)
     found = fit.sensitivity(0.04, 0.03)
     least, most, value = DOUBLE_ML[estimand]
     # DoubleML takes predictions to be out of sample, so it allows for no degrees of freedom.
@@ -39,7 +40,7 @@ def test_the_bounds_are_doublemls(estimand):
 
 
 def test_the_special_shares_do_what_they_say(study):
-    fit = cc.nawt(FORMULA, study.assign(y=-study["y"]), outcome="y", cluster="cluster")
+    fit = named.nawt(FORMULA, study.assign(y=-study["y"]), outcome="y", cluster="cluster")
     found = fit.sensitivity(alpha=0.1)
     rows = fit.sensitivity([0, found.breakdown, found.robustness_value], alpha=0.1).table
     assert list(rows.iloc[0][["lower", "upper"]]) == approx(list(fit.conf_int(0.1).iloc[0]))
@@ -57,7 +58,7 @@ def test_a_confounder_like_a_covariate_is_bounded_by_its_benchmark(options):
         {"x": x, "z": rng.normal(size=len(x)), "t": rng.logistic(size=len(x)) < (x + u) / 2}
     )
     data["y"] = data["t"] + (x + u) / 2 + rng.normal(size=len(x))
-    fit = cc.nawt("t ~ x + z", data, outcome="y", **options)
+    fit = named.nawt("t ~ x + z", data, outcome="y", **options)
     rows = fit.sensitivity(benchmark=["x", "z"]).table
     # This confounder is as harmful as its strength allows, so the bound is sharp.
     assert fit.effect - 1 > 5 * fit.se
@@ -68,7 +69,7 @@ def test_a_confounder_like_a_covariate_is_bounded_by_its_benchmark(options):
 def test_a_benchmark_drops_every_term_of_its_covariates(study):
     data = study.assign(x1=study["x1"].mask(study.index % 9 == 0), square=study["x1"] ** 2)
     long, short = (
-        cc.nawt(formula, data, outcome="y", missing="indicator", method="cb")
+        named.nawt(formula, data, outcome="y", missing="indicator", method="cb")
         for formula in ("t ~ bs(x1, df=4) + square + x2 + x1:x2", "t ~ x2")
     )
     c_y, c_d = long.sensitivity(benchmark={"x": ["x1", "square"]}).table.iloc[0, :2]
@@ -101,7 +102,7 @@ def test_it_works_on_a_pickle_of_any_fit(study, options):
         event=1 * (study["y"] > 1),
         wave=study.index % 45,
     )
-    fit = pickle.loads(pickle.dumps(cc.nawt(FORMULA, data, **{"outcome": "y"} | options)))
+    fit = pickle.loads(pickle.dumps(named.nawt(FORMULA, data, **{"outcome": "y"} | options)))
     found = fit.sensitivity(0.02, benchmark="x1")
     assert (np.diff(found.table[["lower", "least", "most", "upper"]]) > 0).all()
     assert "as strong as x1" in found.as_text() and "tabular" in found.as_latex()
@@ -126,7 +127,7 @@ def test_it_works_on_a_pickle_of_any_fit(study, options):
 @pytest.mark.doubtful
 def test_refusals(study, options, arguments, message):
     with pytest.raises(cc.DataError, match=message):
-        cc.nawt(FORMULA, study, **{"outcome": "y"} | options).sensitivity(**arguments)
+        named.nawt(FORMULA, study, **{"outcome": "y"} | options).sensitivity(**arguments)
 
 
 def test_a_learners_noise_does_not_hide_a_weak_benchmark():
@@ -135,7 +136,7 @@ def test_a_learners_noise_does_not_hide_a_weak_benchmark():
     data = data.assign(t=rng.logistic(size=1000) < data.x1, y=data.y + data.x2 + 0.1 * data.x1)
 
     def share(**options):
-        fit = cc.nawt(FORMULA, data, outcome="y", estimator="aipw", **options)
+        fit = named.nawt(FORMULA, data, outcome="y", estimator="aipw", **options)
         return fit.sensitivity(benchmark="x1").table["outcome"].iloc[0]
 
     learned = [share(outcome_model=DecisionTreeRegressor(max_depth=4), seed=s) for s in range(4)]

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2"
 
@@ -16,8 +17,8 @@ def test_it_is_a_fit_on_the_rows_that_remain(study):
     kept = smf.logit(formula, complete).fit(disp=0).predict(complete).between(0.3, 0.75)
     options = {"outcome": "y", "estimand": "ATE", "cluster": "cluster"}
     with pytest.warns(cc.CausalComboWarning, match="drops 30% of the target"):
-        fit = cc.nawt(formula, data, trim=(0.3, 0.75), **options)
-    by_hand = cc.nawt(formula, complete[kept], **options)
+        fit = named.nawt(formula, data, trim=(0.3, 0.75), **options)
+    by_hand = named.nawt(formula, complete[kept], **options)
     assert (fit.effect, fit.se, fit.nobs) == approx((by_hand.effect, by_hand.se, kept.sum()))
     assert fit.weights.dropna().index.equals(complete.index[kept])
     text = " ".join(fit.summary().as_text().split())
@@ -29,7 +30,7 @@ def test_it_is_a_fit_on_the_rows_that_remain(study):
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC"])
 def test_no_other_range_has_less_variance(study, estimand):
     p = 1 / (1 + np.exp(-3 * study["x1"]))
-    kept = cc.nawt(
+    kept = named.nawt(
         FORMULA, study, propensity_model=p, estimand=estimand, trim="optimal"
     ).weights.notna()
     share = {"ATE": 1 + 0 * p, "ATT": p, "ATC": 1 - p}[estimand]
@@ -46,14 +47,14 @@ def test_it_drops_a_level_without_overlap(study):
     data = study.assign(
         g=np.where(study["t"] & (study.index < 20), "a", np.where(study.index % 2, "b", "c"))
     )
-    fit = cc.nawt(FORMULA + " + g", data, outcome="y", trim="optimal")
+    fit = named.nawt(FORMULA + " + g", data, outcome="y", trim="optimal")
     assert fit.weights[data["g"] == "a"].isna().all()
 
 
 def test_it_goes_with_everything(study, goes_with_everything, errors_agree):
     goes_with_everything(study, trim=(0.2, 0.8))
     errors_agree(FORMULA, study, trim=(0.2, 0.8), method="cb")
-    both = [cc.nawt(FORMULA, study, trim=trim) for trim in ((0.2, 0.8), None)]
+    both = [named.nawt(FORMULA, study, trim=trim) for trim in ((0.2, 0.8), None)]
     assert "(2)" in cc.balance_table(both).as_text()
 
 
@@ -69,4 +70,4 @@ def test_it_goes_with_everything(study, goes_with_everything, errors_agree):
 )
 def test_refusals(study, options, message):
     with pytest.raises(cc.CausalComboError, match=message):
-        cc.nawt(FORMULA, study, **options)
+        named.nawt(FORMULA, study, **options)

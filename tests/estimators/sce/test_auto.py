@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "y ~ a + b + [d ~ z]"
 
@@ -29,22 +30,22 @@ def draw(n=2000, bend=0.6, seed=0):
 @pytest.mark.doubtful
 def test_the_weights_are_nawt_s_and_remove_the_bias():
     data = draw()
-    fit = cc.sce(FORMULA, data, assignment="auto", anchor="iv", candidates="iv", cov_type="HC0")
-    weights = cc.nawt("z ~ a + b", data, method="auto", estimand="ATE").weights
+    fit = named.sce(FORMULA, data, assignment="auto", anchor="iv", candidates="iv", cov_type="HC0")
+    weights = named.nawt("z ~ a + b", data, method="auto", estimand="ATE").weights
     signed = weights * (2 * data.z - 1) / weights.groupby(data.z).transform("sum")
     assert fit.effect == approx(signed @ data.y / (signed @ data.d), rel=1e-6)
-    both = cc.sce(FORMULA, data, assignment="auto", outcome_model="auto", cov_type="HC0")
+    both = named.sce(FORMULA, data, assignment="auto", outcome_model="auto", cov_type="HC0")
     assert (
         both.effect == approx(1, abs=2.5 * both.se) and not both.model_check["bias"] > both.se / 2
     )
     with pytest.warns(cc.CausalComboWarning, match="Pass assignment='auto'"):
-        assert cc.sce(FORMULA, data, cov_type="HC0").effect > 2
+        assert named.sce(FORMULA, data, cov_type="HC0").effect > 2
 
 
 @pytest.mark.doubtful
 def test_draws_agree_with_the_sandwich():
     drawn, plain = (
-        cc.sce(FORMULA, draw(1000), assignment="auto", cov_type=kind, n_boot=200).candidates.se
+        named.sce(FORMULA, draw(1000), assignment="auto", cov_type=kind, n_boot=200).candidates.se
         for kind in ("bootstrap", "HC3")
     )
     assert_allclose(drawn[["iv", "tsls", "aps"]], plain[["iv", "tsls", "aps"]], rtol=0.08)
@@ -53,7 +54,7 @@ def test_draws_agree_with_the_sandwich():
 @pytest.mark.parametrize("model", ["auto", KNeighborsRegressor(20)], ids=str)
 def test_an_outcome_model_shortens_the_interval(model):
     data = draw(bend=0)
-    plain, fit = (cc.sce(FORMULA, data, outcome_model=m, cov_type="HC3") for m in (None, model))
+    plain, fit = (named.sce(FORMULA, data, outcome_model=m, cov_type="HC3") for m in (None, model))
     assert fit.se < 0.55 * plain.se and fit.effect == approx(1, abs=2.5 * fit.se)
     again = pickle.loads(pickle.dumps(fit))
     assert again.means.diff().iloc[1] == approx(-fit.candidates.estimate["tsls"])
@@ -62,7 +63,7 @@ def test_an_outcome_model_shortens_the_interval(model):
 
 def test_a_line_adds_nothing():
     plain, fit = (
-        cc.sce(FORMULA, draw(bend=0), outcome_model=model, cov_type="HC3")
+        named.sce(FORMULA, draw(bend=0), outcome_model=model, cov_type="HC3")
         for model in ("linear", LinearRegression())
     )
     assert (fit.effect, fit.se) == approx((plain.effect, plain.se), rel=0.01)
@@ -71,23 +72,23 @@ def test_a_line_adds_nothing():
 def test_order_and_units_change_nothing():
     data, options = draw(600), {"assignment": "auto", "outcome_model": "auto", "cov_type": "HC0"}
     moved = data.assign(y=100 * data.y + 7, a=data.a / 50).sample(frac=1, random_state=0)
-    one, other = (cc.sce(FORMULA, each, **options) for each in (data, moved))
+    one, other = (named.sce(FORMULA, each, **options) for each in (data, moved))
     assert (100 * one.effect, 100 * one.se) == approx((other.effect, other.se), rel=1e-4)
 
 
 def test_the_call_that_the_pension_warning_suggests_passes(pension):
     formula = "nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]"
     with pytest.warns(cc.CausalComboWarning, match="Pass assignment='auto'"):
-        cc.sce(formula, pension, cov_type="HC0")
-    fit = cc.sce(formula, pension, assignment="auto", outcome_model="auto", cov_type="HC0")
+        named.sce(formula, pension, cov_type="HC0")
+    fit = named.sce(formula, pension, assignment="auto", outcome_model="auto", cov_type="HC0")
     assert 10.5 < fit.candidates.estimate["tsls"] < 13
 
 
 def test_a_column_called_auto_is_still_a_column():
     data = draw(bend=0).eval("auto = a")
     with pytest.warns(cc.CausalComboWarning, match="taken as the column"):
-        fit = cc.sce("y ~ [d ~ z]", data, assignment="auto", cov_type="HC0")
-    assert fit.effect == cc.sce("y ~ [d ~ z]", data, assignment="~ a", cov_type="HC0").effect
+        fit = named.sce("y ~ [d ~ z]", data, assignment="auto", cov_type="HC0")
+    assert fit.effect == named.sce("y ~ [d ~ z]", data, assignment="~ a", cov_type="HC0").effect
 
 
 def test_refusals():
@@ -99,4 +100,4 @@ def test_refusals():
         (FORMULA, data, {"assignment": "auto", "blocks": data.index % 4}, "blocks="),
     ):
         with pytest.raises(cc.DataError, match=message):
-            cc.sce(formula, rows, **options)
+            named.sce(formula, rows, **options)

@@ -8,6 +8,7 @@ from linearmodels.iv import IV2SLS
 from statsmodels.genmod.families import Binomial
 
 import causalcombo as cc
+from tests import named
 
 X = "x1 + x2 + x3 + x4"
 FORMULA = f"y ~ {X} + [d ~ z]"
@@ -19,7 +20,7 @@ JTPA_A = (
 
 
 def table(formula, data, **options):
-    return cc.sce(formula, data, cov_type="HC0", **options).candidates
+    return named.sce(formula, data, cov_type="HC0", **options).candidates
 
 
 def textbook(data, assignment):
@@ -88,7 +89,7 @@ def test_tsls_and_its_first_stage_equal_linearmodels(two_sided, weights, cluster
     theirs = IV2SLS.from_formula(f"y ~ 1 + {X} + [d ~ z]", two_sided, weights=w).fit(**options)
     first = IV2SLS.from_formula(f"d ~ 1 + {X} + z", two_sided, weights=w).fit(**options)
     itt = IV2SLS.from_formula("y ~ 1 + z", two_sided, weights=w).fit(**options)
-    fit = cc.sce(FORMULA, two_sided, weights=weights, cluster=cluster, cov_type="HC0")
+    fit = named.sce(FORMULA, two_sided, weights=weights, cluster=cluster, cov_type="HC0")
     expected = [theirs.params["d"], theirs.std_errors["d"]]
     assert list(fit.candidates.loc["tsls", ["estimate", "se"]]) == pytest.approx(expected, rel=1e-9)
     expected = [first.params["z"], first.std_errors["z"], first.tstats["z"] ** 2]
@@ -99,7 +100,7 @@ def test_tsls_and_its_first_stage_equal_linearmodels(two_sided, weights, cluster
 
 def test_compliance_shares_are_the_cell_shares(two_sided):
     uptake = two_sided.groupby("z").d.mean()
-    shares = cc.sce(FORMULA, two_sided, cov_type="HC0").compliance
+    shares = named.sce(FORMULA, two_sided, cov_type="HC0").compliance
     assert shares.to_dict() == pytest.approx(
         {
             "compliers": uptake[1] - uptake[0],

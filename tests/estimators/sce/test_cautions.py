@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.inputs.harness import flat
 
 
@@ -21,9 +22,9 @@ def trial(rng, z, effect=1.0, baseline=0.0, compliers=0.6, **columns):
 
 def follow_advice(formula, data, pattern, **options):
     with pytest.warns(cc.CausalComboWarning, match=pattern) as caught:
-        wrong = cc.sce(formula, data, cov_type="HC0", **options)
+        wrong = named.sce(formula, data, cov_type="HC0", **options)
     terms = re.search(pattern, str(caught[0].message))[1]
-    return wrong, cc.sce(formula, data, cov_type="HC0", assignment=terms)
+    return wrong, named.sce(formula, data, cov_type="HC0", assignment=terms)
 
 
 def test_unequal_blocks_bias_the_anchor_too():
@@ -56,11 +57,11 @@ def test_rows_lost_in_one_arm_are_counted_by_arm(lost):
     data["z"] = np.where(data.z, "offer", "none")
     even = data.assign(**{lost: data[lost].mask(data.index < 200)})
     options = {"treated": {"z": "offer"}, "cov_type": "HC0"}
-    assert "100 of 1,000 control rows (10.0%)" in flat(cc.sce("y ~ [d ~ z]", even, **options))
+    assert "100 of 1,000 control rows (10.0%)" in flat(named.sce("y ~ [d ~ z]", even, **options))
     data.loc[:398:2, lost] = np.nan
     counts = r"different rates.*200 of 1,000 control rows \(20.0%\) and 0 of 1,000 assigned"
     with pytest.warns(cc.CausalComboWarning, match=counts):
-        cc.sce("y ~ [d ~ z]", data, **options)
+        named.sce("y ~ [d ~ z]", data, **options)
 
 
 def test_a_risk_difference_beyond_one_warns():
@@ -69,7 +70,7 @@ def test_a_risk_difference_beyond_one_warns():
     )
     data = cells.loc[cells.index.repeat([100, 800, 50, 50, 500, 100, 300, 100])]
     with pytest.warns(cc.CausalComboWarning) as caught:
-        cc.sce("y ~ [d ~ z]", data, cov_type="HC0")
+        named.sce("y ~ [d ~ z]", data, cov_type="HC0")
     assert any("is outside [-1, 1]" in str(warning.message) for warning in caught)
 
 
@@ -77,9 +78,9 @@ def test_a_modest_instrument_has_a_steady_error_near_the_sandwich():
     rng = np.random.default_rng(3)
     data = trial(rng, rng.random(1000) < 0.5, compliers=0.18, x=rng.normal(size=1000))
     data["d"] |= rng.random(1000) < 0.3
-    plain = cc.sce("y ~ x + [d ~ z]", data, cov_type="HC0")
+    plain = named.sce("y ~ x + [d ~ z]", data, cov_type="HC0")
     assert 10 < plain.first_stage["F"] < 25
-    fits = [cc.sce("y ~ x + [d ~ z]", data, seed=seed) for seed in range(6)]
+    fits = [named.sce("y ~ x + [d ~ z]", data, seed=seed) for seed in range(6)]
     assert [fit.se for fit in fits] == approx([plain.se] * 6, rel=0.1)
     assert "linearised" in flat(fits[0])
 
@@ -94,15 +95,17 @@ def test_pair_dummies_need_hc3(size):
     data["pair"] = unit // 2
     options = {"candidates": "tsls", "cluster": "unit" if size > 1 else None}
     with pytest.warns(cc.CausalComboWarning, match="59 coefficients for 120 .*HC3"):
-        cc.sce("y ~ C(pair) + [d ~ z]", data, cov_type="HC0", **options)
+        named.sce("y ~ C(pair) + [d ~ z]", data, cov_type="HC0", **options)
     gaps = data.groupby(["pair", "z"]).y.mean().unstack().diff(axis=1)[True]
     # Leaving out either unit of a pair takes the pair's whole difference with it.
     expected = np.sqrt(2 * ((gaps - gaps.mean()) ** 2).sum()) / 59
-    assert cc.sce("y ~ C(pair) + [d ~ z]", data, cov_type="HC3", **options).se == approx(expected)
+    assert named.sce("y ~ C(pair) + [d ~ z]", data, cov_type="HC3", **options).se == approx(
+        expected
+    )
 
 
 def test_hc3_of_the_regressions_equals_statsmodels(two_sided):
-    fit = cc.sce("y ~ x1 + x2 + [d ~ z]", two_sided, weights="w", cov_type="HC3")
+    fit = named.sce("y ~ x1 + x2 + [d ~ z]", two_sided, weights="w", cov_type="HC3")
     for name, rows in (("at", two_sided), ("pp", two_sided.query("d == z"))):
         peer = smf.wls("y ~ x1 + x2 + d", rows, weights=rows.w).fit(cov_type="HC3")
         assert fit.candidates.se[name] == approx(peer.bse["d"])
@@ -112,8 +115,8 @@ def test_hc3_of_every_smooth_candidate_tracks_its_jackknife(confounded):
     data = confounded.assign(g=np.arange(len(confounded)) % 15)
     options = {"assignment": "~ x1", "candidates": ["iv", "pp", "at", "ps", "aps"], "weights": "w"}
     formula = "y ~ x1 + x2 + [d ~ z]"
-    whole = cc.sce(formula, data, cluster="g", cov_type="HC3", **options).candidates
-    without = [cc.sce(formula, data[data.g != g], cov_type="HC0", **options) for g in range(15)]
+    whole = named.sce(formula, data, cluster="g", cov_type="HC3", **options).candidates
+    without = [named.sce(formula, data[data.g != g], cov_type="HC0", **options) for g in range(15)]
     changes = np.array([whole.estimate - fit.candidates.estimate for fit in without])
     assert whole.se.to_numpy() == approx(np.linalg.norm(changes, axis=0), rel=0.03)
 

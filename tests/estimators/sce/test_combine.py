@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
+from tests import named
 
 
 def problem(seed, size=5):
@@ -103,7 +104,7 @@ def test_a_labelled_covariance_is_aligned_by_name():
 
 @pytest.mark.parametrize("bias", ["raw", "shrunk"])
 def test_combine_reproduces_sce(two_sided, bias):
-    fit = cc.sce("y ~ x1 + x2 + [d ~ z]", two_sided, bias=bias, n_boot=100)
+    fit = named.sce("y ~ x1 + x2 + [d ~ z]", two_sided, bias=bias, n_boot=100)
     again = cc.combine(fit.candidates.estimate, fit.candidates_cov, anchor=fit.anchor, bias=bias)
     assert (again.effect, again.se) == pytest.approx((fit.effect, fit.se))
 

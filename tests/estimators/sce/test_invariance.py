@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + [d ~ z]"
 OPTIONS = {
@@ -25,7 +26,7 @@ def data(request, two_sided):
 @pytest.fixture(params=OPTIONS)
 def numbers(request):
     def fit_numbers(data):
-        fit = cc.sce(FORMULA, data, weights="w", n_boot=60, **OPTIONS[request.param])
+        fit = named.sce(FORMULA, data, weights="w", n_boot=60, **OPTIONS[request.param])
         return np.r_[fit.effect, fit.candidates.estimate, fit.se, fit.candidates.se]
 
     return fit_numbers
@@ -46,22 +47,22 @@ def test_units_and_origins(data, numbers):
 @pytest.mark.parametrize("assignment", [None, "~ x1"])
 def test_weights_equal_repeated_rows(data, assignment):
     options = {"cov_type": "HC0", "cluster": "g", "assignment": assignment}
-    weighted = cc.sce(FORMULA, data, weights="w", **options)
-    repeated = cc.sce(FORMULA, data.loc[data.index.repeat(data.w)], **options)
+    weighted = named.sce(FORMULA, data, weights="w", **options)
+    repeated = named.sce(FORMULA, data.loc[data.index.repeat(data.w)], **options)
     pd.testing.assert_frame_equal(weighted.candidates, repeated.candidates, atol=1e-7)
     assert (weighted.effect, weighted.se) == pytest.approx((repeated.effect, repeated.se))
 
 
 def test_a_larger_effect_shifts_every_estimate_by_as_much(data):
-    before = cc.sce(FORMULA, data, cov_type="HC0")
-    after = cc.sce(FORMULA, data.assign(y=data.y + 5 * data.d), cov_type="HC0")
+    before = named.sce(FORMULA, data, cov_type="HC0")
+    after = named.sce(FORMULA, data.assign(y=data.y + 5 * data.d), cov_type="HC0")
     np.testing.assert_allclose(after.candidates.estimate, before.candidates.estimate + 5)
     assert (after.effect, after.se) == pytest.approx((before.effect + 5, before.se))
 
 
 def test_only_the_seed_changes_the_draws(two_sided):
     def fit(**options):
-        return cc.sce(FORMULA, two_sided, n_boot=200, bias="split", **options).tidy()
+        return named.sce(FORMULA, two_sided, n_boot=200, bias="split", **options).tidy()
 
     pd.testing.assert_frame_equal(fit(), fit(n_jobs=2), check_exact=True)
     assert fit().se[0] != fit(seed=1).se[0]
@@ -73,7 +74,7 @@ def test_a_level_seen_in_one_arm_ties_with_the_rest_whatever_the_rounding(seed):
     data = cc.datasets.simulate_noncompliance(80, seed=seed)
     data["rare"] = data.index.isin(data.query("z == 0").index[:4])
     first, second = (
-        cc.sce("y ~ rare + [d ~ z]", rows, n_boot=60).candidates
+        named.sce("y ~ rare + [d ~ z]", rows, n_boot=60).candidates
         for rows in (data, data.sample(frac=1, random_state=0))
     )
     pd.testing.assert_frame_equal(first[["estimate", "se"]], second[["estimate", "se"]], rtol=1e-6)

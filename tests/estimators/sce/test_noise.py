@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 from tests.release.fits import fitted, sce
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
@@ -37,7 +38,7 @@ DESIGNS = {
 
 
 def fit(formula=FORMULA, data=TRIAL, **options):
-    return cc.sce(formula, data, **{"candidates": ["iv", "tsls", "at"]} | options)
+    return named.sce(formula, data, **{"candidates": ["iv", "tsls", "at"]} | options)
 
 
 @pytest.mark.parametrize("name", LIMITS.index)

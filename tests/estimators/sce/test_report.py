@@ -15,6 +15,7 @@ from scipy import stats
 
 import causalcombo as cc
 from causalcombo.combining import synthesize
+from tests import named
 
 FORMULA = "y ~ x1 + x2 + [d ~ z]"
 KINDS = ["everyone", "compliers", "always_takers", "never_takers"]
@@ -22,7 +23,7 @@ KINDS = ["everyone", "compliers", "always_takers", "never_takers"]
 
 @pytest.fixture(scope="module")
 def fit(two_sided):
-    return cc.sce(FORMULA, two_sided, cov_type="HC0")
+    return named.sce(FORMULA, two_sided, cov_type="HC0")
 
 
 def test_the_profile_is_abadies(two_sided, fit):
@@ -41,7 +42,9 @@ def test_the_profiles_errors_allow_for_the_weights(confounded):
 
     def profile(weights, **options):
         options = {"cov_type": "HC0", "candidates": "tsls", "assignment": "~ x1"} | options
-        return cc.sce(FORMULA, data, weights=weights, cluster="g", **options).profile("x1").iloc[0]
+        return (
+            named.sce(FORMULA, data, weights=weights, cluster="g", **options).profile("x1").iloc[0]
+        )
 
     base = profile("w")
     slopes = [
@@ -53,13 +56,13 @@ def test_the_profiles_errors_allow_for_the_weights(confounded):
 
 def test_profiles_of_factors_gaps_and_other_frames(one_sided):
     data = one_sided.assign(k=np.resize(list("abc"), 600), v=one_sided.x3.mask(one_sided.x4 > 1))
-    fit = cc.sce("y ~ x1 + k + [d ~ z]", pl.DataFrame(data.to_dict("list")), cov_type="HC0")
+    fit = named.sce("y ~ x1 + k + [d ~ z]", pl.DataFrame(data.to_dict("list")), cov_type="HC0")
     table = fit.profile()
     assert table.compliers.iloc[1:].sum() == approx(1) and len(table) == 4
     assert table[["always_takers", "always_takers_se"]].isna().all(axis=None)
     with pytest.warns(cc.CausalComboWarning, match=f"missing in {data.v.isna().sum()} rows"):
         partial = fit.profile("~ v")
-    assert_allclose(partial, cc.sce("y ~ v + [d ~ z]", data.dropna(), n_boot=20).profile())
+    assert_allclose(partial, named.sce("y ~ v + [d ~ z]", data.dropna(), n_boot=20).profile())
     thawed = pickle.loads(pickle.dumps(fit))
     assert thawed.profile().equals(table)
     assert_allclose(thawed.profile("~ x3", data=data), fit.profile("~ x3"))
@@ -68,12 +71,12 @@ def test_profiles_of_factors_gaps_and_other_frames(one_sided):
     assert ax.lines[1].get_xdata()[0] == approx(gap) and len(ax.get_legend().texts) == 2
     plt.close(ax.figure)
     with pytest.raises(cc.DataError, match="no covariates"):
-        cc.sce("y ~ [d ~ z]", data, cov_type="HC0").profile()
+        named.sce("y ~ [d ~ z]", data, cov_type="HC0").profile()
 
 
 def test_hausman_of_one_candidate_is_the_wald_test_of_its_distance(two_sided):
-    fit = cc.sce(FORMULA, two_sided, candidates="at", cov_type="HC0")
-    own = cc.sce(FORMULA, two_sided, candidates="at", anchor="at", cov_type="HC0")
+    fit = named.sce(FORMULA, two_sided, candidates="at", cov_type="HC0")
+    own = named.sce(FORMULA, two_sided, candidates="at", anchor="at", cov_type="HC0")
     tsls = IV2SLS.from_formula("y ~ 1 + x1 + x2 + [d ~ z]", two_sided).fit().params["d"]
     statistic = (own.effect - tsls) ** 2 / ((own.influence - fit.influence) ** 2).sum().iloc[0]
     assert_allclose(fit.hausman, [statistic, 1, stats.chi2.sf(statistic, 1)])
@@ -83,7 +86,7 @@ def test_hausman_of_one_candidate_is_the_wald_test_of_its_distance(two_sided):
 def test_hausman_finds_biased_candidates_and_spares_sound_ones():
     def pvalue(violation, seed):
         data = cc.datasets.simulate_noncompliance(3000, violation=violation, seed=seed)
-        return cc.sce("y ~ . + [d ~ z]", data, cov_type="HC0").hausman["pvalue"]
+        return named.sce("y ~ . + [d ~ z]", data, cov_type="HC0").hausman["pvalue"]
 
     assert max(pvalue(4, seed) for seed in range(3)) < 0.01
     assert stats.kstest([pvalue(0, seed) for seed in range(25)], "uniform").pvalue > 0.01
@@ -91,7 +94,9 @@ def test_hausman_finds_biased_candidates_and_spares_sound_ones():
 
 def test_the_summary_explains_a_finding_that_the_anchor_lacks(jtpa):
     terms = "hsorged + black + hispanic + married + wkless13"
-    fit = cc.sce(f"earnings ~ {terms} + [training ~ assignmt]", jtpa[jtpa.sex == 1], cov_type="HC0")
+    fit = named.sce(
+        f"earnings ~ {terms} + [training ~ assignmt]", jtpa[jtpa.sex == 1], cov_type="HC0"
+    )
     assert fit.pvalues.iloc[0] < 0.05 and fit.sensitivity().breakdown == 0
     assert "so rely on the anchor" in " ".join(fit.summary().as_text().split())
 
@@ -100,7 +105,7 @@ def test_a_table_that_no_valid_instrument_could_give():
     cells = pd.DataFrame(np.indices((2, 2, 2)).reshape(3, -1).T, columns=["z", "d", "y"])
     data = cells.loc[cells.index.repeat([800, 100, 50, 50, 100, 500, 100, 300])]
     with pytest.warns(cc.CausalComboWarning) as met:
-        fit = cc.sce("y ~ [d ~ z]", data, cov_type="HC0")
+        fit = named.sce("y ~ [d ~ z]", data, cov_type="HC0")
     assert "-40.0%, of untreated compliers with 'y' of 1." in str(met[0].message)
     table = [[100, 900], [500, 500]]
     assert fit.validity["statistic"] ** 2 == approx(stats.chi2_contingency(table, False).statistic)
@@ -111,10 +116,11 @@ def test_validity_on_a_continuous_outcome(two_sided, fit):
     shifted = two_sided.assign(y=two_sided.y + 6 * two_sided.z * (1 - two_sided.d))
     with pytest.warns(cc.CausalComboWarning, match="contradict .* untreated compliers"):
         fits = [
-            cc.sce(FORMULA, data, cov_type="HC0") for data in (shifted, shifted.eval("y = y ** 3"))
+            named.sce(FORMULA, data, cov_type="HC0")
+            for data in (shifted, shifted.eval("y = y ** 3"))
         ]
     assert_allclose(*(each.validity for each in fits))
-    perfect = cc.sce(FORMULA, two_sided.assign(d=two_sided.z), cov_type="HC0")
+    perfect = named.sce(FORMULA, two_sided.assign(d=two_sided.z), cov_type="HC0")
     assert perfect.validity.isna().all()
 
 
@@ -123,7 +129,9 @@ def test_validity_on_a_continuous_outcome(two_sided, fit):
 def test_sensitivity_is_the_fit_with_the_direct_effect_taken_out(two_sided, sign, anchor):
     def fit(direct):
         data = two_sided.assign(y=sign * two_sided.y - direct * two_sided.z)
-        return cc.sce(FORMULA, data, anchor=anchor, candidates=anchor, cov_type="HC0", cluster="g")
+        return named.sce(
+            FORMULA, data, anchor=anchor, candidates=anchor, cov_type="HC0", cluster="g"
+        )
 
     found = fit(0).sensitivity(alpha=0.1)
     assert found.breakdown * sign > 0 and 0.0 in found.table.index
@@ -152,11 +160,11 @@ def test_both_intention_to_treat_effects_are_labelled(two_sided, fit):
 
 def test_condemned_candidates_get_no_weight_unless_they_are_chosen(confounded):
     with pytest.warns(cc.CausalComboWarning, match="iv, ps, ivs therefore get no weight"):
-        fit = cc.sce(FORMULA, confounded, cov_type="HC0")
+        fit = named.sce(FORMULA, confounded, cov_type="HC0")
     with pytest.warns(cc.CausalComboWarning, match=r"they hold \d+% of the weight"):
-        chosen = cc.sce(FORMULA, confounded, cov_type="HC0", candidates="all")
+        chosen = named.sce(FORMULA, confounded, cov_type="HC0", candidates="all")
     with pytest.warns(cc.CausalComboWarning, match="assignment="):
-        sound = cc.sce(
+        sound = named.sce(
             FORMULA, confounded, cov_type="HC0", candidates=["pp", "at", "aps", "pps", "ats"]
         )
     assert (fit.effect, fit.se) == approx((sound.effect, sound.se))
@@ -169,7 +177,8 @@ def test_condemned_candidates_get_no_weight_unless_they_are_chosen(confounded):
 @pytest.mark.parametrize("bias", ["raw", "shrunk", "split"])
 def test_max_risk_limits_the_move(two_sided, bias):
     free, held, none = (
-        cc.sce(FORMULA, two_sided, cov_type="HC0", bias=bias, max_risk=m) for m in (None, 1.01, 1)
+        named.sce(FORMULA, two_sided, cov_type="HC0", bias=bias, max_risk=m)
+        for m in (None, 1.01, 1)
     )
     anchor, se = free.candidates.loc["tsls", ["estimate", "se"]]
     assert held.effect - anchor == approx(np.sign(free.effect - anchor) * se * np.sqrt(0.01 / 3))
@@ -181,7 +190,7 @@ def test_max_risk_limits_the_move(two_sided, bias):
             held.effect
         )
     with pytest.raises(cc.DataError, match=r"max_risk must be a number in \[1"):
-        cc.sce(FORMULA, two_sided, max_risk=0.05)
+        named.sce(FORMULA, two_sided, max_risk=0.05)
 
 
 @pytest.mark.parametrize("bias", ["raw", "shrunk"])

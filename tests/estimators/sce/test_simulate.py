@@ -6,13 +6,14 @@ import statsmodels.formula.api as smf
 
 import causalcombo as cc
 from causalcombo.datasets import simulate_noncompliance
+from tests import named
 
 
 @pytest.mark.parametrize("mechanism", ["ding-lu", "stuart-jo", "two-sided"])
 @pytest.mark.parametrize("violation", [0.0, 2.0])
 def test_a_violation_biases_only_the_candidates_that_assume_it_away(mechanism, violation):
     data = simulate_noncompliance(60_000, mechanism, violation=violation, effect=-2.0)
-    table = cc.sce("y ~ . + [d ~ z]", data, cov_type="HC0").candidates
+    table = named.sce("y ~ . + [d ~ z]", data, cov_type="HC0").candidates
     biased = abs(table.estimate - data.attrs["effect"]) > 4 * table.se
     assert set(table.index[~biased]) == ({"iv", "tsls", "ivs"} if violation else set(table.index))
 

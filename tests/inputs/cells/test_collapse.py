@@ -21,6 +21,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import causalcombo as cc
+from tests import named
 
 NAN = math.nan
 
@@ -326,8 +327,8 @@ def test_a_fit_on_the_cells_is_the_fit_on_the_rows(load):
     }
     cells = cc.collapse(load(columns), ["z", "d", "age", "site"], "y")
     for fit in (
-        lambda data: cc.nawt("d ~ I(age^2)", data, outcome="y", cluster="site", alpha=0),
-        lambda data: cc.sce("y ~ age + [d ~ z]", data, candidates="tsls", cov_type="HC0"),
+        lambda data: named.nawt("d ~ I(age^2)", data, outcome="y", cluster="site", alpha=0),
+        lambda data: named.sce("y ~ age + [d ~ z]", data, candidates="tsls", cov_type="HC0"),
     ):
         ours, rows = fit(cells), fit(pa.table(columns))
         assert ours.nobs == rows.nobs
@@ -390,7 +391,7 @@ def test_an_empty_lazy_file(scan, content, message, tmp_path):
     with pytest.raises(cc.DataError, match=message):
         cc.collapse(scan(path), "g", "y")
     with pytest.raises(cc.DataError, match=message):
-        cc.nawt("g ~ 1", scan(path), outcome="y")
+        named.nawt("g ~ 1", scan(path), outcome="y")
 
 
 def test_a_polars_that_cannot_stream_says_so_when_the_rows_are_many(monkeypatch):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 
 KEYS = ["age", "sex", "site", "z", "d", "w", "g", "arm"]
 PROPENSITY, TRIAL = "d ~ age + sex", "{} ~ age + sex + [d ~ z]"
@@ -43,12 +44,12 @@ def words(text):
 def test_the_vitamin_a_trial():
     counts = [(0, 0, 1, 74), (0, 0, 0, 11514), (1, 0, 1, 34), (1, 0, 0, 2385), (1, 1, 1, 12)]
     table = pd.DataFrame([*counts, (1, 1, 0, 9663)], columns=["z", "d", "y", "n"])
-    fit = cc.sce("y ~ [d ~ z]", cc.Cells(table), cov_type="HC0")
+    fit = named.sce("y ~ [d ~ z]", cc.Cells(table), cov_type="HC0")
     assert list(fit.candidates.loc["iv", ["estimate", "se"]]) == approx(
         [-0.00322804, 0.00115916], abs=5e-9
     )
     assert fit.nobs == 23_682
-    drawn = cc.sce("y ~ [d ~ z]", cc.Cells(table), n_boot=4000)
+    drawn = named.sce("y ~ [d ~ z]", cc.Cells(table), n_boot=4000)
     assert drawn.candidates.se["iv"] == approx(0.00115916, rel=0.04)
 
 
@@ -59,8 +60,8 @@ def test_every_sampling_design(rows, pair, sampling, cov_type):
     name, cells = pair
     options = {"cov_type": cov_type, **sampling}
     for call in (
-        lambda data: cc.nawt(PROPENSITY, data, outcome=name, estimand="ATE", **options),
-        lambda data: cc.sce(TRIAL.format(name), data, **options),
+        lambda data: named.nawt(PROPENSITY, data, outcome=name, estimand="ATE", **options),
+        lambda data: named.sce(TRIAL.format(name), data, **options),
     ):
         # Only HC3's degrees of freedom need the fourth moments that means lack.
         assert_same(call(cells), call(rows), df=name != "y" or "cluster" in sampling)
@@ -88,7 +89,7 @@ def test_every_sampling_design(rows, pair, sampling, cov_type):
 @quiet
 def test_the_options_of_nawt(rows, pair, options):
     name, cells = pair
-    mine, theirs = (cc.nawt(PROPENSITY, data, outcome=name, **options) for data in (cells, rows))
+    mine, theirs = (named.nawt(PROPENSITY, data, outcome=name, **options) for data in (cells, rows))
     assert_same(mine, theirs, df=name != "y")
     if "by" in options:
         return
@@ -122,7 +123,8 @@ def test_the_options_of_sce(rows, cells_of, options, cov_type):
         ("y", cells_of(rows, [*KEYS, "thin"], "y")),
     ):
         mine, theirs = (
-            cc.sce(TRIAL.format(name), data, cov_type=cov_type, **options) for data in (cells, rows)
+            named.sce(TRIAL.format(name), data, cov_type=cov_type, **options)
+            for data in (cells, rows)
         )
         assert_same(mine, theirs, df=name != "y")
         assert_allclose(mine.candidates.se, theirs.candidates.se, rtol=1e-6)
@@ -134,12 +136,12 @@ def test_the_options_of_sce(rows, cells_of, options, cov_type):
 def test_missing_outcomes(rows, cells_of, cov_type):
     cells = cells_of(rows, KEYS, "lost")
     for call in (
-        lambda data, **o: cc.nawt(PROPENSITY, data, outcome="lost", **o),
-        lambda data, **o: cc.nawt(PROPENSITY, data, outcome="lost", attrition="~ sex + z", **o),
-        lambda data, **o: cc.nawt("~ sex + z", data, outcome="lost", estimand="AO", **o),
-        lambda data, **o: cc.nawt("arm ~ age + sex", data, outcome="lost", reference=0, **o),
-        lambda data, **o: cc.sce(TRIAL.format("lost"), data, **o),
-        lambda data, **o: cc.sce(TRIAL.format("lost"), data, attrition="~ sex + age", **o),
+        lambda data, **o: named.nawt(PROPENSITY, data, outcome="lost", **o),
+        lambda data, **o: named.nawt(PROPENSITY, data, outcome="lost", attrition="~ sex + z", **o),
+        lambda data, **o: named.nawt("~ sex + z", data, outcome="lost", estimand="AO", **o),
+        lambda data, **o: named.nawt("arm ~ age + sex", data, outcome="lost", reference=0, **o),
+        lambda data, **o: named.sce(TRIAL.format("lost"), data, **o),
+        lambda data, **o: named.sce(TRIAL.format("lost"), data, attrition="~ sex + age", **o),
     ):
         mine, theirs = call(cells, cov_type=cov_type), call(rows, cov_type=cov_type)
         assert_same(mine, theirs, df=False)
@@ -153,10 +155,10 @@ def test_summaries_count_people(study, cells_of, n):
     rows = rows.assign(age=rows.age.mask(rows.site == 0), level=rows.level.mask(rows.g == 3))
     cells = cells_of(rows, ["age", "sex", "z", "d", "level"])
     for call in (
-        lambda data: cc.nawt(PROPENSITY, data, outcome="level", missing="indicator"),
-        lambda data: cc.nawt(PROPENSITY, data, outcome="level", cov_type="HC0", penalty=1.0),
-        lambda data: cc.sce(TRIAL.format("level"), data, cov_type="HC3"),
-        lambda data: cc.sce(TRIAL.format("level"), data, cov_type="HC0", attrition="~ sex"),
+        lambda data: named.nawt(PROPENSITY, data, outcome="level", missing="indicator"),
+        lambda data: named.nawt(PROPENSITY, data, outcome="level", cov_type="HC0", penalty=1.0),
+        lambda data: named.sce(TRIAL.format("level"), data, cov_type="HC3"),
+        lambda data: named.sce(TRIAL.format("level"), data, cov_type="HC0", attrition="~ sex"),
     ):
         mine, theirs = (call(data).summary().as_text() for data in (cells, rows))
         mine, found = re.subn(r"Cells: +\d+", "", mine)
@@ -189,7 +191,7 @@ def test_summaries_count_people(study, cells_of, n):
 def test_terms_learn_from_the_people(rows, cells_of, term):
     rows = rows.assign(x=(rows.age - 20) ** 2 + rows.site / 7)
     cells = cells_of(rows, ["x", "sex", "d"], "y")
-    mine, theirs = (cc.nawt(f"d ~ {term}", data, outcome="y", alpha=0) for data in (cells, rows))
+    mine, theirs = (named.nawt(f"d ~ {term}", data, outcome="y", alpha=0) for data in (cells, rows))
     assert_same(mine, theirs, df=False)
     columns = ["estimate", "se"]
     pd.testing.assert_frame_equal(mine.propensity[columns], theirs.propensity[columns], rtol=1e-6)
@@ -198,7 +200,7 @@ def test_terms_learn_from_the_people(rows, cells_of, term):
 def test_results_by_row_are_results_by_cell(rows, cells_of):
     keys = ["age", "sex", "d"]
     cells = cells_of(rows, keys, "y")
-    mine, theirs = (cc.nawt(PROPENSITY, data, outcome="y") for data in (cells, rows))
+    mine, theirs = (named.nawt(PROPENSITY, data, outcome="y") for data in (cells, rows))
     groups = [rows[key] for key in keys]
     assert mine.weights.index.equals(cells.frame.index)
     assert_allclose(mine.weights, theirs.weights.groupby(groups).mean())
@@ -215,13 +217,13 @@ def test_results_by_row_are_results_by_cell(rows, cells_of):
 
 def test_a_rate_is_known_in_full(rows, cells_of):
     cells = cells_of(rows, KEYS, "event")
-    mine, theirs = (cc.sce(TRIAL.format("event"), d, cov_type="HC3") for d in (cells, rows))
+    mine, theirs = (named.sce(TRIAL.format("event"), d, cov_type="HC3") for d in (cells, rows))
     assert_allclose(mine.validity, theirs.validity)
     assert_same(mine.odds_ratio(), theirs.odds_ratio())
     options = {"outcome": "event", "estimator": "aipw", "outcome_model": "logit"}
-    exact = cc.nawt(PROPENSITY, rows, **options)
-    assert_same(cc.nawt(PROPENSITY, cells, **options), exact)
-    rounded = cc.nawt(PROPENSITY, cc.Cells(cells.frame.round(4), sd="s"), **options)
+    exact = named.nawt(PROPENSITY, rows, **options)
+    assert_same(named.nawt(PROPENSITY, cells, **options), exact)
+    rounded = named.nawt(PROPENSITY, cc.Cells(cells.frame.round(4), sd="s"), **options)
     assert rounded.odds_ratio().se == approx(exact.odds_ratio().se, rel=1e-3)
 
 
@@ -231,16 +233,16 @@ def test_learners_and_own_candidates_see_each_person(rows, cells_of):
 
     cells, tree = cells_of(rows, [*KEYS, "level"]), DecisionTreeRegressor(min_samples_leaf=100)
     options = {"outcome": "level", "estimator": "aipw", "outcome_model": tree}
-    assert_same(cc.nawt(PROPENSITY, cells, **options), cc.nawt(PROPENSITY, rows, **options))
+    assert_same(named.nawt(PROPENSITY, cells, **options), named.nawt(PROPENSITY, rows, **options))
     options["outcome"] = "y"
-    mine, theirs = (cc.nawt(PROPENSITY, d, **options) for d in (cells_of(rows, KEYS, "y"), rows))
+    mine, theirs = (named.nawt(PROPENSITY, d, **options) for d in (cells_of(rows, KEYS, "y"), rows))
     assert abs(mine.effect - theirs.effect) < theirs.se / 4 and mine.se == approx(theirs.se, 0.02)
 
     def medians(y, d, z, x, weights):
         return np.median(y[d == 1] + x[d == 1, 1]) - np.mean(y[d == 0] + x[d == 0, 1])
 
     options = {"candidates": ["tsls", medians], "n_boot": 30}
-    assert_same(*(cc.sce(TRIAL.format("level"), data, **options) for data in (cells, rows)))
+    assert_same(*(named.sce(TRIAL.format("level"), data, **options) for data in (cells, rows)))
 
 
 @quiet
@@ -255,9 +257,9 @@ def test_joint_results(rows, pair, sampling, cov_type):
         young = young if data is rows else cc.Cells(young, sd=data.sd)
         return cc.joint(
             {
-                "all": cc.nawt(PROPENSITY, data, outcome=name, **options),
-                "young": cc.nawt(PROPENSITY, young, outcome=name, **options),
-                "trial": cc.sce(TRIAL.format(name), data, **options),
+                "all": named.nawt(PROPENSITY, data, outcome=name, **options),
+                "young": named.nawt(PROPENSITY, young, outcome=name, **options),
+                "trial": named.sce(TRIAL.format(name), data, **options),
             }
         )
 
@@ -274,7 +276,7 @@ def test_joint_results_in_blocks(rows, cells_of):
 
     def fits(data):
         formulas = ("level ~ sex + [d ~ z]", "level ~ partial + [d ~ z]")
-        return cc.joint([cc.sce(f, data, blocks="thin", cov_type="HC3") for f in formulas])
+        return cc.joint([named.sce(f, data, blocks="thin", cov_type="HC3") for f in formulas])
 
     assert_same(fits(cells_of(rows, [*KEYS, "thin", "partial", "level"])), fits(rows))
 
@@ -284,8 +286,8 @@ def test_joint_results_in_blocks(rows, cells_of):
 def test_draws_take_people(rows, cells_of, sampling):
     cells = cells_of(rows, ["sex", "z", "d", *sampling.values()], "y")
     for call in (
-        lambda **o: cc.nawt("d ~ sex", cells, outcome="y", **o),
-        lambda **o: cc.sce("y ~ sex + [d ~ z]", cells, candidates="tsls", **o),
+        lambda **o: named.nawt("d ~ sex", cells, outcome="y", **o),
+        lambda **o: named.sce("y ~ sex + [d ~ z]", cells, candidates="tsls", **o),
     ):
         drawn = call(cov_type="bootstrap", n_boot=3000, **sampling)
         assert drawn.se == approx(call(cov_type="HC0", **sampling).se, rel=0.05)
@@ -294,7 +296,7 @@ def test_draws_take_people(rows, cells_of, sampling):
 def test_half_samples_take_people(rows, cells_of):
     cells = cells_of(rows, ["sex", "z", "d"], "y")
     options = {"bias": "split", "cov_type": "HC0"}
-    mine, theirs = (cc.sce("y ~ sex + [d ~ z]", data, **options) for data in (cells, rows))
+    mine, theirs = (named.sce("y ~ sex + [d ~ z]", data, **options) for data in (cells, rows))
     assert abs(mine.effect - theirs.effect) < 0.3 * theirs.se
 
 
@@ -304,9 +306,9 @@ def test_any_number_of_people(rows, cells_of, factor):
     table = cells_of(rows, ["age", "sex", "z", "d", "level"]).frame
     large = cc.Cells(table.assign(n=table.n * factor))
     for call, drawn in (
-        (lambda data, **o: cc.nawt("d ~ np.log(age) + sex", data, outcome="level", **o), {}),
+        (lambda data, **o: named.nawt("d ~ np.log(age) + sex", data, outcome="level", **o), {}),
         (
-            lambda data, **o: cc.sce(TRIAL.format("level"), data, candidates="tsls", **o),
+            lambda data, **o: named.sce(TRIAL.format("level"), data, candidates="tsls", **o),
             {"bias": "split"},
         ),
     ):
@@ -326,8 +328,8 @@ def test_the_layout_of_the_table_does_not_matter(rows, cells_of):
     other = pd.concat([table, empty]).sample(frac=1, random_state=0)
     other = other.assign(y=other.y * 1000 + 1e9, s=other.s * 1000)
     for call in (
-        lambda data: cc.nawt("d ~ . - z", data, outcome="y", cov_type="bootstrap", n_boot=50),
-        lambda data: cc.sce(TRIAL.format("y"), data, n_boot=50, bias="split", missing="raise"),
+        lambda data: named.nawt("d ~ . - z", data, outcome="y", cov_type="bootstrap", n_boot=50),
+        lambda data: named.sce(TRIAL.format("y"), data, n_boot=50, bias="split", missing="raise"),
     ):
         one, two = call(cc.Cells(table, sd="s")), call(cc.Cells(other, sd={"y": "s"}))
         assert (two.effect, two.se) == approx((1000 * one.effect, 1000 * one.se), rel=1e-6)

@@ -11,6 +11,7 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 
 KEYS = ["age", "sex", "z", "d"]
 TRIAL = "y ~ age + sex + [d ~ z]"
@@ -46,7 +47,7 @@ def first(value):
 )
 def test_a_bad_table(table, change, options, message):
     with pytest.raises(cc.DataError, match=message):
-        cc.sce(TRIAL, cc.Cells(table.assign(**change), **options))
+        named.sce(TRIAL, cc.Cells(table.assign(**change), **options))
 
 
 @pytest.mark.parametrize("sd", ["s", {"y": "s"}], ids=str)
@@ -54,20 +55,20 @@ def test_a_function_of_a_mean(table, sd):
     cells = cc.Cells(table, sd=sd)
     for outcome in ("log(y)", "I(y > 8)", np.log(table.y)):
         with pytest.raises(cc.DataError, match="function of a mean is not the mean"):
-            cc.nawt("d ~ age", cells, outcome=outcome)
+            named.nawt("d ~ age", cells, outcome=outcome)
     with pytest.raises(cc.DataError, match="function of a mean is not the mean"):
         cc.late_2rd("sqrt(y) ~ 1", cc.Regime(cells, share=0.5), cc.Regime(cells))
     with pytest.raises(cc.DataError, match="'y' holds the cells' means, so it cannot be a cov"):
-        cc.nawt("d ~ log(y)", cells, outcome="y")
+        named.nawt("d ~ log(y)", cells, outcome="y")
     with pytest.raises(cc.DataError, match="'y' holds the cells' means, so it cannot be the by"):
-        cc.nawt("d ~ age", cells, outcome="y", by="I(y > 8)")
+        named.nawt("d ~ age", cells, outcome="y", by="I(y > 8)")
     with pytest.raises(cc.DataError, match="'custom1' is your own function"):
-        cc.sce(TRIAL, cells, candidates=["tsls", lambda y, d, z, x, w: np.median(y)])
-    fit = cc.sce(TRIAL, cells, cov_type="HC0")
+        named.sce(TRIAL, cells, candidates=["tsls", lambda y, d, z, x, w: np.median(y)])
+    fit = named.sce(TRIAL, cells, cov_type="HC0")
     assert fit.validity.isna().all()
     for call in (
         lambda: fit.profile("~ I(y > 8)"),
-        lambda: cc.nawt("d ~ age", cells, outcome="y").balance("~ y"),
+        lambda: named.nawt("d ~ age", cells, outcome="y").balance("~ y"),
     ):
         with pytest.raises(cc.DataError, match="'y' holds the cells' means"):
             call()
@@ -77,12 +78,12 @@ def test_small_means_need_not_be_rates(rows, cells_of):
     cells = cells_of(rows.assign(y=rows.level * (rows.site == 0) / 2), ["sex", "d"], "y")
     assert cells.frame.y.between(0, 1).all()
     with pytest.raises(cc.DataError, match="Odds need an outcome between 0 and 1"):
-        cc.nawt("d ~ sex", cells, outcome="y").odds_ratio()
+        named.nawt("d ~ sex", cells, outcome="y").odds_ratio()
 
 
 def test_counts_are_not_weights_as_well(table):
     with pytest.raises(cc.DataError, match="count twice"):
-        cc.sce(TRIAL, cc.Cells(table, sd="s"), weights="n")
+        named.sce(TRIAL, cc.Cells(table, sd="s"), weights="n")
 
 
 @pytest.mark.parametrize(
@@ -92,18 +93,18 @@ def test_counts_are_not_weights_as_well(table):
 def test_a_term_that_cannot_see_the_counts(table, term, factor):
     cells = cc.Cells(table.assign(n=table.n * factor), sd="s")
     with pytest.raises(cc.DataError, match="cannot see the counts"):
-        cc.nawt(f"d ~ {term}", cells, outcome="y")
+        named.nawt(f"d ~ {term}", cells, outcome="y")
 
 
 def test_a_learner_on_too_many_people(table):
     cells = cc.Cells(table.assign(n=table.n * 10_000).fillna(0), sd="s")
     with pytest.raises(cc.DataError, match=r"outcome_model needs a row .* 30,000,000"):
-        cc.nawt("d ~ age", cells, outcome="y", estimator="aipw", outcome_model="auto")
+        named.nawt("d ~ age", cells, outcome="y", estimator="aipw", outcome_model="auto")
 
 
 def test_joint_needs_the_same_people(rows, study, cells_of):
     def fit(data, outcome="y", **options):
-        return cc.nawt("d ~ age + sex", data, outcome=outcome, **options)
+        return named.nawt("d ~ age + sex", data, outcome=outcome, **options)
 
     groups = rows.groupby([*KEYS, "g"])
     table = groups.agg(
@@ -128,7 +129,7 @@ def test_other_frames_pickles_and_later_edits(table):
     cells = cc.Cells(frame, sd="s")
     frame["n"] *= 2
     fits = [
-        cc.sce(TRIAL, data, n_boot=50)
+        named.sce(TRIAL, data, n_boot=50)
         for data in (
             cells,
             cc.Cells(pl.from_pandas(table).lazy(), "n", "s"),
@@ -153,9 +154,11 @@ def test_means_without_sd_and_counts_as_weights_warn(rows, cells_of, keys, outco
     table, formula = cells_of(rows, keys, outcome).frame, f"{outcome} ~ [d ~ z]"
     options = {"cov_type": "HC0", "candidates": "tsls"}
     for frame in (table, table.drop(columns="s").round(2)):
-        assert said(lambda f=frame: cc.sce(formula, cc.Cells(f), **options), "no sd=")
-        assert said(lambda f=frame: cc.sce(formula, f, weights="n", **options), "like counts")
-    assert not said(lambda: cc.sce(formula, cc.Cells(table.assign(s=0), sd="s"), **options), "sd=")
+        assert said(lambda f=frame: named.sce(formula, cc.Cells(f), **options), "no sd=")
+        assert said(lambda f=frame: named.sce(formula, f, weights="n", **options), "like counts")
+    assert not said(
+        lambda: named.sce(formula, cc.Cells(table.assign(s=0), sd="s"), **options), "sd="
+    )
 
 
 @pytest.mark.parametrize("outcome", ["level", "event", "I(level / 3)"])
@@ -163,8 +166,8 @@ def test_cells_by_outcome_are_quiet(rows, cells_of, outcome):
     table = cells_of(rows, [*KEYS, "event" if outcome == "event" else "level"]).frame
     formula = f"{outcome} ~ [d ~ z]"
     for frame in (table, table.assign(share=np.linspace(0, 1, len(table)))):
-        assert not said(lambda f=frame: cc.sce(formula, cc.Cells(f), n_boot=20), "sd=")
-    assert said(lambda: cc.sce(formula, table, weights="n", n_boot=20), "like counts")
+        assert not said(lambda f=frame: named.sce(formula, cc.Cells(f), n_boot=20), "sd=")
+    assert said(lambda: named.sce(formula, table, weights="n", n_boot=20), "like counts")
 
 
 @pytest.mark.parametrize("n", [50, 300, 3000])
@@ -172,9 +175,11 @@ def test_whole_survey_weights_and_repeated_rows_are_quiet(study, n):
     rng, sample = np.random.default_rng(n), study(n)
     survey = sample.assign(n=rng.integers(200, 9000, n))
     for frame in (survey, survey[[*KEYS, "y", "n"]]):
-        assert not said(lambda f=frame: cc.nawt("d ~ age", f, outcome="y", weights="n"), "counts")
+        assert not said(
+            lambda f=frame: named.nawt("d ~ age", f, outcome="y", weights="n"), "counts"
+        )
     repeated = cc.Cells(sample.assign(n=rng.integers(1, 12, n), x=rng.normal(size=n)))
-    assert not said(lambda: cc.nawt("d ~ x", repeated, outcome="y"), "sd=")
+    assert not said(lambda: named.nawt("d ~ x", repeated, outcome="y"), "sd=")
 
 
 @pytest.mark.parametrize("outcome", ["event", "y"])
@@ -182,7 +187,7 @@ def test_whole_survey_weights_and_repeated_rows_are_quiet(study, n):
 def test_two_outcomes_under_one_name(rows, outcome, independent):
     def fit(values):
         table = values.groupby([rows.sex, rows.d]).agg(["count", "mean", "std"]).reset_index()
-        return cc.nawt("d ~ sex", cc.Cells(table, "count", "std"), outcome="mean")
+        return named.nawt("d ~ sex", cc.Cells(table, "count", "std"), outcome="mean")
 
     with pytest.raises(cc.DataError, match="how two outcomes vary together"):
         cc.joint([fit(rows[outcome]), fit(rows.z)], independent=independent)
@@ -194,7 +199,7 @@ def test_a_slice_whose_outcome_happens_to_be_binary(rows, cells_of):
 
     def fits(frame, wrap):
         parts = frame, frame.query("sex == 0")
-        return cc.joint([cc.nawt("d ~ age", wrap(part), outcome="y") for part in parts])
+        return cc.joint([named.nawt("d ~ age", wrap(part), outcome="y") for part in parts])
 
     mine, theirs = fits(table, lambda t: cc.Cells(t, sd="s")), fits(rows, lambda r: r)
     assert mine.nobs == theirs.nobs
@@ -209,10 +214,10 @@ def test_an_sd_that_belongs_to_another_column(rows, table):
         ("yy", "no column 'yy'"),
     ]:
         with pytest.raises(cc.DataError, match=message):
-            cc.nawt("z ~ sex", cc.Cells(table, sd="s"), outcome=outcome)
-    named = cc.Cells(table, sd={"y": "s"})
-    assert cc.nawt("z ~ sex", named, outcome="d").se == approx(
-        cc.nawt("z ~ sex", rows, outcome="d").se
+            named.nawt("z ~ sex", cc.Cells(table, sd="s"), outcome=outcome)
+    stated = cc.Cells(table, sd={"y": "s"})
+    assert named.nawt("z ~ sex", stated, outcome="d").se == approx(
+        named.nawt("z ~ sex", rows, outcome="d").se
     )
 
 
@@ -221,9 +226,9 @@ def test_rows_of_totals_warn(rows, cells_of, label):
     table = cells_of(rows.assign(age=rows.age.astype(str) + "y"), KEYS, "y").frame
     totals = cells_of(rows, KEYS[1:], "y").frame.assign(age=label)
     with pytest.warns(cc.CausalComboWarning, match="'age' is .* counts twice"):
-        cc.nawt("d ~ sex", cc.Cells(pd.concat([table, totals]), sd="s"), outcome="y")
-    named = table.assign(age=table.age.mask(table.age == "22y", label))
-    assert cc.nawt("d ~ sex", cc.Cells(named, sd="s"), outcome="y").nobs == len(rows)
+        named.nawt("d ~ sex", cc.Cells(pd.concat([table, totals]), sd="s"), outcome="y")
+    stated = table.assign(age=table.age.mask(table.age == "22y", label))
+    assert named.nawt("d ~ sex", cc.Cells(stated, sd="s"), outcome="y").nobs == len(rows)
 
 
 @pytest.mark.filterwarnings("ignore:.y. is missing at different rates")
@@ -231,9 +236,9 @@ def test_a_mean_that_is_missing_beside_its_sd_warns(table):
     assert table.n[0] > 1 and table.s[0] > 0
     lost = table.assign(y=first(np.nan)(table.y))
     with pytest.warns(cc.CausalComboWarning, match=f"'y' is missing in 1 cell .* {table.n[0]} peo"):
-        cc.nawt("d ~ sex", cc.Cells(lost, sd="s"), outcome="y")
+        named.nawt("d ~ sex", cc.Cells(lost, sd="s"), outcome="y")
     unseen = cc.Cells(lost.assign(s=first(np.nan)(table.s)), sd="s")
-    assert cc.nawt("d ~ sex", unseen, outcome="y").nobs == table.n[1:].sum()
+    assert named.nawt("d ~ sex", unseen, outcome="y").nobs == table.n[1:].sum()
 
 
 def test_means_in_other_guises_warn(rows, cells_of):
@@ -244,15 +249,15 @@ def test_means_in_other_guises_warn(rows, cells_of):
         means.set_index("sex"),
         means.drop(columns="sex"),
     ):
-        assert said(lambda f=frame: cc.nawt("d ~ age", cc.Cells(f), outcome="y"), "no sd=")
+        assert said(lambda f=frame: named.nawt("d ~ age", cc.Cells(f), outcome="y"), "no sd=")
 
 
 def test_clusters_need_neither_sd_nor_counts(rows, cells_of):
     table = cells_of(rows, ["site", "sex", "d"], "y").frame.drop(columns="s")
     options = {"outcome": "y", "cluster": "site", "alpha": 0}
-    right = cc.nawt("d ~ sex", rows, **options).se
-    assert cc.nawt("d ~ sex", cc.Cells(table), **options).se == approx(right)
-    assert cc.nawt("d ~ sex", table, weights="n", **options).se == approx(right)
+    right = named.nawt("d ~ sex", rows, **options).se
+    assert named.nawt("d ~ sex", cc.Cells(table), **options).se == approx(right)
+    assert named.nawt("d ~ sex", table, weights="n", **options).se == approx(right)
 
 
 def test_a_bare_table_beside_cells_warns(rows, cells_of):
@@ -269,7 +274,7 @@ def test_rare_rates_as_published(pension, cells_of):
     rows = pension.assign(y=1 * (pension.nettfa > 200))
     table = cells_of(rows, ["e401k", "marr"], "y").frame.round(3)
     mine, theirs = (
-        cc.nawt("e401k ~ marr", d, outcome="y") for d in (cc.Cells(table, sd="s"), rows)
+        named.nawt("e401k ~ marr", d, outcome="y") for d in (cc.Cells(table, sd="s"), rows)
     )
     assert mine.odds_ratio().effect == approx(theirs.odds_ratio().effect, rel=0.1)
 
@@ -280,7 +285,7 @@ def test_learners_that_need_the_real_outcomes(rows, cells_of):
     table = cells_of(rows.assign(y=rows.event * rows.y**3), KEYS, "y").frame
     for model in (PoissonRegressor(), LogisticRegression()):
         with pytest.raises(cc.CausalComboError, match="means"):
-            cc.nawt(
+            named.nawt(
                 "d ~ sex",
                 cc.Cells(table, sd="s"),
                 outcome="y",
@@ -293,6 +298,6 @@ def test_learners_that_need_the_real_outcomes(rows, cells_of):
 def test_one_giant_cell(giant):
     table = {"x": [0, 0, 1, 1, 2, 2], "d": [0, 1] * 3, "n": [giant, 300, 200, 100, 50, 150]}
     cells = cc.Cells(table | {"y": [1, 2, 1.5, 3, 2, 2.5], "s": [1.0] * 6}, sd="s")
-    fit, plain = (cc.nawt("d ~ C(x)", cells, outcome="y", alpha=a) for a in ("auto", 0))
+    fit, plain = (named.nawt("d ~ C(x)", cells, outcome="y", alpha=a) for a in ("auto", 0))
     assert fit.effect == approx((300 * 1 + 100 * 1.5 + 150 * 0.5) / 550)
     assert fit.se == approx(plain.se, rel=0.01)

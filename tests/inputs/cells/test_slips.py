@@ -9,6 +9,7 @@ from causaldata import nhefs, thornton_hiv
 from pytest import approx
 
 import causalcombo as cc
+from tests import named
 
 KEYS = ["qsmk", "sex", "race", "education"]
 QUIT = "qsmk ~ sex + race + C(education)"
@@ -27,13 +28,13 @@ def saved(smokers):
 
 def test_the_sd_of_another_outcome(saved):
     with pytest.raises(cc.DataError, match="sd='wt82_71_sd' belongs to 'wt82_71' and not"):
-        cc.nawt(QUIT, cc.Cells(saved, sd="wt82_71_sd"), outcome="death")
+        named.nawt(QUIT, cc.Cells(saved, sd="wt82_71_sd"), outcome="death")
 
 
 @pytest.mark.doubtful
 def test_an_undeclared_mean_as_a_covariate(saved):
     with pytest.warns(Caution, match="'age' has 'age_sd' beside it.* make cells by its values"):
-        cc.nawt("qsmk ~ sex + age", cc.Cells(saved, sd="death_sd"), outcome="death")
+        named.nawt("qsmk ~ sex + age", cc.Cells(saved, sd="death_sd"), outcome="death")
 
 
 @pytest.mark.parametrize("name", ["wt82_71_sd", "wt82_71_std", "SD_wt82_71", "wt82_71.sd"])
@@ -41,13 +42,13 @@ def test_a_forgotten_sd_in_small_cells(smokers, name):
     table = cc.collapse(smokers, [*KEYS, "age"], "wt82_71").frame
     assert table.n.mean() < 3
     with pytest.warns(Caution, match=f"pass sd={{'wt82_71': '{name}'}}"):
-        cc.nawt(QUIT, cc.Cells(table.rename(columns={"wt82_71_sd": name})), outcome="wt82_71")
+        named.nawt(QUIT, cc.Cells(table.rename(columns={"wt82_71_sd": name})), outcome="wt82_71")
 
 
 def test_a_standardised_score_is_no_sd(smokers):
     rows = smokers.assign(n=1 + smokers.index % 2, wt82_71_sd=smokers.wt82_71 / 8)
-    assert cc.nawt(QUIT, rows, outcome="wt82_71").nobs == len(rows)
-    assert cc.nawt(QUIT, cc.Cells(rows), outcome="wt82_71").nobs == rows.n.sum()
+    assert named.nawt(QUIT, rows, outcome="wt82_71").nobs == len(rows)
+    assert named.nawt(QUIT, cc.Cells(rows), outcome="wt82_71").nobs == rows.n.sum()
 
 
 @pytest.mark.parametrize("outcome", ["death", "wt71"])
@@ -58,10 +59,10 @@ def test_totals_for_means(smokers, outcome, more, sd):
     groups = smokers.groupby(KEYS + more, observed=True)[outcome]
     table = groups.agg(n="size", y="sum", s="std").reset_index()
     with pytest.warns(Caution, match="'y' grows with the count"):
-        cc.nawt(QUIT, cc.Cells(table, sd=sd), outcome="y")
+        named.nawt(QUIT, cc.Cells(table, sd=sd), outcome="y")
     means = cc.Cells(table.assign(y=table.y / table.n), sd="s")
-    right = cc.nawt(QUIT, smokers, outcome=outcome)
-    assert cc.nawt(QUIT, means, outcome="y").se == approx(right.se)
+    right = named.nawt(QUIT, smokers, outcome=outcome)
+    assert named.nawt(QUIT, means, outcome="y").se == approx(right.se)
 
 
 def test_totals_within_clusters():
@@ -69,9 +70,11 @@ def test_totals_within_clusters():
     table = rows.groupby(["villnum", "any"]).got.agg(n="size", got="sum").reset_index()
     options = {"outcome": "got", "cluster": "villnum"}
     with pytest.warns(Caution, match="'got' grows with the count"):
-        cc.nawt("any ~ 1", cc.Cells(table), **options)
+        named.nawt("any ~ 1", cc.Cells(table), **options)
     means = cc.Cells(table.assign(got=table.got / table.n, got_sd=0.5))
-    assert cc.nawt("any ~ 1", means, **options).se == approx(cc.nawt("any ~ 1", rows, **options).se)
+    assert named.nawt("any ~ 1", means, **options).se == approx(
+        named.nawt("any ~ 1", rows, **options).se
+    )
 
 
 def test_a_common_outcome_is_no_total():
@@ -83,14 +86,16 @@ def test_a_common_outcome_is_no_total():
     )
     cells = cc.collapse(rows, ["x", "d", "y"])
     assert cells.frame.y.corr(cells.frame.n) > 0.9
-    assert cc.nawt("d ~ x", cells, outcome="y").se == approx(cc.nawt("d ~ x", rows, outcome="y").se)
+    assert named.nawt("d ~ x", cells, outcome="y").se == approx(
+        named.nawt("d ~ x", rows, outcome="y").se
+    )
 
 
 def test_a_table_as_a_plain_frame(saved):
     table = saved.astype(dict.fromkeys(KEYS, int))
     for frame in (table, pl.from_pandas(table)):
         with pytest.warns(Caution, match="like a table of cells"):
-            cc.nawt("qsmk ~ sex", frame, outcome="death")
+            named.nawt("qsmk ~ sex", frame, outcome="death")
     for frame in (table, pl.from_pandas(table), duckdb.from_df(table)):
         with pytest.warns(Caution, match="like a table of cells"):
             cc.collapse(frame, "qsmk", "death")
@@ -115,5 +120,5 @@ def test_two_regimes_on_one_table(rows):
 @pytest.mark.parametrize("sd", ["s", {"net gain": "s"}], ids=str)
 def test_a_quoted_name_is_no_function(smokers, saved, outcome, sd):
     table = saved.rename(columns={"wt82_71": "net gain", "wt82_71_sd": "s"})
-    right = cc.nawt(QUIT, smokers, outcome="wt82_71")
-    assert cc.nawt(QUIT, cc.Cells(table, sd=sd), outcome=outcome).se == approx(right.se)
+    right = named.nawt(QUIT, smokers, outcome="wt82_71")
+    assert named.nawt(QUIT, cc.Cells(table, sd=sd), outcome=outcome).se == approx(right.se)

@@ -11,6 +11,7 @@ from pytest import approx
 from sklearn.linear_model import LinearRegression
 
 import causalcombo as cc
+from tests import named
 
 FORMULA = "t ~ x1 + x2 + x3"
 FINDING = "The model check finds"
@@ -52,9 +53,9 @@ def bent():
 )
 def test_the_bias_is_the_error_that_is_left_without_noise(bent, options):
     data = bent.assign(exact=bent["mean"] + bent["t"])
-    fit, (warning,) = said(cc.nawt, FORMULA, data, outcome="y", **options)
+    fit, (warning,) = said(named.nawt, FORMULA, data, outcome="y", **options)
     check = fit.model_check
-    error = said(cc.nawt, FORMULA, data, outcome="exact", **options)[0].effect - 1
+    error = said(named.nawt, FORMULA, data, outcome="exact", **options)[0].effect - 1
     assert error > 0.5
     assert check["bias"] == approx(error, abs=3 * check["se"]) and check["se"] < 0.02
     assert check["adjusted"] == approx(fit.effect - check["bias"])
@@ -63,15 +64,15 @@ def test_the_bias_is_the_error_that_is_left_without_noise(bent, options):
 
 def test_a_learner_s_check_is_of_what_it_leaves(bent):
     options = {"outcome": "y", "estimator": "aipw", "outcome_model": LinearRegression()}
-    fit, found = said(cc.nawt, FORMULA, bent, **options)
+    fit, found = said(named.nawt, FORMULA, bent, **options)
     assert found and fit.model_check["adjusted"] == approx(1, abs=0.08)
-    fit = cc.nawt(FORMULA, bent, outcome_formula="~ I(x1**2) + x2", **options)
+    fit = named.nawt(FORMULA, bent, outcome_formula="~ I(x1**2) + x2", **options)
     assert abs(fit.model_check["bias"]) < fit.se / 2
 
 
 def test_a_missing_outcome_s_mean(bent):
     data = bent.assign(y=bent["y"].mask(bent["t"] == 1))
-    fit, found = said(cc.nawt, "~ x1 + x2", data, outcome="y", estimand="AO")
+    fit, found = said(named.nawt, "~ x1 + x2", data, outcome="y", estimand="AO")
     assert found and fit.model_check["adjusted"] == approx(data["mean"].mean(), abs=0.05)
 
 
@@ -80,30 +81,30 @@ def test_attrition_that_depends_on_what_follows_the_treatment():
     data["later"] = rng.uniform(-2, 2, len(data))
     lost = rng.logistic(size=len(data)) < (data["later"] - 1) * data["t"] - 1.5 * (1 - data["t"])
     data["y"] = (data["y"] + data["later"]).mask(lost)
-    fit, found = said(cc.nawt, FORMULA, data, outcome="y", attrition="~ later", estimand="ATE")
+    fit, found = said(named.nawt, FORMULA, data, outcome="y", attrition="~ later", estimand="ATE")
     assert found and fit.model_check["adjusted"] == approx(1, abs=0.12)
 
 
 def test_right_terms_leave_it_quiet_and_the_summary_shows_it(bent):
-    fit = cc.nawt(FORMULA + " + I(x1**2)", bent, outcome="y")
+    fit = named.nawt(FORMULA + " + I(x1**2)", bent, outcome="y")
     assert abs(fit.model_check["bias"]) < 2 * fit.se
     assert "Bias by model check" in str(fit.summary())
     assert pickle.loads(pickle.dumps(fit)).model_check.equals(fit.model_check)
     with pytest.raises(cc.DataError, match="no outcome"):
-        _ = cc.nawt(FORMULA, bent).model_check
+        _ = named.nawt(FORMULA, bent).model_check
 
 
 def test_it_names_a_product():
     data, rng = draw(bend=0), np.random.default_rng(1)
     t = rng.logistic(size=len(data)) < 0.5 * data["x2"] * data["x3"]
     data = data.assign(t=t, y=data["y"] - data["t"] + data["x2"] * data["x3"])
-    assert "depends on x2:x3." in said(cc.nawt, FORMULA, data, outcome="y")[1][0]
+    assert "depends on x2:x3." in said(named.nawt, FORMULA, data, outcome="y")[1][0]
 
 
 def test_units_and_order_do_not_matter(bent):
     moved = bent.assign(y=1e6 * bent["y"] - 3, x1=1e-4 * bent["x1"] + 2, w=bent["w"] / 7)
     first, second = (
-        said(cc.nawt, FORMULA, data, outcome="y", weights="w", estimand="ATE")[0].model_check
+        said(named.nawt, FORMULA, data, outcome="y", weights="w", estimand="ATE")[0].model_check
         for data in (bent, moved.sample(frac=1, random_state=0))
     )
     assert_allclose(second, 1e6 * first, rtol=1e-6)
@@ -114,7 +115,7 @@ def test_cells_equal_their_rows(rows):
     data = draw(rows).round({"x1": 0, "x2": 0})
     cells = cc.collapse(data, ["t", "x1", "x2"], "y")
     (fit, _), (other, (warning,)) = (
-        said(cc.nawt, "t ~ x1 + x2", each, outcome="y") for each in (data, cells)
+        said(named.nawt, "t ~ x1 + x2", each, outcome="y") for each in (data, cells)
     )
     assert_allclose(other.model_check, fit.model_check, rtol=1e-6)
     assert "Use method='auto', or" in warning
@@ -126,26 +127,28 @@ def test_a_cluster_s_own_noise_is_no_bias():
         rng, g = np.random.default_rng(seed), np.arange(1200) // 20
         data = draw(60, 0, seed).iloc[g].assign(g=g)
         data["y"] = rng.normal(size=60)[g] + 0.3 * rng.normal(size=1200)
-        check = said(cc.nawt, FORMULA, data, outcome="y", cluster="g", method="cb")[0].model_check
+        check = said(named.nawt, FORMULA, data, outcome="y", cluster="g", method="cb")[
+            0
+        ].model_check
         ratios.append(check["bias"] / check["se"])
     assert np.mean(np.square(ratios)) < 2
 
 
 def test_levels_groups_and_imputations(bent):
     data = bent.assign(t=bent["t"] * (1 + bent.index % 2), half=bent.index // 2 % 2)
-    fit, found = said(cc.nawt, FORMULA, data, outcome="y", reference=0)
+    fit, found = said(named.nawt, FORMULA, data, outcome="y", reference=0)
     assert len(found) == 2 and "in ATE[2]" in found[1]
     assert_allclose(fit.model_check["adjusted"][fit.params.index], 1, atol=0.1)
     own = [fit.fits[level].model_check["bias"] for level in (1, 0)]
     assert fit.model_check["bias"]["ATE[1]"] == approx(own[0] - own[1])
 
-    groups, found = said(cc.nawt, FORMULA, bent, outcome="y", by=data["half"])
-    alone = said(cc.nawt, FORMULA, bent[data["half"] == 1], outcome="y")[0]
+    groups, found = said(named.nawt, FORMULA, bent, outcome="y", by=data["half"])
+    alone = said(named.nawt, FORMULA, bent[data["half"] == 1], outcome="y")[0]
     assert len(found) == 2
     assert_allclose(groups.model_check.loc[1], alone.model_check)
 
     sets = [bent.assign(x1=bent["x1"].mask(bent.index % 20 == 0, fill)) for fill in (0, 0.5, 1.5)]
-    fits = [said(cc.nawt, FORMULA, each, outcome="y")[0] for each in sets]
+    fits = [said(named.nawt, FORMULA, each, outcome="y")[0] for each in sets]
     pooled, each = cc.pool(fits), pd.DataFrame([fit.model_check for fit in fits])
     assert pooled.model_check["adjusted"] == approx(pooled.effect - each["bias"].mean())
     variance = (each["se"] ** 2).mean() + 4 / 3 * each["bias"].var()
@@ -157,11 +160,11 @@ def test_sce_checks_its_assignment_model(bent, anchor):
     data = bent.assign(d=bent["t"] * (bent.index % 4 > 0))
     data["y"] += 2 * data["d"] - data["t"]
     formula, options = "y ~ x1 + x2 + [d ~ t]", {"anchor": anchor, "cov_type": "HC0"}
-    fit, (warning,) = said(cc.sce, formula, data, assignment="~ x1 + x2", **options)
+    fit, (warning,) = said(named.sce, formula, data, assignment="~ x1 + x2", **options)
     check = fit.model_check
     assert check["adjusted"] == approx(2, abs=0.1) and check["bias"] > 0.5
     assert check["adjusted"] + check["bias"] == approx(fit.candidates["estimate"][anchor])
     assert "depends on x1." in warning and "assignment='auto'" in warning
-    right = cc.sce(formula, data, assignment="~ I(x1**2) + x2", **options)
+    right = named.sce(formula, data, assignment="~ I(x1**2) + x2", **options)
     assert abs(right.model_check["bias"]) < 2 * right.se
-    assert said(cc.sce, formula, data, **options)[0].model_check is None
+    assert said(named.sce, formula, data, **options)[0].model_check is None

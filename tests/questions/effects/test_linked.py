@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import causalcombo as cc
+from tests import named
 
 
 def people(n, seed=0, confounded=False):
@@ -29,11 +30,11 @@ def people(n, seed=0, confounded=False):
 
 
 def nawt(data, **options):
-    return cc.nawt("z ~ a + b", data, **{"outcome": "v", "method": "cb"} | options)
+    return named.nawt("z ~ a + b", data, **{"outcome": "v", "method": "cb"} | options)
 
 
 def sce(data, **options):
-    return cc.sce("y ~ a + b + [d ~ z]", data, **{"cov_type": "HC3"} | options)
+    return named.sce("y ~ a + b + [d ~ z]", data, **{"cov_type": "HC3"} | options)
 
 
 def late(data, **options):
@@ -112,11 +113,11 @@ def test_with_fewer_terms_the_curve_averages_over_the_population():
     data["z"] = 1 * (rng.random(len(data)) < np.where(data.b > 0, 0.9, 0.5))
     data["v"] = data.z * (data.effect + 2 * (data.b > 0)) + rng.normal(size=len(data)) / 2
     for estimand, extra in (("ATE", 1), ("ATT", 2 * 0.9 / 1.4)):
-        fit = cc.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand=estimand, method="cb")
+        fit = named.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand=estimand, method="cb")
         found = fit.effect_curve("~ a").predict({"a": [-0.5, 0.5]})
         assert_allclose(found.effect, np.array([0.5, 1.5]) + extra, atol=0.08)
     # Terms that only read a covariate do not have it whole.
-    coarse = cc.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand="ATE", method="cb")
+    coarse = named.nawt("z ~ a + I(b > 0)", data, outcome="v", estimand="ATE", method="cb")
     found = coarse.effect_curve("~ a + I(b > -0.5)").predict({"a": [0.0], "b": [0.5]})
     assert found.effect[0] == approx(1 + 2 * 2 / 3, abs=0.1)
 
@@ -207,7 +208,7 @@ def test_composites_answer_too():
     pooled = cc.pool([nawt(data.assign(b=data.b.mask(data.index < 99, k / 9))) for k in (0, 1)])
     assert pooled.projection("~ a").params["a"] == approx(1, abs=0.15)
     assert pooled.effect_curve().predict({"a": [0.5], "b": [0]}).effect[0] == approx(1.5, abs=0.2)
-    levels = cc.nawt("arm ~ a + b", data, outcome="v", reference=0, method="cb")
+    levels = named.nawt("arm ~ a + b", data, outcome="v", reference=0, method="cb")
     assert_allclose(levels.projection("~ a").params, 1, atol=0.15)
     assert "Intercept" in str(cc.table(nawt(data).projection("~ a")))
 
