@@ -21,7 +21,13 @@ from causalcombo.inference.multiple import (
     wald,
 )
 from causalcombo.inference.paths import SHIFTS, along_paths, differences
-from causalcombo.inference.ratios import anderson_rubin, ratio
+from causalcombo.inference.ratios import (
+    anderson_rubin,
+    by_anderson_rubin,
+    over_last,
+    quotients,
+    ratio,
+)
 from causalcombo.inference.resampling import deal_folds
 from causalcombo.inference.rowwise import (
     ByRow,
@@ -63,6 +69,7 @@ __all__ = [
     "anderson_rubin",
     "band_alpha",
     "blocks_of",
+    "by_anderson_rubin",
     "by_row",
     "covariance",
     "critical_value",
@@ -74,7 +81,9 @@ __all__ = [
     "infer_lightly",
     "is_linear",
     "largest_test",
+    "over_last",
     "pvalue_text",
+    "quotients",
     "ratio",
     "read_errors",
     "romano_wolf",

@@ -12,6 +12,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference.bootstrap import Draws
 from causalcombo.inference.estimate import Index
+from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, Squares, add_ways
 from causalcombo.inputs import check_number
@@ -117,6 +118,8 @@ class Inference:
     #: For estimates that move in steps, what gives their intervals and p-values; see `paths`.
     #: Any other has a row of NaN.
     paths: Array | None = None
+    #: For ratios whose denominators may be weak, what gives theirs.
+    fieller: Fieller | None = None
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
@@ -133,6 +136,7 @@ class Inference:
             logged=np.broadcast_to(self.logged, len(self.names))[chosen],
             draws=draws,
             paths=None if self.paths is None else self.paths[chosen],
+            fieller=self.fieller and self.fieller.take(chosen),
             linear=self.linear and self.linear.times(np.eye(len(self.names))[chosen]),
         )
 
@@ -202,25 +206,52 @@ class Inference:
         return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
 
     @property
-    def statistics(self) -> Array:
-        tested = self.on_log_scale()
+    def inverted(self) -> Array:
+        """Marks the estimates whose statistic and interval are not made from their error."""
+        marked = np.zeros(len(self.names), dtype=bool)
+        if self.paths is not None:
+            marked |= ~np.isnan(self.paths[:, 0])
+        return marked if self.fieller is None else marked | ~np.isnan(self.fieller.offsets)
+
+    def against(self, values: Array) -> Array:
+        """The statistic for each estimate's having its one of these `values`.
+
+        An `inverted` estimate's is the critical value at which its interval first holds the value.
+        """
+        distances, tested = self.estimates - values, self.on_log_scale()
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(tested.estimates == 0, 0.0, tested.estimates / tested.se)
+            gaps = tested.estimates - np.where(self.logged, np.log(values), values)
+            found = np.where(gaps == 0, 0.0, gaps / tested.se)
+        if self.paths is not None:
+            # The longest stretch of the path that leaves the value out.
+            outside = (np.sign(distances) * (self.paths.T - values) > 0).sum(axis=0)
+            reach = np.r_[RADII[:-1], np.inf][np.maximum(outside - len(RADII), 0)]
+            found = np.where(np.isnan(self.paths[:, 0]), found, np.sign(distances) * reach + 0.0)
+        if (fieller := self.fieller) is not None:
+            found = np.where(np.isnan(fieller.offsets), found, fieller.statistics(distances))
+        return found
+
+    @property
+    def statistics(self) -> Array:
+        return self.against(np.where(self.logged, 1.0, np.zeros(len(self.names))))
 
     @property
     def pvalues(self) -> Array:
         from scipy.special import ndtr, stdtr
 
         tail, normal = -np.abs(self.statistics), np.isinf(self.df)
-        if self.paths is not None:
-            # The longest stretch of the path that leaves zero out.
-            outside = np.maximum((self.paths > 0).sum(axis=1), (self.paths < 0).sum(axis=1))
-            reach = RADII[np.maximum(outside - len(RADII), 0)]
-            tail = np.where(np.isnan(self.paths[:, 0]), tail, -reach)
         return 2 * np.where(normal, ndtr(tail), stdtr(np.where(normal, 1.0, self.df), tail))
 
     def interval(self, alpha: float) -> Array:
         """Lower and upper limits, shape (estimates, 2)."""
+        limits = self._interval(alpha)
+        if self.fieller is None:
+            return limits
+        own = self.estimates[:, None] + self.fieller.limits(critical_value(alpha, self.each_df))
+        own = np.maximum(own, np.where(np.reshape(self.logged, (-1, 1)), 0.0, -np.inf))
+        return np.where(np.isnan(own), limits, own)
+
+    def _interval(self, alpha: float) -> Array:
         if np.any(self.logged):
             limits = self.on_log_scale().interval(alpha)
             with np.errstate(over="ignore"):

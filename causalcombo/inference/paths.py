@@ -38,7 +38,8 @@ def along_paths(normal: Inference, paths: Array) -> Inference:
     cov = normal.cov * np.outer(slopes, slopes)
     np.fill_diagonal(cov, se**2)
     linear = normal.linear and normal.linear.times(np.diag(slopes))
-    return replace(normal, estimates=values, cov=cov, linear=linear, draws=None, paths=paths)
+    plain = replace(normal, draws=None, fieller=None)
+    return replace(plain, estimates=values, cov=cov, linear=linear, paths=paths)
 
 
 def differences(

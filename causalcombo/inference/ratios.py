@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, critical_value
 
 
@@ -18,6 +21,42 @@ def ratio(values: Array, tops: Array, bottoms: Array) -> tuple[Array, Array]:
     below = bottoms @ values
     ratios = tops @ values / below
     return ratios, (tops - ratios[..., None] * bottoms) / below[..., None]
+
+
+def by_anderson_rubin(found: Inference, terms: Inference, scale: float = 1.0) -> Inference:
+    """Give the first estimate the test and interval of `anderson_rubin`, stretched to hold it.
+
+    The estimate need not be the ratio of the `terms`, and it keeps its own standard error.
+    """
+    (top, bottom), df = terms.estimates[:2], np.array(found.each_df)
+    slopes = np.array([[scale, -scale * top / bottom], [0.0, 1.0]]) / bottom
+    cov, df[0] = slopes @ terms.cov[:2, :2] @ slopes.T, terms.each_df[0]
+    first = Fieller(scale * top / bottom - found.estimates[:1], np.array([bottom]), cov[None])
+    return replace(found, df=df, fieller=Fieller.joined([first, Fieller.absent(len(df) - 1)]))
+
+
+def over_last(found: Inference) -> Inference:
+    """All estimates but the last, their common denominator, with tests that allow for it."""
+    bottom, (*shared, below) = found.estimates[-1], found.cov[-1]
+    parts = np.diag(found.cov)[:-1], np.array(shared) / bottom, below / bottom**2
+    return replace(found.select(slice(-1)), fieller=Fieller.of(np.zeros(1), bottom, *parts))
+
+
+def quotients(
+    found: Inference, terms: Inference, slopes: Array, bottoms: Array, by_term: Array
+) -> Inference:
+    """Carry the tests of `terms` that came from `over_last` on to `found`, quotients of them.
+
+    Those have the derivatives `slopes`, and denominators `bottoms` with the derivatives `by_term`.
+    Multiplied by the terms' own denominator, both sides of a quotient are about normal.
+    """
+    if (fieller := terms.fieller) is None:
+        return found
+    relative, shared = by_term / bottoms[:, None], fieller.cov[:, 0, 1]
+    with_terms = relative @ terms.cov + shared
+    below = ((with_terms + shared) * relative).sum(axis=1) + fieller.cov[0, 1, 1]
+    parts = found.se**2, (with_terms * slopes).sum(axis=1), below
+    return replace(found, fieller=Fieller.of(np.zeros(1), fieller.divisors[0] * bottoms, *parts))
 
 
 def anderson_rubin(terms: Inference, alpha: float, scale: float = 1.0) -> pd.DataFrame:

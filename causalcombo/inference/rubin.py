@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.estimate import Index
+from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, df_of_several
 
 
@@ -49,7 +51,13 @@ class Pooled(Inference):
         shared_df, slopes = float(np.mean([each.shared_df for each in sets])), np.eye(len(mean))
         cov = np.add(*_within_and_between(sets, slopes))
         pooled = cls(first.names, mean, cov, df, shared_df=shared_df, sets=sets, slopes=slopes)
-        return pooled.exponentiated(first.logged) if np.any(first.logged) else pooled  # type: ignore[return-value]
+        found = (
+            cast("Pooled", pooled.exponentiated(first.logged)) if np.any(first.logged) else pooled
+        )
+        if len(ratios := [fit.fieller for fit in fits if fit.fieller]) < len(fits):
+            return found
+        each = np.array([fit.estimates for fit in fits])
+        return replace(found, fieller=Fieller.pooled(ratios, each, found.estimates))
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         return replace(super().select(columns, names), slopes=self.slopes[columns])  # type: ignore[call-arg,index]

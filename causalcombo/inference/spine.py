@@ -34,9 +34,24 @@ class ErrorSpec:
     progress: bool | None = None
 
 
-def read_errors(cov_type: Any, n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> ErrorSpec:
-    """Check those arguments."""
+def read_errors(
+    cov_type: Any,
+    n_boot: Any,
+    seed: Any,
+    n_jobs: Any,
+    progress: Any,
+    *,
+    draws: int = 1000,
+    needs_draws: bool = False,
+) -> ErrorSpec:
+    """Check those arguments. `draws` stands in for an `n_boot` of None.
+
+    A `cov_type` of None is HC3, unless `n_boot` is named or the fit `needs_draws`.
+    """
+    if cov_type is None:
+        cov_type = "bootstrap" if needs_draws or n_boot is not None else "HC3"
     cov_type = choose("cov_type", cov_type, ("HC3", "HC0", "bootstrap"))
+    n_boot = draws if n_boot is None else n_boot
     return ErrorSpec(cov_type, **check_resampling(n_boot, seed, n_jobs, progress))
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.engine.counts import among, effective_size
 from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, Squares, centred, uncentred
@@ -103,6 +104,9 @@ class Stack:
             logged=np.concatenate([np.broadcast_to(fit.logged, len(fit.names)) for fit in fits]),
             shared_df=self.shared_df,
             paths=_paths(fits),
+            fieller=Fieller.joined([fit.fieller or Fieller.absent(len(fit.names)) for fit in fits])
+            if any(fit.fieller for fit in fits)
+            else None,
         )
 
 
