@@ -12,10 +12,10 @@ import pandas as pd
 
 from causalcombo._version import __version__
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import CausalComboError, DataError, warn
+from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference, simultaneous_alpha
 from causalcombo.inputs import check_flag, check_number, choose
-from causalcombo.inputs.arguments import suggestion
+from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.plots import relabelled
@@ -143,11 +143,11 @@ class Result(Generic[Details]):
 
     def _first(self, values: Array, name: str, all_of_them: str) -> float:
         self._require_outcome()
-        if len(values) > 1 and (first := self._terms()[0]).group:
-            whose = f"{first.by} = {first.name}" if first.by else repr(first.name)
-            warn(
-                f"{name} is only that of {whose}, the first of {len(values)} estimates, and not "
-                f"an overall one. Use {all_of_them}, which has them all."
+        if len(values) > 1 and not self._headlined:
+            names = listing(map(str, self._inference.names), 4)
+            raise DataError(
+                f"This result has {len(values)} estimates ({names}) and no overall one, so it has "
+                f"no {name}. Use {all_of_them}, which has them all."
             )
         return float(values[0])
 
@@ -158,7 +158,7 @@ class Result(Generic[Details]):
     def effect(self) -> float:
         """The headline estimate, which is the first of `params`.
 
-        A joint result has none overall, and warns that this is only its first fit's.
+        A result of several groups, points or terms has none, and raises `DataError`.
         """
         return self._first(self._inference.estimates, "effect", "params")
 
