@@ -27,7 +27,7 @@ class Design:
     uptakes: tuple[Function, Function]
     effect: Function
     target: People | None = None
-    # "uptake", or treated rows with shares that are "estimated", "exact" or of "unstated" origin.
+    # "uptake", or treated rows with shares that are "estimated" or "exact".
     form: str = "uptake"
     cluster_shares: tuple[float, ...] = ()
     crossed_clusters: int = 0
@@ -78,9 +78,7 @@ class Design:
         if self.form == "exact":
             share = float(np.mean(uptake(people(np.random.default_rng(0), 200_000))))
             return cc.Regime(outcomes, treated=treated, share=share, share_n=math.inf)
-        size = self.n if self.form == "estimated" else self.n // 20
-        stated = size if self.form == "estimated" else None
-        return cc.Regime(outcomes, treated=treated, share=draw(size).d.mean(), share_n=stated)
+        return cc.Regime(outcomes, treated=treated, share=draw(self.n).d.mean(), share_n=self.n)
 
 
 def _dummies(agreement: float) -> People:
@@ -157,9 +155,8 @@ SIGNS = {
 
 _PLAIN = Design(4000, (_minority(),) * 2, (lambda f: 0.7, lambda f: 0.2), lambda f: 1 + f.x1)
 SHARES = {
-    "estimated, unstated": replace(_PLAIN, form="unstated"),
-    "estimated, stated": replace(_PLAIN, form="estimated"),
-    "exact, stated": replace(_PLAIN, form="exact"),
+    "estimated": replace(_PLAIN, form="estimated"),
+    "exact": replace(_PLAIN, form="exact"),
 }
 _UNEQUAL = np.geomspace(1, 40, 12)
 CLUSTERS = {

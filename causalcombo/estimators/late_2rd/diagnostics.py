@@ -30,9 +30,6 @@ _LEAST_VARIANCE_RATIO = 1.15
 _LEAST_RELATIVE_GAP = 0.05
 _FEW_EFFECTIVE_ROWS = 30
 _ROWS_BY_CHANCE = 10
-# A share of unstated origin warns if a survey of this size would widen an interval this much.
-_SMALL_SURVEY = 100
-_WIDER = 1.1
 # For the test of whether treated rows outnumber the people in a tail of some covariate.
 _MOST_ROWS = 20_000
 _TAILS = np.array([0.02, 0.1, 0.25, 0.5, 0.75])
@@ -62,7 +59,7 @@ def diagnose(spec: Spec, fit: Fit, names: list[str]) -> Diagnostics:
     samples, inference = _describe_samples(fit.samples), fit.findings.reported
     balance, cautions = _balance(fit.samples, names)
     cautions += _treatment_cautions(fit.samples.data, names) + _fit_cautions(fit, samples)
-    cautions += _share_cautions(fit, inference.se) + list(inference.cautions)
+    cautions += list(inference.cautions)
     return Diagnostics(samples, balance, cautions, _notes(spec, fit, len(names) > 1))
 
 
@@ -194,26 +191,6 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
     return warnings
 
 
-def _share_cautions(fit: Fit, errors: Array) -> list[str]:
-    """Warn of shares that are taken as exact by default, if their error could matter."""
-    unstated = [
-        s for s in fit.samples.data.samples if s.share and s.share < 1 and s.share_n is None
-    ]
-    # The variance that the shares would add if each came from one person.
-    added = sum(s.share * (1 - s.share) * fit.by_share[s.label] ** 2 for s in unstated if s.share)
-    room = (_WIDER**2 - 1) * errors**2
-    if not np.any(added > _SMALL_SURVEY * room):
-        return []
-    size = np.max(added / np.maximum(room, 1e-12 * np.max(added)))
-    regimes = " and ".join(sample.regime for sample in unstated)
-    return [
-        f"The share treated in {regimes} has no share_n, so it is taken as exact. If it is an "
-        f"estimate from fewer than about {float(f'{size:.2g}'):,.0f} people, the intervals are too "
-        "short. Give the Regime share_n=, the size of that sample, or share_n=math.inf if the "
-        "share is exact."
-    ]
-
-
 def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
     """Compare each separate treatment sample with the outcome sample of its regime."""
     warnings = []
@@ -284,11 +261,6 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         notes[-1] += " Which regime treats more depends on the covariates; both ways count."
     elif fit.design == "general":
         notes[-1] += " No group is treated clearly more in the regime of lower uptake."
-    if known := [s.regime for s in data.samples if s.share and s.share_n is None]:
-        notes.append(
-            f"The share treated is taken as known in {' and '.join(known)}. If it is an estimate, "
-            "give its sample size as share_n."
-        )
     weighted = {s.sign for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
     if any(s.share and s.sign in weighted for s in data.samples):
         notes.append("With sampling weights, share must be the weighted share treated.")

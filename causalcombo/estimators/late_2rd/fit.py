@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,16 +16,14 @@ from causalcombo.estimators.late_2rd.contrast import RegimeContrast
 from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.estimators.late_2rd.folds import split
 from causalcombo.estimators.late_2rd.headline import Headline, fit_headline
-from causalcombo.estimators.late_2rd.influence import Linearised
 from causalcombo.estimators.late_2rd.methods import METHODS, STAGES, Method, Problem
 from causalcombo.estimators.late_2rd.regressions.adjust import adjust
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Column, Samples, Sum, Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inference import ratio
 from causalcombo.inputs import Encoder, Frames
-from causalcombo.questions.effects.curves import CurveFit, Tuning
+from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.findings import Findings, assess
 from causalcombo.questions.effects.modifiers import Modifiers, lay_out
@@ -42,7 +40,6 @@ class Fit:
     findings: Findings
     doubt: float  # the standard error that doubt of the PSD's sign adds, over the signal's scale
     design: str
-    by_share: Mapping[str, Array]  # the reported values' derivatives in each share treated
     tuning: Tuning
     warnings: Sequence[str]
     probes: list[Array]  # random rows of each outcome sample
@@ -106,10 +103,9 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
         doubt=doubt,
         weak=headline.weak,
     )
-    by_share = _by_share(signal, curve, modifiers.linear if shown else None)
     parts = observed, features["psd"], direction, spec.errors, frames, encoder
     contrast = RegimeContrast(signal, headline, *parts)
-    return Fit(contrast, findings, doubt, design, by_share, tuning, curve.warnings, probes, squares)
+    return Fit(contrast, findings, doubt, design, tuning, curve.warnings, probes, squares)
 
 
 def _uptake_gap(direction: int, psd: Callable[[Array], Array], x: Array) -> Array:
@@ -126,18 +122,6 @@ def _reweighted(samples: Samples, linear: Features) -> tuple[Samples, bool]:
         return samples.reweighted(standard, squares=True), True
     except EstimationError:
         return samples.reweighted(standard, squares=False), False
-
-
-def _by_share(signal: Unlinked, curve: CurveFit, shown: Features | None) -> dict[str, Array]:
-    """Return the derivatives of the LATE, and of coefficients on any `shown` columns."""
-    sums, equations = signal.overall, curve.equations
-    assert isinstance(sums, Linearised) and isinstance(equations, Linearised)
-    gradient = ratio(sums.value, *np.eye(2))[1]
-    gain = curve.gain[:0] if shown is None else shown.whitening.to_original @ curve.gain
-    return {
-        label: signal.scale * np.r_[gradient @ own, gain @ equations.by_share[label]]
-        for label, own in sums.by_share.items()
-    }
 
 
 def _candidates(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,24 +14,20 @@ from causalcombo.inference import ByRow, Index
 from causalcombo.questions.effects.signal import Total
 
 
-@dataclass(frozen=True, eq=False)
-class Linearised(Total):
-    """A sum over the samples, with its derivative in each share treated."""
-
-    by_share: Mapping[str, Array]
-
-
-def linearise(samples: Samples, total: Sum, parts: Mapping[Any, Array] | None = None) -> Linearised:
+def linearise(samples: Samples, total: Sum, parts: Mapping[Any, Array] | None = None) -> Total:
     """Pass over the rows for what their influence needs. `parts` are the sum's, by sample."""
     if parts is None:
         parts = {label: samples.mean(Sum(total.terms, [label])) for label in total.among}
     value, data = np.sum(list(parts.values()), axis=0), samples.data
     by_row = partial(_by_row, samples, total, len(value))
     carried = None if samples.shift is None else samples.shift.carry(partial(by_row, None))
-    by_share = {s.label: parts.get(s.label, 0 * value) / s.share for s in data.samples if s.share}
-    outside = [slope * data[label].share_variance ** 0.5 for label, slope in by_share.items()]
+    outside = [
+        parts.get(s.label, 0 * value) / s.share * s.share_variance**0.5
+        for s in data.samples
+        if s.share
+    ]
     influence = partial(_influence, partial(by_row, parts), carried)
-    return Linearised(value, influence, np.reshape(outside, (len(outside), len(value))), by_share)
+    return Total(value, influence, np.reshape(outside, (len(outside), len(value))))
 
 
 def _by_row(

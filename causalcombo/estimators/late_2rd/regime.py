@@ -34,8 +34,7 @@ class Regime:
         covariates it needs no `treated`.
     share_n : int or math.inf, optional
         The size of the independent sample from which `share` was estimated, or ``math.inf`` if
-        the share is exact. Without it the share is taken as exact, with a warning where that
-        matters.
+        the share is exact. A share below 1 needs it.
     uptake : DataFrame or Cells, optional
         The covariates and the treatment column of a sample of the whole population. It may be
         the `outcomes` frame itself, and its rows then count as the same people.
@@ -72,6 +71,11 @@ class Regime:
         if self.treated is not None and self.share is None:
             raise DataError(
                 "treated= needs share=, the share of the regime's population that was treated."
+            )
+        if self.share_n is None and self.share is not None and self.share < 1:
+            raise DataError(
+                "share= needs share_n=, which says how well it is known: the size of the sample "
+                "that it was estimated from, or share_n=math.inf if it is exact."
             )
         if self.share_n is not None:
             if self.share is None:

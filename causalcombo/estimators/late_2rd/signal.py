@@ -10,11 +10,11 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.late_2rd.folds import row_keys
-from causalcombo.estimators.late_2rd.influence import Linearised, linearise
+from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.regressions.adjust import Adjusted
 from causalcombo.estimators.late_2rd.samples import Block, Column, Samples, Sum
 from causalcombo.inference import Index
-from causalcombo.questions.effects.signal import Rows, Signal, Terms
+from causalcombo.questions.effects.signal import Rows, Signal, Terms, Total
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Unlinked(Signal):
     def blocks(self) -> Iterator[Rows]:
         return map(self._rows, self.samples.blocks(self.adjusted.averaged.labels))
 
-    def total(self, terms: Terms, known: Mapping[Hashable, Array] | None = None) -> Linearised:
+    def total(self, terms: Terms, known: Mapping[Hashable, Array] | None = None) -> Total:
         total = Sum(partial(self._terms, terms), self.adjusted.averaged.labels)
         return linearise(self.samples, total, known)
 

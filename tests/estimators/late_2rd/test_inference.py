@@ -1,6 +1,5 @@
 """Estimates and errors against outside references, exact identities and the bootstrap."""
 
-import re
 from dataclasses import replace
 from functools import cache
 
@@ -68,21 +67,17 @@ def test_estimated_shares_add_their_variance(data, regimes):
     assert estimated.se == approx((outcome_part + share_part) ** 0.5 / gap)
 
 
-def test_a_share_of_unstated_origin_warns_where_its_error_could_matter(regimes):
-    data = cc.datasets.simulate_two_regimes(20_000, shape="constant", n_test=1)
-    exact = cc.late_2rd("y ~ 1", *regimes(data))
-    with pytest.warns(cc.CausalComboWarning, match="regime1 and regime0 has no share_n") as caught:
-        unstated = cc.late_2rd("y ~ 1", *regimes(data, share_n=None))
-    assert (unstated.effect, unstated.se) == (exact.effect, exact.se)
-    size = int(re.search(r"about ([\d,]+) people", str(caught[0].message))[1].replace(",", ""))
-    assert cc.late_2rd("y ~ 1", *regimes(data, share_n=size)).se == approx(1.1 * exact.se, rel=0.01)
-    assert "taken as known" in str(unstated.summary()) and "known" not in str(exact.summary())
-
-    # Neither a share of one nor an effect near zero leaves anything to warn of.
-    everyone = cc.Regime(data.outcomes1, treated=data.uptake1[["x1"]], share=1)
-    cc.late_2rd("y ~ 1", everyone, cc.Regime(data.outcomes0))
-    idle = cc.Regime(data.outcomes0[:9000], treated=data.treated1, share=0.5)
-    cc.late_2rd("y ~ 1", idle, cc.Regime(data.outcomes0[9000:]))
+def test_a_share_must_say_how_well_it_is_known(data):
+    with pytest.raises(cc.DataError, match=r"needs share_n=.*math\.inf"):
+        cc.Regime(data.outcomes1, treated=data.treated1, share=0.5)
+    # A share of one has no error at any size.
+    fits = [
+        cc.late_2rd(
+            "y ~ 1", cc.Regime(data.outcomes1, share=1, share_n=n), cc.Regime(data.outcomes0)
+        )
+        for n in (None, 10)
+    ]
+    assert fits[0].se == fits[1].se
 
 
 @pytest.mark.parametrize("clustered", [False, True])

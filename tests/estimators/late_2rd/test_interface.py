@@ -73,15 +73,28 @@ def test_bad_keywords_are_named(data, regimes, options, message):
 
 def test_regimes_that_are_misdescribed_or_alike_are_refused(data):
     y1, y0, treated = data.outcomes1, data.outcomes0, data.treated1
-    one, same = cc.Regime(y1, uptake=data.uptake1), cc.Regime(y0, treated=treated, share=0.4)
+    one, same = (
+        cc.Regime(y1, uptake=data.uptake1),
+        cc.Regime(y0, treated=treated, share=0.4, share_n=99),
+    )
     cases = [
         (y1, cc.Regime(y0), None, "must be a Regime"),
         (one, cc.Regime(y0), None, "treatment= must name"),
         (one, cc.Regime(y0.assign(d=y0.index < 54)), "d", "'d' is 1 in 54 rows"),
-        (one, cc.Regime(y0, treated=data.uptake0, share=0.5), "d", "treated people only"),
+        (
+            one,
+            cc.Regime(y0, treated=data.uptake0, share=0.5, share_n=99),
+            "d",
+            "treated people only",
+        ),
         (cc.Regime(y1), cc.Regime(y0), None, "Nobody is treated in either"),
         (one, cc.Regime(y1), "d", "same outcome rows"),
-        (cc.Regime(y1, treated=treated, share=0.4), same, None, "do not differ in uptake"),
+        (
+            cc.Regime(y1, treated=treated, share=0.4, share_n=99),
+            same,
+            None,
+            "do not differ in uptake",
+        ),
         (one, cc.Regime(y0.assign(x1=y0.x1 + 100)), "d", "no value of 'x1' in common"),
         (cc.Regime(y1.assign(y=2), uptake=data.uptake1), cc.Regime(y0.assign(y=2)), "d", "is 2 on"),
     ]
@@ -264,7 +277,7 @@ def random_case(seed):
         treated = {
             "treated": frame(1.0),
             "share": pick(1.0, 0.5, 1e-4),
-            "share_n": pick(None, 3, np.inf),
+            "share_n": pick(500, 3, np.inf),
         }
         return pick(
             cc.Regime(own, uptake=own),
