@@ -1,4 +1,4 @@
-"""Cross-fitting: each row's predictions come from learners that never saw its cluster."""
+"""Cross-fitting the user's learners: a row's predictions come from fits without its cluster."""
 
 from __future__ import annotations
 
@@ -10,23 +10,14 @@ import numpy as np
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
-from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import ErrorSpec, Sampling, deal_folds
 from causalcombo.nuisance.learners import Columns, Layout, Learner
+from causalcombo.nuisance.split import FOLDS, across_folds, marks_clusters
 from causalcombo.nuisance.trees import relative
 
-FOLDS = 5
-# Past this the package's own models learn enough from half of the rows, in a quarter of the time.
-_MANY_ROWS = 20_000
 _FEWEST_ROWS = 2 * FOLDS
-_MOST_STRANDED = 0.1
 _WILD = 10_000
-
-
-def fold_count(n_rows: int, own: bool) -> int:
-    """The number of folds, for the package's `own` models or for the user's."""
-    return 2 if own and n_rows > _MANY_ROWS else FOLDS
 
 
 class Folds:
@@ -51,9 +42,7 @@ class Folds:
     ) -> None:
         grouped = sampling.comparing(groups, names, fixed=True)
         rng = np.random.default_rng(errors.seed)
-        self.codes = next(deal_folds(grouped, keys, fold_count(len(groups), own), rng)).argmax(
-            axis=0
-        )
+        self.codes = next(deal_folds(grouped, keys, FOLDS, rng)).argmax(axis=0)
         self._sampling, self._errors = sampling, errors
         #: The clusters that folds keep whole, numbered at random whatever their labels.
         self.clusters = None
@@ -80,15 +69,7 @@ class Folds:
 
     def marks_clusters(self, x: Array) -> bool:
         """Whether many rows stand out in a column that is constant in the other folds."""
-        if not self._sampling.clusters:
-            return False
-        count = 0
-        for fold in np.unique(self.codes):
-            if not len(known := x[self.codes != fold]):
-                continue
-            flat = np.ptp(known, axis=0) == 0
-            count += int((x[self.codes == fold][:, flat] != known[0, flat]).any(axis=1).sum())
-        return count / len(x) > _MOST_STRANDED
+        return bool(self._sampling.clusters) and marks_clusters(x, self.codes)
 
     def map(self, function: Callable[[Array, Array], Array], rows: Array | bool = True) -> Array:
         """Each row's line of the matrix ``function(known, new)``, run on joblib for each fold.
@@ -96,23 +77,12 @@ class Folds:
         `new` lists the fold's rows, and `known` those of the marked `rows` in the other folds,
         both in a seeded order that the order of the caller's rows does not change.
         """
-        order, errors = self._order, self._errors
+        order = self._order
         tasks = [
             (order[(rows & (self.codes != fold))[order]], order[self.codes[order] == fold])
             for fold in np.unique(self.codes)
         ]
-        parts = run_tasks(
-            partial(_on_fold, function),
-            tasks,
-            n_jobs=errors.n_jobs,
-            progress=errors.progress,
-            description="Cross-fitting",
-            unit="fold",
-        )
-        found = np.empty((len(order), max(part.shape[1] for part in parts)))
-        for (_, new), part in zip(tasks, parts, strict=True):
-            found[new] = part
-        return found
+        return across_folds(function, tasks, self._errors)
 
     def predict(
         self,
@@ -158,10 +128,6 @@ class Folds:
                 "fold, as with rare levels of a factor. Use a penalised one, such as Ridge."
             )
         return predicted[:, 0]
-
-
-def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array]) -> Array:
-    return function(*task)
 
 
 def _fit_fold(

@@ -54,14 +54,19 @@ def coarsen(x: Array, edges: Sequence[Array] | None = None) -> Array:
     return codes
 
 
-def enough(rows: Array, groups: Array) -> Array:
+def enough(rows: Array, groups: Array, most: int = _MOST_ROWS) -> Array:
     """The first of the shuffled `rows` in each group, as many as are worth learning from."""
-    if len(rows) <= _MOST_ROWS:
+    if len(rows) <= most:
         return rows
     own, kept = groups[rows], np.ones(len(rows), dtype=bool)
     for group in np.unique(own):
-        kept[np.flatnonzero(own == group)[_MOST_ROWS:]] = False
+        kept[np.flatnonzero(own == group)[most:]] = False
     return rows[kept]
+
+
+def leaf_rows(people: int, counts: Array) -> int:
+    """How many rows a leaf needs for so many `people`, when the rows hold `counts` of them."""
+    return max(round(people / counts.mean()), 1)
 
 
 def relative(weights: Array) -> Array | None:
@@ -113,8 +118,3 @@ class BinnedTrees:
 
     def __call__(self, x: Array) -> Array:
         return self.trees(coarsen(x, self.edges))
-
-
-def boost(x: Array, y: Array, weights: Array | None, new: Array, **options: Any) -> Array:
-    """Fit `Trees` to `coarsen`ed columns, and predict at `new`."""
-    return Trees.fit(x, y, weights, **options)(new)

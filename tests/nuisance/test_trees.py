@@ -3,7 +3,7 @@ import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from causalcombo.nuisance.trees import boost, coarsen
+from causalcombo.nuisance.trees import Trees, coarsen
 
 
 def threads():
@@ -21,5 +21,5 @@ def test_only_large_fits_use_threads_and_the_users_setting_stays(monkeypatch, ro
     monkeypatch.setattr(HistGradientBoostingRegressor, "fit", watched)
     x = coarsen(np.random.default_rng(0).normal(size=(rows, 10)))
     with threadpool_limits(2, user_api="openmp"):
-        boost(x, x[:, 0] / 2, None, x, max_iter=2)
+        Trees.fit(x, x[:, 0] / 2, None, max_iter=2)
         assert (seen, threads()) == ([expected], 2)

@@ -14,7 +14,7 @@ from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.crossfit import Folds
-from causalcombo.nuisance.outcome.stack import stacked
+from causalcombo.nuisance.outcome.stack import predict_outcomes
 from causalcombo.nuisance.propensity.learned import learned_index
 
 
@@ -76,13 +76,13 @@ def with_stack(
     groups, stacks = np.full(len(data.t), -1), spec.regressor.estimator is None
     for code, rows in enumerate(members.values()):
         groups[rows] = code
-    names = [*members, "unobserved"]
-    folds = Folds(_keys(split or data), sampling, errors, groups % len(names), names, own=True)
-    _check_cluster_terms(spec, data, folds)
     weights = _learning_weights(data)
     groups[weights == 0] = -1
-    found = stacked(folds, data.x_outcome, data.outcome, groups, weights, trees=stacks)
-    stack, rival = (dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found)
+    given = data.x_outcome, data.outcome, groups, sampling, errors, weights
+    found = predict_outcomes(*given, trees=stacks, dealt_on=(split or data).x_outcome)
+    stack, rival = (
+        dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found[:2]
+    )
     return replace(
         data,
         predicted=stack if stacks else data.predicted,

@@ -27,12 +27,12 @@ from causalcombo.estimators.nawt.support import review_support
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, rows_text, shorten
-from causalcombo.nuisance.crossfit import fold_count
 from causalcombo.nuisance.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
 from causalcombo.nuisance.propensity.scheme import METHODS
+from causalcombo.nuisance.split import FOLDS, fold_count
 from causalcombo.questions.balance.measures import Sides
 
 _FEWEST_EFFECTIVE_ROWS = 30
@@ -129,7 +129,12 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
         _alpha_note("all" if screened else name, fit.propensity.alphas[name], why)
         for name, why in made.items()
     ]
-    notes = [*_overlap_notes(fit, design), *dict.fromkeys(choices), *j_notes, *_assumed(fit)]
+    notes = [
+        *_overlap_notes(fit, design),
+        *dict.fromkeys(choices),
+        *j_notes,
+        *_assumed(fit, sampling),
+    ]
     for sentence, share in _left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
     support = review_support(fit, *described(design))
@@ -303,11 +308,11 @@ def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
     )
 
 
-def _assumed(fit: Fit) -> Iterator[str]:
+def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
     """What the standard error takes for granted about learners and given scores."""
     spec = fit.spec
     for learner in filter(None, (spec.classifier, spec.regressor)):
-        folds = fold_count(len(fit.data.t), own=learner.estimator is None)
+        folds = fold_count(sampling) if learner.estimator is None else FOLDS
         yield f"{learner.argument}={learner.name} is cross-fitted in {folds} folds."
     if spec.outside_scores and fit.arms:
         if spec.estimand.name == "ATO":

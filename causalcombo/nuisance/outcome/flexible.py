@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,14 +82,21 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
         gram += block @ block.T
         moments += block @ y[rows]
     squares = y @ y + sample.within * size / total
-    slopes, inverse, noise = _mackay(gram, moments, squares, size, features.groups)
+    slopes, inverse, noise, _ = mackay(gram, moments, squares, size, features.groups)
     return Flexible(features, mean, centre, slopes, noise * inverse, noise, size)
 
 
-def _mackay(
-    gram: Array, moments: Array, squares: float, size: float, groups: Array
-) -> tuple[Array, Array, float]:
-    """The slopes, the inverse of the penalised `gram`, and the noise (MacKay 1992)."""
+class Evidence(NamedTuple):
+    """A ridge's slopes, the inverse of its penalised cross products, its noise and penalties."""
+
+    slopes: Array
+    inverse: Array
+    noise: float
+    ridge: Array
+
+
+def mackay(gram: Array, moments: Array, squares: float, size: float, groups: Array) -> Evidence:
+    """Fit the ridge whose penalty for each of the `groups` is the likeliest (MacKay 1992)."""
     # The floor keeps the solve sound where features repeat each other and the fit is exact.
     floor, free, codes = 1e-7 * size, groups < 0, groups + 1
     ridge = np.where(free, floor, _START)
@@ -102,7 +110,7 @@ def _mackay(
             break
         asked = (np.bincount(codes, used) + 1e-9) / (np.bincount(codes, slopes**2) / noise + 1e-15)
         ridge = np.where(free, floor, np.maximum(asked[codes], floor))
-    return slopes, root.T @ root, float(noise)
+    return Evidence(slopes, root.T @ root, float(noise), ridge)
 
 
 def _invert_lower(matrix: Array) -> Array:

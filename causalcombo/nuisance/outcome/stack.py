@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.counts import among, at_ranks, headcount
+from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.engine.simplex import simplex_weights
+from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.crossfit import Folds
-from causalcombo.nuisance.outcome.features import Features, learn_features
-from causalcombo.nuisance.outcome.flexible import _mackay as mackay
-from causalcombo.nuisance.trees import boost, coarsen, enough, relative
+from causalcombo.nuisance.outcome.boosting import Boosting
+from causalcombo.nuisance.outcome.ridges import FEWEST_PEOPLE, FLEXIBLE, Pieces, Ridges
+from causalcombo.nuisance.split import Split, fold_count, personal
 
-_ROUNDS = (40, 40, 80)
-_TREES = {"learning_rate": 0.12, "max_leaf_nodes": 8}
-# By fitting noise alone a round takes about 200 / n off the loss. To earn another it must do more.
-_CHANCE, _SLIGHT = 350, 0.02
-# A smaller group neither gets models of its own, nor chooses their mix alone.
-_FEWEST_ROWS = 20
 _ATOM = 0.05
 
 
@@ -28,44 +22,88 @@ class Predictions(NamedTuple):
     """Every row's outcome in each group, as (groups, rows): by the stack, and by its `rival`.
 
     That is the flexible ridge of the group's own rows, which shares neither trees nor other groups'
-    rows with the rest.
+    rows with the rest. `trees` tells whether any were grown.
     """
 
     stack: Array
     rival: Array
+    trees: bool = False
 
 
 def stacked(
     folds: Folds, x: Array, y: Array, groups: Array, weights: Array, *, trees: bool = True
 ) -> Predictions:
+    """`predict_outcomes`, with the sampling and the seed of some `folds`."""
+    return predict_outcomes(x, y, groups, folds._sampling, folds._errors, weights, trees=trees)
+
+
+def predict_outcomes(
+    x: Array,
+    y: Array,
+    groups: Array,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    weights: Array | None = None,
+    *,
+    trees: bool = True,
+    dealt_on: Array | None = None,
+) -> Predictions:
     """Predict each row from the other folds. `groups` counts from 0, and is -1 where y is unseen.
 
-    `x` has its intercept first.
+    `x` has its intercept first, and `weights` take the place of the sampling weights. To compare
+    fits with fewer columns, their folds can all be `dealt_on` one wider matrix.
     """
-    seen, count = groups >= 0, int(groups.max()) + 1
-    # Sorted, so that rounding does not follow the order of the rows.
-    known = np.sort(y[seen])
-    centre, spread = known.mean(), known.std() or 1.0
-    if x.shape[1] == 1 or known[0] == known[-1]:
-        means = np.bincount(groups[seen], (weights * y)[seen]) / np.bincount(
-            groups[seen], weights[seen]
-        )
-        return Predictions(*np.tile(means[:, None], (2, 1, len(y))))
-    x, y = x[:, 1:], np.where(seen, (y - centre) / spread, 0.0)
-    models = _Models(
-        x, y, groups, weights, learn_features(x, weights), coarsen(x) if trees else None
+    weights = sampling.weights if weights is None else weights
+    seen = groups >= 0
+    y = np.where(seen, y, 0.0)
+    if x.shape[1] == 1 or np.ptp(y[seen]) == 0:
+        totals, masses = (np.bincount(groups[seen], v[seen]) for v in (weights * y, weights))
+        return Predictions(*np.tile((totals / masses)[:, None], (2, 1, len(y))))
+    weights = np.where(seen, weights, sampling.weights)
+    keys = (x if dealt_on is None else dealt_on)[:, 1:], [personal(weights, sampling), y]
+    split = Split(groups + 1, *keys, sampling, errors, fold_count(sampling))
+    rows, own = split.rows, groups[split.rows]
+    centre = np.average(y[rows], weights=split.counts * (own >= 0))
+    spread = np.sqrt(np.average((y[rows] - centre) ** 2, weights=split.counts * (own >= 0)))
+    pieces = Pieces(
+        take_rows(x[:, 1:], rows),
+        (y[rows] - centre) / spread,
+        own,
+        split.weights(weights),
+        split.counts,
+        split.folds,
     )
-    parts = folds.map(models, seen).reshape(len(y), count, -1)
-    own, best = parts[np.arange(len(y)), groups], np.empty((count, len(y)))
-    for group in range(count):
-        rows = groups == group
-        rows = rows if rows.sum() >= _FEWEST_ROWS else seen
-        best[group] = parts[:, group] @ convex_mix(own[rows], y[rows], weights[rows])
-    # Where many outcomes lie at an end of their range, as zeros do, no mean lies beyond it.
-    tied = max(int(_ATOM * len(known)), 1)
-    low = known[0] if known[tied] == known[0] else -np.inf
-    high = known[-1] if known[-1 - tied] == known[-1] else np.inf
-    return Predictions(*((centre + spread * v).clip(low, high) for v in (best, parts[:, :, 0].T)))
+    ridges = Ridges.fit(pieces)
+    parts = ridges.held_out(pieces.x, pieces.folds)
+    boosting = Boosting(pieces, ridges, parts, mixes := _mixes(pieces, parts))
+    if grown := trees and boosting.promising():
+        parts = np.dstack([parts, split.map(boosting, own >= 0)])
+        mixes = _mixes(pieces, parts)
+    ends = _ends(y[seen], among(sampling.counts, seen))
+    stack, rival = (
+        np.array([(centre + spread * split.by_row(each)).clip(*ends) for each in values.T])
+        for values in (np.einsum("igm,gm->ig", parts, mixes), parts[:, :, FLEXIBLE])
+    )
+    return Predictions(stack, rival, grown)
+
+
+def _mixes(pieces: Pieces, parts: Array) -> Array:
+    """Each group's weights on its models. A small group goes by all groups' outcomes."""
+    own, found = parts[np.arange(len(parts)), pieces.groups], []
+    for group in range(pieces.n_groups):
+        rows = pieces.groups == group
+        rows = rows if pieces.counts[rows].sum() >= FEWEST_PEOPLE else pieces.groups >= 0
+        found.append(convex_mix(own[rows], pieces.y[rows], pieces.weights[rows]))
+    return np.array(found)
+
+
+def _ends(y: Array, counts: Array | None) -> tuple[float, float]:
+    """Where many outcomes lie at an end of their range, as zeros do, no mean lies beyond it."""
+    order, last = np.argsort(y), headcount(y, counts) - 1
+    tied = max(int(_ATOM * (last + 1)), 1)
+    ranks = np.array([0, tied, last - tied, last])
+    least, low, high, most = at_ranks(y[order], among(counts, order), ranks)
+    return least if low == least else -np.inf, most if high == most else np.inf
 
 
 def convex_mix(predictions: Array, y: Array, weights: Array) -> Array:
@@ -74,100 +112,3 @@ def convex_mix(predictions: Array, y: Array, weights: Array) -> Array:
     errors = np.asarray(np.linalg.qr(errors, mode="r"))
     errors /= np.linalg.norm(errors) or 1.0
     return simplex_weights(errors, np.zeros(errors.shape[1]))
-
-
-@dataclass(frozen=True, eq=False)
-class _Models:
-    """Fits a fold's models: in each group a flexible and a linear ridge, and the rest to all."""
-
-    x: Array
-    y: Array
-    groups: Array
-    weights: Array
-    features: Features
-    binned: Array | None
-
-    def __call__(self, known: Array, new: Array) -> Array:
-        count = int(self.groups.max()) + 1
-        if not len(known):
-            return np.zeros((len(new), count))
-        known = enough(known, self.groups)
-        slopes = self._ridges(known, count)
-        parts = self._predict(new, slopes.reshape(3 * count, -1)).reshape(len(new), count, 3)
-        if self.binned is not None:
-            pooled = (
-                self.features.combined(self.x[known], slopes[0, 2, 1:])[:, None] + slopes[:, 2, 0]
-            )
-            trees = self._trees(self.binned, known, new, pooled, parts[:, :, 2])
-            parts = np.dstack([parts, *trees])
-        return parts.reshape(len(new), -1)
-
-    def _blocks(self, rows: Array) -> list[Array]:
-        return [rows[block] for block in row_blocks(len(rows), len(self.features.groups), 2**20)]
-
-    def _predict(self, rows: Array, slopes: Array) -> Array:
-        values = (self.features(self.x[own]) for own in self._blocks(rows))
-        return np.vstack([block @ slopes[:, 1:].T for block in values]) + slopes[:, 0]
-
-    def _products(self, rows: Array) -> Array:
-        """The weighted cross products of an intercept, the features and y."""
-        total = np.zeros((len(self.features.groups) + 2,) * 2)
-        for own in self._blocks(rows):
-            values = np.vstack([np.ones(len(own)), self.features(self.x[own]).T, self.y[own]])
-            values *= np.sqrt(self.weights[own])
-            total += values @ values.T
-        return total
-
-    def _ridges(self, known: Array, count: int) -> Array:
-        """The coefficients of each group's flexible, linear and pooled ridge."""
-        members = [known[self.groups[known] == group] for group in range(count)]
-        products = np.array([self._products(rows) for rows in members])
-        kinds, linear = np.r_[-1, self.features.groups], np.arange(self.x.shape[1] + 1)
-
-        # In the pooled ridge each group has its own intercept.
-        heads = products[:, 0, 1:]
-        joint = np.block([[np.diag(products[:, 0, 0]), heads], [heads.T, products.sum(0)[1:, 1:]]])
-        pooled = _solve(joint, np.r_[np.full(count - 1, -1), kinds], self.weights[known])
-        shared = np.c_[pooled[:count], np.tile(pooled[count:], (count, 1))]
-        slopes = np.repeat(shared[:, None], 3, axis=1)
-        for own, rows, out in zip(products, members, slopes, strict=True):
-            if len(rows) >= _FEWEST_ROWS:
-                out[0], out[1] = _solve(own, kinds, self.weights[rows]), 0.0
-                own = own[np.ix_(np.r_[linear, -1], np.r_[linear, -1])]
-                out[1, linear] = _solve(own, kinds[linear], self.weights[rows])
-        return slopes
-
-    def _trees(
-        self, binned: Array, known: Array, new: Array, fitted: Array, predicted: Array
-    ) -> tuple[Array, Array]:
-        """Boosting with the group as a column: of the outcome, and of the pooled ridge's residual.
-
-        Both go on for as long as the latter finds more than noise.
-        """
-        size, count, own = len(known), fitted.shape[1], self.groups[known]
-        rows, groups = (
-            np.r_[known, np.repeat(new, count)],
-            np.r_[own, np.tile(range(count), len(new))],
-        )
-        # The ridge's prediction is a column too, since its errors often follow it.
-        ridge = coarsen(np.r_[fitted[:, 0], np.repeat(predicted[:, 0], count)].round(9)[:, None])
-        x = np.column_stack([binned[rows], groups[:, None] == np.arange(1, count), ridge])
-        y, weights = self.y[known], relative(self.weights[known])
-        plain, helped = np.zeros(len(x)), np.r_[fitted[np.arange(size), own], predicted.ravel()]
-        least = max(_CHANCE / effective_size(self.weights[known]), _SLIGHT)
-        for trees in _ROUNDS:
-            before = np.average((y - helped[:size]) ** 2, weights=weights)
-            for values, columns, leaf in ((plain, x[:, :-1], 10), (helped, x, 20)):
-                options: dict[str, Any] = {**_TREES, "max_iter": trees, "min_samples_leaf": leaf}
-                left = (y - values[:size]).round(9)
-                values += boost(columns[:size], left, weights, columns, **options)
-            if np.average((y - helped[:size]) ** 2, weights=weights) >= before * np.exp(-least):
-                break
-        return plain[size:].reshape(-1, count), helped[size:].reshape(-1, count)
-
-
-def _solve(products: Array, kinds: Array, weights: Array) -> Array:
-    """A ridge's coefficients, from the cross products of its columns and y."""
-    size = effective_size(weights)
-    products = products * (size / weights.sum())
-    return mackay(products[:-1, :-1], products[-1, :-1], products[-1, -1], size, kinds)[0]

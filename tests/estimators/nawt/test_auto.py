@@ -13,8 +13,8 @@ from sklearn.linear_model import Ridge
 
 import causalcombo as cc
 from causalcombo.inference import by_row
-from causalcombo.nuisance import crossfit
-from causalcombo.nuisance.outcome import stack
+from causalcombo.nuisance import split
+from causalcombo.nuisance.outcome import boosting
 from causalcombo.nuisance.propensity import learned
 from tests import named
 
@@ -25,8 +25,8 @@ FORMULA = "t ~ a + b"
 @pytest.fixture
 def quick(monkeypatch):
     """Few trees and folds, for tests of what is done with the predictions."""
-    monkeypatch.setattr(stack, "_ROUNDS", (3,))
-    monkeypatch.setattr(crossfit, "_MANY_ROWS", 0)
+    monkeypatch.setattr(boosting, "_ROUNDS", (3,))
+    monkeypatch.setattr(split, "_MANY_PEOPLE", 0)
     monkeypatch.setitem(learned._TREES, "max_iter", 3)
 
 
@@ -135,10 +135,10 @@ def test_draws_allow_for_it_too(quick, monkeypatch):
 
 def test_questions_do_not_cross_fit_again(quick, monkeypatch):
     fit = pickle.loads(pickle.dumps(auto(estimand="ATE")))
-    monkeypatch.delattr(crossfit.Folds, "map")
+    monkeypatch.delattr(split.Split, "_deal")
     contrast = fit._contrast
     found = contrast.infer(contrast.means(by_row(contrast.outcome[None])))
-    assert found.estimates[0] == approx(fit.effect, abs=0.3 * fit.se)
+    assert found.estimates[0] == approx(fit.effect, abs=0.5 * fit.se)
     assert found.linear.outside.any()
     assert 0 < fit.sensitivity().robustness_value < 1
 

@@ -1,0 +1,165 @@
+"""Folds for the package's own models, which take a cell of people as they take those people."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from causalcombo.engine.counts import per_person
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.order import canonical_ranks
+from causalcombo.engine.parallel import run_tasks
+from causalcombo.inference import ErrorSpec, Sampling, deal_folds
+
+FOLDS = 5
+# Past this the package's own models learn enough from half of the people, in a quarter of the time.
+_MANY_PEOPLE = 20_000
+_MOST_STRANDED = 0.1
+
+
+def fold_count(sampling: Sampling) -> int:
+    """The number of folds of the package's own outcome models."""
+    return 2 if sampling.nobs > _MANY_PEOPLE else FOLDS
+
+
+def marks_clusters(x: Array, folds: Array) -> bool:
+    """Whether many rows stand out in a column that is constant in the other folds."""
+    count = 0
+    for fold in np.unique(folds):
+        if len(known := x[folds != fold]):
+            flat = np.ptp(known, axis=0) == 0
+            count += int((x[folds == fold][:, flat] != known[0, flat]).any(axis=1).sum())
+    return count / len(x) > _MOST_STRANDED
+
+
+class Split:
+    """The people dealt into folds, as *pieces*: those of a fold who agree in every value.
+
+    Each of the `groups` is shared out evenly. Clusters stay whole, unless `x` has dummies for
+    them, which no model could then learn. The pieces depend on the people's values and the seed
+    alone, and so neither on the order of the rows nor on which of them came as cells. `more` are
+    any further columns that the models will read.
+
+    Attributes
+    ----------
+    rows
+        A row with each piece's values. The pieces are in a seeded order that follows no column.
+    folds, counts
+        Each piece's fold, and its people.
+    """
+
+    def __init__(
+        self,
+        groups: Array,
+        x: Array,
+        more: Sequence[Array],
+        sampling: Sampling,
+        errors: ErrorSpec,
+        n_folds: int,
+    ) -> None:
+        self._sampling, self._errors = sampling, errors
+        self._alike = canonical_ranks([groups, x])
+        kinds = canonical_ranks([self._alike, *more])
+        rng, clusters = np.random.default_rng(errors.seed), sampling.coarsest
+        self._deal(groups, kinds, clusters, n_folds, rng)
+        if clusters is not None and marks_clusters(x[self.rows], self.folds):
+            self._deal(groups, kinds, None, n_folds, rng)
+
+    def _deal(
+        self,
+        groups: Array,
+        kinds: Array,
+        clusters: Array | None,
+        n_folds: int,
+        rng: np.random.Generator,
+    ) -> None:
+        codes = kinds if clusters is None else kinds * (int(clusters.max()) + 1) + clusters
+        _, heads, units = np.unique(codes, return_index=True, return_inverse=True)
+        people = np.bincount(units, self._sampling.counts).astype(np.int64)
+        merged = Sampling(
+            np.ones(len(heads)),
+            () if clusters is None else (clusters[heads],),
+            groups=groups[heads],
+            fixed=True,
+            counts=people if people.max() > 1 else None,
+        )
+        kinds = np.unique(kinds[heads], return_inverse=True)[1]
+        dealt = next(deal_folds(merged, [kinds, people], n_folds, rng))
+        folds, dealt_units = np.nonzero(dealt if clusters is None else dealt * people)
+        counts = people[dealt_units] if clusters is not None else dealt[folds, dealt_units]
+        _, first, pieces = np.unique(
+            kinds[dealt_units] * n_folds + folds, return_index=True, return_inverse=True
+        )
+        order = rng.permutation(len(first))
+        self.rows, self.folds = heads[dealt_units[first[order]]], folds[first[order]]
+        self.counts = np.bincount(pieces, counts)[order]
+        piece_of_unit = np.empty(len(heads), dtype=np.intp)
+        piece_of_unit[dealt_units] = np.argsort(order)[pieces]
+        self._pieces = piece_of_unit[units]
+        divided = heads[np.bincount(dealt_units) > 1]
+        self._averaged = np.flatnonzero(np.isin(self._alike, self._alike[divided]))
+
+    def weights(self, weights: Array) -> Array:
+        """The pieces' weights, from those of the rows."""
+        return np.asarray(per_person(weights, self._sampling.counts)[self.rows] * self.counts)
+
+    def by_row(self, values: Array) -> Array:
+        """Each row's value, from those of the pieces.
+
+        People who agree in every value but fell into several folds need one answer. It is the
+        mean over all of their group with their covariates, since a mean over them alone would
+        tell a later regression their outcome.
+        """
+        found = values[self._pieces]
+        if len(rows := self._averaged):
+            found[rows] = self.averaged(values, self._alike)[rows]
+        return found
+
+    def averaged(self, values: Array, classes: Array) -> Array:
+        """Each row's mean of the pieces' `values`, over all people with its code in `classes`."""
+        own = classes[self.rows]
+        totals, people = np.bincount(own, values * self.counts), np.bincount(own, self.counts)
+        return np.asarray(totals[classes] / people[classes])
+
+    def map(self, function: Callable[[Array, Array], Array], usable: Array | bool = True) -> Array:
+        """Each piece's part of ``function(known, new)``, run on joblib for each fold.
+
+        `new` lists the fold's pieces, and `known` the `usable` ones of the other folds.
+        """
+        tasks = [
+            (np.flatnonzero(usable & (self.folds != fold)), np.flatnonzero(self.folds == fold))
+            for fold in np.unique(self.folds)
+        ]
+        return across_folds(function, tasks, self._errors)
+
+
+def across_folds(
+    function: Callable[[Array, Array], Array],
+    tasks: Sequence[tuple[Array, Array]],
+    errors: ErrorSpec,
+) -> Array:
+    """Join ``function(known, new)`` over tasks whose `new` rows are all the rows."""
+    parts = run_tasks(
+        partial(_on_fold, function),
+        tasks,
+        n_jobs=errors.n_jobs,
+        progress=errors.progress,
+        description="Cross-fitting",
+        unit="fold",
+    )
+    found = np.empty((sum(map(len, parts)), *parts[0].shape[1:]))
+    for (_, new), part in zip(tasks, parts, strict=True):
+        found[new] = part
+    return found
+
+
+def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array]) -> Array:
+    return function(*task)
+
+
+def personal(weights: Array, sampling: Sampling) -> Array:
+    """Each person's weight as a key for a `Split`: without its scale, or its last digits."""
+    single = per_person(weights, sampling.counts)
+    return np.asarray((single / single.max()).astype(np.float32))
