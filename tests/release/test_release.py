@@ -15,6 +15,9 @@ NEW_DEFAULTS = {
     "sce": {"method", "cov_type", "n_boot"},
     "late_2rd": {"cov_type", "n_boot"},
 }
+# These rest on the package's own learners, which a release may improve.
+LEARNED = ["nawt stack", "nawt auto", "nawt auto ATE", "sce auto"]
+LEARNED += ["projection", "effect curve", "targeting"]
 
 
 def tolerance(reading):
@@ -42,7 +45,16 @@ def test_names_and_signatures_stay():
         assert all(now[parameter][1] != repr(inspect.Parameter.empty) for parameter in added)
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", LEARNED)
+def test_learned_fits_keep_their_labels_and_move_by_less_than_an_error(name):
+    released = RELEASE["figures"][name]
+    (values,), (errors,) = (released[key]["columns"].values() for key in ("params", "bse"))
+    params = fitted(name).params
+    assert list(map(str, params.index)) == list(map(str, released["params"]["index"]))
+    assert ((params - values).abs() < errors).all()
+
+
+@pytest.mark.parametrize("name", [name for name in FITS if name not in LEARNED])
 def test_labels_and_numbers_stay(name):
     today = figures(name, RELEASE["figures"][name])
     for reading, released in RELEASE["figures"][name].items():
@@ -55,6 +67,9 @@ def test_labels_and_numbers_stay(name):
         assert (now["type"], now["index"]) == (released["type"], released["index"]), reading
         assert list(now["columns"])[: len(released["columns"])] == list(released["columns"])
         for column, values in released["columns"].items():
+            if name.startswith("quantiles") and (reading == "tvalues" or column == "statistic"):
+                # A quantile's statistic is that of its inverted test, as its p-value always was.
+                continue
             close = pytest.approx(values, nan_ok=True, **tolerance(reading))
             assert now["columns"][column] == close, (reading, column)
 
