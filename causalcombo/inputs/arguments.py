@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
-from numbers import Integral, Real
+from numbers import Integral, Rational, Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ MOST_DRAWS = 1_000_000
 MOST_DIGITS = 100
 MOST_SIMULATED = 100_000_000
 _MOST_JOBS = 1024
+_LARGEST = 10**308
 
 
 def shorten(text: str, width: int = 70) -> str:
@@ -95,7 +96,10 @@ def check_number(
     open_high: bool = False,
 ) -> float:
     """Require a finite number between `low` and `high`."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if isinstance(value, Rational) and abs(value.numerator) > _LARGEST * value.denominator:
+        raise DataError(f"{argument} is too large to compute with: it is beyond 1e308.")
+    number = float(value) if real else math.nan
     above = number > low if open_low else number >= low
     below = number < high if open_high else number <= high
     if not (math.isfinite(number) and above and below):

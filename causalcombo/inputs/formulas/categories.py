@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.inputs.cuts import as_typed, onto
 from causalcombo.inputs.frames.columns import (
     MAX_COLUMNS,
     OBJECT,
@@ -149,10 +150,10 @@ def cut(
             raise too_many_columns("cut(...)", f"{count:,}")
         breaks = np.linspace(np.min(x), np.max(x), max(count, 0) + 1)
         breaks[[0, -1]] += np.array([-1, 1]) * np.ptp(breaks) / 1000
-    edges = _state.setdefault("breaks", np.sort(np.asarray(breaks, dtype=float)))
+    edges = _state.setdefault("breaks", np.sort(as_typed(np.asarray(breaks, dtype=float))))
     if len(edges) < 2 or not np.all(np.diff(edges) > 0):
         raise ValueError("its breaks must be distinct; wrap tied quantiles in unique()")
-    x = np.asarray(x)
+    x = onto(np.asarray(x, dtype=float), edges)
     codes = np.searchsorted(edges, x, side="left" if right else "right") - 1
     if include_lowest:
         codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2

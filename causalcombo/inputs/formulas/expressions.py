@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -16,6 +17,7 @@ from causalcombo.engine.counts import headcount
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs.arguments import shorten
+from causalcombo.inputs.cuts import tied
 from causalcombo.inputs.formulas import functions
 from causalcombo.inputs.formulas.categories import Categories
 from causalcombo.inputs.formulas.rewrite import Rewriter, parse
@@ -27,6 +29,11 @@ Need: TypeAlias = tuple[str, bool]
 
 _ROWS_REMEMBERED = 200
 _MOST_REPEATS = 2**18
+# What may jump between two numbers that are nearly equal.
+_JUMPS = re.compile(
+    r"[<>%]|[=!]=|//|\b(q?cut|floor|ceil(ing)?|trunc|sign|round|integer|in|digitize|searchsorted"
+    r"|between|isin|C|factor|ordered|interaction)\b"
+)
 _SPELLINGS = {
     r"\$": "Name a column alone, without its frame and $.",
     r"\bif\b": "Write ifelse(test, yes, no).",
@@ -41,11 +48,17 @@ class Expression:
     """A term, bound to columns, formula functions and the caller's names.
 
     What the caller's scope supplies is captured, so that the term can be evaluated again on new
-    data or after pickling.
+    data or after pickling. A term that may jump, or whose value `meets_a_cut` later, reads its
+    columns without their rounding errors.
     """
 
     def __init__(
-        self, text: str, columns: Collection[str], scope: Scope, absent: Callable[[str], DataError]
+        self,
+        text: str,
+        columns: Collection[str],
+        scope: Scope,
+        absent: Callable[[str], DataError],
+        meets_a_cut: bool = False,
     ) -> None:
         binder = Binder(text, columns, scope, absent)
         rewriter = Rewriter(binder.columns, binder.builtins)
@@ -74,6 +87,8 @@ class Expression:
         self._inputs, self._foreign = rewriter.needs, rewriter.foreign
         self._builtins, self._variables = binder.builtins, binder.variables
         self._captured = Captured({name: scope[name] for name in binder.variables.values()})
+        own = any(map(inspect.isfunction, self._captured.values()))
+        self._typed = meets_a_cut or own or bool(_JUMPS.search(text))
         self._module = scope.get("__name__")
         self._state: dict[int, Any] = {}
         self._witness: tuple[dict[Need, Column], Array] | None = None
@@ -180,7 +195,9 @@ class Expression:
         }
         for alias, need in self._inputs.items():
             # A copy, since a function of the caller's might write to its argument.
-            column = pd.Series(columns[need], name=need[0], copy=True)
+            given = columns[need]
+            given = tied(given) if self._typed and given.dtype == FLOAT else given
+            column = pd.Series(given, name=need[0], copy=True)
             as_number = column.dtype == bool and not alias.endswith("__logical")
             column = column.astype(FLOAT) if as_number else column
             names[alias] = Categories(column.array) if need[1] else column

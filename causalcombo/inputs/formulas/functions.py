@@ -14,6 +14,7 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array
 from causalcombo.inputs.arguments import rows_text
+from causalcombo.inputs.cuts import as_typed, beside, onto
 from causalcombo.inputs.formulas import categories, counted, splines
 from causalcombo.inputs.formulas.categories import Categories
 from causalcombo.inputs.frames.columns import FLOAT, OBJECT, TRUTH, match_label
@@ -64,11 +65,37 @@ def _comparable(value: Any, other: Any) -> Any:
     return value
 
 
+def _is_measured(value: Any) -> bool:
+    return isinstance(value, int | float) or getattr(getattr(value, "dtype", 0), "kind", "") == "f"
+
+
+def _on_each_other(left: Any, right: Any) -> list[Any]:
+    """Both sides of a comparison, equal wherever they differ by rounding."""
+    if np.ndim(left) < np.ndim(right):
+        return _on_each_other(right, left)[::-1]
+    if not np.ndim(right):
+        right = as_typed(np.array([right], float))[0]
+    moved = beside(left, right)
+    if np.ndim(right):
+        # Either column may be the one that was rounded.
+        moved = np.where(beside(right, left) == np.asarray(left), right, moved)
+    return [pd.Series(moved, left.index) if isinstance(left, pd.Series) else moved, right]
+
+
+def _stepped(step: Callable[[Any], Any], x: Any) -> Any:
+    """A function that jumps at whole numbers, so that ``floor(100 * 0.29)`` is 29."""
+    moved = step(beside(x, np.rint(x)))
+    return pd.Series(moved, x.index) if isinstance(x, pd.Series) else moved[()]
+
+
 def _compare(name: str, left: Any, right: Any) -> Any:
     left, right = _known(left), _known(right)
     if name in ("In", "NotIn"):
         options = right if isinstance(right, list | tuple | set | np.ndarray | range) else [right]
-        found = pd.Series(left).isin([_comparable(option, left) for option in options])
+        options = [_comparable(option, left) for option in options]
+        if _is_measured(left) and all(map(_is_measured, options)):
+            left = onto(np.asarray(left, float), as_typed(np.array(options, float)))
+        found = pd.Series(left).isin(options)
         return found if name == "In" else ~found
     sides = [_comparable(left, right), _comparable(right, left)]
     for j, side in enumerate(sides):
@@ -82,8 +109,24 @@ def _compare(name: str, left: Any, right: Any) -> Any:
             and edge not in side.dtype.categories
         ):
             raise ValueError(f"{edge!r} is not one of its ordered levels")
+    if all(map(_is_measured, sides)):
+        sides = _on_each_other(*sides)
     relation = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}[name]
     return getattr(operator, relation)(*sides)
+
+
+def _quotient(top: Any, bottom: Any) -> Any:
+    if not (_is_measured(top) and _is_measured(bottom)):
+        return top // bottom
+    return _stepped(np.floor, np.true_divide(top, bottom))
+
+
+def _remainder(top: Any, bottom: Any) -> Any:
+    rest = top % bottom
+    if not (_is_measured(top) and _is_measured(bottom)):
+        return rest
+    times = np.true_divide(top, bottom)
+    return rest * (beside(times, np.rint(times)) != np.rint(times))
 
 
 def _seq(from_: Any, to: Any, by: Any = None, length_out: Any = None) -> Array:
@@ -106,6 +149,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "number": number,
     "power": lambda base, exponent: np.float_power(number(base), number(exponent)),
     "compare": _compare,
+    "FloorDiv": _quotient,
+    "Mod": _remainder,
     "And": lambda *values: reduce(np.logical_and, map(_truth, values)),
     "Or": lambda *values: reduce(np.logical_or, map(_truth, values)),
     "Not": lambda value: ~_truth(value),
@@ -136,8 +181,10 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
         np.r_[np.min(x), np.max(x)] if np.ndim(x) else range(*map(int, (x, *to)))
     ),
 }
-_UFUNCS = "sqrt exp expm1 log1p log2 log10 abs sign floor sin cos tan tanh trunc"
-_RENAMED = {"asinh": "arcsinh", "atan": "arctan", "ceiling": "ceil", "as.integer": "trunc"}
+_UFUNCS = "sqrt exp expm1 log1p log2 log10 abs sin cos tan tanh"
+_RENAMED = {"asinh": "arcsinh", "atan": "arctan"}
+_STEPS = {"floor": np.floor, "ceiling": np.ceil, "sign": np.sign}
+_STEPS |= dict.fromkeys(["trunc", "as.integer"], np.trunc)
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     **_SUMMARIES,
     **{
@@ -149,6 +196,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
         name: partial(lambda ufunc, x: ufunc(x), getattr(np, _RENAMED.get(name, name)))
         for name in (*_UFUNCS.split(), *_RENAMED)
     },
+    **{name: partial(_stepped, step) for name, step in _STEPS.items()},
     "bs": splines.bs,
     "ns": splines.ns,
     "cut": categories.cut,

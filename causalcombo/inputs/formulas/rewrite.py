@@ -151,6 +151,8 @@ class Rewriter(ast.NodeTransformer):
         left, right = self.visit(node.left), self.visit(node.right)
         if isinstance(node.op, ast.Pow):
             return _call("power", left, right)
+        if isinstance(node.op, ast.FloorDiv | ast.Mod):
+            return _call(type(node.op).__name__, _call("number", left), _call("number", right))
         # The result of arithmetic is already a number, and a long sum must not nest calls.
         if not isinstance(left, ast.BinOp):
             left = _call("number", left)

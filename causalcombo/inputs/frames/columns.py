@@ -18,6 +18,7 @@ from pandas.api import types
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.inputs.cuts import beside, significant, tied
 
 #: float64 numbers, a Categorical, or a pandas array of dates that only an expression can use.
 Column: TypeAlias = Any
@@ -112,9 +113,17 @@ def read_together(parts: Sequence[pd.Series], name: str) -> list[Column]:
     return [read_labels(part, name, known) for part in parts] if known else columns
 
 
+def _tidy(numbers: Array) -> Array:
+    """Numbers as labels: a short decimal for each that is one but for rounding."""
+    numbers = tied(numbers)
+    return beside(numbers, significant(numbers, 4))
+
+
 def _as_labels(
     series: pd.Series, codes: Array, values: list[Any], known: Collection[Any] = ()
 ) -> Column:
+    if values and all(isinstance(value, float) for value in values):
+        values = _tidy(np.array(values)).tolist()
     labels = [clean_label(value) for value in values]
     if known or len(set(labels)) < len(labels):
         # "17.0" is the label 17, unless the column also writes it another way.
@@ -319,10 +328,12 @@ def require_numbers(column: Column, name: str, role: str) -> Array:
         if numbers is not None:
             return np.r_[numbers, np.nan][column.codes]
         example = shorten(repr(labels[0]))
-        share = f", or for the share with one label write I({name} == {example})"
+        test = f"{name if name.isidentifier() else f'`{name}`'} == {example}"
+        other = {"outcome": f", or for the share with one label write I({test})"}
+        other |= dict.fromkeys(["event", "competing"], f", or name its label, as in {test}")
         raise DataError(
             f"The {role} {name!r} must be numeric, but holds labels such as {example}. Convert it "
-            f"to numbers{share * (role == 'outcome' and name.isidentifier())}."
+            f"to numbers{other.get(role, '') * ('(' not in name)}."
         )
     if not isinstance(column, np.ndarray):
         raise DataError(

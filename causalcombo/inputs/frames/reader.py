@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ from causalcombo.inputs.frames.libraries import as_frame, get_column, warn_if_sh
 from causalcombo.inputs.frames.roles import (
     GROUPS,
     OF_SAMPLING,
+    OF_THE_EFFECT,
     Variable,
     read_weights,
     split_clusters,
@@ -133,17 +134,18 @@ class Reader:
         self.mean = outcome if isinstance(outcome, str) and outcome in self.means else None
         given = source.roles() | split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *source.factors, *GROUPS}
+        read = partial(
+            Variable, frame=self.frame, label=self.label, scope=scope, counts=self.counts
+        )
         self.variables = {
-            role: Variable(
-                value, role, self.frame, self.label, scope, raw=role in labelled, counts=self.counts
-            )
+            role: read(value, role, raw=role in labelled, meets_a_cut=self._is_time(role))
             for role, value in given.items()
             if value is not None
         }
-        self._by = [
-            Variable(value, "by", self.frame, self.label, scope, raw=True, counts=self.counts)
-            for value in (source.by.by if source.by else ())
-        ]
+        self._by = [read(value, "by", raw=True) for value in (source.by.by if source.by else ())]
+
+    def _is_time(self, role: str) -> bool:
+        return role == "outcome" and "event" in self.source.numeric
 
     @cached_property
     def by_columns(self) -> set[str]:
@@ -198,6 +200,8 @@ class Reader:
         covariates = {name for encoder in encoders.values() for name in encoder.variables}
         self._check_cell_columns(covariates)
         for role, variable in self.variables.items():
+            if role in OF_THE_EFFECT and self._by:
+                self._check_groups(variable, covariates)
             if role in OF_SAMPLING or not variable.columns:
                 continue
             if variable.columns <= covariates:
@@ -210,6 +214,14 @@ class Reader:
             ):
                 if self.has(other) and self.variables[other].name == variable.name:
                     raise DataError(f"{variable.name!r} cannot be both {role} and {other}.")
+
+    def _check_groups(self, variable: Variable, covariates: set[str]) -> None:
+        for name in sorted(self.by_columns & variable.source_columns() - covariates):
+            raise DataError(
+                f"by= reads {name!r}, which is part of the {variable.role}. Groups that the "
+                "treatment can move people between give no effects. If it was measured before the "
+                f"treatment, compute the {variable.role} as a column of its own."
+            )
 
     def _check_cell_columns(self, covariates: set[str]) -> None:
         """Refuse any use of a mean but as the outcome, and counts that would count twice."""

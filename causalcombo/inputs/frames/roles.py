@@ -14,6 +14,7 @@ from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
 from causalcombo.inputs.arguments import rows_text, shorten
+from causalcombo.inputs.cuts import tied
 from causalcombo.inputs.formulas.categories import Categories
 from causalcombo.inputs.formulas.expressions import Expression, Need
 from causalcombo.inputs.formulas.parsing import check_text
@@ -34,6 +35,7 @@ from causalcombo.inputs.frames.libraries import align, as_frame, get_column, unk
 #: The roles whose values are the ids of groups of rows.
 GROUPS = ("cluster", "cluster2", "strata", "blocks")
 OF_SAMPLING = frozenset({"weights", *GROUPS})
+OF_THE_EFFECT = frozenset({"outcome", "event", "competing", "treatment", "instrument"})
 _NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
 
 
@@ -53,6 +55,7 @@ class Variable:
         *,
         raw: bool,
         counts: Array | None = None,
+        meets_a_cut: bool = False,
     ) -> None:
         self.role, self.raw, self._counts = role, raw, counts
         self.notes: list[str] = []
@@ -64,9 +67,9 @@ class Variable:
         given = one_variable(given, role, frame)
         if isinstance(given, str) and given not in frame.columns:
             absent = partial(unknown_column, frame, label=label)
-            if not re.search(r"[(`{+\-*/<>=^]", check_text(given, role)):
+            if not re.search(r"[(`{+\-*/<>=^!~&|%]", check_text(given, role)):
                 raise absent(given)
-            expression = Expression(given, frame.columns, scope, absent)
+            expression = Expression(given, frame.columns, scope, absent, meets_a_cut)
             self.name, self.notes, self._expression = given, expression.notes, expression
             for name, labels in expression.needs:
                 reader = read_labels if labels else read_values
@@ -217,6 +220,9 @@ def group_codes(
     series: Sequence[pd.Series] = list(parts.values())
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
         codes, ids = factorize(pd.concat(series, ignore_index=True))
+        if ids.dtype.kind == "f" and (ids % 1).any():
+            merged, ids = pd.factorize(tied(np.asarray(ids, dtype=float)))
+            codes = merged[codes]
         if ids.dtype.kind == "f" and np.abs(ids).max() >= 2 ** (24 if ids.dtype == "f4" else 53):
             warn(
                 f"The ids in {name!r} are floats too long to be exact, so different ones may have "

@@ -2,6 +2,7 @@
 
 from causalcombo.nuisance.censoring.follow_up import FollowUp
 from causalcombo.nuisance.censoring.model import CensoringWeights
-from causalcombo.nuisance.censoring.reading import Surv, read_follow_up, read_surv
+from causalcombo.nuisance.censoring.reading import read_follow_up
+from causalcombo.nuisance.censoring.surv import Surv, read_surv
 
 __all__ = ["CensoringWeights", "FollowUp", "Surv", "read_follow_up", "read_surv"]

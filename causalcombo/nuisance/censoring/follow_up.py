@@ -10,13 +10,15 @@ import numpy as np
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
+from causalcombo.inputs.cuts import onto
 
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Each row's `time`, which ended in an `event` or else in censoring.
+    """Each row's `time`, which ended in an `event`, in a `competing` one, or else in censoring.
 
     At a tied time events come first, so a row censored at the `horizon` is known to have had none.
+    A competing event rules the event out, so that row's outcome is known too.
 
     Attributes
     ----------
@@ -24,6 +26,8 @@ class FollowUp:
         What censoring depends on, with the intercept first, and the formula for that.
     pooled
         Whether the terms name the arm, so that all arms share their coefficients.
+    shrunk
+        Whether those coefficients get a weak prior, because nobody chose the terms for them.
     """
 
     time: Array
@@ -35,6 +39,9 @@ class FollowUp:
     x: Array | None = None
     terms: str = "1"
     pooled: bool = False
+    shrunk: bool = False
+    competing: Array | None = None
+    competing_name: str = "competing"
 
     @property
     def happened(self) -> Array:
@@ -44,25 +51,41 @@ class FollowUp:
     @property
     def censored(self) -> Array:
         """Marks the rows of which that is not known."""
-        return np.asarray(~self.event & (self.time < self.horizon))
+        return np.asarray(~self.ended & (self.time < self.horizon))
+
+    @property
+    def ended(self) -> Array:
+        """Marks the rows whose time ended in an event of either kind."""
+        return self.event if self.competing is None else np.asarray(self.event | self.competing)
+
+    def onto(self, times: Array) -> Array:
+        """The rows' times, with each that is one of these but for rounding made equal to it."""
+        # Those at the horizon are exact already, and would hide the precision of the others.
+        early, found = self.time < self.horizon, self.time.copy()
+        found[early] = onto(self.time[early], times)
+        return found
+
+    def exhausts(self, rows: Array) -> bool:
+        """Whether the last of the marked rows all had an event, so that nobody is left at risk."""
+        return bool(self.ended[rows & (self.time == self.time[rows].max())].all())
 
     @property
     def keys(self) -> list[Array]:
         """The columns that tell rows apart."""
-        return [key for key in (self.time, self.event, self.x) if key is not None]
+        return [key for key in (self.time, self.event, self.competing, self.x) if key is not None]
 
     def take(self, rows: Array) -> FollowUp:
         """Some rows, or all in another order."""
-        known = {name: among(getattr(self, name), rows) for name in ("counts", "x")}
+        known = {name: among(getattr(self, name), rows) for name in ("counts", "x", "competing")}
         return replace(self, time=self.time[rows], event=self.event[rows], **known)  # type: ignore[arg-type]
 
     def check_horizon(self, groups: Mapping[str, Array]) -> None:
         """Refuse a horizon that any of the marked groups was not followed to.
 
-        A group in which everyone was seen to have the event needs no more follow-up.
+        A group whose curve has reached its end needs no more follow-up.
         """
         ends = {name: self.time[rows].max() for name, rows in groups.items()}
-        short = [n for n, rows in groups.items() if not self.event[rows].all()]
+        short = [n for n, rows in groups.items() if not self.exhausts(rows)]
         if short and ends[name := min(short, key=ends.__getitem__)] < self.horizon:
             raise DataError(
                 f"The horizon, {self.horizon:.10g}, is past the follow-up of the {name} rows, "

@@ -28,12 +28,13 @@ class Hazard:
 
     `lost` has the positions of the censored rows. Where a stratum's follow-up ends in censoring,
     nobody is left to stand for its last rows. They are not `gone`, as in a Kaplan-Meier curve that
-    is carried forward.
+    is carried forward. The `penalty` on `beta` is for each unit of weight.
     """
 
     def __init__(
-        self, sets: RiskSets, lost: Array, gram: Gram, weights: Array, beta: Array
+        self, sets: RiskSets, lost: Array, gram: Gram, weights: Array, beta: Array, penalty: float
     ) -> None:
+        self.penalty = penalty
         self.sets, self.lost, self.gram, self.weights, self.beta = sets, lost, gram, weights, beta
         self.risk = np.exp((beta @ gram.x.T).clip(-_LARGEST_INDEX, _LARGEST_INDEX))
         self._staying = sets.after(sets.totals(weights * self.risk))
@@ -88,7 +89,7 @@ class Hazard:
 
     @property
     def _ridge(self) -> Array:
-        return np.asarray(_RIDGE * self.weights.sum(axis=1))
+        return np.asarray((_RIDGE + self.penalty) * self.weights.sum(axis=1))
 
     @cached_property
     def information(self) -> Array:
@@ -126,7 +127,8 @@ class Hazard:
             step = np.nan_to_num(step)
             step /= np.maximum(np.abs(step @ x.T).max(axis=1) / _LONGEST_STEP, 1)[:, None]
             for _ in range(20):
-                then = Hazard(self.sets, self.lost, self.gram, self.weights, now.beta + step)
+                beta = now.beta + step
+                then = Hazard(self.sets, self.lost, self.gram, self.weights, beta, self.penalty)
                 if not (fell := then._likelihood < now._likelihood - 1e-12 * scale).any():
                     break
                 step[fell] /= 2

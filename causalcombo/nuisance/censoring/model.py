@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.counts import among, effective_size, per_person, tally
+from causalcombo.engine.counts import among, effective_size, headcount, per_person, tally
 from causalcombo.engine.index import bounded_exp
 from causalcombo.engine.linalg import Array, Gram, independent_columns, whiten
 from causalcombo.engine.regression import HeldOut
@@ -21,6 +21,7 @@ from causalcombo.nuisance.weights import Weights
 # A treatment weight that stands for zero is a hair away from it.
 _HAIR = 1e-100
 _FEWEST_AT_RISK = 10
+_SMALL_STEP, _SPREAD = 0.02, 1.5
 # The hazard that leaves a chance of 1 in 50 of being followed, and the share that may pass it.
 _HOPELESS, _MOST_HOPELESS = np.log(50), 0.03
 
@@ -31,7 +32,8 @@ class CensoringWeights(Weights):
     The chance has a baseline in each of the `strata`, by default the `arms`, and any coefficients
     for each arm. Without covariates the weights pass each censored row's weight on to those that
     outlast it. The weighted share with an event by any time up to the horizon is then exactly the
-    Kaplan-Meier estimate, under any `weights`, so one set serves the whole curve.
+    Kaplan-Meier estimate, or with competing events Aalen and Johansen's, under any `weights`. So
+    one set serves the whole curve.
     """
 
     def __init__(
@@ -41,6 +43,9 @@ class CensoringWeights(Weights):
         self._sets = sets = RiskSets(follow_up.time, censored, arms if strata is None else strata)
         self._lost = np.flatnonzero(censored)
         self._gram = Gram(_basis(follow_up, weights, arms, sets))
+        # The prior is that people's log hazards differ with about this standard deviation.
+        prior = self._gram.x.shape[1] / _SPREAD**2 / headcount(weights, follow_up.counts)
+        self._penalty = prior * follow_up.shrunk
         self._fit, converged = self._solve(weights[None], np.zeros(self._gram.x.shape[1]))
         if not converged[0]:
             raise EstimationError(
@@ -50,7 +55,7 @@ class CensoringWeights(Weights):
 
     def _solve(self, weights: Array, start: Array) -> tuple[Hazard, Array]:
         beta = np.tile(start, (len(weights), 1))
-        return Hazard(self._sets, self._lost, self._gram, weights, beta).maximised()
+        return Hazard(self._sets, self._lost, self._gram, weights, beta, self._penalty).maximised()
 
     def _factors(self, fit: Hazard) -> Array:
         factors = bounded_exp(fit.exposure.copy())
@@ -60,6 +65,22 @@ class CensoringWeights(Weights):
     @cached_property
     def factors(self) -> Array:
         return self._factors(self._fit)[0]
+
+    @property
+    def log_risks(self) -> Array:
+        """The log of each row's hazard of censoring, relative to its stratum's."""
+        return np.asarray(np.log(self._fit.risk[0]))
+
+    @property
+    def residuals(self) -> Array:
+        """Each row's weight, times how much more it was censored than the model expects."""
+        return np.asarray(self._fit.residuals[0])
+
+    @cached_property
+    def hopeless(self) -> Array:
+        """Marks the rows that had almost no chance of being followed to the horizon."""
+        fit, sets = self._fit, self._sets
+        return np.asarray(fit.risk[0] * sets.before(fit.jumps[0])[sets.ends] > _HOPELESS)
 
     def refit(self, weights: Array) -> Array:
         fit, converged = self._solve(_rounded(weights), self._fit.beta[0])
@@ -71,7 +92,7 @@ class CensoringWeights(Weights):
         fit, sets, x, lost = self._fit, self._sets, self._gram.x.T, self._lost
         centres = fit.centres[0]
         slopes = fit.exposure * x - fit.risk * sets.at(sets.before(fit.jumps * centres))
-        scores = -fit.weights * slopes
+        scores = -fit.weights * (slopes + fit.penalty * fit.beta.T)
         scores[:, lost] += fit.leaving[0] * (x[:, lost] - sets.at(centres, lost))
         return slopes, scores
 
@@ -121,31 +142,48 @@ class CensoringWeights(Weights):
     def describe(self, groups: Mapping[str, Array], within: str) -> str:
         """How many of the marked `groups` were censored, and what is assumed `within` strata."""
         times, people = self.follow_up, self.follow_up.counts
-        counts = " and ".join(
-            f"{tally(rows & times.censored, people):,} of {tally(rows, people):,} {name} rows"
-            for name, rows in groups.items()
-        )
+
+        def counts(marked: Array) -> str:
+            return " and ".join(
+                f"{tally(rows & marked, people):,} of {tally(rows, people):,} {name} rows"
+                for name, rows in groups.items()
+            )
+
+        ruled_out = ""
+        if times.competing is not None:
+            ruled_out = (
+                f" {counts(times.competing & (times.time <= times.horizon))} have "
+                f"{times.competing_name} first, and count as never having the event. A treatment "
+                "can lower a risk by raising that of a competing event, so fit that one too."
+            )
         given = "" if times.x is None else f", given {times.terms} (proportional hazards)"
         return (
-            f"The means are risks by the horizon. {counts} are censored before it. Within "
-            f"{within}, they are taken to be at the same risk as those still followed{given}."
+            f"The means are risks by the horizon. {counts(times.censored)} are censored before it. "
+            f"Within {within}, they are taken to be at the same risk as those still followed"
+            f"{given}.{ruled_out}"
         )
 
     def doubts(self, groups: Mapping[str, Array]) -> Iterator[str]:
         """A warning for each of the marked `groups` whose follow-up hardly reaches the horizon."""
-        times, fit, (weights,) = self.follow_up, self._fit, self._fit.weights
-        hopeless = fit.risk[0] * self._sets.before(fit.jumps[0])[self._sets.ends] > _HOPELESS
+        times, (weights,) = self.follow_up, self._fit.weights
         for name, rows in groups.items():
             own = weights * rows / (weights @ rows)
             if not own @ times.censored:
                 continue
             left, after = (own > 0) & (times.time >= times.horizon), own * self.factors
+            when = "at the horizon"
+            if not left.any() and times.exhausts(own > 0):
+                # The curve is complete, and rests on those who stand for the last to be censored.
+                left = (own > 0) & (times.time > times.time[(own > 0) & times.censored].max())
+                when = "after the last censoring"
+                if per_person(after, times.counts)[left].max(initial=0) < _SMALL_STEP:
+                    continue
             count = tally(left, times.counts)
             size = count and effective_size(after[left], among(times.counts, left))
             if round(size) < _FEWEST_AT_RISK:
                 worth = f", which count as {size:.1f} under the weights" * (round(size) < count)
                 yield (
-                    f"Few {name} rows remain at risk at the horizon: {count:,}{worth}. The "
+                    f"Few {name} rows remain at risk {when}: {count:,}{worth}. The "
                     "interval may be unreliable. Try an earlier horizon=."
                 )
             if share := after @ times.censored:
@@ -153,7 +191,7 @@ class CensoringWeights(Weights):
                     f"{share:.1%} of the {name} rows count as free of the event, because nobody "
                     "with their treatment was followed to the horizon. Try an earlier horizon=."
                 )
-            if times.x is not None and (share := own @ hopeless) > _MOST_HOPELESS:
+            if times.x is not None and (share := own @ self.hopeless) > _MOST_HOPELESS:
                 yield (
                     f"Given {times.terms}, {share:.0%} of the {name} rows had almost no chance of "
                     "being followed to the horizon, so no weights can stand for them and the risk "

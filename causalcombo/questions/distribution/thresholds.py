@@ -13,6 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Index, Inference
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.inputs.cuts import as_typed, onto, tied
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.ends import near_the_ends
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
@@ -49,28 +50,29 @@ def read_points(argument: str, given: Any) -> Array:
         raise DataError(f"{argument} can have at most {MOST_POINTS} points, not {len(points):,}.")
     if not np.isfinite(points).all():
         raise DataError(f"{argument} must be finite, and has {points[~np.isfinite(points)][0]}.")
+    points = as_typed(points.astype(float))
     values, counts = np.unique(points, return_counts=True)
     if counts.max() > 1:
         raise DataError(f"{argument} has {listing(map(str, values[counts > 1]))} more than once.")
     # So that numpy.arange's 0.30000000000000004 can be looked up as 0.3.
     tidy = np.array([float(f"{point:.15g}") for point in points])
-    return tidy if argument == "q" and len(set(tidy)) == len(tidy) else points.astype(float)
+    return tidy if argument == "q" and len(set(tidy)) == len(tidy) else points
 
 
 def outcome_of(contrast: Contrast) -> Array:
-    """The outcome, if the fit has each person's."""
+    """The outcome, with near ties made exact, if the fit has each person's."""
     contrast.refuse_censored("This question", "Use survival(), which has the times' distribution.")
     if any(rows.moments is not None for rows in contrast.sampling.rows.values()):
         raise DataError(
             "Cells of means have lost the outcome's distribution. Fit the rows, or cells that "
             "count the people with each value of the outcome."
         )
-    return contrast.outcome
+    return tied(contrast.outcome)
 
 
 def default_thresholds(contrasts: Sequence[Contrast]) -> Array:
     """All values but the largest if they are few, and else the outcome's quantiles, all pooled."""
-    outcome = np.concatenate([outcome_of(contrast) for contrast in contrasts])
+    outcome = tied(np.concatenate([outcome_of(contrast) for contrast in contrasts]))
     weights = np.concatenate([c.sampling.weights / c.sampling.weights.sum() for c in contrasts])
     seen = ~np.isnan(outcome)
     values, codes = np.unique(outcome[seen], return_inverse=True)
@@ -88,7 +90,7 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
     """The effects at these thresholds. `core` is that of the fit."""
     outcome = outcome_of(contrast)
     points = default_thresholds([contrast]) if at is None else read_points("at", at)
-    names, notes = point_names(points), Notes()
+    outcome, names, notes = onto(outcome, points), point_names(points), Notes()
     if len(outside := points[(points < np.nanmin(outcome)) | (points >= np.nanmax(outcome))]):
         span = f"{core.outcome!r} runs from {np.nanmin(outcome):g} to {np.nanmax(outcome):g}"
         if len(outside) == len(points):

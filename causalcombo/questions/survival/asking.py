@@ -33,7 +33,8 @@ class HasSurvival:
         """Give the effect on the chance of being free of the event, and both groups' curves.
 
         At the horizon the effect is minus the difference in risk. For `sce` the curves are the
-        compliers', by the estimator of its `means`.
+        compliers', by the estimator of its `means`. With ``competing=`` a curve is one less the
+        cumulative incidence, so it includes those who have had the competing event.
 
         Parameters
         ----------
@@ -59,7 +60,8 @@ class HasSurvival:
     def restricted_mean(self) -> RestrictedMeanResult:
         """Give the time free of the event that the treatment gains, up to the horizon.
 
-        It is the area between the two survival curves, and needs no proportional hazards.
+        It is the area between the two survival curves, and needs no proportional hazards. With
+        ``competing=`` each mean is the horizon less the time lost to the event itself.
 
         Returns
         -------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -15,6 +15,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import ByRow, Index, Inference
 from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.cuts import onto
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
@@ -72,7 +73,7 @@ class SurvivalResult(CurveResult):
 
     @property
     def at_risk(self) -> pd.DataFrame:
-        """How many people were still followed, and free of the event, just before each time.
+        """How many people were still followed, and free of any event, just before each time.
 
         They are counted without weights; for `sce`, by their assignment.
         """
@@ -81,8 +82,9 @@ class SurvivalResult(CurveResult):
 
     def _at_risk(self, times: Array) -> pd.DataFrame:
         follow_up, counts = self._details.follow_up, {}
+        time = follow_up.onto(times)
         for name, rows in _arms(self._details.contrast).items():
-            counts[name] = [tally(rows & (follow_up.time >= t), follow_up.counts) for t in times]
+            counts[name] = [tally(rows & (time >= t), follow_up.counts) for t in times]
         return pd.DataFrame(counts, times)
 
     def _plot_curves(
@@ -133,9 +135,10 @@ def _steps(follow_up: FollowUp) -> Array:
     return np.unique(np.r_[0.0, times[places], follow_up.horizon])
 
 
-def _default_times(follow_up: FollowUp) -> Array:
-    horizon = follow_up.horizon
-    if horizon <= _MOST_WHOLE_TIMES and not np.any(np.r_[follow_up.time, horizon] % 1):
+def default_times(follow_ups: Sequence[FollowUp]) -> Array:
+    """One grid for all these fits, which have the same horizon."""
+    horizon, times = follow_ups[0].horizon, [follow_up.time for follow_up in follow_ups]
+    if horizon <= _MOST_WHOLE_TIMES and not np.any(np.concatenate([*times, [horizon]]) % 1):
         return np.arange(1.0, horizon + 1)
     return np.array([*(float(f"{horizon * j / 10:.12g}") for j in range(1, 10)), horizon])
 
@@ -144,16 +147,21 @@ def survival(contrast: Contrast, core: Core, at: Any) -> SurvivalResult:
     """The effects at these times. `core` is that of the fit."""
     follow_up, notes = contrast.follow_up, Notes()
     assert follow_up is not None
-    times = _default_times(follow_up) if at is None else read_points("at", at)
+    times = default_times([follow_up]) if at is None else read_points("at", at)
+    times = onto(times, np.array([follow_up.horizon]))
     if len(outside := times[(times < 0) | (times > follow_up.horizon)]):
         raise DataError(
             f"at must lie between 0 and the horizon, {follow_up.horizon:.10g}, and has "
             f"{outside[0]:.10g}. For later times, fit again with a later horizon=."
         )
     events = [rows & follow_up.happened for rows in _arms(contrast).values()]
-    fewest = [
-        min(tally(e & (follow_up.time <= t), follow_up.counts) for e in events) for t in times
-    ]
+    time = follow_up.onto(times)
+    fewest = [min(tally(e & (time <= t), follow_up.counts) for e in events) for t in times]
+    if follow_up.competing is not None:
+        notes.add(
+            f"Each curve is one less the cumulative incidence of {follow_up.event_name}, so it "
+            f"includes those who have had {follow_up.competing_name}."
+        )
     if len(early := times[np.less(fewest, _FEWEST_EVENTS) & (times > 0)]):
         notes.add(
             f"By {listing(f'{time:g}' for time in early)}, a group has had fewer than "
@@ -167,7 +175,7 @@ def _at(
 ) -> SurvivalResult:
     follow_up = contrast.follow_up
     assert follow_up is not None
-    event_times = np.where(follow_up.happened, follow_up.time, np.inf)
+    event_times = np.where(follow_up.happened, follow_up.onto(times), np.inf)
     found = rounded_off(remaining(contrast, partial(_gone, event_times, times), 1.0))
     effects = found.select(slice(len(times)), point_names(times))
     each = replace(found, linear=None).select(slice(len(times), None))

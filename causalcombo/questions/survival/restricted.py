@@ -63,7 +63,13 @@ def restricted_mean(contrast: Contrast, core: Core) -> RestrictedMeanResult:
     assert times is not None
     lost = np.where(times.happened, times.time - times.horizon, 0.0)
     found = remaining(contrast, by_row(lost[None]), times.horizon)
-    core = answered(contrast, core, found.select([0], ["restricted mean"]), Notes())
+    notes = Notes()
+    if times.competing is not None:
+        notes.add(
+            f"Each mean is the horizon less the time lost to {times.event_name}. Time after "
+            f"{times.competing_name} is not lost to it, so this is not the time free of both."
+        )
+    core = answered(contrast, core, found.select([0], ["restricted mean"]), notes)
     outcome = f"{times.time_name} without {times.event_name}, up to {times.horizon:.10g}"
     each = found.select(slice(1, None), contrast.groups)
     means = Means(each, contrast.population, 0.0, times.horizon, contrast.method)
