@@ -225,7 +225,7 @@ def random_late(rng, frame, right, options):
     one, zero = frame[frame["z"]], frame[~frame["z"]]
     first = cc.Regime(one, uptake=one)
     if rng.random() < 0.5:
-        first = cc.Regime(one, treated=one[one["d"]], share=float(rng.random()))
+        first = cc.Regime(one, treated=one[one["d"]], share=float(rng.random()), share_n=500)
     regimes = first, cc.Regime(zero, uptake=zero)
     result = cc.late_2rd(f"y ~ {right}", *regimes, treatment="d", n_centres=10, **options)
     assert not np.isinf(result.predict(one).drop(columns="supported").astype(float)).any(axis=None)

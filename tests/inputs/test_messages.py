@@ -252,7 +252,7 @@ n = 500_000
 data = pd.DataFrame({"t": np.arange(n) % 2, "id": np.arange(n), "a": np.arange(n) % 1500})
 for right in ("C(id)", "C(a):C(a + 1)", "C(id // 2)"):
     try:
-        named.nawt("t ~ " + right, data)
+        cc.nawt("t ~ " + right, data)
     except cc.DataError as error:
         print(error)
 """

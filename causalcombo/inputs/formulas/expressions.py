@@ -6,7 +6,9 @@ import ast
 import copy
 import inspect
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -42,6 +44,17 @@ _SPELLINGS = {
     r"%": "The operators between % signs are %in%, %% and %/%.",
     r"": "Check its operators, commas and quotes.",
 }
+_LEARNED: ContextVar[Mapping[str, Expression]] = ContextVar("learned")
+
+
+@contextmanager
+def learned_as(others: Iterable[Expression]) -> Iterator[None]:
+    """Have terms with the text of one of the `others` start from its knots, breaks and centres."""
+    token = _LEARNED.set({other.text: other for other in others})
+    try:
+        yield
+    finally:
+        _LEARNED.reset(token)
 
 
 class Expression:
@@ -90,8 +103,14 @@ class Expression:
         own = any(map(inspect.isfunction, self._captured.values()))
         self._typed = meets_a_cut or own or bool(_JUMPS.search(text))
         self._module = scope.get("__name__")
-        self._state: dict[int, Any] = {}
+        known = _LEARNED.get({}).get(text)
+        self._state: dict[int, Any] = copy.deepcopy(known.learned) if known else {}
         self._witness: tuple[dict[Need, Column], Array] | None = None
+
+    @property
+    def learned(self) -> dict[int, Any]:
+        """What the term has taken from the data."""
+        return self._state
 
     def learn(
         self, columns: Mapping[Need, Column], counts: Array | None = None, *, whole: bool

@@ -57,7 +57,7 @@ def test_a_function_of_a_mean(table, sd):
         with pytest.raises(cc.DataError, match="function of a mean is not the mean"):
             named.nawt("d ~ age", cells, outcome=outcome)
     with pytest.raises(cc.DataError, match="function of a mean is not the mean"):
-        cc.late_2rd("sqrt(y) ~ 1", cc.Regime(cells, share=0.5), cc.Regime(cells))
+        cc.late_2rd("sqrt(y) ~ 1", cc.Regime(cells, share=0.5, share_n=500), cc.Regime(cells))
     with pytest.raises(cc.DataError, match="'y' holds the cells' means, so it cannot be a cov"):
         named.nawt("d ~ log(y)", cells, outcome="y")
     with pytest.raises(cc.DataError, match="'y' holds the cells' means, so it cannot be the by"):
