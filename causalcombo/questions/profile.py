@@ -6,9 +6,9 @@ The compliers are everyone less those two, which is what Abadie's kappa weights 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ import pandas as pd
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, warn
-from causalcombo.inference import Inference, Rowwise, by_row, critical_value, ratio
+from causalcombo.inference import ByRow, Inference, Rowwise, by_row, critical_value, ratio
 from causalcombo.inputs.arguments import mentions, rows_text
 from causalcombo.nuisance.weights import Known, Weights
 from causalcombo.questions.balance.measures import moments
@@ -28,6 +28,8 @@ KINDS = ("everyone", "compliers", "always_takers", "never_takers")
 _HEADINGS = ("Everyone", "Compliers", "Always-takers", "Never-takers")
 # Fewer people often share a value by chance, and their error would then be zero.
 _FEWEST_ROWS = 10
+
+ComplierMeans: TypeAlias = Callable[[ByRow], Rowwise]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +62,13 @@ class Profile:
         return first, second
 
 
-def profile(contrast: Contrast, arms: Arms, terms: Any, data: Any) -> Profile:
-    """Profile the terms, or else the fit's covariates."""
+def profile(
+    contrast: Contrast, arms: Arms, terms: Any, data: Any, by_form: ComplierMeans | None = None
+) -> Profile:
+    """Profile the terms, or else the fit's covariates.
+
+    Arms that do not overlap show no kind by themselves, and the compliers are found `by_form`.
+    """
     (x, names, known), sampling = contrast.columns(terms, data), contrast.sampling
     if lacking := tally(~known, sampling.counts):
         warn(
@@ -82,9 +89,27 @@ def profile(contrast: Contrast, arms: Arms, terms: Any, data: Any) -> Profile:
             mark = f"missing({variable})"
             if name != mark and mentions(name, variable):
                 seen = seen & (columns.get(mark, 0) == 0)
-        means.append(_kinds(contrast, arms, column, seen))
+        if by_form is None:
+            means.append(_kinds(contrast, arms, column, seen))
+        else:
+            means.append(_compliers(contrast, by_form, column, seen))
         spreads.append(np.sqrt(moments(column[:, None], sampling.weights * seen)[1][0]))
-    return Profile(names, means, np.array(spreads), _scarce(arms, known, sampling.counts))
+    scarce = np.arange(len(KINDS)) > 1 if by_form else _scarce(arms, known, sampling.counts)
+    return Profile(names, means, np.array(spreads), scarce)
+
+
+def _compliers(
+    contrast: Contrast, by_form: ComplierMeans, column: Array, known: Array
+) -> Inference:
+    """Everyone's and the compliers' mean of one column, and NaN for the other kinds."""
+    weights = contrast.sampling.weights
+    everyone = WeightedMean(weights, Known(1.0 * known), by_row(column[None])).rowwise()
+    three = Rowwise.stack([everyone, by_form(by_row(np.array([column * known, known])))])
+    compliers, slopes = ratio(three.values, *np.eye(3)[1:])
+    values = np.array([three.values[0], compliers, np.nan, np.nan])
+    found = three.transform(values, np.vstack([np.eye(3)[0], slopes, np.zeros((2, 3))]))
+    inference = contrast.infer(found.estimate(KINDS, len(weights)))
+    return Inference(KINDS, values, inference.cov, inference.df)
 
 
 def _noncompliers(arms: Arms) -> list[tuple[Array, Array]]:

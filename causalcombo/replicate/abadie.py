@@ -61,7 +61,9 @@ def means(data: pd.DataFrame, options: Options, report: Report) -> None:
     import statsmodels.formula.api as smf
 
     named = data.assign(group=data["sex"].map({1: "Men", 0: "Women"}))
-    trial = cc.sce("earnings ~ [training ~ assignmt]", named, by="group", cov_type="HC0")
+    trial = cc.sce(
+        "earnings ~ [training ~ assignmt]", named, by="group", method="paper", cov_type="HC0"
+    )
     baseline = " + ".join(list(_LABELS)[2:])
     labels = _LABELS | {f"group = {name}": name for name in ("Men", "Women")}
     table = partial(cc.balance_table, trial, labels=labels, cautions=False)

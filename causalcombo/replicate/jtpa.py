@@ -38,6 +38,7 @@ def _by_sex(data: pd.DataFrame, options: Options, report: Report) -> None:
         fit = cc.sce(
             own.formula,
             data[data["sex"] == own.sex],
+            method="paper",
             seed=options.seed,
             n_jobs=options.n_jobs,
             progress=options.progress,

@@ -142,7 +142,8 @@ def _one_run(rival: str | None, cell: Record, seed: int) -> Record:
     data = cc.datasets.simulate_noncompliance(
         cell["n"], violation=cell["violation"], seed=seed, **design.data
     )
-    fit = cc.sce(f"y ~ {design.covariates} + [d ~ z]", data, seed=seed + 1, **design.fit)
+    named = {"method": "paper", "cov_type": "bootstrap", **design.fit}
+    fit = cc.sce(f"y ~ {design.covariates} + [d ~ z]", data, seed=seed + 1, **named)
     candidates, truth = fit.candidates, data.attrs["effect"]
     estimates = {"own": (fit.effect, fit.se), "tsls": candidates.loc["tsls", ["estimate", "se"]]}
     if rival is not None:

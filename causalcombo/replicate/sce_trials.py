@@ -104,7 +104,9 @@ def _estimate(cov_types: list[str], cell: Record, seed: int) -> list[Record]:
     make, formula, keywords = DESIGNS[cell["design"]]
     data, records = make(np.random.default_rng(seed)), []
     for cov_type in cov_types:
-        fit = cc.sce(formula, data, cov_type=cov_type, n_boot=200, seed=seed + 1, **keywords)
+        fit = cc.sce(
+            formula, data, method="paper", cov_type=cov_type, n_boot=200, seed=seed + 1, **keywords
+        )
         lower, upper = fit.conf_int().iloc[0]
         record = {"cov_type": cov_type, "error": fit.effect - 1, "length": upper - lower}
         record |= {"covers": lower <= 1 <= upper, "hausman": fit.hausman["pvalue"]}
@@ -164,7 +166,7 @@ def _test_hausman(cell: Record, seed: int) -> Record:
     data = cc.datasets.simulate_noncompliance(
         cell["n"], cell["mechanism"], violation=cell["violation"], seed=seed
     )
-    fit = cc.sce("y ~ . + [d ~ z]", data, cov_type="HC0")
+    fit = cc.sce("y ~ . + [d ~ z]", data, method="paper", cov_type="HC0")
     return {"pvalue": fit.hausman["pvalue"]}
 
 
@@ -196,7 +198,7 @@ def _risks(cell: Record, seed: int) -> list[Record]:
     # The gap at which per protocol is off by one standard error of its distance from TSLS.
     unit = 2 / (compliers * np.sqrt(n * (1 - compliers)))
     samples = (_trial(np.random.default_rng(seed), n, compliers, b * unit) for b in (-1, 0, 1))
-    fits = [cc.sce(_ADJUSTED, data, cov_type="HC0") for data in samples]
+    fits = [cc.sce(_ADJUSTED, data, method="paper", cov_type="HC0") for data in samples]
     # The candidates are linear in the outcome and their sandwich is quadratic, so three fits give
     # both exactly at every bias.
     parts = np.array([np.c_[fit.candidates.estimate, fit.candidates_cov] for fit in fits])

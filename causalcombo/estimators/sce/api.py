@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from causalcombo.combining import by_groups
-from causalcombo.estimators.sce.data import AUTO, read_assignment, read_data
+from causalcombo.estimators.sce.default import settle
 from causalcombo.estimators.sce.fit import fit
+from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
 from causalcombo.estimators.sce.result import SceResult, make_result
-from causalcombo.estimators.sce.spec import read_outcome_model, read_spec
+from causalcombo.estimators.sce.spec import read_spec
+from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.inference import read_errors
-from causalcombo.inputs import Source, caller_scope, choose
+from causalcombo.inputs import Source, caller_scope
 
 
 @by_groups()
@@ -21,7 +23,7 @@ def sce(
     *,
     treatment: Any = None,
     instrument: Any = None,
-    method: str = "auto",
+    method: str | None = None,
     anchor: str = "tsls",
     candidates: Any = None,
     bias: str = "raw",
@@ -32,14 +34,14 @@ def sce(
     attrition: str | None = None,
     horizon: float | None = None,
     treated: Any = None,
-    cov_type: str = "bootstrap",
+    cov_type: str | None = None,
     interval: str = "auto",
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
     missing: str = "drop",
-    n_boot: int = 500,
+    n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -49,17 +51,27 @@ def sce(
     One candidate, the anchor, is presumed unbiased. The others are often more precise but may be
     biased, and get the weights that minimise the estimated mean squared error of the average.
 
+    The plain call needs no curves or products in its formula. It adjusts flexibly for the
+    covariates, reweights the arms if they predict assignment, allows for missing outcomes, and
+    gives an interval that holds however weak the instrument is.
+
     Parameters
     ----------
     formula : str
         ``"y ~ x1 + x2 + [d ~ z]"`` for outcome ``y``, treatment taken ``d`` and assignment ``z``;
         or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. Both ``d`` and ``z`` take two
         values. The covariates must be unaffected by assignment. A time to an event is
-        ``Surv(time, event)``, and needs `horizon`.
+        ``Surv(time, event)``, and needs `horizon`; its ``competing=`` marks events that rule
+        the event out.
     data : DataFrame or Cells
         A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
         The treatment taken and the assignment, when the formula has no brackets.
+    method : {"auto", "paper"}, optional
+        ``"auto"``, the default, does all of the above; `assignment`, `outcome_model`, `attrition`
+        and `interval` each replace only their own part. If the covariates determine the
+        instrument it fits the formula as written, and says so. ``"paper"``, which naming
+        `candidates` implies, always fits it as written, with the paper's interval.
     anchor : str
         The candidate presumed unbiased. A built-in one is added if `candidates` lacks it.
     candidates : list, optional
@@ -67,8 +79,7 @@ def sce(
         ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
         dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
         the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
-        weights times those of `assignment`, `blocks` and `attrition`. If the covariates clearly
-        predict assignment, the default gives ``"iv"``, ``"ivs"`` and ``"ps"`` no weight.
+        weights times those of `assignment`, `blocks` and `attrition`.
     bias : {"raw", "shrunk", "split"}
         How each candidate's bias is estimated: by its distance from the anchor, by that distance
         shrunk toward zero, or by the distance in the other half of the sample. The later ones
@@ -78,17 +89,18 @@ def sce(
         stays within this multiple of the anchor's, such as 1.05. Without it that can reach 1.2.
     assignment : str, optional
         ``"~ x1 + x2"`` when assignment is random only given these covariates. Every candidate
-        then weights rows by the inverse of their logit probability of assignment. ``"auto"`` takes
-        the formula's covariates and the weights of ``nawt(method="auto")``, which need no curves
-        or products.
-    outcome_model : "auto" or scikit-learn estimator, optional
-        Cross-fitted predictions of the outcome under each assignment join the covariates. That
-        shortens the interval where the outcome bends.
+        then weights rows by the inverse of their logit probability of assignment. ``"auto"`` learns
+        balancing weights from the formula's covariates, as the default does when they predict
+        assignment, and ``"~ 1"`` says that they do not.
+    outcome_model : {"auto", "linear"} or scikit-learn estimator, optional
+        Cross-fitted predictions of the outcome under each assignment join the covariates.
+        ``"auto"`` is the default's mix of ridges and trees, and ``"linear"`` adds nothing.
     blocks : str, array or Series, optional
         The pairs, sites or other blocks within which assignment was randomised, with equal
         chances or not. They need no dummies. The target is the CACE of the whole sample.
     attrition : str, optional
-        ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm.
+        ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm; by
+        default, the formula's covariates.
         Observed rows are weighted by their inverse chance of being observed, from a logit in each
         arm, or from one logit as written if the formula names the instrument. With ``Surv``,
         they are the terms that censoring depends on, by proportional hazards.
@@ -98,14 +110,16 @@ def sce(
     treated : scalar or dict, optional
         The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
         ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
-    cov_type : {"bootstrap", "HC3", "HC0"}
+    cov_type : {"HC3", "HC0", "bootstrap"}, optional
         How the candidates' covariance is estimated. It sets the weights, so unlike elsewhere in
-        the package it moves the estimate a little. Use ``"HC3"``, the leave-one-out sandwich, with
-        few or uneven clusters or many covariates. The sandwiches take built-in candidates only.
-    interval : {"auto", "widened"}
-        ``"auto"`` uses the paper's plug-in mean squared error for ``bias="raw"`` with covariates.
-        ``"widened"``, used in all other cases, adds the squared distance between the estimate and
-        the anchor to the anchor's variance. It is a little longer and covers more reliably.
+        the package it moves the estimate a little. By default ``"HC3"``, the leave-one-out
+        sandwich, unless `n_boot` or a candidate of your own asks for the bootstrap.
+    interval : {"auto", "anderson-rubin", "widened", "paper"}
+        ``"auto"`` is the method's own. ``"anderson-rubin"`` is the anchor's set as one interval,
+        stretched to hold the estimate, and is unbounded if the first stage is not significant.
+        ``"widened"`` adds the squared distance between the estimate and the anchor to the anchor's
+        variance; that is also the `se` beside the former. ``"paper"`` is the paper's plug-in mean
+        squared error where it applies, for ``bias="raw"`` with covariates, and else the widened.
     weights : str, array or Series, optional
         Sampling weights, on any scale. For counts of people, use `Cells`.
     cluster : str, array, Series or a list of two, optional
@@ -117,12 +131,10 @@ def sce(
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
         those that lack only covariates, with a level or a dummy that marks the gap.
-    n_boot : int
-        Number of bootstrap draws, made within each arm and block. With 500 and a thousand rows or
-        more, the error varies by about 0.5% from seed to seed, and those of the stratified
-        candidates by up to 2.5%. Four times the draws halve that.
+    n_boot : int, optional
+        Number of bootstrap draws, made within each arm and block; by default 500.
     seed : int
-        Seeds the draws and the sample splits.
+        Seeds the folds, the draws and the sample splits.
     n_jobs : int, optional
         Number of joblib workers. The result does not depend on it.
     progress : bool, optional
@@ -166,23 +178,32 @@ def sce(
     >>> list(fit.candidates.index)
     ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
     """
-    choose("method", method, ("auto", "paper"))
-    errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
-    spec = read_spec(candidates, anchor, bias, interval, max_risk, errors)
-    assignment = read_assignment(assignment, data)
-    spec = replace(spec, learned=assignment is AUTO, regressor=read_outcome_model(outcome_model))
-    checked = read_data(
+    learned = asks_to_learn(assignment, data)
+    spec = read_spec(
+        partial(read_errors, cov_type, n_boot, seed, n_jobs, progress),
+        method=method,
+        candidates=candidates,
+        anchor=anchor,
+        bias=bias,
+        interval=interval,
+        max_risk=max_risk,
+        learned=learned,
+        outcome_model=outcome_model,
+    )
+    reading = read_rows(
         formula,
         Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by),
         caller_scope(),
         treatment=treatment,
         instrument=instrument,
-        assignment=assignment,
+        assignment=None if learned else assignment,
         attrition=attrition,
         horizon=horizon,
         missing=missing,
         treated=treated,
-        own=next((name for name, c in spec.candidates.items() if c.influence is None), None),
+        auto=spec.auto,
+        own=spec.own,
         cross_fitted=spec.cross_fitted,
     )
-    return make_result(fit(spec, checked))
+    textbook = Textbook.of(reading, spec.errors)
+    return make_result(fit(spec, settle(spec, reading)), textbook)

@@ -10,23 +10,24 @@ from causalcombo.errors import Notes
 from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.inputs.arguments import listing
-from causalcombo.inputs.frames.samples import MOST_ROWS_MADE
 from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
 from causalcombo.questions.checks.model import Imbalance, ModelCheck, Reweighted, distinct_columns
 
 
 def safer_assignment(fit: Fit) -> str:
     """The call that assumes least about how the covariates set the chance of assignment."""
-    data = fit.full.trial.data
-    if fit.spec.learned and fit.spec.regressor is not None:
-        return "Narrow the sample to where the arms overlap."
-    if fit.spec.learned:
-        return "Add outcome_model='auto'."
-    advice = "Pass assignment='auto'" + " and outcome_model='auto'" * (fit.spec.regressor is None)
+    data, spec = fit.full.trial.data, fit.spec
+    if data.learned is not None:
+        if spec.regressor is not None:
+            return "No weights do better: narrow the sample to where the arms overlap."
+        return "Pass outcome_model='auto'."
+    named = ["assignment="] * (data.assignment_x is not None)
+    if spec.auto:
+        advice = f"Leave {named[0]} out"
+    else:
+        advice = "Pass method='auto'" + "".join(f" without {name}" for name in named)
     if lacking := [name for name in data.names.assignment if name not in data.names.covariates]:
         advice += f", with the variables of {listing(lacking, 3)} in the formula"
-    if data.sampling.nobs > max(MOST_ROWS_MADE, len(data.sampling)):
-        advice += ", on a sample of the people"
     return advice + "."
 
 

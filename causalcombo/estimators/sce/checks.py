@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    tally,
-)
+from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.instrumental import NO_UPTAKE
 from causalcombo.estimators.sce.data import ARMS, Data
+from causalcombo.estimators.sce.randomness import term_of
 from causalcombo.estimators.sce.trial import Trial
+from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 
 _MINOR = 0.05
@@ -28,8 +28,8 @@ def check_first_stage(full: Batch) -> None:
                 "for extreme sampling weights, or for outlying covariates in assignment=."
             )
         raise EstimationError(
-            f"The covariates determine the instrument {names.instrument!r}, so it has no variation "
-            f"of its own. Drop {_closest(data.x, data.assigned, names.covariates)!r}."
+            f"The covariates absorb the instrument {names.instrument!r}, so it has no variation of "
+            f"its own. {_unabsorbing(data)}"
         )
     if abs(first_stage) <= NO_UPTAKE:
         given = " given the covariates" if data.x.shape[1] > 1 else ""
@@ -73,6 +73,19 @@ def _followed(data: Data) -> dict[str, Array]:
     return groups
 
 
+def _unabsorbing(data: Data) -> str:
+    """Name whole terms without which the instrument varies again."""
+    terms = np.array([term_of(name) for name in data.names.covariates])
+    kept, dropped = np.ones(len(terms), dtype=bool), []
+    while not independent_columns(np.column_stack([data.x[:, kept], data.assigned]))[-1]:
+        dropped.append(_closest(data.x[:, kept], data.assigned, tuple(terms[kept].tolist())))
+        kept &= terms != dropped[-1]
+    advice = f"Take {listing(map(repr, dropped))} out of the formula."
+    if (terms == dropped[0]).sum() > 1 and not data.sampling.clusters:
+        advice += " If whole levels were assigned, pass that variable as cluster= instead."
+    return advice
+
+
 def _closest(x: Array, target: Array, names: tuple[str, ...]) -> str:
     """The column that contributes most to a least squares fit of `target`."""
     standard = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
@@ -93,8 +106,8 @@ def check_overlap(trial: Trial) -> None:
             f"The assignment model predicts {trial.names.instrument!r} perfectly for "
             f"{tally(certain, trial.sampling.counts):,} of {trial.sampling.nobs:,} rows, chiefly "
             f"through {_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows "
-            "like them, so the effect is not identified there. Drop those rows, or merge or drop "
-            "that term."
+            "like them, so the effect is not identified there. Leave assignment= out, and the "
+            "default sets such rows aside; or merge or drop that term."
         )
     if not model.converged:
         raise EstimationError(

@@ -7,15 +7,26 @@ anchor's if that is the Wald ratio, and otherwise those of two-stage least squar
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns, take_rows, whiten
 from causalcombo.engine.regression import HeldOut, Slope
+from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
-from causalcombo.inference import ByRow, ErrorSpec, Estimate, Index, Rowwise, by_row, weighted_sums
+from causalcombo.inference import (
+    ByRow,
+    Estimate,
+    Index,
+    Inference,
+    Rowwise,
+    by_row,
+    infer_lightly,
+    over_last,
+    weighted_sums,
+)
 from causalcombo.inputs import Columns
 from causalcombo.questions.balance.measures import Sides
 from causalcombo.questions.contrast import Arms, Contrast
@@ -28,11 +39,13 @@ class SceContrast(Contrast):
     population = "compliers"
     instrumented = True
 
-    def __init__(self, trial: Trial, errors: ErrorSpec, anchor: str = "tsls") -> None:
-        data, covariates = trial.data, trial.data.covariates
+    def __init__(self, trial: Trial, spec: Spec) -> None:
+        data, covariates, anchor = trial.data, trial.data.covariates, spec.anchor
         assert covariates is not None
         self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
-        self.errors = replace(errors, cov_type="HC3" if errors.cov_type == "HC3" else "HC0")
+        self.errors, self.determined = spec.sandwich, data.determined
+        self._inverts = spec.inverts or (spec.auto and spec.anchor not in ("iv", "tsls"))
+        self._sign = -1 if data.swapped else 1
         weights = trial.reweighting
         self.arms = Arms(trial.assigned, trial.treated, weights.design, weights.lost)
         self.follow_up = None if weights.censoring is None else weights.censoring.follow_up
@@ -42,6 +55,7 @@ class SceContrast(Contrast):
         # Columns that the attrition and outcome models made are in no formula.
         made = trial.names.borrowed or trial.names.predicted
         self._x = data.x if covariates.matrices or made else None
+        self._rebuilt = not (covariates.matrices or trial.names.borrowed)
         self._arm_labels = "Assigned", "Control"
         zero, one = trial.sampling.compared.codings.get("instrument", (0, 1))
         if (zero, one) != (0, 1):
@@ -65,7 +79,7 @@ class SceContrast(Contrast):
         return self.arms if self.follow_up is None else replace(self.arms, lost=None)
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
-        if terms is not None or self._x is None:
+        if terms is not None or self._rebuilt or self._x is None:
             return super().columns(terms, data)
         x = self._x[self._order, 1 : 1 + len(self._terms)]
         return Columns(x, self._terms, np.ones(len(x), dtype=bool))
@@ -82,11 +96,42 @@ class SceContrast(Contrast):
         return (treated == 0) * 1, self._slope(self._adjusted)[1].loading * (2 * treated - 1)
 
     def means(self, values: ByRow) -> Estimate:
-        return self._means(values, self._adjusted)
+        return self._means(values, self._adjusted, False)
 
-    def _means(self, values: ByRow, adjusted: bool) -> Estimate:
-        """Abadie's means: TSLS of ``v d`` on ``d``, and of ``v (d - 1)`` for the untreated."""
+    def answer(self, values: ByRow) -> Inference:
+        return self._answer(values, self._adjusted)
+
+    def _answer(self, values: ByRow, adjusted: bool) -> Inference:
+        make = partial(self._means, values, adjusted, self._inverts)
+        found = infer_lightly(make, self.sampling, self.infer)
+        return over_last(found) if self._inverts else found
+
+    def _means(self, values: ByRow, adjusted: bool, divisor: bool) -> Estimate:
+        both, names = self._each(values, adjusted, divisor), self._names(values)
+        matrix = np.kron([[1, -1], [1, 0], [0, 1]], np.eye(len(names) // 3))
+        if divisor:
+            matrix = np.pad(matrix, (0, 1))
+            matrix[-1, -1], names = self._sign, [*names, "first stage"]
+        return both.transform(matrix @ both.values, matrix).estimate(names, len(self._order))
+
+    def complier_means(self, values: ByRow) -> Rowwise:
+        """The compliers' means of what the treatment does not affect, from both kinds of them."""
+        both, share = (
+            self._each(values, True, False),
+            np.average(self.arms.assigned, weights=self.sampling.weights),
+        )
+        matrix = np.kron([share, 1 - share], np.eye(len(both.values) // 2))
+        return both.transform(matrix @ both.values, matrix)
+
+    def _each(self, values: ByRow, adjusted: bool, divisor: bool) -> Rowwise:
+        """Abadie's means: TSLS of ``v d`` on ``d``, and of ``v (d - 1)`` for the untreated.
+
+        With `divisor` the first stage follows, and units are left out of each side of the ratios.
+        """
         arms, own, (x, slope) = self.arms, self.sampling.weights, self._slope(adjusted)
+        first = Slope(x, slope.weights, arms.assigned, arms.assigned) if divisor else slope
+        stage = first.loading @ arms.treated
+        uptake = stage * (slope.regressor - stage * first.regressor)
         # About their own means, so that no digits are lost to the outcome's origin.
         origin = weighted_sums(values, own / own.sum())[:, None]
 
@@ -98,15 +143,16 @@ class SceContrast(Contrast):
         lines = weighted_sums(lambda rows: products(rows) * slope.weights[rows], x) @ slope.inverse
 
         def errors(rows: Index) -> Array:
-            return products(rows) - lines @ x[rows].T - np.outer(means, slope.regressor[rows])
+            left = products(rows) - lines @ x[rows].T - np.outer(means, slope.regressor[rows])
+            return np.vstack([left, uptake[rows]]) if divisor else left
 
         def parts(held: HeldOut | None) -> ByRow:
             left: ByRow = errors
             factor = slope.loading
             if held is not None and held.clusters is None:
-                factor = slope.held_out(factor, held)
+                factor = first.held_out(factor, held)
             elif held is not None:
-                left = by_row(slope.held_out(errors(slice(None)), held))
+                left = by_row(first.held_out(errors(slice(None)), held))
 
             def direct(rows: Index) -> Array:
                 return left(rows) * factor[rows]
@@ -114,9 +160,7 @@ class SceContrast(Contrast):
             carried = arms.weights.carry(direct, held)
             return lambda rows: direct(rows) + carried(rows)
 
-        both = Rowwise(means + np.tile(origin[:, 0], 2), parts)
-        matrix = np.kron([[1, -1], [1, 0], [0, 1]], np.eye(len(origin)))
-        return both.transform(matrix @ both.values, matrix).estimate(self._names(values), len(own))
+        return Rowwise(np.r_[means + np.tile(origin[:, 0], 2), [stage] * divisor], parts)
 
     def sides(self) -> Sides:
         before = (
@@ -130,5 +174,5 @@ class SceContrast(Contrast):
     def outcome_means(self) -> Means:
         """Those of the outcome itself, which are by TSLS whatever the anchor is."""
         low, high = self._bounds or (self._outcome.min(), self._outcome.max())
-        found = self.infer(self._means(by_row(self._outcome[None]), True)).select([1, 2])
+        found = self._answer(by_row(self._outcome[None]), True).select([1, 2])
         return Means(found, self.population, low, high, "TSLS")

@@ -35,8 +35,13 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     full, names = fit.full, fit.full.trial.names
     notes = Notes(full.trial.data.notes)
     notes.warn(*full.trial.data.warnings)
+    if full.trial.data.determined:
+        notes.warn(_determined(fit))
     if names.assignment_terms is not None:
-        notes.add(f"Assignment is taken to be random given {names.assignment_terms}.")
+        chose = "The covariates predict assignment. " * (
+            fit.randomness is None and not fit.spec.learned
+        )
+        notes.add(f"{chose}Assignment is taken to be random given {names.assignment_terms}.")
     if full.trial.data.swapped:
         notes.warn(
             f"The instrument {names.instrument!r} lowers the uptake of {names.treatment!r}, so its "
@@ -44,10 +49,16 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
             "minus untreated."
         )
     if (strength := fit.uptake.first_stage_f) < _WEAK_F:
+        meaning = (
+            "so the estimate and its standard error say little. Go by the interval, which allows "
+            "for that, and is unbounded if the data cannot bound the effect."
+            if fit.spec.inverts
+            else "so the estimate and its interval are unreliable. Report anderson_rubin(), which "
+            "stays valid."
+        )
         notes.warn(
             f"{names.instrument!r} is a weak instrument for {names.treatment!r} (first-stage F = "
-            f"{strength:.3g}, below {_WEAK_F:g}), so the estimate and its interval are unreliable. "
-            "Report anderson_rubin(), which stays valid."
+            f"{strength:.3g}, below {_WEAK_F:g}), {meaning}"
         )
     if fit.linearised:
         notes.add(
@@ -57,10 +68,10 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
         notes.warn(alarm)
     _review_blocks(full, notes)
     trial = full.trial
-    if not alarm:
+    if not alarm and trial.data.blocks is None:
         weights = trial.reweighting.enrolled
         review_strata(trial.sampling, trial.assigned, weights, names.instrument, notes)
-    if (learner := fit.spec.regressor) is not None:
+    if (learner := fit.spec.regressor) and len(names.covariates) > 1 and not trial.data.determined:
         fate = "join the covariates" if names.predicted else "add nothing to the covariates' lines"
         notes.add(f"The cross-fitted predictions of outcome_model={learner.name} {fate}.")
     _review_assignment_weights(full, notes)
@@ -76,11 +87,24 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
         _review_validity(fit, validity, notes)
     _review_range(fit, notes)
     notes.warn(*fit.candidates.cautions)
-    notes.warn(*(f"The candidate {n!r} is left out: {why}." for n, why in fit.left_out.items()))
+    # The default's estimate and interval hold with any of the other candidates or none.
+    remark = notes.add if fit.spec.auto and not fit.spec.chosen else notes.warn
+    remark(*(f"The candidate {n!r} is left out: {why}." for n, why in fit.left_out.items()))
     if fit.failed_splits:
         notes.add(f"{fit.failed_splits} of {N_SPLITS} sample splits could not be fitted.")
     _review_scores(fit, notes)
     return notes, alarm
+
+
+def _determined(fit: Fit) -> str:
+    names = fit.full.trial.names
+    fate = f" No weight goes to {', '.join(fit.barred)}, which need overlap." * bool(fit.barred)
+    return (
+        f"The covariates determine the instrument {names.instrument!r}, or nearly, so the arms "
+        "have no like people to compare. The formula is fitted as written, and the estimate rests "
+        f"on its form: without the instrument, the means of {names.outcome!r} and "
+        f"{names.treatment!r} must be linear in {shorten(names.covariate_terms, 200)}.{fate}"
+    )
 
 
 def _review_assignment(fit: Fit) -> str | None:
@@ -89,8 +113,8 @@ def _review_assignment(fit: Fit) -> str | None:
     start = f"The covariates predict the instrument {names.instrument!r}"
     covariates = shorten(" + ".join([names.covariate_terms, *names.borrowed]), 200)
     covariates = covariates.removeprefix("1 + ")
-    if fit.spec.learned:
-        # These weights leave some imbalance by design, and the model check says if that matters.
+    if fit.randomness is None:
+        # Learned weights leave some imbalance by design, and the model check says if that matters.
         return None
     if fit.randomness >= CLEARLY_PREDICTED:
         return _review_curves(fit, start)
@@ -104,10 +128,7 @@ def _review_assignment(fit: Fit) -> str | None:
     remedy = f"{safer_assignment(fit)} If a logit is right, assignment='~ {covariates}' will do."
     if data.blocks is not None:
         start += ", even within blocks"
-        remedy = (
-            "Check that the blocks are those of the randomisation. If they are, replace blocks= by "
-            f"assignment='~ C({data.sampling.names['blocks']}) + {covariates}'."
-        )
+        remedy = f"Check that the blocks are those of the randomisation. {safer_assignment(fit)}"
     elif factor := blocking_factor(full.trial):
         remedy = (
             f"Within the levels of {factor!r} it does look random: pass blocks={factor!r} if it "
@@ -138,8 +159,8 @@ def _review_curves(fit: Fit, start: str) -> str | None:
     if names.assignment_terms is not None:
         where = ", even under the assignment weights"
     elif data.blocks is not None:
-        where, blocks = ", even within blocks", data.sampling.names["blocks"]
-        remedy = f"Check the blocks, or replace blocks= by assignment='~ C({blocks}) + {term}'."
+        where = ", even within blocks"
+        remedy = f"Check that the blocks are those of the randomisation. {safer_assignment(fit)}"
     elif factor := blocking_factor(full.trial):
         remedy += f" If it was randomised within the levels of {factor!r}, pass blocks={factor!r}."
     return (
@@ -178,7 +199,7 @@ def _review_assignment_weights(full: Batch, notes: Notes) -> None:
         notes.warn(
             f"A few rows carry the {ARMS[arm]} arm: the assignment weights cut its effective size "
             f"from {before[arm]:,.0f} to {after[arm]:,.0f}. Restrict the sample to where the arms "
-            "overlap, or change the assignment model."
+            "overlap" + (", or change the assignment model." if trial.data.learned is None else ".")
         )
 
 
@@ -206,6 +227,11 @@ def _review_attrition(fit: Fit, notes: Notes) -> None:
     regression = f"The regression on the covariates{added} makes up for that{_fate(fit)}."
     consequence = f"{regression} It extrapolates, so check that the result survives other terms."
     model.review(notes, ARMS, consequence if fit.extrapolates else "Use other terms.")
+    if trial.data.follows:
+        notes.add(
+            "The lost are taken to be like the observed who have their arm and covariates. No data "
+            "can show that" + ("." if trial.data.determined else ", and bounds() does without it.")
+        )
     if fit.extrapolates and not model.stranded.any():
         notes.add(f"The attrition weights do not fully balance the covariates. {regression}")
 
@@ -244,7 +270,7 @@ def _review_range(fit: Fit, notes: Notes) -> None:
 def _review_scores(fit: Fit, notes: Notes) -> None:
     """Say where the principal scores are at their limits, and which strata are left out."""
     full, used = fit.full, {name: fit.spec.candidates[name] for name in fit.candidates.names}
-    if not any(candidate.uses_scores for candidate in used.values()):
+    if full.trial.data.determined or not any(candidate.uses_scores for candidate in used.values()):
         return
     trial = full.trial
     for arm, model, solution, label in zip(

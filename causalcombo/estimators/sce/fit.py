@@ -10,16 +10,14 @@ from itertools import compress, islice
 import numpy as np
 
 from causalcombo.combining import Synthesis, synthesize
-from causalcombo.engine.counts import (
-    per_person,
-)
+from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import checks
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate
-from causalcombo.estimators.sce.crossfit import with_index, with_predictions
+from causalcombo.estimators.sce.crossfit import with_predictions
 from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
@@ -46,9 +44,10 @@ _UNBALANCED = 0.01
 class Fit:
     """The candidates in the user's units, and their combination.
 
-    `randomness` is the p-value for the covariates' not predicting assignment. The `suspect`
-    candidates are biased by that or by attrition, and are `barred` from the weights unless the
-    caller chose them. The fit `extrapolates` if the attrition weights fall short.
+    `randomness` is the p-value for the covariates' not predicting assignment, under weights that
+    the call named. The `suspect` candidates are biased by that or by attrition, and are `barred`
+    from the weights unless the caller chose them. So are those that need an overlap which is not
+    there. The fit `extrapolates` if the attrition weights fall short.
     """
 
     spec: Spec
@@ -59,17 +58,10 @@ class Fit:
     synthesis: Synthesis
     linearised: bool
     failed_splits: int
-    randomness: float
+    randomness: float | None
     suspect: Sequence[str]
+    barred: Sequence[str]
     extrapolates: bool
-
-    @property
-    def barred(self) -> Sequence[str]:
-        return _barred(self.spec, self.suspect)
-
-
-def _barred(spec: Spec, suspect: Sequence[str]) -> list[str]:
-    return [] if spec.chosen else [name for name in suspect if name != spec.anchor]
 
 
 @dataclass(frozen=True)
@@ -137,22 +129,13 @@ class _Field:
 
 def fit(spec: Spec, data: Data) -> Fit:
     """Estimate each candidate, have the spine give their covariance, and combine them."""
-    checks.check_variation(data)
-    if spec.learned:
-        data = with_index(spec, data)
-    full = fit_sample(data)
-    if extrapolates := _weights_fall_short(full.trial):
-        data = data.adjusted_for_attrition()
-        full = fit_sample(data)
-    if spec.regressor is not None:
-        data = with_predictions(spec, full.trial)
-        full = fit_sample(data)
-    if full.reduced_form[1][0] < 0:
-        full = fit_sample(data.with_arms_swapped())
-    uptake, field = describe_uptake(full, spec.errors.cov_type), _Field(spec)
-    # The bootstrap is steadied by all the built-in candidates, chosen or not. The user's own then
-    # gain from those that they resemble, and no error depends on which others were chosen.
-    steadying = list(CANDIDATES.values()) if spec.errors.cov_type == "bootstrap" else []
+    full, extrapolates = _adjusted(spec, data)
+    data, uptake, field = full.trial.data, describe_uptake(full, spec.sandwich), _Field(spec)
+    # The bootstrap of several candidates is steadied by all the built-in ones, chosen or not. The
+    # user's own then gain from those that they resemble.
+    several = len(spec.candidates) > 1 or spec.own is not None
+    steadying = list((CANDIDATES if several else spec.candidates).values())
+    steadying = steadying if spec.errors.cov_type == "bootstrap" else []
     values = {c: c.estimate(full)[0] for c in {*steadying, *field.candidates.values()}}
     field.leave_out(
         {
@@ -178,11 +161,19 @@ def fit(spec: Spec, data: Data) -> Fit:
     split = np.stack([halves[name] for name in names], axis=-1) if halves else None
     # Without covariates the candidates differ in one or two directions only, and there eq. 17
     # gives an interval that is too short.
-    interval = spec.interval if data.x.shape[1] > 1 else "widened"
-    randomness = linear_test(full.trial, full.trial.reweighting.enrolled)
+    interval = "auto" if spec.interval == "paper" and data.x.shape[1] > 1 else "widened"
+    # Where the data chose the weights, they have been tested already.
+    tested = (
+        data.determined or data.learned is not None or (spec.auto and not data.names.assignment)
+    )
+    randomness = None if tested else linear_test(full.trial, full.trial.reweighting.enrolled)
+    predicted = randomness is not None and randomness < CLEARLY_PREDICTED
     # Under a wrong assignment model every candidate is in doubt, and none is singled out.
-    confounded = extrapolates or (randomness < CLEARLY_PREDICTED and data.assignment_x is None)
+    confounded = extrapolates or (predicted and data.assignment_x is None)
     suspect = [name for name in names if confounded and spec.candidates[name].unadjusted]
+    barred = [] if spec.chosen else [name for name in suspect if name != spec.anchor]
+    if data.determined:
+        barred = [name for name in names if spec.candidates[name].needs_overlap]
     synthesis = synthesize(
         candidates.estimates,
         candidates.cov,
@@ -191,11 +182,26 @@ def fit(spec: Spec, data: Data) -> Fit:
         interval,
         split,
         max_risk=spec.max_risk,
-        barred=[names.index(name) for name in _barred(spec, suspect)],
+        barred=[names.index(name) for name in barred],
     )
     failed = 0 if split is None else N_SPLITS - len(split)
     outcome = candidates, field.left_out, synthesis, linearised, failed, randomness, suspect
-    return Fit(spec, full, uptake, *outcome, extrapolates)
+    return Fit(spec, full, uptake, *outcome, barred, extrapolates)
+
+
+def _adjusted(spec: Spec, data: Data) -> tuple[Batch, bool]:
+    """The fit with all its covariates and weights, and whether those for attrition fall short."""
+    full = fit_sample(data)
+    if extrapolates := not data.follows and _weights_fall_short(full.trial):
+        full = fit_sample(data := data.adjusted_for_attrition(), full)
+    learns = spec.regressor is not None and not data.determined
+    if learns and (more := with_predictions(spec, full.trial)) is not data:
+        full = fit_sample(data := more, full)
+    if data.follows:
+        extrapolates = _weights_fall_short(full.trial)
+    if full.reduced_form[1][0] < 0:
+        full = fit_sample(data.with_arms_swapped())
+    return full, extrapolates
 
 
 def _weights_fall_short(trial: Trial) -> bool:
@@ -212,9 +218,9 @@ def _weights_fall_short(trial: Trial) -> bool:
     )
 
 
-def fit_sample(data: Data) -> Batch:
-    """Fit the models that the candidates share to the whole sample."""
-    full = Batch.of_sample(Trial(data))
+def fit_sample(data: Data, before: Batch | None = None) -> Batch:
+    """Fit the models that the candidates share. The assignment weights may be those of `before`."""
+    full = Batch.of_sample(Trial(data, before.trial.reweighting.assignment if before else None))
     checks.check_overlap(full.trial)
     checks.check_first_stage(full)
     return full

@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
 from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
@@ -20,6 +21,7 @@ from causalcombo.nuisance.blocks.weights import BlockWeights
 
 _FEWEST_FOR_A_TEST = 30
 _MOST_LEVELS = 30
+_LEAST_WHOLE = 0.5
 _RANK_STEPS = 40
 _DEGREE = 4
 _LEVELS = (np.arange(_RANK_STEPS) + 0.5) / _RANK_STEPS
@@ -51,19 +53,37 @@ def linear_test(trial: Trial, weights: Array) -> float:
     return test(x) if test is not None and x.shape[1] else 1.0
 
 
+def is_predicted(trial: Trial) -> bool:
+    """Whether the covariates, their curves or their products clearly predict assignment."""
+    if (test := score_test(trial, trial.reweighting.enrolled)) is None:
+        return False
+    if test(trial.x[:, 1:]) < CLEARLY_PREDICTED:
+        return True
+    x = take_rows(trial.data.x, trial.order)[:, 1:]
+    return curve_test(test, x, trial.names.covariates[1:])[0] < CLEARLY_PREDICTED
+
+
+def term_of(column: str) -> str:
+    """The formula's term that a column belongs to: its name without any levels."""
+    return re.sub(r"\[[^\]]*\](?=:|$)", "", column)
+
+
 def factors(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
     """Each variable that enters as a factor or has few values, with its level in every row."""
     columns: dict[str, list[int]] = {}
     for j, name in enumerate(names):
-        term = re.sub(r"\[[^\]]*\]$", "", name)
+        term = term_of(name)
         found = re.fullmatch(r"(?:C|factor|as\.factor)\(([^,()]+)(?:,.*)?\)|([^:()]+)", term)
         if found:
             columns.setdefault((found[1] or found[2]).strip("` "), []).append(j)
     for variable, own in columns.items():
         values = x[:, own[0]] if len(own) == 1 else x[:, own] @ np.arange(1, len(own) + 1)
-        levels, codes = np.unique(values, return_inverse=True)
-        if len(levels) <= max(_MOST_LEVELS, len(own) + 1):
-            yield variable, codes
+        most = max(_MOST_LEVELS, len(own) + 1)
+        # The first rows clear most measurements.
+        if len(pd.unique(values[: 100 * most])) <= most:
+            codes, levels = pd.factorize(values)
+            if len(levels) <= most:
+                yield variable, codes
 
 
 def blocking_factor(trial: Trial) -> str | None:
@@ -71,9 +91,11 @@ def blocking_factor(trial: Trial) -> str | None:
     weights, found = trial.reweighting.enrolled, []
     x, names = trial.data.x[trial.order, 1:], trial.names.covariates[1:]
     for variable, codes in factors(x, names):
-        blocked = weights * BlockWeights(codes, trial.assigned, trial.sampling).refit(weights)
-        # A level with one arm has no weight, and a factor with many such is no list of blocks.
-        if blocked.sum() > weights.sum():
+        factor = BlockWeights(codes, trial.assigned, trial.sampling).refit(weights)
+        # A level with one arm has no weight. With many such, as in earnings that are mostly zero,
+        # the variable is no list of blocks.
+        if (np.bincount(codes, factor) > 0).mean() > _LEAST_WHOLE:
+            blocked = weights * factor
             test = ScoreTest(trial.assigned, blocked, trial.sampling)
             if (pvalue := test(trial.x[:, 1:])) >= CLEARLY_PREDICTED:
                 found.append((min(pvalue, curve_test(test, x, names)[0]), variable))
@@ -88,7 +110,7 @@ def _curves(
     ranks = []
     for name, column in zip(names, x.T, strict=True):
         rank = np.where(column == column.max(), 1.0, -1.0)
-        term, measured = re.sub(r"\[[^\]]*\]$", "", name), np.any(column[rank < 0] > column.min())
+        term, measured = term_of(name), np.any(column[rank < 0] > column.min())
         if ":" in term or (measured and term != name):
             # A product, or one column of a spline, is a curve already.
             continue

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.combining import Combination, CombineResult
-from causalcombo.engine.counts import tally
+from causalcombo.engine.counts import effective_size, tally
+from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.assignment import check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
@@ -20,13 +22,16 @@ from causalcombo.estimators.sce.diagnostics import review
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.estimators.sce.hausman import Hausman, hausman
 from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_effects
+from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
 from causalcombo.inference import Inference, anderson_rubin, by_row
-from causalcombo.questions.bounds import HasBounds
+from causalcombo.questions.balance.terms import balance
+from causalcombo.questions.bounds import Bounds, HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
+from causalcombo.questions.effects.signal import Signal
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
 from causalcombo.questions.survival.asking import HasSurvival
@@ -51,6 +56,8 @@ class Details(Combination):
     alarm: str | None
     contrast: SceContrast
     check: ModelCheck | None
+    textbook: Textbook
+    auto: bool
 
     @property
     def method(self) -> str:
@@ -96,11 +103,96 @@ class SceResult(
     def _overall_effect(self) -> Inference:
         contrast = self._contrast
         outcome = by_row(np.nan_to_num(contrast.outcome)[None])
-        return contrast.infer(contrast.means(outcome)).select([0], ["CACE"])
+        return contrast.answer(outcome).select([0], ["CACE"])
+
+    @cached_property
+    def _signal(self) -> Signal:
+        self._require_overlap("how the effect varies with other terms")
+        return super()._signal
+
+    def _require_overlap(self, what: str) -> None:
+        if self._contrast.determined:
+            raise EstimationError(
+                f"The covariates determine {self._details.names.instrument!r}, so the arms have no "
+                f"like people from whom to learn {what}. Groups can be compared through by=."
+            )
+
+    @property
+    def textbook(self) -> pd.DataFrame:
+        """The ``estimate`` and ``se`` of this fit, and of the familiar ones of its formula.
+
+        Those are OLS, TSLS and the paper's estimator, on the rows that have an outcome. They have
+        the fit's sampling design, blocks and kind of error, and no learner or model of assignment
+        or attrition. The first use fits them.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> fit = cc.sce("y ~ x1 + x2 + [d ~ z]", cc.datasets.simulate_noncompliance())
+        >>> list(fit.textbook.index)
+        ['this fit', 'OLS', 'TSLS', "the paper's SCE"]
+        """
+        return self._textbook.copy()
+
+    @cached_property
+    def _textbook(self) -> pd.DataFrame:
+        return self._details.textbook.frame(self.effect, self.se)
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's weight for assignment, blocks and attrition: 1 without any, and 0 if lost.
+
+        Sampling weights are not included: multiply by them to reweight the data yourself. Nor are
+        those for censoring. Rows that were not used have NaN.
+        """
+        contrast = self._contrast
+        factors = contrast.sampling.in_given_order(contrast.baseline.weights.factors)
+        return contrast.covariates.rows.series(factors, "weight")
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each arm's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
+        sides, counts = self._contrast.sides(), self._contrast.sampling.counts
+        sizes = [effective_size(weights, counts) for weights in sides.after]
+        return pd.Series(sizes, list(sides.names), name="ess")
+
+    def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Compare the arms' covariates before and after weighting.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Terms to check besides those of the fit, such as ``"~ I(age**2) + age:educ"``.
+        data : DataFrame, optional
+            The fitted frame with the columns for `terms`. An unpickled result needs it for
+            columns that the fit did not use.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term and each level of a factor. The columns are ``assigned``,
+            ``control``, ``smd`` and ``var_ratio``, each with the suffixes ``_before`` and
+            ``_after``. The standardised mean difference ``smd`` divides by the root of the arms'
+            mean variance before weighting. Both stages use the sampling weights.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> study = cc.datasets.simulate_noncompliance(2000, confounding=0.7)
+        >>> row = cc.sce("y ~ x1 + x2 + [d ~ z]", study).balance().loc["x1"]
+        >>> bool(abs(row["smd_after"]) < 0.05 < row["smd_before"])
+        True
+        """
+        return balance(self._contrast, terms, data)
 
     @property
     def _bounded(self) -> str | None:
-        return None if self._details.observed is None else "intention-to-treat effect"
+        known = self._details.observed is not None and not self._contrast.determined
+        return "intention-to-treat effect" if known else None
+
+    def bounds(self) -> Bounds:
+        self._require_overlap("what the lost outcomes may be")
+        return super().bounds()
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -116,7 +208,11 @@ class SceResult(
 
     @property
     def intention_to_treat(self) -> pd.Series:
-        """The ``estimate`` and sandwich ``se`` of the gap between the arms' mean outcomes."""
+        """The ``estimate`` and sandwich ``se`` of the gap between the arms' mean outcomes.
+
+        The arms have the fit's `weights`. If the covariates determine the instrument, the gap is
+        given them.
+        """
         values = self._details.uptake.intention_to_treat(adjusted=False)
         return pd.Series(values, ["estimate", "se"])
 
@@ -149,7 +245,7 @@ class SceResult(
 
     @property
     def model_check(self) -> pd.Series | None:
-        """The ``bias`` that the weights of ``assignment=`` leave; None without that model.
+        """The ``bias`` that the weights for assignment leave; None without any.
 
         It has the ``se`` and the ``adjusted`` estimate too, as in `NawtResult.model_check`. All
         three are about TSLS, or about ``iv`` if that is the anchor.
@@ -213,7 +309,8 @@ class SceResult(
             A row for each term and each level of a factor. The columns are ``everyone``,
             ``compliers``, ``always_takers`` and ``never_takers``, and then their sandwich errors,
             with the suffix ``_se``. A kind that does not occur has NaN, as do the errors of one
-            that is seen in fewer than ten rows.
+            that is seen in fewer than ten rows. If the covariates determine the instrument, only
+            the compliers can be described, and that is by TSLS.
 
         Examples
         --------
@@ -225,7 +322,9 @@ class SceResult(
         return self._profile(terms, data).table()
 
     def _profile(self, terms: str | None, data: Any) -> Profile:
-        return profile(self._contrast, self._contrast.baseline, terms, data)
+        contrast = self._contrast
+        by_form = contrast.complier_means if contrast.determined else None
+        return profile(contrast, contrast.baseline, terms, data, by_form)
 
     def _plot_profile(
         self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
@@ -265,30 +364,39 @@ class SceResult(
         True
         """
         uptake, adjusted = self._details.uptake, self.anchor != "iv"
+        inverts = bool(self._inference.inverted[0])
         return under_direct_effects(
-            uptake, adjusted, direct, alpha, self._core.outcome, self._core.notes
+            uptake, adjusted, inverts, direct, alpha, self._core.outcome, self._core.notes
         )
 
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
+        both = len(details.names.covariates) > 1 and not self._contrast.determined
+        weighted = details.names.assignment_terms is not None
+        how = (
+            "given the formula"
+            if self._contrast.determined
+            else "reweighted"
+            if weighted
+            else "unadjusted"
+        )
         facts = {
             "Dep. variable": details.names.outcome,
             "Treatment": details.names.treatment,
             "Instrument": details.names.instrument,
             "Anchor": details.anchor,
             "Bias estimate": details.bias,
+            "Interval": "Anderson-Rubin" if self._inference.inverted[0] else None,
             **self._sampling_facts(),
             "Outcomes observed": details.observed,
-            "Compliers, unadjusted": f"{uptake.compliers:.1%}",
-            "Compliers, adjusted": f"{uptake.effects.estimates[1]:.1%}"
-            if len(details.names.covariates) > 1
-            else None,
+            f"Compliers, {how}": f"{uptake.compliers:.1%}",
+            "Compliers, adjusted": f"{uptake.effects.estimates[1]:.1%}" if both else None,
             "Always-takers": f"{uptake.always_takers:.1%}",
             "Never-takers": f"{uptake.never_takers:.1%}",
             "First-stage F": f"{uptake.first_stage_f:,.1f}",
-            "Intention to treat, unadjusted": _with_error(self.intention_to_treat),
+            f"Intention to treat, {how}": _with_error(self.intention_to_treat),
             "Intention to treat, adjusted": _with_error(self.adjusted_intention_to_treat)
-            if len(details.names.covariates) > 1
+            if both
             else None,
             "Random assignment": details.alarm and "rejected, see [1]",
             "Bias by model check": details.check and str(details.check),
@@ -300,10 +408,16 @@ class SceResult(
         ]
         tables = [
             inference_table(self._inference, alpha),
+            *(self._textbook_tables() if details.auto else ()),
             self._candidate_table(marked),
             *self._hausman_tables(),
         ]
         notes = [details.alarm, *self._combination_notes(), self._against_anchor(alpha)]
+        if self._inference.inverted[0]:
+            notes.append(
+                "The interval is the anchor's Anderson-Rubin set, stretched to hold the estimate. "
+                "It holds however weak the instrument is, and however biased the other candidates."
+            )
         method = "Synthetic" if len(marked) > 1 else details.method[0].upper() + details.method[1:]
         title = f"{method} estimate of the complier average causal effect"
         unique = dict.fromkeys(filter(None, [*notes, *self._core.notes]))
@@ -334,6 +448,10 @@ class SceResult(
             for name, text in pairs
         ]
 
+    def _textbook_tables(self) -> list[Table]:
+        frame = self.textbook.rename(columns={"se": "std err"})
+        return [Table(frame, title="Beside the formula as written", same_scale=True)]
+
     def _hausman_tables(self) -> list[Table]:
         test, names = self._details.hausman, self._details.candidates.names
         pvalues = pd.Series([test.pvalue, *test.each], ["jointly", *names], name="p-value").dropna()
@@ -345,7 +463,7 @@ class SceResult(
         details = self._details
         anchor = details.candidates.names.index(self.anchor)
         pvalue = details.candidates.pvalues[anchor]
-        if not self._inference.pvalues[0] < alpha <= pvalue:
+        if self._inference.inverted[0] or not self._inference.pvalues[0] < alpha <= pvalue:
             return None
         share, test = 1 - details.synthesis.weights[anchor], details.hausman.pvalue
         verdict = (
@@ -371,7 +489,7 @@ def _pvalue(value: float) -> str | None:
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def make_result(fit: Fit) -> SceResult:
+def make_result(fit: Fit, textbook: Textbook) -> SceResult:
     """Keep what a fit reports, and issue its warnings."""
     spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
     validity, attrition = check_validity(fit.full), trial.data.attrition
@@ -393,8 +511,13 @@ def make_result(fit: Fit) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceContrast(trial, spec.errors, spec.anchor),
+        SceContrast(trial, spec),
         check,
+        textbook,
+        spec.auto,
     )
+    effect = whole.inference("CACE")
+    if spec.inverts:
+        effect = fit.uptake.inverted(effect, adjusted=spec.anchor != "iv")
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method
-    return SceResult(Core(whole.inference("CACE"), *facts, notes.issued()), details)
+    return SceResult(Core(effect, *facts, notes.issued()), details)

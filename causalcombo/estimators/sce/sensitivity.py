@@ -13,7 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.uptake import Uptake
-from causalcombo.inference import Pooled, critical_value, ratio
+from causalcombo.inference import Inference, Pooled, critical_value, ratio
 from causalcombo.report import Table, Tabled, format_number
 from causalcombo.report.plots import relabelled
 from causalcombo.report.remarks import cautions_among, of_imputations
@@ -49,6 +49,7 @@ class SceSensitivity(Tabled):
     _notes: tuple[str, ...]
     _uptake: Uptake
     _adjusted: bool
+    _inverts: bool
     _direct: Array | None
 
     @staticmethod
@@ -63,7 +64,7 @@ class SceSensitivity(Tabled):
         effects = replace(pooled, df=pooled.contrast_df(slopes)[0])
         uptake = replace(first._uptake, effects=effects, scale=1.0)
         cautions = of_imputations([cautions_among(each._notes) for each in sets])
-        given = first._adjusted, first._direct, first._alpha, first._outcome
+        given = first._adjusted, first._inverts, first._direct, first._alpha, first._outcome
         return under_direct_effects(uptake, *given, cautions)
 
     @property
@@ -83,9 +84,18 @@ class SceSensitivity(Tabled):
 
 
 def under_direct_effects(
-    uptake: Uptake, adjusted: bool, direct: Any, alpha: float, outcome: str, remarks: Sequence[str]
+    uptake: Uptake,
+    adjusted: bool,
+    inverts: bool,
+    direct: Any,
+    alpha: float,
+    outcome: str,
+    remarks: Sequence[str],
 ) -> SceSensitivity:
-    """The table of TSLS if it is `adjusted` for the covariates, and else of the Wald ratio."""
+    """The table of TSLS if it is `adjusted` for the covariates, and else of the Wald ratio.
+
+    If the fit `inverts` Anderson and Rubin's test for its interval, so does each row.
+    """
     from scipy.optimize import brentq
 
     (top, noise), method = (
@@ -94,18 +104,23 @@ def under_direct_effects(
     )
     quantile = float(critical_value(alpha, uptake.effects.each_df[0]))
 
+    def under(gamma: float) -> Inference:
+        effect, se = uptake.ratio(adjusted=adjusted, direct=gamma)
+        found = Inference(["effect"], effect, np.diag(se**2), uptake.effects.each_df[0])
+        return uptake.inverted(found, adjusted=adjusted, direct=gamma) if inverts else found
+
     def margin(share: float) -> float:
-        (effect,), (se,) = uptake.ratio(adjusted=adjusted, direct=share * top)
-        return float(abs(effect) - quantile * se)
+        return float(abs(under(share * top).statistics[0]) - quantile)
 
     share = brentq(margin, 0.0, 1.0, xtol=1e-14) if margin(0.0) > 0 else 0.0
     if direct is None:
         gammas = _round_steps(np.copysign(max(abs(top), noise), top))
     else:
         gammas = _read_effects(direct)
-    effect, se = uptake.ratio(adjusted=adjusted, direct=gammas)
-    columns = {"estimate": effect, "se": se}
-    columns |= {"lower": effect - quantile * se, "upper": effect + quantile * se}
+    rows = pd.concat([under(gamma).frame(alpha) for gamma in gammas])
+    rows = rows[["estimate", "se", "lower", "upper"]].set_axis(
+        pd.Index(gammas, name="direct effect")
+    )
     level = f"{100 * (1 - alpha):g}% interval of {method}"
     finding = (
         f"The {level} reaches zero at a direct effect of {format_number(share * top)}, which "
@@ -117,9 +132,10 @@ def under_direct_effects(
         "A direct effect is the mean effect of being assigned on everyone, other than through the "
         "treatment. The synthetic estimate measures every bias from its anchor, and is no safer."
     )
-    rows = pd.DataFrame(columns, index=pd.Index(gammas, name="direct effect"))
     notes, stated = (finding, meaning, *cautions_among(remarks)), None if direct is None else gammas
-    return SceSensitivity(share * top + 0.0, rows, outcome, alpha, notes, uptake, adjusted, stated)
+    return SceSensitivity(
+        share * top + 0.0, rows, outcome, alpha, notes, uptake, adjusted, inverts, stated
+    )
 
 
 def _round_steps(reach: float) -> Array:

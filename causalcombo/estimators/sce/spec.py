@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
-from causalcombo.combining import BIAS_RULES, INTERVALS
+from causalcombo.combining import BIAS_RULES
 from causalcombo.combining.synthesis import read_max_risk
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate, from_function
@@ -17,6 +17,8 @@ from causalcombo.inputs import choose
 from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 
 _ALL = "all"
+_INVERTED = "anderson-rubin"
+_RATIOS = ("tsls", "iv")
 
 
 @dataclass(frozen=True)
@@ -28,43 +30,104 @@ class Spec:
     bias: str
     interval: str
     errors: ErrorSpec
-    max_risk: float | None
-    chosen: bool
-    #: Whether the assignment weights are those of ``"auto"``.
+    max_risk: float | None = None
+    chosen: bool = False
+    #: Whether the data decide the parts that the call leaves open.
+    auto: bool = False
+    #: Whether learned assignment weights were asked for, whatever the data say.
     learned: bool = False
     regressor: Learner | None = None
 
     @property
+    def inverts(self) -> bool:
+        """Whether ratios get Anderson and Rubin's interval."""
+        return self.interval == _INVERTED
+
+    @property
+    def sandwich(self) -> ErrorSpec:
+        """The errors of whatever is not a candidate, since a ratio's draws may have no variance."""
+        kind = self.errors.cov_type
+        drawn = "HC3" if self.auto or self.inverts else "HC0"
+        return replace(self.errors, cov_type=drawn if kind == "bootstrap" else kind)
+
+    @property
+    def own(self) -> str | None:
+        """The first candidate that is the user's function."""
+        return _first_function(self.candidates)
+
+    @property
     def cross_fitted(self) -> str | None:
-        """The first argument that needs folds, and so a row for each person."""
-        if self.learned:
-            return "assignment='auto'"
-        return None if self.regressor is None else self.regressor.argument
+        """The argument that needs a row for each person, if any."""
+        regressor = self.regressor
+        return None if regressor is None or regressor.estimator is None else regressor.argument
 
 
 def read_spec(
-    candidates: Any, anchor: Any, bias: Any, interval: Any, max_risk: Any, errors: ErrorSpec
+    errors: Callable[..., ErrorSpec],
+    *,
+    method: Any,
+    candidates: Any,
+    anchor: Any,
+    bias: Any,
+    interval: Any,
+    max_risk: Any,
+    learned: bool,
+    outcome_model: Any,
 ) -> Spec:
-    """Check the options, and that the candidates' covariance can be estimated under them."""
+    """Check the options. `errors` is `read_errors`, with the call's arguments."""
+    if method is None:
+        method = "auto" if candidates is None else "paper"
+    auto = choose("method", method, ("auto", "paper")) == "auto"
     chosen, anchor = _select(candidates, anchor)
-    if errors.cov_type == "bootstrap" and errors.n_boot <= len(chosen):
+    own = _first_function(chosen)
+    found = errors(draws=500, needs_draws=own is not None)
+    if found.cov_type == "bootstrap" and found.n_boot <= len(chosen):
         raise DataError(
-            f"n_boot={errors.n_boot} is too few draws for the covariance of {len(chosen)} "
+            f"n_boot={found.n_boot} is too few draws for the covariance of {len(chosen)} "
             "candidates. Use 200 or more, or cov_type='HC3'."
         )
-    for name, candidate in chosen.items():
-        if errors.cov_type != "bootstrap" and candidate.influence is None:
-            raise DataError(
-                f"cov_type={errors.cov_type!r} needs influence values, and your function {name!r} "
-                "has none. Use cov_type='bootstrap'."
-            )
-    bias, interval = choose("bias", bias, BIAS_RULES), choose("interval", interval, INTERVALS)
+    if found.cov_type != "bootstrap" and own is not None:
+        raise DataError(
+            f"cov_type={found.cov_type!r} needs influence values, and your function {own!r} "
+            "has none. Use cov_type='bootstrap'."
+        )
     return Spec(
-        chosen, anchor, bias, interval, errors, read_max_risk(max_risk), candidates is not None
+        chosen,
+        anchor,
+        choose("bias", bias, BIAS_RULES),
+        _read_interval(interval, auto, anchor),
+        found,
+        read_max_risk(max_risk),
+        candidates is not None,
+        auto,
+        learned,
+        _read_outcome_model("auto" if auto and outcome_model is None else outcome_model),
     )
 
 
-def read_outcome_model(given: Any) -> Learner | None:
+def paper_spec(errors: ErrorSpec) -> Spec:
+    """The paper's own estimator."""
+    return Spec(CANDIDATES, "tsls", "raw", "paper", errors)
+
+
+def _first_function(candidates: Mapping[str, Candidate]) -> str | None:
+    return next((name for name, each in candidates.items() if each.influence is None), None)
+
+
+def _read_interval(given: Any, auto: bool, anchor: str) -> str:
+    """``"auto"`` is the method's own."""
+    interval = choose("interval", given, ("auto", _INVERTED, "widened", "paper"))
+    if interval == _INVERTED and anchor not in _RATIOS:
+        raise DataError(
+            f"interval={_INVERTED!r} is for the anchors {' and '.join(map(repr, _RATIOS))}, not "
+            f"{anchor!r}. Use interval='widened'."
+        )
+    if interval != "auto":
+        return interval
+    return "paper" if not auto else _INVERTED if anchor in _RATIOS else "widened"
+
+
+def _read_outcome_model(given: Any) -> Learner | None:
     """``"linear"`` is what the candidates fit by themselves."""
     if given is None or is_learner(given):
         return None if given is None else read_learner("outcome_model", given)

@@ -10,7 +10,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut, Slope
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.instrumental import arm_differences
-from causalcombo.inference import ErrorSpec, Estimate, Inference, infer, ratio
+from causalcombo.inference import ErrorSpec, Estimate, Inference, by_anderson_rubin, infer, ratio
 
 _NAMES = ("outcome", "treatment", "plain outcome", "plain treatment")
 
@@ -27,6 +27,7 @@ class Uptake:
     effects: Inference
     scale: float
     control_mean: float
+    swapped: bool
 
     @property
     def compliers(self) -> float:
@@ -52,37 +53,54 @@ class Uptake:
         variances = np.einsum("ij,jk,ik->i", slopes[:, :2], pair.cov, slopes[:, :2])
         return values, np.sqrt(np.maximum(variances, 0.0))
 
+    def inverted(self, found: Inference, *, adjusted: bool, direct: float = 0.0) -> Inference:
+        """Give an estimate the Anderson-Rubin interval of that ratio."""
+        pair = self.effects.select([0, 1] if adjusted else [2, 3])
+        # In the instrument's own coding, which unlike the stronger arm is one for all imputations.
+        values = (pair.estimates - [direct / self.scale, 0.0]) * (-1 if self.swapped else 1)
+        return by_anderson_rubin(found, replace(pair, estimates=values), self.scale)
+
     def intention_to_treat(self, *, adjusted: bool) -> list[float]:
         """The gap between the arms' mean outcomes, perhaps given the covariates, and its error."""
         j = 0 if adjusted else 2
         return [self.scale * float(part[j]) for part in (self.effects.estimates, self.effects.se)]
 
 
-def describe_uptake(full: Batch, cov_type: str) -> Uptake:
-    """Estimate those, with HC3 errors if the fit has them and otherwise the plain sandwich."""
+def describe_uptake(full: Batch, errors: ErrorSpec) -> Uptake:
+    """Estimate those. Arms that do not overlap can be compared only given the covariates."""
     trial, weights, z = full.trial, full.weights[0], full.trial.assigned
-
-    plain, y, d = trial.x[:, :1], trial.outcome, trial.treated
+    determined, y, d = trial.data.determined, trial.outcome, trial.treated
+    plain = trial.x if determined else trial.x[:, :1]
     slopes = [Slope(x, weights, z, z) for x in (trial.x, plain)]
 
     def by_row(held: HeldOut | None) -> Array:
         direct = [slope.influence(values, held) for slope in slopes for values in (y, d)]
         return trial.reweighting.influence(np.array(direct), held).T
 
-    terms = *full.reduced_form, *arm_differences(full.moments)
+    terms = (
+        *full.reduced_form,
+        *(full.reduced_form if determined else arm_differences(full.moments)),
+    )
     values = np.concatenate(terms)
     estimate = Estimate.from_rows(_NAMES, values, by_row(None), by_row)
-    effects = infer(estimate, trial.sampling, ErrorSpec("HC3" if cov_type == "HC3" else "HC0"))
+    effects = infer(estimate, trial.sampling, errors)
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22
     df = effects.contrast_df(ratio(values, np.eye(4)[:1], np.eye(4)[1])[1])[0]
+    # Everyone's mean, less what assignment adds to it, is the mean without assignment.
+    control, always = np.array([y, d]) @ weights / weights.sum() - values[2:] * np.average(
+        z, weights=weights
+    )
     size = full.moments[:, 0, 0, 0]
+    shares = size[1] / (size[0] + size[1]), size[2] / (size[2] + size[3])
+    shares = (always, 1 - always - values[1]) if determined else shares
     return Uptake(
-        always_takers=float(size[1] / (size[0] + size[1])),
-        never_takers=float(size[2] / (size[2] + size[3])),
+        always_takers=float(shares[0]),
+        never_takers=float(shares[1]),
         effects=replace(
             effects, cov=effects.cov * np.outer(varies, varies), df=df, sampling=None, linear=None
         ),
         scale=trial.scale,
-        control_mean=trial.origin + trial.scale * full.moments[:2, 0, 0, -1].sum() / size[:2].sum(),
+        control_mean=trial.origin + trial.scale * control,
+        swapped=trial.data.swapped,
     )

@@ -49,8 +49,8 @@ def check_validity(full: Batch) -> Validity:
     trial, weights = full.trial, full.weights[0]
     outcome, assigned = trial.data.outcome[trial.order], trial.assigned
     sampling, untested = trial.sampling, Validity(np.nan, np.nan, False, np.nan, np.nan, np.nan)
-    if trial.data.bounds is not None:
-        # Means and standard deviations do not say how many outcomes lie in a range.
+    if trial.data.bounds is not None or trial.data.determined:
+        # Cells of means do not say how many outcomes lie in a range, and unlike arms differ in it.
         return untested
     lows, highs = _bins(outcome[weights > 0], among(sampling.counts, weights > 0))
     n_bins = len(highs)

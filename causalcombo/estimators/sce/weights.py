@@ -21,23 +21,30 @@ from causalcombo.nuisance.weights import Chained, Known, Product, Weights
 
 
 class Reweighting:
-    """The sampling weights, times those of `assignment` or `blocks`, times those for what was lost.
+    """The sampling weights, times those of `blocks` and `assignment`, and those for what was lost.
 
     That is `attrition` or `censoring`. The rows are those of `data` in the given `order`.
     """
 
-    def __init__(self, data: Data, order: Array, sampling: Sampling) -> None:
+    def __init__(
+        self, data: Data, order: Array, sampling: Sampling, assignment: Weights | None
+    ) -> None:
         assigned, x, weights = data.assigned[order], data.assignment_x, sampling.weights
-        self.assignment: Weights | None = None
-        if x is not None and data.learned is not None:
-            groups = Groups(x[order], assigned, weights, learned=data.learned[order])
-            self.assignment = LearnedChance(groups)
-        elif x is not None:
-            self.assignment = InverseChance(x[order], assigned, weights)
         blocks, lost = among(data.blocks, order), data.attrition
         self.blocks = None if blocks is None else BlockWeights(blocks, assigned, sampling)
+        self.assignment = assignment
+        if assignment is None and x is not None and data.learned is not None:
+            before = weights if self.blocks is None else weights * self.blocks.factors
+            groups = Groups(
+                x[order], assigned, before, sampling.counts, learned=data.learned[order]
+            )
+            self.assignment = LearnedChance(groups)
+        elif assignment is None and x is not None:
+            self.assignment = InverseChance(x[order], assigned, weights)
         self.attrition = None if lost is None else AttritionWeights(lost.take(order), weights)
         design = self.assignment or self.blocks
+        if self.assignment and self.blocks:
+            design = self.blocks * Chained(self.blocks, self.assignment)
         self.design: Weights = design or Known(np.broadcast_to(1.0, len(order)))
         #: The weights of the whole sample before any were lost.
         self.enrolled = weights if design is None else weights * design.factors

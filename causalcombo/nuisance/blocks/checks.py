@@ -18,8 +18,9 @@ def describe_blocks(model: BlockWeights, sampling: Sampling, subject: str, verb:
     """What is assumed, as in "Assignment is ..., where 40% are assigned"."""
     shares = model.shares()
     low, high = f"{shares.min():.0%}", f"{shares.max():.0%}"
+    role = "blocks" if "blocks" in sampling.names else "strata"
     note = (
-        f"{subject} is taken to be random within the blocks of {sampling.names['blocks']!r}, "
+        f"{subject} is taken to be random within the {role} of {sampling.names[role]!r}, "
         f"where {low if low == high else f'{low} to {high}'} are {verb}. Each arm is weighted to "
         "stand for its whole block."
     )
@@ -28,21 +29,21 @@ def describe_blocks(model: BlockWeights, sampling: Sampling, subject: str, verb:
     return note
 
 
-def review_strata(sampling: Sampling, arms: Array, weights: Array, name: str, notes: Notes) -> None:
-    """Point to ``blocks=`` if the `weights` leave the `arms` in unlike strata.
+def strata_test(sampling: Sampling, arms: Array, weights: Array) -> float | None:
+    """The p-value for the `arms` being in like strata under the `weights`.
 
-    A survey's strata come with sampling weights, and those get no remark.
+    None unless the strata could be blocks. A survey's come with sampling weights.
     """
     from scipy.special import chdtrc
 
     strata = sampling.strata
     if strata is None or "blocks" in sampling.names or "weights" in sampling.names:
-        return
+        return None
     # Each arm's share of every stratum differs by nothing, when the strata are balanced.
     signed = weights * np.where(arms == 1, 1 / (weights @ arms), -1 / (weights @ (1 - arms)))
     both = (np.bincount(strata, signed > 0) > 0) & (np.bincount(strata, signed < 0) > 0)
     if both.sum() < 2 or np.average(~both[strata], weights=sampling.weights) > _MOST_ONE_ARMED:
-        return
+        return None
     if sampling.clusters:
         squares = np.bincount(sampling.clusters[0], signed) ** 2
         variances = np.bincount(sampling.unit_strata, squares)
@@ -50,8 +51,15 @@ def review_strata(sampling: Sampling, arms: Array, weights: Array, name: str, no
         variances = np.bincount(strata, signed * per_person(signed, sampling.counts))
     varies = variances > 1e-12 * variances.max()
     statistic = float((np.bincount(strata, signed)[varies] ** 2 / variances[varies]).sum())
+    return float(chdtrc(max(varies.sum() - 1, 1), statistic))
+
+
+def review_strata(sampling: Sampling, arms: Array, weights: Array, name: str, notes: Notes) -> None:
+    """Point to ``blocks=`` if the strata could be those, and warn if the `arms` differ in them."""
+    if (pvalue := strata_test(sampling, arms, weights)) is None:
+        return
     column = sampling.names["strata"]
-    if (pvalue := float(chdtrc(max(varies.sum() - 1, 1), statistic))) < CLEARLY_PREDICTED:
+    if pvalue < CLEARLY_PREDICTED:
         notes.warn(
             f"The share with {name!r} differs between the strata of {column!r} "
             f"({pvalue_text(pvalue)}), and strata= changes only the error, as for a survey. If "

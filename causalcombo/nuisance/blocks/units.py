@@ -31,28 +31,37 @@ def check_blocks(blocks: Any) -> None:
         )
 
 
-def drop_one_armed(design: Design, arm: str) -> tuple[Design, Array, str | None]:
-    """The design without blocks that have just one arm, the rows that stay, and a warning."""
-    (sample,), name = design.samples, design.names["blocks"]
-    assert sample.blocks is not None
-    sizes = np.bincount(sample.blocks)
-    assigned = np.bincount(sample.blocks, sample.values[arm])
+def drop_one_armed(
+    design: Design, arm: str, role: str = "blocks"
+) -> tuple[Design, Array, str | None]:
+    """The design without blocks that have just one arm, the rows that stay, and a warning.
+
+    With that `role`, the strata are the blocks.
+    """
+    (sample,), name = design.samples, design.names[role]
+    blocks = getattr(sample, role)
+    sizes, assigned = np.bincount(blocks), np.bincount(blocks, sample.values[arm])
     lone = (assigned == 0) | (assigned == sizes)
-    kept = ~lone[sample.blocks]
+    kept = ~lone[blocks]
     if kept.all():
         return design, kept, None
     if lone.all():
         raise DataError(
-            f"None of the {len(lone):,} blocks of {name!r} has both arms of "
+            f"None of the {len(lone):,} {role} of {name!r} has both arms of "
             f"{design.names[arm]!r}. If whole groups were assigned, pass them as cluster=."
         )
-    ids = listing(map(repr, design.labels["blocks"][lone].tolist()), 10)
+    ids = listing(map(repr, design.labels[role][lone].tolist()), 10)
     warning = (
-        f"{lone.sum():,} of the {len(lone):,} blocks of {name!r} ({ids}) "
+        f"{lone.sum():,} of the {len(lone):,} {role} of {name!r} ({ids}) "
         f"{'has' if lone.sum() == 1 else 'have'} just one arm, and so no comparison. That leaves "
-        f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other blocks."
+        f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other {role}."
     )
-    sample, labels = sample.take(kept), dict(design.labels)
+    return keep_rows(design, kept), kept, warning
+
+
+def keep_rows(design: Design, kept: Array) -> Design:
+    """A design of one sample with only the marked rows, and their ids numbered afresh."""
+    sample, labels = design.samples[0].take(kept), dict(design.labels)
 
     def renumbered(role: str, codes: Array | None) -> Array | None:
         if codes is None:
@@ -69,7 +78,7 @@ def drop_one_armed(design: Design, arm: str) -> tuple[Design, Array, str | None]
         strata=renumbered("strata", sample.strata),
         blocks=renumbered("blocks", sample.blocks),
     )
-    return replace(design, samples=[sample], labels=labels), kept, warning
+    return replace(design, samples=[sample], labels=labels)
 
 
 def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:

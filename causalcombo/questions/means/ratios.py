@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError, EstimationError, Notes
-from causalcombo.inference import Inference, ratio
+from causalcombo.inference import Inference, quotients, ratio
 from causalcombo.report.formats import Measured, decimals_from_errors
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.result import Core, Result
@@ -41,7 +41,8 @@ class RatioResult(Result[Means]):
     """The ratio or the odds ratio of two mean outcomes.
 
     Its test is of a ratio of one, and like its interval is made on the log scale. `se` is the
-    delta-method error of the ratio itself.
+    delta-method error of the ratio itself. Where the fit's own interval inverts a test, as
+    Anderson and Rubin's does, so does this one (Fieller's).
 
     Examples
     --------
@@ -65,7 +66,8 @@ class RatioResult(Result[Means]):
                 self._details.inference, alpha, f"Means among {self._details.population}"
             ),
         ]
-        notes = ["The test is of a ratio of one. It and the interval are on the log scale."]
+        scale = " It and the interval are on the log scale." * (not self._inference.inverted.any())
+        notes = [f"The test is of a ratio of one.{scale}"]
         title = str(self._inference.names[0]).capitalize()
         return Summary(title, facts | self._sampling_facts(), tables, [*notes, *self._core.notes])
 
@@ -156,7 +158,8 @@ class HasMeans:
                     f"so there is no {name}. Report the difference, which is the fit's own effect."
                 )
             # A plain mean of counts near zero is just a small count, which the log suits.
-            if gap < _CLEAR_OF_BOUND * se and (self._means.low < 0 or self._means.method):
+            doubtful = not both.inverted.any() and (self._means.low < 0 or self._means.method)
+            if gap < _CLEAR_OF_BOUND * se and doubtful:
                 notes.warn(
                     f"The {group} mean of {self._core.outcome!r} is not clearly in range, so the "
                     f"interval of the {name} is unreliable. Report the difference."
@@ -166,6 +169,8 @@ class HasMeans:
         ratios, slopes = ratio(values / rest, each[:-1], each[-1])
         names = [name] if len(ratios) == 1 else [f"{name}[{group}]" for group in both.names[:-1]]
         inference = both.transform(names, ratios, slopes / rest**2, logged=True)
+        below = np.outer(rest[:-1], each[-1]) - values[-1] / bound * each[:-1]
+        inference = quotients(inference, both, slopes / rest**2, values[-1] * rest[:-1], below)
         method = self._means.method or self._core.method
         core = replace(self._core, inference=inference, method=method, notes=notes.issued())
         return RatioResult(core, self._means)

@@ -38,7 +38,7 @@ def test_the_weights_are_nawt_s_and_remove_the_bias():
     assert (
         both.effect == approx(1, abs=2.5 * both.se) and not both.model_check["bias"] > both.se / 2
     )
-    with pytest.warns(cc.CausalComboWarning, match="Pass assignment='auto'"):
+    with pytest.warns(cc.CausalComboWarning, match="Pass method='auto'"):
         assert named.sce(FORMULA, data, cov_type="HC0").effect > 2
 
 
@@ -78,16 +78,17 @@ def test_order_and_units_change_nothing():
 
 def test_the_call_that_the_pension_warning_suggests_passes(pension):
     formula = "nettfa ~ inc + age + agesq + marr + fsize + [p401k ~ e401k]"
-    with pytest.warns(cc.CausalComboWarning, match="Pass assignment='auto'"):
+    with pytest.warns(cc.CausalComboWarning, match="Pass method='auto'"):
         named.sce(formula, pension, cov_type="HC0")
-    fit = named.sce(formula, pension, assignment="auto", outcome_model="auto", cov_type="HC0")
+    fit = cc.sce(formula, pension)
     assert 10.5 < fit.candidates.estimate["tsls"] < 13
 
 
-def test_a_column_called_auto_is_still_a_column():
+def test_a_column_called_auto_must_be_told_from_the_word():
     data = draw(bend=0).eval("auto = a")
-    with pytest.warns(cc.CausalComboWarning, match="taken as the column"):
-        fit = named.sce("y ~ [d ~ z]", data, assignment="auto", cov_type="HC0")
+    with pytest.raises(cc.DataError, match="'~ auto' for the column"):
+        named.sce("y ~ [d ~ z]", data, assignment="auto")
+    fit = named.sce("y ~ [d ~ z]", data, assignment="~ auto", cov_type="HC0")
     assert fit.effect == named.sce("y ~ [d ~ z]", data, assignment="~ a", cov_type="HC0").effect
 
 
@@ -97,7 +98,7 @@ def test_refusals():
         ("y ~ [d ~ z]", data, {"outcome_model": "auto"}, "needs covariates"),
         (FORMULA, data, {"outcome_model": "logit"}, "scikit-learn estimator"),
         (FORMULA, data, {"outcome_model": LogisticRegression()}, "is a classifier"),
-        (FORMULA, data, {"assignment": "auto", "blocks": data.index % 4}, "blocks="),
+        (FORMULA, data, {"assignment": "~ a", "blocks": data.index % 4}, "blocks="),
     ):
         with pytest.raises(cc.DataError, match=message):
             named.sce(formula, rows, **options)

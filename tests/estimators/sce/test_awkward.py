@@ -128,7 +128,7 @@ def test_designs_that_identify_nothing_are_refused(two_sided):
     twice = pd.concat([two_sided.assign(z=0), two_sided.assign(z=1)])
     with pytest.raises(cc.EstimationError, match="'z' does not move the treatment 'd'"):
         named.sce(FORMULA, twice)
-    with pytest.raises(cc.EstimationError, match=r"determine the instrument 'z'.*Drop 'rare'"):
+    with pytest.raises(cc.EstimationError, match=r"absorb the instrument 'z'.*Take 'rare' out"):
         named.sce(WITH_RARE, two_sided.assign(rare=3 * two_sided.z + 1))
     with pytest.raises(cc.EstimationError, match=r"perfectly for 7 of 900 rows.*'rare"):
         named.sce(FORMULA, with_rare(two_sided, z1d1=7), assignment="~ x1 + rare")

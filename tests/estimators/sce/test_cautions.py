@@ -45,7 +45,7 @@ def test_assignment_through_a_curve_or_an_interaction(shape):
     hidden = a * b > 0 if shape == "interaction" else abs(a) > 0.9
     z = rng.random(6000) < np.where(hidden, 0.7, 0.4)
     data = trial(rng, z, baseline=a * b if shape == "interaction" else a**2, a=a, b=b)
-    pattern = r"through an? \w+ .*Pass assignment='auto' and .* Or add (.*) to assignment="
+    pattern = r"through an? \w+ .*Pass method='auto' without .* Or add (.*) to assignment="
     wrong, right = follow_advice("y ~ a + b + [d ~ z]", data, pattern, assignment="~ a + b")
     assert abs(wrong.effect - 1) > 4 * wrong.se and abs(right.effect - 1) < 2.5 * right.se
 

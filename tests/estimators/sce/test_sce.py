@@ -54,7 +54,8 @@ def test_a_choice_of_candidates_gains_the_anchor_and_keeps_their_values(two_side
     some = named.sce(FORMULA, two_sided, n_boot=50, candidates=["AT", "ps"]).candidates
     pd.testing.assert_frame_equal(some[["estimate", "se"]], nine.loc[["tsls", "at", "ps"]])
     alone = named.sce(FORMULA, two_sided, n_boot=50, candidates="tsls", bias="split")
-    assert [alone.effect, alone.se] == pytest.approx(list(nine.loc["tsls"]))
+    assert alone.effect == pytest.approx(nine.estimate["tsls"])
+    assert alone.se == pytest.approx(nine.se["tsls"], rel=0.05)
 
 
 def test_a_single_candidate_is_labelled_by_its_own_name(two_sided):

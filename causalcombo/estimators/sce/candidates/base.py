@@ -40,6 +40,11 @@ class Candidate:
     terms: Callable[[Batch], tuple[Array, Array]] | None = None
     unadjusted: bool = False
 
+    @property
+    def needs_overlap(self) -> bool:
+        """Whether it compares the arms other than through a regression on the covariates."""
+        return self.unadjusted or self.uses_scores
+
 
 def average(values: Array, sizes: Array) -> Array:
     """The weighted mean over the strata (axis 0) that have an estimate."""

@@ -1,0 +1,228 @@
+"""From a formula and a frame to the checked arrays of `sce`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import DataError
+from causalcombo.estimators.sce.data import Data, Names, independent
+from causalcombo.inference import Sampling
+from causalcombo.inputs import (
+    Covariates,
+    Design,
+    FormulaParts,
+    Scope,
+    Source,
+    parse_formula,
+    right_side,
+)
+from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.blocks.units import (
+    check_blocks,
+    drop_one_armed,
+    keep_rows,
+    within_blocks,
+)
+from causalcombo.nuisance.censoring import FollowUp, read_follow_up, read_surv
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The encoded rows of a `frame`, from which some may yet be left out.
+
+    `terms` has each model's formula. With `follows`, the `lost` are explained by the covariates,
+    and with `strata_block` the strata serve as blocks. `warnings` say which rows have gone.
+    """
+
+    design: Design
+    frame: Any
+    terms: dict[str, str]
+    lost: Attrition | None
+    times: FollowUp | None
+    losses: Losses | None
+    follows: bool
+    strata_block: bool = False
+    narrowed: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def among(self, kept: Array, *warnings: str) -> Reading:
+        """The marked rows, less any blocks that they leave with one arm."""
+        return self._narrowed(keep_rows(self.design, kept), kept, *warnings).in_whole_blocks()
+
+    def observed(self) -> Reading:
+        """The rows that have an outcome, with no model of the others."""
+        if self.lost is None or self.lost.observed.all():
+            return replace(self, lost=None)
+        return replace(self, lost=None).among(self.lost.observed)
+
+    def blocked_by_strata(self) -> Reading:
+        """The same, with assignment taken to be random within the strata."""
+        return replace(self, strata_block=True).in_whole_blocks()
+
+    def in_whole_blocks(self) -> Reading:
+        """The rows of the blocks that have both arms."""
+        if self.design.samples[0].blocks is None and not self.strata_block:
+            return self
+        role = "strata" if self.strata_block else "blocks"
+        design, kept, warning = drop_one_armed(self.design, "instrument", role)
+        return self if warning is None else self._narrowed(design, kept, warning)
+
+    def _narrowed(self, design: Design, kept: Array, *warnings: str) -> Reading:
+        lost, times = self.lost and self.lost.take(kept), self.times and self.times.take(kept)
+        said = (*self.warnings, *warnings)
+        return replace(self, design=design, lost=lost, times=times, narrowed=True, warnings=said)
+
+    def data(self) -> Data:
+        """The arrays to fit."""
+        design, lost, (sample,) = self.design, self.lost, self.design.samples
+        x, columns = sample.x["covariates"], tuple(design.encoders["covariates"].names)
+        if self.narrowed:
+            x, columns = independent(x, columns)
+        roles, model = ("outcome", "treatment", "instrument"), design.encoders.get("assignment")
+        names = Names(
+            design.names["outcome"],
+            design.names["treatment"],
+            design.names["instrument"],
+            covariates=columns,
+            assignment=() if model is None else tuple(model.names),
+            covariate_terms=self.terms["covariates"].removesuffix(" + 1").removeprefix("1 + "),
+            assignment_terms=self.terms.get("assignment"),
+        )
+        outcome, taken, assigned = (sample.values[role] for role in roles)
+        if lost is not None and self.follows and lost.observed.all():
+            lost = None
+        if lost is not None:
+            outcome, taken = (_with_placeholders(values, lost) for values in (outcome, taken))
+        sampling = Sampling.of(design)
+        if sample.blocks is not None:
+            sampling = within_blocks(sampling, sample.blocks, assigned)
+        return Data(
+            names,
+            outcome,
+            taken,
+            assigned,
+            x,
+            sampling,
+            sample.x.get("assignment"),
+            self.losses,
+            design.notes,
+            self.warnings,
+            sample.strata if self.strata_block else sample.blocks,
+            lost,
+            Covariates.of(design, self.frame, ["covariates"]),
+            sample.bounds,
+            self.times,
+            follows=self.follows,
+        ).with_covariates(x, names)
+
+
+def asks_to_learn(assignment: Any, data: Any) -> bool:
+    """Whether `assignment` is the word ``"auto"``, and not the name of a column."""
+    if not isinstance(assignment, str) or assignment.strip().casefold() != "auto":
+        return False
+    if assignment.strip() not in list(getattr(data, "column_names", getattr(data, "columns", ()))):
+        return True
+    if assignment == "auto":
+        raise DataError(
+            "assignment='auto' may be the column of that name, or ask for learned weights. Write "
+            "'~ auto' for the column, or 'Auto' for the weights."
+        )
+    return False
+
+
+def read_rows(
+    formula: Any,
+    rows: Source,
+    scope: Scope,
+    *,
+    treatment: Any,
+    instrument: Any,
+    assignment: Any,
+    attrition: Any,
+    horizon: Any,
+    missing: Any,
+    treated: Any,
+    auto: bool,
+    own: str | None,
+    cross_fitted: str | None,
+) -> Reading:
+    """Encode the frame in `rows`, which also holds the sampling arguments.
+
+    Under `auto`, rows that lack the outcome are kept. `own` names any candidate that is the user's
+    function, and `cross_fitted` any argument that needs a row for each person.
+    """
+    parts = parse_formula(formula, brackets=True)
+    roles = _binary_roles(parts, treatment, instrument)
+    formulas = _formulas(parts, roles, assignment, rows.blocks)
+    source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
+    source = replace(source, one_by_one=f"The candidate {own!r}" if own else cross_fitted)
+    options = {"arm": "instrument", "scope": scope, "missing": missing, "treated": treated}
+    lost, times, follows = None, None, auto and attrition is None and missing != "raise"
+    if (surv := read_surv(parts.left, horizon)) is not None:
+        design, times, losses = read_follow_up(
+            surv, attrition, source, formulas, covariates="covariates" if auto else None, **options
+        )
+    else:
+        options["follow_up"] = ["treatment"]
+        design, lost = read_attrition("~ 1" if follows else attrition, source, formulas, **options)
+        losses = read_losses(source, design, "instrument", scope, randomised=True)
+    if own and design.samples[0].bounds is not None:
+        raise DataError(
+            f"The candidate {own!r} is your own function, which may need more of the outcome than "
+            "each cell's mean and standard deviation. Leave it out, or fit the rows."
+        )
+    return Reading(design, rows.data, formulas, lost, times, losses, follows).in_whole_blocks()
+
+
+def _formulas(
+    parts: FormulaParts, roles: dict[str, Any], assignment: Any, blocks: Any
+) -> dict[str, str]:
+    """The terms of the covariates and of any assignment model, checked against `blocks`."""
+    formulas = {"covariates": parts.right}
+    check_blocks(blocks)
+    if assignment is not None and blocks is not None:
+        raise DataError(
+            "blocks= says that everyone in a block had the same chance of assignment, and "
+            "assignment= that a logit sets it. If both matter, pass assignment='auto', or leave "
+            "blocks= out and add the blocks to assignment= as a factor, as in '~ C(site) + x'."
+        )
+    if assignment is not None:
+        left = roles["instrument"] if isinstance(roles["instrument"], str) else None
+        formulas["assignment"] = right_side(assignment, "assignment", left)
+    return formulas
+
+
+def _with_placeholders(values: Array, attrition: Attrition) -> Array:
+    """Give lost rows, which get no weight, a value that is observed in their arm."""
+    seen = [values[attrition.observed & (attrition.arms == arm)] for arm in (0, 1)]
+    if not all(map(len, seen)):
+        raise DataError(
+            f"{attrition.outcome!r} is never observed in one arm of {attrition.arm!r}, in the "
+            "blocks that have both arms."
+        )
+    return np.where(attrition.observed, values, np.array(list(map(np.min, seen)))[attrition.arms])
+
+
+def _binary_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> dict[str, Any]:
+    """The treatment and the instrument, from the brackets or from the keywords."""
+    if parts.left is None:
+        raise DataError("The formula needs the outcome on its left, as in 'y ~ x + [d ~ z]'.")
+    keywords = {"treatment": treatment, "instrument": instrument}
+    absent = [role for role, value in keywords.items() if value is None]
+    if parts.treatment is None:
+        if absent:
+            raise DataError(
+                f"sce needs the {' and the '.join(absent)}. Write the formula as "
+                "'y ~ x + [d ~ z]', or pass both treatment= and instrument=."
+            )
+        return keywords
+    if len(absent) < len(keywords):
+        raise DataError(
+            f"The formula already has [{parts.treatment} ~ {parts.instrument}]. Leave out either "
+            "the brackets, or treatment= and instrument=."
+        )
+    return {"treatment": parts.treatment, "instrument": parts.instrument}
