@@ -1,4 +1,4 @@
-"""Which rows of several fits are the same people, going by their labels and their data."""
+"""Which rows of several fits are the same people: those with one label, if their data agree."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Fingerprint, Sampling
@@ -18,7 +17,8 @@ from causalcombo.inputs import Rows
 REMEDY = (
     "If the fits are on different people, pass independent=True. If they share some, fit them on "
     "slices of one frame without resetting its index, or index each frame by a person's id. "
-    "For cells, collapse once, by the keys of all the fits."
+    "With clusters whose ids mean the same in both, pass independent=False. For cells, collapse "
+    "once, by the keys of all the fits."
 )
 
 
@@ -42,21 +42,17 @@ class People:
         For each fit, the codes of its kept rows, in the caller's order.
     doubts
         For each pair of fits whose rows could not be matched, the reason. Their codes differ.
-    key
-        What rows were matched on.
     """
 
     samplings: Mapping[Hashable, Sampling]
     rows: list[Array]
     doubts: Mapping[tuple[Hashable, Hashable], str]
-    key: str
 
     @classmethod
     def of(cls, samplings: Mapping[Hashable, Sampling], trust_index: bool) -> People:
         frames = _frames(samplings)
         each = list(frames.values())
         labels = _label_codes([frame.fingerprint.index for frame in each])
-        ordered: list[tuple[int, int]] = []
         doubts: dict[tuple[Hashable, Hashable], str] = {}
         families = np.arange(len(each))
         for (i, one), (j, other) in combinations(enumerate(each), 2):
@@ -68,23 +64,20 @@ class People:
                 doubts |= dict.fromkeys(product(one.fits, other.fits), "")
                 continue
             common = bool(np.isin(labels[i][one.kept], labels[j][other.kept]).any())
-            way, doubt = _link(one.fingerprint, other.fingerprint, common, trust_index and alike)
+            doubt = _doubt(one.fingerprint, other.fingerprint, common, trust_index and alike)
             for pair in product(one.fits, other.fits):
-                if way is not None:
+                if doubt is None:
                     doubts[pair] = ""
                 elif doubt and alike:
                     doubts.setdefault(pair, doubt)
-            if way == "label":
+            if doubt is None:
                 families[families == families[j]] = families[i]
-            elif way == "position":
-                ordered.append((i, j))
-        codes = dict(zip(frames, _identified(labels, families, ordered), strict=True))
+        codes = dict(zip(frames, _within(families, labels), strict=True))
         rows = [
             np.concatenate([codes[id(s.fingerprints[n])][r.used] for n, r in s.rows.items()])
             for s in samplings.values()
         ]
-        key = "their order and data" if ordered else "the index"
-        return cls(samplings, rows, {pair: why for pair, why in doubts.items() if why}, key)
+        return cls(samplings, rows, {pair: why for pair, why in doubts.items() if why})
 
     def require(self) -> People:
         """Refuse unless every pair of fits could be matched."""
@@ -126,32 +119,26 @@ def _frames(samplings: Mapping[Hashable, Sampling]) -> dict[int, _Frame]:
     return frames
 
 
-def _link(
-    one: Fingerprint, other: Fingerprint, common: bool, trusted: bool
-) -> tuple[str | None, str | None]:
-    """Whether two frames go together by ``"label"`` or by ``"position"``; or else any doubt."""
-    same_index = one.index.equals(other.index)
-    usable = same_index or (one.index.is_unique and other.index.is_unique)
-    if trusted and usable:
-        return "label", None
-    if not common and not one.shares_people(other):
-        return None, None
-    same = one.same_rows(other, *one.by_label(other)) if usable else None
+def _doubt(one: Fingerprint, other: Fingerprint, common: bool, trusted: bool) -> str | None:
+    """None if a label is one person in both frames; else why not, unless they share nobody.
+
+    `common` says whether the fits used a label in common.
+    """
+    usable = one.index.equals(other.index) or (one.index.is_unique and other.index.is_unique)
+    same = usable and (trusted or one.same_rows(other))
     if same:
-        return "label", None
-    recurring = one.shares_people(other)
-    if recurring and not same_index and one.same_rows(other, *one.by_position(other)):
-        return "position", None
+        return None
     if not common:
-        return None, f"have the same rows under other index labels. {REMEDY}"
-    start, trust = "have index labels in common,", "If they are, pass independent=False."
+        recurring = one.shares_people(other)
+        return f"have the same rows under other index labels. {REMEDY}" if recurring else ""
+    start = "have index labels in common,"
     if not usable:
-        return None, f"{start} but labels repeat, so rows cannot be matched on them. {REMEDY}"
+        return f"{start} but labels repeat, so rows cannot be matched on them. {REMEDY}"
     if same is None:
         finding = "and no data in common to confirm that those are the same rows."
     else:
         finding = "but their data differ in those rows, so they may not be the same people."
-    return None, f"{start} {finding} {trust} {REMEDY}"
+    return f"{start} {finding} If they are, pass independent=False. {REMEDY}"
 
 
 def common_codes(labels: list[pd.Index]) -> list[Array]:
@@ -171,19 +158,11 @@ def _label_codes(indexes: list[pd.Index]) -> list[Array]:
     return common_codes([pd.Index(own + size * n) for own, n in zip(codes, repeats, strict=True)])
 
 
-def _identified(
-    labels: list[Array], families: Array, ordered: list[tuple[int, int]]
-) -> list[Array]:
-    """Codes for each frame's rows: by label within a family, and by position in `ordered` pairs."""
+def _within(families: Array, labels: list[Array]) -> list[Array]:
+    """Codes for each frame's rows, equal for one label within a family of frames."""
     size = max(map(np.max, labels)) + 1
     codes = [own + size * family for own, family in zip(labels, families, strict=True)]
-    if families.any():
-        codes = common_codes(list(map(pd.Index, codes)))
-    if not ordered:
-        return codes
-    ends = (np.concatenate([codes[link[end]] for link in ordered]) for end in (0, 1))
-    merged = components(next(ends), next(ends), max(map(np.max, codes)) + 1)
-    return [merged[own] for own in codes]
+    return common_codes(list(map(pd.Index, codes))) if families.any() else codes
 
 
 def _check_cells(

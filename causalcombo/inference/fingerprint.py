@@ -119,7 +119,7 @@ class Fingerprint:
     def same_frame(self, other: Fingerprint) -> bool:
         if self is other:
             return True
-        return self.index.equals(other.index) and bool(self.same_rows(other, *self.by_label(other)))
+        return self.index.equals(other.index) and bool(self.same_rows(other))
 
     def by_label(self, other: Fingerprint) -> tuple[Array, Array]:
         """Where the rows stand in each that have the same label."""
@@ -139,25 +139,13 @@ class Fingerprint:
         found = np.intersect1d(mine, theirs, return_indices=True)
         return found[1], found[2]
 
-    def _agreement(
-        self, other: Fingerprint, names: Collection[str], mine: Array, theirs: Array
-    ) -> tuple[int, int, bool]:
-        """How many columns agree and differ where both have values, and if any agreement tells."""
-        agreeing, differing, telling = 0, 0, False
-        for name in names:
-            left, right = self._all[name][mine], other._all[name][theirs]
-            known = (left > 0) & (right > 0)
-            if not np.array_equal(left[known], right[known]):
-                differing += 1
-            elif known.any() and np.ptp(left[known]):
-                agreeing += 1
-                telling = telling or (
-                    self._telling(name, mine[known]) and other._telling(name, theirs[known])
-                )
-        return agreeing, differing, telling
+    def same_rows(self, other: Fingerprint) -> bool | None:
+        """Whether the rows with one label are the same people; None if nothing can be compared.
 
-    def same_rows(self, other: Fingerprint, mine: Array, theirs: Array) -> bool | None:
-        """Whether these pairs of rows are the same people; None if nothing can be compared."""
+        All the columns that both hold must agree there. Half are enough if one of those is too
+        irregular to agree by design, as when an outcome was changed between the fits.
+        """
+        mine, theirs = self.by_label(other)
         if not len(mine):
             return None
         sizes = [
@@ -166,20 +154,19 @@ class Fingerprint:
         ]
         if not np.array_equal(sizes[0], sizes[1]):
             return False
-        used = self.columns.keys() & other.columns.keys()
-        agreeing, differing, telling = self._agreement(other, used, mine, theirs)
+        agreeing, differing, telling = 0, 0, False
+        for name in self._all.keys() & other._all.keys():
+            left, right = self._all[name][mine], other._all[name][theirs]
+            known = (left > 0) & (right > 0)
+            if not np.array_equal(left[known], right[known]):
+                differing += 1
+            elif known.any() and np.ptp(left[known]):
+                agreeing += 1
+                telling |= self._telling(name, mine[known]) and other._telling(name, theirs[known])
         if self.counts is not None:
             # Cells agree by design, so any difference counts.
             return not differing
-        rest = (self._all.keys() & other._all.keys()) - used
-        _, against, vouched = self._agreement(other, rest, mine, theirs)
-        if differing:
-            # A column may have been changed between the fits, or measured again in a later wave.
-            named = self.index.names == other.index.names and any(self.index.names)
-            return telling and (named or agreeing >= differing)
-        if telling or (vouched and not against):
-            return True
-        return False if against and not vouched else bool(agreeing) or None
+        return telling and agreeing >= differing if differing else bool(agreeing) or None
 
     def beyond_chance(
         self, other: Fingerprint, names: tuple[str, str], mine: Array, theirs: Array
