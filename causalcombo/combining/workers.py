@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import io
 import pickle
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from functools import partial
 from typing import Any
@@ -16,15 +15,32 @@ import numpy as np
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.errors import CausalComboError, about, holding_warnings, warn
 from causalcombo.inference import Fingerprint
-from causalcombo.inputs import Group, Retained, caller_scope, check_resampling
+from causalcombo.inputs import Group, Retained, Scope, caller_scope, check_resampling
 from causalcombo.inputs.formulas.scopes import standing_in
 from causalcombo.inputs.frames.groups import Shared
+
+
+class _Noted(Mapping[str, Any]):
+    """The caller's variables, with a note of those that a fit has `used`."""
+
+    def __init__(self, scope: Scope) -> None:
+        self._scope, self.used = scope, dict[str, Any]()
+
+    def __getitem__(self, name: str) -> Any:
+        return self.used.setdefault(name, self._scope[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scope)
+
+    def __len__(self) -> int:
+        return len(self._scope)
 
 
 def fit_each(call: partial[Any], groups: Sequence[Group], frames: Iterable[Any]) -> list[Any]:
     """Each group's result of the `call`, or its error.
 
-    Groups go to the workers if there is one for each. Otherwise their draws and folds do.
+    The first fit is made here, and shows which of the caller's variables the formulas need. The
+    other groups go to the workers if there is one for each. Otherwise their draws and folds do.
     """
     from joblib import effective_n_jobs
 
@@ -33,16 +49,28 @@ def fit_each(call: partial[Any], groups: Sequence[Group], frames: Iterable[Any])
     # A lazy frame would be read again by each worker, and perhaps in another order.
     lazy = any(hasattr(type(frame), name) for frame in frames for name in ("collect", "compute"))
     workers = 1 if lazy else effective_n_jobs(n_jobs)
-    if not 1 < workers <= len(groups) or (packed := _packed(call, groups)) is None:
+    if not 1 < workers < len(groups):
         return [_attempt(call, group) for group in groups]
-    batches = [own.tolist() for own in np.array_split(np.arange(len(groups)), workers)]
-    shown: dict[str, Any] = {"progress": progress, "description": "Groups", "unit": "group"}
-    sizes = list(map(len, batches))
-    done = run_tasks(partial(_fit_batch, packed), batches, sizes=sizes, n_jobs=n_jobs, **shown)
+    fits, scope = [], _Noted(caller_scope())
+    with standing_in(scope), holding_warnings() as said:
+        for group in groups:
+            fits.append(_attempt(call, group))
+            if not isinstance(fits[-1], CausalComboError):
+                break
+        rest = groups[len(fits) :]
+        if len(rest) < workers or (packed := _packed(call, rest, scope.used)) is None:
+            fits += [_attempt(call, group) for group in rest]
+        else:
+            batches = [own.tolist() for own in np.array_split(np.arange(len(rest)), workers)]
+            shown: dict[str, Any] = {"progress": progress, "description": "Groups", "unit": "group"}
+            shown |= {"sizes": list(map(len, batches)), "n_jobs": n_jobs}
+            for theirs, messages in run_tasks(partial(_fit_batch, packed), batches, **shown):
+                fits += pickle.loads(theirs)
+                said += messages
     # What is said of all the data is said by every worker.
-    for message in dict.fromkeys(message for _, said in done for message in said):
+    for message in dict.fromkeys(said):
         warn(message)
-    return [fit for fits, _ in done for fit in pickle.loads(fits)]
+    return fits
 
 
 def _attempt(call: Callable[..., Any], group: Group) -> Any:
@@ -53,26 +81,13 @@ def _attempt(call: Callable[..., Any], group: Group) -> Any:
         return error
 
 
-def _packed(call: partial[Any], groups: Sequence[Group]) -> bytes | None:
-    """The call with those of the caller's variables that it may name; None if it cannot travel."""
-    given = [*call.args, *call.keywords.values(), *groups[0].by]
-    scope, words = caller_scope(), {"__name__", *_words(given)}
-    variables = {name: scope[name] for name in words if name in scope}
+def _packed(call: partial[Any], groups: Sequence[Group], variables: Scope) -> bytes | None:
+    """The call with the caller's `variables`; None if it cannot travel."""
     labels = groups[0].by, groups[0].name, [group.label for group in groups]
     try:
         return bytes(cloudpickle.dumps((call, *labels, variables)))
     except (TypeError, pickle.PicklingError):
         return None
-
-
-def _words(values: Iterable[Any]) -> set[str]:
-    found: set[str] = set()
-    for value in values:
-        if isinstance(value, str):
-            found.update(re.findall(r"\w+", value))
-        elif isinstance(value, list | tuple | dict) and len(value) <= 100:
-            found |= _words(value.values() if isinstance(value, dict) else value)
-    return found
 
 
 class _Whole(cloudpickle.Pickler):  # type: ignore[misc]

@@ -39,7 +39,7 @@ def batches(monkeypatch):
 
 def test_the_numbers_and_later_questions_are_the_same(batches):
     here, there = calls(), calls(n_jobs=2)
-    assert batches == [[[0, 1], [2]]] * 3
+    assert batches == [[[0], [1]]] * 3
     for own, sent in zip(here, there, strict=True):
         assert_allclose(sent.params, own.params, rtol=1e-9)
         assert_allclose(sent.cov_params(), own.cov_params(), rtol=1e-7, atol=1e-14)
