@@ -14,7 +14,7 @@ anything else              a dict                           its class's ``_poole
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -25,6 +25,8 @@ from causalcombo.combining.curves import pooled_curves, pooled_tests
 from causalcombo.errors import DataError
 from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
 from causalcombo.questions.distribution.asking import one_grid
+from causalcombo.questions.effects.projection import ProjectionResult, no_slopes
+from causalcombo.questions.survival.curves import default_times
 from causalcombo.report import Caption, Result, Table, Tabled
 from causalcombo.report.remarks import attributed
 
@@ -178,6 +180,38 @@ def _model_check(answers: Sequence[Any], asked: Asked) -> Any:
     return pooled
 
 
+def _means_table(answers: Sequence[Any], asked: Asked) -> Any:
+    # The means themselves are pooled, since an interval that inverts a test shows no error.
+    pooled = (Pooled.of([fit._means.inference for fit in same]) for same in _alike(asked.fits))
+    return _like(answers[0], [each.frame() for each in pooled])
+
+
+def _alike(fits: Sequence[Any]) -> list[Sequence[Any]]:
+    """For each group, its fits on all the data sets."""
+    if hasattr(type(fits[0]), "_means"):
+        return [fits]
+    inner = zip(*(fit._fits().values() for fit in fits), strict=True)
+    return [same for each in inner for same in _alike(each)]
+
+
+def _no_slopes(answers: Sequence[Any], asked: Asked) -> Any:
+    if isinstance(answers[0], dict):
+        groups = {label: [fit.fits[label] for fit in asked.fits] for label in answers[0]}
+        return {k: _no_slopes([None], replace(asked, fits=own)) for k, own in groups.items()}
+    if not isinstance(asked.fits[0], ProjectionResult):
+        raise DataError(
+            "This test is pooled only for the projection() of two groups. Use wald_test, or see "
+            "each of .fits."
+        )
+    return no_slopes(Pooled.of([fit._details.whole for fit in asked.fits]))
+
+
+def _one_timetable(fits: Sequence[Any], arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+    each = [fit._timed("survival()").follow_up for fit in fits]
+    alike = len({follow_up.horizon for follow_up in each}) == 1
+    return {"at": default_times(each)} if alike and arguments.get("at") is None else {}
+
+
 def _merged(answers: Sequence[Any], asked: Asked) -> Any:
     return {key: value for answer in answers[::-1] for key, value in answer.items()}
 
@@ -201,6 +235,8 @@ class Question:
     settle
         Given all the single fits and the call's arguments by name, the arguments to put to each
         in their place, such as one grid for all.
+    terms
+        The argument that holds terms, which then learn once from the rows of all the fits.
     subtracts
         Whether it gives a result for one level of a treatment, such that one level's less
         another's is their contrast. That holds for quantiles, say, and not for bounds.
@@ -209,19 +245,25 @@ class Question:
     pooled: Callable[[Sequence[Any], Asked], Any] | str | None = None
     grouped: Callable[[Answers, str | None], Any] = stacked
     settle: Callable[[Sequence[Any], Mapping[str, Any]], Mapping[str, Any]] | None = None
+    terms: str | None = None
     subtracts: bool = False
 
 
 QUESTIONS = {
-    **dict.fromkeys(["means", "ess", "balance", "compliance", "at_risk"], Question(averaged)),
-    **dict.fromkeys(
-        ["means_table", "profile", "predict", "mean_effect", "first_stage"], Question(with_errors)
-    ),
+    **dict.fromkeys(["means", "ess", "compliance", "at_risk"], Question(averaged)),
+    **dict.fromkeys(["predict", "mean_effect", "first_stage", "textbook"], Question(with_errors)),
     **dict.fromkeys(["intention_to_treat", "adjusted_intention_to_treat"], Question(with_errors)),
     **dict.fromkeys(["weights", "propensity_scores"], Question(side_by_side, by_row)),
+    "means_table": Question(_means_table),
+    "balance": Question(averaged, terms="terms"),
+    "profile": Question(with_errors, terms="terms"),
     "distribution": Question(settle=one_grid, subtracts=True),
-    **dict.fromkeys(["quantiles", "survival", "restricted_mean"], Question(subtracts=True)),
-    "projection": Question(subtracts=True),
+    "quantiles": Question(terms="given", subtracts=True),
+    "survival": Question(settle=_one_timetable, subtracts=True),
+    "restricted_mean": Question(subtracts=True),
+    "projection": Question(terms="terms", subtracts=True),
+    "effect_curve": Question(terms="terms"),
+    "heterogeneity": Question(_no_slopes),
     "targeting": Question("each data set ranks people its own way, so the rules differ"),
     "curves": Question(_curves),
     "tests": Question(_curve_tests),

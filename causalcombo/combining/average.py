@@ -89,7 +89,7 @@ def precision_average(core: Core, equality: Test, *, logged: bool) -> AverageRes
     if equality.pvalue < _CLEARLY_UNEQUAL:
         notes.warn(
             f"The effects differ by more than chance (p = {equality.pvalue:.1g}), so they do not "
-            "estimate one quantity. If one fit is sure to be unbiased, anchor combine on it."
+            "estimate one quantity. The interval is for this weighted mean of them alone."
         )
     core = replace(core, inference=average, method="precision weights", notes=notes.issued())
     return AverageResult(core, Averaged(parts, weights, equality))

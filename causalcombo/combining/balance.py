@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from causalcombo.questions.balance.comparison import Comparison
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.trial import Baseline, baseline
 from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.terms import learned_once
 from causalcombo.report import Caption, Result, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
@@ -30,6 +32,15 @@ _STANDARDISERS = {
     "second": "the {} group's standard deviation",
     "mean": "the root of the groups' mean variance",
 }
+
+
+def _learning(
+    fits: Mapping[str, Result[Any]], terms: Any, data: Any
+) -> AbstractContextManager[None]:
+    """Have the terms learn from all panels. The designs have the same rows, so one serves."""
+    sets = contrasts_of(*next(iter(fits.items()))).values()
+    each = [(contrast, data) for own in sets for contrast in own]
+    return learned_once("terms", terms, each)
 
 
 def _labels(found: Comparison | Baseline, names: Mapping[str, str]) -> list[str]:
@@ -198,10 +209,12 @@ def balance_table(
     heading = heading.after(*attributed(said) * check_flag("cautions", cautions))
     first, *others = (contrasts_of(name, fit) for name, fit in named.items())
     if not others and next(iter(first.values()))[0].instrumented:
-        return _trial_table(first, terms, data, names, heading)
+        with _learning(named, terms, data):
+            return _trial_table(first, terms, data, names, heading)
     if any(own[0].instrumented for each in (first, *others) for own in each.values()):
         raise DataError("A trial's table is of one sce fit. Make another for the other fits.")
-    found = panels(named, terms, data, standardiser, check_flag("ks", ks))
+    with _learning(named, terms, data):
+        found = panels(named, terms, data, standardiser, check_flag("ks", ks))
     blocks = {relabel(k, names): _cells(each, names, digits, ks) for k, each in found.items()}
     frame = (blocks[""] if "" in blocks else pd.concat(blocks)).fillna("").rename(columns=names)
     ends = list(accumulate(n for each in found.values() for n in (len(each.keys), 3)))
@@ -240,10 +253,10 @@ def balance_plot(
     >>> cc.balance_plot(fits, labels={"inc": "Income"}).get_yticklabels()[-1].get_text()
     'Income'
     """
-    names, blocks = label_texts(labels), []
-    for group, found in panels(
-        designs(fits, "balance_plot"), terms, data, standardiser, False
-    ).items():
+    names, blocks, named = label_texts(labels), [], designs(fits, "balance_plot")
+    with _learning(named, terms, data):
+        groups = panels(named, terms, data, standardiser, False)
+    for group, found in groups.items():
         stages = {names.get(s, s): found.figures[s, "SMD"] for s in found.sizes.columns[1:]}
         start = f"{relabel(group, names)}: " * bool(group)
         blocks.append(pd.DataFrame(stages).set_axis([start + n for n in _labels(found, names)]))

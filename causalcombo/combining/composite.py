@@ -11,11 +11,14 @@ import pandas as pd
 
 from causalcombo.combining.answers import QUESTIONS, Question
 from causalcombo.combining.curves import Lines, lines_of, split
+from causalcombo.combining.meanings import Meaning
 from causalcombo.errors import CausalComboError, DataError, about, warn
 from causalcombo.inference import romano_wolf
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.distribution.result import Overlay
+from causalcombo.questions.distribution.result import overlay
+from causalcombo.questions.terms import learned_once
 from causalcombo.report import Result
+from causalcombo.report.plots import relabelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,14 +69,26 @@ class Composite(Result[Details]):
 
     def _singles(self) -> list[Result[Any]]:
         """The plain fits, however deep they lie."""
-        nested = (f._singles() if isinstance(f, Composite) else [f] for f in self._fits().values())
-        return [fit for fits in nested for fit in fits]
+        return [fit for fit, _ in self._given(None)]
+
+    def _data_of(self, data: Any) -> list[Any]:
+        """Each fit's part of a question's ``data=``."""
+        return [data] * len(self._fits())
+
+    def _given(self, data: Any) -> Iterator[tuple[Any, Any]]:
+        """The plain fits, each with its ``data=``."""
+        for fit, own in zip(self._fits().values(), self._data_of(data), strict=True):
+            yield from fit._given(own) if isinstance(fit, Composite) else [(fit, own)]
+
+    def _meanings(self) -> list[Meaning]:
+        """What each of `params` answers."""
+        raise NotImplementedError
 
     def __dir__(self) -> list[str]:
         offered = (name for name, member in self._questions().items() if self._offers(name, member))
         return sorted({*super().__dir__(), *offered})
 
-    def __getattr__(self, name: str) -> Any:
+    def _member(self, name: str) -> Any:
         if name[:1] == "_" or hasattr(type(self), name):
             return object.__getattribute__(self, name)
         if (member := self._questions().get(name)) is None:
@@ -92,10 +107,18 @@ class Composite(Result[Details]):
             arguments = _by_name(signature, args, options)
             if question.settle:
                 arguments |= question.settle(self._singles(), arguments)
-            return self._combined(name, question, arguments)
+            if question.terms is None:
+                return self._combined(name, question, arguments)
+            fits = ((fit._contrast, own) for fit, own in self._given(arguments.get("data")))
+            with learned_once(question.terms, arguments.get(question.terms), fits):
+                return self._combined(name, question, arguments)
 
         ask.__signature__ = signature  # type: ignore[attr-defined]
         return ask
+
+    if not TYPE_CHECKING:
+        # A type checker goes by `causalcombo.combining.members`, and so rejects any other name.
+        __getattr__ = _member
 
     def _answers(
         self,
@@ -150,7 +173,9 @@ class Composite(Result[Details]):
         if list(curves) == [""] and kind not in self._plots:
             return curves[""].plot(kind, ax, labels=labels, **options)
         if kind in (None, "effect") and len({c._details.kind.title for c in curves.values()}) == 1:
-            return Overlay(self._core, curves).plot(kind, ax, labels=labels, **options)
+            for name in options.keys() - {"alpha", "simultaneous"}:
+                raise DataError(f"The effect plot has no option {name}, only alpha, simultaneous.")
+            return relabelled(overlay(curves, self._core.outcome, ax, **options), labels)
         return super().plot(kind, ax, labels=labels, **options)
 
     def _plot_kind(self, kind: Any) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.combining.matching import divided_unalike
+from causalcombo.combining.meanings import difference, headline_meanings
 from causalcombo.combining.people import People
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -25,29 +26,26 @@ _DESIGN = {
 # Imputations of one column agree in more than this share of rows, beyond what chance gives.
 _LEAST_AGREEMENT = 0.1
 _MOST_COLUMNS_TRIED = 20
-# Frames of one shape that share no values may be wholly synthetic copies, so this is no refusal.
-_ALL_VALUES = ("some values", "others")
 
 
-def check_imputations(results: Sequence[Result[Any]]) -> list[str]:
-    """Refuse fits that differ in more than their imputed values, and give any cautions."""
+def check_imputations(results: Sequence[Result[Any]]) -> None:
+    """Refuse fits that differ in more than their imputed values."""
     if len(results) < 2:
         raise DataError("pool needs a fit on each of at least two imputed data sets.")
-    cautions = []
     for j, result in enumerate(results[1:], start=2):
-        for difference in _differences(results[0], result):
-            if difference is not _ALL_VALUES:
-                raise DataError(
-                    "pool needs the same fit on each imputed copy of one data set, but fit 1 has "
-                    f"{difference[0]}, and fit {j} has {difference[1]}. To compare different "
-                    "fits, use joint."
-                )
-            cautions.append(
-                f"Fits 1 and {j} have the same index but no data in common, so they do not look "
-                "like imputations of one sample, and the pooled error is too large. For separate "
-                "studies, use joint(fits, independent=True).precision_weighted()."
+        for mine, theirs in _differences(results[0], result):
+            raise DataError(
+                "pool needs the same fit on each imputed copy of one data set, but fit 1 has "
+                f"{mine}, and fit {j} has {theirs}. To compare different fits, use joint, and to "
+                "average separate studies, joint(fits, independent=True).precision_weighted()."
             )
-    return cautions[:1]
+        for pair in zip(headline_meanings(results[0]), headline_meanings(result), strict=False):
+            if found := difference(*pair):
+                raise DataError(
+                    f"pool needs answers to one question, but fit 1 {found[0]}, and fit {j} "
+                    f"{found[1]}. Pool the fits first and then ask, as in "
+                    "pool(fits).projection(terms), so that all are asked the same."
+                )
 
 
 def _differences(one: Any, other: Any) -> Iterator[tuple[str, str]]:
@@ -66,6 +64,8 @@ def _differences(one: Any, other: Any) -> Iterator[tuple[str, str]]:
 def _of_samplings(one: Sampling, other: Sampling) -> Iterator[tuple[str, str]]:
     if found := one.compared.difference(other.compared):
         yield found
+    if one.rows.keys() != other.rows.keys():
+        yield f"the samples {listing(one.rows)}", listing(other.rows)
     for role, noun in _DESIGN.items():
         sources = one.sources.get(role), other.sources.get(role)
         if (role in one.names) != (role in other.names) or (all(sources) and len(set(sources)) > 1):
@@ -78,8 +78,7 @@ def _of_samplings(one: Sampling, other: Sampling) -> Iterator[tuple[str, str]]:
     pairs = [_paired(*both) for both in frames]
     for (mine, theirs), rows in zip(frames, pairs, strict=True):
         if rows is None and _other_people(mine, theirs):
-            alike = mine.index.equals(theirs.index)
-            yield _ALL_VALUES if alike else ("some people", "others, going by their data")
+            yield "some people", "others, going by their data"
     yield from _of_covariates(one, other, frames[0], pairs[0])
     for (mine, theirs), rows in zip(frames, pairs, strict=True):
         for role in filter(one.names.__contains__, COMPARED_ROLES):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.combining.joint_result import JointResult, Members
+from causalcombo.combining.joint_result import Joined, JointResult
 from causalcombo.combining.matching import Match, match
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -32,8 +32,8 @@ def joint(
         Each gives its headline effect, or all its `params` if none of them is that. A dict's keys
         name them; a list's are ``fit1``, ``fit2``...
     independent : bool, optional
-        By default, rows are matched on the index of your data and clusters on their ids, as far
-        as the data confirm them; fits that are in doubt are refused. True says that the fits share
+        By default, rows are matched on the index of your data and clusters on their ids, and fits
+        whose data contradict that are refused. True says that the fits share
         no rows and no clusters. False says that the index and the ids are right.
 
     Returns
@@ -92,7 +92,8 @@ def join(
         notes,
     )
     again = partial(join, independent=independent, by=by, whole=True)
-    return JointResult(core, Members(fits, anchors, by, left_out or {}, keys, again))
+    details = Joined(fits, anchors, by, left_out or {}, keys, again, bool(independent))
+    return JointResult(core, details)
 
 
 def stack_of(
@@ -112,10 +113,10 @@ def stack_of(
                     "unknown. Pass independent=True if it shares no rows with them."
                 )
             samplings[name] = part.sampling
-        found = match(samplings, trust_index=independent is not None)
+        found = match(samplings, trusted=independent is not None)
     if found is None:
-        return Stack.of(own, None, _outside(own, None)), None
-    return Stack.of(own, found.places, _outside(own, found), found.swapped), found
+        return Stack.of(own, None, outside_errors(own, None)), None
+    return Stack.of(own, found.places, outside_errors(own, found)), found
 
 
 def _shared(values: list[str], otherwise: str) -> str:
@@ -149,7 +150,7 @@ def _headcount(places: list[Array], counts: list[Array | None]) -> int:
     return int(people.sum())
 
 
-def _outside(own: list[Inference], found: Match | None) -> Array | None:
+def outside_errors(own: list[Inference], found: Match | None) -> Array | None:
     """Stack the outside errors. Fits on the same rows are taken to use the same shares."""
     blocks: list[tuple[int, Array]] = []
     edges = np.cumsum([0, *(len(part.names) for part in own)])

@@ -14,6 +14,8 @@ import pandas as pd
 from causalcombo.combining.answers import Question
 from causalcombo.combining.average import AverageResult, precision_average
 from causalcombo.combining.composite import Composite
+from causalcombo.combining.meanings import Meaning, check_alike, check_one_quantity, meanings
+from causalcombo.combining.members import Members
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Caution, DataError, EstimationError
 from causalcombo.inference import Inference, Test, wald
@@ -33,7 +35,7 @@ _MOST_ADJUSTED = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
+class Joined:
     """The fits, and their estimates that are linear in the rows: for `sce`, the anchor's.
 
     `keys` has each estimate's fit and its name there. `again` joins the fits' answers to a
@@ -46,9 +48,10 @@ class Members:
     left_out: Mapping[Hashable, str]
     keys: Sequence[tuple[Hashable, str]]
     again: Callable[..., JointResult]
+    independent: bool
 
 
-class JointResult(Composite[Members]):
+class JointResult(Composite[Joined], Members):
     """Several fits with their joint covariance, from `causalcombo.joint` or ``by=``.
 
     `params` has each fit's headline effect under its name or group label. `t_test` and `wald_test`
@@ -78,6 +81,11 @@ class JointResult(Composite[Members]):
 
     def _subject(self, label: Hashable) -> str:
         return f"{self._details.by} = {label}" if self._details.by else str(label)
+
+    def _meanings(self) -> list[Meaning]:
+        fits = self._details.fits
+        own = {k: dict(zip(f._inference.names, meanings(f), strict=True)) for k, f in fits.items()}
+        return [own[label][term] for label, term in self._details.keys]
 
     def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
         details, failed = self._details, dict[Hashable, str]()
@@ -134,6 +142,7 @@ class JointResult(Composite[Members]):
     def _equality(self) -> tuple[Inference, Array]:
         self._require_outcome()
         tested = self._on_one_scale(self._details.anchors, "tested for equality")
+        check_alike([self._subject(label) for label, _ in self._details.keys], self._meanings())
         alike = np.ones((len(tested.names),) * 2)
         if len(keys := self._details.keys) > len(self._details.fits):
             terms = np.array([str(term) for _, term in keys])
@@ -153,7 +162,8 @@ class JointResult(Composite[Members]):
         """Average the effects with the weights that give the least variance.
 
         It is right when all the fits are unbiased for one quantity. If only one is sure to be,
-        use `causalcombo.combine`. For `sce` it averages the anchors.
+        use `causalcombo.combine`. For `sce` it averages the anchors. Answers to different
+        questions, such as an ATT and an ATE, are refused.
 
         Returns
         -------
@@ -168,19 +178,24 @@ class JointResult(Composite[Members]):
         >>> bool(average.se < min(fit.se for fit in fits))
         True
         """
-        core = self._anchored("averaged")
+        core = self._anchored("averaged", unbiased=True)
         core = replace(core, inference=self._on_one_scale(core.inference, "averaged"))
         logged = bool(np.all(self._details.anchors.logged))
         return precision_average(core, self.equality, logged=logged)
 
-    def _anchored(self, purpose: str) -> Core:
-        """The estimates of one quantity that are to become one, with their fits' cautions."""
+    def _anchored(self, purpose: str, *, unbiased: bool = False) -> Core:
+        """The estimates of one quantity that are to become one, with their fits' cautions.
+
+        Unless they must all be `unbiased`, they may be of other populations than the anchor's.
+        """
         self._require_outcome()
         if len(self._details.keys) > len(self._details.fits):
             raise DataError(
                 f"The fits have several estimates each, which cannot be {purpose} as one quantity. "
                 "Join fits of one each: name a level as treated=, or ask for one point."
             )
+        subjects = list(map(self._subject, self._details.fits))
+        check_one_quantity(subjects, self._meanings(), purpose, unbiased, self._details.independent)
         notes = dict.fromkeys([*self._core.notes, *cautions_among(self._remarks(None))])
         return replace(self._core, inference=self._details.anchors, notes=list(notes))
 
@@ -263,7 +278,7 @@ class JointResult(Composite[Members]):
         return f"<JointResult: {listing(map(str, self._inference.names or self._details.fits))}>"
 
 
-def equality_text(fit: Composite[Any]) -> str | None:
+def equality_text(fit: Any) -> str | None:
     """A summary's line on `equality`; None if the effects are not of one kind."""
     try:
         return str(fit.equality)
@@ -273,7 +288,7 @@ def equality_text(fit: Composite[Any]) -> str | None:
         return None
 
 
-def design_tables(fit: Composite[Any]) -> list[Table]:
+def design_tables(fit: Any) -> list[Table]:
     """What a summary shows of fits without an outcome."""
     balance = fit.balance()[["smd_before", "smd_after"]].abs().set_axis(["before", "after"], axis=1)
     outer = list(range(balance.index.nlevels - 1))

@@ -15,6 +15,8 @@ from causalcombo.combining.composite import Composite, Unanswered
 from causalcombo.combining.curves import Lines, pooled_lines
 from causalcombo.combining.imputations import check_imputations
 from causalcombo.combining.joint_result import design_tables, equality_text
+from causalcombo.combining.meanings import Meaning, meanings
+from causalcombo.combining.members import Members
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Pooled, rubins_rules
 from causalcombo.report import Measured, Result, Summary, Table, inference_table, named_fits
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PooledResult(Composite[Sequence[Result[Any]]]):
+class PooledResult(Composite[Sequence[Result[Any]]], Members):
     """The result of `causalcombo.pool`. ``plot()`` sets it below the fits that it pools.
 
     It answers what its fits answer, and ``dir()`` lists that. ``ratio()``, ``means_table``,
@@ -58,6 +60,16 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
     def _lines(self) -> Lines:
         return pooled_lines(self._details)
 
+    def _data_of(self, data: Any) -> list[Any]:
+        if not isinstance(data, list | tuple):
+            return super()._data_of(data)
+        if len(data) != len(self._details):
+            raise DataError(f"data needs one frame for each of the {len(self._details)} data sets.")
+        return list(data)
+
+    def _meanings(self) -> list[Meaning]:
+        return meanings(self._details[0])[: len(self._inference.names)]
+
     def _offers(self, name: str, member: Any) -> bool:
         rule = QUESTIONS.get(name, Question()).pooled
         return callable(member if rule is None else rule)
@@ -66,10 +78,9 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
         if isinstance(question.pooled, str):
             raise _refusal(name, question.pooled)
         each = dict.fromkeys(self._fits(), arguments)
-        if arguments and isinstance(frames := arguments.get("data"), list | tuple):
-            if len(frames) != len(each):
-                raise DataError(f"data needs one frame for each of the {len(each)} data sets.")
-            each = {j: arguments | {"data": frame} for j, frame in zip(each, frames, strict=True)}
+        if arguments and "data" in arguments:
+            frames = zip(each, self._data_of(arguments["data"]), strict=True)
+            each = {j: arguments | {"data": frame} for j, frame in frames}
         answers = [answer for _, answer in self._answers(name, each.__getitem__)]
         if question.pooled:
             return question.pooled(answers, Asked(name, arguments or {}, self._details))
@@ -98,7 +109,7 @@ class PooledResult(Composite[Sequence[Result[Any]]]):
         return {name: _pool([own[name] for own in each], False) for name in each[0]} or None
 
     def _terms(self) -> list[Term]:
-        return self._details[0]._terms()
+        return self._details[0]._terms()[: len(self._inference.names)]
 
     def _summary(self, alpha: float) -> Summary:
         core, shares = self._core, self.missing_information
@@ -196,7 +207,8 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
     ----------
     fits : list of results
         One for each imputed data set, with the same `params`. Joint results can be pooled too.
-        Fits that differ in their people, treatment, coding, covariates or sampling are refused.
+        Fits that differ in their question, people, treatment, coding, covariates or sampling are
+        refused.
 
     Returns
     -------
@@ -221,15 +233,20 @@ def pool(fits: Sequence[Result[Any]]) -> PooledResult:
 
 
 def _pool(results: Sequence[Result[Any]], suspect_copies: bool = True) -> PooledResult:
-    cautions = check_imputations(results)
-    first, notes = results[0]._core, Notes()
-    notes.warn(*cautions)
-    pooled = Pooled.of([fit._inference for fit in results])
+    check_imputations(results)
+    first, notes, parts = results[0]._core, Notes(), [fit._inference for fit in results]
+    if any(meanings(fit) != meanings(results[0]) for fit in results):
+        parts = [fit._joined() for fit in results]
+        notes.add(
+            "Each data set has its own knots, scales or base levels, so only the overall effect "
+            "is pooled. projection() codes the terms alike in all."
+        )
+    pooled = Pooled.of(parts)
     estimates = np.array([fit._inference.estimates for fit in results])
     if suspect_copies and estimates.size and np.all(estimates == estimates[0]):
         notes.warn(
-            "The fits have exactly the same estimates. Check that each is on its own imputed data "
-            "set, and that it uses an imputed column."
+            "The fits have exactly the same estimates, so the error has nothing for the missing "
+            "values. That is right only if the fit uses no imputed column."
         )
     if len({fit.nobs for fit in results}) > 1:
         notes.add("The fits use different numbers of rows; the least is shown.")

@@ -2,7 +2,6 @@
 
 import inspect
 import pickle
-import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -46,30 +45,6 @@ def ask(fit, name):
     member = getattr(fit, name)
     needed = [POINTS] * (name in ("predict", "mean_effect")) + ["~ age"] * (name == "projection")
     return member(*needed) if inspect.isroutine(member) else member
-
-
-@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
-@pytest.mark.parametrize("estimator", [*ESTIMATORS, "levels"], ids=str)
-def test_every_member_of_a_fit_is_answered_or_refused_with_a_reason(estimator):
-    if estimator == "levels":
-        groups = [levels(data, by="odd", alpha=0) for data in SETS[:2]]
-    else:
-        groups = imputed(estimator, by="odd")[:2]
-    single = groups[0].fits[0]
-    names = {n for n in dir(single) if n[0] != "_"} - set(dir(cc.Result))
-    assert names <= set(dir(groups[0]))
-    for name in names:
-        try:
-            ask(single, name)
-        except cc.DataError:
-            continue
-        ask(groups[0], name)
-        for pooled in (cc.pool(groups), cc.pool([each.fits[0] for each in groups])):
-            try:
-                ask(pooled, name)
-            except cc.DataError as error:
-                assert ".fits" in str(error)
-                assert name not in dir(pooled) or name not in QUESTIONS
 
 
 def test_members_are_found_as_those_of_any_object_are():
@@ -185,17 +160,6 @@ def test_pooled_levels_are_tested_together():
     d1 = q.mean(0) @ np.linalg.solve(within, q.mean(0)) / (2 * (1 + r))
     expected = stats.f.sf(d1, 2, 4 + 2 * (1 + (2 / 3) / r) ** 2)
     assert cc.pool(fits).equality.pvalue == approx(expected)
-
-
-def test_effect_of_groups_is_the_first_with_a_warning():
-    groups = imputed(by="old")
-    for fit in (groups[0], cc.pool(groups)):
-        for name, all_of_them in (("effect", fit.params), ("se", fit.bse)):
-            with pytest.warns(cc.CausalComboWarning, match=f"{name} is only that of old = 0"):
-                assert getattr(fit, name) == all_of_them[0]
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            assert repr(fit) and fit._repr_html_() and cc.table(fit) and fit.ratio().summary()
 
 
 def test_every_result_has_simultaneous_intervals():

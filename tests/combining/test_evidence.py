@@ -10,7 +10,7 @@ from pytest import approx
 
 import causalcombo as cc
 from tests import named
-from tests.inputs.harness import flat, make_trial
+from tests.inputs.harness import make_trial
 
 DATA = make_trial(900).assign(id=np.arange(1, 901), h=np.arange(900) % 45)
 OTHER = make_trial(900, seed=5).assign(id=DATA.id)
@@ -24,12 +24,20 @@ def cov(*fits, **options):
     return cc.joint(list(fits), **options).cov_params().to_numpy()
 
 
-def test_the_same_rows_under_another_index_are_matched_by_their_order():
+def test_the_same_rows_under_another_index_are_refused():
     first = plain()
     for index in (DATA.id, DATA.id + 5000, "p" + DATA.id.astype(str)):
         second = pickle.loads(pickle.dumps(plain(DATA.set_index(index))))
-        assert cov(first, second) == approx(first.se**2)
-    assert "matched on their order and data" in flat(cc.joint([first, second]))
+        with pytest.raises(cc.DataError, match="without resetting its index"):
+            cov(first, second)
+
+
+@pytest.mark.parametrize("formula", ["d ~ 1", "d ~ age"])
+def test_slices_that_agree_by_design_are_not_matched_on_a_reset_index(formula):
+    data = DATA[["y"]].assign(d=DATA.id % 2, age=DATA.id // 2 % 5, wave=DATA.id % 10)
+    parts = (part.reset_index(drop=True) for part in (data[:600], data[200:800]))
+    with pytest.raises(cc.DataError, match="data differ"):
+        cov(*(plain(part, formula) for part in parts))
 
 
 @pytest.mark.parametrize("size", [900, 20_000])
@@ -55,18 +63,15 @@ def test_a_later_wave_and_fits_without_a_common_variable_are_accepted():
         assert cov(*fits) == approx(cov(*fits, independent=False)) and cov(*fits)[0, 1]
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
-def test_the_same_clusters_however_they_are_given(cov_type):
-    def both(first, second, rows=slice(None), **design):
-        options = design | {"cov_type": cov_type}
-        other = plain(DATA[rows], "d ~ 1", cluster=second, **options)
-        return cov(plain(cluster=first, **options), other)
+def test_shared_rows_must_have_the_same_cluster_ids():
+    def both(first, second):
+        return cov(plain(cluster=first), plain(DATA[100:400], "d ~ 1", cluster=second))
 
-    for ids in (DATA.g.to_numpy(), 99 - DATA.g.to_numpy(), "s" + DATA.g.astype(str)):
-        assert both("g", ids) == approx(both("g", "g"))
-    part = slice(100, 400)
-    assert both("g", pd.factorize(DATA.g[part])[0], part) == approx(both("g", "g", part))
-    assert both(["g", "h"], ["h", "g"]) == approx(both(["g", "h"], ["g", "h"]))
+    ids = DATA.g[100:400]
+    assert both("g", ids.to_numpy()) == approx(both("g", "g"))
+    for ways in (("g", 99 - ids), ("g", pd.factorize(ids)[0]), (["g", "h"], ["h", "g"])):
+        with pytest.raises(cc.DataError, match=r"other ids.*the same cluster="):
+            both(*ways)
 
 
 def test_recoded_strata_are_the_same_strata_and_other_ones_are_refused():
@@ -77,21 +82,29 @@ def test_recoded_strata_are_the_same_strata_and_other_ones_are_refused():
         cc.joint([first, plain(data, strata=data.g.to_numpy() % 3)])
 
 
-def test_cluster_ids_without_shared_rows_need_evidence():
-    fits = [plain(frame, cluster="g") for frame in (DATA, OTHER)]
-    with pytest.raises(cc.DataError, match=r"serial.*independent=False.*independent=True"):
-        cc.joint(fits)
-    # Names mean the same in any frame.
-    towns = np.array([a + b for a in "abcdefghij" for b in "klmnopqrst"])
-    labelled = [plain(frame.assign(g=towns[frame.g]), cluster="g") for frame in (DATA, OTHER)]
-    assert cov(*labelled) == approx(cov(*fits, independent=False))
-    assert cov(fits[0], plain(OTHER.assign(g=OTHER.g + 100), cluster="g"))[0, 1] == 0
+def test_clusters_are_shared_without_rows_if_one_column_names_them():
+    halves = DATA[:450], DATA[450:]
+    groups = plain(cluster="g", by="id > 450").cov_params().to_numpy()
+    assert cov(*(plain(half, cluster="g") for half in halves)) == approx(groups)
+    recoded = [plain(half, cluster=half.g.to_numpy() + 1) for half in halves]
+    with pytest.raises(cc.DataError, match=r"one column.*independent=False.*independent=True"):
+        cov(*recoded)
+    assert cov(*recoded, independent=False) == approx(groups)
 
 
-def test_overlapping_subsets_without_an_index_are_matched_on_their_clusters():
+@pytest.mark.parametrize("shift", [0, 100])
+def test_unrelated_studies_with_clusters_are_refused(shift):
+    with pytest.raises(cc.DataError, match=r"data differ.*independent=True"):
+        cov(plain(cluster="g"), plain(OTHER.assign(g=OTHER.g + shift), cluster="g"))
+
+
+def test_overlapping_subsets_without_an_index_are_matched_on_trusted_clusters():
     parts = DATA[:600], DATA[200:]
     expected = cov(*(plain(part, cluster="g") for part in parts))
-    assert cov(*(plain(pl.from_pandas(part), cluster="g") for part in parts)) == approx(expected)
+    fits = [plain(pl.from_pandas(part), cluster="g") for part in parts]
+    with pytest.raises(cc.DataError, match="independent=False"):
+        cov(*fits)
+    assert cov(*fits, independent=False) == approx(expected)
 
 
 IMPUTED = DATA.assign(income=DATA.income.mask(DATA.id % 3 == 0, OTHER.income))
@@ -140,7 +153,6 @@ def test_pool_takes_imputations_in_any_layout():
         assert cc.pool([plain(), second]).se == approx(expected)
 
 
-def test_frames_of_one_shape_without_common_data_are_pooled_with_a_warning():
-    fits = [plain(DATA), plain(OTHER)]
-    with pytest.warns(cc.CausalComboWarning, match="no data in common.*precision_weighted"):
-        assert cc.pool(fits).effect == pytest.approx((fits[0].effect + fits[1].effect) / 2)
+def test_separate_studies_of_one_shape_are_not_pooled():
+    with pytest.raises(cc.DataError, match=r"going by their data.*precision_weighted"):
+        cc.pool([plain(DATA), plain(OTHER)])

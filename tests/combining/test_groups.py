@@ -141,7 +141,7 @@ def test_refusals():
     ]:
         with pytest.raises(cc.DataError, match=message):
             nawt(by, outcome)
-    regime = cc.Regime(TRIAL, treated=TRIAL[TRIAL.d == 1], share=0.5)
+    regime = cc.Regime(TRIAL, treated=TRIAL[TRIAL.d == 1], share=0.5, share_n=100)
     with pytest.raises(cc.DataError, match="share of regime1 is that of all its people"):
         cc.late_2rd("y ~ age", regime, cc.Regime(TRIAL[:900]), by="sex")
     with pytest.raises(cc.DataError, match="must name a column"):

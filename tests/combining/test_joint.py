@@ -71,7 +71,7 @@ def test_all_three_estimators_on_one_wald_ratio_are_perfectly_correlated():
     assert cov.loc["sce", "late_2rd"] == approx(cov.loc["sce", "sce"])
     assert joint.equality.df == 1
     with pytest.raises(cc.EstimationError, match="copies of others"):
-        joint.precision_weighted()
+        cc.joint([fits["sce"], fits["late_2rd"]]).precision_weighted()
 
 
 def plain(data, outcome="y", **options):

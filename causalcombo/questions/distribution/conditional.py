@@ -6,6 +6,8 @@ allow for whatever was fitted. Intervals invert the treatment's equation, as a r
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,7 +20,7 @@ from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.quantile import ON_THE_FIT, quantile_regression
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, along_paths, critical_value, weighted_sums
-from causalcombo.inputs.arguments import listing, rows_text
+from causalcombo.inputs.arguments import listing, mentions, rows_text
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.quantiles import (
     QUANTILES,
@@ -29,6 +31,7 @@ from causalcombo.questions.distribution.quantiles import (
 from causalcombo.questions.distribution.result import CurveResult, Curves, point_names
 from causalcombo.questions.distribution.thresholds import ROUNDING, answered, outcome_of
 from causalcombo.questions.distribution.weights import regression_weights
+from causalcombo.questions.effects.admissible import refuse_affected
 from causalcombo.report import Core
 
 CONDITIONAL = replace(QUANTILES, title="Conditional quantiles")
@@ -36,6 +39,13 @@ CONDITIONAL = replace(QUANTILES, title="Conditional quantiles")
 _ALPHAS = (0.1, 0.05, 0.005)
 # Every row counts a little towards the density, so that no rare level is left without any.
 _EVERYWHERE = 0.02
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditional(Curves):
+    """Curves among people who are alike in the `given` terms."""
+
+    given: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +166,18 @@ def conditional_quantiles(
     review_ties(notes, levels[tied & (on_fit @ weights > 2 * spread)], core.outcome)
     reach = np.abs(effects.interval(0.05)).max(axis=1) / (unit * np.ptp(problem.y))
     review_ends(notes, levels[~tied & (reach > 1 - ROUNDING)], core.outcome)
-    curves = Curves(CONDITIONAL, contrast.population)
+    curves = Conditional(CONDITIONAL, contrast.population, given=_terms_of(names))
     return CurveResult(answered(contrast, core, effects, notes), curves)
+
+
+def _terms_of(names: Sequence[str]) -> str:
+    """The terms behind some columns, whichever of their levels occur."""
+    return " + ".join(sorted({re.sub(r"\[[^][]*\]", "", name) for name in names}))
 
 
 def _terms(contrast: Contrast, given: Any, data: Any, seen: Array) -> tuple[Array, list[str]]:
     x, names, known = contrast.columns(given, data)
+    refuse_affected(contrast, partial(mentions, _terms_of(names)), x, names)
     if lacking := tally(seen & ~known, contrast.sampling.counts):
         raise DataError(
             f"given= has missing values in {rows_text(lacking)} of the fit, whose weights need "

@@ -222,21 +222,20 @@ class CurveResult(Result[Curves]):
     }
 
 
-class Overlay(Result[Mapping[str, CurveResult]]):
-    """Draws the effects of several curves of one kind together."""
-
-    def _plot_effect(
-        self, ax: Axes | None, alpha: float = 0.05, simultaneous: bool = False
-    ) -> Axes:
-        curves = self._details
-        rows = {k: _rows(c._inference, alpha, simultaneous).sort_index() for k, c in curves.items()}
-        first = next(iter(curves.values()))
-        kind, effect, band = first._details.kind, first._is_effect, _band(alpha, simultaneous)
-        outcome = "the outcome" if self._core.outcome == "several" else self._core.outcome
-        axes = kind.along.format(outcome), (kind.effect if effect else kind.height).format(outcome)
-        return plots.several_curves(ax, rows, axes, band, steps=kind.steps, zero=effect)
-
-    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect}
+def overlay(
+    curves: Mapping[str, CurveResult],
+    outcome: str,
+    ax: Axes | None,
+    alpha: float = 0.05,
+    simultaneous: bool = False,
+) -> Axes:
+    """Draw the effects of several curves of one kind together."""
+    rows = {k: _rows(c._inference, alpha, simultaneous).sort_index() for k, c in curves.items()}
+    first = next(iter(curves.values()))
+    kind, effect, band = first._details.kind, first._is_effect, _band(alpha, simultaneous)
+    outcome = "the outcome" if outcome == "several" else outcome
+    axes = kind.along.format(outcome), (kind.effect if effect else kind.height).format(outcome)
+    return plots.several_curves(ax, rows, axes, band, steps=kind.steps, zero=effect)
 
 
 def _band(alpha: float, simultaneous: bool) -> str:

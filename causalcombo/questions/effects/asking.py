@@ -8,13 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference
+from causalcombo.inputs import TermDesign
 from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects.admissible import refuse_affected
 from causalcombo.questions.effects.fitting import fit_curve
 from causalcombo.questions.effects.linked import linked
-from causalcombo.questions.effects.projection import ProjectionResult, project, projection
+from causalcombo.questions.effects.projection import ProjectionResult, projection
 from causalcombo.questions.effects.result import EffectCurve
 from causalcombo.questions.effects.signal import Signal
 from causalcombo.report import Core
+
+
+def _read(contrast: Contrast, terms: Any, data: Any) -> TermDesign:
+    design = contrast.design(terms, data)
+    if terms is not None:
+        encoder = design.encoder
+        refuse_affected(contrast, encoder.variables.__contains__, design.x, encoder.names)
+    return design
 
 
 class HasEffects:
@@ -68,12 +78,8 @@ class HasEffects:
         """
         self._require_outcome()
         contrast = self._contrast
-        design = contrast.design(terms, data)
-        if len(names := design.encoder.names) == 1:
-            found = replace(self._overall_effect, names=names, cautions=())
-        else:
-            found = project(self._signal, design.x, names, contrast)
-        return projection(found, contrast, self._core)
+        core = replace(self._core, inference=self._overall_effect)
+        return projection(lambda: self._signal, _read(contrast, terms, data), contrast, core)
 
     def effect_curve(
         self, terms: str | None = None, learner: Any = None, *, data: Any = None
@@ -110,6 +116,6 @@ class HasEffects:
                 "effect_curve() is for the contrast of two groups, and this fit weights one. For a "
                 "treatment with several levels, use projection(), or fit the rows of two."
             )
-        design = contrast.design(terms, data)
+        design = _read(contrast, terms, data)
         core = replace(self._core, inference=self._overall_effect)
         return fit_curve(lambda: self._signal, design, learner, contrast, core)

@@ -121,7 +121,8 @@ def assess_learned(
 def _units(signal: Signal, errors: ErrorSpec) -> float:
     """The degrees of freedom of a covariance. With linked rows it rests on the smaller group."""
     draws = errors.n_boot - 1 if errors.cov_type == "bootstrap" else np.inf
-    rows = min(map(len, signal.arms())) - 1 if signal.linked else np.inf
+    sizes = (signal.sampling.count_units(None, own) for own in signal.arms())
+    rows = min(sizes) - 1 if signal.linked else np.inf
     return min(signal.sampling.df, draws, rows)
 
 

@@ -15,6 +15,11 @@ from causalcombo.inputs import TermDesign, choose
 from causalcombo.nuisance.learners import Columns, Learner, is_learner, read_learner
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects import debiased
+from causalcombo.questions.effects.admissible import (
+    events,
+    observed,
+    refuse_lone_units,
+)
 from causalcombo.questions.effects.along import Along, smooth_gap
 from causalcombo.questions.effects.findings import assess, assess_learned
 from causalcombo.questions.effects.learned import fit_learned
@@ -60,7 +65,11 @@ def fit_curve(
             f"These terms have {x.shape[1] - 1:,} columns, and the smooth curve takes at most "
             f"{debiased.MOST_COLUMNS}. Use fewer, or learner='auto'."
         )
-    signal, sampling = Along.of(base(), x, design.complete), contrast.sampling
+    whole = base()
+    if learner is None and contrast.sampling.clusters:
+        refuse_lone_units(x, encoder.names, contrast.sampling, [np.arange(len(x))])
+    places, x = np.arange(len(x))[whole.origins], x[whole.origins]
+    signal, sampling = Along.of(whole, x, design.complete), whole.sampling
     arms = signal.arms()
     rows = np.concatenate(arms)
     probes = _probes(x, rows, sampling.counts, errors.seed)
@@ -81,7 +90,8 @@ def fit_curve(
             "band. The test, ranked_groups() and targeting() hold: they rank rows by other rows."
         )
     notes.warn(*_weak(findings.strength, signal))
-    details = CurveDetails(encoder, design.examples(probes), findings, method, False, contrast.span)
+    held = design.examples(places[probes]), findings, method, False, contrast.span
+    details = CurveDetails(encoder, *held, events=events(contrast, observed(contrast, whole)))
     core = replace(core, method=method, cov_type=errors.cov_type)
     return EffectCurve(replace(core, notes=[*notes.issued(), *core.notes]), details)
 

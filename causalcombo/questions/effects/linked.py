@@ -14,10 +14,9 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks
 from causalcombo.engine.order import canonical_order
-from causalcombo.errors import DataError, EstimationError
+from causalcombo.errors import EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
-from causalcombo.nuisance.crossfit import Folds
-from causalcombo.nuisance.outcome.stack import stacked
+from causalcombo.nuisance.outcome.stack import predict_outcomes
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Terms, Total
 
@@ -49,7 +48,14 @@ class Linked(Signal):
     #: The columns weighted by the overlap of the groups, where that is known.
     overlapping: Array | None = None
 
+    #: Each row's place among the contrast's, if cells were divided among the folds.
+    cells: Array | None = None
+
     linked = True
+
+    @property
+    def origins(self) -> Index:
+        return slice(None) if self.cells is None else self.cells
 
     def _rows(self, index: Index, fold: int | None = None) -> Rows:
         top, bottom, gap, share, guess = self.columns[:, index]
@@ -128,26 +134,20 @@ class Linked(Signal):
 def linked(contrast: Contrast, own: Inference) -> Linked:
     """The scores of a `contrast`, whose `own` effect has its influence values."""
     sampling, arms = contrast.sampling, contrast.arms
-    if sampling.counts is not None:
-        raise DataError(
-            "This question cross-fits outcome models, which need a row for each person. Fit the "
-            "rows, or the cells with method='auto' or outcome_model='auto', which make them."
-        )
     x = np.c_[np.ones(len(sampling)), contrast.columns().x]
-    x, y = x[:, independent_columns(x)], np.nan_to_num(contrast.outcome)
     masses, factors = sampling.weights / sampling.weights.sum(), arms.weights.factors
+    x, (y, scale) = x[:, independent_columns(x)], _filled(contrast.outcome, masses)
     keys = [arms.assigned, x, sampling.weights, arms.treated, y]
     # With one group, its rows are those that are not "assigned" to lack the outcome.
     sides = [(1, 1.0), (0, -1.0)] if len(contrast.groups) == 2 else [(0, 1.0)]
     members = [(arms.assigned == arm) & (factors > 0) for arm, _ in sides]
     signs = np.array([sign for _, sign in sides])
     inverse = np.array([factors * rows / (masses @ (factors * rows)) for rows in members])
-    predict = partial(_predicted, contrast, keys, x, members)
+    predict = partial(_predicted, contrast, x, members)
 
     share, expected = contrast.target()
     share, expected = share / (masses @ share), expected / (masses @ share)
     outcomes = predict(y, True) if (known := contrast.predicted()) is None else known
-    scale = float(np.sqrt(masses @ (y - masses @ y) ** 2)) or 1.0
     left, guess = (y - outcomes) / scale, signs @ outcomes / scale
     top, bottom, gap = share * guess + signs @ (inverse * left), share, expected
     if contrast.instrumented:
@@ -168,23 +168,47 @@ def linked(contrast: Contrast, own: Inference) -> Linked:
     pattern = arms.assigned[canonical_order([y, arms.assigned])].astype(np.int8).tobytes()
     rng = np.random.default_rng([contrast.errors.seed, zlib.crc32(pattern)])
     dealt = next(deal_folds(grouped, keys, N_FOLDS, rng))
-    parts = columns, masses, dealt.argmax(axis=0), arms.assigned, contrast.instrumented
-    shift = _shift(own, scale, masses, top, bottom)
-    return Linked(sampling, scale, x, *parts, shift, overlapping)
+    shift, folds = _shift(own, scale, masses, top, bottom), dealt.argmax(axis=0)
+    parts = columns, masses, folds, arms.assigned, contrast.instrumented
+    whole = Linked(sampling, scale, x, *parts, shift, overlapping)
+    return whole if sampling.copies is None else _divided(whole, dealt)
 
 
-def _predicted(
-    contrast: Contrast, keys: list[Array], x: Array, members: list[Array], y: Array, trees: bool
-) -> Array:
+def _divided(whole: Linked, dealt: Array) -> Linked:
+    """Make each cell a row for each fold that is `dealt` any of its people."""
+    sampling, shift = whole.sampling, whole.shift
+    assert sampling.counts is not None and sampling.copies is not None and shift is not None
+    rows, folds = np.nonzero(dealt.T)
+    counts = dealt[folds, rows] * (sampling.counts // sampling.copies)[rows]
+    shares = counts / sampling.counts[rows]
+    return replace(
+        whole,
+        sampling=sampling.divided(rows, counts),
+        x=whole.x[rows],
+        columns=whole.columns[:, rows],
+        masses=whole.masses[rows] * shares,
+        folds=folds,
+        assigned=whole.assigned[rows],
+        shift=replace(shift, influence=shift.influence[rows] * shares),
+        overlapping=None if whole.overlapping is None else whole.overlapping[:, rows],
+        cells=rows,
+    )
+
+
+def _filled(outcome: Array, masses: Array) -> tuple[Array, float]:
+    """The outcome with its mean where it is lost, and its standard deviation where it is not."""
+    seen = ~np.isnan(outcome)
+    mean = np.average(outcome[seen], weights=masses[seen])
+    y = np.where(seen, outcome, mean)
+    return y, float(np.sqrt(masses @ (y - mean) ** 2 / masses[seen].sum())) or 1.0
+
+
+def _predicted(contrast: Contrast, x: Array, members: list[Array], y: Array, trees: bool) -> Array:
     """Every row's cross-fitted `y` in each arm, learned from the arm's `members`."""
     arms, sampling = contrast.arms, contrast.sampling
     groups = np.select(members, range(len(members)), -1)
-    names = ("first", "second")
-    folds = Folds(keys, sampling, contrast.errors, arms.assigned, names, own=True)
     weights = sampling.weights * (1.0 if arms.lost is None else arms.lost.factors)
-    found = stacked(
-        folds, x, y, groups, np.where(groups < 0, sampling.weights, weights), trees=trees
-    )
+    found = predict_outcomes(x, y, groups, sampling, contrast.errors, weights, trees=trees)
     # An arm in which nobody is treated needs no model of that.
     exact = [y[rows][0] if np.ptp(y[rows]) == 0 else np.nan for rows in members]
     return np.where(np.isnan(exact)[:, None], found.stack, np.c_[exact])

@@ -196,7 +196,7 @@ def ranked(
     return legend_above(ax, 3)
 
 
-def gains(table: pd.DataFrame, ax: Axes | None, outcome: str, alpha: float) -> Axes:
+def gains(table: pd.DataFrame, ax: Axes | None, change: str, alpha: float) -> Axes:
     """Draw the gain from targeting over that at random, with the band of their difference."""
     ax, rows = get_axes(ax), table.reindex([0.0, *table.index], fill_value=0.0)
     band = rows.random + rows.lower, rows.random + rows.upper
@@ -207,5 +207,5 @@ def gains(table: pd.DataFrame, ax: Axes | None, outcome: str, alpha: float) -> A
     ax.fill_between(rows.index, *band, color=BLUE, alpha=0.2, linewidth=0, label=label)
     ax.xaxis.set_major_formatter("{x:.0%}")
     ax.set(xlim=(0, 1), xlabel="Share that gets an offer")
-    ax.set_ylabel(f"Gain in {literal(outcome)} for each person")
+    ax.set_ylabel(f"{literal(change)} for each person")
     return legend_above(ax, 3)

@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, cross, invert, whiten
-from causalcombo.errors import Notes
+from causalcombo.engine.linalg import Array, cross, independent_columns, invert, whiten
+from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Inference, Test, infer, wald
+from causalcombo.inputs import Encoder, TermDesign
+from causalcombo.inputs.arguments import listing
 from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects.admissible import (
+    events,
+    observed,
+    refuse_lone_units,
+)
 from causalcombo.questions.effects.along import Along
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.statistics import Statistic, estimate, one_by_one
+from causalcombo.questions.terms import coding, common_encoder
 from causalcombo.report import Core, Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
 
@@ -23,9 +32,19 @@ if TYPE_CHECKING:
 
 # The share of the population that the weakest combination of the terms must rest on, in its errors.
 _WEAK = 10.0**0.5
+_FEWEST_EVENTS = 3
 
 
-class ProjectionResult(Result[str]):
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Whom the fit is among, the `coding` of its terms, and every coefficient that it needed."""
+
+    population: str
+    coding: str
+    whole: Inference
+
+
+class ProjectionResult(Result[Projection]):
     """The best linear fit to the effect, from ``projection()``. ``plot()`` draws the slopes.
 
     Examples
@@ -40,12 +59,12 @@ class ProjectionResult(Result[str]):
     @property
     def heterogeneity(self) -> Test | None:
         """The test that all slopes are zero; None if there are none."""
-        size = len(self._inference.names)
-        return wald(self._inference, np.eye(size)[1:]) if size > 1 else None
+        return no_slopes(self._details.whole)
 
     def _summary(self, alpha: float) -> Summary:
         core, test = self._core, self.heterogeneity
-        facts = {"Dep. variable": core.outcome, "Among": self._details, "Method": core.method}
+        among = self._details.population
+        facts = {"Dep. variable": core.outcome, "Among": among, "Method": core.method}
         more: dict[str, Any] = {"Effective df": None, "No slopes": test and str(test)}
         tables = [inference_table(self._inference, alpha)]
         title = "Best linear fit to the effect"
@@ -53,9 +72,16 @@ class ProjectionResult(Result[str]):
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         rows = self._inference.frame(alpha)
-        return interval_plot(ax, rows.iloc[len(rows) > 1 :], self._core.outcome, alpha, False)
+        slopes = rows.drop(index="Intercept", errors="ignore") if len(rows) > 1 else rows
+        return interval_plot(ax, slopes, self._core.outcome, alpha, False)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
+
+
+def no_slopes(coefficients: Inference) -> Test | None:
+    """Test that all but the first are zero."""
+    size = len(coefficients.names)
+    return wald(coefficients, np.eye(size)[1:]) if size > 1 else None
 
 
 def _sums(signal: Signal) -> tuple[Array, Array]:
@@ -64,9 +90,11 @@ def _sums(signal: Signal) -> tuple[Array, Array]:
     return np.sum([gram for gram, _ in each], axis=0), np.sum([own for _, own in each], axis=0)
 
 
-def project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) -> Inference:
+def _project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) -> Inference:
     """Solve ``E[x (top - bottom x'b)] = 0``: least squares among those that `bottom` counts."""
-    z, whitening = whiten(x, base.sampling.weights)
+    arms = observed(contrast, base)
+    refuse_lone_units(x, names, contrast.sampling, arms)
+    z, whitening = whiten(x[base.origins], base.sampling.weights)
     signal, original = Along.of(base, z, True), base.scale * whitening.to_original
     singular = (
         f"The terms do not vary independently among {contrast.population}, so their slopes are not "
@@ -87,7 +115,13 @@ def project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) ->
     refit = one_by_one(solve, len(coef))
     found = Statistic(original @ coef, signal.total(terms), refit, original @ inverse, names)
     inference = infer(estimate(signal, [found]), base.sampling, contrast.errors)
-    return replace(inference, cautions=[*inference.cautions, *_weak(signal, gram, contrast)])
+    cautions = [*inference.cautions, *_weak(signal, gram, contrast)]
+    if (count := events(contrast, arms, x)) < _FEWEST_EVENTS:
+        cautions.append(
+            f"Some coefficients rest on about {count:.0f} events, so their intervals may be far "
+            "too short."
+        )
+    return replace(inference, cautions=cautions)
 
 
 def _weak(signal: Signal, gram: Array, contrast: Contrast) -> list[str]:
@@ -101,23 +135,58 @@ def _weak(signal: Signal, gram: Array, contrast: Contrast) -> list[str]:
         return []
     return [
         f"Along some of these terms there are too few {contrast.population} to go by (a "
-        "first-stage F below 10), so the slopes and their intervals are unreliable. Use fewer "
-        "terms, or merge rare levels."
+        "first-stage F below 10), so the slopes and their intervals are unreliable."
     ]
 
 
-def projection(found: Inference, contrast: Contrast, core: Core) -> ProjectionResult:
-    """Give the coefficients their notes. `core` is that of the fit."""
-    notes = Notes()
+def _on_common_coding(design: TermDesign, encoder: Encoder) -> tuple[Array, Array, Array]:
+    """The columns of the `encoder` that vary in these rows, which those are, and which are told.
+
+    A coefficient is told if it is what it would be with all the columns. Without the base level,
+    say, no contrast with it is, and neither is the intercept.
+    """
+    x = np.vstack([encoder.transform(frame)[0] for frame in design.frames])
+    x = x if design.order is None else x[design.order]
+    varies = independent_columns(x)
+    z, whitening = whiten(x[:, varies])
+    relations = whitening.to_original @ (z.T @ x[:, ~varies] / len(x))
+    sizes = np.sqrt(np.mean(x**2, axis=0))
+    told = varies.copy()
+    told[varies] = np.all(np.abs(relations) * sizes[varies, None] <= 1e-6 * sizes[~varies], axis=1)
+    return x[:, varies], varies, told
+
+
+def projection(
+    base: Callable[[], Signal], design: TermDesign, contrast: Contrast, core: Core
+) -> ProjectionResult:
+    """Fit the effect on the `design`. `core` has the overall effect."""
+    encoder, x, notes = common_encoder() or design.encoder, design.x, Notes()
+    varies = told = np.ones(x.shape[1], dtype=bool)
+    if encoder is not design.encoder:
+        x, varies, told = _on_common_coding(design, encoder)
+    if not told.all():
+        lacking = (
+            f"The terms are coded as on all rows, and these rows cannot give "
+            f"{listing(compress(encoder.names, ~told))}."
+        )
+        if not told[0]:
+            lacking += " Name a base level that every group has, as in C(k, Treatment('b'))."
+        if not told.any():
+            raise EstimationError(lacking)
+        notes.warn(lacking)
+    if len(names := list(compress(encoder.names, varies))) == 1:
+        found = replace(core.inference, names=names, cautions=())
+    else:
+        found = _project(base(), x, names, contrast)
     notes.warn(*(caution for caution in found.cautions if caution not in core.notes))
     notes.add(
         "The slopes describe how the effect varies. They do not show that the terms cause that."
     )
     core = replace(
         core,
-        inference=found,
+        inference=found if told.all() else found.select(np.flatnonzero(told[varies])),
         method=contrast.method or core.method,
         cov_type=contrast.errors.cov_type,
         notes=[*notes.issued(), *core.notes],
     )
-    return ProjectionResult(core, contrast.population)
+    return ProjectionResult(core, Projection(contrast.population, coding(encoder), found))

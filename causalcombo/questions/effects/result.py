@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_FAINT = 0.05
+# With fewer, a quarter often has none in one arm, and then shows nothing of their noise.
+_FEWEST_EVENTS = 20
 _ROOM = 36  # characters for the covariates' headings, in a summary of the usual width
 _LITTLE_OVERLAP = "the groups overlap less than half as much as on average"
 
@@ -47,6 +49,7 @@ class CurveDetails:
     method: str
     omits_bias: bool  # whether the curve is penalised and its bands make no allowance for that
     span: float  # of the outcome, which no effect can exceed
+    events: float = field(default=np.inf, kw_only=True)  # that the overall effect rests on
 
 
 Details = TypeVar("Details", bound=CurveDetails)
@@ -204,20 +207,19 @@ class EffectCurve(Result[Details]):
             narrow = self._narrow if self._instrumented else _LITTLE_OVERLAP
             warn(
                 f"For {mean.faint:.0%} of these rows {narrow}. Their effect is pulled toward that "
-                f"of the others, so the interval can miss if it differs sharply. The {name} and "
-                "ranked_groups() are safe from that."
+                "of the others, so the interval can miss if it differs sharply."
             )
         noisy = mean.se > max(2.5 * self.se, abs(overall) / 2)
         if noisy and abs(mean.effect - overall) < 3 * mean.se:
             warn(
                 f"By themselves these rows say too little: {own} cannot be told from the {name}, "
                 f"{format_number(overall)}, so do not read it as their own effect. The curve, "
-                f"which borrows from other rows, gives {pooled}. Take more rows together."
+                f"which borrows from other rows, gives {pooled}."
             )
         elif abs(mean.effect - mean.curve) > 3 * np.hypot(mean.se, mean.curve_se):
             warn(
                 f"These rows by themselves give {own}, and the curve gives them {pooled}, so one "
-                "of the two is off. Name them in projection(), which needs no curve."
+                "of the two is off, and the data do not say which."
             )
 
     @property
@@ -276,7 +278,9 @@ class EffectCurve(Result[Details]):
         table = table if self._instrumented else table.drop(columns="flipped")
         return table.join(describe_groups(findings.signal, ranking, self._details.encoder.names))
 
-    def targeting(self, cost: float = 0.0) -> TargetingResult:
+    def targeting(
+        self, cost: float = 0.0, better: Literal["higher", "lower"] | None = None
+    ) -> TargetingResult:
         """Give the gain from offering the treatment to the best tenth, fifth and so on.
 
         People are ranked by their gain from an offer: the effect, times the gap in uptake that an
@@ -287,6 +291,9 @@ class EffectCurve(Result[Details]):
         ----------
         cost : float
             The cost of one offer, in the outcome's units.
+        better : {"higher", "lower"}, optional
+            Which outcomes are wanted; by default higher ones. A ``Surv`` outcome is the risk of
+            the event by the horizon, and must say which: ``"lower"`` for deaths.
 
         Returns
         -------
@@ -303,7 +310,7 @@ class EffectCurve(Result[Details]):
         findings, ranking = self._details.findings, self._ranking()
         sign = self._offer_sign if self._instrumented else None
         gain = partial(gain_from_offer, findings.predictor, sign)
-        parts = gain, self._details.encoder, cost, findings.errors, self._core
+        parts = gain, self._details.encoder, cost, better, findings.errors, self._core
         return targeting(findings.signal, ranking, *parts)
 
     @property
@@ -323,6 +330,12 @@ class EffectCurve(Result[Details]):
             raise DataError(
                 f"The curve of method={details.method!r} is tuned on all rows, so it cannot "
                 "rank them fairly. Use the default method."
+            )
+        if details.events < _FEWEST_EVENTS:
+            raise EstimationError(
+                f"The effect rests on about {details.events:.0f} events, and parts of the "
+                f"population that are ranked need {_FEWEST_EVENTS} between them: a part "
+                "without any would get far too short an interval. Report the overall effect."
             )
         return findings.ranking
 
@@ -365,11 +378,18 @@ class EffectCurve(Result[Details]):
     def _summary(self, alpha: float) -> Summary:
         facts = {"Dep. variable": self._core.outcome, "Curve": self._details.method}
         facts |= self._sampling_facts() | self._test_fact()
+        tables, notes = [inference_table(self._inference, alpha)], list(self._core.notes)
+        try:
+            tables.append(self._quarters(alpha))
+        except EstimationError as refusal:
+            notes.append(str(refusal))
+        return Summary("Effect by covariates", facts, tables, notes)
+
+    def _quarters(self, alpha: float) -> Table:
         groups = self.ranked_groups(alpha)
         covariates, effects = groups.filter(regex="^mean "), ["effect", "se", "lower", "upper"]
         fitting = np.cumsum([len(name) + 2 for name in covariates]) <= _ROOM
         shown = groups[effects].join(covariates.loc[:, fitting])
         digits = dict.fromkeys(effects, decimals_from_errors(groups.se, groups.effect))
         title = "Quarters, ranked by the effect that other rows predict"
-        tables = [inference_table(self._inference, alpha), Table(shown, title=title, digits=digits)]
-        return Summary("Effect by covariates", facts, tables, list(self._core.notes))
+        return Table(shown, title=title, digits=digits)

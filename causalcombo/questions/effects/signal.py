@@ -146,6 +146,11 @@ class Signal(ABC):
         """Return the columns that identify a row, on whose order draws are laid."""
 
     @property
+    def origins(self) -> Index:
+        """Where each row of the sampling stands among those of the fit's contrast."""
+        return slice(None)
+
+    @property
     def local(self) -> Signal:
         """A form with the same masses and ratio at each ``x``, if one suits a curve better."""
         return self

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes, warn
 from causalcombo.inference import ErrorSpec, Inference, Test, infer
-from causalcombo.inputs import Encoder, check_number
+from causalcombo.inputs import Encoder, check_number, choose
 from causalcombo.nuisance.outcome.flexible import fit_flexible
 from causalcombo.questions.effects import plots
 from causalcombo.questions.effects.along import Along
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _STEPS = 10
 _SHARES = np.arange(1, _STEPS + 1) / _STEPS
 _QUANTILES = 1001
+_SIGNS = {"higher": 1.0, "lower": -1.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +38,13 @@ class Targeting:
     """The gains at `random` and the `advantage` over them, last on average; and the rule."""
 
     cost: float
+    better: str
     random: Inference
     advantage: Inference
     encoder: Encoder
     gain: Callable[[Array], Array]
     quantiles: Array  # of that gain in the population, evenly from the least to the most
+    estimand: str
 
 
 class TargetingResult(Result[Targeting]):
@@ -142,7 +146,8 @@ class TargetingResult(Result[Targeting]):
             if tied > 0.05:
                 warn(
                     f"About {tied:.0%} of the population have the very gain at which the best "
-                    f"{share:.0%} end, and the rule offers to none of them. Draw lots among them."
+                    f"{share:.0%} end. The covariates cannot choose among them, so the rule offers "
+                    "to none of them, and the rest of the share is yours to give by lot."
                 )
         gain = rows.expand(details.gain(x))
         offer = pd.array(gain > least + 1e-9 * abs(np.nan_to_num(least)), dtype="boolean")
@@ -152,7 +157,8 @@ class TargetingResult(Result[Targeting]):
     def _summary(self, alpha: float) -> Summary:
         core, level = self._core, f"{100 * (1 - alpha):g}%"
         facts: dict[str, Any] = {"Dep. variable": core.outcome, "Method": core.method}
-        facts |= {"Cost of an offer": f"{self._details.cost:g}", **self._sampling_facts()}
+        facts |= {"Better is": self._details.better, "Cost of an offer": f"{self._details.cost:g}"}
+        facts |= self._sampling_facts()
         facts |= {"Effective df": None, "No better than chance, p": f"{self.test.pvalue:.3f}"}
         shown = self.gains(alpha).drop(columns=["random_se", "advantage_se"])
         headings = ["targeted", "std err", "at random", "advantage", f"[{level}", "interval]"]
@@ -162,12 +168,13 @@ class TargetingResult(Result[Targeting]):
         return Summary("Targeting", facts, [Table(shown, title=title, digits=digits)], core.notes)
 
     def _plot_gains(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        return plots.gains(self.gains(alpha), ax, self._core.outcome, alpha)
+        change = "Gain" if self._details.better == "higher" else "Fall"
+        return plots.gains(self.gains(alpha), ax, f"{change} in {self._core.outcome}", alpha)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"gains": _plot_gains}
 
 
-def _key(signal: Signal, ranking: Ranking) -> Callable[[Rows, int], Array]:
+def _key(signal: Signal, ranking: Ranking, sign: float) -> Callable[[Rows, int], Array]:
     """The gain from an offer: the effect, times the gap in uptake that the offer makes."""
     overall, gaps = signal.effect, {}
     if signal.instrumented and signal.linked:
@@ -182,21 +189,24 @@ def _key(signal: Signal, ranking: Ranking) -> Callable[[Rows, int], Array]:
         gap = rows.gap * rows.sign if signal.instrumented else 1.0
         if fold in gaps:
             gap = np.maximum(gaps[fold].predict(rows.x[:, 1:]).round(9), 0.0)
-        return np.asarray((overall + ranking.of_fold(rows.x, fold)) * gap)
+        return np.asarray(sign * (overall + ranking.of_fold(rows.x, fold)) * gap)
 
     return key
 
 
-def _gains(signal: Signal, ranking: Ranking, cost: float, errors: ErrorSpec) -> Inference:
+def _gains(
+    signal: Signal, ranking: Ranking, sign: float, cost: float, errors: ErrorSpec
+) -> Inference:
     """The targeted gains, those at random, the advantages, and the mean advantage."""
-    groups = Groups.of(signal, _key(signal, ranking), _STEPS)
+    groups = Groups.of(signal, _key(signal, ranking, sign), _STEPS)
 
     everyone = sum(np.sum(r.mass * r.share) for r in signal.blocks() if r.population)
 
     def terms(rows: Rows) -> Array:
         members = groups.members(rows)[:, ::-1]
         people = np.broadcast_to(rows.share * rows.population / everyone, len(members))
-        return np.hstack([members * (rows.sign * rows.top)[:, None], members * people[:, None]])
+        gains = sign * rows.sign * rows.top
+        return np.hstack([members * gains[:, None], members * people[:, None]])
 
     total = signal.total(terms)
     gains, sizes = np.split(total.value, 2)
@@ -219,24 +229,40 @@ def _gains(signal: Signal, ranking: Ranking, cost: float, errors: ErrorSpec) -> 
     return infer(estimate(signal, [found]), signal.sampling, errors)
 
 
+def _read_better(better: Any, signal: Signal, outcome: str) -> str:
+    if better is None and "event" in signal.sampling.names:
+        raise DataError(
+            f"The outcome is the risk of an event ({outcome}), which may be good or bad. Pass "
+            "better='lower' to prevent it, as for a death, or better='higher' to bring it about."
+        )
+    return "higher" if better is None else choose("better", better, _SIGNS)
+
+
+def _signed(gain: Callable[[Array], Array], sign: float, x: Array) -> Array:
+    return sign * gain(x)
+
+
 def targeting(
     signal: Signal,
     ranking: Ranking,
     gain: Callable[[Array], Array],
     encoder: Encoder,
     cost: Any,
+    better: Any,
     errors: ErrorSpec,
     core: Core,
 ) -> TargetingResult:
     """Evaluate the out-of-fold `ranking`, and keep the whole sample's `gain` as the rule."""
     cost = check_number("cost", cost, -np.inf, np.inf, open_low=True, open_high=True)
+    better = _read_better(better, signal, core.outcome)
+    gain = partial(_signed, gain, _SIGNS[better])
     narrowed = isinstance(signal, Along) and signal.gaps is not None
     if narrowed and any(np.any(np.less(rows.sign, 0)) for rows in signal.blocks()):
         raise DataError(
             "The offer lowers uptake for some people, whom these terms need not tell from the "
             "rest. Target on a curve with all the formula's covariates."
         )
-    found = _gains(signal, ranking, cost, errors)
+    found = _gains(signal, ranking, _SIGNS[better], cost, errors)
     others = replace(found, linear=None)
     random, advantage = (
         others.select(slice(_STEPS, 2 * _STEPS)),
@@ -249,10 +275,12 @@ def targeting(
     notes = Notes(
         [
             "Each row is ranked by a curve fitted to other rows, so the gains are "
-            "free of its overfitting. Higher outcomes are taken to be better."
+            f"free of its overfitting. A gain is a {better} outcome."
         ]
     )
+    overall = core.inference.names[0]
     core = replace(
         core, inference=found.select(slice(_STEPS)), notes=[*notes.issued(), *core.notes]
     )
-    return TargetingResult(core, Targeting(cost, random, advantage, encoder, gain, quantiles))
+    details = Targeting(cost, better, random, advantage, encoder, gain, quantiles, overall)
+    return TargetingResult(core, details)

@@ -224,7 +224,7 @@ def test_a_time_to_an_event():
 
 def test_refusals():
     data = people(600).assign(holed=lambda d: d.c.mask(d.index < 3))
-    fit, cells = nawt(data), cc.Cells(data.assign(n=2), "n")
+    fit = nawt(data)
     for question, message in (
         (lambda: fit.projection("~ holed"), "missing values"),
         (lambda: fit.projection("~ v"), "read the outcome"),
@@ -234,7 +234,6 @@ def test_refusals():
         (lambda: fit.effect_curve(learner=KNeighborsRegressor()), "takes no sample_weight"),
         (lambda: fit.effect_curve().targeting(cost="a"), "cost"),
         (lambda: pickle.loads(pickle.dumps(fit)).projection("~ c"), "data="),
-        (lambda: nawt(cells).projection("~ a"), "a row for each person"),
         (lambda: nawt(data, outcome=None).projection("~ a"), "no outcome"),
         (lambda: late(data, target=data).projection("~ c"), "Add c to the formula"),
     ):

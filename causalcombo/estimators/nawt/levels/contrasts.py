@@ -11,11 +11,14 @@ import numpy as np
 from causalcombo.combining import Composite, Unanswered
 from causalcombo.combining.answers import Question
 from causalcombo.combining.curves import Lines, split
-from causalcombo.combining.joint import stack_of
+from causalcombo.combining.joint import outside_errors, stack_of
+from causalcombo.combining.meanings import Meaning, meanings
+from causalcombo.combining.members import Members
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.result import NawtResult
-from causalcombo.inference import Inference, Test, differences, wald
+from causalcombo.inference import Inference, Sampling, Test, differences, wald
 from causalcombo.questions.distribution.result import CurveResult
+from causalcombo.questions.effects.projection import no_slopes
 from causalcombo.report import Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
@@ -32,6 +35,7 @@ class Parts:
     treatment: str
 
 
+_OF_TWO_GROUPS = ("effect_curve", "bounds")
 Details = TypeVar("Details", bound=Parts)
 
 
@@ -47,7 +51,25 @@ class ByLevel(Composite[Details]):
     def _lines(self) -> Lines:
         return [(label, curve._as_difference()) for label, curve in super()._lines()[:-1]]
 
+    def _meanings(self) -> list[Meaning]:
+        *levels, (reference, _) = self._details.fits.items()
+        each = [{**own, "level": f"is of {k}"} for k, fit in levels for own in meanings(fit)]
+        return [{**own, "reference": f"is against {reference}"} for own in each]
+
+    def _offers(self, name: str, member: Any) -> bool:
+        return name not in _OF_TWO_GROUPS
+
     def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
+        if name in _OF_TWO_GROUPS:
+            raise Unanswered(
+                f"A contrast of levels has no {name}, as it is not one level's less another's. Fit "
+                "the rows of two levels."
+            )
+        if name == "heterogeneity":
+            slopes = {k: fit._details.whole for k, fit in self._fits().items()}
+            whole = _differences(slopes, self._inference.sampling, in_steps=False)
+            parts = np.split(np.arange(len(whole.names)), len(slopes) - 1)
+            return {k: no_slopes(whole.select(own)) for k, own in zip(slopes, parts, strict=False)}
         if name == "tests":
             curves = split(self._lines(), self._inference).values()
             tests = zip(self._fits(), (curve.tests for curve in curves), strict=False)
@@ -81,7 +103,7 @@ class ByLevel(Composite[Details]):
     _plots: ClassVar[Mapping[str, Any]] = {"forest": _plot_forest}
 
 
-class ContrastsResult(ByLevel[Parts]):
+class ContrastsResult(ByLevel[Parts], Members):
     """Each level's answer to a question, less the reference level's."""
 
     @property
@@ -100,26 +122,35 @@ class ContrastsResult(ByLevel[Parts]):
         return Summary("Contrasts of levels", facts, tables, self._core.notes)
 
 
-def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
-    each = {level: answer._inference for level, answer in parts.fits.items()}
+def _differences(
+    each: Mapping[Hashable, Inference], sampling: Sampling | None, *, in_steps: bool
+) -> Inference:
+    """Each level's estimates less the last one's."""
     levels, own = list(each)[:-1], list(each.values())
     terms, size = own[0].names, len(own[0].names)
     assert all(list(part.names) == list(terms) and not np.any(part.logged) for part in own)
-    together = stack_of(each, independent=False)[0].of_estimates([*terms] * len(own), own)
+    stack, found = stack_of(each, independent=False)
+    together = stack.of_estimates([*terms] * len(own), own)
     # The levels share one sampling, so the contrasts keep their influence and can be joined.
-    first, linears = own[0].linear, [part.linear for part in own]
+    linears = [part.linear for part in own if part.linear]
     linear = replace(
-        first.whole,
+        linears[0].whole,
         columns=np.arange(size * len(own)),
         influence=np.hstack([each.influence for each in linears]),
         held_out=tuple(map(np.hstack, zip(*(each.held_out for each in linears), strict=True))),
+        outside=outside_errors(own, found),
     )
-    together = replace(together, sampling=whole._inference.sampling, linear=linear)
+    together = replace(together, sampling=sampling, linear=linear)
     matrix = np.kron(np.c_[np.eye(len(levels)), -np.ones(len(levels))], np.eye(size))
     names = [f"{term}[{level}]" for level in levels for term in terms]
+    return differences(together, matrix, names, in_steps=in_steps)
+
+
+def _contrasts(parts: Parts, whole: ByLevel[Any]) -> ContrastsResult:
+    each = {level: answer._inference for level, answer in parts.fits.items()}
     answer = next(iter(parts.fits.values()))
     in_steps = isinstance(answer, CurveResult) and answer._details.kind.shifts
-    inference = differences(together, matrix, names, in_steps=in_steps)
+    inference = _differences(each, whole._inference.sampling, in_steps=in_steps)
     # A level's answer repeats its fit's cautions, which the whole has already.
     new = {
         whole._subject(level): [

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from causalcombo.combining.answers import Tables
-from causalcombo.estimators.nawt.levels.contrasts import ByLevel, Parts
+from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
 from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.questions.balance.plots import love
@@ -36,7 +36,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
 
     `params` has each level's average effect on everyone, against the reference. `means` has every
     level's mean, with the reference last. ``plot(kind)`` draws ``"forest"`` (the default) or
-    ``"balance"``. `effect` is the first of `params`: that of the `treated` level, if one was named.
+    ``"balance"``. `effect` is that of the `treated` level, if one was named.
     What else the levels' `fits` have, such as ``alpha``, it has by level.
 
     Examples
@@ -47,6 +47,19 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     >>> list(fit.params.index), list(fit.means.index), fit.equality.df
     (['ATE[1]', 'ATE[2]'], ['1', '2', '0'], 2)
     """
+
+    if TYPE_CHECKING:
+        alpha: Any
+        alpha_risk: Any
+        j_test: Any
+        propensity: Any
+        textbook: Any
+
+        def distribution(self, at: Any = None) -> ContrastsResult: ...
+        def quantiles(self, q: Any = ...) -> ContrastsResult: ...
+        def survival(self, at: Any = None) -> ContrastsResult: ...
+        def restricted_mean(self) -> ContrastsResult: ...
+        def projection(self, terms: str, *, data: Any = None) -> ContrastsResult: ...
 
     @property
     def _reference(self) -> NawtResult:

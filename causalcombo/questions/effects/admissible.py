@@ -1,0 +1,118 @@
+"""What terms and rows an answer can rest on: no outcome, no lone unit, and enough events."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+
+import numpy as np
+
+from causalcombo.engine.counts import among, tally
+from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.errors import DataError, EstimationError
+from causalcombo.inference import Sampling
+from causalcombo.inputs.arguments import listing, mentions
+from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.effects.signal import Signal
+
+_ROLES = ("event", "competing", "outcome", "treatment", "instrument")
+_WHY = "An effect can vary only with what the treatment does not affect."
+_LEVERAGE = 1 - 1e-8
+
+
+def refuse_affected(
+    contrast: Contrast, reads: Callable[[str], bool], x: Array, names: Sequence[str]
+) -> None:
+    """Refuse terms that read the outcome, the treatment or the instrument, as `reads` tells.
+
+    A part of one of those may be read if the fit has it as a covariate, like the baseline of a
+    change score. The columns `x` show an outcome that goes by another name.
+    """
+    sampling, roles = contrast.sampling, contrast.sampling.names
+    measured = {name for frame in sampling.fingerprints.values() for name in frame.columns}
+    parts = measured.difference(*sampling.compared.covariates.values())
+    for role in (role for role in _ROLES if role in roles and reads(roles[role])):
+        raise DataError(f"The terms read the {role}, {roles[role]!r}. {_WHY}")
+    for name in filter(reads, sorted(parts)):
+        role = next((r for r in _ROLES if mentions(roles.get(r, ""), name)), "outcome")
+        raise DataError(
+            f"The terms read the {role}, through {name!r}. {_WHY} If {name!r} was measured "
+            f"before the treatment, compute the {role} as a column of its own."
+        )
+    for name in compress(names, _follow(x, contrast.outcome)):
+        raise DataError(
+            f"The terms read the outcome: {name!r} rises or falls with it in every row. {_WHY}"
+        )
+
+
+def _follow(x: Array, outcome: Array) -> list[bool]:
+    """Mark the columns that are monotone functions of the outcome, such as its logarithm."""
+    rows = np.argsort(outcome)[: np.count_nonzero(~np.isnan(outcome))]
+    tied, found = np.diff(outcome[rows]) == 0, []
+    for column in x.T:
+        steps = np.diff(column[rows])
+        monotone = (steps >= 0).all() or (steps <= 0).all()
+        # A few rows of one level can have the largest outcomes by chance.
+        common = monotone and np.count_nonzero(column[rows] != np.median(column[rows])) >= 10
+        found.append(bool(common and not steps[tied].any()))
+    return found
+
+
+def observed(contrast: Contrast, signal: Signal) -> list[Array]:
+    """The contrast's rows that have an outcome in each arm, for the arms that have any."""
+    seen, places = ~np.isnan(contrast.outcome), np.arange(len(contrast.sampling))[signal.origins]
+    arms = (np.unique(places[rows]) for rows in signal.arms())
+    return [rows[seen[rows]] for rows in arms if seen[rows].any()]
+
+
+def refuse_lone_units(
+    x: Array, names: Sequence[str], sampling: Sampling, arms: Sequence[Array]
+) -> None:
+    """Refuse terms that mark out no row of an arm, or one independent unit of it.
+
+    A fit passes through such a unit, which leaves no residual to show its noise.
+    """
+    where = " of one of the two groups that are compared" * (len(arms) > 1)
+    for rows in arms:
+        if not (varies := independent_columns(x[rows])).all():
+            raise EstimationError(
+                f"{listing(compress(names, ~varies))} is constant, or follows from the other "
+                f"terms, in the rows{where or ' that have an outcome'}, so the data do not show "
+                "how the effect varies with it. Use fewer terms, or merge rare levels."
+            )
+        z = whiten(x[rows])[0] / np.sqrt(len(rows))
+        for way, clusters in enumerate(sampling.clusters or [None]):
+            units = rows if clusters is None else clusters[rows]
+            leverage = np.bincount(units, np.einsum("ij,ij->i", z, z))
+            copies = sampling.unit_copies(clusters)
+            for unit in np.flatnonzero(leverage > _LEVERAGE):
+                alone = copies is None or copies[unit] == 1
+                if alone and np.linalg.norm(z[units == unit], 2) ** 2 > _LEVERAGE:
+                    kind = "row" if clusters is None else "cluster"
+                    raise DataError(
+                        f"The terms mark out one {kind}{where}, {sampling.unit_name(way, unit)}, "
+                        f"and an error needs many {kind}s. Use fewer terms, or merge rare levels."
+                    )
+
+
+def events(contrast: Contrast, arms: Sequence[Array], x: Array | None = None) -> float:
+    """How many events the mean effect rests on, or the least for any coefficient on `x`.
+
+    An event is a row without the value that most outcomes have; infinite if there is none such.
+    They are counted as the estimate's variance over what one more event would add to it, in the
+    arm where that is most.
+    """
+    outcome, counts = contrast.outcome, contrast.sampling.counts
+    seen = ~np.isnan(outcome)
+    unusual = seen & (outcome != np.quantile(outcome[seen], 0.5, method="lower"))
+    if 2 * tally(unusual, counts) > tally(seen, counts):
+        return np.inf
+    variances, steps = [], []
+    for rows in arms:
+        people = np.ones(len(rows)) if counts is None else among(counts, rows)
+        own = np.ones((len(rows), 1)) if x is None else x[rows]
+        z, whitening = whiten(own, people)
+        squares = (z @ whitening.to_original.T / np.sum(people)) ** 2
+        variances.append((people * unusual[rows]) @ squares)
+        steps.append(people @ squares**2 / (people @ squares))
+    return float((np.sum(variances, axis=0) / np.max(steps, axis=0)).min())
