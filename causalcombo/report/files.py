@@ -23,7 +23,9 @@ def _as_text(value: Any) -> Any:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """The cells and their labels."""
-    safe = frame.map(_as_text).rename(index=_as_text, columns=_as_text)
+    # Mapping a column of numbers would take long nullable integers through floats.
+    safe = frame.apply(lambda c: c if pd.api.types.is_numeric_dtype(c) else c.map(_as_text))
+    safe = safe.rename(index=_as_text, columns=_as_text)
     for axis in (safe.index, safe.columns):
         axis.names = list(map(_as_text, axis.names))
     return str(safe.to_csv(lineterminator="\n"))

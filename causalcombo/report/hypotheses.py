@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import re
+from copy import copy
+from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,26 +36,78 @@ def _in_placeholders(hypotheses: Any, names: list[str]) -> Any:
     return written
 
 
-class _Estimates:
+class _Reader:
+    """Estimates of zero with errors of one, whose t statistics give the hypotheses back."""
+
+    use_t, df_resid = False, np.inf
+
+    def __init__(self, count: int) -> None:
+        names = [_placeholder(j) for j in range(count)]
+        self.params, self.normalized_cov_params = np.zeros(count), np.eye(count)
+        self.model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
+
+    def cov_params(self, r_matrix: Array, cov_p: None = None) -> Array:
+        self.matrix = r_matrix
+        return np.eye(len(r_matrix))
+
+
+class _Estimates(_Reader):
     """As much of a statsmodels result as its tests read."""
 
     def __init__(self, inference: Inference, together: bool) -> None:
+        super().__init__(len(inference.names))
         self._inference, self._together = inference, together
-        names = [_placeholder(j) for j in range(len(inference.names))]
         self.params, self.normalized_cov_params = inference.estimates, inference.cov
-        self.model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
         self.use_t = bool(np.isfinite(inference.each_df).any())
-        self.df_resid: Array | float = np.inf
+        self.df_resid: Any = np.inf
 
     def cov_params(self, r_matrix: Array, cov_p: None = None) -> Array:
         # statsmodels parses the hypotheses, asks for this, and only then reads `df_resid`.
         if self._together:
-            cov, least = self._inference.together(r_matrix)
-            self.df_resid = min(least, 1e12)
-            return cov
-        df = np.minimum(self._inference.contrast_df(r_matrix), 1e12)
-        self.df_resid = float(df[0]) if len(df) == 1 else df
-        return np.asarray(r_matrix @ self._inference.cov @ r_matrix.T)
+            cov, df = self._inference.together(r_matrix)
+        else:
+            cov = np.asarray(r_matrix @ self._inference.cov @ r_matrix.T)
+        each = self._inference.contrast_df(r_matrix)
+        for row, (column, _) in _inverted(self._inference, r_matrix).items():
+            each[row] = self._inference.each_df[column]
+        least = np.minimum(df if self._together and len(each) > 1 else each, 1e12)
+        self.df_resid = least.item() if least.size == 1 else least
+        return cov
+
+
+def _inverted(inference: Inference, matrix: Array) -> dict[int, tuple[int, float]]:
+    """By row, the column and the multiple of each hypothesis on one inverted estimate alone."""
+    alone = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
+    pairs = zip(alone.tolist(), np.abs(matrix[alone]).argmax(axis=1).tolist(), strict=True)
+    return {row: (j, matrix[row, j]) for row, j in pairs if inference.inverted[j]}
+
+
+def _intervals(
+    plain: Any, inference: Inference, rows: dict[int, tuple[int, float]], alpha: float = 0.05
+) -> Array:
+    limits, own = plain.conf_int(alpha), inference.interval(alpha)
+    for row, (column, multiple) in rows.items():
+        limits[row] = np.sort(multiple * own[column])
+    return np.asarray(limits)
+
+
+def _as_inverted(plain: Any, inference: Inference, matrix: Array, values: Array) -> Any:
+    """Give such hypotheses the statistic and the interval that the result itself would."""
+    together = plain.effect is None
+    if not (rows := _inverted(inference, matrix)) or (together and len(matrix) > 1):
+        return plain
+    found, statistics = copy(plain), np.array(plain.statistic, ndmin=1)
+    for row, (column, multiple) in rows.items():
+        null = np.full(len(inference.names), values[row] / multiple)
+        statistics[row] = (np.sign(multiple) * inference.against(null)[column]) ** (1 + together)
+    found.statistic = statistics if np.ndim(plain.statistic) else statistics.item()
+    setattr(found, "fvalue" if found.distribution == "F" else "tvalue", found.statistic)
+    shape = (found.df_denom,) if found.distribution == "chi2" else found.dist_args
+    found.pvalue = np.squeeze(found.dist.sf(np.abs(statistics), *shape) * (2 - together))
+    if not together:
+        own = inference if found.distribution == "t" else replace(inference, df=np.inf)
+        found.conf_int = partial(_intervals, plain, own, rows)
+    return found
 
 
 def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options: Any) -> Any:
@@ -65,7 +120,8 @@ def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options
     names = list(map(str, inference.names))
     try:
         written = _in_placeholders(hypotheses, names)
-        return getattr(LikelihoodModelResults, name)(estimates, written, **options)
+        plain = getattr(LikelihoodModelResults, name)(estimates, written, **options)
+        values = -LikelihoodModelResults.t_test(reader := _Reader(len(names)), written).statistic
     except CausalComboError:
         raise
     except Exception as error:
@@ -76,3 +132,4 @@ def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options
             f"'`{names[0]}` = 0', with names from {listing(names)}, or as a "
             f"matrix with {len(inference.names)} columns."
         ) from None
+    return _as_inverted(plain, inference, reader.matrix, values.ravel())

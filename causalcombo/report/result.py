@@ -179,7 +179,10 @@ class Result(Generic[Details]):
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` divided by `bse`."""
+        """The statistics behind `pvalues`: `params` over `bse`, unless a test is inverted.
+
+        Then each is the critical value at which the interval first holds zero.
+        """
         return self._series(self._inference.statistics)
 
     @property

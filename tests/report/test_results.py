@@ -49,7 +49,8 @@ def test_attributes_agree_with_each_other(fits, which):
     assert fit.params.index[0] == fit.model.exog_names[0] == name
     assert (fit.model.endog_names, fit.nobs) == ("y", len(TRIAL))
     assert (fit.effect, fit.se) == (fit.params[name], fit.bse[name])
-    assert fit.tvalues.to_numpy() == approx(fit.params / fit.bse)
+    plain = ~fit._inference.inverted
+    assert fit.tvalues[plain].to_numpy() == approx((fit.params / fit.bse)[plain])
     assert np.diag(fit.cov_params()) == approx(fit.bse**2)
     tidy = fit.tidy(0.1).set_index("term")
     assert tidy[["lower", "upper"]].to_numpy() == approx(fit.conf_int(0.1).to_numpy())
