@@ -252,7 +252,7 @@ def _design_run(part: str, cell: Record, seed: int) -> Record:
 
 def _design_part(part: str, options: Options, report: Report) -> None:
     designs, subject = _DESIGNS[part]
-    kinds = ("HC0", "HC3") if part == "clusters" else ("HC0",)
+    kinds = ("HC0", "HC3") if part == "clusters" else ("HC3",)
     cells = [{"design": name, "errors": kind} for name in designs for kind in kinds]
     runs = simulate(partial(_design_run, part), cells, 500, options, description="Designs", chunk=5)
     shares = ["covers", *["band"] * (part in _BANDED), "signed", "warns"]

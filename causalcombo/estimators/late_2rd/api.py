@@ -20,6 +20,7 @@ from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.inputs import Design, caller_scope, parse_formula
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.retained import Retained
+from causalcombo.questions.effects.admissible import events, observed
 from causalcombo.report import Core
 
 Values: TypeAlias = float | Sequence[float]
@@ -42,13 +43,13 @@ def late_2rd(
     penalty: Values | Mapping[str, Values] | None = None,
     trim: float | None = None,
     n_centres: int = 100,
-    cov_type: str = "HC0",
+    cov_type: str | None = None,
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
     missing: str = "drop",
-    n_boot: int = 200,
+    n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -66,7 +67,9 @@ def late_2rd(
     regime1, regime0 : Regime
         The samples of each regime.
     method : {"debiased", "dwls", "iwls", "sep", "dls"}
-        How the effect curve is fitted: by the default, or by one of the paper's four methods.
+        The default reweights samples that differ in their covariates to the pooled outcome
+        samples, allows for missing outcomes, and has an interval that holds however weak the gap
+        in uptake is. The paper's four methods take the samples as they are.
     basis : {"kernel", "linear"}
         A smooth curve, or one that is linear in the formula's columns and has a table of
         coefficients. ``"sep"`` has no linear form.
@@ -75,8 +78,8 @@ def late_2rd(
     treated : optional
         The label in that column that means treated, if it is not evident.
     target : DataFrame or Cells, optional
-        Covariates of a sample of the population of interest. The other samples are reweighted
-        to it, so the regimes may then differ in their covariates.
+        Covariates of a sample of the population of interest. Every method reweights the other
+        samples to it.
     design : {"general", "one-experiment", "one-sided"}, optional
         What is known about the propensity-score difference: nothing; that one regime assigns
         nobody, so that it has one sign; or that nobody is treated in one regime. By default it
@@ -91,9 +94,9 @@ def late_2rd(
         difference, which lies in [-0.5, 0.5], to at least this. The paper uses 0.15.
     n_centres : int
         Number of kernel centres, drawn from the outcome samples.
-    cov_type : {"HC0", "HC3", "bootstrap"}
-        The sandwich over all samples; the leave-one-out sandwich, for few or uneven clusters; or
-        resampling. The last two hold the tuning fixed, and none changes an estimate.
+    cov_type : {"HC3", "HC0", "bootstrap"}, optional
+        The leave-one-out sandwich over all samples, which is the default; the plain sandwich; or
+        resampling, which naming `n_boot` asks for. None changes an estimate.
     weights, cluster, strata : str, Series or dict, optional
         Sampling weights, cluster ids and survey strata: a column of every sample, a Series on
         their common index, or a dict of names, arrays or Series with keys such as
@@ -103,9 +106,10 @@ def late_2rd(
         A column of every sample. Fit each group by itself, and return a `JointResult`.
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
-        those that lack only covariates, with a level or a dummy that marks the gap.
-    n_boot : int
-        Number of bootstrap draws.
+        those that lack only covariates, with a level or a dummy that marks the gap. With
+        covariates, the default method keeps those that lack only the outcome, unless ``"raise"``.
+    n_boot : int, optional
+        Number of bootstrap draws, by default 200.
     seed : int
         Seed of the folds, the kernel centres and the bootstrap.
     n_jobs : int, optional
@@ -122,8 +126,8 @@ def late_2rd(
     -----
     The effect on compliers with covariates ``x`` is the difference between the regimes in mean
     outcome over their difference in uptake, both at ``x`` (the paper's Theorem 1). This needs
-    regimes that differ in nothing but assignment, assignment that is random given the covariates
-    and acts only through the treatment, and no defiers. The headline is that effect averaged
+    regimes that, given the covariates, differ in nothing but assignment; assignment that is random
+    and acts only through the treatment; and no defiers. The headline is that effect averaged
     over the people whose treatment the change of regime flips.
 
     References
@@ -170,10 +174,11 @@ def late_2rd(
         strata=strata,
         by=by,
         missing=missing,
+        keep_lost=spec.default,
         scope=scope,
         check_width=partial(check_width, spec.basis),
     )
-    check_samples(data, prepared, spec.basis, spec.design)
+    check_samples(data, prepared, spec.basis, spec.design, spec.default)
     encoder, labels = prepared.encoders["covariates"], [sample.label for sample in data.drawn]
     own = zip(labels, prepared.samples, strict=True)
     frames = {label: (Retained.of(rows, rows.frame), rows.rows) for label, rows in own}
@@ -199,12 +204,13 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.contrast.span,
         spec,
         fitted.design,
-        fitted.doubt,
+        fitted.terms,
         fitted.headline.strength,
         fitted.tuning,
         found.samples,
         found.balance,
         fitted.contrast,
+        events=events(fitted.contrast, observed(fitted.contrast, fitted.contrast.signal)),
     )
     core = Core(
         fitted.findings.reported,

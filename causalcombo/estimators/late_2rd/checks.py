@@ -10,11 +10,11 @@ from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.questions.checks.counterparts import share_beyond
+from causalcombo.questions.effects.admissible import refuse_lone_units
 from causalcombo.questions.effects.debiased import MOST_COLUMNS
 
-# Beyond this, distances between rows say little and the grid of priors outgrows memory.
 # A level whose expected count in a sample is this large is not absent from it by chance.
-_NOT_BY_CHANCE = 10
+NOT_BY_CHANCE = 10
 _MOST_BEYOND = 0.25
 NO_DIFFERENCE = 1e-10
 # Noise can carry an estimated share flipped past one, but not this far.
@@ -50,10 +50,20 @@ def check_width(basis: str, count: int) -> None:
         )
 
 
-def check_samples(data: Data, design: Design, basis: str, stated: str | None) -> None:
-    """Refuse samples that contradict the `stated` design, or cannot give an honest estimate."""
+def check_samples(
+    data: Data, design: Design, basis: str, stated: str | None, default: bool
+) -> None:
+    """Refuse samples that contradict the `stated` design, or cannot give an honest estimate.
+
+    The `default` method can leave out a level that one sample lacks.
+    """
     _check_uptake(data, stated)
     for sample in data.drawn:
+        if sample.seen is not None and data.n_units(sample, sample.seen) < 2:
+            raise DataError(
+                f"{design.names['outcome']!r} is seen in {rows_text(sample.count(sample.seen))} of "
+                f"{sample.label}, which cannot stand for its regime. It needs many units."
+            )
         if data.n_units(sample) < 2:
             unit = "row" if sample.nobs == 1 else "cluster"
             raise DataError(
@@ -63,7 +73,10 @@ def check_samples(data: Data, design: Design, basis: str, stated: str | None) ->
     names = design.encoders["covariates"].names
     check_width(basis, len(names) - 1)
     _check_outcome(data, design.names["outcome"])
-    _check_overlap(data, design, strict=basis == "linear" or data.target is not None)
+    _check_overlap(data, design, basis == "linear" or data.target is not None, default)
+    if default and basis == "linear" and data.sampling.clusters and len(names) > 1:
+        x, rows = np.vstack([s.x for s in data.drawn]), np.arange(len(data.sampling))
+        refuse_lone_units(x, names, data.sampling, [rows[data.rows_of(s)] for s in data.outcomes])
     if data.target is not None:
         _check_treated_range(data, names)
     one, other = (sample.x for sample in data.outcomes)
@@ -103,25 +116,26 @@ def check_flipped(share: float) -> None:
 def _check_outcome(data: Data, name: str) -> None:
     one, zero = (sample.y for sample in data.outcomes)
     assert one is not None and zero is not None
-    low, high = min(one.min(), zero.min()), max(one.max(), zero.max())
+    low, high = np.nanmin(np.r_[one, zero]), np.nanmax(np.r_[one, zero])
     if low == high:
         raise EstimationError(
             f"The outcome {name!r} is {low:g} on every row, so it has no effect to estimate."
         )
     first, second = data.outcomes
     pairs = (one, zero), (first.x, second.x), (first.weights, second.weights)
-    if all(np.array_equal(*pair) for pair in pairs):
+    if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
         raise EstimationError(
             "regime1 and regime0 have the same outcome rows, so the two regimes do not differ. "
             "Each needs outcomes observed under its own regime."
         )
 
 
-def _check_overlap(data: Data, design: Design, strict: bool) -> None:
+def _check_overlap(data: Data, design: Design, strict: bool, default: bool) -> None:
     """Refuse a level, or a direction of the covariates, that a population sample lacks.
 
     Unless `strict`, a level so rare that one outcome sample lacks it by chance may stay:
-    the kernel fit needs no coefficient for it, and `predict` marks it as unsupported.
+    the kernel fit needs no coefficient for it, and `predict` marks it as unsupported. The `default`
+    method leaves out any other.
     """
     encoder = design.encoders["covariates"]
     populations = [s for s in data.everything if (s.share is None if strict else s.y is not None)]
@@ -138,8 +152,8 @@ def _check_overlap(data: Data, design: Design, strict: bool) -> None:
         for column in np.flatnonzero(counts[sample] == 0):
             witness = max(data.everything, key=lambda other: counts[other][column] / other.nobs)
             seen = counts[witness][column]
-            by_chance = seen / witness.nobs * sample.nobs < _NOT_BY_CHANCE
-            rare = by_chance and any(counts[other][column] for other in data.outcomes)
+            by_chance = seen / witness.nobs * sample.nobs < NOT_BY_CHANCE
+            rare = (by_chance or default) and any(counts[other][column] for other in data.outcomes)
             if seen and (strict or not rare):
                 condition = conditions.get(names[column], f"{names[column]} != 0")
                 raise EstimationError(
@@ -173,7 +187,7 @@ def _check_treated_range(data: Data, names: list[str]) -> None:
             everyone = data.outcomes_of(sample)
             # Scaled to the population, a few rare takers beyond the range are no contradiction.
             beyond = sample.share * share_beyond(sample.x, sample.weights, everyone.x)
-            if beyond.max() > _MOST_BEYOND + _NOT_BY_CHANCE / everyone.nobs:
+            if beyond.max() > _MOST_BEYOND + NOT_BY_CHANCE / everyone.nobs:
                 raise EstimationError(
                     f"{beyond.max() / sample.share:.0%} of {sample.label} lies outside the range "
                     f"of {names[int(beyond.argmax())]!r} in {everyone.label}, so it cannot be "

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,17 +12,30 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.headline import Headline
+from causalcombo.estimators.late_2rd.population import Population
 from causalcombo.estimators.late_2rd.regressions.adjust import adjust
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
-from causalcombo.inference import ByRow, ErrorSpec, Estimate
+from causalcombo.estimators.late_2rd.spec import Spec
+from causalcombo.inference import ByRow, Estimate, Inference, infer_lightly, over_last
 from causalcombo.inputs import Encoder, Frames, TermDesign, read_terms
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import Rows
-from causalcombo.questions.effects.statistics import estimate, mean_effects
+from causalcombo.questions.effects.statistics import Statistic, estimate, mean_effects
+
+
+def _taken(whole: Statistic, chosen: Array) -> Statistic:
+    assert whole.gain is not None
+    return replace(
+        whole,
+        values=whole.values[chosen],
+        refit=lambda draws: whole.refit(draws)[:, chosen],
+        gain=whole.gain[chosen],
+        doubt=None if whole.doubt is None else whole.doubt[chosen],
+    )
 
 
 @dataclass(eq=False)
@@ -33,7 +47,8 @@ class RegimeContrast(Contrast):
     observed: Variables
     candidates: Sequence[Features]  # of the regressions on the covariates
     direction: int  # -1 if the fit swapped the regimes
-    errors: ErrorSpec
+    stands_for: Population | None
+    spec: Spec
     frames: Frames
     encoder: Encoder
 
@@ -46,7 +61,7 @@ class RegimeContrast(Contrast):
     )
 
     def __post_init__(self) -> None:
-        self.sampling = self.signal.sampling
+        self.sampling, self.errors = self.signal.sampling, self.spec.errors
 
     @property
     def outcome(self) -> Array:
@@ -59,14 +74,30 @@ class RegimeContrast(Contrast):
 
         Each has its own regression on the covariates, in the fit's folds and with the fit's signs.
         """
+        return estimate(self.signal, [self._effects(values).named()])
+
+    def answer(self, values: ByRow) -> Inference:
+        if not self.spec.default:
+            return super().answer(values)
+        found = infer_lightly(partial(self._with_divisor, values), self.sampling, self.infer)
+        return over_last(found)
+
+    def _with_divisor(self, values: ByRow) -> Estimate:
+        effects = self._effects(values)
+        named = replace(effects, names=[*effects.names, "divisor"]).named()
+        return estimate(self.signal, [named])
+
+    def _effects(self, values: ByRow) -> Statistic:
+        """Return the effects, and then their common divisor."""
         signal, samples = self.signal, self.signal.samples
-        given = [values(samples.data.rows_of(sample)) for sample in samples.data.outcomes]
+        given = [np.nan_to_num(values(samples.data.rows_of(s))) for s in samples.data.outcomes]
         centre = given[0].mean(axis=1, keepdims=True)
         scaled = [(own - centre) / signal.scale for own in given]
         outcomes = [dict(zip(samples.outcomes, y, strict=True)) for y in zip(*scaled, strict=True)]
         names = [f"difference {j}" for j in range(len(outcomes))]
         library = Library(samples, outcomes, self.observed)
-        adjusted = [own.averaged for own in adjust(library, self.candidates, self.direction)]
+        fitted = adjust(library, self.candidates, self.direction, self.stands_for)
+        adjusted = [own.averaged for own in fitted]
 
         def terms(rows: Rows) -> Array:
             block = signal.block(rows)
@@ -74,7 +105,7 @@ class RegimeContrast(Contrast):
 
         doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
         effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
-        return estimate(signal, [effects.named()])
+        return _taken(effects, np.r_[: len(names), -1])
 
     def loadings(self) -> NoReturn:
         raise DataError("Unlinked samples give a difference between two groups, and not each one.")
@@ -92,7 +123,6 @@ class RegimeContrast(Contrast):
             x = np.vstack([sample.x for sample in samples.drawn])
             return TermDesign(self.encoder, x, True, frames, self.sampling.order)
         found = read_terms(terms, self.frames, data or {}, own, self.sampling.order)
-        self._check_terms(found)
         if (
             new := [name for name in found.encoder.variables if name not in own]
         ) and samples.target:

@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from causalcombo.engine.counts import (
-    among,
-    headcount,
-    per_person,
-)
+import numpy as np
+
+from causalcombo.engine.counts import among, headcount, per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import Sampling
 
@@ -22,7 +20,7 @@ class Sample:
     sign: int  # +1 in regime 1, -1 in regime 0, 0 for the target
     x: Array  # design matrix, intercept first
     weights: Array  # on any scale
-    y: Array | None = None
+    y: Array | None = None  # NaN where it was not seen
     d: Array | None = None
     share: float | None = None  # given when the sample holds treated people only
     share_n: float | None = None
@@ -37,6 +35,15 @@ class Sample:
     def nobs(self) -> int:
         """The number of people."""
         return headcount(self.x, self.counts)
+
+    @cached_property
+    def seen(self) -> Array | None:
+        """Marks the rows that have their outcome, if some lack it."""
+        return ~lost if self.y is not None and (lost := np.isnan(self.y)).any() else None
+
+    def count(self, rows: Array | None) -> int:
+        """Count the people in the marked rows, or in all."""
+        return self.nobs if rows is None else tally(rows, self.counts)
 
     def divided(self, rows: Array, counts: Array) -> Sample:
         """Return each row as several, which share out its people as `counts`."""
@@ -113,12 +120,13 @@ class Data:
         start = sum(map(len, self.everything[: self.everything.index(sample)]))
         return slice(start, start + len(sample))
 
-    def n_units(self, sample: Sample) -> int:
-        """Count a sample's independent units: its fewest clusters, or else its rows."""
+    def n_units(self, sample: Sample, marked: Array | None = None) -> int:
+        """Count the independent units of a sample or its `marked` rows: the fewest clusters."""
         if not sample.drawn:
             return 0
-        ways = self.sampling.clusters or (None,)
-        return min(self.sampling.count_units(codes, self.rows_of(sample)) for codes in ways)
+        span, ways = self.rows_of(sample), self.sampling.clusters or (None,)
+        rows = span if marked is None else span.start + np.flatnonzero(marked)
+        return min(self.sampling.count_units(codes, rows) for codes in ways)
 
     def outcomes_of(self, sample: Sample) -> Sample:
         """Return the outcome sample of the same regime."""

@@ -7,18 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import (
-    effective_size,
-    per_person,
-    quantiles,
-)
+from causalcombo.engine.counts import effective_size, per_person, quantiles
 from causalcombo.engine.linalg import Array
+from causalcombo.estimators.late_2rd.checks import NOT_BY_CHANCE
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.fit import Fit
 from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.samples import Block, Samples, Sum
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.questions.checks.counterparts import MOST_BEYOND, share_beyond
 from causalcombo.report.formats import format_number
 
@@ -29,13 +26,20 @@ _LEAST_VARIANCE_RATIO = 1.15
 # The regimes barely differ when the uptake gap is below this share of the larger uptake.
 _LEAST_RELATIVE_GAP = 0.05
 _FEW_EFFECTIVE_ROWS = 30
-_ROWS_BY_CHANCE = 10
 # For the test of whether treated rows outnumber the people in a tail of some covariate.
 _MOST_ROWS = 20_000
 _TAILS = np.array([0.02, 0.1, 0.25, 0.5, 0.75])
 _CLEAR_Z = 4.5
 _LEAST_EXCESS = 0.002
 
+_WEAK_DEFAULT = (
+    "The interval and the test of the LATE allow for that, but its standard error and any curve "
+    "are unreliable."
+)
+_WEAK_NAMED = (
+    "Like any ratio with a weak denominator, the estimate and its interval are unreliable. "
+    "anderson_rubin() gives a set that stays valid."
+)
 _DESIGNS = {
     "general": "The design is general: both regimes have treated people.",
     "one-experiment": "The design has one experiment: one regime assigns nobody to treatment.",
@@ -56,10 +60,10 @@ class Diagnostics:
 
 def diagnose(spec: Spec, fit: Fit, names: list[str]) -> Diagnostics:
     """Measure a fit whose covariates have these `names`."""
-    samples, inference = _describe_samples(fit.samples), fit.findings.reported
-    balance, cautions = _balance(fit.samples, names)
-    cautions += _treatment_cautions(fit.samples.data, names) + _fit_cautions(fit, samples)
-    cautions += list(inference.cautions)
+    samples, inference = _describe_samples(fit), fit.findings.reported
+    balance, cautions = _balance(fit.samples, names, spec.default)
+    cautions += _treatment_cautions(fit.samples.data, names) + _fit_cautions(spec, fit, samples)
+    cautions += _unmatched_cautions(fit) + list(inference.cautions)
     return Diagnostics(samples, balance, cautions, _notes(spec, fit, len(names) > 1))
 
 
@@ -97,13 +101,17 @@ def _compare(samples: Samples, one: Sample, other: Sample) -> pd.DataFrame:
     return pd.DataFrame(columns | {"differs": (clear & large).reshape(2, -1).any(axis=0)})
 
 
-def _balance(samples: Samples, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Tabulate the covariates of the two outcome samples, and warn if populations differ."""
+def _balance(
+    samples: Samples, names: list[str], reweighted: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Tabulate the outcome samples' covariates, and warn of differences that are left in."""
     data = samples.data
     table = _compare(samples, *data.outcomes).set_axis(names[1:])
     if data.target is not None:
         table.insert(2, "target", _moments(samples, data.target)[0])
         return table.drop(columns="differs"), _overlap_cautions(data, data.target, names)
+    if reweighted:
+        return table.drop(columns="differs"), []
     comparisons = {"the regimes": table}
     for sample in data.samples:
         if sample.y is None and sample.share is None:
@@ -111,9 +119,9 @@ def _balance(samples: Samples, names: list[str]) -> tuple[pd.DataFrame, list[str
             found = _compare(samples, own, sample).set_axis(names[1:])
             comparisons[f"{own.label} and {sample.label}"] = found
     warnings = [
-        f"The covariates differ between {pair}: {_differences(found[found.differs])}. The "
-        "estimate assumes one population throughout and may be badly biased. Pass target= to "
-        "reweight the samples to a common population."
+        f"The covariates differ between {pair}: {_differences(found[found.differs])}. This "
+        "method assumes one population throughout and may be badly biased. The default method "
+        "reweights the samples, and so does target=."
         for pair, found in comparisons.items()
         if found.differs.any()
     ]
@@ -124,13 +132,24 @@ def _overlap_cautions(data: Data, target: Sample, names: list[str]) -> list[str]
     """Warn when the estimate for much of the target can only be an extrapolation."""
     for sample in data.populations:
         beyond = share_beyond(target.x, target.weights, sample.x)
-        if beyond.max() > MOST_BEYOND + _ROWS_BY_CHANCE / sample.nobs:
+        if beyond.max() > MOST_BEYOND + NOT_BY_CHANCE / sample.nobs:
             return [
                 f"{beyond.max():.0%} of the target lies outside the range of "
                 f"{names[int(beyond.argmax())]!r} in {sample.label}, where the estimate is an "
                 "extrapolation. Narrow the target to where the samples overlap."
             ]
     return []
+
+
+def _unmatched_cautions(fit: Fit) -> list[str]:
+    if not (population := fit.contrast.stands_for) or not population.overlap.regions:
+        return []
+    samples = " or ".join(dict.fromkeys(label for label, _ in population.overlap.regions))
+    return [
+        f"Given {listing(fit.unmatched)}, {100 * (1 - population.kept):.2g}% of the people have "
+        f"next to nobody like them in {samples}. No effect is identified for them, so they are "
+        "left out, and the LATE is that of the rest."
+    ]
 
 
 def _differences(rows: pd.DataFrame) -> str:
@@ -147,15 +166,18 @@ def _share_treated(sample: Sample) -> float:
     return np.nan if sample.d is None else float(sample.weights @ sample.d / sample.total)
 
 
-def _describe_samples(samples: Samples) -> pd.DataFrame:
+def _describe_samples(fit: Fit) -> pd.DataFrame:
     """Return a row for each sample, with its size and the share treated that it reports."""
-    everything = samples.data.everything
+    samples, population = fit.samples, fit.contrast.stands_for
+    everything, factors = samples.data.everything, dict[str, Array]()
+    for own in reversed(population.stand_ins if population else ()):
+        factors |= own.factors
     table = pd.DataFrame(
         {"rows": [s.nobs for s in everything]}, index=[s.label for s in everything]
     )
     if samples.data.sampling.clusters:
         table["clusters"] = [samples.data.n_units(sample) for sample in everything]
-    effective = [round(samples.effective_size(sample)) for sample in everything]
+    effective = [round(samples.effective_size(s, factors.get(s.label, 1.0))) for s in everything]
     if effective != table.rows.tolist():
         table["effective rows"] = effective
     table.loc[[sample.label for sample in everything if not sample.drawn]] = 0
@@ -163,7 +185,7 @@ def _describe_samples(samples: Samples) -> pd.DataFrame:
     return table
 
 
-def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
+def _fit_cautions(spec: Spec, fit: Fit, samples: pd.DataFrame) -> list[str]:
     """Return what the analyst must know before trusting the numbers."""
     headline, warnings = fit.headline, list(fit.warnings)
     flipped, uptake = 2 * abs(headline.gap), samples["share treated"].max()
@@ -171,8 +193,7 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
         strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
         warnings.append(
             f"The regimes barely differ in uptake: by {flipped:.2%} of the population{strength}. "
-            "Like any ratio with a weak denominator, the estimate and its interval are unreliable. "
-            "anderson_rubin() gives a set that stays valid."
+            + (_WEAK_DEFAULT if spec.default else _WEAK_NAMED)
         )
     if headline.sign_change_seen and not headline.changes_sign:
         warnings.append(
@@ -182,35 +203,26 @@ def _fit_cautions(fit: Fit, samples: pd.DataFrame) -> list[str]:
     # The spine counts rows by their sampling weights, and does not see the density ratios.
     effective = samples.get("effective rows", samples.rows)
     few = effective[(effective < _FEW_EFFECTIVE_ROWS) & (effective < samples.rows)]
-    if fit.samples.shift is not None and len(few := few.drop("target", errors="ignore")):
+    population = fit.contrast.stands_for
+    if population and population.differ and len(few := few.drop("target", errors="ignore")):
         counts = listing(f"{label} ({count})" for label, count in few.items())
         warnings.append(
-            f"Reweighting to the target leaves few effective rows in {counts}, so the standard "
-            "errors may be too small. Narrow the target to where the samples overlap."
+            f"Reweighting leaves few effective rows in {counts}, so the standard errors may be too "
+            "small. The samples overlap too little."
         )
     return warnings
 
 
 def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
-    """Compare each separate treatment sample with the outcome sample of its regime."""
-    warnings = []
-    for sample in data.samples:
-        if sample.y is not None or sample.d is None or not sample.drawn:
-            continue
-        everyone = data.outcomes_of(sample)
-        if sample.share is None and sample.d.all():
-            warnings.append(
-                f"Everyone in {sample.label} is treated, which is read as full uptake. If it holds "
-                "only the treated people, pass it as treated= with share=."
-            )
-        elif sample.share is not None and (columns := _overfull_columns(data, sample)):
-            warnings.append(
-                f"At some values of {listing(names[j] for j in columns)}, {sample.label} and its "
-                f"share imply more treated people than {everyone.label} has people. Check that "
-                "both samples use the same units and coding, and check the share. The estimate "
-                "may be badly biased."
-            )
-    return warnings
+    """Compare each sample of treated people with the outcome sample of its regime."""
+    return [
+        f"At some values of {listing(names[j] for j in columns)}, {sample.label} and its share "
+        f"imply more treated people than {data.outcomes_of(sample).label} has people. Check that "
+        "both samples use the same units and coding, and check the share. The estimate may be "
+        "badly biased."
+        for sample in data.drawn
+        if sample.share is not None and (columns := _overfull_columns(data, sample))
+    ]
 
 
 def _overfull_columns(data: Data, treated: Sample) -> list[int]:
@@ -269,6 +281,19 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         notes.append(
             f"Each sample is reweighted to the target's covariate {matched}, and the errors allow "
             "for it. The covariates are shown before reweighting."
+        )
+    elif (population := fit.contrast.stands_for) and population.differ:
+        notes.append(
+            "The samples differ in their covariates, so each is reweighted to the pooled outcome "
+            "samples. That assumes the regimes to be alike given the covariates, which are shown "
+            "before reweighting."
+        )
+    lost = {s.label: s.count(~s.seen) for s in data.outcomes if s.seen is not None}
+    if lost:
+        counts = " and ".join(f"{rows_text(count)} of {label}" for label, count in lost.items())
+        notes.append(
+            f"The outcome is missing in {counts}. Rows with the same regime and covariates stand "
+            "for them, which assumes that it is missing at random given those."
         )
     if not covariates:
         notes.append("Without covariates every method gives the Wald ratio.")

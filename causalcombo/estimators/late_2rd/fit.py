@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,19 +17,27 @@ from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.estimators.late_2rd.folds import split
 from causalcombo.estimators.late_2rd.headline import Headline, fit_headline
 from causalcombo.estimators.late_2rd.methods import METHODS, STAGES, Method, Problem
+from causalcombo.estimators.late_2rd.overlap import Overlap
+from causalcombo.estimators.late_2rd.population import Population, given, pooled, spanned
 from causalcombo.estimators.late_2rd.regressions.adjust import adjust
 from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Column, Samples, Sum, Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
+from causalcombo.estimators.late_2rd.textbook import two_sample
+from causalcombo.inference import Inference, by_anderson_rubin
 from causalcombo.inputs import Encoder, Frames
+from causalcombo.inputs.arguments import listing
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.findings import Findings, assess
 from causalcombo.questions.effects.modifiers import Modifiers, lay_out
 from causalcombo.questions.effects.splines import Layout
+from causalcombo.report import Measured
 
 _PROBES = 1000
+# With less overlap than this, most of what is left lies along the border between the regimes.
+_LEAST_OVERLAP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +46,13 @@ class Fit:
 
     contrast: RegimeContrast
     findings: Findings
-    doubt: float  # the standard error that doubt of the PSD's sign adds, over the signal's scale
+    terms: Inference  # the top and the bottom of the LATE, with any doubt of the PSD's sign
     design: str
     tuning: Tuning
     warnings: Sequence[str]
     probes: list[Array]  # random rows of each outcome sample
     matched_squares: bool
+    unmatched: list[str]  # the covariates that mark out those whom some sample has nobody like
 
     @property
     def samples(self) -> Samples:
@@ -70,21 +79,35 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
     features = _candidates(spec, method, modifiers.kernels, modifiers.linear)
 
     samples, squares = _reweighted(samples, modifiers.linear)
-    # The one-experiment estimators take regime 1 to be the one with the higher uptake.
     d = {sample.label: sample.d for sample in data.samples if sample.d is not None}
-    direction = -1 if samples.mean(Sum(lambda block: block.sample.sign * block[d], d)) < 0 else 1
-    observed = Variables(_signed(data, y, direction), _signed(data, d, direction))
-
     steps = 3 * len(features["psd"]) + len(features["effect"])
     with progress_bar(steps, "Fitting", spec.errors.progress, "step") as bar:
-        library = Library(samples, [y], observed, lambda: bar.update(bar.n < steps))
-        [adjusted] = adjust(library, features["psd"], direction)
+
+        def oriented(direction: int) -> Library:
+            observed = Variables(_signed(data, y, direction), _signed(data, d, direction))
+            return Library(samples, [y], observed, lambda: bar.update(bar.n < steps))
+
+        # What follows takes regime 1 to be the one with the higher uptake.
+        library = oriented(direction := -1 if _mean(samples, _signed(data, d, 1)) < 0 else 1)
+        check = partial(_check_overlap, data, encoder, probe_rows, spec.errors.cov_type)
+        population = _population(spec, library, features["psd"][0], modifiers.linear, check)
+        [adjusted] = adjust(library, features["psd"], direction, population)
+        if spec.default and _mean(samples, adjusted.averaged.t) < 0:
+            # Among people who are alike, it is the other.
+            library = oriented(direction := -direction)
+            [adjusted] = adjust(library, features["psd"], direction, population)
         library.tick()
         headline = fit_headline(samples, adjusted.averaged, adjusted.psd, design == "general")
         check_flipped(2 * abs(headline.gap))
-        population = samples.outcomes if data.target is None else [data.target.label]
+        members = samples.outcomes if population is None else list(population.shares)
         signal = Unlinked(
-            data.sampling, scale, samples, adjusted, headline.changes_sign, population
+            data.sampling,
+            scale,
+            samples,
+            adjusted,
+            headline.changes_sign,
+            members,
+            _shares(data, population),
         )
         problem = Problem(library, signal, modifiers, features, spec.penalties, design, spec.trim)
         curve, psd = method.fit(problem)
@@ -103,9 +126,74 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
         doubt=doubt,
         weak=headline.weak,
     )
-    parts = observed, features["psd"], direction, spec.errors, frames, encoder
-    contrast = RegimeContrast(signal, headline, *parts)
-    return Fit(contrast, findings, doubt, design, tuning, curve.warnings, probes, squares)
+    sides = findings.sides
+    terms = replace(sides, cov=sides.cov + np.diag([doubt * sides.estimates[1], 0.0]) ** 2)
+    if spec.default:
+        # Imputed data sets are pooled by these, so their signs must be the same in each.
+        signed = direction * terms.estimates
+        terms = replace(terms, estimates=signed, df=findings.reported.each_df[0])
+        findings = replace(findings, reported=by_anderson_rubin(findings.reported, terms, scale))
+    parts = library.observed, features["psd"], direction, population, spec, frames, encoder
+    overlap = population.overlap if population else Overlap()
+    return Fit(
+        RegimeContrast(signal, headline, *parts),
+        findings,
+        terms,
+        design,
+        tuning,
+        curve.warnings,
+        probes,
+        squares,
+        overlap.covariates(data, encoder, probe_rows) if overlap.regions else [],
+    )
+
+
+def _mean(samples: Samples, column: Column) -> float:
+    return float(samples.mean(Sum(lambda block: block[column], column)))
+
+
+def _population(
+    spec: Spec,
+    library: Library,
+    features: Features,
+    linear: Features,
+    check: Callable[[Overlap], None],
+) -> Population | None:
+    """Settle whom the samples are to stand for; None if they are taken as they are."""
+    if library.samples.data.target is not None:
+        return given(library.samples, linear)
+    if spec.default and linear.size > 1:
+        return pooled(library, features, linear, check)
+    check(spanned(library.samples.data, linear))
+    return None
+
+
+def _check_overlap(
+    data: Data, encoder: Encoder, rows: Array, cov_type: str, overlap: Overlap
+) -> None:
+    """Refuse covariates that all but tell which sample a row is in."""
+    if (share := overlap.share(data)) >= _LEAST_OVERLAP:
+        return
+    names = overlap.covariates(data, encoder, rows)
+    effect, se = two_sample(data, cov_type, covariates=True)
+    written = (
+        f" Only the formula's own form can identify an effect: if it is exactly right and the "
+        f"effect is constant, two-sample TSLS gives {Measured(effect, se)}."
+    )
+    raise EstimationError(
+        f"The samples do not overlap: given {listing(names)}, at least {1 - share:.0%} of the "
+        f"people have nobody like them in one of {listing(s.label for s in data.populations)}."
+        f"{written * bool(np.isfinite(se))} If the regimes are comparable without "
+        f"{'one of these' if names[1:] else 'it'}, remove it from the formula; or else keep only "
+        "the rows where all samples have people."
+    )
+
+
+def _shares(data: Data, population: Population | None) -> Column:
+    """Return the weights in the population of outcome samples that would each count half."""
+    if population is None or data.target is not None:
+        return {}
+    return {s.label: np.broadcast_to(2 * population.factor(s.label), len(s)) for s in data.outcomes}
 
 
 def _uptake_gap(direction: int, psd: Callable[[Array], Array], x: Array) -> Array:
@@ -152,10 +240,12 @@ def _standardise(
     arms = [sample.x for sample in data.outcomes]
     modifiers = Modifiers.of(arms, weights, layout, n_centres, rotated=rotated)
     y = {sample.label: sample.y for sample in data.samples if sample.y is not None}
-    pooled = np.concatenate(list(y.values()))
-    mean = weights @ pooled
-    spread = float(np.sqrt(weights @ (pooled - mean) ** 2))
-    return modifiers, {label: (own - mean) / spread for label, own in y.items()}, spread
+    both = np.concatenate(list(y.values()))
+    weights, both = weights[~np.isnan(both)], both[~np.isnan(both)]
+    mean = np.average(both, weights=weights)
+    spread = float(np.sqrt(np.average((both - mean) ** 2, weights=weights)))
+    # A row that lacks its outcome has no weight wherever that is used.
+    return modifiers, {n: np.nan_to_num((own - mean) / spread) for n, own in y.items()}, spread
 
 
 def _signed(data: Data, column: Column, direction: int) -> Column:

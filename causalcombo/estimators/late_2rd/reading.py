@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import (
-    tally,
-)
+from causalcombo.engine.counts import tally
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.regime import Regime
@@ -86,8 +84,9 @@ def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -
     if regime.uptake is not None:
         if not isinstance(treatment, str):
             raise DataError(f"{name} has uptake=, so treatment= must name its treatment column.")
-        uptake = _read(regime.uptake, f"{name}.uptake", uses)
-        if _same(uptake, outcomes):
+        linked = regime.uptake is regime.outcomes
+        uptake = outcomes if linked else _read(regime.uptake, f"{name}.uptake", uses)
+        if linked or _same(uptake, outcomes):
             return [_Part(label, outcomes, sign, outcome=True, treatment=True)]
         return [first, _Part(f"{name}.uptake", uptake, sign, treatment=True)]
     if regime.treated is None:
@@ -168,12 +167,13 @@ def frames_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The frames in a call's arguments, in which ``by=`` finds its groups."""
     frames = {"target": arguments.get("target")}
     for name in ("regime1", "regime0"):
-        if getattr(regime := arguments[name], "share", None) is not None:
+        if getattr(regime := arguments[name], "share", None) not in (None, 1):
             raise DataError(
                 f"The share of {name} is that of all its people, not of a group, so by= cannot "
                 "use it. Fit each group with its own share, and pass the fits to joint."
             )
         frames[f"{name}.outcomes"] = _checked(name, regime).outcomes
+        frames[f"{name}.treated"] = regime.treated
         frames[f"{name}.uptake"] = None if regime.uptake is regime.outcomes else regime.uptake
     return {name: frame for name, frame in frames.items() if frame is not None}
 
@@ -205,20 +205,26 @@ def read_data(
     strata: Any,
     by: Group | None,
     missing: str,
+    keep_lost: bool,
     scope: Scope,
     check_width: Callable[[int], None],
 ) -> tuple[Design, Data]:
-    """Encode all samples alike. The data's drawn samples are in the order of the design's."""
+    """Encode all samples alike. The data's drawn samples are in the order of the design's.
+
+    With `keep_lost`, rows that lack only the outcome stay, if covariates can speak for them.
+    """
     if formula.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ x1 + x2'.")
     given = {"weights": weights, "cluster": cluster, "strata": strata}
     uses = [formula.left, formula.right, treatment, *(by.by if by else ())]
     parts, shared = once(by, _lay_out, lambda: _lay_out(regimes, target, treatment, given, uses))
+    lost = ["outcome"] * (keep_lost and missing != "raise" and formula.right.strip() != "1")
     sources = [
         Source(
             part.data,
             part.label,
             by=by,
+            optional=lost if part.outcome else (),
             numeric={"outcome": formula.left} if part.outcome else {},
             binary={"treatment": treatment} if part.treatment else {},
             **{argument: values[position] for argument, values in shared.items()},
@@ -252,12 +258,26 @@ def read_data(
         for part, rows in zip(parts, design.samples, strict=True)
     ]
     _check_linked_strata(design, parts)
+    for part, sample in zip(parts, samples, strict=True):
+        _check_all_treated(part, sample, treatment)
     sampling = Sampling.of(design, [part.label for part in parts])
     target_sample = None if target is None else samples.pop()
     for name, sign, regime in zip(("regime1", "regime0"), (1, -1), regimes, strict=True):
         if regime.share is not None and regime.treated is None:
             samples.append(_share_alone(name, sign, regime, design))
     return design, Data(tuple(samples), target_sample, sampling)
+
+
+def _check_all_treated(part: _Part, sample: Sample, treatment: Any) -> None:
+    """Refuse a separate uptake sample that may as well be a list of the treated."""
+    if part.outcome or not part.treatment or sample.d is None or not sample.d.all():
+        return
+    # One group of by= may be all treated by chance.
+    if part.frame[treatment].nunique() == 1:
+        raise DataError(
+            f"Everyone in {part.label} is treated. If it holds only the treated people, pass it as "
+            "treated= with their share=. If the whole regime was treated, that is share=1."
+        )
 
 
 def _share_alone(name: str, sign: int, regime: Regime, design: Design) -> Sample:

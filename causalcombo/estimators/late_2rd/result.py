@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import wraps
+from dataclasses import dataclass
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from causalcombo.estimators.late_2rd import plots
 from causalcombo.estimators.late_2rd.contrast import RegimeContrast
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inference import anderson_rubin
+from causalcombo.estimators.late_2rd.textbook import textbook
+from causalcombo.inference import Inference, anderson_rubin
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.effects.curves import Tuning
@@ -35,6 +35,10 @@ _TUNING_COLUMNS = [
     "tau_spline",
 ]
 _BALANCE_ROWS_SHOWN = 15
+_INVERTED = (
+    "The test and the interval of the LATE invert Anderson and Rubin's test, so they hold however "
+    "weak the gap in uptake is."
+)
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Details(CurveDetails):
 
     spec: Spec
     design: str
-    doubt: float  # the standard error that doubt of the PSD's sign adds, over the outcome's spread
+    terms: Inference  # the top and the bottom of the LATE, over the outcome's spread
     strength: float
     tuning: Tuning
     samples: pd.DataFrame
@@ -105,7 +109,8 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         """Give the confidence set for the LATE that stays valid however weak the uptake gap is.
 
         It holds each effect that, times the gap in uptake, explains the gap in outcomes. It takes
-        the fit's word on whether the PSD changes sign.
+        the fit's word on whether the PSD changes sign. The default method's interval is the least
+        that holds this set.
 
         Parameters
         ----------
@@ -129,12 +134,31 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         >>> bool(lower < fit.effect < upper)
         True
         """
-        findings = self._details.findings
-        sides = findings.sides
-        doubt = np.diag([self._details.doubt * sides.estimates[1], 0.0]) ** 2
-        return anderson_rubin(
-            replace(sides, cov=sides.cov + doubt), alpha, findings.predictor.scale
-        )
+        return anderson_rubin(self._details.terms, alpha, self._contrast.signal.scale)
+
+    @cached_property
+    def _textbook(self) -> pd.DataFrame:
+        return textbook(self._contrast.signal.samples.data, self.cov_type, (self.effect, self.se))
+
+    @property
+    def textbook(self) -> pd.DataFrame:
+        """The ``estimate`` and ``se`` of this fit, the Wald ratio and two-sample TSLS.
+
+        The Wald ratio ignores the covariates. TSLS stacks the regimes' rows and adjusts for the
+        formula's columns linearly, as Stata's ``ivregress`` would if the rows were linked. Both
+        drop rows that lack the outcome, ignore any target, and have sandwich errors. Sampling
+        weights have a mean of one in each sample.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_two_regimes(2_000, shift=0.25)
+        >>> regime1 = cc.Regime(data.outcomes1, uptake=data.uptake1)
+        >>> regime0 = cc.Regime(data.outcomes0, uptake=data.uptake0)
+        >>> list(cc.late_2rd("y ~ x1", regime1, regime0, treatment="d").textbook.index)
+        ['this fit', 'Wald ratio', 'two-sample TSLS']
+        """
+        return self._textbook.copy()
 
     @property
     def tuning(self) -> pd.DataFrame:
@@ -198,7 +222,10 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             inference_table(self._inference, alpha),
             Table(details.samples, title="Samples", digits={"share treated": 3}),
         ]
-        notes = list(self._core.notes)
+        if spec.default and len(details.balance):
+            beside = self._textbook.rename(columns={"se": "std err"})
+            tables.insert(1, Table(beside, title="Beside the formula as written", same_scale=True))
+        notes = [*self._core.notes, *[_INVERTED] * spec.default]
         if len(details.balance):
             largest = details.balance.smd.abs().rank(ascending=False, method="first")
             shown = details.balance[largest <= _BALANCE_ROWS_SHOWN]

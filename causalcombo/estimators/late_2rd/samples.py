@@ -133,9 +133,10 @@ class Samples:
             values[block.sample.label][block.rows] = function(block)
         return values
 
-    def effective_size(self, sample: Sample) -> float:
-        """Kish's effective number of rows, under the sampling weights and any density ratio."""
-        return effective_size(self.block(sample, slice(None)).mass, sample.counts)
+    def effective_size(self, sample: Sample, factors: Array | float) -> float:
+        """Kish's effective number of rows, under their masses times some `factors`."""
+        masses = self.block(sample, slice(None)).mass * factors
+        return effective_size(masses, sample.counts) if masses.any() else 0.0
 
     def reweighted(self, standard: Whitening, squares: bool) -> Samples:
         """Match the target's means of the `standard` covariates, and perhaps of their `squares`."""

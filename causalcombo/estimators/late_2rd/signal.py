@@ -28,6 +28,7 @@ class Unlinked(Signal):
     adjusted: Adjusted
     changes_sign: bool
     population: Collection[str]
+    shares: Column  # each row's weight in the population, if they are not all alike
 
     linked = False
     instrumented = True
@@ -52,6 +53,7 @@ class Unlinked(Signal):
             block.fold,
             block.has(self.population),
             sample.label,
+            block[self.shares] if block.has(self.shares) else 1.0,
             sign=np.where(psd < 0, -1.0, 1.0) if self.changes_sign else 1.0,
         )
 

@@ -32,6 +32,11 @@ class Spec:
     errors: ErrorSpec
 
     @property
+    def default(self) -> bool:
+        """Whether the method is ours, and not one of the paper's."""
+        return self.method == "debiased"
+
+    @property
     def omits_bias(self) -> bool:
         """Whether the curve is penalised and its bands make no allowance for that."""
         return self.basis == "kernel" and "penalty" in METHODS[self.method].options
@@ -73,7 +78,7 @@ def read_spec(
         _by_stage("bandwidth", bandwidth, 1e-6),
         _by_stage("penalty", penalty, 1e-12),
         int(n_centres),
-        read_errors(cov_type, n_boot, seed, n_jobs, progress),
+        read_errors(cov_type, n_boot, seed, n_jobs, progress, draws=200),
     )
 
 

@@ -36,7 +36,9 @@ def wald_ratio(frame):
 
 def test_the_weak_gap_set_inverts_the_robust_test(trial):
     frame, pair = trial
-    [limits] = cc.late_2rd("y ~ 1", *pair, treatment="d").anderson_rubin(0.1).to_numpy()
+    fit = cc.late_2rd("y ~ 1", *pair, treatment="d", cov_type="HC0")
+    [limits] = fit.anderson_rubin(0.1).to_numpy()
+    assert fit.conf_int(0.1).iloc[0].tolist() == approx(limits)
     for limit in limits:
         test = smf.ols("r ~ z", frame.assign(r=frame.y - limit * frame.d)).fit(cov_type="HC0")
         assert test.pvalues["z"] == approx(0.1)
@@ -47,7 +49,7 @@ def test_a_gap_that_may_be_zero_gives_an_unbounded_set(data):
         cc.Regime(outcomes, share=share, share_n=200)
         for outcomes, share in ((data.outcomes1, 0.52), (data.outcomes0, 0.5))
     ]
-    with pytest.warns(cc.CausalComboWarning, match="anderson_rubin"):
+    with pytest.warns(cc.CausalComboWarning, match="barely differ"):
         pieces = cc.late_2rd("y ~ 1", *pair).anderson_rubin()
     assert (pieces.lower.min(), pieces.upper.max()) == (-np.inf, np.inf)
 

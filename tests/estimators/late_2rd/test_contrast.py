@@ -37,5 +37,5 @@ def test_without_covariates_an_indicator_gives_its_own_fit(data, regimes):
     contrast = cc.late_2rd("y ~ 1", *pair)._contrast
     found = differences(contrast, [lambda y: y < 0], ErrorSpec("HC0"))
     low = [replace(own, outcomes=own.outcomes.assign(y=own.outcomes.y < 0)) for own in pair]
-    fit = cc.late_2rd("y ~ 1", *low)
+    fit = cc.late_2rd("y ~ 1", *low, cov_type="HC0")
     assert (*found.estimates, *found.se) == approx((fit.effect, fit.se), rel=1e-10)

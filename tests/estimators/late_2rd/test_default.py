@@ -87,7 +87,7 @@ def test_target_undoes_a_covariate_shift(regimes, form):
     data = simulate(20_000, n_covariates=2, shift=0.4, seed=8)
     options = {"basis": "linear", "n_centres": 30, "treatment": "d" if form == "uptake" else None}
     with pytest.warns(cc.CausalComboWarning, match="covariates differ between the regimes: x"):
-        naive = cc.late_2rd(data.formula, *regimes(data, form), **options)
+        naive = cc.late_2rd(data.formula, *regimes(data, form), method="dls", **options)
     fit = cc.late_2rd(data.formula, *regimes(data, form), target=data.target, **options)
     assert abs(naive.effect - data.late) > 3 * naive.se
     assert (abs(fit.params - [data.late, 0, 0.25, 0.25]) < 3 * fit.bse).all()

@@ -1,7 +1,7 @@
 """Estimates and errors against outside references, exact identities and the bootstrap."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,15 @@ from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.samples import Samples, Sum
 from causalcombo.inference import Sampling
 
+hc0 = partial(cc.late_2rd, cov_type="HC0")
+
 
 def arms(frame, instrument):
     return [cc.Regime(arm, uptake=arm) for arm in (frame[frame[instrument] == z] for z in (1, 0))]
 
 
 def test_jtpa_gives_the_wald_ratio(jtpa):
-    fit = cc.late_2rd(
-        "earnings ~ 1", *arms(jtpa, "assignmt"), treatment="training", cluster="recid"
-    )
+    fit = hc0("earnings ~ 1", *arms(jtpa, "assignmt"), treatment="training", cluster="recid")
     assert (fit.effect, fit.se) == approx((1848.828974, 526.297448), rel=1e-8)
     assert fit.nobs == 11_204
 
@@ -37,7 +37,7 @@ def test_weighted_wald_ratio_equals_linearmodels(pension, method):
     for cluster in (None, pension.age):
         kind = {"cov_type": "clustered", "clusters": cluster} if cluster is not None else {}
         expected = reference.fit(**kind)
-        fit = cc.late_2rd("nettfa ~ 1", *arms(pension, "e401k"), cluster=cluster, **options)
+        fit = hc0("nettfa ~ 1", *arms(pension, "e401k"), cluster=cluster, **options)
         assert fit.effect == approx(expected.params["p401k"], rel=1e-9)
         assert fit.se == approx(expected.std_errors["p401k"], rel=1e-9)
 
@@ -60,8 +60,8 @@ def test_estimated_shares_add_their_variance(data, regimes):
     late = (data.outcomes1.y.mean() - data.outcomes0.y.mean()) / gap
     outcome_part = (data.outcomes1.y.var(ddof=0) + data.outcomes0.y.var(ddof=0)) / 1200
     share_part = late**2 * sum(p * (1 - p) for p in (data.share1, data.share0)) / 400
-    known = cc.late_2rd("y ~ 1", *regimes(data))
-    estimated = cc.late_2rd("y ~ 1", *regimes(data, share_n=400))
+    known = hc0("y ~ 1", *regimes(data))
+    estimated = hc0("y ~ 1", *regimes(data, share_n=400))
     assert known.effect == estimated.effect == approx(late)
     assert known.se == approx(outcome_part**0.5 / gap)
     assert estimated.se == approx((outcome_part + share_part) ** 0.5 / gap)
@@ -147,7 +147,7 @@ def test_bootstrap_agrees_with_the_sandwich_and_leaves_the_estimate(regimes, opt
         pair[1] = cc.Regime(data.outcomes0)
     if "target" in options:
         options["target"] = data.target[:300]
-    sandwich = cc.late_2rd("y ~ x1", *pair, **options)
+    sandwich = hc0("y ~ x1", *pair, **options)
     resampled = cc.late_2rd("y ~ x1", *pair, cov_type="bootstrap", n_boot=120, **options)
     curves = [fit.predict({"x1": [-1.0, 0.0, 1.0]}) for fit in (sandwich, resampled)]
     assert resampled.params.equals(sandwich.params) and curves[0].effect.equals(curves[1].effect)
@@ -181,7 +181,7 @@ def test_cluster_bootstrap_matches_the_cluster_sandwich_on_any_number_of_workers
 
     options = {"treatment": "p401k", "cluster": "age"}
     pair = arms(pension[::4], "e401k")
-    sandwich = cc.late_2rd("nettfa ~ 1", *pair, **options)
+    sandwich = hc0("nettfa ~ 1", *pair, **options)
     options |= {"cov_type": "bootstrap", "n_boot": 300}
     serial = cc.late_2rd("nettfa ~ 1", *pair, **options)
     with parallel_config(backend="threading"):
@@ -215,12 +215,12 @@ def test_two_way_clusters_equal_linearmodels(pension):
     )
     by_sample = {"regime1": ways, "regime0": [people.age, people.band]}
     for cluster in (ways, people[ways], by_sample):
-        fit = cc.late_2rd("nettfa ~ 1", *pair, treatment="p401k", cluster=cluster)
+        fit = hc0("nettfa ~ 1", *pair, treatment="p401k", cluster=cluster)
         assert fit.se == approx(expected.std_errors["p401k"], rel=1e-9) and fit.df_resid == 39
 
 
 def test_strata_give_the_stratified_variance_of_the_wald_ratio(pension):
-    fit = cc.late_2rd("nettfa ~ 1", *arms(pension, "e401k"), treatment="p401k", strata="marr")
+    fit = hc0("nettfa ~ 1", *arms(pension, "e401k"), treatment="p401k", strata="marr")
     gap = pension.query("e401k == 1").p401k.mean()
     share = 1 / pension.groupby("e401k").e401k.transform("size")
     terms = (share * (pension.nettfa - fit.effect * pension.p401k) / gap).groupby(
@@ -262,7 +262,7 @@ def test_errors_and_strata_move_no_estimate_and_reach_predict(regimes, options):
         options["target"] = change(data.target)
 
     def numbers(**errors):
-        fit = cc.late_2rd(data.formula, *pair, n_boot=40, **options, **errors)
+        fit = hc0(data.formula, *pair, n_boot=40, **options, **errors)
         curve = fit.predict(data.test)
         return np.r_[fit.params, curve.effect], np.r_[fit.bse, curve.se]
 
@@ -278,7 +278,7 @@ def test_errors_and_strata_move_no_estimate_and_reach_predict(regimes, options):
 
 
 def test_influence_lies_on_each_sample_and_adds_up_to_the_variance(data, regimes):
-    fit = cc.late_2rd(data.formula, *regimes(data), basis="linear", target=data.target, n_centres=8)
+    fit = hc0(data.formula, *regimes(data), basis="linear", target=data.target, n_centres=8)
     influence = fit.influence
     assert influence.loc["target"].index.equals(data.target.index)
     assert influence.groupby("sample").sum().to_numpy() == approx(0, abs=1e-9)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from pytest import approx
+from scipy import stats
 
 import causalcombo as cc
 from causalcombo.estimators.late_2rd.methods import METHODS
@@ -89,18 +90,14 @@ def test_regimes_that_are_misdescribed_or_alike_are_refused(data):
         ),
         (cc.Regime(y1), cc.Regime(y0), None, "Nobody is treated in either"),
         (one, cc.Regime(y1), "d", "same outcome rows"),
-        (
-            cc.Regime(y1, treated=treated, share=0.4, share_n=99),
-            same,
-            None,
-            "do not differ in uptake",
-        ),
         (one, cc.Regime(y0.assign(x1=y0.x1 + 100)), "d", "no value of 'x1' in common"),
         (cc.Regime(y1.assign(y=2), uptake=data.uptake1), cc.Regime(y0.assign(y=2)), "d", "is 2 on"),
     ]
     for regime1, regime0, treatment, message in cases:
         with pytest.raises(cc.CausalComboError, match=message):
             cc.late_2rd("y ~ x1", regime1, regime0, treatment=treatment, **QUICK)
+    with pytest.raises(cc.EstimationError, match="do not differ in uptake"):
+        cc.late_2rd("y ~ 1", cc.Regime(y1, share=0.4, share_n=99), same)
 
 
 def test_a_level_that_one_sample_lacks(data):
@@ -110,11 +107,11 @@ def test_a_level_that_one_sample_lacks(data):
         zero = cc.Regime(data.outcomes0.assign(g="South"))
         return cc.late_2rd("y ~ x1 + g", one, zero, treatment="d", **QUICK, **options)
 
-    for count, basis in ((40, "kernel"), (2, "linear")):
+    for count, options in ((40, {"method": "dwls"}), (2, {"basis": "linear"})):
         with pytest.raises(
             cc.EstimationError, match=rf"regime0.outcomes has g == 'North' \({count}"
         ):
-            fit(count, basis=basis)
+            fit(count, **options)
     assert fit(2).predict({"x1": [0, 0], "g": ["North", "South"]}).supported.tolist() == [
         False,
         True,
@@ -143,14 +140,18 @@ def test_warnings_reach_the_caller_and_the_summary(data):
         "variance ratio 0.2": (
             cc.Regime(y1, uptake=data.uptake1),
             cc.Regime(y0.assign(x1=2 * y0.x1)),
-            {},
+            {"method": "dls"},
         ),
         "and regime1.uptake": (
             cc.Regime(y1, uptake=data.uptake1.query("x1 > -1")),
             cc.Regime(y0),
-            {},
+            {"method": "dls"},
         ),
-        "few rows in regime0": (cc.Regime(y1, uptake=data.uptake1), cc.Regime(y0[:25]), {}),
+        "few rows in regime0": (
+            cc.Regime(y1, uptake=data.uptake1),
+            cc.Regime(y0[:25]),
+            {"cov_type": "HC0"},
+        ),
         "design rules out": (
             cc.Regime(changing.outcomes1, uptake=changing.uptake1),
             cc.Regime(changing.outcomes0, uptake=changing.uptake0),
@@ -198,10 +199,10 @@ def test_predict_keeps_the_index_and_marks_what_it_cannot_support(fit):
     new = pd.DataFrame(
         {"x1": [0, np.nan, 9, 1e60, 0], "x2": 0, "$a_b$": "R&D"}, index=list("edcbe")
     )
-    curve = fit.predict(new, alpha=0.1)
+    curve, quantile = fit.predict(new, alpha=0.1), stats.t.ppf(0.95, fit.df_resid)
     assert curve.index.equals(new.index) and curve.iloc[1, :5].isna().all()
     assert curve.supported.tolist() == [True, False, False, False, True]
-    assert curve.upper.iloc[0] - curve.effect.iloc[0] == approx(1.644854 * curve.se.iloc[0])
+    assert curve.upper.iloc[0] - curve.effect.iloc[0] == approx(quantile * curve.se.iloc[0])
     assert fit.predict(new[:0]).shape == (0, 6)
     with pytest.raises(cc.DataError, match="alpha"):
         fit.predict(new, alpha=95)

@@ -22,8 +22,8 @@ class Paper:
         p1, p0 = data.share1, 0.0 if one_sided else data.share0
         self.test = data.test
         self.regimes = [
-            cc.Regime(y1, treated=d1, share=p1),
-            cc.Regime(y0) if one_sided else cc.Regime(y0, treated=d0, share=p0),
+            cc.Regime(y1, treated=d1, share=p1, share_n=np.inf),
+            cc.Regime(y0) if one_sided else cc.Regime(y0, treated=d0, share=p0, share_n=np.inf),
         ]
         outcomes = pd.concat([y1, y0])
         self.r_u = np.repeat([1 / (2 * 60), 1 / (2 * 40)], [60, 40])  # r / n

@@ -43,7 +43,7 @@ def test_treated_rows_beyond_their_population_cannot_be_reweighted(call, factor)
 
 
 def test_treated_rows_passed_as_uptake(call):
-    with pytest.warns(cc.CausalComboWarning, match="Everyone in regime1.uptake is treated"):
+    with pytest.raises(cc.DataError, match=r"Everyone in regime1.uptake is treated.*share=1"):
         call(form="uptake")
 
 

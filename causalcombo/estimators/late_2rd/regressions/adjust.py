@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.late_2rd.data import Sample
-from causalcombo.estimators.late_2rd.regressions.moments import Library, regressions
+from causalcombo.estimators.late_2rd.overlap import Overlap
+from causalcombo.estimators.late_2rd.population import Population, StandIn
+from causalcombo.estimators.late_2rd.regressions.moments import Library, Moments, Regressions
 from causalcombo.estimators.late_2rd.regressions.ridge import (
     UNBOUNDED,
     Ridge,
@@ -23,8 +27,7 @@ from causalcombo.questions.effects.features import Features
 
 # Where the target has rows and a sample next to none, a ratio's refinement grows without limit.
 _MOST_REFINEMENT = 5.0
-#: A response: an outcome by its position, or another by name.
-Name = int | str
+_PSD: Stage = "psd", (-0.5, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +45,22 @@ class Adjusted:
     tuning: Tuning
 
 
-def adjust(library: Library, candidates: Sequence[Features], direction: int) -> list[Adjusted]:
-    """Fit the regressions for each outcome. `direction` is regime 1's sign in U and T."""
-    if library.samples.data.target is None:
+def adjust(
+    library: Library, candidates: Sequence[Features], direction: int, population: Population | None
+) -> list[Adjusted]:
+    """Fit the regressions for each outcome. `direction` is regime 1's sign in U and T.
+
+    Without a `population`, all samples are taken to be drawn from one.
+    """
+    if population is None:
         return _pooled(library, candidates, direction)
-    return _transported(library, candidates, direction)
+    return _transported(library, candidates, direction, population)
 
 
 def _pooled(library: Library, candidates: Sequence[Features], direction: int) -> list[Adjusted]:
     """Take one function of the covariates from Y in both regimes, which keeps ``E[U | X]``."""
     samples, outcomes = library.samples, library.outcomes
-    stages = [("outcome", UNBOUNDED)] * len(outcomes) + [("psd", (-0.5, 0.5))]
+    stages = [("outcome", UNBOUNDED)] * len(outcomes) + [_PSD]
     n_rows = min(sample.nobs for sample in samples.data.outcomes)
     (*fits, psd), tuning = fit_ridges([library(own) for own in candidates], stages, n_rows)
     us: list[dict[str, Array]] = [{} for _ in outcomes]
@@ -67,102 +75,123 @@ def _pooled(library: Library, candidates: Sequence[Features], direction: int) ->
 
 
 @dataclass(frozen=True, eq=False)
-class _UptakeGap:
-    """Half the signed sum of the uptake regressions of the regimes that treat anyone."""
+class _Psd:
+    """A sum of multiples of some regressions within the `overlap`, and zero outside it."""
 
-    uptakes: Mapping[int, Ridge]
+    fits: Mapping[Ridge, float]
+    overlap: Overlap
 
     def __call__(self, x: Array) -> Array:
-        return np.asarray(sum(sign * fit(x) for sign, fit in self.uptakes.items()) / 2)
+        return np.asarray(sum(k * fit(x) for fit, k in self.fits.items()) * self.overlap(x))
 
 
 def _transported(
-    library: Library, candidates: Sequence[Features], direction: int
+    library: Library, candidates: Sequence[Features], direction: int, population: Population
 ) -> list[Adjusted]:
-    """Average each regime's own regressions over the target, and add its weighted residuals.
+    """Average each regime's own regressions over the population, and add its weighted residuals.
 
     This is Rudolph and van der Laan's doubly robust form. Its errors hold only if the density
     ratios are right as well, so each is refined by a regression of its own.
     """
-    data = library.samples.data
-    assert data.target is not None
-    fits, refinements, tuning = _own_regressions(library, candidates, data.target)
-    averaged: dict[Name, dict[str, Array]] = {name: {} for name in fits}
-    local: dict[Name, dict[str, Array]] = {name: {} for name in fits}
-    psd = {}
-    largest: dict[Sample, float] = {}
+    samples, data = library.samples, library.samples.data
+    fits, refinements, tuning = _own_regressions(library, candidates, direction, population)
+    gap = {fit: direction * regime / 2 for regime, fit in fits["t"].items()}
+    if not population.differ:
+        # One regression of the difference has less noise than the difference of two.
+        pooled, rows = _pooled_psd(library, candidates)
+        gap, tuning = {pooled: 1.0}, tuning + rows
+    averaged, local = ({name: defaultdict[str, Any](float) for name in fits} for _ in range(2))
+    psd, largest = dict[str, Any](), dict[StandIn, float]()
     for sample in data.everything:
         label, sign = sample.label, direction * sample.sign
-        wanted: dict[Hashable, Ridge] = {
-            (name, regime): fit for name in fits for regime, fit in fits[name].items()
-        }
-        if sample is not data.target:
-            wanted["ratio"] = refinements[data.population_of(sample).label]
-        fitted = cross_fitted(library.samples, sample, wanted)
-        if sample is not data.target:
+        serving = [own for own in population.stand_ins if sample in own.members]
+        wanted = [*(fit for own in fits.values() for fit in own.values()), *gap]
+        wanted += [refinements[own] for own in serving]
+        fitted = cross_fitted(samples, sample, {fit: fit for fit in wanted})
+        psd[label] = sum(k * fitted[fit] for fit, k in gap.items()) * population.inside.get(
+            label, 1
+        )
+        # A regime in which nobody is treated has no regression of D, and needs none.
+        means = {n: {regime: fitted[fit] for regime, fit in fits[n].items()} for n in fits}
+        for name in fits if label in population.shares else ():
+            difference = sum(regime * mean for regime, mean in means[name].items())
+            averaged[name][label] += direction * population.factor(label) * difference
+        for own in serving:
             # Treated rows come after their population's, and take no more than its largest.
-            most = largest.setdefault(data.population_of(sample), fitted["ratio"].max())
-            refinement = 1 + np.minimum(fitted["ratio"], most)
-        for name in fits:
-            observed = library.outcomes[name].get(label) if isinstance(name, int) else sample.d
-            # A regime in which nobody is treated has no regression of D, and needs none.
-            means = {regime: fitted[name, regime] for regime in fits[name]}
-            gap = direction * np.sum([regime * mean for regime, mean in means.items()], axis=0)
-            if name == "d":
-                psd[label] = gap / 2
-            if sample is data.target:
-                averaged[name][label] = gap
-                continue
-            # Treated rows hold D, but its regression is taken off their regime's whole population.
-            seen = [] if observed is None else [observed]
-            base = data.uptake_base(sample) if name == "d" else data.outcomes_of(sample)
-            pooled = [-mean / 2 for mean in means.values()] if sample is base else []
-            own = [-means[sample.sign]] if sample is base and sample.sign in means else []
-            if seen or pooled:
-                local[name][label] = sign * np.sum(seen + pooled, axis=0)
-            if seen or own:
-                averaged[name][label] = sign * refinement * np.sum(seen + own, axis=0)
-    predict = _UptakeGap({direction * regime: fit for regime, fit in fits["d"].items()})
+            ratio, base = fitted[refinements[own]], sample is own.sample
+            refinement = 1 + np.minimum(ratio, largest.setdefault(own, ratio.max()))
+            factor = sign * own.factor(sample)
+            for name, observed in _responses(library, population, own, sample).items():
+                # Treated rows hold D, but its regression is taken off their whole population.
+                residual = observed - base * means[name].get(sample.sign, 0.0)
+                averaged[name][label] += factor * refinement * residual
+                residual = observed - base * sum(means[name].values()) / 2
+                local[name][label] += factor * population.kept * residual
+    # Beside treated rows that adds noise, which is worth it only if the samples differ.
+    plain = not population.differ and any(sample.share for sample in data.samples)
+    bottoms = dict(averaged.pop("t")), library.observed.t if plain else dict(local["t"])
     return [
         Adjusted(
-            Variables(averaged[j], averaged["d"]),
-            Variables(local[j], local["d"]),
+            Variables(dict(averaged[name]), bottoms[0]),
+            Variables(dict(local[name]), bottoms[1]),
             psd,
-            predict,
+            _Psd(gap, population.overlap),
             tuning,
         )
-        for j in range(len(library.outcomes))
+        for name in averaged
     ]
 
 
+def _responses(
+    library: Library, population: Population, own: StandIn, sample: Sample
+) -> dict[str, Array]:
+    """Return by name the outcomes and the treatment that a member of a stand-in accounts for."""
+    found = {}
+    if own.outcome and sample is own.sample:
+        found = {str(j): y[sample.label] for j, y in enumerate(library.outcomes)}
+    # If nobody in the regime is treated, its outcome sample shows that.
+    regime = (other for other in population.stand_ins if other.sample.sign == sample.sign)
+    if own.uptake or not any(other.uptake for other in regime):
+        found["t"] = np.zeros(len(sample)) if sample.d is None else sample.d
+    return found
+
+
+def _pooled_psd(library: Library, candidates: Sequence[Features]) -> tuple[Ridge, Tuning]:
+    def moments(features: Features) -> Regressions:
+        gram = Moments.sum(library.sums(features, n)["gram"] for n in library.samples.outcomes)
+        cross = Moments.sum(library.sums(features, n)["t"] for n in library.observed.t)
+        return Regressions(features, gram, [cross])
+
+    n_rows = min(sample.nobs for sample in library.samples.data.outcomes)
+    [fit], tuning = fit_ridges(list(map(moments, candidates)), [_PSD], n_rows)
+    return fit, tuning
+
+
 def _own_regressions(
-    library: Library, candidates: Sequence[Features], target: Sample
-) -> tuple[dict[Name, dict[int, Ridge]], dict[str, Ridge], Tuning]:
-    """Return the regressions of Y and D by regime, and by sample the relative error of its ratio.
+    library: Library, candidates: Sequence[Features], direction: int, population: Population
+) -> tuple[dict[str, dict[int, Ridge]], dict[StandIn, Ridge], Tuning]:
+    """Return the regressions of Y and D by regime, and the relative error of each stand-in's ratio.
 
     The last needs no response: its normal equations say that the refined ratio closes the gap
-    between the sample's means of the features and the target's.
+    between the stand-in's means of the features and the population's.
     """
-    data = library.samples.data
-    fits: dict[Name, dict[int, Ridge]] = {j: {} for j in range(len(library.outcomes))}
-    fits["d"] = {}
+    outcomes = list(map(str, range(len(library.outcomes))))
+    fits: dict[str, dict[int, Ridge]] = {name: {} for name in (*outcomes, "t")}
     refinements, tuning = {}, []
-    for population in data.populations:
-        label, regime = population.label, population.regime
-        gap = {target.label: np.ones(len(target)), label: -np.ones(len(population))}
-        wanted: dict[Name, tuple[Stage, Column]] = {
-            "ratio": ((f"ratio {label}", (-1.0, _MOST_REFINEMENT - 1)), gap)
-        }
-        for j, y in enumerate(library.outcomes if population.y is not None else ()):
-            wanted[j] = (f"outcome {regime}", UNBOUNDED), {label: y[label]}
-        for sample in data.samples:
-            if sample.d is not None and data.population_of(sample) is population:
-                wanted["d"] = (f"uptake {regime}", (0.0, 1.0)), {sample.label: sample.d}
-        stages, responses = zip(*wanted.values(), strict=True)
-        moments = [regressions(library.samples, own, [label], responses) for own in candidates]
-        (refinements[label], *own_fits), rows = fit_ridges(moments, stages, population.nobs)
-        for name, fit in zip(list(wanted)[1:], own_fits, strict=True):
-            fits[name][population.sign] = fit
+    for own in population.stand_ins:
+        sample, moments = own.sample, []
+        stages = {"ratio": (f"ratio {sample.label}", (-1.0, _MOST_REFINEMENT - 1))}
+        stages |= dict.fromkeys(outcomes * own.outcome, (f"outcome {sample.regime}", UNBOUNDED))
+        stages |= {"t": (f"uptake {sample.regime}", (0.0, 1.0))} if own.uptake else {}
+        for features in candidates:
+            sums = [library.sums(features, s.label, own.factors.get(s.label)) for s in own.members]
+            cross = [population.moments(library, features, "one") + sums[0]["one"] * -1.0]
+            cross += [sums[0][name] for name in outcomes * own.outcome]
+            cross += [sums[-1]["t"] * (direction * sample.sign)] if own.uptake else []
+            moments.append(Regressions(features, sums[0]["gram"], cross))
+        (refinements[own], *others), rows = fit_ridges(moments, list(stages.values()), sample.nobs)
+        for name, fit in zip(list(stages)[1:], others, strict=True):
+            fits[name][sample.sign] = fit
         tuning += rows
         library.tick()
     return fits, refinements, tuning

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -29,6 +30,17 @@ class Moments:
     def map(self, function: Callable[[Array], Array]) -> Moments:
         """Apply a function to both."""
         return Moments(function(self.held), function(self.train))
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(self.held + other.held, self.train + other.train)
+
+    def __mul__(self, factor: float) -> Moments:
+        return Moments(self.held * factor, self.train * factor)
+
+    @staticmethod
+    def sum(parts: Iterable[Moments]) -> Moments:
+        """Add several up."""
+        return reduce(Moments.__add__, parts)
 
 
 def fold_moments(
@@ -69,26 +81,8 @@ class Regressions:
     cross: list[Moments]
 
 
-def regressions(
-    samples: Samples, features: Features, population: Collection[str], responses: Sequence[Column]
-) -> Regressions:
-    """Collect the moments in one pass. A response may be seen outside the `population` samples."""
-
-    def sums(block: Block) -> dict[str, Array]:
-        values = features(block.x)
-        own = {
-            str(j): (block.mass * block[response]) @ values
-            for j, response in enumerate(responses)
-            if block.has(response)
-        }
-        return own | ({"gram": cross(values, block.mass, values)} if block.has(population) else {})
-
-    found = fold_moments(samples, set(population).union(*responses), sums)
-    return Regressions(features, found["gram"], [found[str(j)] for j in range(len(responses))])
-
-
 class Library:
-    """The regressions that pool both regimes, each worked out once however many fits ask."""
+    """The sums that regressions need, each worked out once however many fits ask."""
 
     def __init__(
         self,
@@ -98,16 +92,50 @@ class Library:
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.samples, self.outcomes, self.observed, self.tick = samples, outcomes, observed, tick
-        self._shelf: dict[Features, Regressions] = {}
+        self._responses = {str(j): y for j, y in enumerate(outcomes)}
+        self._responses |= {"t": observed.t, "u": observed.u}
+        self._pooled: dict[Features, Regressions] = {}
+        self._own: dict[Hashable, tuple[dict[str, Moments], Array | None]] = {}
 
     def __call__(self, features: Features) -> Regressions:
-        if features not in self._shelf:
-            responses = [*self.outcomes, self.observed.t, self.observed.u]
-            self._shelf[features] = regressions(
-                self.samples, features, self.samples.outcomes, responses
-            )
+        """Return the regressions that pool both regimes."""
+        if features not in self._pooled:
+            found = self._collect(features, self.observed.labels, self.samples.outcomes)
+            cross = [found[name] for name in self._responses]
+            self._pooled[features] = Regressions(features, found["gram"], cross)
             self.tick()
-        return self._shelf[features]
+        return self._pooled[features]
+
+    def sums(
+        self, features: Features, label: str, factors: Array | None = None
+    ) -> dict[str, Moments]:
+        """Return one sample's, with its masses times any `factors`.
+
+        They are called ``"gram"``, ``"one"``, ``"t"``, and by the position of each outcome.
+        """
+        if (key := (features, label, id(factors))) not in self._own:
+            populations = [sample.label for sample in self.samples.data.populations]
+            # The factors are kept, so that no others can take their id.
+            self._own[key] = self._collect(features, [label], populations, factors), factors
+        return self._own[key][0]
+
+    def _collect(
+        self,
+        features: Features,
+        among: Collection[str],
+        population: Collection[str],
+        factors: Array | None = None,
+    ) -> dict[str, Moments]:
+        """Pass over some samples. A response may be seen outside the `population` ones."""
+
+        def sums(block: Block) -> dict[str, Array]:
+            values = features(block.x)
+            mass = block.mass if factors is None else block.mass * factors[block.rows]
+            seen = {name: block[own] for name, own in self._responses.items() if block.has(own)}
+            own = {name: (mass * y) @ values for name, y in (seen | {"one": 1.0}).items()}
+            return own | ({"gram": cross(values, mass, values)} if block.has(population) else {})
+
+        return fold_moments(self.samples, among, sums)
 
 
 def ridge_path(matrices: Array, vectors: Array, penalties: Array) -> tuple[Array, Array]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _WIDE_SIZES = (0.1, 0.001)
 UNBOUNDED = (-np.inf, np.inf)
 #: The name of a regression, and the bounds of its predictions.
 Stage = tuple[str, tuple[float, float]]
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,7 @@ def fit_ridges(
     return fits, tuning
 
 
-def cross_fitted(
-    samples: Samples, sample: Sample, fits: Mapping[Hashable, Ridge]
-) -> dict[Hashable, Array]:
+def cross_fitted(samples: Samples, sample: Sample, fits: Mapping[Key, Ridge]) -> dict[Key, Array]:
     """Predict for each row of a sample from the fits that left its fold out."""
     fitted = {name: np.empty(len(sample)) for name in fits}
     for block in samples.blocks([sample.label]):
