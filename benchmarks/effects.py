@@ -1,6 +1,6 @@
 """Who gains: coverage in simulation, and the conditional effect beside grf, EconML and DoubleML.
 
-    python benchmarks/effects.py [worlds] [size] [trials] [pension] [acic] [speed] [--runs 60]
+    python benchmarks/effects.py [worlds] [size] [trials] [few] [pension] [acic] [speed] [--runs 60]
 
 ``pension`` and ``acic`` need ``Rscript`` with grf, and ``acic`` the package causallib for its data.
 A group's or a gain's truth is that of the rankings that the sample's folds made.
@@ -167,6 +167,45 @@ def in_trials(runs: int) -> None:
     show(f"Trial | {HEADINGS}", rows())
 
 
+def few(runs: int) -> None:
+    """Nobody gains, and the answers rest on few events, or on few clusters for each level."""
+
+    def events() -> Iterator[list[str]]:
+        for rate in (0.02, 0.06, 0.1, 0.2):
+            found = []
+            for seed in range(runs):
+                rng = np.random.default_rng(seed)
+                data = pd.DataFrame(rng.normal(size=(2000, 2)), columns=["a", "b"])
+                odds = np.exp(data.a / 2)
+                data = data.assign(t=rng.random(2000) < odds / (7 + odds))
+                data = data.assign(y=rng.random(2000) < rate * odds / (1 + odds) * 1.8)
+                fit = cc.nawt("t ~ a + b", data, outcome="y", estimand="ATE", method="score")
+                try:
+                    groups = (curve := fit.effect_curve()).ranked_groups()
+                except cc.EstimationError:
+                    found.append([1.0, np.nan, np.nan])
+                    continue
+                gains = curve.targeting().conf_int()
+                covered = inside(0, groups.lower, groups.upper), inside(0, gains[0], gains[1])
+                found.append([0.0, *covered])
+            yield line(f"{rate:.0%}", found)
+
+    def clusters() -> Iterator[list[str]]:
+        found: dict[int, list[list[float]]] = {2: [], 3: [], 5: [], 10: []}
+        for seed in range(runs):
+            rng, school = np.random.default_rng(seed), np.arange(1200) % 60
+            data = pd.DataFrame({"school": school, "t": rng.random(1200) < 0.5})
+            data["y"] = 0.3 * data.t * rng.normal(size=60)[school] + rng.normal(size=1200)
+            fit = cc.nawt("t ~ 1", data, outcome="y", estimand="ATE", alpha=0, cluster="school")
+            for size, own in found.items():
+                lines = fit.projection(f"~ C(school %/% {size})")
+                own.append([(lines.pvalues > 0.05).mean(), lines.heterogeneity.pvalue < 0.05])
+        yield from (line(str(size), own) for size, own in found.items())
+
+    show("Rate of events | Runs | Refused | Groups | Gains", events())
+    show("Clusters for each level | Runs | Projection | Test rejects", clusters())
+
+
 def grf(data: pd.DataFrame, trees: int, answer: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder, "in.csv"), index=False)
@@ -253,12 +292,12 @@ def speed() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "parts", nargs="*", default=["worlds", "size", "trials", "pension", "acic", "speed"]
+        "parts", nargs="*", default=["worlds", "size", "trials", "few", "pension", "acic", "speed"]
     )
     parser.add_argument("--runs", type=int, default=60)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    simulations = {"worlds": in_worlds, "size": size, "trials": in_trials}
+    simulations = {"worlds": in_worlds, "size": size, "trials": in_trials, "few": few}
     parts = {name: partial(part, given.runs) for name, part in simulations.items()}
     for part in given.parts:
         {**parts, "pension": pension, "acic": acic, "speed": speed}[part]()

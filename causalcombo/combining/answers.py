@@ -27,7 +27,7 @@ from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
 from causalcombo.questions.distribution.asking import one_grid
 from causalcombo.questions.effects.projection import ProjectionResult, no_slopes
 from causalcombo.questions.survival.curves import default_times
-from causalcombo.report import Caption, Result, Table, Tabled
+from causalcombo.report import Caption, Table, Tabled
 from causalcombo.report.remarks import attributed
 
 Answers = Iterable[tuple[Hashable, Any]]
@@ -39,7 +39,7 @@ class Asked:
 
     name: str
     arguments: Mapping[str, Any]
-    fits: Sequence[Result[Any]]
+    fits: Sequence[Any]
 
 
 class Tables(Tabled, dict[Any, Any]):
@@ -203,7 +203,7 @@ def _no_slopes(answers: Sequence[Any], asked: Asked) -> Any:
             "This test is pooled only for the projection() of two groups. Use wald_test, or see "
             "each of .fits."
         )
-    return no_slopes(Pooled.of([fit._details.whole for fit in asked.fits]))
+    return no_slopes(Pooled.of([fit._details.tested for fit in asked.fits]))
 
 
 def _one_timetable(fits: Sequence[Any], arguments: Mapping[str, Any]) -> Mapping[str, Any]:

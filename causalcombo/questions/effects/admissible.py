@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from causalcombo.engine.counts import among, tally
+from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Sampling
@@ -18,6 +18,8 @@ from causalcombo.questions.effects.signal import Signal
 _ROLES = ("event", "competing", "outcome", "treatment", "instrument")
 _WHY = "An effect can vary only with what the treatment does not affect."
 _LEVERAGE = 1 - 1e-8
+# No more units than there are columns can have a leverage of one; these are tried beyond those.
+_MOST_TRIED = 20
 
 
 def refuse_affected(
@@ -67,12 +69,14 @@ def observed(contrast: Contrast, signal: Signal) -> list[Array]:
 
 def refuse_lone_units(
     x: Array, names: Sequence[str], sampling: Sampling, arms: Sequence[Array]
-) -> None:
+) -> float:
     """Refuse terms that mark out no row of an arm, or one independent unit of it.
 
-    A fit passes through such a unit, which leaves no residual to show its noise.
+    A fit passes through such a unit, which leaves no residual to show its noise. Gives the most
+    that one unit holds of any combination of the terms: its leverage.
     """
     where = " of one of the two groups that are compared" * (len(arms) > 1)
+    most = 0.0
     for rows in arms:
         if not (varies := independent_columns(x[rows])).all():
             raise EstimationError(
@@ -83,16 +87,20 @@ def refuse_lone_units(
         z = whiten(x[rows])[0] / np.sqrt(len(rows))
         for way, clusters in enumerate(sampling.clusters or [None]):
             units = rows if clusters is None else clusters[rows]
-            leverage = np.bincount(units, np.einsum("ij,ij->i", z, z))
             copies = sampling.unit_copies(clusters)
-            for unit in np.flatnonzero(leverage > _LEVERAGE):
-                alone = copies is None or copies[unit] == 1
-                if alone and np.linalg.norm(z[units == unit], 2) ** 2 > _LEVERAGE:
+            bounds = np.bincount(units, np.einsum("ij,ij->i", z, z))
+            for unit in np.argsort(-bounds)[: _MOST_TRIED + x.shape[1]].tolist():
+                if bounds[unit] <= most:
+                    break
+                own = np.linalg.norm(z[units == unit], 2) ** 2
+                most = max(most, float(own / (1 if copies is None else copies[unit])))
+                if most > _LEVERAGE:
                     kind = "row" if clusters is None else "cluster"
                     raise DataError(
                         f"The terms mark out one {kind}{where}, {sampling.unit_name(way, unit)}, "
                         f"and an error needs many {kind}s. Use fewer terms, or merge rare levels."
                     )
+    return most
 
 
 def events(contrast: Contrast, arms: Sequence[Array], x: Array | None = None) -> float:
@@ -109,7 +117,7 @@ def events(contrast: Contrast, arms: Sequence[Array], x: Array | None = None) ->
         return np.inf
     variances, steps = [], []
     for rows in arms:
-        people = np.ones(len(rows)) if counts is None else among(counts, rows)
+        people = np.ones(len(rows)) if counts is None else counts[rows]
         own = np.ones((len(rows), 1)) if x is None else x[rows]
         z, whitening = whiten(own, people)
         squares = (z @ whitening.to_original.T / np.sum(people)) ** 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -26,6 +27,7 @@ from causalcombo.questions.effects.statistics import Statistic, estimate, one_by
 from causalcombo.questions.terms import coding, common_encoder
 from causalcombo.report import Core, Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
+from causalcombo.report.result import Term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,15 +35,16 @@ if TYPE_CHECKING:
 # The share of the population that the weakest combination of the terms must rest on, in its errors.
 _WEAK = 10.0**0.5
 _FEWEST_EVENTS = 3
+_TWO_UNITS = 0.45  # of leverage
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Whom the fit is among, the `coding` of its terms, and every coefficient that it needed."""
+    """Whom the fit is among, the `coding` of its terms, and all coefficients as `tested`."""
 
     population: str
     coding: str
-    whole: Inference
+    tested: Inference
 
 
 class ProjectionResult(Result[Projection]):
@@ -59,7 +62,11 @@ class ProjectionResult(Result[Projection]):
     @property
     def heterogeneity(self) -> Test | None:
         """The test that all slopes are zero; None if there are none."""
-        return no_slopes(self._details.whole)
+        return no_slopes(self._details.tested)
+
+    def _terms(self) -> list[Term]:
+        whose = {"estimand": f"Projection, {self._details.population}"}
+        return [term._replace(meaning={**term.meaning, **whose}) for term in super()._terms()]
 
     def _summary(self, alpha: float) -> Summary:
         core, test = self._core, self.heterogeneity
@@ -90,10 +97,15 @@ def _sums(signal: Signal) -> tuple[Array, Array]:
     return np.sum([gram for gram, _ in each], axis=0), np.sum([own for _, own in each], axis=0)
 
 
-def _project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) -> Inference:
-    """Solve ``E[x (top - bottom x'b)] = 0``: least squares among those that `bottom` counts."""
+def _project(
+    base: Signal, x: Array, names: Sequence[str], contrast: Contrast
+) -> tuple[Inference, Inference]:
+    """Solve ``E[x (top - bottom x'b)] = 0``: least squares among those that `bottom` counts.
+
+    The second has the errors for the test that all slopes are zero.
+    """
     arms = observed(contrast, base)
-    refuse_lone_units(x, names, contrast.sampling, arms)
+    leverage = refuse_lone_units(x, names, contrast.sampling, arms)
     z, whitening = whiten(x[base.origins], base.sampling.weights)
     signal, original = Along.of(base, z, True), base.scale * whitening.to_original
     singular = (
@@ -109,11 +121,12 @@ def _project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) -
     inverse = invert(gram, singular)
     coef = inverse @ moments
 
-    def terms(rows: Rows) -> Array:
-        return np.asarray(rows.x * rows.residual(rows.x @ coef)[:, None])
+    def terms(at: Array, rows: Rows) -> Array:
+        return np.asarray(rows.x * rows.residual(rows.x @ at)[:, None])
 
     refit = one_by_one(solve, len(coef))
-    found = Statistic(original @ coef, signal.total(terms), refit, original @ inverse, names)
+    total = signal.total(partial(terms, coef))
+    found = Statistic(original @ coef, total, refit, original @ inverse, names)
     inference = infer(estimate(signal, [found]), base.sampling, contrast.errors)
     cautions = [*inference.cautions, *_weak(signal, gram, contrast)]
     if (count := events(contrast, arms, x)) < _FEWEST_EVENTS:
@@ -121,7 +134,18 @@ def _project(base: Signal, x: Array, names: Sequence[str], contrast: Contrast) -
             f"Some coefficients rest on about {count:.0f} events, so their intervals may be far "
             "too short."
         )
-    return replace(inference, cautions=cautions)
+    if leverage > _TWO_UNITS:
+        kind = "clusters" if contrast.sampling.clusters else "rows"
+        cautions.append(f"Some coefficients rest on two {kind}, so their intervals are unreliable.")
+    tested = inference
+    if len(coef) > 2 and (len(coef) - 1) * leverage > 1:
+        # Among many slopes on few units each, some have tiny residuals by chance, and would decide
+        # the test. Residuals from a constant effect do not shrink so.
+        flat = signal.total(partial(terms, signal.effect * np.eye(len(coef))[0]))
+        plain = replace(contrast.errors, cov_type="HC0")
+        tested = infer(estimate(signal, [replace(found, total=flat)]), base.sampling, plain)
+        tested = replace(tested, shared_df=base.sampling.df)
+    return replace(inference, cautions=cautions), tested
 
 
 def _weak(signal: Signal, gram: Array, contrast: Contrast) -> list[str]:
@@ -175,9 +199,9 @@ def projection(
             raise EstimationError(lacking)
         notes.warn(lacking)
     if len(names := list(compress(encoder.names, varies))) == 1:
-        found = replace(core.inference, names=names, cautions=())
+        found = tested = replace(core.inference, names=names, cautions=())
     else:
-        found = _project(base(), x, names, contrast)
+        found, tested = _project(base(), x, names, contrast)
     notes.warn(*(caution for caution in found.cautions if caution not in core.notes))
     notes.add(
         "The slopes describe how the effect varies. They do not show that the terms cause that."
@@ -189,4 +213,4 @@ def projection(
         cov_type=contrast.errors.cov_type,
         notes=[*notes.issued(), *core.notes],
     )
-    return ProjectionResult(core, Projection(contrast.population, coding(encoder), found))
+    return ProjectionResult(core, Projection(contrast.population, coding(encoder), tested))

@@ -148,3 +148,14 @@ def test_cells_answer_as_their_rows_do(estimator):
     )
     assert (np.abs(one.effect - other.effect) < 1.5 * one.se).all()
     assert_allclose(other.se[:4], one.se[:4], rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Two clusters")
+def test_many_slopes_on_two_clusters_each_do_not_pass_for_a_finding():
+    pvalues = []
+    for seed in range(8):
+        data = people(900, seed).eval("v = v - a * z").assign(school=np.arange(900) % 30)
+        fit = named.nawt("z ~ 1", data, outcome="v", alpha=0, cluster="school")
+        with pytest.warns(cc.CausalComboWarning, match="rest on two clusters"):
+            pvalues.append(fit.projection("~ C(school %% 15)").heterogeneity.pvalue)
+    assert min(pvalues) > 0.01

@@ -244,6 +244,9 @@ def test_refusals():
 def test_three_regimes_share_their_control():
     frames = [people(4000, seed).query("z == @z") for seed, z in enumerate((1, 1, 0))]
     one, other, control = (cc.Regime(frame, uptake=frame) for frame in frames)
-    fits = [cc.late_2rd("y ~ 1", regime, control, treatment="d") for regime in (one, other)]
+    fits = [
+        cc.late_2rd("y ~ 1", regime, control, treatment="d", cov_type="HC0")
+        for regime in (one, other)
+    ]
     shared = frames[2].y.var(ddof=0) / len(frames[2]) / frames[0].d.mean() / frames[1].d.mean()
     assert cc.joint(fits).cov_params().iloc[0, 1] == approx(shared)

@@ -66,7 +66,7 @@ class ByLevel(Composite[Details]):
                 "the rows of two levels."
             )
         if name == "heterogeneity":
-            slopes = {k: fit._details.whole for k, fit in self._fits().items()}
+            slopes = {k: fit._details.tested for k, fit in self._fits().items()}
             whole = _differences(slopes, self._inference.sampling, in_steps=False)
             parts = np.split(np.arange(len(whole.names)), len(slopes) - 1)
             return {k: no_slopes(whole.select(own)) for k, own in zip(slopes, parts, strict=False)}

@@ -1,0 +1,23 @@
+# mypy: warn-unused-ignores
+"""What a type checker knows of results: ``mypy tests/typed.py``. An ignored error must occur."""
+
+from typing import Any, assert_type
+
+import causalcombo as cc
+
+
+def composites(data: Any, regime: cc.Regime) -> None:
+    fit = assert_type(cc.nawt("t ~ x", data, outcome="y"), cc.NawtResult)
+    groups = assert_type(cc.nawt("t ~ x", data, outcome="y", by="g"), cc.JointResult)
+    assert_type(cc.sce("y ~ [d ~ z]", data, by=["g", "h"]), cc.JointResult)
+    assert_type(cc.late_2rd("y ~ x", regime, regime, by="g"), cc.JointResult)
+    assert_type(groups.fits, dict[Any, Any])
+    assert_type(groups.effect_curve().targeting(better="lower"), cc.JointResult)
+    assert_type(cc.pool([fit, fit]).quantiles(0.5), cc.PooledResult)
+    assert_type(groups.equality.pvalue, float)
+
+    _ = cc.joint([fit, fit]).typo  # type: ignore[attr-defined]
+    _ = cc.pool([fit, fit]).typo  # type: ignore[attr-defined]
+    groups.projection()  # type: ignore[call-arg]
+    groups.effect_curve().targeting(better="lowr")  # type: ignore[arg-type]
+    cc.nawt("t ~ x", data, outcom="y")  # type: ignore[call-overload]
