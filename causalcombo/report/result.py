@@ -44,13 +44,14 @@ class Term(NamedTuple):
     """What one of a result's estimates is of, so that a table can tell which may share a row.
 
     It belongs to the `group` of the variable `by`, if any. `meaning` has its estimand, treatment
-    and instrument, as far as they are known.
+    and instrument, as far as they are known. A `kind` tells it from others of the same name.
     """
 
     name: str
     meaning: Mapping[str, str]
     by: str | None = None
     group: str = ""
+    kind: str = ""
 
 
 def _unpickle(version: str, module: str, name: str) -> Any:

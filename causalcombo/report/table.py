@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from causalcombo.inputs import check_flag, check_integer, check_number, choose
 from causalcombo.inputs.arguments import MOST_DIGITS, listing
 from causalcombo.report.columns import Column, Heading, read_panels
 from causalcombo.report.facts import SHOWN_AS, Row, fact_keys, fact_rows, range_text
+from causalcombo.report.foreign import MARGINS
 from causalcombo.report.formats import decimals_from_errors, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Look, Table, Tabled
@@ -53,8 +55,9 @@ def table(
     Parameters
     ----------
     fits : list or dict of results, DataFrame, or what ``sensitivity()`` returns
-        Results of causalcombo, statsmodels, linearmodels or pyfixest. Another library's
-        coefficient on the treatment stands on the row of the effect, and `terms` shows its others.
+        Results of causalcombo, statsmodels, linearmodels, pyfixest or DoubleML. Another library's
+        estimate stands in the row of the effect if it is the same difference in the outcome's own
+        units, and else in a row that says what it is. `terms` shows its other coefficients.
         A dict's keys head the columns, and a key such as ``("Men", "TSLS")`` has a spanner. A dict
         of dicts has a panel for each. A DataFrame is laid out as it is, and takes no option about
         estimates or rows.
@@ -194,6 +197,12 @@ def _side_by_side(
     called = [_called(names, panel, *key) for panel in panels for key in headings]
     remarks = _remarks(called, columns, facts, [key for key in mixed if key not in keys], names)
     legend = style.legend(any(column.ratios for column in columns)) * bool(shown)
+    inverted = [
+        name
+        for name, keys, column in zip(called, own, columns, strict=True)
+        if set(compress(keys, column.inverted)).intersection(shown)
+    ]
+    legend += style.inversion(inverted, sum(bool(column.terms) for column in columns))
     return _laid_out(lines, headings, rules, heading.after(*legend, *remarks), names)
 
 
@@ -237,9 +246,11 @@ def _remarks(
         remarks.append(f"The {key} differs between columns: {each}.")
     for term in dict.fromkeys(column.coefficient for column in columns if column.coefficient):
         methods = dict.fromkeys(c.facts["method"] for c in columns if c.coefficient == term)
-        remarks.append(
-            f"For {listing(methods)} the estimate is the coefficient on {relabel(term, names)}."
-        )
+        for what, margins in (("coefficient on", False), ("average marginal effect of", True)):
+            if alike := [method for method in methods if method.endswith(MARGINS) == margins]:
+                remarks.append(
+                    f"For {listing(alike)} the estimate is the {what} {relabel(term, names)}."
+                )
     return remarks
 
 
@@ -307,6 +318,13 @@ class _Style:
             marks = ", ".join(f"{'*' * j} p < {p:g}" for j, p in enumerate(self.stars, start=1))
             lines.append(marks + "." + " Ratios are tested against 1." * ratios)
         return lines
+
+    def inversion(self, columns: Sequence[str], count: int) -> list[str]:
+        """Say that in some of `count` columns the stars and intervals do not follow the errors."""
+        shown = " and ".join(["stars"] * bool(self.stars) + ["intervals"] * self.intervals)
+        where = f"For {listing(columns)}, the" if len(columns) < count else "The"
+        note = f"{where} {shown} come from an inverted test, not from the standard error."
+        return [note] if shown and columns else []
 
 
 def _places(columns: list[Column], tidy: list[_Tidy], shown: list[Key]) -> list[int]:

@@ -12,8 +12,8 @@ from causalcombo.inputs.arguments import suggestion
 from causalcombo.report.labels import relabel
 from causalcombo.report.result import Term
 
-#: A row: the variable whose group it is, if any, and the estimate's name.
-Key = tuple[str | None, str]
+#: A row: the variable whose group it is, if any, and the estimate's name and kind.
+Key = tuple[str | None, str, str]
 
 
 def row_keys(
@@ -31,11 +31,11 @@ def row_keys(
             by = term.by or (
                 next(iter(variables[term.name]), None) if shared and term.group else None
             )
-            found[by, term.name], text = term, labels.get(term.name, term.name)
+            found[by, term.name, term.kind], text = term, labels.get(term.name, term.name)
             bare = re.fullmatch(r"[-\d.]+|True|False", term.group) and term.name not in labels
             if by and (bare or not shared):
                 text = relabel(f"{by} = {term.name}", labels)
-            texts[by, term.name] = text
+            texts[by, term.name, term.kind] = f"{text} ({term.kind})" if term.kind else text
     return keyed, texts
 
 
@@ -52,7 +52,7 @@ def chosen_rows(
         found = [key for key in known if term == key[1]]
         found = found or [key for key in known if term in (texts[key], f"{key[0]} = {key[1]}")]
         if not found:
-            names = [name for _, name in known]
+            names = [key[1] for key in known]
             raise DataError(f"No fit has the term {term!r}.{suggestion(term, names)}")
         shown += found
     return list(dict.fromkeys(shown))

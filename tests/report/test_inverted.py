@@ -35,3 +35,15 @@ def test_a_hypothesis_on_one_is_rejected_just_outside_its_interval(fit):
 def test_a_quantiles_test_is_its_own():
     found = named.nawt("z ~ x1", DATA, outcome="y").quantiles([0.25, 0.5])
     assert found.t_test(np.eye(2)).pvalue == approx(found.pvalues.to_numpy())
+
+
+def test_a_table_says_whose_stars_and_intervals_are_inverted(fit):
+    def text(fits, **options):
+        return " ".join(str(cc.table(fits, **options)).split())
+
+    plain = named.nawt("z ~ x1", DATA, outcome="y")
+    assert "The stars come from an inverted test" in text(fit, stars=True)
+    both = {"IV": fit, "IPW": plain}
+    assert "For IV, the stars and intervals come from" in text(both, stars=True, intervals=True)
+    for quiet in (text(fit), text(plain, stars=True), text(fit, stars=True, terms=["x1"])):
+        assert "inverted" not in quiet
