@@ -42,7 +42,7 @@ class EstimationError(CausalComboError):
     --------
     >>> import causalcombo as cc
     >>> try:
-    ...     cc.nawt("exper ~ age + treat", cc.datasets.load_lalonde())
+    ...     cc.nawt("exper ~ age + treat", cc.datasets.load_lalonde(), method="score")
     ... except cc.EstimationError as error:
     ...     print(error)
     No control row has treat == 1 (297 treated rows do), so the ATT is not identified there...

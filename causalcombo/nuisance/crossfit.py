@@ -24,9 +24,8 @@ class Folds:
     """One split of the rows, which shares each group out evenly and keeps clusters whole.
 
     It is laid on the values of `keys`, of which an outcome should be the last, so that it only
-    breaks ties. `groups` are coded from 0 and called `names`, and each needs enough `usable` rows,
-    unless the folds are for the package's `own` models. Every design matrix that is passed to a
-    method has its intercept first.
+    breaks ties. `groups` are coded from 0 and called `names`, and each needs enough `usable` rows.
+    Every design matrix that is passed to a method has its intercept first.
     """
 
     def __init__(
@@ -37,8 +36,6 @@ class Folds:
         groups: Array,
         names: Sequence[str],
         usable: Array | bool = True,
-        *,
-        own: bool = False,
     ) -> None:
         grouped = sampling.comparing(groups, names, fixed=True)
         rng = np.random.default_rng(errors.seed)
@@ -55,7 +52,7 @@ class Folds:
             ties.append(self.clusters)
         # A learner's own folds are often runs of rows, so the order must follow no column.
         self._order = rng.permutation(canonical_order([*keys, *ties]))
-        for code, name in enumerate(() if own else names):
+        for code, name in enumerate(names):
             codes = self.codes[(groups == code) & usable]
             if len(codes) < _FEWEST_ROWS or codes.min() == codes.max():
                 size = (

@@ -168,6 +168,13 @@ class Contrast(ABC):
         """`means` with their errors, and nothing as large as all `values`, which must pickle."""
         return infer_lightly(partial(self.means, values), self.sampling, self.infer)
 
+    def doubts(self, values: ByRow, found: Inference, points: Sequence[str]) -> list[str]:
+        """Warnings from a named model's check at some `points`, where `found` answers `values`.
+
+        The fit's own check saw only the mean, and weights that balance that may miss a tail.
+        """
+        return []
+
     def _names(self, values: ByRow) -> list[str]:
         """Names for the `means` of these values."""
         kinds, count = ("effect", *self.groups), len(values(slice(1)))

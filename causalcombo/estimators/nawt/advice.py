@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from causalcombo.engine.counts import headcount
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inputs.frames.samples import MOST_ROWS_MADE
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE
-from causalcombo.nuisance.propensity.scheme import METHODS
 
 
 def safer_call(spec: Spec, data: Data) -> str | None:
     """``method='auto'``, and the options that it replaces. None if that is the fit already."""
-    if spec.method is METHODS.get("auto"):
+    if spec.method.learned:
         return None
     replaced = {
-        "alpha=": spec.alpha is not None,
         "penalty=": spec.penalty is not None and not spec.method.kernel,
         "combined=": spec.estimand is COMBINED_ATE and not spec.outside_scores,
         "propensity_model=": spec.outside_scores,
@@ -27,6 +23,4 @@ def safer_call(spec: Spec, data: Data) -> str | None:
     call = "method='auto'"
     if options := [option for option, given in replaced.items() if given]:
         call += f" in place of {' and '.join(options)}"
-    if headcount(data.t, data.counts) > max(MOST_ROWS_MADE, len(data.t)):
-        call += ", on a sample of the people"
     return call

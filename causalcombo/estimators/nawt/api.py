@@ -10,7 +10,7 @@ import numpy as np
 
 from causalcombo.combining import by_groups
 from causalcombo.errors import Caution, warn
-from causalcombo.estimators.nawt.bias import check_contrasts, check_effect
+from causalcombo.estimators.nawt.bias import review_models
 from causalcombo.estimators.nawt.blocks import review_blocks
 from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
 from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
@@ -21,10 +21,10 @@ from causalcombo.estimators.nawt.levels.result import Levels, LevelsResult
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import (
     Spec,
-    Unstated,
     check_design,
     check_levels,
     read_formulas,
+    read_method,
     read_models,
     read_spec,
 )
@@ -33,8 +33,6 @@ from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_er
 from causalcombo.inputs import Design, Source
 from causalcombo.nuisance.censoring import read_surv
 
-_ATT, _HAJEK, _LINEAR = map(Unstated, ("ATT", "hajek", "linear"))
-
 
 @by_groups()
 def nawt(
@@ -42,16 +40,16 @@ def nawt(
     data: Any,
     *,
     outcome: Any = None,
-    estimand: str = _ATT,
-    method: str = "score",
-    alpha: float | str = "auto",
-    combined: bool = False,
-    estimator: str = _HAJEK,
+    estimand: str | None = None,
+    method: str | None = None,
+    alpha: float | str | None = None,
+    combined: bool | None = None,
+    estimator: str | None = None,
     outcome_formula: str | None = None,
-    outcome_model: Any = _LINEAR,
+    outcome_model: Any = None,
     propensity_model: Any = None,
     balance: str | None = None,
-    gmm: str = "two-step",
+    gmm: str | None = None,
     penalty: float | None = None,
     trim: tuple[float, float] | str | None = None,
     blocks: Any = None,
@@ -59,13 +57,13 @@ def nawt(
     horizon: float | None = None,
     treated: Any = None,
     reference: Any = None,
-    cov_type: str = "HC3",
+    cov_type: str | None = None,
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
     missing: str = "drop",
-    n_boot: int = 1000,
+    n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -208,12 +206,14 @@ def nawt(
     >>> round(fit.effect)
     10
     """
-    if reference is not None and estimand is _ATT:
-        estimand = "ATE"
+    if estimand is None:
+        estimand = "ATT" if reference is None else "ATE"
+    models = outcome_formula, outcome_model, propensity_model
+    method = read_method(method, alpha, combined, estimator, *models, balance, gmm, penalty)
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
     if reference is not None:
-        check_levels(spec, combined, blocks)
+        check_levels(spec, bool(combined), blocks)
     check_design(spec, blocks, surv := read_surv(outcome, horizon))
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
@@ -265,7 +265,7 @@ def nawt(
     review_losses(spec, arrays, design, notes)
     notes.add(*diagnostics.notes)
     notes.warn(*diagnostics.cautions)
-    check = check_effect(fit, inference, design, sampling, notes)
+    check = next(iter(review_models([fit], inference, design, sampling, notes)), None)
     parts = fit, design, diagnostics, inference, errors, data
     return NawtResult(*keep(*parts, notes.issued(), check))
 
@@ -295,7 +295,7 @@ def _compare_levels(
         inference = infer(estimate, sampling, errors, normal=True)
     notes, results = remarks(fits, design, inference), {}
     review_losses(spec, arrays, design, notes)
-    checks = check_contrasts(fits, inference, design, sampling, notes)
+    checks = review_models(fits, inference, design, sampling, notes)
     for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
         found = diagnose(fit, design, sampling)
         notes.add(*(f"For {level.text}: {note}" for note in found.notes))

@@ -9,57 +9,92 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.advice import safer_call
-from causalcombo.estimators.nawt.fit import Fit
-from causalcombo.inference import Inference, Sampling
+from causalcombo.estimators.nawt.data import Data
+from causalcombo.estimators.nawt.details import Details
+from causalcombo.estimators.nawt.fit import Fit, fit
+from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.inference import ByRow, Inference, Sampling, blocks_of
 from causalcombo.inputs import Design
-from causalcombo.questions.checks.model import Imbalance, ModelCheck, Reweighted, distinct_columns
+from causalcombo.questions.checks.model import (
+    Imbalance,
+    ModelCheck,
+    Reweighted,
+    checked_points,
+    distinct_columns,
+    points_warning,
+)
 
 
-def check_effect(
-    fit: Fit, inference: Inference, design: Design, sampling: Sampling, notes: Notes
-) -> ModelCheck | None:
-    """The check of the effect, with any warning. None without an outcome."""
-    if not fit.arms:
-        return None
-    signs = np.array([[arm.sign for arm in fit.spec.estimand.arms]])
-    (check,) = _checks([fit], signs, inference, design, sampling)
-    _review(check, fit, f"the {fit.spec.estimand.name}", notes)
-    return check
-
-
-def check_contrasts(
+def review_models(
     fits: Sequence[Fit], inference: Inference, design: Design, sampling: Sampling, notes: Notes
 ) -> list[ModelCheck]:
-    """The checks of each level's contrast with the last, which warn, and then of each mean."""
-    if not fits[0].arms:
+    """A named model's `checks`, with a warning for each effect that they put in doubt."""
+    if not fits[0].arms or fits[0].spec.method.learned:
         return []
-    means = np.eye(len(fits))
-    checks = _checks(fits, np.vstack([means[:-1] - means[-1], means]), inference, design, sampling)
-    for check, name in zip(checks[: len(fits) - 1], inference.names, strict=False):
-        _review(check, fits[0], name, notes)
-    return checks
-
-
-def _checks(
-    fits: Sequence[Fit], signs: Array, inference: Inference, design: Design, sampling: Sampling
-) -> list[ModelCheck]:
-    """Each row of `signs` makes one of the leading estimates from the arms of all the fits."""
     x = design.samples[0].x
     columns = distinct_columns([(x[role], each.names) for role, each in design.encoders.items()])
+    found = checks(fits, inference, columns, sampling)
+    subjects = inference.names[: len(fits) - 1] or [f"the {fits[0].spec.estimand.name}"]
+    for check, subject in zip(found, subjects, strict=False):
+        if check.matters:
+            notes.warn(check.warning(subject, remedy(fits[0].spec, fits[0].data)))
+    return found
+
+
+def checks(
+    fits: Sequence[Fit],
+    inference: Inference,
+    columns: tuple[Array, Sequence[str]],
+    sampling: Sampling,
+) -> list[ModelCheck]:
+    """Of the effect; or of each level's contrast with the last, and then of each level's mean."""
+    means = np.eye(len(fits))
+    signs = np.vstack([means[:-1] - means[-1], means])
+    if len(fits) == 1:
+        signs = np.array([[arm.sign for arm in fits[0].spec.estimand.arms]])
     imbalance = Imbalance(*columns, [mean for fit in fits for mean in _means(fit)], sampling)
     each = zip(signs, inference.estimates, inference.se, strict=False)
     return [imbalance.check(row, value, se, fits[0].data.unit) for row, value, se in each]
 
 
-def _means(fit: Fit) -> list[Reweighted]:
-    data, found, every = fit.data, [], slice(None)
+def _columns(details: Details) -> tuple[Array, list[str]]:
+    kept = details.covariates
+    return distinct_columns([(kept.matrix(role), e.names) for role, e in kept.encoders.items()])
+
+
+def check_again(parts: Sequence[Details], inference: Inference) -> list[ModelCheck]:
+    """`checks` of the default, which are made on request: its own models have done that work."""
+    assert inference.sampling is not None
+    fits = [fit(details.spec, details.arrays()) for details in parts]
+    return checks(fits, inference, _columns(parts[0]), inference.sampling)
+
+
+def review_points(
+    details: Details, fit: Fit, found: Inference, points: Sequence[str], sampling: Sampling
+) -> list[str]:
+    """A warning if a named model is biased in the `fit`'s functions of the outcome."""
+    signs = np.array([arm.sign for arm in fit.spec.estimand.arms])
+    imbalance, each = None, {}
+    for j in checked_points(len(points)):
+        if imbalance is None:
+            imbalance = Imbalance(*_columns(details), _means(fit, j), sampling)
+        else:
+            imbalance.regress(_means(fit, j))
+        each[points[j]] = imbalance.check(signs, found.estimates[j], found.se[j], 1.0)
+    return points_warning(each, remedy(fit.spec, fit.data))
+
+
+def _means(fit: Fit, column: int = 0) -> list[Reweighted]:
+    data, found = fit.data, []
     for arm, mean in zip(fit.spec.estimand.arms, fit.arms, strict=True):
         target = fit.propensity.weights((arm.model, fit.spec.estimand.target)).factors
         own, target = data.weights * mean.own.factors, data.weights * target
         own /= (own if mean.target is None else target).sum()
         target /= target.sum()
-        predicted = 0.0 if mean.regression is None else mean.regression.predicted(every)[0]
-        left = mean.values(every)[0]
+        predicted: Array | float = 0.0
+        if mean.regression is not None:
+            predicted = _column(mean.regression.predicted, column, len(own))
+        left = _column(mean.values, column, len(own))
         left = left if mean.regression is None else left - predicted
         modelled = predicted + (0.0 if mean.offset is None else mean.offset)
         fitted = data.weights * data.seen(arm) * (1.0 if fit.lost is None else fit.lost.factors)
@@ -68,10 +103,12 @@ def _means(fit: Fit) -> list[Reweighted]:
     return found
 
 
-def _review(check: ModelCheck, fit: Fit, subject: str, notes: Notes) -> None:
-    if not check.matters:
-        return
-    remedy = "Add curves and products of those terms to the formula, or narrow the population."
-    if call := safer_call(fit.spec, fit.data):
-        remedy = f"Use {call}, or add curves and products of those terms to the formula."
-    notes.warn(check.warning(subject, remedy))
+def _column(values: ByRow, column: int, n_rows: int) -> Array:
+    return np.concatenate([values(rows)[column] for rows in blocks_of(values, n_rows)])
+
+
+def remedy(spec: Spec, data: Data) -> str:
+    """What to do about a named model that leaves a bias."""
+    return (
+        f"Use {safer_call(spec, data)}, or add curves and products of those terms to the formula."
+    )

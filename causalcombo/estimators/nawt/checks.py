@@ -35,6 +35,8 @@ def fit_or_refuse(
             _check_groups(spec, data, clusters)
     try:
         data = cross_fit(spec, data, sampling, errors)
+    except (NoOverlap, NoSolution) as failure:
+        raise EstimationError(_explain(failure, spec, data, design)) from None
     except EstimationError as failure:
         if design.samples[0].bounds is None or failure.__cause__ is None:
             raise
@@ -143,7 +145,7 @@ def _no_overlap(failure: NoOverlap, spec: Spec, t: Array, design: Design) -> str
         return (
             f"No {other} row has {condition} ({these}), so the {estimand.name} is not identified "
             f"there. Drop those rows or {'merge the level' if is_level else 'the covariate'}."
-            + " If so few do not matter, method='kernel' or penalty= leaves them unbalanced."
+            + " If so few do not matter, the default method leaves them unbalanced."
             * bool(count < _FEW * people(t == group))
         )
     order = np.argsort(-failure.blame)

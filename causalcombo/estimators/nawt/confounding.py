@@ -74,9 +74,8 @@ class Confounding:
         """What `variables` add to the other covariates, as shares c_y and c_d."""
         (terms, debiased), short = self._long, []
         for details, arrays, long in zip(self._parts, self._arrays, self._fits, strict=True):
-            data = replace(
-                details.arrays(without=variables), scores=None, learned=None, predicted={}, rival={}
-            )
+            data = details.arrays(without=variables)
+            data = replace(data, scores=None, start=None, predicted={}, rival={})
             data = cross_fit(details.spec, data, self._sampling, details.errors, True, arrays)
             short.append(
                 fit(details.spec, data, Propensity.fit(details.spec, data, long.propensity))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
+from causalcombo.estimators.nawt.bias import review_points
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
@@ -25,12 +27,10 @@ from causalcombo.questions.contrast import Arms, Contrast
 class NawtContrast(Contrast):
     """A result holds no design matrix, so its models are fitted again when `means` needs them."""
 
-    population = "the target population"
-
     def __init__(self, details: Details, sampling: Sampling) -> None:
         self._details, self.sampling = details, sampling
         self.errors, self.covariates = details.errors, details.covariates
-        self.follow_up = details.bare.follow_up
+        self.follow_up, self.population = details.bare.follow_up, details.spec.population
         if len(details.spec.estimand.arms) == 1:
             self.groups = ("all",)
         if details.spec.estimator.regression:
@@ -59,6 +59,13 @@ class NawtContrast(Contrast):
     def means(self, values: ByRow) -> Estimate:
         again = fit(self._details.spec, *self._fitted, values)
         return again.estimate(self._names(values), bool(self.sampling.clusters))
+
+    def doubts(self, values: ByRow, found: Inference, points: Sequence[str]) -> list[str]:
+        details = self._details
+        if details.spec.method.learned or self._fitted[0].x.shape[1] == 1:
+            return []
+        again = fit(details.spec, *self._fitted, values)
+        return review_points(details, again, found, points, self.sampling)
 
     def loadings(self) -> tuple[Array, Array]:
         details = self._details
@@ -107,7 +114,7 @@ def _adjustment(details: Details) -> str:
     """What takes the place of the fit's outcome model."""
     spec, start = details.spec, "Beside the weights, a linear regression in each reweighted group"
     if spec.regressor is not None:
-        also = "" if spec.method.learned else "the covariates and on "
+        also = "a broken line in " if spec.method.learned else "the covariates and on "
         return (
             f"{start} adjusts each point, on {also}{spec.outcome_model}'s "
             "cross-fitted prediction of the mean outcome. The learner is not fitted again."

@@ -16,6 +16,7 @@ from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.outcome.stack import predict_outcomes
 from causalcombo.nuisance.propensity.learned import learned_index
+from causalcombo.nuisance.propensity.start import navigated
 
 
 def cross_fit(
@@ -31,8 +32,9 @@ def cross_fit(
     An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`,
     of whose columns `data` may lack some.
     """
-    if spec.method.learned and data.learned is None:
-        data = replace(data, learned=learned_index(data.x, data.t, sampling, errors))
+    if spec.method.learned and data.start is None:
+        start = navigated(spec, data)
+        data = replace(data, start=start, learned=learned_index(data.x, data.t, sampling, errors))
     on, members = split or data, {arm.name: data.seen(arm) for arm in spec.estimand.arms}
     stacks = spec.regressor is not None and spec.regressor.estimator is None
     lacking = members.keys() - (data.predicted if stacks else data.rival).keys()
@@ -87,6 +89,8 @@ def with_stack(
         data,
         predicted=stack if stacks else data.predicted,
         rival=rival if spec.method.learned else {},
+        units={k: sampling.count_units(sampling.coarsest, rows) for k, rows in members.items()},
+        trees=found.trees,
     )
 
 

@@ -19,7 +19,13 @@ from causalcombo.inference import Sampling
 from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
-from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.attrition import (
+    Attrition,
+    Losses,
+    keep_lost,
+    read_attrition,
+    read_losses,
+)
 from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import FollowUp, Surv, read_follow_up
@@ -52,6 +58,9 @@ class Data(Groups):
     columns: Mapping[str, Columns] = field(default_factory=dict)
     #: Other predictions than `predicted`. The error allows for how far they would move the means.
     rival: Mapping[str, Array] = field(default_factory=dict)
+    #: The independent units behind each arm's `predicted`, and whether trees had a part in it.
+    units: Mapping[str, int] = field(default_factory=dict)
+    trees: bool = False
     #: For a time to an event. The outcome is then whether it was seen by the horizon.
     follow_up: FollowUp | None = None
     #: Their factors are part of the `weights`, so that all else is fitted within the blocks.
@@ -113,11 +122,16 @@ def read_data(
         source = replace(source, optional=["outcome"])
     options |= {"arm": "treatment", "scope": caller_scope()}
     lost, times, losses = None, None, None
+    mends = spec.method.learned and spec.regressor is not None and attrition is None
     try:
-        if surv is None:
+        if mends and surv is None and spec.estimand.name != "AO" and options["missing"] != "raise":
+            design, lost = keep_lost(source, formulas, **options)
+        elif surv is None:
             design, lost = read_attrition(attrition, source, formulas, **options)
         else:
-            design, times, losses = read_follow_up(surv, attrition, source, formulas, **options)
+            given = surv, attrition, source, formulas
+            terms = "propensity" if spec.method.learned else None
+            design, times, losses = read_follow_up(*given, covariates=terms, **options)
     except SeveralLevels as error:
         hint = " To compare all its levels, name the base one as reference=."
         hint *= spec.estimand.name != "AO"
@@ -126,7 +140,9 @@ def read_data(
         raise DataError(f"{error}{hint}") from None
     if spec.estimand.name != "AO" and surv is None:
         randomised = source.blocks is not None
-        losses = read_losses(source, design, "treatment", caller_scope(), randomised=randomised)
+        losses = read_losses(
+            source, design, "treatment", caller_scope(), randomised=randomised, mended=mends
+        )
     if source.blocks is not None:
         _, kept, warning = drop_one_armed(design, "treatment")
         if warning is not None:

@@ -25,6 +25,7 @@ from causalcombo.inference import ErrorSpec, Inference
 from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.overlap import log_odds
+from causalcombo.nuisance.propensity.scheme import Scheme
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import Means
 from causalcombo.report import Core
@@ -52,6 +53,16 @@ class Details:
     means: Means
     propensity: Mapping[str, Inference]
     check: ModelCheck | None
+
+    @property
+    def logit(self) -> Scheme:
+        """The scheme that `alphas` are about: under the default, that of its start."""
+        return self.spec if self.bare.start is None else self.bare.start.scheme
+
+    @property
+    def departs(self) -> bool:
+        """Whether the fit is the default, with covariates to make it differ from the textbook's."""
+        return self.spec.method.learned and len(self.covariates.encoders["propensity"].names) > 1
 
     @property
     def t(self) -> Array:
@@ -101,7 +112,7 @@ class Details:
     @cached_property
     def risks(self) -> dict[str, pd.DataFrame]:
         """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
-        return risk_tables(self.spec, self.arrays())
+        return risk_tables(self.logit, replace(self.arrays(), start=None))
 
 
 def _outcome(fit: Fit, given: Array | None) -> Array:
@@ -121,6 +132,7 @@ def keep(
 ) -> tuple[Core, Details]:
     """The parts of a result. `inference` is that of `Fit.values`, or of its effect and means."""
     spec, sample = fit.spec, design.samples[0]
+    start, overlap = fit.data.start, fit.propensity.overlap
     # The coefficients need no influence values, which are as long as the data.
     rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
     end = n_effects + len(fit.arms)
@@ -136,12 +148,12 @@ def keep(
         names=design.names,
         bare=replace(fit.data, x=np.empty((0, 0)), x_outcome=None, x_balance=None),
         factors=fit.factors,
-        alphas=fit.propensity.alphas,
+        alphas=(start or fit.propensity).alphas,
         indices=fit.propensity.indices,
-        logit_index=fit.propensity.overlap.index(fit.propensity.overlap.logit),
+        logit_index=overlap.index(overlap.logit) if start is None else start.logit,
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
-        means=Means(means, "the target population", *sample.outcome_range),
+        means=Means(means, spec.population, *sample.outcome_range),
         propensity=dict(zip(fit.logits, map(rest.select, blocks), strict=False)),
         check=check,
     )

@@ -22,7 +22,6 @@ from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.estimators.nawt.data import Data, group_names
 from causalcombo.estimators.nawt.fit import Fit
-from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.estimators.nawt.support import review_support
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
@@ -31,7 +30,7 @@ from causalcombo.nuisance.propensity.alpha import ALPHAS, PAPER, Choice, Chooser
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
-from causalcombo.nuisance.propensity.scheme import METHODS
+from causalcombo.nuisance.propensity.scheme import METHODS, Scheme
 from causalcombo.nuisance.split import FOLDS, fold_count
 from causalcombo.questions.balance.measures import Sides
 
@@ -45,6 +44,7 @@ _BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
 _FAR_SUM, _INEXCUSABLE_SUM = 1.25, 2.0
 # The share of a group that may lack a counterpart with no more than a note.
 _NEGLIGIBLE_SHARE = 0.01
+_ROUNDING = 1e-9
 
 
 def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
@@ -91,7 +91,7 @@ def sides(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> Side
     return Sides((sampling, second), (sampling, second * weights), 0, *names)
 
 
-def risk_tables(spec: Spec, data: Data) -> dict[str, pd.DataFrame]:
+def risk_tables(spec: Scheme, data: Data) -> dict[str, pd.DataFrame]:
     """For each model, the risk of each alpha that "auto" considers, and its parts."""
     overlap = coordinates(spec, data)
     tables = {}
@@ -193,8 +193,8 @@ def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
     for group in (
         {0, 1} - set(estimand.dispensable) if fit.propensity.overlap.ridge is not None else ()
     ):
+        own, other = estimand.groups[group], estimand.groups[1 - group]
         if found := sorted(unmatched(design, t, group), reverse=True):
-            own, other = estimand.groups[group], estimand.groups[1 - group]
             conditions = listing((f"{text} ({count:,})" for _, count, text, _ in found), 5)
             sentence = (
                 f"No {other} row is like the {own} rows with {conditions}, so no weights can "
@@ -202,6 +202,12 @@ def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
                 "drop those rows."
             )
             yield sentence, sum(count for _, count, _, _ in found) / fit.data.count(t == group)
+        elif count := fit.data.start.separated[group] if fit.data.start else 0:
+            sentence = (
+                f"A combination of the covariates separates {count:,} {own} rows from every "
+                f"{other} row, so no weights can balance them, and the estimate extrapolates there."
+            )
+            yield sentence, count / fit.data.count(t == group)
 
 
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
@@ -277,6 +283,12 @@ def _next_call(fit: Fit) -> str:
 def _few_rows(fit: Fit, groups: Mapping[str, Concentration]) -> Iterator[str]:
     """A sentence for each group in which the weights leave few rows to carry the estimate."""
     for group, (rows, ess, heaviest, _) in groups.items():
+        if rows <= _COLLAPSED and fit.spec.method.learned and fit.arms:
+            # Balance hides so small a group from the other checks.
+            yield (
+                f"The {group} group has only {rows} rows, so the interval holds only if their "
+                "errors are close to normal, which so few cannot show."
+            )
         if ess >= rows / 2 or (ess >= _FEWEST_EFFECTIVE_ROWS and heaviest <= _HEAVIEST_PERCENT):
             continue
         start, verdict = "Few rows carry the estimate", "The interval may be unreliable."
@@ -310,10 +322,18 @@ def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
 
 def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
     """What the standard error takes for granted about learners and given scores."""
-    spec = fit.spec
+    spec, start = fit.spec, fit.data.start
+    if start is not None and fit.data.x.shape[1] > 1:
+        yield (
+            f"The weights start from a logit ({start.scheme.label(start.alphas)}), and are moved "
+            "to balance the covariates' curves, products and steps too."
+        )
     for learner in filter(None, (spec.classifier, spec.regressor)):
-        folds = fold_count(sampling) if learner.estimator is None else FOLDS
-        yield f"{learner.argument}={learner.name} is cross-fitted in {folds} folds."
+        if learner.estimator is not None:
+            yield f"{learner.argument}={learner.name} is cross-fitted in {FOLDS} folds."
+        elif fit.data.x_outcome is not None and fit.data.x_outcome.shape[1] > 1:
+            models = "ridges" + " and boosted trees" * fit.data.trees
+            yield f"The outcome is predicted by {models}, in {fold_count(sampling)} folds."
     if spec.outside_scores and fit.arms:
         if spec.estimand.name == "ATO":
             caveat = "They also define the ATO's population."
@@ -324,12 +344,12 @@ def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
         else:
             caveat = "That leaves out the learner's bias, which estimator='aipw' would offset."
         yield f"The standard error takes the scores as known. {caveat}"
-    if fit.doubt is not None:
+    if fit.doubt is not None and abs(fit.doubt[0]) > _ROUNDING * fit.data.unit:
         yield (
             f"Another outcome model would move the {spec.estimand.name} by "
             f"{float(f'{fit.doubt[0]:.2g}'):,g}. Standard errors allow for such moves."
         )
-    elif spec.regressor is not None:
+    elif spec.regressor is not None and fit.doubt is None:
         yield (
             "The standard error holds the predicted outcomes fixed. It assumes that the product of "
             "their error and the weights' is small."

@@ -18,7 +18,7 @@ from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.means import NoRegression, arm_mean
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
-from causalcombo.nuisance.attrition import AttritionWeights
+from causalcombo.nuisance.attrition import AttritionWeights, BalancedAttrition
 from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
@@ -41,8 +41,16 @@ def fit(
     The means are of the outcome, or else of these `functions` of it.
     """
     propensity = propensity or Propensity.fit(spec, data)
-    attrition = None if data.attrition is None else AttritionWeights(data.attrition, data.weights)
-    censoring, lost = None, cast("Weights | None", attrition)
+    attrition: AttritionWeights | BalancedAttrition | None = None
+    censoring, lost = None, cast("Weights | None", None)
+    if data.attrition is not None and data.attrition.stated:
+        lost = attrition = AttritionWeights(data.attrition, data.weights)
+    elif data.attrition is not None:
+        design, members = propensity.weights(), [data.t == a.tilt.group for a in spec.estimand.arms]
+        attrition = BalancedAttrition(
+            data.attrition, data.x, data.weights * design.factors, members
+        )
+        lost = Chained(design, attrition)
     if data.follow_up is not None:
         design = propensity.weights()
         censoring = CensoringWeights(data.follow_up, data.weights * design.factors, data.t)
@@ -67,7 +75,7 @@ class Fit:
     spec: Spec
     data: Data
     propensity: Propensity
-    attrition: AttritionWeights | None
+    attrition: AttritionWeights | BalancedAttrition | None
     censoring: CensoringWeights | None
     lost: Weights | None
     arms: Sequence[WeightedMean]
@@ -123,15 +131,18 @@ class Fit:
         own = [estimand.name, *(arm.name for arm in estimand.arms)] if self.arms else []
         return own + list(compress(terms, self.propensity.overlap.columns)) * len(self.logits)
 
-    def estimate(self, names: Sequence[str], clustered: bool) -> Estimate:
-        """The `values` for the spine."""
-        data, overlap = self.data, self.propensity.overlap
+    def rowwise(self) -> Rowwise:
+        """The `values` with their influence, when any blocks' weights are taken as known."""
         parts = [self.propensity.coefficients(name) for name in self.logits]
         if self.arms:
             means = Rowwise.stack([arm.rowwise() for arm in self.arms])
             effects = self.values[: len(self._effects)], self._scale[1] * self._effects
             parts.insert(0, means.transform(*effects))
-        whole = Rowwise.stack(parts)
+        return Rowwise.stack(parts)
+
+    def estimate(self, names: Sequence[str], clustered: bool) -> Estimate:
+        """The `values` for the spine."""
+        data, overlap, whole = self.data, self.propensity.overlap, self.rowwise()
         if data.blocks is not None:
             whole = Rowwise(whole.values, partial(data.blocks.before, whole.parts))
         cheap = not self.spec.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20

@@ -9,13 +9,15 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ByRow, by_row
+from causalcombo.nuisance.outcome.calibration import broken_line
 from causalcombo.nuisance.outcome.regression import FAMILIES, Regression, determined
 from causalcombo.nuisance.propensity.estimands import Arm, Tilt
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.weights import Known, Weights
 from causalcombo.questions.means.weighted import WeightedMean
 
-_FEWEST_FOR_A_SLOPE = 20
+# The people, and the independent units, without which a group cannot fit a slope.
+_FEWEST_PEOPLE, _FEWEST_UNITS = 20, 8
 
 
 class NoRegression(EstimationError):
@@ -38,6 +40,8 @@ def arm_mean(
 
     A learner's predictions are held fixed, and the weighted regression then fits just a constant
     to their residuals. Other values get a linear regression, in which they are one more column.
+    The default regresses the outcome and other values alike on a broken line in the predictions,
+    so that one set of loadings stands behind every answer.
     """
     estimator, learned, family = spec.estimator, data.predicted.get(arm.name), FAMILIES["linear"]
     own = propensity.weights((arm.model, arm.tilt))
@@ -51,6 +55,15 @@ def arm_mean(
         fitted, unweighted = fitted & (lost.factors > 0), Known(1.0 * fitted) * lost
     if estimator.weighted_regression:
         fitted = fitted & _rows(arm.tilt, propensity)
+    if spec.method.learned and learned is not None and (x is not None or data.follow_up):
+        units = data.units[arm.name]
+        if data.count(fitted) >= _FEWEST_PEOPLE and units >= _FEWEST_UNITS:
+            assert data.y is not None
+            values, weights = values or by_row(data.y[None]), data.weights * own.factors
+            x = broken_line(learned, weights, data.counts, units)
+            x = x[:, independent_columns(x, weights)]
+            model = Regression(family, x, values, data.weights, own.factors)
+            return WeightedMean(data.weights, own, values, target, model)
     if values is None and learned is not None:
         values = by_row((data.y - learned)[None])
         x = x[:, :1] if x is not None and estimator.weighted_regression else None
@@ -60,8 +73,7 @@ def arm_mean(
         values, family = by_row(data.y[None]), spec.family if np.ptp(data.y[fitted]) else family
     elif learned is not None:
         if x is not None and spec.method.learned:
-            # These weights serve groups that are too small for a regression on the covariates.
-            x = np.c_[x[:, 0], learned] if data.count(fitted) >= _FEWEST_FOR_A_SLOPE else x[:, :1]
+            x = x[:, :1]
         elif x is not None:
             x = np.c_[x, learned]
         x = x if x is None else determined(x, data.weights, fitted)

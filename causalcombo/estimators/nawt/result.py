@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,13 +11,14 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
+from causalcombo.estimators.nawt.bias import check_again
 from causalcombo.estimators.nawt.contrast import NawtContrast
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
-from causalcombo.inputs import (
-    choose,
-)
+from causalcombo.estimators.nawt.textbook import familiar_fits, start_coefficients
+from causalcombo.inference import Inference
+from causalcombo.inputs import choose
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import balance
@@ -38,6 +40,11 @@ def weights_table(groups: Mapping[str, Concentration]) -> Table:
     headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
     frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
     return Table(frame, title="Weights", digits=1)
+
+
+def textbook_table(frame: pd.DataFrame) -> Table:
+    """A summary's table of the familiar fits."""
+    return Table(frame, title="Beside the textbook fits", same_scale=True)
 
 
 def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
@@ -99,12 +106,47 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         """The propensity model's logit coefficients, with errors, tests and 95% intervals.
 
         With two models the index has an outer level, ``"treated"`` or ``"control"``, for the
-        group that the model weights. Both give the log odds of treatment. It is None for
+        group that the model weights. Both give the log odds of treatment. By default it is the
+        navigated logit from which the weights start, fitted again on first use. It is None for
         ``method="kernel"``, whose coefficients mean nothing by themselves, with a
         `propensity_model`, and for one level of several.
         """
-        frames = {name: part.frame() for name, part in self._details.propensity.items()}
+        frames = {name: part.frame() for name, part in self._coefficients.items()}
         return _by_model(frames) if frames else None
+
+    @cached_property
+    def _coefficients(self) -> Mapping[str, Inference]:
+        details, sampling = self._details, self._inference.sampling
+        if details.bare.start is None or details.spec.estimand.name == "mean":
+            return details.propensity
+        assert sampling is not None
+        return start_coefficients(details, sampling)
+
+    @property
+    def textbook(self) -> pd.DataFrame:
+        """The ``estimate`` and ``se`` of this fit, and of the familiar ones beside it.
+
+        Those are the raw difference, plain IPW (``alpha=0``) and the paper's NAWT
+        (``method="score"``), on the rows that have an outcome. One without a solution has NaN.
+        They are fitted on first use, and never bootstrapped.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_kang_schafer(scenario="b")  # the true effect is 10
+        >>> cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y").textbook["estimate"].round()
+        this fit          10.0
+        raw difference    30.0
+        IPW               -2.0
+        NAWT              14.0
+        Name: estimate, dtype: float64
+        """
+        self._require_outcome()
+        return self._textbook.copy()
+
+    @cached_property
+    def _textbook(self) -> pd.DataFrame:
+        return familiar_fits([self._details], self._inference)
 
     @property
     def _contrast(self) -> NawtContrast:
@@ -130,7 +172,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
 
     @property
     def alpha(self) -> float | pd.Series | None:
-        """The exponent that the fit used, given or chosen; None where there is none to use.
+        """The exponent of the navigated logit, given or chosen; None where there is none.
 
         With two models it is a Series, by the group that each model weights.
 
@@ -141,7 +183,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         2.0
         """
         alphas = self._details.alphas
-        if not self._details.spec.uses_alpha:
+        if not self._details.logit.uses_alpha:
             return None
         return alphas["all"] if len(alphas) == 1 else pd.Series(alphas, name="alpha")
 
@@ -162,7 +204,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         >>> bool(risk[2.0] < 3 * risk.min())
         True
         """
-        return _by_model(self._details.risks) if self._details.spec.uses_alpha else None
+        return _by_model(self._details.risks) if self._details.logit.uses_alpha else None
 
     @property
     def j_test(self) -> JTest | None:
@@ -177,19 +219,19 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         """The ``bias`` that the imbalance implies, its ``se``, and the ``adjusted`` effect.
 
         The bias is the weights' imbalance in a flexible regression of the outcome on the terms of
-        the fit's formulas. For ``"aipw"`` and ``"wls"`` it is what their own regression leaves.
-        It says nothing of confounders that the formulas lack.
+        the fit's formulas. Under the default, ``"aipw"`` and ``"wls"`` it is what their own
+        regression leaves. It says nothing of confounders that the formulas lack.
 
         Examples
         --------
         >>> import causalcombo as cc
-        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", cc.datasets.simulate_kang_schafer(), outcome="y")
+        >>> data = cc.datasets.simulate_kang_schafer()
+        >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="score")
         >>> round(fit.effect), round(fit.model_check["adjusted"])  # the true effect is 10
         (13, 10)
         """
         self._require_outcome()
-        assert self._details.check is not None
-        return self._details.check.series()
+        return (self._details.check or check_again([self._details], self._inference)[0]).series()
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare the groups' covariates before and after weighting.
@@ -296,7 +338,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         return plots.weights(ax, d.spec.estimand, d.t, plain, d.weights, d.spec.label(d.alphas))
 
     def _plot_omega(self, ax: Axes | None) -> Axes:
-        spec = self._details.spec
+        spec = self._details.logit
         if spec.outside_scores:
             raise DataError("With propensity_model= there is no weighting function to plot.")
         functions = {
@@ -351,6 +393,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
             tables.append(inference_table(self._inference, alpha))
         if len(means.names) > 1:
             tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
+        if self._inference.names and self._details.departs:
+            tables.append(textbook_table(self.textbook))
         tables.append(weights_table(self._details.concentration))
         table = self.balance()
         terms, cut = worst_terms(table["smd_after"].abs())

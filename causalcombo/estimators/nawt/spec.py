@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.nuisance.blocks.units import check_blocks
 from causalcombo.nuisance.censoring import Surv
@@ -66,10 +66,9 @@ class Spec(Scheme):
 
     @property
     def cross_fitted(self) -> str | None:
-        """The first argument that needs folds, and so a row for each person."""
-        if self.method.learned:
-            return "method='auto'"
-        return next((own.argument for own in (self.classifier, self.regressor) if own), None)
+        """The first argument that is the user's own learner, which needs a row for each person."""
+        learners = (own for own in (self.classifier, self.regressor) if own)
+        return next((own.argument for own in learners if own.estimator is not None), None)
 
     def label(self, alphas: Mapping[str, float]) -> str:
         return self.classifier.name if self.classifier else super().label(alphas)
@@ -77,17 +76,19 @@ class Spec(Scheme):
     def full_label(self, alphas: Mapping[str, float]) -> str:
         """The name in a table: `label`, and whatever else is not the default."""
         if self.method.learned and self.outcome_model in (None, "auto"):
-            return self.label(alphas) + self.trimmed
+            return self.label(alphas) + ", AIPW" * self.estimator.regression + self.trimmed
         name = self.label(alphas) + f", {self.estimator.label}" * (not self.estimator.normalised)
         return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.trimmed
 
     @property
+    def population(self) -> str:
+        """Whom the means are about."""
+        whom = {"ATT": "the treated", "ATC": "the controls", "ATO": "the overlap population"}
+        return whom.get(self.estimand.name, "everyone") + " after trimming" * bool(self.trim)
+
+    @property
     def trimmed(self) -> str:
         return "" if self.trim is None else ", trimmed"
-
-
-class Unstated(str):
-    """A default, told apart from the same word written out."""
 
 
 def check_levels(spec: Spec, combined: bool, blocks: Any) -> None:
@@ -126,6 +127,19 @@ def check_design(spec: Spec, blocks: Any, surv: Surv | None) -> None:
             )
 
 
+def read_method(method: Any, alpha: Any, *named: Any) -> Any:
+    """The default, unless the call has named `alpha` or another part of the paper's model."""
+    if method is not None:
+        return method
+    if _read_alpha(alpha) in (0.01, 0.05):
+        raise DataError(
+            f"alpha={alpha} would set the exponent of the weighting function. For the level of an "
+            "interval, pass alpha to summary() or conf_int(). If you do mean the exponent, add "
+            "method='score'."
+        )
+    return "auto" if all(option is None for option in (alpha, *named)) else "score"
+
+
 def read_spec(
     estimand: Any,
     method: Any,
@@ -138,19 +152,16 @@ def read_spec(
 ) -> Spec:
     """Check the options, alone and against each other."""
     chosen = ESTIMANDS[choose("estimand", estimand, ESTIMANDS)]
-    if check_flag("combined", combined) and chosen.name != "ATE":
+    if combined is not None and check_flag("combined", combined) and chosen.name != "ATE":
         raise DataError(f"combined=True is for estimand='ATE'; the {chosen.name} has one model.")
     method = choose("method", method, METHODS)
-    updated = choose("gmm", gmm, ("two-step", "cue")) == "cue"
+    updated = gmm is not None and choose("gmm", gmm, ("two-step", "cue")) == "cue"
     if updated and not METHODS[method].gmm:
         raise DataError(f"gmm='cue' is for method='both', but method is {method!r}.")
-    unstated, estimator = (
-        isinstance(estimator, Unstated),
-        choose("estimator", estimator, ESTIMATORS),
-    )
+    usual = "aipw" if METHODS[method].learned else "hajek"
+    estimator = usual if estimator is None else choose("estimator", estimator, ESTIMATORS)
     if METHODS[method].learned:
-        estimator = "aipw" if unstated else estimator
-        _check_auto(_read_alpha(alpha), penalty, combined, estimator)
+        _check_auto(penalty, combined, estimator)
     return Spec(
         COMBINED_ATE if combined else chosen,
         METHODS[method],
@@ -162,16 +173,14 @@ def read_spec(
     )
 
 
-def _check_auto(alpha: float | None, penalty: Any, combined: bool, estimator: str) -> None:
+def _check_auto(penalty: Any, combined: bool, estimator: str) -> None:
     for refused, does, option in (
-        (alpha is not None, "balances, and has no exponent", "alpha="),
         (penalty is not None, "sets its own penalties", "penalty="),
         (combined, "weights each group to everyone", "combined=True"),
         (estimator != "aipw", "adds outcome models, as 'aipw' does", f"estimator={estimator!r}"),
     ):
         if refused:
-            other = "score" if option == "alpha=" else "kernel"
-            raise DataError(f"method='auto' {does}. Leave {option} out, or use method={other!r}.")
+            raise DataError(f"method='auto' {does}. Leave {option} out, or use method='kernel'.")
 
 
 def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | None:
@@ -194,14 +203,14 @@ def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | Non
 
 def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: Any) -> Spec:
     """Add the outcome model, and any other source of the propensity."""
-    if spec.method.learned and isinstance(outcome_model, Unstated):
+    if spec.method.learned and outcome_model is None:
         if outcome is None:
             spec = replace(spec, estimator=ESTIMATORS["hajek"])
         else:
             spec = replace(spec, regressor=read_learner("outcome_model", None))
     elif is_learner(outcome_model):
         spec = replace(spec, regressor=read_learner("outcome_model", outcome_model))
-    else:
+    elif outcome_model is not None:
         try:
             name = choose("outcome_model", outcome_model, [*FAMILIES, "auto"])
         except DataError as error:
@@ -245,17 +254,12 @@ def _read_penalty(penalty: Any, method: Method) -> float | None:
 
 
 def _read_alpha(alpha: Any) -> float | None:
-    if isinstance(alpha, str) and alpha.casefold() == "auto":
+    if alpha is None or (isinstance(alpha, str) and alpha.casefold() == "auto"):
         return None
     try:
         number = check_number("alpha", alpha, 0, _LARGEST_ALPHA)
     except DataError as error:
         raise DataError(f"{error} To choose it from the data, pass alpha='auto'.") from None
-    if number in (0.01, 0.05):
-        warn(
-            f"alpha={number} sets the exponent of the weighting function. For the level of an "
-            "interval, pass alpha to summary() or conf_int()."
-        )
     return number
 
 

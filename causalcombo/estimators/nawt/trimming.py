@@ -10,6 +10,7 @@ from causalcombo.errors import Caution, EstimationError
 from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.inputs.cuts import as_typed
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.overlap import NoOverlap, find_overlap, log_odds
 
@@ -22,7 +23,7 @@ _MOST_LOST = 0.2
 def trim_rows(spec: Spec, data: Data) -> tuple[Array, str]:
     """Mark the rows that stay, and say what went."""
     if data.scores is not None:
-        index, score = log_odds(data.scores), "given score"
+        index, score = log_odds(as_typed(data.scores)), "given score"
     else:
         try:
             overlap = find_overlap(data.x, data.t, data.weights, dispensable=(0, 1))

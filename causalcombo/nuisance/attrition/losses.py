@@ -60,12 +60,19 @@ class Losses:
 
 
 def read_losses(
-    source: Source, design: Design, arm: str, scope: Scope, *, randomised: bool
+    source: Source,
+    design: Design,
+    arm: str,
+    scope: Scope,
+    *,
+    randomised: bool,
+    mended: bool = False,
 ) -> Losses | None:
     """Count the rows that `design` dropped from `source`, in each value of the role `arm`.
 
     Only in `randomised` arms does any missing value count. Other groups differ at baseline, so
-    gaps in their covariates may too, and only rows that lack the outcome count.
+    gaps in their covariates may too, and only rows that lack the outcome count. Those
+    are `mended` if the fit keeps them whenever they lack nothing else.
     """
     (fitted,) = design.samples
     if not fitted.rows.n_missing or not (randomised or "outcome" in fitted.values):
@@ -97,10 +104,10 @@ def read_losses(
     sampling = Sampling(everyone.weights[counted], clusters, counts=people)
     members = arms[:, None] == np.arange(arms.max() + 1)
     remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
-    if ROLE in design.encoders or not unseen.any():
+    if ROLE in design.encoders or mended or not unseen.any():
         remedy = (
-            "attrition= mends only missing outcomes: fill the other values, or keep rows that "
-            "lack covariates with missing='indicator'."
+            "Weights mend only missing outcomes: fill the other values, or keep rows that lack "
+            "covariates with missing='indicator'."
         )
     return Losses(
         [tally(own & lost, sampling.counts) for own in members.T],

@@ -63,26 +63,20 @@ class AttritionWeights(InverseChance):
         if attrition.observed.all():
             notes.add(f"{attrition.outcome!r} is never missing, so attrition= does nothing.")
             return
-        people = attrition.counts
-        arms = {group: attrition.arms == code for code, group in enumerate(groups)}
-        counts = " and ".join(
-            f"{tally(arm & ~attrition.observed, people):,} of {tally(arm, people):,} {group} rows"
-            for group, arm in arms.items()
-        )
         model = "one logit" if attrition.pooled else f"a logit for each value of {attrition.arm!r}"
         notes.add(
-            f"Follow-up is missing in {counts}. The others are weighted by their inverse chance of "
-            f"being observed, given {attrition.terms} ({model}); the largest such weight is "
-            f"{factors.max():,.1f}."
+            f"Follow-up is missing in {attrition.counted(groups)}. The others are weighted by "
+            f"their inverse chance of being observed, given {attrition.terms} ({model}); the "
+            f"largest such weight is {factors.max():,.1f}."
         )
-        for group, arm in arms.items():
-            if count := tally(self.stranded & arm, people):
+        for code, group in enumerate(groups):
+            if count := tally(self.stranded & (attrition.arms == code), attrition.counts):
                 notes.warn(
                     f"No observed row is like {count:,} of the lost {group} rows in "
                     f"{attrition.terms}, so no weights can stand for them. {consequence}"
                 )
-            weights = self._weights * (arm & attrition.observed)
-            before, after = (effective_size(w, people) for w in (weights, weights * factors))
+            own = self._weights * ((attrition.arms == code) & attrition.observed)
+            before, after = (effective_size(w, attrition.counts) for w in (own, own * factors))
             if after < _LEAST_EFFECTIVE_SHARE * before:
                 notes.warn(
                     f"A few observed rows stand for the lost {group} rows: the attrition weights "

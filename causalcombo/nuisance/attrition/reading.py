@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among
+from causalcombo.engine.counts import among, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs import Cells, Design, Scope, Source, prepare, right_side
@@ -36,6 +36,8 @@ class Attrition:
         What messages call those.
     counts
         The people in each row.
+    stated
+        Whether the user gave the terms. If not, `x` is the intercept alone.
     """
 
     observed: Array
@@ -48,6 +50,16 @@ class Attrition:
     arm: str
     terms: str
     counts: Array | None = None
+    stated: bool = True
+
+    def counted(self, groups: Sequence[str]) -> str:
+        """How many rows of each arm were lost. `groups` names the arms' rows."""
+        arms = ((group, self.arms == code) for code, group in enumerate(groups))
+        return " and ".join(
+            f"{tally(arm & ~self.observed, self.counts):,} of {tally(arm, self.counts):,} "
+            f"{group} rows"
+            for group, arm in arms
+        )
 
     def take(self, rows: Array) -> Attrition:
         """Some rows, or all in another order."""
@@ -120,6 +132,22 @@ def read_attrition(
         terms,
         sample.rows.counts,
     )
+    _check_arms(found)
+    return design, found
+
+
+def keep_lost(
+    source: Source, formulas: Mapping[str, str], *, arm: str, scope: Scope, **options: Any
+) -> tuple[Design, Attrition | None]:
+    """Do what `prepare` does, but keep any rows that lack the outcome, with no terms for that."""
+    source = replace(source, optional=[*source.optional, "outcome"])
+    design = prepare([source], formulas, scope=scope, **options)
+    (sample,), names = design.samples, design.names
+    if (observed := ~np.isnan(sample.values["outcome"])).all():
+        return design, None
+    x, arms = np.ones((len(observed), 1)), sample.values[arm].astype(np.intp)
+    described = names["outcome"], names[arm], "the covariates", sample.rows.counts
+    found = Attrition(observed, x, arms, False, ("Intercept",), np.ones(1, bool), *described, False)
     _check_arms(found)
     return design, found
 

@@ -149,5 +149,5 @@ def _explained(codes: Array, values: Array, weights: Array) -> float:
     bands = (codes.astype(np.intp) - codes.min()) * 8 // (int(codes.max()) - int(codes.min()) + 1)
     values = values - np.average(values, weights=weights)
     mass, sums = np.bincount(bands, weights), np.bincount(bands, weights * values)
-    between, df = (sums[mass > 0] ** 2 / mass[mass > 0]).sum(), max(np.count_nonzero(mass) - 1, 1)
+    between, df = (sums[mass > 0] ** 2 / mass[mass > 0]).sum(), max(int((mass > 0).sum()) - 1, 1)
     return float((len(values) * between / (weights @ values**2 or 1.0) - df) / np.sqrt(2 * df))

@@ -10,7 +10,6 @@ from causalcombo.engine.counts import among, at_ranks, headcount
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.engine.simplex import simplex_weights
 from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.outcome.boosting import Boosting
 from causalcombo.nuisance.outcome.ridges import FEWEST_PEOPLE, FLEXIBLE, Pieces, Ridges
 from causalcombo.nuisance.split import Split, fold_count, personal
@@ -28,13 +27,6 @@ class Predictions(NamedTuple):
     stack: Array
     rival: Array
     trees: bool = False
-
-
-def stacked(
-    folds: Folds, x: Array, y: Array, groups: Array, weights: Array, *, trees: bool = True
-) -> Predictions:
-    """`predict_outcomes`, with the sampling and the seed of some `folds`."""
-    return predict_outcomes(x, y, groups, folds._sampling, folds._errors, weights, trees=trees)
 
 
 def predict_outcomes(

@@ -17,6 +17,7 @@ from causalcombo.inference import ByRow, Equation, Rowwise, System
 from causalcombo.nuisance.propensity.alpha import PAPER, Choice, Chooser
 from causalcombo.nuisance.propensity.estimands import Tilt
 from causalcombo.nuisance.propensity.model import Model, coordinates, fit_model
+from causalcombo.nuisance.propensity.nearby import Nearby
 from causalcombo.nuisance.propensity.overlap import Overlap, log_odds
 from causalcombo.nuisance.propensity.scheme import Groups, Scheme
 from causalcombo.nuisance.weights import Known, Weights
@@ -73,7 +74,12 @@ class Propensity:
         """The same for other coefficients, which may be a batch."""
         if self.groups.scores is not None:
             return {"all": log_odds(self.groups.scores)}
-        return {name: self.overlap.index(beta) for name, beta in betas.items()}
+        return {name: self._index(name, beta) for name, beta in betas.items()}
+
+    def _index(self, name: str, beta: Array) -> Array:
+        index = self.overlap.index(beta)
+        index += self.groups.offset(name)
+        return index
 
     def weights(self, *tilts: tuple[str, Tilt]) -> Weights:
         """The sum of some tilts, each under a model's scores; by default the arms' own."""
@@ -89,7 +95,7 @@ class Propensity:
             equations, first = {}, _OWN if model.gmm is None else _FIRST
             if model.gmm is None or not updated:
                 score, slope = model.weighting.derivatives(
-                    overlap.index(model.first), self.groups.t
+                    self._index(name, model.first), self.groups.t
                 )
                 penalty = None if overlap.ridge is None else (overlap.ridge, model.first)
                 equations[first] = Equation(overlap.z, score, {first: slope}, penalty)
@@ -109,6 +115,13 @@ class Propensity:
     def _gram(self) -> Gram:
         return Gram(self.overlap.z)
 
+    @cached_property
+    def _nearby(self) -> dict[str, Nearby]:
+        return {
+            name: Nearby(model.weighting, self.overlap, self.groups, model.beta, self.indices[name])
+            for name, model in self.models.items()
+        }
+
     def refit_together(self, weights: Array, names: Collection[str]) -> dict[str, Array]:
         """Some models' coefficients under each row of `weights`; NaN where `again` is needed."""
         overlap, found = self.overlap, {}
@@ -117,6 +130,9 @@ class Propensity:
             model = self.models[name]
             if self.scheme.method.gmm:
                 found[name] = np.full((len(weights), len(model.beta)), np.nan)
+                continue
+            if self.scheme.method.learned:
+                found[name] = self._nearby[name](weights)
                 continue
             problem = model.weighting, self._gram, self.groups.t, fitting, model.beta
             found[name], sound = fit_index_batch(*problem, tolerance=1e-5, ridge=overlap.ridge)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from causalcombo.engine.index import fit_index
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import EstimationError
+from causalcombo.nuisance.propensity.auto import terms_to_balance
 from causalcombo.nuisance.propensity.functions import LOGIT, Balancing, Mirrored, Weighting
 from causalcombo.nuisance.propensity.gmm import Gmm
 from causalcombo.nuisance.propensity.overlap import Overlap, find_overlap
@@ -58,7 +60,9 @@ def coordinates(scheme: Scheme, groups: Groups) -> Overlap:
         return penalised(*rows, groups.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
     if scheme.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
-    ridge = scheme.penalty, scheme.method.kernel, groups.learned
+    if scheme.method.learned:
+        return terms_to_balance(scheme, groups)
+    ridge = scheme.penalty, scheme.method.kernel
     return penalised(*rows, groups.counts, estimand.target.group, *ridge)
 
 
@@ -71,6 +75,12 @@ def _running_off(t: Array, weights: Array) -> Callable[[Array], bool]:
     shares = np.array([weights * t, weights * (1 - t)])
     shares /= shares.sum(axis=1, keepdims=True)
     return lambda index: bool((shares @ (np.abs(index) > _CERTAIN)).min() > _MOST_CERTAIN)
+
+
+def _impatient(steps: int | None, also: Callable[[Array], bool] | None) -> Callable[[Array], bool]:
+    """Tells whether one climb has taken too many `steps`, or is hopeless for another reason."""
+    taken = count()
+    return lambda index: next(taken) == steps or (also is not None and also(index))
 
 
 def fit_model(
@@ -90,7 +100,7 @@ def fit_model(
     """
     weighting, weights = scheme.weighting(name, alpha), groups.weights * overlap.free
     costly = scheme.chooses_alpha and alpha and overlap.z.shape[1] > _MANY_COLUMNS
-    hopeless = _running_off(groups.t, weights) if costly else None
+    running_off = _running_off(groups.t, weights) if costly else None
     reached = [alpha]
 
     def climb(stages: int, beta: Array | None = overlap.logit) -> Array | None:
@@ -99,6 +109,7 @@ def fit_model(
             if beta is not None:
                 reached[0] = alpha * stage / stages
                 function = scheme.weighting(name, reached[0])
+                hopeless = _impatient(scheme.patience, running_off)
                 beta = fit_index(
                     function, overlap.z, groups.t, weights, beta, overlap.ridge, hopeless
                 )
@@ -108,7 +119,8 @@ def fit_model(
     if weighting in (LOGIT, Mirrored(LOGIT)) and not scheme.method.kernel:
         first = overlap.logit
     elif overlap.ridge is not None and not scheme.uses_alpha:
-        first = climb_concave(weighting, overlap.z, groups.t, weights, overlap.logit, overlap.ridge)
+        problem = weighting, overlap.z, groups.t, weights, overlap.logit, overlap.ridge
+        first = climb_concave(*problem, groups.offset(name))
     else:
         first = climb(1, overlap.logit if near is None else near)
     if first is None and scheme.uses_alpha and alpha < dead_end:

@@ -2,26 +2,82 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from causalcombo.engine.counts import effective_size
 from causalcombo.engine.index import Logit, Loss
 from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, whiten
 from causalcombo.errors import EstimationError
-from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
+from causalcombo.nuisance.propensity.kernel import Kernel, nystrom, target_whitening
 from causalcombo.nuisance.propensity.overlap import Overlap
 
 # Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
 _LINEAR_SHARE = 0.01
-# In log odds. Where the trees find less spread than this, they have found nothing.
-_FLAT = 0.1
-# With outcome models to take up any lines, the weights do best to spend themselves on curves.
-_FEATURE_SHARE = 0.3
 _MOST_STEPS = 500
 # A longer multiple of the step can take every weight to zero, and the curvature with them.
 _LONGEST = 4.0
 # Newton's method converges quadratically, so a step that gains this little leaves no error.
 _NO_GAIN = 1e-12
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The covariates as `z`, whitened in the `target`, which sums to 1; and `plain`, in all rows.
+
+    The ridge's `strength` counts against the target's effective rows, so the weights' scale does
+    not matter.
+    """
+
+    z: Array
+    whitening: Whitening
+    plain: Array
+    from_plain: Whitening
+    target: Array
+    strength: float
+
+    @classmethod
+    def of(
+        cls, x: Array, weights: Array, target: Array, counts: Array | None, penalty: float
+    ) -> Lines:
+        strength = penalty * target.sum() / weights.sum() / effective_size(target, counts)
+        target = target / target.sum()
+        plain, first = whiten(x, weights)
+        second = target_whitening(plain, target)
+        rotation = np.column_stack([first.rotation[:, 0], first.rotation @ second.rotation])
+        whitening = Whitening(np.r_[0.0, (target @ x)[1:]], rotation)
+        return cls(whitening(x), whitening, plain, second, target, strength)
+
+    def kernel(self) -> Kernel:
+        return nystrom(self.plain, self.target, self.from_plain)
+
+    def ridge(self, share: float = 1.0) -> Array:
+        """That of the lines, at a `share` of its strength. The intercept is free."""
+        return np.r_[0.0, np.full(self.z.shape[1] - 1, self.strength * share)]
+
+    def beside(self, kernel: Kernel, strength: float, *more: Array) -> tuple[Array, Array]:
+        """`z` with the `kernel`'s features and any `more`, and the ridge of those added."""
+        k, end = self.z.shape[1], self.z.shape[1] + kernel.rotation.shape[1]
+        z = np.empty((len(self.z), end + len(more)), order="F")
+        z[:, :k] = self.z
+        for rows in row_blocks(len(z), k + len(kernel.centres) + len(more)):
+            z[rows, k:end] = kernel(self.plain[rows])
+        for column, values in zip(z.T[end:], more, strict=True):
+            column[:] = values
+        # The features are of very unequal size, and the solver's steps assume that none is.
+        sizes = np.empty(z.shape[1] - k)
+        for j, column in enumerate(z.T[k:]):
+            column -= self.target @ column
+            sizes[j] = self.target @ column**2 + strength
+            column /= np.sqrt(sizes[j])
+        return z, strength / sizes
+
+    def overlap(self, z: Array, start: Array, ridge: Array) -> Overlap:
+        """A model on `z`, which exists on every row. It `start`s with no weight on features."""
+        every = np.ones(self.z.shape[1], bool), np.ones(len(z), bool)
+        start = np.r_[start, np.zeros(z.shape[1] - len(start))]
+        return Overlap(z, self.whitening, *every, 0.0, start, ridge)
 
 
 def penalised(
@@ -32,54 +88,28 @@ def penalised(
     group: int | None,
     penalty: float,
     kernel: bool,
-    learned: Array | None = None,
 ) -> Overlap:
-    """Whiten `x` in the target `group` (None for everyone), and add any kernel features.
-
-    A `learned` index is one more of those. The linear terms then have their whole penalty.
-    The ridge counts against the target's effective rows, so the weights' scale does not matter.
-    """
+    """Whiten `x` in the target `group` (None for everyone), and add any kernel features."""
     target = weights if group is None else weights * (t == group)
-    strength = penalty * target.sum() / weights.sum() / effective_size(target, counts)
-    target = target / target.sum()
-    plain, first = whiten(x, weights)
-    second = target_whitening(plain, target)
-    rotation = np.column_stack([first.rotation[:, 0], first.rotation @ second.rotation])
-    whitening = Whitening(np.r_[0.0, (target @ x)[1:]], rotation)
-    z, k = whitening(x), x.shape[1]
-    ridge = np.r_[
-        0.0, np.full(k - 1, strength * (_LINEAR_SHARE if kernel and learned is None else 1.0))
-    ]
-    start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(k - 1)]
+    lines = Lines.of(x, weights, target, counts, penalty)
+    z, ridge = lines.z, lines.ridge(_LINEAR_SHARE if kernel else 1.0)
+    start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(z.shape[1] - 1)]
     if (logit := climb_concave(Logit(), z, t, weights, start, ridge)) is None:
         raise EstimationError("The penalised logit did not converge. Use a larger penalty.")
     if kernel:
-        features, linear = nystrom(plain, target, second), z
-        end = k + len(features.centres)
-        z = np.empty((len(t), end + (learned is not None)), order="F")
-        z[:, :k] = linear
-        for rows in row_blocks(*z.shape):
-            z[rows, k:end] = features(plain[rows])
-        if learned is not None:
-            z[:, end] = learned / _spread(learned, target)
-        # The features are of very unequal size, and the solver's steps assume that none is.
-        sizes = np.empty(z.shape[1] - k)
-        strength *= 1.0 if learned is None else _FEATURE_SHARE
-        for j, column in enumerate(z.T[k:]):
-            column -= target @ column
-            sizes[j] = target @ column**2 + strength
-            column /= np.sqrt(sizes[j])
-        ridge, logit = np.r_[ridge, strength / sizes], np.r_[logit, np.zeros(len(sizes))]
-    return Overlap(z, whitening, np.ones(k, bool), np.ones(len(t), bool), 0.0, logit, ridge)
-
-
-def _spread(index: Array, target: Array) -> float:
-    """The standard deviation in the target, but not so small that a flat index is blown up."""
-    return float(np.sqrt(target @ (index - target @ index) ** 2 + _FLAT**2))
+        z, added = lines.beside(lines.kernel(), lines.strength)
+        ridge = np.r_[ridge, added]
+    return lines.overlap(z, logit, ridge)
 
 
 def climb_concave(
-    loss: Loss, z: Array, t: Array, weights: Array, start: Array, ridge: Array
+    loss: Loss,
+    z: Array,
+    t: Array,
+    weights: Array,
+    start: Array,
+    ridge: Array,
+    offset: Array | float = 0.0,
 ) -> Array | None:
     """The one maximum of a concave loss with a ridge, by Newton steps with a line search.
 
@@ -88,7 +118,7 @@ def climb_concave(
     share, beta = weights / weights.sum(), start
     information, length = np.empty(0), 0.0
     for _ in range(_MOST_STEPS):
-        index = z @ beta
+        index = z @ beta + offset
         score, curvature = loss.derivatives(index, t)
         gradient = (share * score) @ z - ridge * beta
         try:

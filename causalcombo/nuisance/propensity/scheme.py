@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -13,11 +13,31 @@ from causalcombo.nuisance.propensity.functions import Balancing, Power, Weightin
 
 
 @dataclass(frozen=True)
+class Start:
+    """The navigated logit from which ``"auto"`` weights start, and toward which they are shrunk.
+
+    It has each model's alpha and index, and the plain `logit`'s index. Its `scheme` has a penalty
+    only if there was no solution without one. So many people of each group were `separated` then.
+    """
+
+    scheme: Scheme
+    alphas: Mapping[str, float]
+    indices: Mapping[str, Array]
+    logit: Array
+    separated: Sequence[int] = (0, 0)
+
+    def take(self, rows: Array) -> Start:
+        indices = {name: index[rows] for name, index in self.indices.items()}
+        return replace(self, indices=indices, logit=self.logit[rows])
+
+
+@dataclass(frozen=True)
 class Groups:
     """Rows in the groups ``t == 1`` and ``t == 0``. `x` has an intercept first, and full rank.
 
     A row's weight is that of its `counts` people. `x_balance` has GMM's further terms, and
-    `scores` stand in place of a fit. A `learned` index is held fixed, as one more term to balance.
+    `scores` stand in place of a fit. A `learned` index is one more term to balance. It and the
+    `start` are held fixed.
     """
 
     x: Array
@@ -27,6 +47,11 @@ class Groups:
     x_balance: Array | None = None
     scores: Array | None = None
     learned: Array | None = field(default=None, kw_only=True)
+    start: Start | None = field(default=None, kw_only=True)
+
+    def offset(self, model: str) -> Array | float:
+        """What a model's index is before it is fitted."""
+        return 0.0 if self.start is None else self.start.indices[model]
 
     def reweighted(self, weights: Array, columns: Array) -> Self:
         """The rows that have weight, with some `columns` of x."""
@@ -40,6 +65,7 @@ class Groups:
             x_balance=among(self.x_balance, rows),
             scores=among(self.scores, rows),
             learned=among(self.learned, rows),
+            start=self.start and self.start.take(rows),
         )
 
 
@@ -68,7 +94,7 @@ METHODS = {
     "cb": Method("CBPS", _balancing),
     "both": Method("GMM", Power, uses_alpha=True, gmm=True),
     "kernel": Method("kernel balance", _balancing, kernel=True, penalty=1.0),
-    "auto": Method("auto", _balancing, kernel=True, penalty=10.0, learned=True),
+    "auto": Method("balanced NAWT", _balancing, kernel=True, penalty=10.0, learned=True),
 }
 
 
@@ -76,7 +102,8 @@ METHODS = {
 class Scheme:
     """How to fit. `alpha` is None for "auto", and `updated` asks for continuously updated GMM.
 
-    With `outside_scores` nothing is fitted: the `Groups` bring their scores.
+    With `outside_scores` nothing is fitted: the `Groups` bring their scores. With `patience`,
+    a climb that has taken so many steps is given up.
     """
 
     estimand: Estimand
@@ -85,6 +112,7 @@ class Scheme:
     updated: bool = False
     penalty: float | None = None
     outside_scores: bool = False
+    patience: int | None = None
 
     @property
     def uses_alpha(self) -> bool:

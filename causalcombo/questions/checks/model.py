@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +28,7 @@ _CLEAR, _HIDDEN = 1.25, 2.75
 # What the other noise may add to a bias, and how far chance imbalance reaches, in their own errors.
 _NOISE, _BY_CHANCE = 0.3, 4.0
 _ROUNDING = 1e-4  # of the outcome's standard deviation
-_MOST_TERMS = 3
+_MOST_TERMS, _MOST_POINTS = 3, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,23 @@ class ModelCheck:
         )
 
 
+def checked_points(count: int) -> list[int]:
+    """Which of a curve's points to check: all of a few, and else some along its whole length."""
+    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int).tolist()
+
+
+def points_warning(checks: Mapping[str, ModelCheck], remedy: str) -> list[str]:
+    """A warning if the `checks` of some shares, by the name of their point, find a bias."""
+    if not (found := {name: check for name, check in checks.items() if check.matters}):
+        return []
+    name, worst = max(found.items(), key=lambda pair: abs(pair[1].bias))
+    return [
+        f"The model check finds a bias at {listing(found, _MOST_POINTS)}, which puts the intervals "
+        f"there in doubt: at {name} the difference in shares is off by about {worst}. The weights "
+        f"do not balance the way in which those depend on {listing(worst.terms)}. {remedy}"
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class _Part:
     """One mean's bias by feature, and what its error is made of.
@@ -98,17 +115,22 @@ class Imbalance:
     def __init__(
         self, x: Array, names: Sequence[str], means: Sequence[Reweighted], sampling: Sampling
     ) -> None:
-        self._x, self._names, self._means, self._sampling = x, names, means, sampling
+        self._x, self._names, self._sampling = x, names, sampling
         self._features = features = learn_features(x, sampling.weights, sampling.counts)
         # A group that is its own target has no bias.
         moved = [j for j, mean in enumerate(means) if np.any(mean.own != mean.target)]
         gaps = np.array([means[j].own - means[j].target for j in moved]).reshape(-1, len(x))
         totals = features.totals(x, gaps) if moved else gaps
-        masses = gaps.sum(axis=1).tolist()
-        del gaps  # The regressions below are the peak of a large fit's memory.
+        self._gaps = dict(zip(moved, zip(totals, gaps.sum(axis=1), strict=True), strict=True))
+        del gaps  # The regressions are the peak of a large fit's memory.
+        self.regress(means)
+
+    def regress(self, means: Sequence[Reweighted]) -> None:
+        """Turn to these `means`, which may be of another outcome under the same weights."""
+        self._means = means
         self._parts = {
-            j: _part(features, x, means[j], total, mass, sampling)
-            for j, total, mass in zip(moved, totals, masses, strict=True)
+            j: _part(self._features, self._x, means[j], total, float(mass), self._sampling)
+            for j, (total, mass) in self._gaps.items()
         }
 
     def check(self, signs: Array, estimate: float, se: float, unit: float) -> ModelCheck:

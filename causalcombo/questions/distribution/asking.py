@@ -29,8 +29,8 @@ class HasDistribution:
     def distribution(self, at: Any = None) -> CurveResult:
         """Give the effect on the chance that the outcome is at most each of some thresholds.
 
-        At one threshold it equals the fit with that indicator as its outcome. An effect below zero
-        means that the treatment raises outcomes past that threshold.
+        At one threshold a named model gives its fit with that indicator as the outcome. An effect
+        below zero means that the treatment raises outcomes past that threshold.
 
         Parameters
         ----------
@@ -47,7 +47,7 @@ class HasDistribution:
         >>> data = cc.datasets.load_pension()
         >>> fit = cc.nawt("e401k ~ bs(inc, df=5) + age", data, outcome="nettfa")
         >>> fit.distribution(at=[0, 10]).params.round(2).to_dict()
-        {0: -0.14, 10: -0.15}
+        {0: -0.14, 10: -0.16}
         """
         self._require_outcome()
         return distribution(self._contrast, self._core, at)
@@ -82,7 +82,7 @@ class HasDistribution:
         >>> data = cc.datasets.load_pension()
         >>> fit = cc.nawt("e401k ~ bs(inc, df=5) + age", data, outcome="nettfa")
         >>> fit.quantiles([0.25, 0.75]).params.round().to_dict()
-        {0.25: 1.0, 0.75: 18.0}
+        {0.25: 2.0, 0.75: 19.0}
         """
         self._require_outcome()
         contrast = self._contrast

@@ -94,7 +94,7 @@ def quantiles(contrast: Contrast, core: Core, levels: Array) -> CurveResult:
     cuts = np.column_stack([each.values[own] for each, own in steps])
     shares = np.column_stack([each.shares[own] for each, own in steps])
     # A group's mean takes its own rows alone, so one function serves both groups.
-    found = contrast.answer(partial(_shortfalls, outcome, group, cuts, shares))
+    found = contrast.answer(values := partial(_shortfalls, outcome, group, cuts, shares))
     normal = found.select(slice(count, None))
     sizes = [effective_size(loadings[own], people[own]) for own in members]
     spread = _spread(normal, stairs, shares, levels, sizes)
@@ -106,6 +106,7 @@ def quantiles(contrast: Contrast, core: Core, levels: Array) -> CurveResult:
     if len(stairs) > 1:
         effects = differences(each, np.kron([1, -1], np.eye(count)), names)
     notes = Notes()
+    notes.warn(*contrast.doubts(values, found, [f"q = {name}" for name in names]))
     _review(notes, each, stairs, spread, levels, core.outcome)
     curves = Curves(QUANTILES, contrast.population, contrast.groups, replace(each, linear=None))
     return CurveResult(answered(contrast, core, effects, notes), curves)

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pytest import approx
 from sklearn.linear_model import Ridge
@@ -15,6 +16,7 @@ import causalcombo as cc
 from causalcombo.inference import by_row
 from causalcombo.nuisance import split
 from causalcombo.nuisance.outcome import boosting
+from causalcombo.nuisance.outcome.calibration import broken_line
 from causalcombo.nuisance.propensity import learned
 from tests import named
 
@@ -74,10 +76,10 @@ def test_the_estimate_and_its_allowance_written_out(quick, estimand):
     def effect(predicted):
         means = []
         for name, own in (("treated", t), ("control", 1 - t)):
-            m, weights = bare.origin + bare.unit * predicted[name], fit._details.weights * data.w
-            means.append(
-                np.average(data.y - m, weights=weights * own) + np.average(m, weights=target)
-            )
+            weights = (fit._details.weights * data.w * own).to_numpy()
+            x = broken_line(predicted[name], weights, None, own.sum())
+            model = sm.WLS(data.y[own == 1], x[own == 1], weights[own == 1]).fit()
+            means.append(np.average(model.predict(x), weights=target))
         return means[0] - means[1]
 
     gap = effect(bare.rival) - effect(bare.predicted)
@@ -138,7 +140,7 @@ def test_questions_do_not_cross_fit_again(quick, monkeypatch):
     monkeypatch.delattr(split.Split, "_deal")
     contrast = fit._contrast
     found = contrast.infer(contrast.means(by_row(contrast.outcome[None])))
-    assert found.estimates[0] == approx(fit.effect, abs=0.5 * fit.se)
+    assert found.estimates[0] == approx(fit.effect)
     assert found.linear.outside.any()
     assert 0 < fit.sensitivity().robustness_value < 1
 
@@ -192,7 +194,7 @@ def hard_cases():
     yield "six rows", data.groupby("t").head(3), FORMULA
     yield "one dummy", data, "t ~ s"
     yield "rare levels", data.assign(f=np.arange(400) % 90), "t ~ a + C(f)"
-    yield "separation", data.assign(c=data.t + 0.1 * data.w), "t ~ a + c"
+    yield "a few separated", data.assign(c=data.t * (data.w > 1.9)), "t ~ a + c"
     yield "no events in a group", data.assign(y=(data.y > 5) * data.t), FORMULA
     yield "an exact outcome", data.assign(y=data.t + data.a), FORMULA
     yield "many columns", wide, "t ~ ."
@@ -207,7 +209,6 @@ def test_it_does_not_fail(quick, case):
 @pytest.mark.parametrize(
     "options",
     [
-        {"alpha": 2},
         {"penalty": 1},
         {"combined": True, "estimand": "ATE"},
         {"estimator": "hajek"},

@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from causalcombo.combining.answers import Tables
+from causalcombo.estimators.nawt.bias import check_again
+from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
-from causalcombo.estimators.nawt.result import NawtResult, weights_table, worst_terms
+from causalcombo.estimators.nawt.result import (
+    NawtResult,
+    textbook_table,
+    weights_table,
+    worst_terms,
+)
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
+from causalcombo.estimators.nawt.textbook import familiar_fits
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
@@ -53,7 +62,6 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         alpha_risk: Any
         j_test: Any
         propensity: Any
-        textbook: Any
 
         def distribution(self, at: Any = None) -> ContrastsResult: ...
         def quantiles(self, q: Any = ...) -> ContrastsResult: ...
@@ -101,7 +109,22 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     def model_check(self) -> pd.DataFrame:
         """`NawtResult.model_check` for each of `params`. Each of `fits` has its own mean's."""
         self._require_outcome()
-        return pd.DataFrame([check.series() for check in self._details.checks], self.params.index)
+        checks = self._details.checks or check_again(self._parts, self._inference)
+        return pd.DataFrame([check.series() for check in checks], self.params.index)
+
+    @property
+    def textbook(self) -> pd.DataFrame:
+        """`NawtResult.textbook`, with an outer level for each of `params`."""
+        self._require_outcome()
+        return self._textbook.copy()
+
+    @cached_property
+    def _textbook(self) -> pd.DataFrame:
+        return familiar_fits(self._parts, self._inference)
+
+    @property
+    def _parts(self) -> list[Details]:
+        return [fit._details for fit in self.fits.values()]
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare each level's covariates with everyone's, before and after weighting.
@@ -186,11 +209,12 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         }
         if self._inference.names:
             facts["Equal means"] = str(self.equality)
-            checks = zip(self._inference.names, self._details.checks, strict=True)
-            name, check = max(checks, key=lambda pair: abs(pair[1].bias))
-            facts[f"Bias by model check, {name}"] = str(check)
+            if checks := list(zip(self._inference.names, self._details.checks, strict=False)):
+                name, check = max(checks, key=lambda pair: abs(pair[1].bias))
+                facts[f"Bias by model check, {name}"] = str(check)
             means = inference_table(self._means.inference, alpha, "Mean outcome among everyone")
             tables += [inference_table(self._inference, alpha), means]
+            tables += [textbook_table(self.textbook)] if self._reference._details.departs else []
         groups = {
             str(k): next(iter(f._details.concentration.values())) for k, f in self.fits.items()
         }

@@ -1,0 +1,73 @@
+"""Weights for lost outcomes that need no model of the loss: they balance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causalcombo.engine.counts import among
+from causalcombo.engine.linalg import Array, independent_columns, take_rows
+from causalcombo.engine.regression import HeldOut
+from causalcombo.errors import Notes
+from causalcombo.inference import ByRow
+from causalcombo.nuisance.attrition.reading import Attrition
+from causalcombo.nuisance.propensity.estimands import ESTIMANDS
+from causalcombo.nuisance.propensity.fit import Propensity
+from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
+from causalcombo.nuisance.subset import Within
+from causalcombo.nuisance.weights import Known, Product, Weights
+
+_SCHEME = Scheme(ESTIMANDS["AO"], METHODS["auto"], penalty=METHODS["auto"].penalty)
+
+
+class BalancedAttrition(Product):
+    """Makes the observed rows of each of the `arms` like all its rows, in a kernel of `x`.
+
+    The ridge shrinks toward equal factors, so a few losses change next to nothing.
+    """
+
+    def __init__(
+        self, attrition: Attrition, x: Array, weights: Array, arms: Sequence[Array]
+    ) -> None:
+        self.attrition = attrition
+        parts: list[Weights] = [Known(1.0 * attrition.observed)]
+        for arm in arms:
+            # A weight that stands for zero is a hair away from it.
+            marked = arm & (weights > 1e-100)
+            rows = np.flatnonzero(marked)
+            if np.ptp(lost := 1.0 * ~attrition.observed[rows]):
+                own = take_rows(x, rows)
+                own = own[:, independent_columns(own, weights[rows])]
+                groups = Groups(own, lost, weights[rows], among(attrition.counts, rows))
+                parts.append(Within(marked, _Observed(Propensity.fit(_SCHEME, groups))))
+        super().__init__(*parts)
+
+    def review(self, notes: Notes, groups: Sequence[str], consequence: str = "") -> None:
+        """Remark on the weights. `groups` names the arms' rows, as in ``"control"``."""
+        attrition = self.attrition
+        notes.add(
+            f"{attrition.outcome!r} is missing in {attrition.counted(groups)}. The others are "
+            "weighted to stand for them, which assumes that only the group and the covariates "
+            "bear on both the outcome and its loss. bounds() does without that."
+        )
+
+
+class _Observed(Weights):
+    """A `propensity` of being lost, as weights. In a draw that has lost nobody they are all 1."""
+
+    def __init__(self, propensity: Propensity) -> None:
+        self._lost, self._weights = propensity.groups.t, propensity.weights()
+
+    @property
+    def factors(self) -> Array:
+        return self._weights.factors
+
+    def refit(self, weights: Array) -> Array:
+        factors = np.ones(weights.shape)
+        if (some := weights @ self._lost > 0).any():
+            factors[some] = self._weights.refit(weights[some])
+        return factors
+
+    def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
+        return self._weights.carry(direct, held)
