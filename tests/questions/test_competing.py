@@ -162,7 +162,7 @@ def test_gaps_that_lean_on_the_outcome_warn():
 
 
 @both
-@pytest.mark.filterwarnings("ignore:Few control rows remain at risk after the last censoring")
+@pytest.mark.filterwarnings("ignore:Few control rows remain at risk")
 def test_a_curve_that_reaches_zero_needs_no_more_follow_up(fit):
     data = draw().query("t == 1 or time < 8 or (time == 8 and status > 0)")
     found = fit(data, "Surv(time, status > 0)")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,12 @@ from causalcombo.inputs.cells import moments
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
 from causalcombo.inputs.cells.moments import LARGEST, Request
 from causalcombo.inputs.frames.columns import OBJECT
-from causalcombo.inputs.frames.libraries import from_narwhals, get_column, read_schema
+from causalcombo.inputs.frames.libraries import (
+    check_not_shifted,
+    from_narwhals,
+    get_column,
+    read_schema,
+)
 from causalcombo.inputs.frames.orders import (
     from_partitions,
     one_dictionary,
@@ -27,8 +31,6 @@ from causalcombo.inputs.frames.orders import (
 _CONDITION = 1e6
 # In cells larger than this, rounding in a running sum nears the mean's standard error sooner.
 _LONG_SUM = 1e6
-_POLARS_STREAMS = (1, 25)
-_MANY_IN_MEMORY = 5_000_000
 _FLOAT32 = float(np.finfo(np.float32).max)
 
 
@@ -37,7 +39,8 @@ def moments_of(data: Any, request: Request) -> pd.DataFrame:
     from narwhals import dependencies
 
     if isinstance(data, pd.DataFrame):
-        _warn_if_cells(data, request)
+        check_not_shifted(data, "data")
+        _refuse_cells(data, request)
         return moments.of_rows(data, request)
     if dependencies.is_dask_dataframe(data):
         return _by_partition(data, request)
@@ -75,14 +78,14 @@ def _positions(names: list[str], request: Request) -> list[int]:
     wanted = request.by + request.outcomes
     for name in wanted:
         get_column(header, name, "data")
-    _warn_if_cells(header, request)
+    _refuse_cells(header, request)
     return [names.index(name) for name in wanted]
 
 
-def _warn_if_cells(frame: pd.DataFrame, request: Request) -> None:
+def _refuse_cells(frame: pd.DataFrame, request: Request) -> None:
     counted = "n" not in request.by + request.outcomes
     if counted and (doubt := cells_as_rows(frame, request.outcomes, "data")):
-        warn(doubt)
+        raise DataError(doubt)
 
 
 def _by_partition(data: Any, request: Request) -> pd.DataFrame:
@@ -209,17 +212,7 @@ def _group_by(rows: Any, request: Request, split: int | None = None) -> pd.DataF
 
 def _collect(query: Any) -> Any:
     """Run a query. Before version 2, polars holds all the rows in memory unless told to stream."""
-    if not query.implementation.is_polars():
-        return query.collect()
-    if tuple(map(int, sys.modules["polars"].__version__.split(".")[:2])) >= _POLARS_STREAMS:
-        return query.collect(engine="streaming")
-    found = query.collect()
-    if "n" in found.columns and found["n"].sum() > _MANY_IN_MEMORY:
-        warn(
-            "This polars cannot stream a variance, so it held all the rows in memory. Upgrade it "
-            "to {}.{} or later.".format(*_POLARS_STREAMS)
-        )
-    return found
+    return query.collect(**{"engine": "streaming"} if query.implementation.is_polars() else {})
 
 
 def _as_moments(found: Any, schema: Any, request: Request, split: int | None) -> pd.DataFrame:

@@ -44,7 +44,7 @@ def _spread(column: pd.Series) -> bool:
 
 
 def undeclared_means(frame: pd.DataFrame, read: Collection[str], outcome: str | None) -> str | None:
-    """The warning for a column that is `read` as everyone's value, though an sd stands by it."""
+    """The doubt about a column that is `read` as everyone's value, though an sd stands by it."""
     for name, sd in named_sds(frame.columns).items():
         if name in read and sd not in read and _spread(frame[sd]):
             remedy = (
@@ -54,14 +54,14 @@ def undeclared_means(frame: pd.DataFrame, read: Collection[str], outcome: str | 
             )
             return (
                 f"{name!r} has {sd!r} beside it, but no sd= says that it is a mean, so all people "
-                f"of a cell are taken to have that value. If it is a mean, the fit is wrong: "
+                f"of a cell would have that value. If it is a mean, "
                 f"{remedy}. If not, drop {sd!r}."
             )
     return None
 
 
 def cells_as_rows(frame: pd.DataFrame, outcomes: Collection[str], label: str) -> str | None:
-    """The warning for a plain frame with the columns that `collapse` gives one of `outcomes`."""
+    """The doubt about a plain frame with the columns that `collapse` gives one of `outcomes`."""
     names = column_names(frame)
     for name in outcomes if "n" in names else ():
         if (sd := f"{name}_sd") in names and (sd not in frame or frame.empty or _spread(frame[sd])):
@@ -76,7 +76,7 @@ def cells_as_rows(frame: pd.DataFrame, outcomes: Collection[str], label: str) ->
 def totals_as_outcome(
     frame: pd.DataFrame, without: Collection[str], counts: Array, outcome: Array, name: str
 ) -> str | None:
-    """The warning for an `outcome` that grows with the counts, as a cell's total does."""
+    """The doubt about an `outcome` that grows with the counts, as a cell's total does."""
     seen = ~np.isnan(outcome)
     y, n = np.abs(outcome[seen]), counts[seen]
     if len(y) <= _CLEAR**2 or not np.ptp(n) or np.isin(y, (0, y.max())).all():
@@ -92,8 +92,8 @@ def totals_as_outcome(
         return None
     return (
         f"The outcome {name!r} grows with the count, as if it were each cell's total. If it is, "
-        "the fit is wrong: divide it by the count, and give the standard deviation of the cell's "
-        "people as sd=. With no sd=, all people of a cell are taken to have the same outcome."
+        "divide it by the count. To say that it is a mean, name its people's standard deviation in "
+        f"a dict, as in sd={{{name!r}: 'sd'}}; a column of zeros says that they are all alike."
     )
 
 
@@ -137,7 +137,7 @@ def _classified(codes: list[Array], n: int) -> bool:
 def counts_as_weights(
     frame: pd.DataFrame, kept: Array, weights: Array, name: str, outcome: Collection[str]
 ) -> str | None:
-    """The warning for whole and large `weights` on `kept` rows that look like cells."""
+    """The doubt about whole and large `weights` on `kept` rows that look like cells."""
     if (n := len(weights)) > _LARGEST_TABLE or (weights % 1).any() or weights.mean() < _CROWDED:
         return None
     codes, others = (_codes(frame[kept], {name, *more}) for more in ((), outcome))
@@ -151,17 +151,16 @@ def counts_as_weights(
     return (
         f"The weights {name!r} look like counts of people: whole numbers that add up to "
         f"{weights.sum():,.0f} in {n:,} rows. Sampling weights take each row for one observation. "
-        "If each is a cell of people who were sampled one by one, the standard error is wrong and "
-        f"the estimate may be: pass cc.Cells(frame, count={name!r}), with sd= if the outcome is a "
-        "mean. For survey weights, or places weighted by their population, the fit is right; "
-        "divide the weights by their mean to say so."
+        "If each is a cell of people who were sampled one by one, pass "
+        f"cc.Cells(frame, count={name!r}), with sd= if the outcome is a mean. For survey weights, "
+        "or places weighted by their population, divide the weights by their mean to say so."
     )
 
 
 def means_without_sd(
     frame: pd.DataFrame, without: Collection[str], counts: Array, outcome: Array, name: str
 ) -> str | None:
-    """The warning for an `outcome` that no crowd would share; it and the counts are `without`."""
+    """The doubt about an `outcome` that no crowd would share; it and the counts are `without`."""
     seen = outcome[~np.isnan(outcome)]
     if counts.mean() < _CROWDED or np.isin(seen, (0, 1)).all():
         return None
@@ -173,15 +172,15 @@ def means_without_sd(
         return None
     return (
         f"The outcome {name!r} looks like cell means or totals, but there is no sd=, so all "
-        f"{counts.max():,} people of the largest cell are taken to have exactly that outcome. If "
-        "they do, say so with a column of zeros as sd=. If not, the fit is wrong: give Cells each "
+        f"{counts.max():,} people of the largest cell would have exactly that outcome. If "
+        "they do, say so with a column of zeros as sd=. If not, give Cells each "
         "mean, which is the total over the count, and its standard deviation as sd=. For a rate p "
         "that is sqrt(p (1 - p) n / (n - 1))."
     )
 
 
 def totals_among_cells(frame: pd.DataFrame, without: Collection[str], counts: Array) -> str | None:
-    """The warning for a label, or a gap as ROLLUP leaves, that has as many people as the rest."""
+    """The doubt about a label, or a gap as ROLLUP leaves, that has as many people as the rest."""
     for name, codes, values in _columns(frame, without):
         if not 2 <= len(values) <= _LARGEST_TABLE:
             continue
@@ -193,7 +192,7 @@ def totals_among_cells(frame: pd.DataFrame, without: Collection[str], counts: Ar
         if found:
             return (
                 f"The cells in which {name!r} is {found[0]} hold as many people as all the others. "
-                "If they are totals, everyone counts twice and the standard error is too small: "
-                "drop those rows."
+                "If they are totals, everyone would count twice: drop those rows. If not, give "
+                "them another label."
             )
     return None

@@ -16,6 +16,7 @@ from causalcombo.inputs.frames.columns import is_missing, read_values, require_n
 from causalcombo.inputs.frames.libraries import (
     Framed,
     as_frame,
+    check_not_shifted,
     get_column,
     snapshot,
     unknown_column,
@@ -80,6 +81,7 @@ class Cells(Framed):
         if isinstance(frame, Cells):
             raise DataError("frame is a Cells already. To name other columns, pass its .frame.")
         self.frame = snapshot(as_frame(frame, _LABEL))
+        check_not_shifted(self.frame, _LABEL)
         self.count = count
         self.sd = dict(sd) if isinstance(sd, Mapping) else sd
         sds: list[Any] = (
@@ -168,14 +170,14 @@ def sd_columns(cells: Cells) -> list[str]:
 
 
 def lost_means(cells: Cells, outcome: str, counts: Array) -> str | None:
-    """The warning for cells with a standard deviation, and so with outcomes, but with no mean."""
+    """The doubt about cells with a standard deviation, and so with outcomes, but with no mean."""
     name = mean_columns(cells, outcome)[outcome]
     varied = (counts > 1) & (_numbers(cells.frame, name) > 0)
     if not (lost := varied & is_missing(read_values(cells.frame[outcome], outcome))).any():
         return None
     return (
         f"The mean {outcome!r} is missing in {_cells(lost)} with a standard deviation, so "
-        f"{counts[lost].sum():,} people count as having no outcome. If the mean was lost in "
+        f"{counts[lost].sum():,} people would count as having no outcome. If the mean was lost in "
         f"reading the table, restore it. If they have none, make {name!r} missing too."
     )
 

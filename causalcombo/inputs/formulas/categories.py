@@ -29,11 +29,13 @@ class Categories:
     """What ``C(...)`` returns: labels, and formulaic's contrasts to code them with.
 
     `ref` is the argument of ``relevel``, where R reads a number as a position and not a label.
+    The levels are `listed` if the term itself gives their order.
     """
 
     labels: Column
     contrasts: Any = None
     ref: Any = None
+    listed: bool = False
 
     def reference(self, term: str) -> Any:
         """The level that the contrasts compare the others with, if there is one."""
@@ -85,7 +87,7 @@ def contrast(x: Any, contrasts: Any = None, *, levels: Any = None) -> Categories
     levels = pd.Index([match_label(level, found) for level in levels], dtype=OBJECT)
     if left_out := [level for level in found if level not in levels]:
         raise ValueError(f"its levels leave out {left_out[0]!r}")
-    return Categories(made.labels.set_categories(levels), contrasts)
+    return Categories(made.labels.set_categories(levels), contrasts, listed=True)
 
 
 def treatment(reference: Any = None) -> Any:
@@ -101,6 +103,7 @@ def relevel(x: Any, ref: Any) -> Categories:
 def factor(
     x: Any, levels: Any = None, labels: Any = None, *, ordered: bool = False, _state: dict[str, Any]
 ) -> Categories:
+    listed = levels is not None or labels is not None or getattr(x, "listed", False)
     if levels is None and (ordered or labels is not None):
         found = contrast(x).labels.remove_unused_categories().categories
         levels = _state.setdefault("levels", found.tolist())
@@ -108,7 +111,7 @@ def factor(
     column = made.labels.as_ordered() if ordered else made.labels
     if labels is not None:
         column = _labelled(column.codes, labels, len(column.categories), column.ordered)
-    return Categories(column, made.contrasts, made.ref)
+    return Categories(column, made.contrasts, made.ref, listed)
 
 
 def _labelled(codes: Array, labels: Any, count: int, ordered: bool) -> Column:
@@ -169,4 +172,4 @@ def cut(
         if include_lowest:
             end = 0 if right else -1
             labels[end] = f"[{labels[end][1:-1]}]"
-    return Categories(_labelled(codes, labels, len(edges) - 1, ordered_result))
+    return Categories(_labelled(codes, labels, len(edges) - 1, ordered_result), listed=True)

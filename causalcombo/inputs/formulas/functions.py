@@ -18,6 +18,7 @@ from causalcombo.inputs.cuts import as_typed, beside, onto
 from causalcombo.inputs.formulas import categories, counted, splines
 from causalcombo.inputs.formulas.categories import Categories
 from causalcombo.inputs.frames.columns import FLOAT, OBJECT, TRUTH, match_label
+from causalcombo.inputs.frames.spellings import folded
 
 
 def _is_factor(value: Any) -> bool:
@@ -59,7 +60,11 @@ def _comparable(value: Any, other: Any) -> Any:
     if not isinstance(other, pd.Series) or not np.isscalar(value):
         return value
     if _is_factor(other):
-        return match_label(value, other.dtype.categories)
+        label, levels = match_label(value, other.dtype.categories), other.dtype.categories
+        for level in levels if isinstance(label, str) and label not in levels else ():
+            if isinstance(level, str) and folded(level) == folded(label):
+                raise ValueError(f"{other.name!r} spells {label!r} as {level!r}")
+        return label
     if isinstance(value, str) and other.dtype.kind == "f":
         return TRUTH[value.casefold()] if value.casefold() in TRUTH else float(value)
     return value

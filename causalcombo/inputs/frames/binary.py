@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,10 +13,13 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
-from causalcombo.inputs.frames.columns import TRUTH, clean_label, distinct
+from causalcombo.inputs.frames.columns import TRUTH, clean_label, distinct, sort_key
+from causalcombo.inputs.frames.spellings import check_gap_codes, folded
 
 #: A third value on less than this share of the rows may be a code for missing.
 _RARE = 0.05
+_CONTROL = re.compile(r"(controls?|placebo|untreated)([ _](group|arm))?")
+_NEGATION = r"(un|non?|not|never|without)[-_ ]?"
 
 
 class SeveralLevels(DataError):
@@ -32,6 +36,19 @@ def meaning_of(value: Any) -> Any:
     if isinstance(label, str):
         return int(TRUTH[label.casefold()]) if label.casefold() in TRUTH else label.casefold()
     return label
+
+
+def _declared_order(column: pd.Series) -> list[Any]:
+    """The categories, unless they may just have been sorted, as most readers of files do."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    levels = column.dtype.categories.tolist()
+    if column.dtype.ordered or column.attrs.get("listed"):
+        return list(levels)
+    texts = list(map(str, levels))
+    alphabets = (str, str.casefold, folded)
+    in_order = any(texts == sorted(texts, key=key) for key in alphabets)
+    return [] if in_order or levels == sorted(levels, key=sort_key) else list(levels)
 
 
 class BinaryColumn:
@@ -52,17 +69,18 @@ class BinaryColumn:
             for value, count in zip(values, np.bincount(codes, people), strict=True):
                 self.labels.setdefault(meaning_of(value), clean_label(value))
                 self.counts[meaning_of(value)] += int(count)
-            if isinstance(part.dtype, pd.CategoricalDtype):
-                orders.add(tuple(map(meaning_of, part.dtype.categories)))
+            orders.add(tuple(map(meaning_of, _declared_order(part))))
         pairs = {tuple(dict.fromkeys(m for m in order if m in self.labels)) for order in orders}
         pairs = {pair for pair in pairs if len(pair) == 2}
-        self._second_category = pairs.pop()[1] if len(pairs) == 1 else None
+        self._order = pairs.pop() if len(pairs) == 1 else None
+        self._listed = any(part.attrs.get("listed") for part in parts)
 
     def code(self, treated: Any, constant_ok: bool) -> tuple[list[Array], tuple[Any, Any]]:
         """Each sample's values as 0/1, and the labels that stand for 0 and for 1."""
         plain = set(self.labels) <= {0, 1}
         if len(self.labels) != 2 and not (constant_ok and plain):
             raise self.wrong_count()
+        check_gap_codes(self.labels.values(), self.name)
         if treated is not None:
             one = meaning_of(treated)
             if one not in self.labels:
@@ -78,14 +96,8 @@ class BinaryColumn:
             (one,) = set(self.labels) - {meaning_of(self._reference)}
         elif plain:
             one = 1
-        elif self._second_category is not None:
-            one = self._second_category
         else:
-            options = " or ".join(sorted(f"treated={label!r}" for label in self.labels.values()))
-            raise DataError(
-                f"{self.name!r} has the values {self._values()}, and nothing says which stands for "
-                f"1. Pass {options}, or recode it to 0 and 1."
-            )
+            one = self._implied()
         coded = [
             np.array([meaning_of(value) == one for value in values], dtype=float)[codes]
             for codes, values in self._parts
@@ -93,6 +105,24 @@ class BinaryColumn:
         # A constant column is of 0 or of 1, and the other is implied.
         zero = next((meaning for meaning in self.labels if meaning != one), int(not one))
         return coded, (self.labels.get(zero, zero), self.labels.get(one, one))
+
+    def _implied(self) -> Any:
+        """The label that stands for 1, if the order or the words say so and do not disagree."""
+        controls = [m for m in self.labels if m == 0 or _CONTROL.fullmatch(str(m))]
+        doubt = "and nothing says which stands for 1"
+        if self._order is not None:
+            first, second = self._order
+            denies = re.fullmatch(_NEGATION + re.escape(str(first)), str(second))
+            if self._listed or not (denies or controls == [second]):
+                return second
+            doubt = f"and by their order {self.labels[second]!r} would stand for 1"
+        elif len(controls) == 1 and controls != [0]:
+            return next(meaning for meaning in self.labels if meaning not in controls)
+        options = " or ".join(sorted(f"treated={label!r}" for label in self.labels.values()))
+        raise DataError(
+            f"{self.name!r} has the values {self._values()}, {doubt}. Pass {options}, or recode it "
+            "to 0 and 1."
+        )
 
     def _values(self) -> str:
         return " and ".join(sorted(shorten(repr(label)) for label in self.labels.values()))

@@ -16,8 +16,8 @@ import pandas as pd
 from pandas.api import types
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, warn
-from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import rows_text, shorten
 from causalcombo.inputs.cuts import beside, significant, tied
 
 #: float64 numbers, a Categorical, or a pandas array of dates that only an expression can use.
@@ -29,6 +29,8 @@ MAX_COLUMNS = 2_000
 OBJECT, FLOAT = np.dtype(object), np.dtype(float)
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
+# What pandas.read_sas makes of every zero in a transport file.
+_SAS_ZERO = 16.0**-65
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _MISSING_CODES = re.compile(r"(?i)\.[a-z]?|\.\.+|[-\u2013\u2014?]+|n\.?/?a\.?|nan|null|none|#.*")
 _PLAIN_NUMBER = re.compile(r"(?i)[+-]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?")
@@ -41,11 +43,14 @@ _DRESSED_NUMBER = re.compile(
 )
 
 
+def _decoded(value: Any) -> Any:
+    """Text from SAS comes as bytes. Two labels must stay two, whatever their encoding."""
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+
+
 def clean_label(value: Any) -> Any:
     """One spelling for a label: unpadded text, or an int for 2, 2.0 and "2"; None if blank."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, str):
+    if isinstance(value := _decoded(value), str):
         text = unicodedata.normalize("NFC", value).strip()
         return int(text.partition(".")[0]) if _WHOLE_NUMBER.fullmatch(text) else text or None
     if isinstance(value, bool | int | np.bool_ | np.integer):
@@ -79,6 +84,9 @@ def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
         codes, values = factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from None
+    if values.dtype.kind == "f" and (values == _SAS_ZERO).any():
+        merged, values = pd.factorize(np.where(values == _SAS_ZERO, 0.0, values))
+        codes = np.r_[merged, -1][codes]
     return codes, values.tolist()
 
 
@@ -90,7 +98,7 @@ def as_categorical(codes: Array, labels: list[Any], levels: list[Any], ordered: 
     return pd.Categorical.from_codes(recode[codes], categories=categories, ordered=ordered)
 
 
-def _sort_key(label: Any) -> tuple[bool, Any]:
+def sort_key(label: Any) -> tuple[bool, Any]:
     return (False, label) if isinstance(label, int | float) else (True, str(label))
 
 
@@ -135,7 +143,7 @@ def _as_labels(
     levels = [level for level in dict.fromkeys(labels) if level is not None]
     declared = isinstance(series.dtype, pd.CategoricalDtype)
     if not declared and len(levels) <= MAX_COLUMNS:
-        levels.sort(key=_sort_key)
+        levels.sort(key=sort_key)
     return as_categorical(codes, labels, levels, declared and series.dtype.ordered)
 
 
@@ -165,7 +173,8 @@ def read_values(series: pd.Series, name: str) -> Column:
     if types.is_complex_dtype(dtype):
         raise DataError(f"{name!r} holds complex numbers. Take their real part.")
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        return series.to_numpy().astype(np.float64, copy=False)
+        numbers = series.to_numpy().astype(np.float64, copy=False)
+        return np.where(zero, 0.0, numbers) if (zero := numbers == _SAS_ZERO).any() else numbers
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     if dtype.kind in "Mm":
@@ -173,6 +182,7 @@ def read_values(series: pd.Series, name: str) -> Column:
     codes, values = distinct(series, name)
     # One look at each type, not at each value: the column may be a million identifiers.
     kinds = set(map(type, values))
+    values = list(map(_decoded, values)) if bytes in kinds else values
     if any(issubclass(kind, _DATES) for kind in kinds):
         dates = [j for j, value in enumerate(values) if isinstance(value, _DATES)]
         if len(dates) == len(values):
@@ -209,13 +219,6 @@ def _as_numbers(values: list[Any], codes: Array, name: str) -> list[float] | Non
             if len(odd) - dressed > max(MAX_COLUMNS, j / 2):
                 return None
     if not odd:
-        whole = {number for number in numbers if number == number}
-        texts = any(isinstance(value, str) and value.strip() for value in values)
-        if texts and 2 < len(whole) <= 12 and all(number.is_integer() for number in whole):
-            warn(
-                f"{name!r} holds {len(whole)} whole numbers as text, and is read as a number. If "
-                f"they are codes for groups, write C({name}); if not, convert the column."
-            )
         return numbers
     unexplained = sum(not _MISSING_CODES.fullmatch(values[j].strip()) for j in odd) - dressed
     if sum(number == number for number in numbers) - words + dressed <= unexplained:
@@ -271,52 +274,14 @@ def join(columns: Sequence[Column], name: str) -> Column:
     levels = list(
         dict.fromkeys(level for labels in sorted(sets, key=len)[::-1] for level in labels)
     )
-    if all(labels == sorted(labels, key=_sort_key) for labels in sets):
-        levels.sort(key=_sort_key)
+    if all(labels == sorted(labels, key=sort_key) for labels in sets):
+        levels.sort(key=sort_key)
     ordered = all(part.ordered for part in parts)
     codes = [
         as_categorical(part.codes, labels, levels, ordered).codes
         for part, labels in zip(parts, sets, strict=True)
     ]
     return as_categorical(np.concatenate(codes), levels, levels, ordered)
-
-
-def near_twins(labels: Sequence[Any]) -> tuple[str, str] | None:
-    """Two labels that differ only in case, spacing, character width or a final full stop."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str):
-            plain = unicodedata.normalize("NFKC", label).replace("\u200b", "").replace("\ufeff", "")
-            first = seen.setdefault(" ".join(plain.casefold().split()).rstrip("."), label)
-            if first != label:
-                return first, label
-    return None
-
-
-def check_labels(column: Column, name: str, *, declared: bool, as_labels: bool) -> None:
-    """Catch a group spelled twice, a code for missing, and a number with a few value labels."""
-    levels = column.remove_unused_categories().categories.tolist()
-    words = [level for level in levels if not isinstance(level, int | float)]
-    if not as_labels and 0 < len(words) < len(levels) / 2:
-        warn(
-            f"{name!r} is a factor with {len(levels):,} levels, all numbers except "
-            f"{listing(map(repr, words))}. If it is a number with value labels, read the file with "
-            f"convert_categoricals=False; if it is a factor, write C({name})."
-        )
-    if twins := near_twins(levels):
-        message = (
-            f"{name!r} has labels that differ only in case, spacing or punctuation, such as "
-            f"{twins[0]!r} and {twins[1]!r}. If they are one group, unify them"
-        )
-        if not declared:
-            raise DataError(f"{message}; if not, make the column categorical.")
-        warn(f"{message}. They are kept apart.")
-    for level in levels:
-        if level in (".", "?", "-", "--", "n/a", "N/A", "NA", "nan", "NaN", "#N/A", "n.a."):
-            warn(
-                f"{name!r} has the label {level!r}, which is kept as a group of its own. If it "
-                "means missing, replace it with NaN."
-            )
 
 
 def require_numbers(column: Column, name: str, role: str) -> Array:

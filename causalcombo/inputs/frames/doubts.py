@@ -1,4 +1,4 @@
-"""The warning that a frame may be something other than it was passed as."""
+"""Why a frame may be something other than it was passed as, and what settles it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ def doubt(
     reader: Reader, outcome: Array | None, used: Collection[str], others: Sequence[Reader]
 ) -> str | None:
     """The first doubt about one source, from which the columns `used` are read."""
+    if reader.source.reread:
+        return None
     cells = reader.cells
     found = _of_cells(reader, cells, outcome, used) if cells else _of_rows(reader, others)
     return next(filter(None, found), None)
@@ -36,7 +38,7 @@ def _of_rows(reader: Reader, others: Sequence[Reader]) -> Iterator[str | None]:
             yield (
                 f"{reader.label} has a column {name!r}, which is the count in {other.label}, but "
                 "is a plain frame, so each row is one person. If they are cells, wrap it in "
-                "cc.Cells too."
+                "cc.Cells too. If not, drop that column."
             )
     yield lookalikes.cells_as_rows(frame, columns, reader.label)
 
@@ -57,7 +59,9 @@ def _of_cells(
     if read is None or outcome is None:
         return
     without = without | read.source_columns()
-    yield lookalikes.totals_as_outcome(table, without, counts, outcome, read.name)
+    declared = cells.sd if isinstance(cells.sd, dict) else ()
+    if read.name not in declared:
+        yield lookalikes.totals_as_outcome(table, without, counts, outcome, read.name)
     if reader.mean is not None:
         yield lost_means(cells, reader.mean, reader.counts)
     elif read.name not in spared:

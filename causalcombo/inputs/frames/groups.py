@@ -13,14 +13,15 @@ import pandas as pd
 
 from causalcombo.engine.counts import headcount, tally
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import CausalComboError, DataError, warn
+from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs.arguments import choose, listing, rows_text
 from causalcombo.inputs.cells.table import read_counts
 from causalcombo.inputs.formulas.gaps import MISSING
 from causalcombo.inputs.formulas.scopes import Scope
-from causalcombo.inputs.frames.columns import near_twins, read_labels
+from causalcombo.inputs.frames.columns import read_labels
 from causalcombo.inputs.frames.libraries import as_frame, column_names
 from causalcombo.inputs.frames.roles import Variable, lists_variables
+from causalcombo.inputs.frames.spellings import check_exact, check_spellings
 
 MOST_GROUPS = 200
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
@@ -80,9 +81,11 @@ def split(variables: Sequence[Variable]) -> dict[Hashable, Array]:
     levels: list[tuple[Any, ...]] = [()]
     for variable in variables:
         values = variable.labels(~variable.missing)
+        check_exact(values, variable.name)
         logical = pd.api.types.infer_dtype(values) == "boolean"
         column = read_labels(values, variable.name)
         labels = list(map(bool, column.categories) if logical else column.categories)
+        check_spellings(column.remove_unused_categories().categories.tolist(), variable.name)
         crossed = codes * len(labels) + column.codes[known[~variable.missing]]
         codes, found = pd.factorize(crossed, sort=True)
         if len(found) > MOST_GROUPS:
@@ -134,8 +137,7 @@ def find_groups(
     found: dict[Hashable, None] = {}
     notes = []
     for label, data in frames.items():
-        names = by[:MOST_GROUPS] if isinstance(by, list | tuple) else [by]
-        frame, counts = as_frame(data, label, names), read_counts(data)
+        frame, counts = as_frame(data, label, [by]), read_counts(data)
         parts = _crossed(by, frame)
         if len(frames) > 1 and not all(isinstance(p, str) and p in frame.columns for p in parts):
             # A term that learns, such as cut(), would mark out other groups in each sample.
@@ -151,9 +153,5 @@ def find_groups(
     if len(found) > MOST_GROUPS:
         raise _too_many(len(found), variables)
     name, shared = _name(variables), Shared()
-    if twins := near_twins(list(found)):
-        warn(
-            f"The labels {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
-            "spacing, and count as two groups. If they are one, unify them."
-        )
+    check_spellings(list(found), name)
     return [Group(parts, name, label, shared) for label in found], notes

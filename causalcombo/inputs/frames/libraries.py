@@ -5,13 +5,13 @@ from __future__ import annotations
 import operator
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten, suggestion
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.orders import (
@@ -23,6 +23,8 @@ from causalcombo.inputs.frames.orders import (
 
 #: A key in the `attrs` of a frame that has lost its other columns, and the reason.
 PICKLED = "A pickle keeps only the columns that the fit used"
+_ID = re.compile(r"(?i)(\w*[_.])?(id|key|no|nr)|(rec|case|p|usubj|subj)id")
+_MOST_LISTED = 200
 
 
 class Framed:
@@ -78,8 +80,29 @@ def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd
             frame = (frame if wanted == names else frame.select(wanted)).collect()
         columns = {name: from_narwhals(frame[name], schema[name]) for name in wanted}
     read = pd.DataFrame(columns, copy=False)
+    if is_lazy(data) and any(_per_row(use, len(read)) for use in uses or ()):
+        raise DataError(
+            f"{label} is lazy, and may give its rows in another order each time, so an array "
+            "cannot be matched with them. Name a column, or collect the frame first."
+        )
     read.attrs["unread"] = "\0".join(name for name in names if name not in read.columns)
     return read
+
+
+def is_lazy(data: Any) -> bool:
+    """Whether the rows are the answer to a query, which runs again each time that they are read."""
+    if isinstance(data, pd.DataFrame | Framed | Mapping):
+        return False
+    import narwhals.stable.v2 as nw
+
+    return isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame)
+
+
+def _per_row(use: Any, n: int) -> bool:
+    """Tell an argument that holds a value for each of `n` rows from names and terms."""
+    if isinstance(use, list | tuple):
+        return len(use) == n > 2 or any(_per_row(item, n) for item in use[:_MOST_LISTED])
+    return isinstance(use, Sized) and not isinstance(use, str) and not hasattr(type(use), "compute")
 
 
 def read_schema(frame: Any, label: str) -> Any:
@@ -111,7 +134,11 @@ def _from_dask(frame: Any) -> dict[str, pd.Series]:
 
 def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
     """The names that occur as words in `uses`; all of them if a formula there has a dot."""
-    items = [item for use in uses for item in (use[:3] if isinstance(use, list | tuple) else [use])]
+    items = [
+        item
+        for use in uses
+        for item in (use[:_MOST_LISTED] if isinstance(use, list | tuple) else [use])
+    ]
     text = " ".join(item for item in items if isinstance(item, str))
     if re.search(r"(?<![\w.)\]`])\.(?![\w.])", text):
         return names
@@ -158,6 +185,11 @@ def _from_array(values: Any) -> pd.Series | None:
         values = sys.modules[library].chunked_array([values])
     column = nw.from_native(values, series_only=True, pass_through=True)
     return from_narwhals(column) if isinstance(column, nw.Series) else None
+
+
+def lacks(frame: pd.DataFrame, uses: Iterable[Any]) -> bool:
+    """Whether a result of `as_frame` left a column unread that these `uses` mention."""
+    return not set(_mentioned(column_names(frame), uses)) <= set(frame.columns)
 
 
 def column_names(frame: pd.DataFrame) -> list[str]:
@@ -233,18 +265,29 @@ def _likely_cause(frame: pd.DataFrame, name: str) -> str:
     return suggestion(name, headers) or f" It has {listing(map(repr, headers), 12)}."
 
 
-def warn_if_shifted(frame: pd.DataFrame, label: str) -> None:
-    """Notice what `read_csv` makes of rows that end in a separator while the header does not."""
-    index = frame.index
-    if frame.shape[1] < 2 or not len(frame) or index.name is not None:
+def check_not_shifted(frame: pd.DataFrame, label: str) -> None:
+    """Refuse what `read_csv` makes of rows that end in a separator while the header does not.
+
+    The first column becomes an index without a name, and the last is left empty.
+    """
+    index, last = frame.index, frame.columns[-1:]
+    if frame.shape[1] < 2 or len(frame) < 2 or any(index.names) or index.dtype.kind in "Mm":
         return
-    last = frame.iloc[:, -1]
-    made_of_data = not (pd.api.types.is_integer_dtype(index) and index.is_unique)
-    if made_of_data and last.dtype == np.float64 and np.isnan(last.to_numpy()).all():
-        warn(
-            f"The last column of {label}, {last.name!r}, is empty and its index looks like data. "
-            "If the file's rows end in a separator, every column is under the wrong name: read "
-            "it with index_col=False."
+    # A header that ends in the separator too leaves every column in its place.
+    if last[0].startswith("Unnamed: ") or frame.iloc[:1, -1].notna().any():
+        return
+    if index.dtype.kind in "iu" and index.is_unique:
+        # So are the labels of rows that were filtered or sorted, unless they look like ids.
+        first = frame.iloc[:, 0]
+        no_ids = first.dtype.kind == "f" and (first % 1).any()
+        moved = _ID.fullmatch(frame.columns[0]) and (no_ids or first.nunique() <= 2)
+        if not moved and not np.array_equal(index, np.arange(1, len(frame) + 1)):
+            return
+    if frame.iloc[:, -1].isna().all():
+        raise DataError(
+            f"The last column of {label}, {last[0]!r}, is empty and its index looks like data. If "
+            "the file's rows end in a separator, every column is under the wrong name: read it "
+            "with index_col=False. If not, drop that column."
         )
 
 

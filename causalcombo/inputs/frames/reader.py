@@ -34,7 +34,14 @@ from causalcombo.inputs.frames.columns import (
     read_values,
 )
 from causalcombo.inputs.frames.groups import Group, once, split, unlabelled
-from causalcombo.inputs.frames.libraries import as_frame, get_column, warn_if_shifted
+from causalcombo.inputs.frames.libraries import (
+    as_frame,
+    check_not_shifted,
+    get_column,
+    is_lazy,
+    lacks,
+)
+from causalcombo.inputs.frames.rereading import in_order_of
 from causalcombo.inputs.frames.roles import (
     GROUPS,
     OF_SAMPLING,
@@ -59,7 +66,7 @@ class Source:
 
     `data` may be `Cells`, or a frame whose rows stand for `counts` people and whose `averaged`
     columns are means. `one_by_one` names an argument that cannot take counts, for whose sake each
-    person then gets a row.
+    person then gets a row. A frame that is `reread` is a part of one that a fit has checked.
     """
 
     data: Any
@@ -78,12 +85,15 @@ class Source:
     counts: Array | None = None
     averaged: Collection[str] = ()
     one_by_one: str | None = None
+    reread: bool = False
+    # A copy made by `replace` shares this, so it cannot collect a lazy frame's rows anew.
+    _collected: dict[int, pd.DataFrame] = field(default_factory=dict, repr=False, compare=False)
 
     @classmethod
     def again(cls, frame: pd.DataFrame, rows: Rows) -> Source:
         """The fitted `rows` of a frame, to read more terms from."""
         known: dict[str, Any] = {"counts": rows.counts, "averaged": rows.averaged}
-        return cls(rows.select(frame), subset=not rows.kept.all(), **known)
+        return cls(rows.select(frame), subset=not rows.kept.all(), reread=True, **known)
 
     def roles(self) -> dict[str, Any]:
         """The per-row arguments, other than `cluster` and `by`."""
@@ -98,7 +108,16 @@ class Source:
         """The data as pandas, with at least the columns that the roles and `formulas` name."""
         texts = list(formulas)
         uses = [*texts, *self.roles().values(), self.cluster, *(self.by.by if self.by else ())]
-        return once(self.by, self.key(texts), lambda: as_frame(self.data, self.label, uses))
+        if not is_lazy(self.data):
+            return once(self.by, self.key(texts), lambda: as_frame(self.data, self.label, uses))
+        collected = once(self.by, "collected", dict) if self.by else self._collected
+        frame = collected.get(id(self.data))
+        if frame is None or lacks(frame, uses):
+            # More columns mean another run of the query, whose rows follow the first by value.
+            wider = as_frame(self.data, self.label, uses if frame is None else [*uses, *frame])
+            frame = wider if frame is None else in_order_of(frame, wider, self.label)
+            collected[id(self.data)] = frame
+        return frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +141,8 @@ class Reader:
         self.frame = source.frame(formulas.values())
         if not len(self.frame):
             raise DataError(f"{self.label} has no rows.")
-        warn_if_shifted(self.frame, self.label)
+        if not source.reread:
+            check_not_shifted(self.frame, self.label)
         self.cells = source.data if isinstance(source.data, Cells) else None
         self.counts = read_counts(source.data) if source.counts is None else source.counts
         outcome = source.numeric.get("outcome")

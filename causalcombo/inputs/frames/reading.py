@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import Caution, DataError, warn
+from causalcombo.errors import DataError, warn
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.formulas.parsing import shape, tokenize
 from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.binary import BinaryColumn, share_out
-from causalcombo.inputs.frames.columns import Column, is_logical, read_labels, read_together
+from causalcombo.inputs.frames.columns import Column, is_logical, join, read_labels, read_together
 from causalcombo.inputs.frames.doubts import doubt
 from causalcombo.inputs.frames.libraries import get_column, unknown_column
 from causalcombo.inputs.frames.reader import Reader, Source
-from causalcombo.inputs.frames.roles import GROUPS, OF_SAMPLING, group_codes
+from causalcombo.inputs.frames.roles import GROUPS, OF_THE_EFFECT, group_codes
+from causalcombo.inputs.frames.spellings import check_exact, check_kind, check_labels
 from causalcombo.inputs.frames.whole import Whole
 
 
@@ -41,6 +42,7 @@ class Reading:
             reader.read(self.needs, missing)
         #: Each covariate, sample by sample.
         self.columns = {need: self._together(need) for need in self.needs}
+        self._check_covariates(encoders)
         #: The covariates that were given as truth values.
         self.logical = [
             need
@@ -55,7 +57,24 @@ class Reading:
             role: read_labels(readers[0].labels(role), self.names[role])
             for role in sources[0].factors
         }
+        for role, levels in self.factors.items():
+            check_labels(levels, self.names[role])
         self.codings: dict[str, tuple[Any, Any]] = {}
+
+    def _check_covariates(self, encoders: Mapping[str, Encoder]) -> None:
+        """On the usable rows of all samples and groups together, as one spelling may be in each."""
+        bare = {f.text for e in encoders.values() for f in e.factors if f.expression is None}
+        for (name, as_labels), parts in self.columns.items():
+            given = self.given(name)
+            for series in given if as_labels else ():
+                check_exact(series, name)
+            if all(pd.api.types.is_numeric_dtype(series) for series in given):
+                continue
+            usable = zip(parts, self.readers, strict=True)
+            column = join([part[reader.rows.kept] for part, reader in usable], name)
+            check_labels(column, name)
+            if name in bare and not as_labels:
+                check_kind(given, column, name)
 
     def encoders(self) -> dict[str, Encoder]:
         """Encoders that have learnt nothing yet: each group has its own splines and levels."""
@@ -125,16 +144,11 @@ class Reading:
             for own, rows, reader in zip(codes, enrolled, self.readers, strict=True)
         ]
 
-    def doubt(self) -> str | None:
-        """Warn that a frame may be something other than it was passed as."""
-        doubts = (
-            doubt(reader, own.get("outcome"), reader.used(self.needs), self.readers)
-            for reader, own in zip(self.readers, self.values, strict=True)
-        )
-        # The samples of one study are passed alike, so one warning is enough.
-        if first := next(filter(None, doubts), None):
-            warn(first)
-        return first and Caution(first)
+    def check_lookalikes(self) -> None:
+        """Refuse a frame that may be something other than it was passed as."""
+        for reader, own in zip(self.readers, self.values, strict=True):
+            if found := doubt(reader, own.get("outcome"), reader.used(self.needs), self.readers):
+                raise DataError(found)
 
 
 def _dot(readers: Sequence[Reader], formulas: Mapping[str, str]) -> list[str]:
@@ -147,10 +161,10 @@ def _dot(readers: Sequence[Reader], formulas: Mapping[str, str]) -> list[str]:
     used = {name for _, columns in sources for name in columns}
     used = used.union(*(reader.bookkeeping for reader in readers), *(r.by_columns for r in readers))
     dot = [name for name in readers[0].frame.columns if name in shared - used]
-    for role in {v.role for v, columns in sources if not columns} - OF_SAMPLING:
-        warn(
-            f"The {role} is no column of the data, so '.' cannot leave out what it was made "
-            f"from. Check that none of these belongs to it: {listing(dot, 30)}."
+    for role in sorted({v.role for v, columns in sources if not columns} & OF_THE_EFFECT):
+        raise DataError(
+            f"The {role} is no column of the data, so '.' cannot leave out what it was made from "
+            f"({listing(dot, 30)}). Give it as a column or a term, or list the covariates."
         )
     if partial := sorted(anywhere - shared - used):
         warn(f"'.' leaves out {listing(map(repr, partial))}, which not every sample has.")

@@ -11,8 +11,8 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.parsing import shape, tokenize
-from causalcombo.inputs.frames.columns import read_labels
-from causalcombo.inputs.frames.libraries import PICKLED, as_frame, get_column, snapshot
+from causalcombo.inputs.frames.libraries import PICKLED, as_frame, is_lazy, snapshot
+from causalcombo.inputs.frames.rereading import common_codes, in_order_of
 from causalcombo.inputs.frames.samples import Sample
 
 
@@ -53,11 +53,10 @@ class Retained:
         if data is None:
             return self.frame
         frame = as_frame(data, "data", [formula, *self.used])
+        if is_lazy(data):
+            return in_order_of(self.frame[list(self.used)], frame, "data")
         for name in self.used if frame is not self.frame else ():
-            # A lazy query may give other rows, or another order, each time that it runs.
-            both = (read_labels(get_column(f, name, "data"), name) for f in (frame, self.frame))
-            one, other = (pd.Series(np.asarray(column, dtype=object)) for column in both)
-            if not one.equals(other):
+            if not np.array_equal(*common_codes(self.frame, frame, name, "data")):
                 raise DataError(
                     f"data does not have the rows of the fit in their order: {name!r} differs. "
                     "Pass the frame that was fitted, with any columns added, as data=."

@@ -12,7 +12,7 @@ import pandas as pd
 
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, warn
+from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import rows_text, shorten
 from causalcombo.inputs.cuts import tied
 from causalcombo.inputs.formulas.categories import Categories
@@ -24,19 +24,19 @@ from causalcombo.inputs.frames.columns import (
     check_finite,
     factorize,
     is_missing,
-    near_twins,
     read_labels,
     read_together,
     read_values,
     require_numbers,
 )
 from causalcombo.inputs.frames.libraries import align, as_frame, get_column, unknown_column
+from causalcombo.inputs.frames.spellings import check_exact, check_labels, check_spellings
 
 #: The roles whose values are the ids of groups of rows.
 GROUPS = ("cluster", "cluster2", "strata", "blocks")
 OF_SAMPLING = frozenset({"weights", *GROUPS})
 OF_THE_EFFECT = frozenset({"outcome", "event", "competing", "treatment", "instrument"})
-_NOUNS = {"strata": ("stratum", "strata"), "blocks": ("block", "blocks")}
+_NOUNS = {"strata": "stratum", "blocks": "block"}
 
 
 class Variable:
@@ -74,6 +74,9 @@ class Variable:
             for name, labels in expression.needs:
                 reader = read_labels if labels else read_values
                 self._inputs[name, labels] = reader(get_column(frame, name, label), name)
+                check_labels(self._inputs[name, labels], name)
+                if labels:
+                    check_exact(frame[name], name)
             self.columns = {name for name, _ in expression.needs}
             if role in GROUPS and len(self.columns) > 1:
                 both = "For two-way clustering, pass a list of two. " * role.startswith("cluster")
@@ -136,7 +139,8 @@ class Variable:
     def labels(self, kept: Array) -> pd.Series:
         """The values on the kept rows, as they were given.
 
-        A reference level that a term sets is in the Series' ``attrs["reference"]``.
+        A reference level that a term sets is in the Series' ``attrs["reference"]``, and
+        ``attrs["listed"]`` says that it set their order.
         """
         if self._expression is None:
             return self._series if kept.all() else self._series[kept]
@@ -144,6 +148,7 @@ class Variable:
         series = pd.Series(value.labels if isinstance(value, Categories) else value)
         if isinstance(value, Categories) and (reference := value.reference(self.name)) is not None:
             series.attrs["reference"] = reference
+        series.attrs["listed"] = isinstance(value, Categories) and value.listed
         if (absent := int(series.isna().sum())) > 0:
             raise DataError(f"The {self.role} {self.name!r} has no value in {rows_text(absent)}.")
         return series
@@ -194,7 +199,7 @@ def one_variable(given: Any, role: str, frame: pd.DataFrame) -> Any:
     if role == "outcome":
         remedy = f"To compare outcomes, fit each: cc.joint({{y: fit(y) for y in {shown}}})."
     elif role in GROUPS:
-        one = _NOUNS.get(role, ("cluster",))[0]
+        one = _NOUNS.get(role, "cluster")
         remedy = f"For a {one} of each combination, make a column: data.groupby({shown}).ngroup()."
     else:
         remedy = "Name one column, or a term made of several."
@@ -218,25 +223,17 @@ def group_codes(
 ) -> tuple[dict[int, Array], pd.Index]:
     """Number clusters or strata from 0, alike in every sample, and give the id of each code."""
     series: Sequence[pd.Series] = list(parts.values())
+    for part in series:
+        check_exact(part, name)
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
         codes, ids = factorize(pd.concat(series, ignore_index=True))
         if ids.dtype.kind == "f" and (ids % 1).any():
             merged, ids = pd.factorize(tied(np.asarray(ids, dtype=float)))
             codes = merged[codes]
-        if ids.dtype.kind == "f" and np.abs(ids).max() >= 2 ** (24 if ids.dtype == "f4" else 53):
-            warn(
-                f"The ids in {name!r} are floats too long to be exact, so different ones may have "
-                "merged. Read the column as text or as Int64."
-            )
     else:
         labels = [np.asarray(part, dtype=object) for part in read_together(series, name)]
         codes, ids = pd.factorize(np.concatenate(labels))
-        if twins := near_twins(ids):
-            one, many = _NOUNS.get(role, ("cluster", "clusters"))
-            warn(
-                f"The {one} ids {twins[0]!r} and {twins[1]!r} in {name!r} differ only in case or "
-                f"spacing, and count as two {many}. If they are one, unify them."
-            )
+        check_spellings(ids.tolist(), name)
     edges = np.cumsum([len(part) for part in series])[:-1]
     split = dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
     return split, pd.Index(ids, name=name, tupleize_cols=False)

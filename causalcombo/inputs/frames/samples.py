@@ -17,7 +17,7 @@ from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.formulas.gaps import ASSUMPTION, LEVEL, MISSING
 from causalcombo.inputs.formulas.scopes import Scope
-from causalcombo.inputs.frames.columns import Column, check_labels, join
+from causalcombo.inputs.frames.columns import Column, join
 from causalcombo.inputs.frames.groups import once
 from causalcombo.inputs.frames.reader import Part, Reader, Source
 from causalcombo.inputs.frames.reading import Reading
@@ -158,8 +158,7 @@ def prepare(
     ]
     _check_copies(samples[0], encoders, names, sources[0].numeric)
     samples = [_as_people(*pair) for pair in zip(samples, readers, strict=True)]
-    if doubt := once(by, ("doubt", key), reading.doubt):
-        notes.append(doubt)
+    once(by, ("lookalikes", key), reading.check_lookalikes)
     for reader in (r for r, sample in zip(readers, samples, strict=True) if sample.bounds):
         notes += [note for note in [_of_means(reader)] if note not in notes]
     return Design(samples, encoders, dict(names), notes, labels, reading.codings)
@@ -235,12 +234,7 @@ def _pool(reading: Reading, rows: Sequence[Part], need: Need) -> Column:
         column if len(part.rows) == len(column) else column[part.rows.used]
         for column, part in zip(reading.columns[need], rows, strict=True)
     ]
-    if not isinstance(parts[0], pd.Categorical):
-        return join(parts, name)
-    column = join(parts, name)
-    declared = all(isinstance(series.dtype, pd.CategoricalDtype) for series in reading.given(name))
-    check_labels(column, name, declared=declared, as_labels=need[1])
-    return column
+    return join(parts, name)
 
 
 def _notes(
