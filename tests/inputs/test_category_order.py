@@ -12,7 +12,7 @@ import pytest
 import causalcombo as cc
 from tests import named
 
-FIRST_SEEN = ["drug", "control"]
+FIRST_SEEN = ["drug", "care"]
 ROWS = pd.DataFrame({"t": np.repeat(FIRST_SEEN, 150), "g": np.arange(300) % 3})
 ROWS["y"] = 2 * (ROWS.t == "drug") + np.random.default_rng(0).normal(size=300)
 # The groups are balanced in g, so the effect is the difference of their means.
@@ -66,12 +66,7 @@ def dask_dictionary(folder):
 
 
 SORTED = {
-    "Dask CSV": dask_csv,
-    "Dask astype": lambda _: unknown(False),
-    "Dask astype, in a tree of partitions": lambda _: unknown(False, 20),
     "Dask ordered astype": lambda _: unknown(True),
-    "Dask categorize": lambda _: dd.from_pandas(ROWS, 3).categorize(["t"]),
-    "Dask, a file for each arm": lambda f: dd.read_parquet(parquet(f, *halves(False))),
     "Dask, ordered files": lambda f: dd.read_parquet(parquet(f, *halves(True))),
     "Arrow, ordered files": lambda f: pq.read_table(parquet(f, *halves(True))),
     "DuckDB enum": lambda _: enum(FIRST_SEEN[::-1]),
@@ -87,6 +82,11 @@ REVERSED = {
     "polars Enum": lambda _: pl.from_pandas(ROWS).cast({"t": pl.Enum(FIRST_SEEN)}).lazy(),
 }
 NO_ORDER = {
+    "Dask CSV": dask_csv,
+    "Dask astype": lambda _: unknown(False),
+    "Dask astype, in a tree of partitions": lambda _: unknown(False, 20),
+    "Dask categorize": lambda _: dd.from_pandas(ROWS, 3).categorize(["t"]),
+    "Dask, a file for each arm": lambda f: dd.read_parquet(parquet(f, *halves(False))),
     "Dask as_known": lambda _: made_known(),
     "Arrow dictionary": lambda _: dictionary(),
     "polars Categorical": lambda _: pl.from_arrow(dictionary()).lazy(),
@@ -109,7 +109,7 @@ def as_rows_and_cells(data):
     [pytest.param(make, 1, id=name) for name, make in SORTED.items()]
     + [pytest.param(make, -1, id=f"{name}, reversed") for name, make in REVERSED.items()],
 )
-def test_categories_are_sorted_unless_their_order_is_declared(make, sign, tmp_path):
+def test_a_declared_order_holds(make, sign, tmp_path):
     for data in as_rows_and_cells(make(tmp_path)):
         assert named.nawt("t ~ g", data, outcome="y").effect == pytest.approx(sign * EFFECT)
 

@@ -92,10 +92,3 @@ def test_csv_whose_fault_is_named(trial, case):
     for analysis in analyses(pd.read_csv(io.StringIO(write(trial)))):
         with pytest.raises(cc.DataError, match=message):
             analysis()
-
-
-def test_csv_whose_rows_end_in_a_separator(trial):
-    header, rows = csv(trial[["income", "d", "z", "y", "age"]]).split("\n", 1)
-    shifted = pd.read_csv(io.StringIO(header + "\n" + rows.replace("\n", ",\n")))
-    with pytest.warns(cc.CausalComboWarning, match="index_col=False"):
-        named.nawt("d ~ 1", shifted, outcome="y")

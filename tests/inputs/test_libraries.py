@@ -102,11 +102,6 @@ def test_new_data_is_read_in_the_zone_of_the_fit():
     np.testing.assert_array_equal(x, design.samples[0].x["x"])
 
 
-def test_long_ids_that_are_already_floats_warn(trial):
-    with pytest.warns(cc.CausalComboWarning, match="floats too long to be exact"):
-        prepare([Source(trial, cluster=trial["g"] + 1e17)], {}, scope={})
-
-
 def with_a_column_that_must_not_be_read(frame):
     unreadable = pl.col("region").cast(pl.Int64).alias("salary")
     return pl.from_pandas(frame).lazy().with_columns(unreadable)

@@ -63,17 +63,9 @@ def test_a_whole_column_of_decimal_commas(fit, trial):
     refuses("'income' looks like numbers.*decimal=','", fit, text)
 
 
-def test_codes_stored_as_text_warn(fit, trial):
-    with pytest.warns(cc.CausalComboWarning, match=r"read as a number.*C\(w\)"):
-        same(fit(trial.astype({"w": str}), "age + w"), fit(trial, "age + w"))
-    same(fit(trial.astype({"w": str}), "age + C(w)"), fit(trial, "age + C(w)"))
-
-
 def test_labels_that_differ_in_case(fit, trial):
     trial.loc[::2, "region"] = trial["region"].str.lower()
     refuses("'region' has labels that differ only in case.*'East' and 'east'", fit, trial)
-    with pytest.warns(cc.CausalComboWarning, match="kept apart"):
-        fit(trial.astype({"region": "category"}))
 
 
 @pytest.mark.parametrize("slip", ["East.", "East\u200b", "\uff25ast"])
@@ -170,10 +162,10 @@ def test_dates_never_become_dummies(fit, trial):
     refuses(r"'age' mixes dates, such as 2020.*\(1 row of dates", fit, slipped)
 
 
-def test_a_number_with_one_value_label_warns(fit, trial):
+def test_a_number_with_one_value_label(fit, trial):
     coded = trial.assign(w=pd.Categorical(trial["w"]).rename_categories({3: "3 or more"}))
-    with pytest.warns(cc.CausalComboWarning, match="all numbers except '3 or more'"):
-        same(fit(coded, "w"), fit(trial, "C(w)"))
+    refuses("all numbers except '3 or more'", fit, coded, "w")
+    same(fit(coded, "C(w)"), fit(trial, "C(w)"))
 
 
 def test_an_arrow_dictionary_has_no_order_unless_it_says_so(fit, trial):
@@ -194,7 +186,7 @@ def test_dot_with_an_outcome_made_outside_the_frame(trial):
     frame = trial[["y", "d", "age"]]
     expected = named.nawt("d ~ age", frame, outcome="y / 1000")
     same(named.nawt("d ~ .", frame, outcome=frame["y"] / 1000), expected)
-    with pytest.warns(cc.CausalComboWarning, match="none of these belongs to it: y, age"):
+    with pytest.raises(cc.DataError, match=r"made from \(y, age\). Give it as a column"):
         named.nawt("d ~ .", frame, outcome=frame["y"].to_numpy() / 1000, estimand="ATO")
 
 

@@ -102,7 +102,9 @@ def collapse(
         sd[name] = _unused(f"{name}_sd", [*columns, *outcomes])
         columns[name] = table[f"anchor{j}"] + table[f"offset{j}"]
         columns[sd[name]] = np.sqrt(table[f"squares{j}"] / np.where(n > 1, n - 1, np.nan))
-    return Cells(pd.DataFrame(columns), count=count, sd=sd or None)
+    cells = Cells(pd.DataFrame(columns), count=count, sd=sd or None)
+    cells._collapsed = True
+    return cells
 
 
 def _names(argument: str, value: Any) -> tuple[str, ...]:

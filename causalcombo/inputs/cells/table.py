@@ -75,6 +75,9 @@ class Cells(Framed):
     <SceResult: CACE = -0.00323 (se 0.00116), n = 23,682>
     """
 
+    #: Whether `collapse` counted the rows, so that the table is surely what it says.
+    _collapsed = False
+
     def __init__(
         self, frame: Any, count: str = "n", sd: str | Mapping[str, str] | None = None
     ) -> None:

@@ -50,8 +50,10 @@ def _of_cells(
     if counts is None or reader.counts is None:
         return
     table, without = reader.frame[reader.rows.kept], reader.bookkeeping
-    yield lookalikes.totals_among_cells(table, without, counts)
     yield _clustered_by_position(reader, counts)
+    if cells._collapsed:
+        return
+    yield lookalikes.totals_among_cells(table, without, counts)
     name = read.name if read and read.name in table.columns else None
     # Within clusters, a mean needs no standard deviation.
     spared = {name} if reader.has("cluster") else set()

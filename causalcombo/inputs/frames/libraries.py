@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 import re
-import sys
 from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
@@ -95,7 +94,8 @@ def is_lazy(data: Any) -> bool:
         return False
     import narwhals.stable.v2 as nw
 
-    return isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame)
+    dask = hasattr(type(data), "compute")
+    return dask or isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame)
 
 
 def _per_row(use: Any, n: int) -> bool:
@@ -146,7 +146,7 @@ def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
 
 
 def from_narwhals(column: Any, declared: Any = None) -> pd.Series:
-    """Convert one column without pyarrow, which users of polars need not have.
+    """Convert one column. narwhals' ``to_pandas`` needs pyarrow, which users of polars may lack.
 
     `declared` is its dtype before it was collected: a DuckDB enum arrives without its order.
     """
@@ -159,30 +159,24 @@ def from_narwhals(column: Any, declared: Any = None) -> pd.Series:
     if dtype == nw.Enum or (arrow and nw.is_ordered_categorical(column)):
         levels = dtype.categories if dtype == nw.Enum else column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), categories=levels, ordered=True))
-    if dtype in (nw.Int64, nw.UInt64) and column.null_count():
-        # As floats, ids of more than 15 digits would merge.
-        values, gaps = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(values, gaps))
-    if dtype == nw.Datetime and dtype.time_zone:
-        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.Series(instants).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    exact = dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
-    if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
+    # An array has no place for a zone, nor for a gap among long integers.
+    whole = dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128) and not column.null_count()
+    naive = dtype in (nw.Datetime, nw.Date, nw.Duration) and not getattr(dtype, "time_zone", None)
+    if whole or naive or dtype.is_float():
         return pd.Series(column.to_numpy(), copy=False)
-    series = pd.Series(column.to_list(), dtype=OBJECT)
+    series = pd.Series(column.to_list(), dtype=None if dtype == nw.Datetime else OBJECT)
+    if dtype.is_integer():
+        return series.convert_dtypes()
     # Other dictionaries list values as they first occur.
     return without_order(series) if dtype == nw.Categorical else series
 
 
 def _from_array(values: Any) -> pd.Series | None:
-    """Convert a polars Series or an Arrow array, and nothing else."""
-    library = type(values).__module__.partition(".")[0]
-    if library not in ("polars", "pyarrow"):
-        return None
+    """Convert a polars Series or a column of an Arrow table, and nothing else."""
     import narwhals.stable.v2 as nw
 
-    if library == "pyarrow" and isinstance(values, sys.modules[library].Array):
-        values = sys.modules[library].chunked_array([values])
+    if hasattr(type(values), "compute"):
+        return None
     column = nw.from_native(values, series_only=True, pass_through=True)
     return from_narwhals(column) if isinstance(column, nw.Series) else None
 
@@ -279,7 +273,7 @@ def check_not_shifted(frame: pd.DataFrame, label: str) -> None:
     if index.dtype.kind in "iu" and index.is_unique:
         # So are the labels of rows that were filtered or sorted, unless they look like ids.
         first = frame.iloc[:, 0]
-        no_ids = first.dtype.kind == "f" and (first % 1).any()
+        no_ids = first.dtype.kind == "f" and np.nansum(first.to_numpy(float, na_value=0) % 1) > 0
         moved = _ID.fullmatch(frame.columns[0]) and (no_ids or first.nunique() <= 2)
         if not moved and not np.array_equal(index, np.arange(1, len(frame) + 1)):
             return

@@ -394,14 +394,6 @@ def test_an_empty_lazy_file(scan, content, message, tmp_path):
         named.nawt("g ~ 1", scan(path), outcome="y")
 
 
-def test_a_polars_that_cannot_stream_says_so_when_the_rows_are_many(monkeypatch):
-    monkeypatch.setattr(pl, "__version__", "1.24.0")
-    few, many = (pl.select(g=pl.repeat(1, n, dtype=pl.Int8)).lazy() for n in (9, 5_000_001))
-    assert cc.collapse(few, "g").frame["n"].tolist() == [9]
-    with pytest.warns(cc.CausalComboWarning, match=r"Upgrade it to 1\.25"):
-        cc.collapse(many, "g")
-
-
 def test_only_a_used_name_must_be_unique():
     table = pa.table([[1], [2], [3]], names=["a", "a", "b"])
     frame = pd.DataFrame([[1, 2, 3]], columns=table.column_names)

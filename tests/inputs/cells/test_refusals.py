@@ -142,15 +142,19 @@ def test_other_frames_pickles_and_later_edits(table):
 
 
 def said(call, text):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        call()
-    return any(text in str(each.message) for each in caught)
+    """Whether the call is refused; it must then be with that text."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            call()
+    except cc.DataError as error:
+        assert text in str(error)
+        return True
+    return False
 
 
 @pytest.mark.parametrize("keys", [["z", "d"], KEYS, [*KEYS, "site"]], ids=len)
 @pytest.mark.parametrize("outcome", ["y", "event"])
-def test_means_without_sd_and_counts_as_weights_warn(rows, cells_of, keys, outcome):
+def test_means_without_sd_and_counts_as_weights_are_refused(rows, cells_of, keys, outcome):
     table, formula = cells_of(rows, keys, outcome).frame, f"{outcome} ~ [d ~ z]"
     options = {"cov_type": "HC0", "candidates": "tsls"}
     for frame in (table, table.drop(columns="s").round(2)):
@@ -222,26 +226,26 @@ def test_an_sd_that_belongs_to_another_column(rows, table):
 
 
 @pytest.mark.parametrize("label", ["Total", "All ages", None])
-def test_rows_of_totals_warn(rows, cells_of, label):
+def test_rows_of_totals_are_refused(rows, cells_of, label):
     table = cells_of(rows.assign(age=rows.age.astype(str) + "y"), KEYS, "y").frame
     totals = cells_of(rows, KEYS[1:], "y").frame.assign(age=label)
-    with pytest.warns(cc.CausalComboWarning, match="'age' is .* counts twice"):
+    with pytest.raises(cc.DataError, match="'age' is .* count twice"):
         named.nawt("d ~ sex", cc.Cells(pd.concat([table, totals]), sd="s"), outcome="y")
     stated = table.assign(age=table.age.mask(table.age == "22y", label))
     assert named.nawt("d ~ sex", cc.Cells(stated, sd="s"), outcome="y").nobs == len(rows)
 
 
 @pytest.mark.filterwarnings("ignore:.y. is missing at different rates")
-def test_a_mean_that_is_missing_beside_its_sd_warns(table):
+def test_a_mean_that_is_missing_beside_its_sd_is_refused(table):
     assert table.n[0] > 1 and table.s[0] > 0
     lost = table.assign(y=first(np.nan)(table.y))
-    with pytest.warns(cc.CausalComboWarning, match=f"'y' is missing in 1 cell .* {table.n[0]} peo"):
+    with pytest.raises(cc.DataError, match=f"'y' is missing in 1 cell .* {table.n[0]} peo"):
         named.nawt("d ~ sex", cc.Cells(lost, sd="s"), outcome="y")
     unseen = cc.Cells(lost.assign(s=first(np.nan)(table.s)), sd="s")
     assert named.nawt("d ~ sex", unseen, outcome="y").nobs == table.n[1:].sum()
 
 
-def test_means_in_other_guises_warn(rows, cells_of):
+def test_means_in_other_guises_are_refused(rows, cells_of):
     rates, means = (cells_of(rows, KEYS, name).frame.drop(columns="s") for name in ("event", "y"))
     for frame in (
         rates.assign(y=(100 * rates.pop("event")).round(-1)),
@@ -260,7 +264,7 @@ def test_clusters_need_neither_sd_nor_counts(rows, cells_of):
     assert named.nawt("d ~ sex", table, weights="n", **options).se == approx(right)
 
 
-def test_a_bare_table_beside_cells_warns(rows, cells_of):
+def test_a_bare_table_beside_cells_is_refused(rows, cells_of):
     both = [
         cc.Regime(c, uptake=c) for c in (cells_of(rows[rows.z == z], KEYS, "y") for z in (1, 0))
     ]

@@ -136,10 +136,9 @@ def test_jtpa_by_age_and_sex(jtpa, cells_of):
     mine = fit(lambda r: cells_of(r, KEYS, "earnings"), lambda r: cells_of(r, KEYS))
     assert abs(mine.effect - theirs.effect) < 0.1 * theirs.se
     assert mine.se == approx(theirs.se, rel=0.01)
-    with pytest.warns(cc.CausalComboWarning) as caught:
+    with pytest.raises(cc.DataError, match="look like counts of people"):
         fit(
             lambda r: cells_of(r, KEYS, "earnings").frame,
             lambda r: cells_of(r, KEYS).frame,
             weights="n",
         )
-    assert "look like counts of people" in str(caught[0].message)

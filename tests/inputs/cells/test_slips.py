@@ -33,7 +33,9 @@ def test_the_sd_of_another_outcome(saved):
 
 @pytest.mark.doubtful
 def test_an_undeclared_mean_as_a_covariate(saved):
-    with pytest.warns(Caution, match="'age' has 'age_sd' beside it.* make cells by its values"):
+    with pytest.raises(
+        cc.DataError, match="'age' has 'age_sd' beside it.* make cells by its values"
+    ):
         named.nawt("qsmk ~ sex + age", cc.Cells(saved, sd="death_sd"), outcome="death")
 
 
@@ -41,7 +43,7 @@ def test_an_undeclared_mean_as_a_covariate(saved):
 def test_a_forgotten_sd_in_small_cells(smokers, name):
     table = cc.collapse(smokers, [*KEYS, "age"], "wt82_71").frame
     assert table.n.mean() < 3
-    with pytest.warns(Caution, match=f"pass sd={{'wt82_71': '{name}'}}"):
+    with pytest.raises(cc.DataError, match=f"pass sd={{'wt82_71': '{name}'}}"):
         named.nawt(QUIT, cc.Cells(table.rename(columns={"wt82_71_sd": name})), outcome="wt82_71")
 
 
@@ -58,8 +60,9 @@ def test_a_standardised_score_is_no_sd(smokers):
 def test_totals_for_means(smokers, outcome, more, sd):
     groups = smokers.groupby(KEYS + more, observed=True)[outcome]
     table = groups.agg(n="size", y="sum", s="std").reset_index()
-    with pytest.warns(Caution, match="'y' grows with the count"):
+    with pytest.raises(cc.DataError, match="'y' grows with the count"):
         named.nawt(QUIT, cc.Cells(table, sd=sd), outcome="y")
+    assert named.nawt(QUIT, cc.Cells(table, sd={"y": "s"}), outcome="y").nobs == len(smokers)
     means = cc.Cells(table.assign(y=table.y / table.n), sd="s")
     right = named.nawt(QUIT, smokers, outcome=outcome)
     assert named.nawt(QUIT, means, outcome="y").se == approx(right.se)
@@ -69,7 +72,7 @@ def test_totals_within_clusters():
     rows = thornton_hiv.load_pandas().data.dropna(subset=["got", "any", "villnum"])
     table = rows.groupby(["villnum", "any"]).got.agg(n="size", got="sum").reset_index()
     options = {"outcome": "got", "cluster": "villnum"}
-    with pytest.warns(Caution, match="'got' grows with the count"):
+    with pytest.raises(cc.DataError, match="'got' grows with the count"):
         named.nawt("any ~ 1", cc.Cells(table), **options)
     means = cc.Cells(table.assign(got=table.got / table.n, got_sd=0.5))
     assert named.nawt("any ~ 1", means, **options).se == approx(
@@ -94,10 +97,10 @@ def test_a_common_outcome_is_no_total():
 def test_a_table_as_a_plain_frame(saved):
     table = saved.astype(dict.fromkeys(KEYS, int))
     for frame in (table, pl.from_pandas(table)):
-        with pytest.warns(Caution, match="like a table of cells"):
+        with pytest.raises(cc.DataError, match="like a table of cells"):
             named.nawt("qsmk ~ sex", frame, outcome="death")
     for frame in (table, pl.from_pandas(table), duckdb.from_df(table)):
-        with pytest.warns(Caution, match="like a table of cells"):
+        with pytest.raises(cc.DataError, match="like a table of cells"):
             cc.collapse(frame, "qsmk", "death")
 
 
@@ -107,9 +110,8 @@ def test_two_regimes_on_one_table(rows):
     parts = (cc.Cells(table[table.z == z], cells.count, cells.sd) for z in (1, 0))
     arguments = "y ~ age + sex", *(cc.Regime(part, uptake=part) for part in parts)
     options = {"treatment": "d", "basis": "linear"}
-    with pytest.warns(Caution) as caught:
+    with pytest.raises(cc.DataError, match="makes each cell one cluster"):
         cc.late_2rd(*arguments, cluster=table.index.to_series(), **options)
-    assert "makes each cell one cluster" in str(caught[0].message)
     fit = cc.late_2rd(*arguments, **options)
     assert fit.mean_effect(cells).effect == approx(fit.mean_effect(rows).effect)
     with pytest.warns(Caution, match="newdata has the columns 'n', 'y' and 'y_sd'"):
