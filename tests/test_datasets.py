@@ -51,10 +51,8 @@ SAVED = {
     "CRLF": lambda _: original().replace(b"\n", b"\r\n"),
     "CR": lambda _: original().replace(b"\n", b"\r"),
     "BOM": lambda _: b"\xef\xbb\xbf" + original(),
-    "title and empty rows": lambda _: b"JTPA\n\n" + original() + b"," * 25 + b"\n",
+    "empty rows": lambda _: b"\n" + original() + b"," * 25 + b"\n",
     "sorted, with an index": lambda data: data.sort_values("age").to_csv().encode(),
-    "semicolons": lambda data: data.to_csv(sep=";", decimal=",", index=False).encode(),
-    "Unicode text": lambda data: data.to_csv(sep="\t", quoting=1).encode("utf-16"),
 }
 
 
@@ -77,6 +75,20 @@ def test_jtpa_saved_again_is_the_same(jtpa, save, tmp_path):
 def test_jtpa_with_other_values_is_refused(jtpa, change, message, tmp_path):
     change(jtpa).to_csv(tmp_path / "jtpa.csv")
     with pytest.raises(cc.DataError, match=f"not the JTPA file.*{message}"):
+        cc.datasets.load_jtpa(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda _: b"JTPA\n" + original(), "first line must name the columns.*'JTPA'"),
+        (lambda data: data.to_csv(sep=";", index=False).encode(), "with commas.*'recid;"),
+        (lambda data: data.to_csv().encode("utf-16"), "not comma-separated UTF-8"),
+    ],
+)
+def test_jtpa_in_another_format_is_told_the_cause(jtpa, save, message, tmp_path):
+    (tmp_path / "jtpa.csv").write_bytes(save(jtpa))
+    with pytest.raises(cc.DataError, match=message):
         cc.datasets.load_jtpa(tmp_path)
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import io
-import json
-import re
 
 import numpy as np
 import pandas as pd
+
+from causalcombo.inputs.arguments import shorten
 
 COLUMNS = [
     *("recid", "assignmt", "site", "training", "afdc", "sex", "class_tr", "ojt_jsa", "oth_serv"),
@@ -21,25 +21,20 @@ _VALUES_SHA256 = "10fbe40d9440458ae666ee7df2ea0f851a1fc4c5b243bab227bbefded2808f
 
 
 def read_copy(content: bytes) -> pd.DataFrame:
-    """The frame that the original file gives, or a ValueError that says what differs.
-
-    The reading can be lenient, since any misreading changes the checksum of the values.
-    """
-    text = content.decode(json.detect_encoding(content), errors="replace")
-    text = "\n".join(text.splitlines())
-    header = re.search(r"(?im)^.*\brecid\b.*$", text)
-    if header is None or not (marks := re.findall(r"[,;\t|]", header[0])):
-        raise ValueError("it is not a CSV file with a column 'recid'")
-    source, sep = io.StringIO(text[header.start() :]), max(marks, key=marks.count)
-    frame = pd.read_csv(source, sep=sep, dtype=str, index_col=False, skipinitialspace=True)
-    frame = frame.rename(columns=lambda name: name.strip().lower())
+    """The frame that the original file gives, or a ValueError that says what differs."""
+    try:
+        frame = pd.read_csv(io.BytesIO(content)).dropna(how="all")
+    except ValueError as error:
+        raise ValueError(f"it is not comma-separated UTF-8 text ({str(error).strip()})") from None
     if absent := [name for name in COLUMNS if name not in frame.columns]:
-        raise ValueError(f"it lacks the column {absent[0]!r}")
-    frame = frame[COLUMNS].dropna(how="all").apply(lambda column: column.str.strip())
-    if len(frame) != _ROWS:
+        raise ValueError(
+            f"it lacks the column {absent[0]!r}. Its first line must name the columns, with commas "
+            f"between them, and starts with {shorten(frame.columns[0], 40)!r}"
+        )
+    if len(frame := frame[COLUMNS]) != _ROWS:
         raise ValueError(f"it has {len(frame):,} rows, not {_ROWS:,}")
     for name in _NUMBERS:
-        values = pd.to_numeric(frame[name].str.replace(",", "."), errors="coerce")
+        values = pd.to_numeric(frame[name], errors="coerce")
         frame[name] = values.astype(np.int64) if (values % 1 == 0).all() else values
     frame = frame.sort_values("recid", ignore_index=True)
     if checksum(frame) != _VALUES_SHA256:

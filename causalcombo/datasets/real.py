@@ -153,7 +153,7 @@ def load_jtpa(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     ------
     DataError
         If the file cannot be had, or its values are not the study's. A copy that was saved
-        again, with other line ends, separators or row order, is known by a checksum of its values.
+        again, with other line ends or another row order, is known by a checksum of its values.
 
     Notes
     -----

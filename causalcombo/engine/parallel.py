@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import cloudpickle
+from tqdm import TqdmWarning
+
+# In a notebook without ipywidgets it asks for them, though most fits never show a bar.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm.auto import tqdm
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -20,20 +24,14 @@ _QUIET_SECONDS = 2.0
 def progress_bar(total: int, description: str, progress: bool | None, unit: str = "it") -> Any:
     """Open a tqdm bar, to be used in a ``with`` block.
 
-    With `progress` None it appears after two seconds, and only in a terminal or a notebook.
+    With `progress` None it appears after two seconds, and only in a terminal or in a notebook that
+    has ipywidgets.
     """
-    notebook = "ipykernel" in sys.modules and type(sys.stderr).__name__ == "OutStream"
-    terminal = bool(getattr(sys.stderr, "isatty", bool)())
-    shown = (notebook or terminal) if progress is None else progress
-    if shown and notebook and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm
-    else:
-        from tqdm import tqdm
     return tqdm(
         total=total,
         desc=description,
         unit=unit,
-        disable=not shown,
+        disable=None if progress is None else not progress,
         delay=0 if progress else _QUIET_SECONDS,
         leave=False,
     )

@@ -13,6 +13,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.compose import make_column_selector as select
 from sklearn.compose import make_column_transformer as by_column
 from sklearn.ensemble import (
+    AdaBoostRegressor,
     HistGradientBoostingRegressor,
     RandomForestRegressor,
     StackingClassifier,
@@ -159,7 +160,10 @@ FAMILIES = {
         FRAME,
     ),
     "own function": (
-        ending(FunctionTransformer(lambda x: np.c_[x.a, x["g"] == "north"]), Ridge()),
+        ending(
+            by_column((FunctionTransformer(lambda x: np.c_[x.a, x.g == "north"]), ["a", "g"])),
+            Ridge(),
+        ),
         "outcome",
         FRAME,
     ),
@@ -231,6 +235,20 @@ def test_a_metric_that_takes_no_weights_still_scores():
     assert fit(search, weights="w").effect == approx(fit(Ridge(), weights="w").effect)
 
 
+@pytest.mark.parametrize("scoring", ["r2", ["r2", "neg_mean_squared_error"]], ids=str)
+def test_a_named_metric_is_weighted(scoring):
+    cv = ShuffleSplit(1, test_size=0.5, random_state=7)
+    model = ending(StandardScaler(with_mean=False, with_std=False), Ridge())
+    search = GridSearchCV(model, {"end__alpha": ALPHAS}, cv=cv, scoring=scoring, refit="r2")
+    assert_as_by_hand(search, "outcome", "weights", DUMMIES, search_by_hand(cv))
+
+
+@pytest.mark.parametrize("wrap", [ending, lambda model: searched(model, 2)])
+def test_a_model_that_takes_weights_but_no_routing(wrap):
+    model = AdaBoostRegressor(n_estimators=2, random_state=0)
+    assert_as_by_hand(wrap(model), "outcome", "weights", DUMMIES, directly(model))
+
+
 def test_metadata_routing_follows_the_requests():
     def by_hand(x, y, w, _):
         scaler = StandardScaler().fit(x, sample_weight=w)
@@ -266,6 +284,7 @@ def searched(model, cv):
         (lambda cv: ending(FunctionTransformer(), searched(ending(Stranger()), cv)), "both"),
         (lambda cv: StackingRegressor([("s", Stranger())], cv=cv), "both"),
         (lambda cv: searched(searched(Stranger(), cv), cv), "clusters"),
+        (lambda cv: searched(searched(Stranger(), cv), cv), "both"),
     ],
 )
 def test_splitters_of_groups_get_the_clusters(wrap, design):
@@ -363,6 +382,10 @@ def test_names_that_boosting_libraries_refuse_are_rewritten():
     class Fussy(Ridge):
         __module__ = "lightgbm.sklearn"
 
+        def __init__(self, wanted=("a",)):
+            super().__init__()
+            self.wanted = wanted
+
         def fit(self, x, y):
             assert list(x) == ["a", "g_T.south_", "g_T.west_", "a_b"]
             return super().fit(x, y)
@@ -397,6 +420,7 @@ def test_a_flat_predict_proba():
             "KNeighborsRegressor takes no",
         ),
         (one_hot(["g"], ["age"]), "Given a frame of 'a', 'g'.* 'b'"),
+        (ending(FunctionTransformer(lambda x: x.a), Ridge()), "as an array.*For a frame, begin"),
         (one_hot(select(dtype_include="int64"), ["a"]), "numbers are all floats"),
     ],
 )

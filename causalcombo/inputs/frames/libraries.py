@@ -160,13 +160,14 @@ def from_narwhals(column: Any, declared: Any = None) -> pd.Series:
         levels = dtype.categories if dtype == nw.Enum else column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), categories=levels, ordered=True))
     # An array has no place for a zone, nor for a gap among long integers.
-    whole = dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128) and not column.null_count()
-    naive = dtype in (nw.Datetime, nw.Date, nw.Duration) and not getattr(dtype, "time_zone", None)
-    if whole or naive or dtype.is_float():
+    if dtype in (nw.Int64, nw.UInt64) and column.null_count():
+        return pd.Series(column.to_list(), dtype=str(dtype))
+    if dtype == nw.Datetime and dtype.time_zone:
+        return pd.Series(column.to_list())
+    exact = dtype.is_numeric() and dtype not in (nw.Decimal, nw.Int128, nw.UInt128)
+    if exact or dtype in (nw.Datetime, nw.Date, nw.Duration):
         return pd.Series(column.to_numpy(), copy=False)
-    series = pd.Series(column.to_list(), dtype=None if dtype == nw.Datetime else OBJECT)
-    if dtype.is_integer():
-        return series.convert_dtypes()
+    series = pd.Series(column.to_list(), dtype=OBJECT)
     # Other dictionaries list values as they first occur.
     return without_order(series) if dtype == nw.Categorical else series
 
@@ -273,7 +274,7 @@ def check_not_shifted(frame: pd.DataFrame, label: str) -> None:
     if index.dtype.kind in "iu" and index.is_unique:
         # So are the labels of rows that were filtered or sorted, unless they look like ids.
         first = frame.iloc[:, 0]
-        no_ids = first.dtype.kind == "f" and np.nansum(first.to_numpy(float, na_value=0) % 1) > 0
+        no_ids = first.dtype.kind == "f" and not first.round().equals(first)
         moved = _ID.fullmatch(frame.columns[0]) and (no_ids or first.nunique() <= 2)
         if not moved and not np.array_equal(index, np.arange(1, len(frame) + 1)):
             return

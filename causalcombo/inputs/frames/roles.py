@@ -227,7 +227,7 @@ def group_codes(
         check_exact(part, name)
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
         codes, ids = factorize(pd.concat(series, ignore_index=True))
-        if ids.dtype.kind == "f" and (np.asarray(ids, dtype=float) % 1).any():
+        if ids.dtype.kind == "f":
             merged, ids = pd.factorize(tied(np.asarray(ids, dtype=float)))
             codes = merged[codes]
     else:

@@ -75,21 +75,17 @@ class Columns:
                 present[k], j = True, j + 1
         return replace(self, present=present[1:])
 
-    def layouts(self, estimator: Any) -> list[Layout]:
-        """The forms to try, in turn, until `estimator` accepts one.
-
-        The array comes first unless the estimator's settings ask for columns by name or dtype. Only
-        trying can tell what a user's own function wants.
-        """
+    def layout(self, estimator: Any) -> Layout:
+        """A frame if the estimator's settings ask for columns by name or dtype; else an array."""
         inside = list(parts(estimator))
         asked = _strings(inside) & {*self.names, *(n for f in self.factors for n in f.names)}
         selectors = [part for part in inside if hasattr(part, "dtype_include")]
+        if not asked and not selectors:
+            return np.array
         fussy = any(type(part).__module__.startswith(("lightgbm", "xgboost")) for part in inside)
-        frame = partial(self._frame, asked, _factor_dtype(selectors), fussy)
-        frames: list[Layout] = [partial(frame, bool(selectors))]
-        if self.factors and not selectors:
-            frames.append(partial(frame, True))
-        return [*frames, np.array] if asked or selectors else [np.array, *frames]
+        return partial(self._frame, asked, _factor_dtype(selectors), fussy, bool(selectors))
+
+    layouts = layout
 
     def _frame(self, asked: set[str], dtype: Any, fussy: bool, typed: bool, x: Array) -> Any:
         """A factor is one column if it is `asked` for, or if the frame is `typed`; else dummies."""

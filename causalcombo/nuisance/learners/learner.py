@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -66,13 +65,13 @@ class Learner:
         weights: Array | None,
         new: Array,
         seed: int,
-        layouts: Sequence[Layout] = (),
+        layout: Layout | None = None,
         clusters: Array | None = None,
     ) -> Array:
         """Fit a fresh copy, and predict at `new`, as one column."""
         if y.min() == y.max():
             return np.full((len(new), 1), y[0])
-        return self._tried(x, y, weights, seed, layouts, clusters, new)[1][:, None]
+        return self._fitted(x, y, weights, seed, layout or np.array, clusters, new)[1][:, None]
 
     def fit(
         self,
@@ -80,51 +79,50 @@ class Learner:
         y: Array,
         weights: Array | None,
         seed: int,
-        layouts: Sequence[Layout] = (),
+        layout: Layout | None = None,
         clusters: Array | None = None,
     ) -> Fitted:
         """The same, keeping the copy."""
-        return self._tried(x, y, weights, seed, layouts, clusters, x[:2])[0]
+        return self._fitted(x, y, weights, seed, layout or np.array, clusters, x[:2])[0]
 
-    def _tried(
+    def _fitted(
         self,
         x: Array,
         y: Array,
         weights: Array | None,
         seed: int,
-        layouts: Sequence[Layout],
+        layout: Layout,
         clusters: Array | None,
         new: Array,
     ) -> tuple[Fitted, Array]:
-        """The fit in the first layout that also predicts at `new`, and those predictions."""
-        from sklearn import config_context
+        """A fitted copy, and its predictions at `new`."""
+        from sklearn import clone, config_context
 
         from causalcombo.nuisance.learners.metadata import prepare
 
-        failures: dict[str, tuple[str, Exception]] = {}
         y, routed = y.astype(int if self.classifies else float), "enable_metadata_routing"
-        for layout in layouts or [np.array]:
-            known, model = layout(x), deepcopy(self.estimator)
-            try:
-                seed_all(model, seed)
-                routing = self.config.get(routed, False)
-                keywords, routing = prepare(model, known, y, weights, clusters, routing)
-                config = {**self.config, routed: routing}
-                with config_context(**config):
-                    model.fit(known, y, **keywords)
-                fitted = Fitted(replace(self, estimator=model, config=config), layout)
-                return fitted, fitted(new)
-            except (MemoryError, Warning, EstimationError):
-                raise
-            except Exception as error:
-                form = "the formula's columns as an array"
-                if not isinstance(known, np.ndarray):
-                    form = f"a frame of {listing(map(repr, known.columns))}"
-                failures.setdefault(f"{type(error).__name__}: {error}", (form, error))
-        raise EstimationError(
-            f"{self.argument}={self.name} failed on a fold of {len(y):,} rows."
-            + "".join(f"\nGiven {form}: {text}" for text, (form, _) in failures.items())
-        ) from next(iter(failures.values()))[1]
+        known, model = layout(x), clone(self.estimator, safe=False)
+        seed_all(model, seed)
+        try:
+            keywords, routing = prepare(
+                model, known, y, weights, clusters, self.config.get(routed, False)
+            )
+            config = {**self.config, routed: routing}
+            with config_context(**config):
+                model.fit(known, y, **keywords)
+            fitted = Fitted(replace(self, estimator=model, config=config), layout)
+            return fitted, fitted(new)
+        except (MemoryError, Warning, EstimationError):
+            raise
+        except Exception as error:
+            form = "the formula's columns as an array"
+            hint = " For a frame, begin it with a ColumnTransformer that names its columns."
+            if not isinstance(known, np.ndarray):
+                form, hint = f"a frame of {listing(map(repr, known.columns))}", ""
+            raise EstimationError(
+                f"{self.argument}={self.name} failed on a fold of {len(y):,} rows. Given {form}, "
+                f"it raised {type(error).__name__}: {str(error).rstrip('.')}.{hint}"
+            ) from error
 
     def _checked(self, values: Array) -> Array:
         if not np.isfinite(values).all():
@@ -190,5 +188,4 @@ def read_learner(argument: str, estimator: Any, *, probabilities: bool = False) 
             f"{argument} takes {kinds}a classifier with predict_proba, which {name} lacks. "
             "CalibratedClassifierCV adds it to a classifier."
         )
-    copy = clone(estimator) if hasattr(estimator, "set_params") else deepcopy(estimator)
-    return Learner(argument, name, copy, classifies, get_config())
+    return Learner(argument, name, clone(estimator, safe=False), classifies, get_config())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
 from inspect import Parameter, signature
 from typing import Any
 
@@ -14,8 +13,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from causalcombo.engine.linalg import Array
 from causalcombo.nuisance.learners.parts import children, final_step, parts
-
-_WEIGHTS_ITS_SCORES = tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 7)
 
 
 def unweighted_part(estimator: Any) -> Any:
@@ -60,17 +57,52 @@ def prepare(
     go to every model and score, and to no transformer.
     """
     _fix_splits(model, x, y, clusters)
-    keywords: dict[str, Array | None] = {} if weights is None else {"sample_weight": weights}
-    if group_splitters(model):
-        return keywords | {"groups": clusters}, True
-    if weights is None or (routing and any(hasattr(p, "_metadata_request") for p in parts(model))):
-        return keywords, routing
+    keywords: dict[str, Array | None] = {"groups": clusters} if group_splitters(model) else {}
+    if weights is None:
+        return keywords, routing or bool(keywords)
+    requested = routing and any(hasattr(part, "_metadata_request") for part in parts(model))
+    # Not every model can be routed to, so only a pipeline inside another learner calls for it.
+    nested = any(isinstance(part, Pipeline) for part in parts(final_step(model)))
+    if not (requested or keywords or nested):
+        return {_keyword(model): weights}, False
+    if not requested:
+        with sklearn.config_context(enable_metadata_routing=True):
+            _request_weights(model)
+    return keywords | {"sample_weight": weights}, True
+
+
+def _keyword(model: Any) -> str:
+    """The name under which a pipeline hands weights to its last step, without routing."""
+    if not isinstance(model, Pipeline):
+        return "sample_weight"
+    return f"{model.steps[-1][0]}__{_keyword(model.steps[-1][1])}"
+
+
+def _request_weights(model: Any) -> None:
     for part in list(parts(model)):
-        if isinstance(part, Pipeline):
-            part.__class__ = _weighted_pipeline(part.__class__)
-        elif _is_search(part) and not _WEIGHTS_ITS_SCORES:
-            part.__class__ = _weighted_search(part.__class__)
-    return keywords, False
+        if isinstance(part, type) or not hasattr(part, "fit"):
+            continue
+        predicts = hasattr(part, "predict")
+        if predicts and not hasattr(part, "get_metadata_routing"):
+            raise TypeError(f"{type(part).__name__} cannot be sent weights by metadata routing")
+        if has_fit_parameter(part, "sample_weight") and hasattr(part, "set_fit_request"):
+            part.set_fit_request(sample_weight=predicts)
+        if predicts and hasattr(part, "set_score_request"):
+            part.set_score_request(sample_weight=True)
+        if _is_search(part) and part.scoring is not None:
+            part.scoring = _weighted_scoring(part.scoring)
+
+
+def _weighted_scoring(scoring: Any) -> Any:
+    """A search's `scoring`, in which each metric that takes weights asks for them."""
+    if isinstance(scoring, list | tuple | set | dict):
+        named = scoring if isinstance(scoring, dict) else {name: name for name in scoring}
+        return {name: _weighted_scoring(each) for name, each in named.items()}
+    scorer = get_scorer(scoring)
+    if not hasattr(scorer, "set_score_request"):
+        return scorer
+    takes = "sample_weight" in signature(scorer._score_func).parameters
+    return scorer.set_score_request(sample_weight=takes)
 
 
 def _fix_splits(part: Any, x: Any, y: Array, clusters: Array | None) -> None:
@@ -86,30 +118,3 @@ def _fix_splits(part: Any, x: Any, y: Array, clusters: Array | None) -> None:
     ):
         for child in children(part):
             _fix_splits(child, x, y, clusters)
-
-
-@cache
-def _weighted_pipeline(base: type) -> type:
-    """A pipeline that takes ``sample_weight``, so that whatever holds it can pass weights on."""
-
-    def fit(self: Any, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Any:
-        if sample_weight is not None:
-            params[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
-        return base.fit(self, X, y, **params)  # type: ignore[attr-defined]
-
-    return type(base.__name__, (base,), {"fit": fit})
-
-
-@cache
-def _weighted_search(base: type) -> type:
-    """A search of scikit-learn 1.4 to 1.6 that weights its scores, as later ones do."""
-
-    def route(self: Any, params: dict[str, Any]) -> Any:
-        routed = base._get_routed_params_for_fit(self, params)  # type: ignore[attr-defined]
-        scorers = children(self.scoring) or [self.scoring or self.estimator.score]
-        metrics = (getattr(scorer, "_score_func", scorer) for scorer in map(get_scorer, scorers))
-        if all("sample_weight" in signature(metric).parameters for metric in metrics):
-            routed.scorer.score["sample_weight"] = params.get("sample_weight")
-        return routed
-
-    return type(base.__name__, (base,), {"_get_routed_params_for_fit": route})

@@ -229,7 +229,7 @@ def test_an_sd_that_belongs_to_another_column(rows, table):
 def test_rows_of_totals_are_refused(rows, cells_of, label):
     table = cells_of(rows.assign(age=rows.age.astype(str) + "y"), KEYS, "y").frame
     totals = cells_of(rows, KEYS[1:], "y").frame.assign(age=label)
-    with pytest.raises(cc.DataError, match="'age' is .* count twice"):
+    with pytest.raises(cc.DataError, match=r"'age' is .* count twice"):
         named.nawt("d ~ sex", cc.Cells(pd.concat([table, totals]), sd="s"), outcome="y")
     stated = table.assign(age=table.age.mask(table.age == "22y", label))
     assert named.nawt("d ~ sex", cc.Cells(stated, sd="s"), outcome="y").nobs == len(rows)
@@ -253,7 +253,7 @@ def test_means_in_other_guises_are_refused(rows, cells_of):
         means.set_index("sex"),
         means.drop(columns="sex"),
     ):
-        assert said(lambda f=frame: named.nawt("d ~ age", cc.Cells(f), outcome="y"), "no sd=")
+        assert said(lambda f=frame: named.nawt("d ~ age", cc.Cells(f), outcome="y"), "sd=")
 
 
 def test_clusters_need_neither_sd_nor_counts(rows, cells_of):

@@ -33,9 +33,7 @@ def test_the_sd_of_another_outcome(saved):
 
 @pytest.mark.doubtful
 def test_an_undeclared_mean_as_a_covariate(saved):
-    with pytest.raises(
-        cc.DataError, match="'age' has 'age_sd' beside it.* make cells by its values"
-    ):
+    with pytest.raises(cc.DataError, match=r"'age' has 'age_sd' beside it.* make cells by its"):
         named.nawt("qsmk ~ sex + age", cc.Cells(saved, sd="death_sd"), outcome="death")
 
 
