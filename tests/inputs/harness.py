@@ -38,6 +38,11 @@ class Estimator:
 
     name: str
 
+    @property
+    def dropping(self):
+        """The options under which rows without an outcome are dropped."""
+        return {"method": "dls", "n_boot": 20} if self.name == "late_2rd" else {}
+
     def __call__(self, frame, right=RIGHT, y="y", **options):
         if self.name == "nawt":
             return named.nawt(f"d ~ {right}", frame, outcome=y, **options)

@@ -57,7 +57,7 @@ def test_a_third_regime_is_sent_to_joint(args, options):
 
 
 def test_joined_pairs_covary_through_the_regime_that_they_share():
-    fits = [cc.late_2rd("y ~ 1", other, A, treatment="t") for other in (B, C)]
+    fits = [cc.late_2rd("y ~ 1", other, A, treatment="t", cov_type="HC0") for other in (B, C)]
     shared = A.outcomes
     first, second = (
         (shared.y - fit.effect * shared.t) / (other.outcomes.t.mean() - shared.t.mean())

@@ -30,7 +30,8 @@ def test_it_equals_a_fill_by_hand(fit, right):
 @every_estimator
 def test_complete_data_are_untouched_and_missing_outcomes_still_go(fit):
     same(fit(TRIAL, missing="indicator"), fit(TRIAL))
-    assert fit(GAPPY.assign(y=TRIAL.y.mask(LOST[2])), missing="indicator").nobs == (~LOST[2]).sum()
+    lost = GAPPY.assign(y=TRIAL.y.mask(LOST[2]))
+    assert fit(lost, missing="indicator", **fit.dropping).nobs == (~LOST[2]).sum()
 
 
 def nawt(right, data=GAPPY):

@@ -137,6 +137,7 @@ def test_row_order(fit, trial):
 @pytest.mark.parametrize("column", ["y", "d", "age", "income", "region", "w", "g"])
 def test_missing_values_are_dropped_before_terms_are_learned(fit, trial, column):
     right, options = "center(age) + I(income > 40) + region", {"weights": "w", "cluster": "g"}
+    options |= fit.dropping if column == "y" else {}
     holed = trial.assign(**{column: trial[column].mask(trial.index == 7)})
     result = fit(holed, right, **options)
     same(result, fit(trial.drop(7), right, **options))

@@ -287,6 +287,7 @@ def searched(model, cv):
         (lambda cv: searched(searched(Stranger(), cv), cv), "both"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The scoring")
 def test_splitters_of_groups_get_the_clusters(wrap, design):
     options = DESIGNS[design] | {"outcome_formula": "~ a + school"}
     relabelled = DATA[::-1].assign(id=-DATA["school"])
