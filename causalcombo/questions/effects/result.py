@@ -176,7 +176,7 @@ class EffectCurve(Result[Details]):
             given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
             mass = read_weights(given, rows.kept)
         elif counts is None and (doubt := cells_as_rows(frame, column_names(frame), "newdata")):
-            warn(doubt)
+            raise DataError(doubt)
         mass = mass if counts is None else mass * counts
         if lacking := int((~rows.kept).sum() + np.isnan(mass).sum()):
             raise DataError(
