@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
-from itertools import groupby
+from itertools import groupby, zip_longest
 from typing import Any, NamedTuple
 
 from causalcombo.report.escaping import latex_cell
 
 GAP = 2
+# In a grid that has to be narrowed, the most characters of one cell, and of all stubs together.
+_CELL, _STUBS = 36, 60
 _RULE = "border-top:1px solid"
 
 
@@ -48,6 +51,17 @@ class Line:
         cells = [Cell(texts[r[0]], r[0], len(r), spanners and bool(texts[r[0]])) for r in runs]
         return cls(cells, ruled)
 
+    def wrapped(self, most: int) -> Iterator[Line]:
+        """As many lines as leave no cell more than so many characters."""
+        pieces = [textwrap.wrap(cell.text, most) for cell in self.cells]
+        rows = list(zip_longest(*pieces, fillvalue="")) or [("",) * len(pieces)]
+        for j, texts in enumerate(rows, start=1):
+            cells = [
+                cell._replace(text=text, underlined=cell.underlined and j == len(rows))
+                for cell, text in zip(self.cells, texts, strict=True)
+            ]
+            yield Line(cells, self.ruled and j == 1, self.title)
+
 
 def text_width(text: str) -> int:
     """Columns that text takes in a terminal."""
@@ -80,6 +94,35 @@ class Grid:
     @property
     def width(self) -> int:
         return sum(self._widths()) + GAP * (self.size - 1)
+
+    def narrowed(self, width: int) -> list[Grid]:
+        """The grid within `width`: long text wrapped, and its columns over several if need be."""
+        if self.width <= width:
+            return [self]
+        most = min(_CELL, _STUBS // max(self.stubs, 1))
+        parts = (
+            [new for line in own for new in line.wrapped(most)] for own in (self.head, self.body)
+        )
+        whole = Grid(next(parts), next(parts), self.size, self.stubs)
+        grids, start = [], self.stubs
+        for stop in range(start + 1, self.size + 1):
+            if stop == self.size or whole._columns(start, stop + 1).width > width:
+                grids.append(whole._columns(start, stop))
+                start = stop
+        return grids or [whole]
+
+    def _columns(self, start: int, stop: int) -> Grid:
+        """The stubs, and the columns from `start` to before `stop`."""
+        places = {j: k for k, j in enumerate([*range(self.stubs), *range(start, stop)])}
+
+        def cut(line: Line) -> Line:
+            cells = []
+            for cell in line.cells:
+                if own := [k for j, k in places.items() if 0 <= j - cell.first < cell.span]:
+                    cells.append(cell._replace(first=own[0], span=len(own)))
+            return replace(line, cells=cells)
+
+        return Grid([*map(cut, self.head)], [*map(cut, self.body)], len(places), self.stubs)
 
     def text(self, width: int) -> list[str]:
         """Lines of text, spread out to `width`."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from causalcombo.errors import DataError
+from causalcombo.errors import Caution, DataError
 from causalcombo.report.escaping import (
     escape_latex,
     escape_markdown,
@@ -24,6 +24,7 @@ from causalcombo.report.files import csv_text, html_page, save
 from causalcombo.report.formats import decimals_for, format_number, with_separators
 from causalcombo.report.grid import GAP, Cell, Grid, Line
 from causalcombo.report.labels import relabel
+from causalcombo.report.remarks import for_reader
 
 # The characters that fit across a page of the article class, at each size and spacing.
 _SIZES = {
@@ -216,7 +217,9 @@ class Table(Displayed):
         # `digits` fixes the decimals of all or some columns. The others get theirs from their own
         # values or, with `same_scale`, from all of them. `rules` are rows with a line above.
         self._frame, self._look = frame.copy(), look or Look()
-        self._caption, self._rules = caption or Caption(title, tuple(notes)), tuple(rules)
+        caption = caption or Caption(title, tuple(notes))
+        said = (for_reader(note) if isinstance(note, Caution) else note for note in caption.notes)
+        self._caption, self._rules = replace(caption, notes=tuple(said)), tuple(rules)
         self._digits, self._same_scale = digits, same_scale
 
     def _rows(self) -> list[list[str]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 # Okabe and Ito's palette stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#767676"
 PALETTE = (ORANGE, BLUE, "#009E73", VERMILION, "#CC79A7", "#56B4E9", "#000000")
+# The characters in a line of each kind of text.
+_ACROSS, _UPRIGHT, _ROW, _CATEGORY, _LEGEND = 64, 44, 34, 16, 40
+_LINE_HEIGHT = 0.19  # inches
+_OURS = "causalcombo"
 
 
 def get_axes(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -29,6 +34,7 @@ def get_axes(ax: Axes | None, height: float = 4.0) -> Axes:
     import matplotlib.pyplot as plt
 
     _, new = plt.subplots(figsize=(6.4, height), layout="constrained")
+    new.set_gid(_OURS)
     new.spines[["top", "right"]].set_visible(False)
     return new
 
@@ -44,21 +50,49 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def _wrapped(text: str, width: int) -> str:
+    lines = text.split("\n")
+    return "\n".join(textwrap.fill(line, width) if len(line) > width else line for line in lines)
+
+
 def relabelled(ax: Axes, labels: Any) -> Axes:
-    """Put the user's labels in place of names, in the text of a finished plot."""
-    if not (names := {literal(k): literal(v) for k, v in label_texts(labels).items()}):
-        return ax
+    """Put the user's labels in place of names in a finished plot, and wrap long text."""
+    names = {literal(k): literal(v) for k, v in label_texts(labels).items()}
     legend = ax.get_legend()
-    texts = [ax.xaxis.label, ax.yaxis.label, ax.title, *ax.texts]
-    for text in texts + (legend.get_texts() if legend else []):
-        text.set_text(relabel(text.get_text(), names))
-    for axis in (ax.xaxis, ax.yaxis):
-        ticks = [tick.get_text() for tick in axis.get_ticklabels()]
+    texts = {ax.xaxis.label: _ACROSS, ax.title: _ACROSS, ax.yaxis.label: _UPRIGHT}
+    texts |= dict.fromkeys([*ax.texts, *(legend.get_texts() if legend else [])], _LEGEND)
+    for text, width in texts.items():
+        text.set_text(_wrapped(relabel(text.get_text(), names), width))
+    for axis, width in ((ax.xaxis, _CATEGORY), (ax.yaxis, _ROW)):
         # Only a row or a category can be named by a number; those of a scale must stay.
-        named = type(axis.get_major_formatter()).__name__ in ("FuncFormatter", "FixedFormatter")
-        if named and (shown := [relabel(tick, names) for tick in ticks]) != ticks:
+        kind = type(axis.get_major_formatter()).__name__
+        if kind not in ("FuncFormatter", "FixedFormatter", "StrCategoryFormatter"):
+            continue
+        ticks = [tick.get_text() for tick in axis.get_ticklabels()]
+        if (shown := [_wrapped(relabel(tick, names), width) for tick in ticks]) != ticks:
             axis.set_ticks(axis.get_ticklocs(), shown)
+            if axis is ax.yaxis and ax.get_gid() == _OURS:
+                _make_room(ax, len(shown) * max(tick.count("\n") + 1 for tick in shown))
     return ax
+
+
+def _make_room(ax: Axes, lines: int) -> None:
+    """Heighten a figure of ours, so that so many lines of labels do not run into each other."""
+    from matplotlib.figure import Figure
+
+    figure = ax.figure
+    assert isinstance(figure, Figure)
+    figure.set_figheight(max(figure.get_figheight(), 1.5 + _LINE_HEIGHT * lines))
+
+
+def _intervals(ax: Axes, limits: pd.DataFrame, **style: Any) -> None:
+    """Draw an interval in each row. An end that the axis cannot hold is an arrow at its edge."""
+    place, edges = np.arange(len(limits)), ax.set_xlim(ax.get_xlim())
+    ends = np.clip(given := limits.to_numpy().T, *edges)
+    ax.hlines(place, *ends, BLUE, **style)
+    for end, beyond, marker in zip(ends, ends != given, "<>", strict=True):
+        if beyond.any():
+            ax.plot(end[beyond], place[beyond], marker, color=BLUE, clip_on=False)
 
 
 def interval_plot(
@@ -75,17 +109,23 @@ def interval_plot(
     ax, place = get_axes(ax, 1.5 + 0.35 * len(rows)), np.arange(len(rows))
     level = f"{100 * (1 - alpha):g}%"
     ax.axvline(float(ratios), color=GREY, linewidth=0.8)
-    ax.hlines(place, rows.lower, rows.upper, BLUE, linewidth=2.6, label="Each by itself")
-    if wider is not None:
-        ax.hlines(place, wider[0], wider[1], BLUE, linewidth=0.9, label="Simultaneous")
-        legend_above(ax, 2)
     ax.plot(rows.estimate, place, "o", color=BLUE, markerfacecolor="white", zorder=3)
+    if ratios:
+        ax.set_xscale("log")
+    limits = np.ravel([rows[["lower", "upper"]], *([] if wider is None else [wider])])
+    finite = limits[np.isfinite(limits) & ((limits > 0) | (not ratios))]
+    ax.update_datalim([(end, 0) for end in finite], updatey=False)
+    ax.autoscale_view(scaley=False)
+    _intervals(ax, rows[["lower", "upper"]], linewidth=2.6, label="Each by itself")
+    if wider is not None:
+        _intervals(ax, wider, linewidth=0.9, label="Simultaneous")
+        legend_above(ax, 2)
     ax.set_yticks(place, [literal(name) for name in rows.index])
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
-    ax.locator_params(axis="x", nbins=6)
-    if ratios:
-        ax.set_xscale("log")
+    if not ratios:
+        ax.locator_params(axis="x", nbins=6)
+    else:
         low, high = ax.get_xlim()
         decades = LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
         steps = AutoLocator() if high < 4 * low else decades

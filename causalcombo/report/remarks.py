@@ -1,12 +1,34 @@
-"""The remarks of several fits, as notes that say whose they are."""
+"""Remarks as notes: whose they are among several fits, and what a paper's reader needs of them."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 
 from causalcombo.errors import Caution
 from causalcombo.inputs.arguments import listing
+
+#: The key in a frame's ``attrs`` of the cautions of the fit that it came from.
+CAUTIONS = "causalcombo.cautions"
+# A remark is given with each fit's own figures, up to so many versions of it.
+_MOST_VERSIONS = 2
+_PYTHON = re.compile(r"\w=(?!=)|\w\(\)|\b(fit|cc|data)\.\w")
+_ADVICE = re.compile(
+    r"(Add|Ask|Check|Drop|Fit|Give|Go|If|Keep|Leave|Look|Merge|Narrow|Or|Otherwise|Pass|Report|"
+    r"Restrict|Say|See|To|Try|Use)\b"
+)
+
+
+def for_reader(caution: str) -> Caution:
+    """What was found and what follows from it, without the analyst's advice or any Python."""
+    # A label may have an abbreviation in it, as St. Louis does.
+    finding, *rest = re.split(r"(?<=\.)(?<!\b[A-Z][a-z]\.) ", caution)
+    first, *clauses = re.split(r"(?=[,;:] )", finding)
+    kept = takewhile(lambda clause: not _PYTHON.search(clause), clauses)
+    finding = re.sub(r"(?<=\w)(=(?= )|\(\))", "", "".join([first, *kept])).rstrip(".") + "."
+    more = [s for s in rest[:1] if not (_ADVICE.match(s) or _PYTHON.search(s))]
+    return Caution(" ".join([finding, *more]))
 
 
 def cautions_among(remarks: Iterable[str]) -> list[str]:
@@ -15,15 +37,27 @@ def cautions_among(remarks: Iterable[str]) -> list[str]:
 
 
 def attributed(remarks: Mapping[str, Iterable[str]]) -> list[str]:
-    """Each remark once, after the names of the fits that make it, unless they all do."""
-    makers: dict[str, dict[str, None]] = {}
+    """Each remark once, after the names of the fits that make it, unless they all do.
+
+    One that many make, each with its own figures, is given as the first has it.
+    """
+    kinds: dict[str, dict[str, dict[str, None]]] = {}
     for name, own in remarks.items():
         for remark in own:
-            makers.setdefault(remark, {})[name] = None
-    return [
-        remark if len(names) == len(remarks) else type(remark)(f"{listing(names)}: {remark}")
-        for remark, names in makers.items()
-    ]
+            kinds.setdefault(_kind(remark), {}).setdefault(remark, {})[name] = None
+    notes = []
+    for versions in kinds.values():
+        makers = dict.fromkeys(name for names in versions.values() for name in names)
+        if min(len(versions), len(makers)) > _MOST_VERSIONS:
+            remark, whose = next(iter(versions)), next(iter(makers))
+            who = f"All {len(makers)}" if len(makers) == len(remarks) else listing(makers)
+            notes.append(type(remark)(f"{who}, with the figures of {whose}: {remark}"))
+            continue
+        notes += [
+            remark if len(names) == len(remarks) else type(remark)(f"{listing(names)}: {remark}")
+            for remark, names in versions.items()
+        ]
+    return notes
 
 
 def of_imputations(sets: Sequence[Sequence[str]]) -> list[str]:

@@ -19,6 +19,7 @@ from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.plots import relabelled
+from causalcombo.report.remarks import CAUTIONS, cautions_among
 from causalcombo.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -133,6 +134,11 @@ class Result(Generic[Details]):
         With `alpha` they include any on the fit's own test at that level.
         """
         return list(self._core.notes)
+
+    def _cautioned(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Let the fit's cautions follow one of its frames into a table."""
+        frame.attrs[CAUTIONS] = list(map(str, cautions_among(self._core.notes)))
+        return frame
 
     def _groups(self) -> Mapping[str, Result[Any]] | None:
         """The results that can each have a column of a table in this one's place."""

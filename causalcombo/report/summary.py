@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import zip_longest
@@ -9,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.errors import Caution
 from causalcombo.inference import Inference
 from causalcombo.report.escaping import escape_latex, latex_cell
 from causalcombo.report.formats import format_number
 from causalcombo.report.layout import Displayed, Table, html_block, tabular, wrap_notes
 
-_WIDTH = 78
+_WIDTH, _WIDEST = 78, 100
+_INVERTED = "Where a test is inverted, its statistic and interval do not follow from the std err."
 
 
 class Summary(Displayed):
@@ -36,7 +39,8 @@ class Summary(Displayed):
         notes: Sequence[str] = (),
     ) -> None:
         self._title, self._tables = title, tuple(tables)
-        self._notes = (*(note for table in tables for note in table._caption.notes), *notes)
+        once = dict.fromkeys([*notes, *(note for table in tables for note in table._caption.notes)])
+        self._notes = tuple(sorted(once, key=lambda note: not isinstance(note, Caution)))
         pairs = [(f"{k}:", format_number(v)) for k, v in facts.items() if v is not None]
         half = -(-len(pairs) // 2)
         self._facts = [
@@ -45,24 +49,28 @@ class Summary(Displayed):
         ]
 
     def as_text(self) -> str:
-        """Plain text with aligned columns."""
+        """Plain text with aligned columns, at most 100 wide."""
         halves = [
             max((len(row[j]) + len(row[j + 1]) + 2 for row in self._facts), default=0)
             for j in (0, 2)
         ]
-        width = max(_WIDTH, sum(halves) + 3, *(table._grid.width for table in self._tables))
+        paired = sum(halves) + 3 <= _WIDEST
+        grids = [table._grid.narrowed(_WIDEST) for table in self._tables]
+        width = max(_WIDTH, (sum(halves) + 3) * paired, *(g.width for own in grids for g in own))
         left = halves[0] + (width - 3 - sum(halves)) // 2
-        lines = [self._title.center(width).rstrip(), "=" * width]
-        for a, b, c, d in self._facts:
+        lines = [line.center(width).rstrip() for line in textwrap.wrap(self._title, width)]
+        lines.append("=" * width)
+        for a, b, c, d in self._facts if paired else ():
             row = f"{a}{b:>{left - len(a)}}   {c}{d:>{width - 3 - left - len(c)}}"
             lines.append(row.rstrip())
-        lines += ["=" * width] * bool(self._facts)
-        for table in self._tables:
-            lines += (
-                [table._caption.text] * bool(table._caption.text)
-                + table._grid.text(width)
-                + ["=" * width]
+        if not paired:
+            lines += wrap_notes(
+                (" ".join(r[j : j + 2]) for j in (0, 2) for r in self._facts), width
             )
+        lines += ["=" * width] * bool(self._facts)
+        for table, own in zip(self._tables, grids, strict=True):
+            lines += textwrap.wrap(table._caption.text, width)
+            lines += [line for grid in own for line in (*grid.text(width), "=" * width)]
         if self._notes:
             numbered = (f"[{j}] {note}" for j, note in enumerate(self._notes, start=1))
             lines += ["Notes:", *wrap_notes(numbered, width)]
@@ -101,4 +109,5 @@ def inference_table(inference: Inference, alpha: float = 0.05, title: str = "") 
     letter = "z" if np.all(np.isinf(inference.df)) else "t"
     tests = [letter, f"P>|{letter}|"]
     frame.columns = ["coef", "std err", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Table(frame, title=title, digits=dict.fromkeys(tests, 3), same_scale=True)
+    notes = [_INVERTED] * bool(inference.inverted.any())
+    return Table(frame, title=title, notes=notes, digits=dict.fromkeys(tests, 3), same_scale=True)

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from causalcombo.errors import DataError
+from causalcombo.errors import Caution, DataError
 from causalcombo.inputs import check_flag, check_integer, check_number, choose
 from causalcombo.inputs.arguments import MOST_DIGITS, listing
 from causalcombo.report.columns import Column, Heading, read_panels
@@ -19,7 +19,7 @@ from causalcombo.report.foreign import MARGINS
 from causalcombo.report.formats import decimals_from_errors, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Look, Table, Tabled
-from causalcombo.report.remarks import attributed, cautions_among
+from causalcombo.report.remarks import CAUTIONS, attributed, cautions_among
 from causalcombo.report.result import Result
 from causalcombo.report.terms import Key, chosen_rows, meanings_of, row_keys
 
@@ -93,7 +93,7 @@ def table(
     groups : {"rows", "columns"}
         Give each group of a ``by=`` result a row, or a column with its own N.
     cautions : bool, default True
-        Repeat below the table what the fits warned of.
+        Say below the table what the fits warned of, without the advice to the analyst.
 
     Returns
     -------
@@ -130,7 +130,8 @@ def table(
             )
         if isinstance(fits, Tabled):
             return fits._table()._dressed(heading, names, digits)
-        return _of_frame(fits, heading, labels or {}, digits)
+        carried = fits.attrs.get(CAUTIONS, ()) if check_flag("cautions", cautions) else ()
+        return _of_frame(fits, heading.after(*map(Caution, carried)), labels or {}, digits)
     style = _Style.of(stars, intervals)
     by_group = choose("groups", groups, ("rows", "columns")) == "columns"
     panels = read_panels(fits, style.alpha, by_group)

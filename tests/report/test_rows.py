@@ -104,4 +104,4 @@ def test_a_caution_of_late_2rd_reaches_the_table():
     with pytest.warns(cc.CausalComboWarning) as caught:
         fit = LATE(TRIAL.assign(z=TRIAL.odd), "age")
     for warning in caught:
-        assert str(warning.message) in text(cc.table(fit))
+        assert str(warning.message).split(". ")[0] in text(cc.table(fit))

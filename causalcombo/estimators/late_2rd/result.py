@@ -35,10 +35,7 @@ _TUNING_COLUMNS = [
     "tau_spline",
 ]
 _BALANCE_ROWS_SHOWN = 15
-_INVERTED = (
-    "The test and the interval of the LATE invert Anderson and Rubin's test, so they hold however "
-    "weak the gap in uptake is."
-)
+_INVERTED = "The LATE has Anderson and Rubin's test, which holds however weak the gap in uptake is."
 
 
 @dataclass(frozen=True)
@@ -158,7 +155,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         >>> list(cc.late_2rd("y ~ x1", regime1, regime0, treatment="d").textbook.index)
         ['this fit', 'Wald ratio', 'two-sample TSLS']
         """
-        return self._textbook.copy()
+        return self._cautioned(self._textbook.copy())
 
     @property
     def tuning(self) -> pd.DataFrame:
@@ -193,7 +190,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         >>> fit.balance().smd.round(1).tolist()
         [0.5]
         """
-        return self._details.balance.copy()
+        return self._cautioned(self._details.balance.copy())
 
     def _plot_psd(self, ax: Axes | None, along: str | None = None, at: Any = None) -> Axes:
         profile, rows = self._profile(along, at), self._details.examples
