@@ -165,8 +165,8 @@ def two_regimes(n: int) -> Callable[..., Any]:
     return partial(
         cc.late_2rd,
         "y ~ x1 + x2 + x3 + x4 + x5",
-        cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1),
-        cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0),
+        cc.Regime(data.outcomes1, treated=data.treated1, share=data.share1, share_n=np.inf),
+        cc.Regime(data.outcomes0, treated=data.treated0, share=data.share0, share_n=np.inf),
         progress=False,
     )
 
