@@ -37,7 +37,10 @@ def forest(
     ax.hlines(rows, candidates.lower, candidates.upper, colors=colours, linewidth=1.3)
     areas = 12 + 160 * candidates.weight.abs()
     ax.scatter(candidates.estimate, rows, s=areas, c=colours, marker="s", zorder=3)
-    ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
+    if np.isfinite(combined.upper - combined.lower):
+        ax.hlines(last, combined.lower, combined.upper, colors=VERMILION, linewidth=2.2)
+    else:
+        ax.axhline(last, color=VERMILION, linewidth=2.2, linestyle="--")
     ax.scatter([combined.estimate], [last], s=70, c=VERMILION, marker="D", zorder=3)
     if (limits := ax.get_xlim())[0] < 0 < limits[1]:
         ax.axvline(0.0, color=GREY, linewidth=0.8, zorder=0)

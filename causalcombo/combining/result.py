@@ -89,7 +89,7 @@ class CombineResult(Result[Details]):
         frame.attrs[READABLE] = dict(headings) | dict(
             zip(frame.index, self._candidate_labels(), strict=True)
         )
-        return frame
+        return self._cautioned(frame)
 
     @property
     def candidates_cov(self) -> pd.DataFrame:

@@ -7,11 +7,12 @@ interest identified, so such covariates are passed over rather than treated as a
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from causalcombo.engine.counts import among, per_person
-from causalcombo.engine.linalg import Array, cross, equal_sized_clusters
+from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, row_blocks
 
 # Columns have unit variance in the whole sample. One whose variance in a subsample, given the
 # columns before it, is below this is constant there. `linalg.independent_columns` can look much
@@ -121,10 +122,26 @@ class Slope:
 
     def _residual(self, values: Array) -> Array:
         x, basis = self._x, self._basis
-        return np.asarray(values - x @ (basis @ ((self.weights * values) @ x @ basis)))
+        return np.asarray(values - np.dot(x, basis @ ((self.weights * values) @ x @ basis)))
+
+    @cached_property
+    def _leverage(self) -> Array:
+        leverage = self.regressor * self.loading
+        for rows in row_blocks(*self._x.shape):
+            z = self._basis.T @ self._x[rows].T
+            leverage[rows] += self.weights[rows] * np.einsum("ij,ij->j", z, z)
+        return np.asarray(leverage)
+
+    def errors(self, y: Array) -> Array:
+        """The residuals of `y`."""
+        y = self._residual(y)
+        return np.asarray(y - (self.loading @ y) * self.regressor)
 
     def held_out(self, errors: Array, held: HeldOut) -> Array:
         """The residuals of fits without each row's unit."""
+        if held.clusters is None:
+            own = per_person(self._leverage * (1 - COLLINEAR), held.copies)
+            return np.asarray(errors / (1 - own))
         z = self._x @ self._basis
         return held(
             errors, np.c_[z, self.regressor], np.c_[z * self.weights[:, None], self.loading]
@@ -132,8 +149,7 @@ class Slope:
 
     def influence(self, y: Array, held: HeldOut | None) -> Array:
         """With `held`, the values add up in each unit to the exact effect of leaving it out."""
-        y = self._residual(y)
-        errors = y - (self.loading @ y) * self.regressor
+        errors = self.errors(y)
         return np.asarray(self.loading * (errors if held is None else self.held_out(errors, held)))
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -153,15 +152,6 @@ class Sampling:
         new = np.r_[False, rows[1:] == rows[:-1]]
         clusters = tuple(np.where(new, c.max() + new.cumsum(), c) for c in taken.clusters)
         return replace(taken, weights=weights, counts=counts, clusters=clusters)
-
-    def swapped(self) -> Sampling:
-        """The same with its two ways of clustering in the other order."""
-        other = {"cluster": "cluster2", "cluster2": "cluster"}
-        by_role: dict[str, Any] = {
-            name: {other.get(role, role): value for role, value in getattr(self, name).items()}
-            for name in ("names", "labels", "sources")
-        }
-        return replace(self, clusters=self.clusters[::-1], **by_role)
 
     def plain(self, weights: Array, clusters: Sequence[Array]) -> Sampling:
         """The same people under other weights, with some of the clusters and no other design."""

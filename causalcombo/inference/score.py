@@ -25,7 +25,8 @@ class ScoreTest:
         """The p-value for these columns, each of about unit size."""
         from scipy.special import chdtrc
 
-        scores = (x - self._share @ x) * self._excess[:, None]
+        scores = x - np.dot(self._share, x)
+        scores *= self._excess[:, None]
         variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self.sampling))
         informative = variances > COLLINEAR * self.sampling.weights.sum()
         if not informative.any():

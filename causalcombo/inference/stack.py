@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,12 +36,10 @@ class Stack:
         fits: Sequence[Inference],
         places: list[list[Array]] | None,
         outside: Array | None,
-        swapped: Collection[int] = (),
     ) -> Stack:
         """Stack all the estimates of each fit. `places` is None if the fits are independent.
 
         Otherwise it says, for each way of clustering, where each fit's units stand among all.
-        The fits at the positions `swapped` have their two ways in the other order.
         """
         width = sum(len(fit.names) for fit in fits)
         # Leave-one-out values go only with each other: beside plain ones they lose correlation.
@@ -52,11 +50,7 @@ class Stack:
                 return cls(np.eye(width), None)
             edges = np.cumsum([0, *(len(fit.linear.held_out[0]) for fit in fits if fit.linear)])
             places = [np.split(np.arange(edges[-1]), edges[1:-1])]
-        orders = [(1, 0, 2) if j in swapped else (0, 1, 2) for j in range(len(fits))]
-        ways = [
-            _Way(fits, [order[way] for order in orders], own, hc3, apart)
-            for way, own in enumerate(places)
-        ]
+        ways = [_Way(fits, way, own, hc3, apart) for way, own in enumerate(places)]
         covs = [way.cov for way in ways]
         cov = covs[0] if len(covs) == 1 else covs[0] + covs[1] - covs[2]
         if len(covs) > 1 and (hc3 or np.linalg.eigvalsh(cov)[0] <= 0):
@@ -146,14 +140,9 @@ class _Way:
     """One way of clustering: all fits' values by unit, those units' copies, and the covariance."""
 
     def __init__(
-        self,
-        fits: Sequence[Inference],
-        ways: list[int],
-        places: list[Array],
-        hc3: bool,
-        apart: bool,
+        self, fits: Sequence[Inference], way: int, places: list[Array], hc3: bool, apart: bool
     ) -> None:
-        self._fits, self._ways, self._places = fits, ways, places
+        self._fits, self._way, self._places = fits, way, places
         self._samplings = [fit.sampling for fit in fits if fit.sampling is not None]
         self._distinct = [np.unique(own, return_inverse=True) for own in places]
         self.copies = self._copies()
@@ -176,7 +165,7 @@ class _Way:
         """The copies of each of a fit's own units, and their sum in each of its places."""
         linear, inverse = self._fits[j].linear, self._distinct[j][1]
         assert linear is not None
-        own = np.ones(len(inverse)) if (given := linear.copies[self._ways[j]]) is None else given
+        own = np.ones(len(inverse)) if (given := linear.copies[self._way]) is None else given
         return own, np.bincount(inverse, own)
 
     def _copies(self) -> Array:
@@ -184,7 +173,7 @@ class _Way:
         copies = np.full(max(int(found[-1]) for found, _ in self._distinct) + 1, np.inf)
         for j, (found, inverse) in enumerate(self._distinct):
             people, sampling = self._people(j)[1], self._samplings[j]
-            if (clusters := sampling.clusterings[self._ways[j]][1]) is not None:
+            if (clusters := sampling.clusterings[self._way][1]) is not None:
                 people[
                     inverse[clusters if sampling.alone is None else clusters[~sampling.alone]]
                 ] = 1
@@ -192,13 +181,13 @@ class _Way:
         return np.where(np.isinf(copies), 1.0, copies)
 
     def _plain(self, j: int) -> Array:
-        linear, clusters = self._fits[j].linear, self._samplings[j].clusterings[self._ways[j]][1]
+        linear, clusters = self._fits[j].linear, self._samplings[j].clusterings[self._way][1]
         assert linear is not None
         return linear.influence if clusters is None else _sums(clusters, linear.influence)
 
     def _values(self, j: int, hc3: bool) -> Array:
         """A fit's values by its own unit, whose cross product is its covariance in this way."""
-        linear, sampling, way = self._fits[j].linear, self._samplings[j], self._ways[j]
+        linear, sampling, way = self._fits[j].linear, self._samplings[j], self._way
         if hc3 and linear:
             return linear.held_out[way]
         return centred(self._plain(j), sampling, sampling.clusterings[way][1])
@@ -248,8 +237,9 @@ class _Way:
             return np.inf
         if np.bincount(np.concatenate([found for found, _ in self._distinct])).max() < 2:
             return np.inf
-        pairs = zip(samplings, self._ways, strict=True)
-        masses = [np.bincount(s.clusters[way], s.weights) / s.weights.sum() for s, way in pairs]
+        masses = [
+            np.bincount(s.clusters[self._way], s.weights) / s.weights.sum() for s in samplings
+        ]
         mass = np.bincount(np.concatenate(self._places), np.concatenate(masses))
         count = effective_size(mass, self.copies)
         return min(count - 1, count * min(sampling.free_share for sampling in samplings))

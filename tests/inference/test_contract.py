@@ -39,7 +39,8 @@ def fit(name, data, right="age + income", **options):
     if name == "sce":
         return named.sce(f"y ~ {right} + [d ~ z]", data, **{"candidates": "tsls"} | options)
     regimes = [cc.Regime(part, uptake=part) for part in (data[data.z == 1], data[data.z == 0])]
-    return cc.late_2rd(f"y ~ {right}", *regimes, treatment="d", basis="linear", **options)
+    options = {"method": "dls", "n_centres": 5, "bandwidth": 2} | options
+    return cc.late_2rd(f"y ~ {right}", *regimes, treatment="d", **options)
 
 
 def influence(result, data):

@@ -216,7 +216,7 @@ def test_the_regimes_differ_in_a_covariate():
 
     def says(pair):
         regimes = [cc.Regime(arm, uptake=arm) for arm in pair]
-        fit = cc.late_2rd("y ~ x1", *regimes, treatment="d", basis="linear")
+        fit = cc.late_2rd("y ~ x1", *regimes, treatment="d", method="dls", n_centres=5, bandwidth=2)
         return "The covariates differ between the regimes" in flat(fit)
 
     begins_at(0.001, lambda t: [arms[0].assign(x1=arms[0].x1 + t), arms[1]], pvalue, says)

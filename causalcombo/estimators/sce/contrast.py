@@ -6,6 +6,7 @@ anchor's if that is the Wald ratio, and otherwise those of two-stage least squar
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns, take_rows, whiten
 from causalcombo.engine.regression import HeldOut, Slope
+from causalcombo.estimators.sce.assignment import Balance
 from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import (
@@ -22,6 +24,7 @@ from causalcombo.inference import (
     Index,
     Inference,
     Rowwise,
+    blocks_of,
     by_row,
     infer_lightly,
     over_last,
@@ -29,6 +32,7 @@ from causalcombo.inference import (
 )
 from causalcombo.inputs import Columns
 from causalcombo.questions.balance.measures import Sides
+from causalcombo.questions.checks.model import checked_points, points_warning
 from causalcombo.questions.contrast import Arms, Contrast
 from causalcombo.questions.means.ratios import Means
 
@@ -39,7 +43,9 @@ class SceContrast(Contrast):
     population = "compliers"
     instrumented = True
 
-    def __init__(self, trial: Trial, spec: Spec) -> None:
+    def __init__(self, trial: Trial, spec: Spec, named: Balance | None) -> None:
+        """`named` is for the check of an assignment model that the call named."""
+        self._named = named
         data, covariates, anchor = trial.data, trial.data.covariates, spec.anchor
         assert covariates is not None
         self.sampling, self.covariates, self._order = trial.sampling, covariates, trial.order
@@ -100,6 +106,15 @@ class SceContrast(Contrast):
 
     def answer(self, values: ByRow) -> Inference:
         return self._answer(values, self._adjusted)
+
+    def doubts(self, values: ByRow, found: Inference, points: Sequence[str]) -> list[str]:
+        if self._named is None:
+            return []
+        chosen, blocks = checked_points(len(points)), list(blocks_of(values, len(self._order)))
+        outcomes = (np.concatenate([values(rows)[j] for rows in blocks]) for j in chosen)
+        checks = self._named.checks(self._slope(self._adjusted)[1], outcomes, found.se[chosen])
+        each = {points[j]: check for j, check in zip(chosen, checks, strict=True)}
+        return points_warning(each, self._named.remedy)
 
     def _answer(self, values: ByRow, adjusted: bool) -> Inference:
         make = partial(self._means, values, adjusted, self._inverts)

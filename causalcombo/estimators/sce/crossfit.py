@@ -60,7 +60,7 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         return data
     added = tuple(f"predicted {data.names.outcome}, {ARMS[arm]}" for arm in kept)
     names = replace(data.names, covariates=data.names.covariates + added, predicted=added)
-    return data.with_covariates(np.vstack([data.x.T, predicted[kept]]).T, names)
+    return replace(data, x=np.vstack([data.x.T, predicted[kept]]).T, names=names)
 
 
 def _helpful(x: Array, predicted: Array, y: Array, weights: Array) -> Array:

@@ -65,8 +65,6 @@ class Data:
     swapped: bool = False
     #: Whether the covariates determine the instrument, so that the formula is fitted as written.
     determined: bool = False
-    #: Whether the attrition model is the default's, and follows the covariates.
-    follows: bool = False
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""
@@ -74,14 +72,6 @@ class Data:
         attrition = self.attrition and replace(self.attrition, arms=1 - self.attrition.arms)
         lost: dict[str, Any] = {"losses": losses, "attrition": attrition}
         return replace(self, assigned=1.0 - self.assigned, swapped=True, **lost)
-
-    def with_covariates(self, x: Array, names: Names) -> Data:
-        """The same rows with these covariates, which are the default's attrition model too."""
-        lost, columns = self.attrition, names.covariates
-        if lost is not None and self.follows:
-            baseline, terms = np.ones(len(columns), dtype=bool), names.covariate_terms
-            lost = replace(lost, x=x, columns=columns, baseline=baseline, terms=terms)
-        return replace(self, x=x, names=names, attrition=lost)
 
     def adjusted_for_attrition(self) -> Data:
         """The same data with the attrition model's baseline columns among the covariates."""

@@ -21,7 +21,9 @@ from causalcombo.estimators.sce.randomness import (
 from causalcombo.estimators.sce.validity import Validity
 from causalcombo.inference import pvalue_text
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.checks import describe_blocks, review_strata
+from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
 from causalcombo.report import format_number
 
 _WEAK_F = 10.0
@@ -61,8 +63,10 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
             f"{strength:.3g}, below {_WEAK_F:g}), {meaning}"
         )
     if fit.linearised:
+        resamples = "draws" if fit.spec.errors.cov_type == "bootstrap" else "leave-one-out values"
         notes.add(
-            f"With a first-stage F below {STRONG_F:g}, draws of iv, tsls and ivs are linearised."
+            f"With a first-stage F below {STRONG_F:g}, the {resamples} of iv, tsls and ivs are "
+            "linearised."
         )
     if alarm := _review_assignment(fit):
         notes.warn(alarm)
@@ -75,6 +79,11 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
         fate = "join the covariates" if names.predicted else "add nothing to the covariates' lines"
         notes.add(f"The cross-fitted predictions of outcome_model={learner.name} {fate}.")
     _review_assignment_weights(full, notes)
+    if allowance := trial.scale * fit.uptake.allowance / fit.uptake.effects.estimates[1]:
+        notes.add(
+            f"The error allows for a bias of about {format_number(allowance)}, which the weights "
+            "and the predictions may leave."
+        )
     _review_attrition(fit, notes)
     if (censoring := full.trial.reweighting.censoring) is not None:
         arms = {name: full.trial.assigned == code for code, name in enumerate(ARMS)}
@@ -150,7 +159,7 @@ def _review_curves(fit: Fit, start: str) -> str | None:
         columns |= zip(names.assignment[1:], data.assignment_x.T[1:], strict=True)
     if not columns or (test := score_test(trial, trial.reweighting.enrolled)) is None:
         return None
-    x = np.array(list(columns.values()))[:, trial.order].T
+    x = np.array([column.take(trial.order) for column in columns.values()]).T
     pvalue, kind, term = curve_test(test, x, list(columns))
     if pvalue >= CLEARLY_PREDICTED:
         return None
@@ -227,13 +236,16 @@ def _review_attrition(fit: Fit, notes: Notes) -> None:
     regression = f"The regression on the covariates{added} makes up for that{_fate(fit)}."
     consequence = f"{regression} It extrapolates, so check that the result survives other terms."
     model.review(notes, ARMS, consequence if fit.extrapolates else "Use other terms.")
-    if trial.data.follows:
-        notes.add(
-            "The lost are taken to be like the observed who have their arm and covariates. No data "
-            "can show that" + ("." if trial.data.determined else ", and bounds() does without it.")
-        )
-    if fit.extrapolates and not model.stranded.any():
+    stranded = isinstance(model, AttritionWeights) and model.stranded.any()
+    if fit.extrapolates and not stranded:
         notes.add(f"The attrition weights do not fully balance the covariates. {regression}")
+    if not (lost := model.attrition).stated and not trial.data.determined:
+        x, terms = lost.x[:, 1:], trial.names.covariates[1 : lost.x.shape[1]]
+        for code, arm in enumerate(ARMS):
+            own = trial.assigned == code
+            groups = [(f"observed {arm}", own & lost.observed)]
+            gaps = find_gaps(x, terms, trial.weights * own, groups, lost.counts)
+            review_gaps(gaps, notes, f"the {arm} arm")
 
 
 def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
@@ -252,7 +264,7 @@ def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
 
 def _review_range(fit: Fit, notes: Notes) -> None:
     data = fit.full.trial.data
-    if data.bounds is not None:
+    if data.bounds is not None or (fit.spec.inverts and fit.uptake.first_stage_f < _WEAK_F):
         return
     span = float(np.ptp(data.outcome))
     anchor = fit.candidates.estimates[fit.candidates.names.index(fit.spec.anchor)]

@@ -24,10 +24,11 @@ from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.estimators.sce.uptake import Uptake, describe_uptake
 from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, deal_folds, infer
+from causalcombo.nuisance.attrition import AttritionWeights
 
 # One split, as in the paper, would make the estimate depend heavily on the seed.
 N_SPLITS = 25
-# A ratio has no moments, and its draws show that once a denominator comes near zero. At this
+# A ratio has no moments, and its resamples show that once a denominator comes near zero. At this
 # first-stage F, zero is seven standard errors away.
 STRONG_F = 50.0
 # In squared standard deviations of the outcome; anything smaller is rounding error.
@@ -38,6 +39,9 @@ _MOST_PRODUCTS = 2**21
 _MERGED = 10
 # Adjusting for more covariates does no harm, so modest evidence is enough.
 _UNBALANCED = 0.01
+# Predictions remove most of the bias that learned weights leave. This much of what they remove is
+# taken to remain, as a standard deviation. Beyond a few covariates, less leaves intervals short.
+_BIAS_LEFT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +133,12 @@ class _Field:
 
 def fit(spec: Spec, data: Data) -> Fit:
     """Estimate each candidate, have the spine give their covariance, and combine them."""
-    full, extrapolates = _adjusted(spec, data)
-    data, uptake, field = full.trial.data, describe_uptake(full, spec.sandwich), _Field(spec)
+    full, extrapolates, allowance = _adjusted(spec, data)
+    data, uptake, field = (
+        full.trial.data,
+        describe_uptake(full, spec.sandwich, allowance),
+        _Field(spec),
+    )
     # The bootstrap of several candidates is steadied by all the built-in ones, chosen or not. The
     # user's own then gain from those that they resemble.
     several = len(spec.candidates) > 1 or spec.own is not None
@@ -147,8 +155,11 @@ def fit(spec: Spec, data: Data) -> Fit:
         }
     )
     halves = _split_estimates(full, field, spec.errors.seed) if spec.bias == "split" else {}
-    linearised = spec.errors.cov_type == "bootstrap" and uptake.weakest_f < STRONG_F
-    estimate = _estimate(full, field.candidates, values, steadying, linearised)
+    resampled = spec.errors.cov_type == "bootstrap" or (spec.auto and spec.errors.cov_type == "HC3")
+    linearised = resampled and uptake.weakest_f < STRONG_F
+    estimate = _estimate(
+        full, field.candidates, values, steadying, linearised, spec.errors.cov_type == "HC3"
+    )
     found = infer(
         estimate, full.trial.sampling, spec.errors, percentile=False, keep=field.leave_out_unstable
     )
@@ -158,6 +169,9 @@ def fit(spec: Spec, data: Data) -> Fit:
 
     names = [name for name in spec.candidates if name in field.candidates]
     candidates = found.select([found.names.index(name) for name in names])
+    # All candidates share that bias, so it does not bear on their weights.
+    shared = full.trial.scale * allowance / uptake.effects.estimates[1]
+    candidates = replace(candidates, cov=candidates.cov + shared**2)
     split = np.stack([halves[name] for name in names], axis=-1) if halves else None
     # Without covariates the candidates differ in one or two directions only, and there eq. 17
     # gives an interval that is too short.
@@ -189,19 +203,24 @@ def fit(spec: Spec, data: Data) -> Fit:
     return Fit(spec, full, uptake, *outcome, barred, extrapolates)
 
 
-def _adjusted(spec: Spec, data: Data) -> tuple[Batch, bool]:
-    """The fit with all its covariates and weights, and whether those for attrition fall short."""
-    full = fit_sample(data)
-    if extrapolates := not data.follows and _weights_fall_short(full.trial):
+def _adjusted(spec: Spec, data: Data) -> tuple[Batch, bool, float]:
+    """The fit with all its covariates, whether the attrition weights fall short, and the allowance.
+
+    That is for the bias that learned weights and predictions leave in the effect of assignment.
+    """
+    full, allowance = fit_sample(data), 0.0
+    extrapolates = _weights_fall_short(full.trial)
+    if extrapolates and isinstance(full.trial.reweighting.attrition, AttritionWeights):
         full = fit_sample(data := data.adjusted_for_attrition(), full)
     learns = spec.regressor is not None and not data.determined
     if learns and (more := with_predictions(spec, full.trial)) is not data:
-        full = fit_sample(data := more, full)
-    if data.follows:
-        extrapolates = _weights_fall_short(full.trial)
+        before, full = np.concatenate(full.reduced_form), fit_sample(data := more, full)
+        if spec.auto and data.learned is not None:
+            top, bottom = np.concatenate(full.reduced_form)
+            allowance = _BIAS_LEFT * float(abs(before @ [1.0, -top / bottom]))
     if full.reduced_form[1][0] < 0:
         full = fit_sample(data.with_arms_swapped())
-    return full, extrapolates
+    return full, extrapolates, allowance
 
 
 def _weights_fall_short(trial: Trial) -> bool:
@@ -209,8 +228,10 @@ def _weights_fall_short(trial: Trial) -> bool:
     weights, model = trial.reweighting, trial.reweighting.attrition
     if model is None:
         return False
-    if model.attrition.baseline[1:].any() and (
-        model.stranded.any() or model.balance(trial.sampling) < _UNBALANCED
+    if (
+        isinstance(model, AttritionWeights)
+        and model.attrition.baseline[1:].any()
+        and (model.stranded.any() or model.balance(trial.sampling) < _UNBALANCED)
     ):
         return True
     return (
@@ -219,8 +240,8 @@ def _weights_fall_short(trial: Trial) -> bool:
 
 
 def fit_sample(data: Data, before: Batch | None = None) -> Batch:
-    """Fit the models that the candidates share. The assignment weights may be those of `before`."""
-    full = Batch.of_sample(Trial(data, before.trial.reweighting.assignment if before else None))
+    """Fit the models that the candidates share. The weights may be those of `before`."""
+    full = Batch.of_sample(Trial(data, before.trial.reweighting if before else None))
     checks.check_overlap(full.trial)
     checks.check_first_stage(full)
     return full
@@ -232,16 +253,18 @@ def _estimate(
     values: Mapping[Candidate, float],
     steadying: Sequence[Candidate],
     linearised: bool,
+    hc3: bool,
 ) -> Estimate:
     trial, entries = full.trial, list(candidates.values())
-    by_row = partial(_influence, full, entries)
+    by_row = partial(_influence, full, entries, linearised=linearised)
     if steadying:
         steadying = [candidate for candidate in steadying if np.isfinite(values[candidate])]
         controls = _influence(full, steadying, None)
         # The result shows the anchor's influence values alone.
         influence = controls[:, [candidate is entries[0] for candidate in steadying]]
     else:
-        controls, influence = None, by_row(None)
+        # HC3 has no use for the others' plain values either.
+        controls, influence = None, _influence(full, entries[: 1 if hc3 else None], None)
     estimates = trial.scale * np.array([values[candidate] for candidate in entries])
     return replace(
         Estimate.from_rows(list(candidates), estimates, influence, by_row),
@@ -255,10 +278,14 @@ def _estimate(
     )
 
 
-def _influence(full: Batch, candidates: Sequence[Candidate], held: HeldOut | None) -> Array:
+def _influence(
+    full: Batch, candidates: Sequence[Candidate], held: HeldOut | None, linearised: bool = False
+) -> Array:
     """By row, for the candidates that have influence values."""
     trial = full.trial
-    influences = [candidate.influence for candidate in candidates if candidate.influence]
+    influences = [
+        (linearised and c.linear_influence) or c.influence for c in candidates if c.influence
+    ]
     values = np.empty((len(influences), len(trial.outcome)))
     for j, influence in enumerate(influences):
         values[j] = trial.scale * influence(full, held)

@@ -44,7 +44,8 @@ def find_overlap(trial: Trial) -> Overlap:
     logit = LimitLogit(trial.x, z)
     fit = logit.fit(trial.weights[None])
     lone = logit.separated(fit)
-    if _predicts(trial, probability(fit.coefficients, trial.x)[0], left) or _by_cells(trial, left):
+    chances = probability(fit.coefficients, trial.x)[0]
+    if lone.all() or _predicts(trial, chances, left) or _by_cells(trial, left):
         return Overlap(True, lone)
     if not lone.any():
         return Overlap(False, lone)

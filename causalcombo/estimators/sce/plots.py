@@ -44,7 +44,10 @@ def sensitivity(
     ax, rows = get_axes(ax), rows.sort_index()
     ax.axhline(0.0, color=GREY, linewidth=0.8)
     level = f"{100 * (1 - alpha):g}% interval"
-    ax.fill_between(rows.index, rows.lower, rows.upper, color=BLUE, alpha=0.18, label=level)
+    if np.isfinite(rows.upper - rows.lower).all():
+        ax.fill_between(rows.index, rows.lower, rows.upper, color=BLUE, alpha=0.18, label=level)
+    else:
+        ax.axvspan(*rows.index[[0, -1]], color=BLUE, alpha=0.18, label=f"{level}, unbounded")
     ax.plot(rows.index, rows.estimate, color=BLUE, marker=".", label="Estimate")
     if breakdown:
         ax.axvline(breakdown, color=VERMILION, linestyle=":", label="The interval reaches zero")

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, at_ranks, effective_size, headcount
+from causalcombo.engine.counts import at_ranks, effective_size, headcount
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
@@ -109,18 +109,17 @@ def _curves(
     """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
     ranks = []
     for name, column in zip(names, x.T, strict=True):
-        rank = np.where(column == column.max(), 1.0, -1.0)
-        term, measured = term_of(name), np.any(column[rank < 0] > column.min())
+        highest = column == column.max()
+        rank = 2.0 * highest - 1
+        term, measured = term_of(name), np.any((column > column.min()) & ~highest)
         if ":" in term or (measured and term != name):
             # A product, or one column of a spline, is a curve already.
             continue
         if measured:
-            order = np.argsort(column)
-            ordered, steps = column[order], np.empty(len(column), dtype=np.intp)
-            edges = at_ranks(ordered, among(counts, order), _LEVELS * (headcount(x, counts) - 1))
-            steps[order] = edges.searchsorted(ordered, "left") + edges.searchsorted(
-                ordered, "right"
-            )
+            ordered = np.sort(column)
+            people = None if counts is None else counts[np.argsort(column)]
+            edges = at_ranks(ordered, people, _LEVELS * (headcount(x, counts) - 1))
+            steps = _steps(column, edges)
             rank = steps / _RANK_STEPS - 1
             curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
             yield "a curve", curve, _POLYNOMIALS.take(steps, axis=1).T
@@ -129,3 +128,16 @@ def _curves(
     for (first, one), (second, other) in combinations(ranks, 2):
         if first != second:
             yield "an interaction", f"{first}:{second}", (one * other)[:, None]
+
+
+def _steps(column: Array, edges: Array) -> Array:
+    """Twice the number of `edges` below each value, plus the number equal to it."""
+    # With so few edges, comparing every value with each is several times as fast as a search.
+    below = np.zeros(len(column), dtype=np.uint8)
+    for edge in edges:
+        below += (column > edge).view(np.uint8)
+    steps = below.astype(np.intp)
+    tied = np.flatnonzero(column == np.r_[edges, np.inf].take(steps))
+    steps *= 2
+    steps[tied] = below[tied] + edges.searchsorted(column[tied], "right")
+    return steps

@@ -93,8 +93,8 @@ class Reading:
             assignment_terms=self.terms.get("assignment"),
         )
         outcome, taken, assigned = (sample.values[role] for role in roles)
-        if lost is not None and self.follows and lost.observed.all():
-            lost = None
+        if lost is not None and self.follows:
+            lost = None if lost.observed.all() else replace(lost, x=x, stated=False)
         if lost is not None:
             outcome, taken = (_with_placeholders(values, lost) for values in (outcome, taken))
         sampling = Sampling.of(design)
@@ -116,8 +116,7 @@ class Reading:
             Covariates.of(design, self.frame, ["covariates"]),
             sample.bounds,
             self.times,
-            follows=self.follows,
-        ).with_covariates(x, names)
+        )
 
 
 def asks_to_learn(assignment: Any, data: Any) -> bool:

@@ -14,7 +14,7 @@ from causalcombo.combining import Combination, CombineResult
 from causalcombo.engine.counts import effective_size, tally
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import plots
-from causalcombo.estimators.sce.assignment import check_assignment
+from causalcombo.estimators.sce.assignment import Balance, check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
 from causalcombo.estimators.sce.contrast import SceContrast
 from causalcombo.estimators.sce.data import Names
@@ -58,6 +58,11 @@ class Details(Combination):
     check: ModelCheck | None
     textbook: Textbook
     auto: bool
+
+    def mark(self, name: str) -> str:
+        """What follows a candidate's description, if it is barred from the weights."""
+        reason = "no overlap" if self.contrast.determined else "biased"
+        return f" ({reason})" * (name in self.barred)
 
     @property
     def method(self) -> str:
@@ -132,7 +137,7 @@ class SceResult(
         >>> list(fit.textbook.index)
         ['this fit', 'OLS', 'TSLS', "the paper's SCE"]
         """
-        return self._textbook.copy()
+        return self._cautioned(self._textbook.copy())
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
@@ -183,7 +188,7 @@ class SceResult(
         >>> bool(abs(row["smd_after"]) < 0.05 < row["smd_before"])
         True
         """
-        return balance(self._contrast, terms, data)
+        return self._cautioned(balance(self._contrast, terms, data))
 
     @property
     def _bounded(self) -> str | None:
@@ -319,7 +324,7 @@ class SceResult(
         >>> list(fit.profile("~ x3 + I(x4 > 0)").index)
         ['x3', 'I(x4 > 0)']
         """
-        return self._profile(terms, data).table()
+        return self._cautioned(self._profile(terms, data).table())
 
     def _profile(self, terms: str | None, data: Any) -> Profile:
         contrast = self._contrast
@@ -403,7 +408,7 @@ class SceResult(
             "Validity test": _pvalue(details.validity.pvalue),
         }
         marked = [
-            text + " (biased)" * (name in details.barred)
+            text + details.mark(name)
             for name, text in zip(details.candidates.names, details.descriptions, strict=True)
         ]
         tables = [
@@ -443,8 +448,7 @@ class SceResult(
         details = self._details
         pairs = zip(details.candidates.names, details.descriptions, strict=True)
         return [
-            (f"{text[0].upper()}{text[1:]}" if name in CANDIDATES else name)
-            + " (biased)" * (name in details.barred)
+            (f"{text[0].upper()}{text[1:]}" if name in CANDIDATES else name) + details.mark(name)
             for name, text in pairs
         ]
 
@@ -494,7 +498,8 @@ def make_result(fit: Fit, textbook: Textbook) -> SceResult:
     spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
     validity, attrition = check_validity(fit.full), trial.data.attrition
     notes, alarm = review(fit, validity)
-    check = check_assignment(fit, notes)
+    model = Balance.of(fit)
+    check = None if model is None else check_assignment(fit, model, notes)
     anchor, *barred = map(candidates.names.index, (spec.anchor, *fit.barred))
     whole = Combination(candidates, fit.synthesis, spec.anchor, spec.bias)
     details = Details(
@@ -511,7 +516,7 @@ def make_result(fit: Fit, textbook: Textbook) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceContrast(trial, spec),
+        SceContrast(trial, spec, model if trial.data.learned is None else None),
         check,
         textbook,
         spec.auto,

@@ -13,7 +13,6 @@ from causalcombo.engine.order import canonical_ranks
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.quintiles import N_STRATA
 from causalcombo.estimators.sce.weights import Reweighting
-from causalcombo.nuisance.weights import Weights
 
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
@@ -29,10 +28,10 @@ class Trial:
     """The rows sorted by cell, so that cells and arms are slices, with `x` and `y` standardised.
 
     Estimates made from it are in units of `scale`. `order` leads from `data` to these rows.
-    Weights for `assignment` that were fitted to the same rows need not be fitted again.
+    A `reweighting` of the same rows and arms need not be fitted again.
     """
 
-    def __init__(self, data: Data, assignment: Weights | None = None) -> None:
+    def __init__(self, data: Data, reweighting: Reweighting | None = None) -> None:
         cell = (2 * data.assigned + data.treated).astype(np.int8)
         edges = [0, *np.cumsum(np.bincount(cell, minlength=4)).tolist()]
         self.cells = [slice(*pair) for pair in pairwise(edges)]
@@ -60,7 +59,7 @@ class Trial:
         self._gram, self._first_slot = Gram(self._xy), N_STRATA * cell[order, None]
         #: Whether no control is treated, so that there are no always-takers.
         self.one_sided = edges[1] == edges[2]
-        self.reweighting = Reweighting(data, order, self.sampling, assignment)
+        self.reweighting = reweighting or Reweighting(data, order, self.sampling)
 
     @cached_property
     def uptake(self) -> list[LimitLogit | None]:

@@ -28,6 +28,7 @@ class Uptake:
     scale: float
     control_mean: float
     swapped: bool
+    allowance: float
 
     @property
     def compliers(self) -> float:
@@ -66,16 +67,23 @@ class Uptake:
         return [self.scale * float(part[j]) for part in (self.effects.estimates, self.effects.se)]
 
 
-def describe_uptake(full: Batch, errors: ErrorSpec) -> Uptake:
-    """Estimate those. Arms that do not overlap can be compared only given the covariates."""
+def describe_uptake(full: Batch, errors: ErrorSpec, allowance: float) -> Uptake:
+    """Estimate those, with an `allowance` for bias in the effect on the outcome.
+
+    Arms that do not overlap can be compared only given the covariates.
+    """
     trial, weights, z = full.trial, full.weights[0], full.trial.assigned
     determined, y, d = trial.data.determined, trial.outcome, trial.treated
     plain = trial.x if determined else trial.x[:, :1]
     slopes = [Slope(x, weights, z, z) for x in (trial.x, plain)]
 
+    residuals = [np.array([slope.errors(y), slope.errors(d)]) for slope in slopes]
+
     def by_row(held: HeldOut | None) -> Array:
-        direct = [slope.influence(values, held) for slope in slopes for values in (y, d)]
-        return trial.reweighting.influence(np.array(direct), held).T
+        direct = np.empty((2, 2, len(z)))
+        for slope, left, out in zip(slopes, residuals, direct, strict=True):
+            np.multiply(slope.loading, left if held is None else slope.held_out(left, held), out)
+        return trial.reweighting.influence(direct.reshape(4, -1), held).T
 
     terms = (
         *full.reduced_form,
@@ -86,6 +94,11 @@ def describe_uptake(full: Batch, errors: ErrorSpec) -> Uptake:
     effects = infer(estimate, trial.sampling, errors)
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22
+    cov = effects.cov * np.outer(varies, varies)
+    if allowance:
+        # Without the regression, all that it removes remains.
+        biases = np.array([[allowance, 0, allowance, 0], [0, 0, *(values[2:] - values[:2])]])
+        cov += biases.T @ biases
     df = effects.contrast_df(ratio(values, np.eye(4)[:1], np.eye(4)[1])[1])[0]
     # Everyone's mean, less what assignment adds to it, is the mean without assignment.
     control, always = np.array([y, d]) @ weights / weights.sum() - values[2:] * np.average(
@@ -97,10 +110,9 @@ def describe_uptake(full: Batch, errors: ErrorSpec) -> Uptake:
     return Uptake(
         always_takers=float(shares[0]),
         never_takers=float(shares[1]),
-        effects=replace(
-            effects, cov=effects.cov * np.outer(varies, varies), df=df, sampling=None, linear=None
-        ),
+        effects=replace(effects, cov=cov, df=df, sampling=None, linear=None),
         scale=trial.scale,
         control_mean=trial.origin + trial.scale * control,
         swapped=trial.data.swapped,
+        allowance=allowance,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -11,13 +12,16 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.estimators.sce.data import Data
 from causalcombo.inference import Sampling
-from causalcombo.nuisance.attrition import AttritionWeights
+from causalcombo.nuisance.attrition import AttritionWeights, BalancedAttrition
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import CensoringWeights
-from causalcombo.nuisance.propensity.both_ways import LearnedChance
+from causalcombo.nuisance.propensity.estimands import ESTIMANDS
+from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
-from causalcombo.nuisance.propensity.scheme import Groups
+from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
 from causalcombo.nuisance.weights import Chained, Known, Product, Weights
+
+_LEARNED = Scheme(ESTIMANDS["ATE"], METHODS["auto"], penalty=METHODS["auto"].penalty)
 
 
 class Reweighting:
@@ -26,29 +30,38 @@ class Reweighting:
     That is `attrition` or `censoring`. The rows are those of `data` in the given `order`.
     """
 
-    def __init__(
-        self, data: Data, order: Array, sampling: Sampling, assignment: Weights | None
-    ) -> None:
+    def __init__(self, data: Data, order: Array, sampling: Sampling) -> None:
         assigned, x, weights = data.assigned[order], data.assignment_x, sampling.weights
-        blocks, lost = among(data.blocks, order), data.attrition
+        blocks, lost = among(data.blocks, order), data.attrition and data.attrition.take(order)
         self.blocks = None if blocks is None else BlockWeights(blocks, assigned, sampling)
-        self.assignment = assignment
-        if assignment is None and x is not None and data.learned is not None:
+        self.assignment: Weights | None = None
+        if x is not None and data.learned is not None:
             before = weights if self.blocks is None else weights * self.blocks.factors
             groups = Groups(
                 x[order], assigned, before, sampling.counts, learned=data.learned[order]
             )
-            self.assignment = LearnedChance(groups)
-        elif assignment is None and x is not None:
+            self.assignment = Propensity.fit(_LEARNED, groups).weights()
+        elif x is not None:
             self.assignment = InverseChance(x[order], assigned, weights)
-        self.attrition = None if lost is None else AttritionWeights(lost.take(order), weights)
         design = self.assignment or self.blocks
-        if self.assignment and self.blocks:
+        if self.assignment and self.blocks and blocks is not None:
+            # No regression adjusts for the blocks, so they have the last word. Each of the three
+            # steps takes both arms to the whole, and so doubles the weights.
             design = self.blocks * Chained(self.blocks, self.assignment)
+            again = replace(sampling, weights=weights * design.factors)
+            last = Chained(design, BlockWeights(blocks, assigned, again))
+            design = Product(design, last, Known(np.full(len(order), 0.25)))
         self.design: Weights = design or Known(np.broadcast_to(1.0, len(order)))
         #: The weights of the whole sample before any were lost.
         self.enrolled = weights if design is None else weights * design.factors
-        self.censoring, self.lost = None, cast("Weights | None", self.attrition)
+        self.attrition: AttritionWeights | BalancedAttrition | None = None
+        self.censoring, self.lost = None, cast("Weights | None", None)
+        if lost is not None and lost.stated:
+            self.lost = self.attrition = AttritionWeights(lost, weights)
+        elif lost is not None:
+            arms = assigned == 0, assigned == 1
+            self.attrition = BalancedAttrition(lost, lost.x, self.enrolled, arms)
+            self.lost = self.attrition if design is None else Chained(design, self.attrition)
         if data.follow_up is not None:
             # Those who take the treatment may leave at another rate, so each cell has its own.
             times, cells = data.follow_up.take(order), 2 * assigned + data.treated[order]

@@ -28,12 +28,12 @@ def draw(n=2000, bend=0.6, seed=0):
 
 
 @pytest.mark.doubtful
-def test_the_weights_are_nawt_s_and_remove_the_bias():
+def test_the_weights_are_near_nawt_s_and_remove_the_bias():
     data = draw()
     fit = named.sce(FORMULA, data, assignment="auto", anchor="iv", candidates="iv", cov_type="HC0")
     weights = named.nawt("z ~ a + b", data, method="auto", estimand="ATE").weights
     signed = weights * (2 * data.z - 1) / weights.groupby(data.z).transform("sum")
-    assert fit.effect == approx(signed @ data.y / (signed @ data.d), rel=1e-6)
+    assert fit.effect == approx(signed @ data.y / (signed @ data.d), abs=0.02 * fit.se)
     both = named.sce(FORMULA, data, assignment="auto", outcome_model="auto", cov_type="HC0")
     assert (
         both.effect == approx(1, abs=2.5 * both.se) and not both.model_check["bias"] > both.se / 2

@@ -28,6 +28,7 @@ class Candidate:
     `estimate` gives one value for each draw of a batch, NaN where there is none, and `obstacle`
     says why the full sample gave none. `influence` takes the full sample. A stratified candidate
     shows its parts through `by_stratum`, and a ratio its numerator and denominator as `terms`.
+    Its `linear_influence` leaves a unit out of those two, and not of their quotient.
     One that is `unadjusted` for the covariates is biased as soon as they predict assignment.
     """
 
@@ -39,6 +40,7 @@ class Candidate:
     by_stratum: Callable[[Batch], Array] | None = None
     terms: Callable[[Batch], tuple[Array, Array]] | None = None
     unadjusted: bool = False
+    linear_influence: Influence | None = None
 
     @property
     def needs_overlap(self) -> bool:

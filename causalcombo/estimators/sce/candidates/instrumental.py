@@ -54,6 +54,19 @@ def _influence(columns: slice, full: Batch, held: HeldOut | None) -> Array:
     )
 
 
+def _linear_influence(columns: slice, terms: Terms, full: Batch, held: HeldOut | None) -> Array:
+    trial, (on_outcome, on_treatment), z = full.trial, terms(full), full.trial.assigned
+    unexplained = (trial.outcome - on_outcome / on_treatment * trial.treated) / on_treatment
+    return slope_influence(trial.x[:, columns], full.weights[0], z, z, unexplained, held)
+
+
+def _regression(description: str, terms: Terms, columns: slice, **more: Any) -> Candidate:
+    linear = partial(_linear_influence, columns, terms)
+    return _ratio_of(
+        description, terms, partial(_influence, columns), linear_influence=linear, **more
+    )
+
+
 def _effects_by_stratum(batch: Batch) -> Array:
     return arm_differences(batch.stratum_moments)[0]
 
@@ -81,10 +94,8 @@ def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
     return influence / compliers
 
 
-IV = _ratio_of("Wald ratio", _plain_terms, partial(_influence, slice(1)), unadjusted=True)
-TSLS = _ratio_of(
-    "two-stage least squares", attrgetter("reduced_form"), partial(_influence, slice(None))
-)
+IV = _regression("Wald ratio", _plain_terms, slice(1), unadjusted=True)
+TSLS = _regression("two-stage least squares", attrgetter("reduced_form"), slice(None))
 IVS = _ratio_of(
     "Wald ratio by strata",
     _stratified_terms,
