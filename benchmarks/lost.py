@@ -1,7 +1,7 @@
 """Coverage under censoring and of Lee's bounds: ``python benchmarks/lost.py [PART ...]``.
 
-The parts are ``censoring`` and ``bounds``. ``--runs N`` sets the samples for each line, and
-``--only TEXT`` keeps the lines whose names hold that text. Each truth comes from the potential
+The parts are ``censoring``, ``plain`` and ``bounds``. ``--runs N`` sets the samples for each line,
+and ``--only TEXT`` keeps the lines whose names hold that text. Each truth comes from the potential
 outcomes of two million people.
 """
 
@@ -33,6 +33,8 @@ def people(rng: Rng, n: int, design: str, clusters: int = 0) -> pd.DataFrame:
     frame["shock"], unit = shock[g] * bool(clusters), g if clusters else np.arange(n)
     if design == "observed":
         z = rng.random(n)[unit] < expit(0.6 * x * (not clusters) - 0.2)
+    elif design == "within":
+        design, z = "observed", rng.random(n) < expit(0.6 * x + 0.3 * rng.normal(size=n)[g] - 0.2)
     elif design == "blocks":
         frame["b"] = b = np.arange(n) // 30
         frame["shock"] = shock[b]
@@ -49,17 +51,32 @@ def people(rng: Rng, n: int, design: str, clusters: int = 0) -> pd.DataFrame:
 def timed(
     rng: Rng, n: int, design: str, rates: Any = (0.6, 0.6), slope: float = 0.0, **more: Any
 ) -> pd.DataFrame:
-    """Weibull times, censored at a rate for each treatment that has a `slope` in x."""
-    waves = more.pop("waves", 0)
+    """Weibull times, censored at a rate for each treatment that has a `slope` in x.
+
+    A competing event comes at the rate `rival`, which treatment raises. With `staggered` entry,
+    follow-up also ends on one date.
+    """
+    waves, rival, staggered = (more.pop(name, 0) for name in ("waves", "rival", "staggered"))
     frame = people(rng, n, design, **more)
-    risk = np.exp(0.6 * frame.x + 0.3 * frame.hidden * (design != "observed") + 0.4 * frame.shock)
+    risk = np.exp(
+        0.6 * frame.x + 0.3 * frame.hidden * (not frame.complier.all()) + 0.4 * frame.shock
+    )
     noise = rng.exponential(size=n)
     t0, t1 = ((noise / (risk * rate)) ** 0.8 for rate in (0.8, 0.5))
     end = rng.exponential(size=n) / (np.where(frame.d, *rates) * np.exp(slope * frame.x))
     if waves:
         t0, t1, end = (np.ceil(waves * each) / waves for each in (t0, t1, end))
+    if staggered:
+        frame["entry"] = rng.uniform(0, 2, n)
+        end = np.minimum(end, 2.3 - frame.entry)
+    other = np.full(n, np.inf)
+    if rival:
+        wait = rng.exponential(size=n) / (rival * np.exp(0.3 * frame.shock - 0.4 * frame.x))
+        t0, t1 = np.where(t0 < wait, t0, np.inf), np.where(t1 < wait / 1.5, t1, np.inf)
+        other = np.where(frame.d, wait / 1.5, wait)
     t = np.where(frame.d, t1, t0)
-    return frame.assign(t0=t0, t1=t1, time=np.minimum(t, end), event=t <= end)
+    time = np.minimum(np.minimum(t, other), end)
+    return frame.assign(t0=t0, t1=t1, time=time, event=t == time, other=other == time)
 
 
 def lossy(
@@ -84,10 +101,13 @@ def lossy(
     return frame.assign(y=y, gain=y1 - y0, always=always)
 
 
-def fitted(data: pd.DataFrame, outcome: str, sce: bool, **options: Any) -> Any:
+def fitted(data: pd.DataFrame, outcome: str, sce: bool, plain: bool = False, **options: Any) -> Any:
+    terms = "x + entry" if "entry" in data else "x"
+    named: dict[str, Any] = {"method": "paper"} if sce else {"method": "score", "alpha": 0}
+    options = ({} if plain else named) | options
     if sce:
-        return cc.sce(f"{outcome} ~ x + [d ~ z]", data, **{"cov_type": "HC3", **options})
-    return cc.nawt("z ~ x", data, outcome=outcome, **{"estimand": "ATE", "alpha": 0, **options})
+        return cc.sce(f"{outcome} ~ {terms} + [d ~ z]", data, **{"cov_type": "HC3", **options})
+    return cc.nawt(f"z ~ {terms}", data, outcome=outcome, **{"estimand": "ATE", **options})
 
 
 def holds(result: Any, truth: Any, **options: Any) -> bool:
@@ -102,14 +122,15 @@ def censoring(world: World, runs: int, n: int = 600, **options: Any) -> dict[str
     times = np.array([0.25, 0.5, 0.75, 1.0])
     curve = np.array([np.mean(target.t1 > t) - np.mean(target.t0 > t) for t in times])
     gained = np.mean(target.t1.clip(upper=HORIZON) - target.t0.clip(upper=HORIZON))
+    outcome = "Surv(time, event" + ", competing=other" * bool(everyone.other.any()) + ")"
 
     def run(seed: int) -> dict[str, float]:
         data = world(np.random.default_rng([1, seed]), n)
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
-            fit = fitted(data, "Surv(time, event)", sce, horizon=HORIZON, **options)
+            fit = fitted(data, outcome, sce, horizon=HORIZON, **options)
         return {
-            "censored": np.mean(~data.event & (data.time < HORIZON)),
+            "censored": np.mean(~data.event & ~data.other & (data.time < HORIZON)),
             "bias": fit.effect + curve[-1],
             "risk": holds(fit, -curve[-1]),
             "mean": holds(fit.restricted_mean(), gained),
@@ -168,6 +189,20 @@ LINES: dict[str, dict[str, tuple[Any, dict[str, Any]]]] = {
         "sce, 30 clusters": (_timed("trial", clusters=30), {"cluster": "g"}),
         "sce, on x, blocks": (_timed("blocks", slope=0.5), {**TERMS, "blocks": "b"}),
     },
+    "plain": {
+        "nawt, competing, on x, 30 clusters": (
+            _timed("within", slope=0.5, rival=0.4, clusters=30),
+            {"plain": True, "cluster": "g"},
+        ),
+        "sce, competing, on x, 60 clusters": (
+            _timed("trial", slope=0.5, rival=0.4, clusters=60),
+            {"plain": True, "cluster": "g"},
+        ),
+        "nawt, on x in one group, staggered entry": (
+            _timed("observed", (0.5, 0.01), slope=0.6, staggered=True),
+            {"plain": True, "estimand": "ATT"},
+        ),
+    },
     "bounds": {
         "nawt, 85% and 70%": (_lossy("observed", (0.85, 0.7)), {}),
         "nawt, 80% and 78%": (_lossy("observed", (0.8, 0.78)), {}),
@@ -194,9 +229,7 @@ def main() -> None:
         for name, (world, options) in LINES[part].items():
             if given.only in name:
                 start = time.process_time()
-                found = {"censoring": censoring, "bounds": bounds}[part](
-                    world, given.runs, **options
-                )
+                found = (bounds if part == "bounds" else censoring)(world, given.runs, **options)
                 shown = ", ".join(f"{key} {value:.3f}" for key, value in found.items())
                 print(f"{name}: {shown} ({time.process_time() - start:.0f} s)", flush=True)
 

@@ -240,7 +240,10 @@ def fits_soundly(estimator, seed):
     except Exception as error:
         error.add_note(f"seed {seed}")
         raise
-    assert np.isfinite(result.tidy().drop(columns=["term", "statistic"])).all(axis=None), seed
+    table = result.tidy()
+    assert np.isfinite(table[["estimate", "se", "pvalue"]]).all(axis=None), seed
+    # Under a weak instrument an interval may have no ends.
+    assert (table["lower"] <= table["upper"]).all(), seed
     assert "nan" not in result.summary().as_text().split(), seed
     return True
 

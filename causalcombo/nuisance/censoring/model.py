@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -197,6 +198,18 @@ class CensoringWeights(Weights):
                     "being followed to the horizon, so no weights can stand for them and the risk "
                     "may be far off. Try an earlier horizon=, or other terms in attrition=."
                 )
+
+
+def pseudo_outcomes(follow_up: FollowUp, weights: Array, arms: Array) -> Array:
+    """A value for every row, censored or not, from which a learner can learn the risk.
+
+    Each is the row's part in its arm's Kaplan-Meier estimate.
+    Among the rows that are followed, by contrast, whatever hastens censoring looks like a risk
+    factor, since only early events are seen there.
+    """
+    model = CensoringWeights(replace(follow_up, x=None), weights, arms)
+    seen = model.factors * follow_up.happened
+    return np.asarray(seen + model.influence((weights * seen)[None])[0] / weights)
 
 
 def _rounded(weights: Array) -> Array:

@@ -96,9 +96,10 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
         if len(outside) == len(points):
             raise DataError(f"No threshold in at= parts the rows: {span}.")
         notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
-    found = near_the_ends(
-        rounded_off(contrast.answer(partial(_at_most, outcome, points))), contrast
-    )
+    values = partial(_at_most, outcome, points)
+    found = rounded_off(contrast.answer(values))
+    notes.warn(*contrast.doubts(values, found, [f"{point:g}" for point in points]))
+    found = near_the_ends(found, contrast)
     effects, groups = found.select(slice(len(points)), names), contrast.groups
     each = replace(found, linear=None).select(slice(len(points), None)) if groups else None
     # Between the values of a count nothing changes; a measurement's curve is better joined up.

@@ -176,7 +176,10 @@ def _at(
     follow_up = contrast.follow_up
     assert follow_up is not None
     event_times = np.where(follow_up.happened, follow_up.onto(times), np.inf)
-    found = rounded_off(remaining(contrast, partial(_gone, event_times, times), 1.0))
+    gone = partial(_gone, event_times, times)
+    found = rounded_off(remaining(contrast, gone, 1.0))
+    if not steps:
+        notes.warn(*contrast.doubts(gone, found, [f"time {time:g}" for time in times]))
     effects = found.select(slice(len(times)), point_names(times))
     each = replace(found, linear=None).select(slice(len(times), None))
     kind = replace(

@@ -13,7 +13,6 @@ from tests import named
 
 KEYS = ["qsmk", "sex", "race", "education"]
 QUIT = "qsmk ~ sex + race + C(education)"
-Caution = cc.CausalComboWarning
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +111,7 @@ def test_two_regimes_on_one_table(rows):
         cc.late_2rd(*arguments, cluster=table.index.to_series(), **options)
     fit = cc.late_2rd(*arguments, **options)
     assert fit.mean_effect(cells).effect == approx(fit.mean_effect(rows).effect)
-    with pytest.warns(Caution, match="newdata has the columns 'n', 'y' and 'y_sd'"):
+    with pytest.raises(cc.DataError, match="newdata has the columns 'n', 'y' and 'y_sd'"):
         fit.mean_effect(table)
 
 
