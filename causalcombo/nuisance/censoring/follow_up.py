@@ -28,6 +28,9 @@ class FollowUp:
         Whether the terms name the arm, so that all arms share their coefficients.
     shrunk
         Whether those coefficients get a weak prior, because nobody chose the terms for them.
+    passed_over
+        The formula's columns that censoring depends on, but that are not in `x`. Among the rows
+        that are followed they look like risk factors, so no regression there may use them.
     """
 
     time: Array
@@ -40,6 +43,7 @@ class FollowUp:
     terms: str = "1"
     pooled: bool = False
     shrunk: bool = False
+    passed_over: tuple[str, ...] = ()
     competing: Array | None = None
     competing_name: str = "competing"
 

@@ -67,7 +67,7 @@ class CensoringWeights(Weights):
     def factors(self) -> Array:
         return self._factors(self._fit)[0]
 
-    @property
+    @cached_property
     def log_risks(self) -> Array:
         """The log of each row's hazard of censoring, relative to its stratum's."""
         return np.asarray(np.log(self._fit.risk[0]))
@@ -77,8 +77,8 @@ class CensoringWeights(Weights):
         """Each row's weight, times how much more it was censored than the model expects."""
         return np.asarray(self._fit.residuals[0])
 
-    @cached_property
-    def hopeless(self) -> Array:
+    @property
+    def _hopeless(self) -> Array:
         """Marks the rows that had almost no chance of being followed to the horizon."""
         fit, sets = self._fit, self._sets
         return np.asarray(fit.risk[0] * sets.before(fit.jumps[0])[sets.ends] > _HOPELESS)
@@ -192,7 +192,7 @@ class CensoringWeights(Weights):
                     f"{share:.1%} of the {name} rows count as free of the event, because nobody "
                     "with their treatment was followed to the horizon. Try an earlier horizon=."
                 )
-            if times.x is not None and (share := own @ self.hopeless) > _MOST_HOPELESS:
+            if times.x is not None and (share := own @ self._hopeless) > _MOST_HOPELESS:
                 yield (
                     f"Given {times.terms}, {share:.0%} of the {name} rows had almost no chance of "
                     "being followed to the horizon, so no weights can stand for them and the risk "

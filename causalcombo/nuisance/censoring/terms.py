@@ -1,8 +1,8 @@
 """Which covariates censoring depends on, when the call does not say.
 
 All of them, unless some values of one leave nobody to be followed to the horizon, as a late date of
-entry does. Weights on it keep those rows' events and lose their survivors. That is a bias, and so
-is passing over a variable that bears on both censoring and the event. The smaller one is taken.
+entry does. Weights on it keep those rows' events and lose their survivors. So such a variable is
+passed over if its weights move a risk by much more than its bearing on the event can explain.
 """
 
 from __future__ import annotations
@@ -10,9 +10,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import Notes
 from causalcombo.inputs import Encoder, Sample
@@ -20,11 +22,10 @@ from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.censoring.follow_up import FollowUp
 from causalcombo.nuisance.censoring.model import CensoringWeights
 
-# Roughly what a risk moves by: for each share of the weight that reaches nobody, and for each unit
-# of log hazard by which a censored share differs from those who stand for it.
-_PER_LEAK, _PER_LOG_HAZARD = 0.4, 0.25
-_NEGLIGIBLE, _SERIOUS = 0.005, 0.02
-_SUSPECTS = 3
+# A variable is in doubt if at least this share of a group, and so many people, have no counterpart.
+_STRANDED, _FEWEST_STRANDED = 0.005, 5
+# A move counts if it is this many times what is explained, and this part of a risk's error beyond.
+_UNEXPLAINED, _NEGLIGIBLE = 2.0, 0.1
 
 
 class _Models:
@@ -36,7 +37,7 @@ class _Models:
         self._times, self._x, self._encoder = follow_up, x, encoder
         self._weights, self._arms = sample.weights, sample.values[arm]
         self._strata = 2 * self._arms + sample.values["treatment"]
-        self._groups = [self._arms == code for code in np.unique(self._arms)]
+        self._groups = self._arms == np.unique(self._arms)[:, None]
 
     def without(self, names: Sequence[str]) -> CensoringWeights:
         times, used = self._times, ~self._encoder.made_from(names)
@@ -52,33 +53,43 @@ class _Models:
         times = replace(times, x=self._x, shrunk=True)
         return CensoringWeights(times, self._weights, self._arms, self._strata).log_risks
 
-    def _worst(self, *totals: Array) -> float:
-        """The least of some row-wise totals, as a share of the group in which that is largest."""
-        return max(
-            float(min(abs(each[rows].sum()) for each in totals) / self._weights[rows].sum())
-            for rows in self._groups
-        )
+    def _risks(self, model: CensoringWeights) -> Array:
+        weights = self._weights * model.factors * self._groups
+        return np.asarray(weights @ self._times.happened / weights.sum(axis=1))
 
-    def leak(self, model: CensoringWeights) -> float:
-        """The bias from censored rows that have no counterpart who is followed."""
-        stranded = self._weights * (model.hopeless & self._times.censored)
-        return _PER_LEAK * self._worst(stranded, self._weights * (1 - model.factors))
+    def _errors(self, risks: Array) -> Array:
+        sizes = [tally(rows, self._times.counts) for rows in self._groups]
+        return np.asarray(np.sqrt(np.maximum(risks * (1 - risks), 0) / sizes))
 
-    def bias(self, model: CensoringWeights) -> float:
-        """That, and the bias from the variables that the model passes over."""
-        return self.leak(model) + _PER_LOG_HAZARD * self._worst(model.residuals * self._event_risks)
+    def explained(self, model: CensoringWeights) -> Array:
+        """About the most that each group's risk is off by, for the variables that it lacks."""
+        # The censored differ by this log hazard of the event from those who stand for them.
+        gaps = self._groups @ (model.residuals * self._event_risks) / (self._groups @ self._weights)
+        hazards = -np.log1p(-self._risks(model).clip(max=1 - 1 / np.e))
+        return np.asarray(np.abs(gaps) * hazards * np.exp(-hazards))
 
-    def suspects(self, model: CensoringWeights, left_out: Sequence[str]) -> list[str]:
-        """The variables that have most to do with the model's hazards."""
+    def harms(self, model: CensoringWeights, simpler: CensoringWeights) -> bool:
+        """Whether the variable that a `simpler` model lacks does more harm than good."""
+        risks = self._risks(simpler)
+        moved = np.abs(self._risks(model) - risks) - _NEGLIGIBLE * self._errors(risks)
+        return bool(moved.sum() > _UNEXPLAINED * self.explained(simpler).sum())
 
-        def explained(name: str) -> float:
-            x = np.c_[self._x[:, 0], self._x[:, self._encoder.made_from([name])]]
-            basis = whiten(x[:, independent_columns(x, self._weights)], self._weights)[0][:, 1:]
-            return sum(np.sum((own @ basis) ** 2) for own in scores * self._groups)
+    def is_biased(self, model: CensoringWeights) -> bool:
+        """Whether what it lacks may move a risk by as much as its error."""
+        return bool((self.explained(model) > self._errors(self._risks(model))).any())
 
-        scores = self._weights * model.log_risks
-        names = [name for name in self._encoder.variables if name not in left_out]
-        return sorted(names, key=explained, reverse=True)[:_SUSPECTS]
+    def stranded(self, model: CensoringWeights, name: str) -> float:
+        """The largest share of a group that is censored beyond all the followed in a variable."""
+        times, shares = self._times, [0.0]
+        x = np.c_[self._x[:, 0], self._x[:, self._encoder.made_from([name])]]
+        for rows in self._groups:
+            weights, followed = self._weights * rows, rows & (times.time >= times.horizon)
+            basis = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
+            part = basis @ ((weights * model.log_risks) @ basis) / weights.sum()
+            beyond = rows & times.censored & (part > part[followed].max(initial=-np.inf) + 1e-9)
+            if followed.any() and tally(beyond, times.counts) >= _FEWEST_STRANDED:
+                shares.append(weights @ beyond / weights.sum())
+        return max(shares)
 
 
 def on_covariates(
@@ -90,19 +101,20 @@ def on_covariates(
     models = _Models(follow_up, sample, sample.x[role], encoder, arm)
     left_out: list[str] = []
     model = models.without(left_out)
-    while models.leak(model) > _NEGLIGIBLE:
-        tried = {n: models.without([*left_out, n]) for n in models.suspects(model, left_out)}
-        name = min(tried, key=lambda name: models.bias(tried[name]))
-        if models.bias(tried[name]) > models.bias(model) - _NEGLIGIBLE:
+    stranded = {name: models.stranded(model, name) for name in encoder.variables}
+    for name in sorted(stranded, key=stranded.__getitem__, reverse=True):
+        if stranded[name] < _STRANDED:
             break
-        model, left_out = tried[name], [*left_out, name]
+        if models.harms(model, simpler := models.without([*left_out, name])):
+            model, left_out = simpler, [*left_out, name]
     if left_out:
         remark = (
             f"At some values of {listing(map(repr, left_out))} hardly anyone is followed to the "
             "horizon, so censoring is taken as unrelated to it."
         )
-        if models.bias(model) < _SERIOUS:
-            notes.add(remark)
-        else:
+        if models.is_biased(model):
             notes.warn(f"{remark} That may bias the risks, which only an earlier horizon= avoids.")
-    return model.follow_up
+        else:
+            notes.add(remark)
+    columns = tuple(compress(encoder.names, encoder.made_from(left_out)))
+    return replace(model.follow_up, passed_over=columns)
