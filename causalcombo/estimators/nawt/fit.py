@@ -122,8 +122,8 @@ class Fit:
         rival = {name: self.data.rival[name] for name in self.data.predicted}
         data = replace(self.data, predicted=rival, rival={})
         parts = self.spec, data, self.propensity, self.lost, self.functions
-        arms = [arm_mean(arm, *parts) for arm in self.spec.estimand.arms]
-        return replace(self, data=data, arms=arms).values - self.values
+        means = np.ravel([arm_mean(arm, *parts).means for arm in self.spec.estimand.arms])
+        return self._reported(means, self.propensity.betas) - self.values
 
     def names(self, terms: Sequence[str]) -> list[str]:
         """Those of the outcome's `values`. `terms` names the columns of the propensity's design."""

@@ -61,7 +61,6 @@ def arm_mean(
             assert data.y is not None
             values, weights = values or by_row(data.y[None]), data.weights * own.factors
             x = broken_line(learned, weights, data.counts, units)
-            x = x[:, independent_columns(x, weights)]
             model = Regression(family, x, values, data.weights, own.factors)
             return WeightedMean(data.weights, own, values, target, model)
     if values is None and learned is not None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.engine.counts import effective_size
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, independent_columns
 
 # The effective people and the clusters that pay for each bend.
-_PEOPLE, _CLUSTERS, _MOST_BENDS = 60, 15, 7
+_PEOPLE, _CLUSTERS, _MOST_BENDS = 60, 15, 5
 _FLAT = 1e-6  # of the outcome's standard deviation
 
 
@@ -32,5 +32,6 @@ def broken_line(predicted: Array, weights: Array, counts: Array | None, units: i
     knots = knots[apart & (knots < values.max() - _FLAT)]
     terms = np.empty((len(predicted), len(knots) + 2), order="F")
     terms[:, 0], terms[:, 1] = 1.0, predicted
-    np.maximum(predicted[:, None] - knots, 0.0, out=terms[:, 2:])
-    return terms
+    np.subtract(predicted[:, None], knots, out=terms[:, 2:]).clip(0.0, out=terms[:, 2:])
+    columns = independent_columns(terms, weights)
+    return terms if columns.all() else terms[:, columns]

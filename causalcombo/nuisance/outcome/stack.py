@@ -13,6 +13,7 @@ from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.outcome.boosting import Boosting
 from causalcombo.nuisance.outcome.ridges import FEWEST_PEOPLE, FLEXIBLE, Pieces, Ridges
 from causalcombo.nuisance.split import Split, fold_count, personal
+from causalcombo.nuisance.trees import enough
 
 _ATOM = 0.05
 
@@ -81,11 +82,12 @@ def predict_outcomes(
 
 def _mixes(pieces: Pieces, parts: Array) -> Array:
     """Each group's weights on its models. A small group goes by all groups' outcomes."""
-    own, found = parts[np.arange(len(parts)), pieces.groups], []
+    seen, found = enough(np.flatnonzero(pieces.groups >= 0), pieces.groups), []
     for group in range(pieces.n_groups):
-        rows = pieces.groups == group
-        rows = rows if pieces.counts[rows].sum() >= FEWEST_PEOPLE else pieces.groups >= 0
-        found.append(convex_mix(own[rows], pieces.y[rows], pieces.weights[rows]))
+        rows = seen[pieces.groups[seen] == group]
+        rows = rows if pieces.counts[rows].sum() >= FEWEST_PEOPLE else seen
+        own = parts[rows, pieces.groups[rows]]
+        found.append(convex_mix(own, pieces.y[rows], pieces.weights[rows]))
     return np.array(found)
 
 

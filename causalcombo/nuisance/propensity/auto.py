@@ -20,7 +20,7 @@ _FEATURE_SHARE = 0.3
 _FLAT = 0.1
 # Every feature of more people than this would be most of a fit's time and memory.
 _MANY_PEOPLE = 100_000
-_SAMPLED, _BROADEST = 25_000, 8
+_SAMPLED, _BROADEST = 25_000, 3
 
 
 def terms_to_balance(scheme: Scheme, groups: Groups) -> Overlap:

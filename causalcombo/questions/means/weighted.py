@@ -82,10 +82,15 @@ class WeightedMean:
         fitting = None if self.separate_weights is None else self.separate_weights.factors
         return self.under(self.weights[None], self.own.factors, target, fitting)[0]
 
+    @cached_property
+    def _masses(self) -> tuple[Array, Array]:
+        """Each row's whole weight in the group, and in the target."""
+        own = self.weights * self.own.factors
+        return own, own if self.target is None else self.weights * self.target.factors
+
     def loadings(self) -> Array:
         """Each row's weight in the means, which are linear in the values if there is no offset."""
-        own = self.weights * self.own.factors
-        norm = own if self.target is None else self.weights * self.target.factors
+        own, norm = self._masses
         more = 0.0 if self.regression is None else self.regression.loadings(norm - own)
         return np.asarray((own + more) / norm.sum())
 
@@ -95,8 +100,7 @@ class WeightedMean:
 
     def _parts(self, held: HeldOut | None) -> ByRow:
         means, regression = self.means[:, None], self.regression
-        own = self.weights * self.own.factors
-        norm = own if self.target is None else self.weights * self.target.factors
+        own, norm = self._masses
 
         def observed(rows: Index) -> Array:
             if regression is not None:
