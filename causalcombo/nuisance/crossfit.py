@@ -99,9 +99,9 @@ class Folds:
         weights = self._sampling.weights if weights is None else weights
         weights = weights if np.ptp(weights) > 1e-12 * weights.max() else None
         learner.check(weights is not None, self.clusters is not None)
-        layouts = [] if columns is None else columns.layouts(learner.estimator)
+        layout = None if columns is None else columns.layout(learner.estimator)
         given = x[:, 1:], y, weights, self.clusters, self._errors.seed % 2**32
-        return self.map(partial(_fit_fold, learner, layouts, *given), rows)
+        return self.map(partial(_fit_fold, learner, layout, *given), rows)
 
     def outcomes(
         self,
@@ -129,7 +129,7 @@ class Folds:
 
 def _fit_fold(
     learner: Learner,
-    layouts: Sequence[Layout],
+    layout: Layout | None,
     x: Array,
     y: Array,
     weights: Array | None,
@@ -140,5 +140,5 @@ def _fit_fold(
 ) -> Array:
     weights = None if weights is None else relative(weights[known])
     return learner.predict(
-        x[known], y[known], weights, x[new], seed, layouts, among(clusters, known)
+        x[known], y[known], weights, x[new], seed, layout, among(clusters, known)
     )

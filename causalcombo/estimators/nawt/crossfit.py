@@ -12,7 +12,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.nuisance.censoring import CensoringWeights
+from causalcombo.nuisance.censoring import CensoringWeights, pseudo_outcomes
 from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.outcome.stack import predict_outcomes
 from causalcombo.nuisance.propensity.learned import learned_index
@@ -78,9 +78,11 @@ def with_stack(
     groups, stacks = np.full(len(data.t), -1), spec.regressor.estimator is None
     for code, rows in enumerate(members.values()):
         groups[rows] = code
-    weights = _learning_weights(data)
+    outcome, weights = data.outcome, _learning_weights(data, censored=not spec.method.learned)
+    if spec.method.learned and data.follow_up is not None:
+        outcome = pseudo_outcomes(data.follow_up, weights, data.t)
     groups[weights == 0] = -1
-    given = data.x_outcome, data.outcome, groups, sampling, errors, weights
+    given = data.x_outcome, outcome, groups, sampling, errors, weights
     found = predict_outcomes(*given, trees=stacks, dealt_on=(split or data).x_outcome)
     stack, rival = (
         dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found[:2]
@@ -94,10 +96,10 @@ def with_stack(
     )
 
 
-def _learning_weights(data: Data) -> Array:
+def _learning_weights(data: Data, censored: bool = True) -> Array:
     """The sampling weights. Who is censored depends on the outcome, so with those for censoring."""
     weights = data.weights if data.blocks is None else data.weights / data.blocks.factors
-    if data.follow_up is None:
+    if data.follow_up is None or not censored:
         return weights
     return np.asarray(weights * CensoringWeights(data.follow_up, weights, data.t).factors)
 
