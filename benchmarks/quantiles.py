@@ -93,7 +93,7 @@ def real() -> Iterator[Design]:
         fit = partial(trial, "y ~ hsorged + black + married + wkless13 + [d ~ z]")
         yield from both_ways(Design(f"JTPA {name}, `sce`", jtpa(sex), len(jtpa(sex)), fit))
     data, terms = pension(), " + ".join(PENSION)
-    fit = partial(cc.nawt, f"z ~ {terms}", outcome="y")
+    fit = partial(cc.nawt, f"z ~ {terms}", outcome="y", method="score")
     yield from both_ways(Design("401(k), ATT", data, len(data), fit))
     aipw = partial(fit, estimand="ATE", estimator="aipw")
     yield Design("401(k), ATE by AIPW", data, len(data), aipw)
@@ -118,7 +118,7 @@ def counts() -> Iterator[Design]:
         y0, y1 = (rng.poisson(mean * np.exp(0.4 * x + 0.3 * (kind == 1) + d / 2)) for d in (0, 1))
         z = 1 * (rng.random(n) < expit(0.6 * x))
         people = pd.DataFrame({"x": x, "z": z, "y": np.where(z, y1, y0)})
-        fit = partial(cc.nawt, "z ~ x", outcome="y", estimand="ATE")
+        fit = partial(cc.nawt, "z ~ x", outcome="y", method="score", estimand="ATE")
         yield from both_ways(Design(f"Poisson({mean}), ATE", people, 1000, fit, (y1, y0)))
         z = rng.integers(2, size=n)
         d = np.choose(kind, [z, 1, 0])
@@ -127,7 +127,10 @@ def counts() -> Iterator[Design]:
         yield from both_ways(Design(f"Poisson({mean}), `sce`", people, 1000, fit, truth))
     # The hardest case: each arm's function reaches every level exactly at a step.
     z, y = rng.integers(2, size=n), np.arange(n) % 10
-    people, fit = pd.DataFrame({"z": z, "y": y + z}), partial(cc.nawt, "z ~ 1", outcome="y")
+    people, fit = (
+        pd.DataFrame({"z": z, "y": y + z}),
+        partial(cc.nawt, "z ~ 1", outcome="y", method="score"),
+    )
     yield Design("Ten equal steps", people, 1000, fit, (y + 1, y))
 
 
@@ -142,7 +145,7 @@ def given() -> Iterator[Design]:
     people = frame.assign(y=x[0] + x[1] + frame.d + noise * (1 + frame.d / 2))
     normal = noise[kind == 0]
     yield Design("Normal, `sce`", people, 2000, fit, (1 + 1.5 * normal, normal), "~ a + b")
-    fit = partial(cc.nawt, "z ~ a", outcome="y", estimand="ATE")
+    fit = partial(cc.nawt, "z ~ a", outcome="y", method="score", estimand="ATE")
     people = frame.assign(y=x[0] + x[1] + z + noise * (1 + z / 2))
     truth = 1 + 1.5 * noise, noise
     yield from both_ways(Design("Normal, ATE", people, 1000, fit, truth, "~ a + b"))
@@ -206,7 +209,11 @@ def ours(data: pd.DataFrame, **options: Any) -> Any:
 
 def peer() -> None:
     data = pension()
-    jobs = {"default": ours, "AIPW": partial(ours, estimator="aipw"), "`DoubleMLQTE`": doubleml}
+    jobs = {
+        "`score`": partial(ours, method="score"),
+        "AIPW": partial(ours, estimator="aipw"),
+        "`DoubleMLQTE`": doubleml,
+    }
     # Neither side is timed for its imports.
     ours(data)
 
@@ -224,7 +231,7 @@ def peer() -> None:
 def speed() -> None:
     data = cc.datasets.simulate_noncompliance(1_000_000, "two-sided")
     fits = {
-        "`nawt`": cc.nawt("z ~ x1 + x2 + x3 + x4", data, outcome="y"),
+        "`nawt`": cc.nawt("z ~ x1 + x2 + x3 + x4", data, outcome="y", method="score"),
         "`sce`": trial("y ~ x1 + x2 + x3 + x4 + [d ~ z]", data),
     }
     at = np.quantile(data.y, np.linspace(0.02, 0.98, 100))

@@ -8,6 +8,7 @@ import ast
 import inspect
 import warnings
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ import causalcombo as cc
 from causalcombo.combining import Composite, members
 
 
-def study(imputation, n=600):
+def study(imputation, n=400):
     rng = np.random.default_rng(0)
     a, z = rng.normal(size=n), rng.integers(2, size=n)
     d = 1 * (rng.logistic(size=n) < 4 * z - 2 + a / 2)
@@ -27,7 +28,7 @@ def study(imputation, n=600):
     data = data.assign(arm=rng.integers(3, size=n), days=np.minimum(life, followed))
     data = data.assign(died=life < followed, seen=(data.y > 9.5).mask(rng.random(n) < 0.15))
     noise = np.random.default_rng(imputation).normal(size=n)
-    return data.assign(a=a + noise * (data.index < 60), seen=data.seen.astype(float))
+    return data.assign(a=a + noise * (data.index < 40), seen=data.seen.astype(float))
 
 
 def late(data, **options):
@@ -120,7 +121,9 @@ def walk(thing, path, model, again=False):
         ANSWERED.add(key)
         yield f"{path}.{name}", None
         if isinstance(found, cc.Result) or hasattr(found, "_table"):
-            yield from walk(found, f"{path}.{name}", model)
+            # What a composite does with its fits' answers is the same under any model.
+            deep = isinstance(found, Composite)
+            yield from walk(found, f"{path}.{name}", None if deep else model)
 
 
 @cache
@@ -129,16 +132,22 @@ def fitted(kind, named, imputation, **options):
     return estimator(study(imputation), **(model if named else {}), **options)
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("named", [False, True], ids=["default", "named"])
-@pytest.mark.parametrize("kind", FITS)
+def cases():
+    for kind, named, way in product(FITS, (False, True), WAYS):
+        # A pool of groups adds only its nesting, and joint takes only effects.
+        nested = way == "pool of by" and (not named or "," in kind)
+        if not nested and (kind, way) != ("nawt, no outcome", "joint"):
+            yield pytest.param(
+                kind, named, way, id=f"{kind}-{'named' if named else 'default'}-{way}"
+            )
+
+
+@pytest.mark.parametrize(("kind", "named", "way"), list(cases()))
 def test_every_member_answers_or_raises_our_own_error(kind, named, way, monkeypatch):
     monkeypatch.setattr("causalcombo.inference.multiple._SIMULATIONS", 2**9)
     monkeypatch.setattr("causalcombo.inference.multiple._BAND_SIMULATIONS", 2**9)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cc.CausalComboWarning)
-        if (kind, way) == ("nawt, no outcome", "joint"):
-            pytest.skip("joint takes effects")
         fit = WAYS[way](partial(fitted, kind, named))
         found = dict(walk(fit, "fit", named, again=way == "plain"))
         if way in ("by", "joint"):
