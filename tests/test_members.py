@@ -144,6 +144,8 @@ def cases():
 
 @pytest.mark.parametrize(("kind", "named", "way"), list(cases()))
 def test_every_member_answers_or_raises_our_own_error(kind, named, way, monkeypatch):
+    # statsmodels collects the garbage for each Holm correction, which would take most of the time.
+    monkeypatch.setattr("gc.collect", lambda: 0)
     monkeypatch.setattr("causalcombo.inference.multiple._SIMULATIONS", 2**9)
     monkeypatch.setattr("causalcombo.inference.multiple._BAND_SIMULATIONS", 2**9)
     with warnings.catch_warnings():

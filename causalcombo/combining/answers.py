@@ -22,13 +22,13 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.combining.curves import pooled_curves, pooled_tests
-from causalcombo.errors import DataError
+from causalcombo.errors import Caution, DataError
 from causalcombo.inference import Pooled, critical_value, rubins_rules, wald
 from causalcombo.questions.distribution.asking import one_grid
 from causalcombo.questions.effects.projection import ProjectionResult, no_slopes
 from causalcombo.questions.survival.curves import default_times
 from causalcombo.report import Caption, Table, Tabled
-from causalcombo.report.remarks import attributed
+from causalcombo.report.remarks import CAUTIONS, attributed, of_imputations
 
 Answers = Iterable[tuple[Hashable, Any]]
 
@@ -73,7 +73,9 @@ def stacked(answers: Answers, by: str | None) -> Any:
     labels = pd.Index(list(found), name=by, tupleize_cols=False)
     if all_are(pd.DataFrame) and len({frame.index.nlevels for frame in found.values()}) == 1:
         frame = pd.concat(found.values(), keys=labels, names=[by])
-        frame.attrs = next(iter(found.values())).attrs
+        start = f"{by} = " * bool(by)
+        said = attributed({f"{start}{k}": f.attrs.get(CAUTIONS, ()) for k, f in found.items()})
+        frame.attrs = next(iter(found.values())).attrs | {CAUTIONS: said}
         return frame
     if all_are(pd.Series):
         return pd.DataFrame(list(found.values())).set_axis(labels)
@@ -150,7 +152,8 @@ def with_errors(answers: Sequence[Any], asked: Asked) -> Any:
         pooled["pvalue"] = 2 * stdtr(np.minimum(df, 1e12), -np.abs(t))
     columns = {n: pooled[n] == 1 if first[n].dtype == bool else pooled[n] for n in first}
     frame = pd.DataFrame(columns, first.index)
-    frame.attrs = first.attrs
+    said = of_imputations([list(map(Caution, each.attrs.get(CAUTIONS, ()))) for each in frames])
+    frame.attrs = first.attrs | {CAUTIONS: list(map(str, said))}
     return frame
 
 

@@ -22,6 +22,7 @@ from causalcombo.report import Caption, Result, Table, format_number, label_text
 from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
 from causalcombo.report.layout import Look
+from causalcombo.report.plots import relabelled
 from causalcombo.report.remarks import attributed, cautions_among
 
 if TYPE_CHECKING:
@@ -260,4 +261,4 @@ def balance_plot(
         stages = {names.get(s, s): found.figures[s, "SMD"] for s in found.sizes.columns[1:]}
         start = f"{relabel(group, names)}: " * bool(group)
         blocks.append(pd.DataFrame(stages).set_axis([start + n for n in _labels(found, names)]))
-    return love(ax, pd.concat(blocks))
+    return relabelled(love(ax, pd.concat(blocks)), None)

@@ -7,6 +7,8 @@ from pytest import approx
 from scipy.special import expit
 
 import causalcombo as cc
+from causalcombo.combining.answers import stacked
+from causalcombo.report.remarks import CAUTIONS
 from tests import named
 
 pytestmark = pytest.mark.doubtful
@@ -203,3 +205,9 @@ def test_contrasts_of_levels_keep_the_allowance_for_bias():
     assert alone.params.to_numpy() == approx(fit.params.to_numpy())
     assert alone.bse.to_numpy() == approx(fit.bse.to_numpy(), rel=1e-3)
     assert len(fit.quantiles(0.5).params) == 2
+
+
+def test_a_frame_of_groups_says_whose_each_caution_is():
+    frames = {label: pd.DataFrame({"x": [1.0]}) for label in "ab"}
+    frames["a"].attrs[CAUTIONS] = ["Too few."]
+    assert stacked(frames.items(), "g").attrs[CAUTIONS] == ["g = a: Too few."]

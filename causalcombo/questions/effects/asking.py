@@ -72,9 +72,10 @@ class HasEffects:
         --------
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension()
-        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
-        >>> fit.projection("~ inc + marr").params.round(1).to_dict()
-        {'Intercept': -3.3, 'inc': 0.4, 'marr': -3.7}
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa")
+        >>> line = fit.projection("~ inc + marr").params
+        >>> list(line.index), float(line["inc"].round(1))
+        (['Intercept', 'inc', 'marr'], 0.3)
         """
         self._require_outcome()
         contrast = self._contrast
@@ -105,10 +106,9 @@ class HasEffects:
         --------
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension()
-        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
-        >>> low, high = fit.effect_curve("~ inc").predict({"inc": [20, 80]}).effect
-        >>> bool(high > 2 * low)
-        True
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa")
+        >>> fit.effect_curve("~ inc").predict({"inc": [20, 80, 500]}).supported.tolist()
+        [True, True, False]
         """
         self._require_outcome()
         if len((contrast := self._contrast).groups) == 1:

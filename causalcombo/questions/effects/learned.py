@@ -101,9 +101,9 @@ def _own_models(scores: _Scores) -> list[Predict]:
 def _given_model(
     learner: Learner, columns: Columns, clusters: Array | None, seed: int, scores: _Scores
 ) -> list[Predict]:
-    weights, layouts = relative(scores.weights), columns.layouts(learner.estimator)
+    weights, layout = relative(scores.weights), columns.layout(learner.estimator)
     groups = None if clusters is None else clusters[scores.places]
-    return [learner.fit(scores.x, scores.y, weights, seed % 2**32, layouts, groups)]
+    return [learner.fit(scores.x, scores.y, weights, seed % 2**32, layout, groups)]
 
 
 def fit_learned(

@@ -17,7 +17,7 @@ from causalcombo.inference import Test, critical_value
 from causalcombo.inputs import Encoder, as_frame, caller_scope, check_flag, read_counts
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
-from causalcombo.inputs.frames.libraries import column_names
+from causalcombo.inputs.frames.libraries import check_not_shifted, column_names
 from causalcombo.inputs.frames.roles import Variable, read_weights
 from causalcombo.questions.effects import plots
 from causalcombo.questions.effects.curves import Ranking
@@ -67,7 +67,7 @@ class EffectCurve(Result[Details]):
     --------
     >>> import causalcombo as cc
     >>> data = cc.datasets.load_pension()
-    >>> curve = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel").effect_curve()
+    >>> curve = cc.nawt("e401k ~ inc + age", data, outcome="nettfa").effect_curve()
     >>> income = curve.ranked_groups()["mean inc"]
     >>> bool(curve.heterogeneity.pvalue < 0.05), bool(income[4] > income[1])
     (True, True)
@@ -169,6 +169,7 @@ class EffectCurve(Result[Details]):
                 "error shows. Use the default method, or basis='linear'."
             )
         frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
+        check_not_shifted(frame, "newdata")
         x, rows = details.encoder.transform(frame)
         counts = among(read_counts(newdata), rows.kept)
         mass = np.ones(len(x))

@@ -57,7 +57,7 @@ class TargetingResult(Result[Targeting]):
     --------
     >>> import causalcombo as cc
     >>> data = cc.datasets.load_pension()
-    >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+    >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa")
     >>> found = fit.effect_curve().targeting(cost=10)
     >>> bool(found.params[0.5] > found.params[1.0])
     True
@@ -131,7 +131,7 @@ class TargetingResult(Result[Targeting]):
         --------
         >>> import causalcombo as cc
         >>> data = cc.datasets.load_pension()
-        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa", method="kernel")
+        >>> fit = cc.nawt("e401k ~ inc + age", data, outcome="nettfa")
         >>> offers = fit.effect_curve().targeting().rule(data[data.e401k == 1], share=0.2).offer
         >>> round(float(offers.mean()), 1)
         0.2
