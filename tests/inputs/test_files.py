@@ -51,6 +51,9 @@ SAME = {
     "byte order mark and CRLF": lambda t: "\ufeff" + csv(t).replace("\n", "\r\n"),
     "all quoted": lambda t: csv(t, quoting=1),
     "padded labels": lambda t: csv(t.assign(region=t["region"] + np.where(t["w"] > 1, "  ", ""))),
+    "no-break spaces": lambda t: csv(
+        t.assign(region=t["region"] + np.where(t["w"] > 1, " side", "\xa0side"))
+    ),
     "padded cells": lambda t: csv(t[:0]) + csv(t, header=False).replace(",", ", "),
     "cased yes and no": lambda t: csv(
         t.assign(d=np.array(["no", "NO", "Yes", "yes"])[2 * t["d"] + t["w"] % 2])

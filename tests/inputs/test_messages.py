@@ -68,7 +68,18 @@ def test_labels_that_differ_in_case(fit, trial):
     refuses("'region' has labels that differ only in case.*'East' and 'east'", fit, trial)
 
 
-@pytest.mark.parametrize("slip", ["East.", "East\u200b", "\uff25ast"])
+@pytest.mark.parametrize(
+    "slip",
+    [
+        "East.",
+        "East\0",
+        "<b>East</b>",
+        "**East**",
+        "\x1b[31mEast\x1b[0m",
+        "East\u200b",
+        "\uff25ast",
+    ],
+)
 def test_labels_that_differ_by_a_slip(fit, trial, slip):
     trial.loc[0, "region"] = slip
     refuses("'region' has labels that differ only in", fit, trial)

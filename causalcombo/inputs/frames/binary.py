@@ -14,7 +14,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.inputs.frames.columns import TRUTH, clean_label, distinct, sort_key
-from causalcombo.inputs.frames.spellings import check_gap_codes, folded
+from causalcombo.inputs.frames.spellings import check_spellings, folded
 
 #: A third value on less than this share of the rows may be a code for missing.
 _RARE = 0.05
@@ -77,10 +77,10 @@ class BinaryColumn:
 
     def code(self, treated: Any, constant_ok: bool) -> tuple[list[Array], tuple[Any, Any]]:
         """Each sample's values as 0/1, and the labels that stand for 0 and for 1."""
+        check_spellings(list(self.labels.values()), self.name)
         plain = set(self.labels) <= {0, 1}
         if len(self.labels) != 2 and not (constant_ok and plain):
             raise self.wrong_count()
-        check_gap_codes(self.labels.values(), self.name)
         if treated is not None:
             one = meaning_of(treated)
             if one not in self.labels:

@@ -51,7 +51,7 @@ def _decoded(value: Any) -> Any:
 def clean_label(value: Any) -> Any:
     """One spelling for a label: unpadded text, or an int for 2, 2.0 and "2"; None if blank."""
     if isinstance(value := _decoded(value), str):
-        text = unicodedata.normalize("NFC", value).strip()
+        text = unicodedata.normalize("NFC", value).replace("\xa0", " ").strip()
         return int(text.partition(".")[0]) if _WHOLE_NUMBER.fullmatch(text) else text or None
     if isinstance(value, bool | int | np.bool_ | np.integer):
         return int(value)

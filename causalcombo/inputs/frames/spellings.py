@@ -19,16 +19,21 @@ _FOR_MISSING = re.compile(
     r"\.[a-z]?|\.\.+|[-\u2013\u2014]+|\?+|NA|na|nan|NaN|<NA>|NULL|null|(?i:n/a|n\.a\.?|#n/a)"
     r"|#(NULL|DIV/0|VALUE|REF|NUM)!"
 )
+# What copying leaves around a label: colour codes, tags, emphasis and invisible characters.
+_UNSEEN = re.compile(
+    r"\x1b\[[0-9;]*m|</?(b|i|u|p|br|em|strong|span|div) ?/?>|^\*\*(?=\w)|(?<=\w)\*\*$"
+    r"|[\x00-\x08\xad\u200b-\u200f\ufeff]"
+)
 _MOST_CODES = 12
 
 
 def folded(label: str) -> str:
-    """A label without its case, spacing, character width and final full stop."""
-    plain = unicodedata.normalize("NFKC", label).replace("\u200b", "").replace("\ufeff", "")
+    """A label without its case, spacing, character width, markup and final full stop."""
+    plain = _UNSEEN.sub("", unicodedata.normalize("NFKC", label))
     return " ".join(plain.casefold().split()).rstrip(".")
 
 
-def check_gap_codes(labels: Iterable[Any], name: str) -> None:
+def _check_gap_codes(labels: Iterable[Any], name: str) -> None:
     """Refuse a label that is a usual way of writing that there is none."""
     texts = [label for label in labels if isinstance(label, str)]
     for label in filter(_FOR_MISSING.fullmatch, texts):
@@ -42,7 +47,7 @@ def check_gap_codes(labels: Iterable[Any], name: str) -> None:
 
 def check_spellings(labels: Sequence[Any], name: str) -> None:
     """Refuse a code for missing among the distinct `labels`, and a group that is spelled twice."""
-    check_gap_codes(labels, name)
+    _check_gap_codes(labels, name)
     seen: dict[str, str] = {}
     for label in labels:
         if isinstance(label, str) and (first := seen.setdefault(folded(label), label)) != label:
