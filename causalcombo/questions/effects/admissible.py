@@ -47,6 +47,16 @@ def refuse_affected(
         )
 
 
+def refuse_unfollowed(contrast: Contrast, variables: Sequence[str]) -> None:
+    """Refuse a variable, such as a date of entry, that ends follow-up before the horizon."""
+    columns = () if contrast.follow_up is None else contrast.follow_up.passed_over
+    for name in (name for name in variables if any(mentions(own, name) for own in columns)):
+        raise DataError(
+            f"At some values of {name!r} nobody is followed to the horizon, so effects cannot be "
+            "compared across it. Name terms without it, or fit an earlier horizon=."
+        )
+
+
 def _follow(x: Array, outcome: Array) -> list[bool]:
     """Mark the columns that are monotone functions of the outcome, such as its logarithm."""
     rows = np.argsort(outcome)[: np.count_nonzero(~np.isnan(outcome))]

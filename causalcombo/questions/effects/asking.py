@@ -10,7 +10,7 @@ from causalcombo.errors import DataError
 from causalcombo.inference import Inference
 from causalcombo.inputs import TermDesign
 from causalcombo.questions.contrast import Contrast
-from causalcombo.questions.effects.admissible import refuse_affected
+from causalcombo.questions.effects.admissible import refuse_affected, refuse_unfollowed
 from causalcombo.questions.effects.fitting import fit_curve
 from causalcombo.questions.effects.linked import linked
 from causalcombo.questions.effects.projection import ProjectionResult, projection
@@ -21,8 +21,9 @@ from causalcombo.report import Core
 
 def _read(contrast: Contrast, terms: Any, data: Any) -> TermDesign:
     design = contrast.design(terms, data)
+    encoder = design.encoder
+    refuse_unfollowed(contrast, encoder.variables)
     if terms is not None:
-        encoder = design.encoder
         refuse_affected(contrast, encoder.variables.__contains__, design.x, encoder.names)
     return design
 

@@ -159,3 +159,13 @@ def test_many_slopes_on_two_clusters_each_do_not_pass_for_a_finding():
         with pytest.warns(cc.CausalComboWarning, match="rest on two clusters"):
             pvalues.append(fit.projection("~ C(school %% 15)").heterogeneity.pvalue)
     assert min(pvalues) > 0.01
+
+
+def test_effects_are_not_compared_across_a_date_that_ends_follow_up():
+    data, life = people(2000), np.random.default_rng(1).exponential(4, 2000)
+    data = data.assign(days=np.minimum(life, 3 - 2 * data.c), died=life < 3 - 2 * data.c)
+    fit = cc.nawt("z ~ a + c", data, outcome="Surv(days, died)", horizon=3)
+    for ask in (fit.effect_curve, lambda: fit.projection("~ I(c > 0)")):
+        with pytest.raises(cc.DataError, match="values of 'c' nobody is followed"):
+            ask()
+    assert len(fit.projection("~ a").params) == 2
