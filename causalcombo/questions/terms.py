@@ -59,7 +59,7 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encode
     sources = [source for own in distinct for source in own]
     # Each fit reads the terms again, and says what there is to say of them.
     with holding_warnings():
-        design = prepare(sources, {"terms": right}, scope=caller_scope(), screen=False)
+        design = prepare(sources, {"terms": right}, scope=caller_scope())
     encoder = design.encoders["terms"]
     if whole := [factor.text for factor in encoder.factors if not factor.rowwise]:
         raise DataError(

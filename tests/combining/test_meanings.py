@@ -211,3 +211,10 @@ def test_a_frame_of_groups_says_whose_each_caution_is():
     frames = {label: pd.DataFrame({"x": [1.0]}) for label in "ab"}
     frames["a"].attrs[CAUTIONS] = ["Too few."]
     assert stacked(frames.items(), "g").attrs[CAUTIONS] == ["g = a: Too few."]
+
+
+def test_a_term_that_is_redundant_in_all_rows_costs_no_coefficient():
+    groups = nawt(by="g")
+    with pytest.warns(cc.CausalComboWarning, match="collinear"):
+        found = groups.projection("~ a + I(2 * a)")
+    assert found.params.to_dict() == approx(groups.projection("~ a").params.to_dict())
