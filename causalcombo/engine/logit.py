@@ -25,6 +25,7 @@ from causalcombo.engine.regression import HeldOut
 # Bounds on the gain of the last step but one, which is about the error left in the coefficients.
 EXACT, RESAMPLED = 1e-10, 1e-6
 _MAX_STEPS = 100
+_MOST_COPIED = 2**21
 
 
 def probability(coefficients: Array, x: Array) -> Array:
@@ -65,7 +66,8 @@ class LimitLogit:
 
     def __init__(self, x: Array, response: Array) -> None:
         # A slice would change its layout on the way to a worker, and with it the last digit.
-        x = np.asfortranarray(x)
+        # Of a large matrix, the copy would cost more than that digit is worth.
+        x = np.asfortranarray(x) if x.size < _MOST_COPIED or x.strides[0] > x.itemsize else x
         self.x, self.response, self._gram = x, response, Gram(x)
 
     def fit(self, weights: Array, full: LimitFit | None = None) -> LimitFit:

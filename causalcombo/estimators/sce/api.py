@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from causalcombo.combining import by_groups
+from causalcombo.estimators.sce.adjusted import adjust
 from causalcombo.estimators.sce.default import settle
 from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
@@ -205,5 +206,8 @@ def sce(
         own=spec.own,
         cross_fitted=spec.cross_fitted,
     )
-    textbook = Textbook.of(reading, spec.errors)
-    return make_result(fit(spec, settle(spec, reading)), textbook)
+    textbook, checked = Textbook.of(reading, spec.errors), settle(spec, reading)
+    del reading  # A large fit has no memory to spare for the matrices of earlier steps.
+    adjusted = adjust(spec, checked)
+    del checked
+    return make_result(fit(spec, adjusted), textbook)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from causalcombo.engine.counts import tally
-from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import Slope
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.spec import Spec
@@ -18,11 +19,13 @@ from causalcombo.nuisance.outcome.stack import predict_outcomes
 
 # With fewer rows to spare than this, a prediction costs more freedom than it can repay.
 _SPARE_ROWS = 20
+# In standard deviations of the outcome. The candidates would pass over a smaller column.
+_NOTHING_NEW = 1e-4
 
 
 def with_predictions(spec: Spec, trial: Trial) -> Data:
     """Add each arm's predicted outcome to the trial's covariates, if it helps."""
-    data, weights = trial.data, trial.reweighting.full[trial.place]
+    data = trial.data
     assert spec.regressor is not None and data.covariates is not None
     z, y, sampling = data.assigned, data.outcome, data.sampling
     x = data.x[:, : data.x.shape[1] - len(data.names.borrowed)]
@@ -55,28 +58,36 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         arms = (seen & (z == arm) for arm in (0, 1))
         each = [folds.outcomes(spec.regressor, x, known, arm, columns, learning) for arm in arms]
         predicted = np.array(each)
-    kept = _helpful(np.column_stack([data.x, z]), predicted.T, y, weights)
+    kept = _helpful(trial, predicted)
     if not len(kept):
         return data
     added = tuple(f"predicted {data.names.outcome}, {ARMS[arm]}" for arm in kept)
     names = replace(data.names, covariates=data.names.covariates + added, predicted=added)
-    return replace(data, x=np.vstack([data.x.T, predicted[kept]]).T, names=names)
+    wider = np.empty((len(y), len(names.covariates)), order="F")
+    wider[:, : -len(kept)], wider[:, -len(kept) :] = data.x, predicted[kept].T
+    # Learned weights have the covariates for their terms, and need no copy of them.
+    terms = data.assignment_x if data.learned is None else wider[:, : len(names.assignment)]
+    return replace(data, x=wider, assignment_x=terms, names=names)
 
 
-def _helpful(x: Array, predicted: Array, y: Array, weights: Array) -> Array:
-    """The predictions that have a positive coefficient beside `x`, in a nonnegative regression.
+def _helpful(trial: Trial, predicted: Array) -> Array:
+    """The predictions that have a positive coefficient in a nonnegative regression, given the rest.
 
-    Where a learner finds only lines, what `x` leaves of its predictions is the other folds' noise.
-    That opposes a fold's own, so a negative coefficient would overfit and understate the error.
+    Where a learner finds only lines, what the covariates leave of its predictions is the other
+    folds' noise. That opposes a fold's own, so a negative coefficient would overfit and understate
+    the error.
     """
     from scipy.optimize import nnls
 
-    both = independent_columns(np.column_stack([x, predicted]), weights)
-    if not len(new := np.flatnonzero(both[x.shape[1] :])):
-        return new
-    root = np.sqrt(weights / weights.sum())[:, None]
-    basis = whiten(x[:, both[: x.shape[1]]], weights)[0] * root
-    left = np.column_stack([predicted[:, new], y])
-    left = (left - left.mean(axis=0)) / y.std() * root
-    left -= basis @ (basis.T @ left)
-    return new[nnls(left[:, :-1], left[:, -1])[0] > 0]
+    weights = trial.reweighting.full
+    slope, root = (
+        Slope(trial.x, weights, trial.assigned, trial.assigned),
+        np.sqrt(weights / weights.sum()),
+    )
+    own = (predicted[:, trial.order] - trial.origin) / trial.scale
+    left = np.column_stack([root * slope.errors(values) for values in (*own, trial.outcome)])
+    left = np.asarray(np.linalg.qr(left, mode="r"))
+    # The second must add something to the first, too.
+    new = np.flatnonzero(np.linalg.norm(left[:, :2], axis=0) > _NOTHING_NEW)
+    new = new[:1] if len(new) == 2 and abs(left[1, 1]) <= _NOTHING_NEW else new
+    return new[nnls(left[:, new], left[:, -1])[0] > 0] if len(new) else new

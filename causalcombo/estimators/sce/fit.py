@@ -14,17 +14,13 @@ from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.sce import checks
+from causalcombo.estimators.sce.adjusted import Adjusted
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate
-from causalcombo.estimators.sce.crossfit import with_predictions
-from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
-from causalcombo.estimators.sce.trial import Trial
 from causalcombo.estimators.sce.uptake import Uptake, describe_uptake
 from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, deal_folds, infer
-from causalcombo.nuisance.attrition import AttritionWeights
 
 # One split, as in the paper, would make the estimate depend heavily on the seed.
 N_SPLITS = 25
@@ -37,11 +33,6 @@ _NO_VARIANCE = 1e-20
 _MOST_PRODUCTS = 2**21
 # A batch has dozens of small solves, whose overhead is shared when this many go together.
 _MERGED = 10
-# Adjusting for more covariates does no harm, so modest evidence is enough.
-_UNBALANCED = 0.01
-# Predictions remove most of the bias that learned weights leave. This much of what they remove is
-# taken to remain, as a standard deviation. Beyond a few covariates, less leaves intervals short.
-_BIAS_LEFT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +122,9 @@ class _Field:
         )
 
 
-def fit(spec: Spec, data: Data) -> Fit:
+def fit(spec: Spec, adjusted: Adjusted) -> Fit:
     """Estimate each candidate, have the spine give their covariance, and combine them."""
-    full, extrapolates, allowance = _adjusted(spec, data)
+    full, extrapolates, allowance = adjusted
     data, uptake, field = (
         full.trial.data,
         describe_uptake(full, spec.sandwich, allowance),
@@ -201,50 +192,6 @@ def fit(spec: Spec, data: Data) -> Fit:
     failed = 0 if split is None else N_SPLITS - len(split)
     outcome = candidates, field.left_out, synthesis, linearised, failed, randomness, suspect
     return Fit(spec, full, uptake, *outcome, barred, extrapolates)
-
-
-def _adjusted(spec: Spec, data: Data) -> tuple[Batch, bool, float]:
-    """The fit with all its covariates, whether the attrition weights fall short, and the allowance.
-
-    That is for the bias that learned weights and predictions leave in the effect of assignment.
-    """
-    full, allowance = fit_sample(data), 0.0
-    extrapolates = _weights_fall_short(full.trial)
-    if extrapolates and isinstance(full.trial.reweighting.attrition, AttritionWeights):
-        full = fit_sample(data := data.adjusted_for_attrition(), full)
-    learns = spec.regressor is not None and not data.determined
-    if learns and (more := with_predictions(spec, full.trial)) is not data:
-        before, full = np.concatenate(full.reduced_form), fit_sample(data := more, full)
-        if spec.auto and data.learned is not None:
-            top, bottom = np.concatenate(full.reduced_form)
-            allowance = _BIAS_LEFT * float(abs(before @ [1.0, -top / bottom]))
-    if full.reduced_form[1][0] < 0:
-        full = fit_sample(data.with_arms_swapped())
-    return full, extrapolates, allowance
-
-
-def _weights_fall_short(trial: Trial) -> bool:
-    """Whether the attrition weights leave the observed rows unlike those enrolled."""
-    weights, model = trial.reweighting, trial.reweighting.attrition
-    if model is None:
-        return False
-    if (
-        isinstance(model, AttritionWeights)
-        and model.attrition.baseline[1:].any()
-        and (model.stranded.any() or model.balance(trial.sampling) < _UNBALANCED)
-    ):
-        return True
-    return (
-        linear_test(trial, weights.full) < CLEARLY_PREDICTED <= linear_test(trial, weights.enrolled)
-    )
-
-
-def fit_sample(data: Data, before: Batch | None = None) -> Batch:
-    """Fit the models that the candidates share. The weights may be those of `before`."""
-    full = Batch.of_sample(Trial(data, before.trial.reweighting if before else None))
-    checks.check_overlap(full.trial)
-    checks.check_first_stage(full)
-    return full
 
 
 def _estimate(

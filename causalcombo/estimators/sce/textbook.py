@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.errors import CausalComboError
+from causalcombo.estimators.sce.adjusted import adjust
 from causalcombo.estimators.sce.checks import check_variation
 from causalcombo.estimators.sce.data import Data, independent
 from causalcombo.estimators.sce.fit import fit
@@ -46,7 +47,8 @@ class Textbook:
             x, _ = independent(data.covariates.matrix("covariates"), names)
             with suppress(CausalComboError):
                 check_variation(data)
-                paper = fit(paper_spec(self.errors), replace(data, x=x))
+                spec = paper_spec(self.errors)
+                paper = fit(spec, adjust(spec, replace(data, x=x)))
                 found = paper.candidates
                 each = dict(
                     zip(found.names, zip(found.estimates, found.se, strict=True), strict=True)

@@ -52,7 +52,10 @@ class Trial:
         self.scale = largest * float(spread)
         # Column-major, because every product here runs along the rows.
         self._xy = np.empty((len(order), data.x.shape[1] + 1), order="F")
-        self._xy[:, :-1] = whiten(take_rows(data.x, order), self.weights)[0]
+        whitened = whiten(data.x, data.sampling.weights)[0]
+        for column, out in zip(whitened.T, self._xy.T, strict=False):
+            column.take(order, out=out, mode="clip")
+        del whitened
         self._xy[:, -1] = outcome / self.scale
         self.x, self.outcome = self._xy[:, :-1], self._xy[:, -1]
         self.grams = [Gram(self._xy[cell]) for cell in self.cells]

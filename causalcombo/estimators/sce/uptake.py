@@ -90,7 +90,8 @@ def describe_uptake(full: Batch, errors: ErrorSpec, allowance: float) -> Uptake:
         *(full.reduced_form if determined else arm_differences(full.moments)),
     )
     values = np.concatenate(terms)
-    estimate = Estimate.from_rows(_NAMES, values, by_row(None), by_row)
+    # Only the first two are ever contrasted.
+    estimate = replace(Estimate.from_rows(_NAMES, values, by_row(None), by_row), reported=2)
     effects = infer(estimate, trial.sampling, errors)
     # Where the instrument determines the treatment, what is left is rounding error.
     varies = np.diag(effects.cov) > 1e-22

@@ -22,6 +22,8 @@ from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
 from causalcombo.nuisance.weights import Chained, Known, Product, Weights
 
 _LEARNED = Scheme(ESTIMANDS["ATE"], METHODS["auto"], penalty=METHODS["auto"].penalty)
+# The weights make several copies of the values that they carry at once.
+_MOST_CARRIED = 2**20
 
 
 class Reweighting:
@@ -81,5 +83,9 @@ class Reweighting:
         return weights
 
     def influence(self, direct: Array, held: HeldOut | None) -> Array:
-        """Add the effect of estimating the weights to `direct`, whose last axis is the rows."""
-        return direct + self.model.influence(direct, held) if self._fitted else direct
+        """Add the effect of estimating the weights to `direct`, (estimates, rows), in place."""
+        step = max(_MOST_CARRIED // direct.shape[1], 1)
+        for start in range(0, len(direct) * self._fitted, step):
+            some = direct[start : start + step]
+            some += self.model.influence(some, held)
+        return direct
