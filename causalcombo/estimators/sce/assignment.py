@@ -56,8 +56,8 @@ class Balance:
         if data.assignment_x is None:
             return None
         parts = [(data.assignment_x, names.assignment), (data.x, names.covariates)]
-        # Learned weights have no terms but the covariates.
-        (x, terms), weights = distinct_columns(parts[data.learned is not None :]), trial.reweighting
+        within = names.covariates[: len(names.assignment)] == names.assignment
+        (x, terms), weights = distinct_columns(parts[within:]), trial.reweighting
         retained = trial.weights * weights.full / weights.enrolled
         rows = trial.assigned, retained, trial.sampling
         return cls(take_rows(x, trial.order), terms, *rows, safer_assignment(fit))

@@ -60,7 +60,8 @@ class SceContrast(Contrast):
         self._terms = trial.names.covariates[1 : data.x.shape[1] - len(trial.names.predicted)]
         # Columns that the attrition and outcome models made are in no formula.
         made = trial.names.borrowed or trial.names.predicted
-        self._x = data.x if covariates.matrices or made else None
+        fewer = self.follow_up is not None and self.follow_up.passed_over
+        self._x = data.x if covariates.matrices or made or fewer else None
         self._rebuilt = not (covariates.matrices or trial.names.borrowed)
         self._arm_labels = "Assigned", "Control"
         zero, one = trial.sampling.compared.codings.get("instrument", (0, 1))

@@ -65,8 +65,8 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
     names = replace(data.names, covariates=data.names.covariates + added, predicted=added)
     wider = np.empty((len(y), len(names.covariates)), order="F")
     wider[:, : -len(kept)], wider[:, -len(kept) :] = data.x, predicted[kept].T
-    # Learned weights have the covariates for their terms, and need no copy of them.
-    terms = data.assignment_x if data.learned is None else wider[:, : len(names.assignment)]
+    # Weights that have the covariates for their terms need no copy of them.
+    terms = wider[:, : -len(kept)] if data.assignment_x is data.x else data.assignment_x
     return replace(data, x=wider, assignment_x=terms, names=names)
 
 

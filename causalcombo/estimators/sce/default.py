@@ -36,18 +36,29 @@ def settle(spec: Spec, reading: Reading) -> Data:
     overlap = find_overlap(trial)
     if overlap.determined:
         return _as_written(spec, data)
-    weighs = spec.learned or (chooses and is_predicted(trial))
+    # What no regression may adjust for is left to the weights.
+    barred = data.follow_up.passed_over if data.follow_up else ()
+    weighs = spec.learned or (chooses and (bool(barred) or is_predicted(trial)))
     if chooses and overlap.lone.any() and (weighs or overlap.clear):
         lone = overlap.lone[trial.place]
         return settle(spec, reading.among(~lone, _one_arm_warning(data, lone)))
     if not weighs:
-        return data
+        return _without(data, barred)
     index = learned_index(data.x, data.assigned, data.sampling, spec.errors)
     if determined_by(trial, index[trial.order]):
         return _as_written(spec, data)
     names = data.names
     names = replace(names, assignment=names.covariates, assignment_terms=names.covariate_terms)
-    return replace(data, names=names, assignment_x=data.x, learned=index)
+    return _without(replace(data, names=names, assignment_x=data.x, learned=index), barred)
+
+
+def _without(data: Data, columns: tuple[str, ...]) -> Data:
+    """The same data, with these columns out of the regressions."""
+    if not columns:
+        return data
+    kept = [j for j, name in enumerate(data.names.covariates) if name not in columns]
+    names = replace(data.names, covariates=tuple(data.names.covariates[j] for j in kept))
+    return replace(data, x=data.x[:, kept], names=names)
 
 
 def _as_written(spec: Spec, data: Data) -> Data:

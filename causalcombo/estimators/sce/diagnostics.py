@@ -40,9 +40,8 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     if full.trial.data.determined:
         notes.warn(_determined(fit))
     if names.assignment_terms is not None:
-        chose = "The covariates predict assignment. " * (
-            fit.randomness is None and not fit.spec.learned
-        )
+        tested = fit.randomness is None and set(names.assignment) <= set(names.covariates)
+        chose = "The covariates predict assignment. " * (tested and not fit.spec.learned)
         notes.add(f"{chose}Assignment is taken to be random given {names.assignment_terms}.")
     if full.trial.data.swapped:
         notes.warn(
