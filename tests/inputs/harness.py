@@ -37,6 +37,7 @@ class Estimator:
     """Calls one estimator as ``(frame, right side, **options)``."""
 
     name: str
+    plain: bool = False
 
     @property
     def dropping(self):
@@ -44,16 +45,19 @@ class Estimator:
         return {"method": "dls", "n_boot": 20} if self.name == "late_2rd" else {}
 
     def __call__(self, frame, right=RIGHT, y="y", **options):
+        models = cc if self.plain else named
         if self.name == "nawt":
-            return named.nawt(f"d ~ {right}", frame, outcome=y, **options)
+            return models.nawt(f"d ~ {right}", frame, outcome=y, **options)
         if self.name == "sce":
-            return named.sce(f"{y} ~ {right} + [d ~ z]", frame, n_boot=30, **options)
+            draws = {} if self.plain else {"n_boot": 30}
+            return models.sce(f"{y} ~ {right} + [d ~ z]", frame, **draws, **options)
         regimes = [cc.Regime(part, uptake=part) for part in (arm(frame, 1), arm(frame, 0))]
-        options = {"basis": "linear", "treatment": "d"} | options
+        options = {"treatment": "d"} | ({} if self.plain else {"basis": "linear"}) | options
         return cc.late_2rd(f"{y} ~ {right}", *regimes, **options)
 
 
 ESTIMATORS = [Estimator(name) for name in ("nawt", "sce", "late_2rd")]
+PLAIN = [Estimator(each.name, plain=True) for each in ESTIMATORS]
 
 
 def same(first, second, rel=1e-8):

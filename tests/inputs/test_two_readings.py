@@ -168,6 +168,13 @@ def test_ids_that_floats_cannot_hold_are_refused(fit, trial, spoil):
     same(fit(trial.assign(k=trial.g + 2e7), cluster="k"), fit(trial, cluster="g"))
 
 
+def test_long_integers_are_compared_in_full(trial):
+    fit, data = Estimator("nawt"), trial.assign(k=(10**17 + trial.w).astype("Int64"))
+    with pytest.raises(cc.DataError, match=r"Compare C\(k\)"):
+        fit(data, "I(k == 100000000000000001)")
+    same(fit(data, "I(C(k) == 100000000000000001)"), fit(trial, "I(w == 1)"))
+
+
 def test_a_number_or_a_factor(fit, trial, tmp_path):
     text = trial.astype({"w": str})
     with pytest.raises(cc.DataError, match=r"C\(w\); if they are amounts, as.numeric\(w\)"):

@@ -95,6 +95,9 @@ def _stepped(step: Callable[[Any], Any], x: Any) -> Any:
 
 def _compare(name: str, left: Any, right: Any) -> Any:
     left, right = _known(left), _known(right)
+    for side in (left, right) if name in ("Eq", "NotEq", "In", "NotIn") else ():
+        if isinstance(side, pd.Series) and _is_measured(side) and side.abs().max() >= 2**53:
+            raise ValueError(f"as numbers, ids this long merge. Compare C({side.name}) instead")
     if name in ("In", "NotIn"):
         options = right if isinstance(right, list | tuple | set | np.ndarray | range) else [right]
         options = [_comparable(option, left) for option in options]

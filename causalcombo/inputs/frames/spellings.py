@@ -22,7 +22,7 @@ _FOR_MISSING = re.compile(
 # What copying leaves around a label: colour codes, tags, emphasis and invisible characters.
 _UNSEEN = re.compile(
     r"\x1b\[[0-9;]*m|</?(b|i|u|p|br|em|strong|span|div) ?/?>|^\*\*(?=\w)|(?<=\w)\*\*$"
-    r"|[\x00-\x08\xad\u200b-\u200f\ufeff]"
+    r"|[\x00-\x08\xad\u200b-\u200f\ufeff]|&nbsp;"
 )
 _MOST_CODES = 12
 

@@ -39,7 +39,8 @@ def read_follow_up(
     `covariates`. With that role, a row that lacks its time or flag is censored at the start.
     """
     roles = {"outcome": surv.time, **surv.flags}
-    optional = [*source.optional, *(roles if covariates else ())]
+    keeps = covariates is not None and str(options.get("missing")).casefold() != "raise"
+    optional = [*source.optional, *(roles if keeps else ())]
     source = replace(source, numeric={**source.numeric, **roles}, optional=optional)
     design, model = read_attrition(
         attrition, source, formulas, arm=arm, scope=scope, keep_lost=False, **options

@@ -85,8 +85,6 @@ class Columns:
         fussy = any(type(part).__module__.startswith(("lightgbm", "xgboost")) for part in inside)
         return partial(self._frame, asked, _factor_dtype(selectors), fussy, bool(selectors))
 
-    layouts = layout
-
     def _frame(self, asked: set[str], dtype: Any, fussy: bool, typed: bool, x: Array) -> Any:
         """A factor is one column if it is `asked` for, or if the frame is `typed`; else dummies."""
         # An absent column is constant, so that a learner which names it still runs.
