@@ -188,9 +188,10 @@ def test_heterogeneity():
     uptake = 0.1 + gap * cells.z
     cells["n"] = np.rint(1e7 * size * np.where(cells.d, uptake, 1 - uptake)).astype(int)
     cells["y"] = cells.x + (1 + cells.x) * cells.noise + cells.d * (0.5 + 0.004 * cells.x**2)
-    arms = [cc.Cells(cells[cells.z == z], count="n") for z in (1, 0)]
+    arms = [cc.Cells(cells[cells.z == z].assign(sd=0.0), count="n", sd="sd") for z in (1, 0)]
     pair = [cc.Regime(arm, uptake=arm) for arm in arms]
-    found = cc.late_2rd("y ~ C(x)", *pair, treatment="d", basis="linear").heterogeneity
+    options = {"basis": "linear", "cov_type": "HC0"}
+    found = cc.late_2rd("y ~ C(x)", *pair, treatment="d", **options).heterogeneity
 
     sign, share = 2 * cells.z - 1, cells.n / cells.groupby("z").n.transform("sum")
     late = (sign * share) @ cells.y / ((sign * share) @ cells.d)

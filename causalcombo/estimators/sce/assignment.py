@@ -48,6 +48,8 @@ class Balance:
     retained: Array
     sampling: Sampling
     remedy: str
+    #: The columns on which the rows with an outcome can be regressed.
+    usable: Sequence[int]
 
     @classmethod
     def of(cls, fit: Fit) -> Balance | None:
@@ -58,9 +60,13 @@ class Balance:
         parts = [(data.assignment_x, names.assignment), (data.x, names.covariates)]
         within = names.covariates[: len(names.assignment)] == names.assignment
         (x, terms), weights = distinct_columns(parts[within:]), trial.reweighting
+        barred = data.follow_up.passed_over if data.follow_up else ()
+        usable = [j for j, term in enumerate(terms) if term not in barred]
+        if barred and not usable:
+            return None
         retained = trial.weights * weights.full / weights.enrolled
         rows = trial.assigned, retained, trial.sampling
-        return cls(take_rows(x, trial.order), terms, *rows, safer_assignment(fit))
+        return cls(take_rows(x, trial.order), terms, *rows, safer_assignment(fit), usable)
 
     def checks(
         self, slope: Slope, outcomes: Iterable[Array], errors: Iterable[float]
@@ -78,7 +84,9 @@ class Balance:
                 for sign, arm in zip(signs, arms, strict=True)
             ]
             if imbalance is None:
-                imbalance = Imbalance(self.x, self.terms, means, self.sampling)
+                terms = [self.terms[j] for j in self.usable]
+                x = self.x if len(terms) == len(self.terms) else self.x[:, self.usable]
+                imbalance = Imbalance(x, terms, means, self.sampling)
             else:
                 imbalance.regress(means)
             yield imbalance.check(signs, float(slope.loading @ outcome), se, scale * size)
