@@ -130,8 +130,7 @@ def test_pool_refuses_what_is_not_one_analysis(second, message):
 
 
 def test_pool_looks_at_codings_clusters_and_rows_inside_groups_too():
-    orders = (["control", "drug"], ["drug", "control"])
-    coded = [plain(DATA.assign(d=pd.Categorical(ARMS, order)), by="region") for order in orders]
+    coded = [plain(DATA.assign(d=ARMS), by="region", treated=one) for one in ("drug", "control")]
     clustered = [plain(cluster=ids.to_numpy() + 1) for ids in (DATA.g, DATA.h)]
     for fits, message in [
         (coded, "'control' against 'drug'"),
