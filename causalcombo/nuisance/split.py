@@ -60,7 +60,8 @@ class Split:
         n_folds: int,
     ) -> None:
         self._sampling, self._errors = sampling, errors
-        self._alike = canonical_ranks([groups, x])
+        self._cells = np.unique(canonical_ranks([x]), return_inverse=True)[1]
+        self._alike = groups * (int(self._cells.max()) + 1) + self._cells
         kinds = canonical_ranks([self._alike, *more])
         rng, clusters = np.random.default_rng(errors.seed), sampling.coarsest
         self._deal(groups, kinds, clusters, n_folds, rng)
@@ -114,14 +115,40 @@ class Split:
         """
         found = values[self._pieces]
         if len(rows := self._averaged):
-            found[rows] = self.averaged(values, self._alike)[rows]
+            found[rows] = self._averaged_over(self._alike, values)[rows]
         return found
 
-    def averaged(self, values: Array, classes: Array) -> Array:
-        """Each row's mean of the pieces' `values`, over all people with its code in `classes`."""
+    def by_cell(self, values: Array) -> Array:
+        """Each row's mean of the pieces' `values`, over all people with its covariates."""
+        return self._averaged_over(self._cells, values)
+
+    def _averaged_over(self, classes: Array, values: Array) -> Array:
         own = classes[self.rows]
         totals, people = np.bincount(own, values * self.counts), np.bincount(own, self.counts)
         return np.asarray(totals[classes] / people[classes])
+
+    def cell_effects(self, residuals: Array, weights: Array) -> Array:
+        """Each piece's mean residual among people with its covariates in the other folds.
+
+        It is shrunk by how well such means agree between folds, and so is 0 unless many people
+        share their covariates. With very many, it mends whatever a smooth model missed.
+        """
+        cells, count = self._cells[self.rows], int(self.folds.max()) + 1
+        if 2 * cells.max() > self.counts.sum():
+            return np.zeros(len(cells))
+        slots = cells * count + self.folds
+        mass, sums, squares = (
+            np.bincount(cells, values)[cells] - np.bincount(slots, values)[slots]
+            for values in (weights, weights * residuals, weights**2 / self.counts)
+        )
+        known = (mass > 1e-9 * np.bincount(cells, weights)[cells]) & (squares > 0)
+        means, sizes = np.zeros((2, len(cells)))
+        means[known], sizes[known] = sums[known] / mass[known], mass[known] ** 2 / squares[known]
+        trust = weights * sizes / (sizes + 1)
+        if not (agreement := trust @ (residuals * means)) > 0:
+            return np.zeros(len(cells))
+        signal, noise = agreement / trust.sum(), np.average(residuals**2, weights=weights)
+        return np.asarray(means * sizes / (sizes + noise / signal))
 
     def map(self, function: Callable[[Array, Array], Array], usable: Array | bool = True) -> Array:
         """Each piece's part of ``function(known, new)``, run on joblib for each fold.

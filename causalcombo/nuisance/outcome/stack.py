@@ -72,10 +72,11 @@ def predict_outcomes(
     if grown := trees and boosting.promising():
         parts = np.dstack([parts, split.map(boosting, own >= 0)])
         mixes = _mixes(pieces, parts)
+    best = _with_cells(split, pieces, np.einsum("igm,gm->ig", parts, mixes))
     ends = _ends(y[seen], among(sampling.counts, seen))
     stack, rival = (
         np.array([(centre + spread * split.by_row(each)).clip(*ends) for each in values.T])
-        for values in (np.einsum("igm,gm->ig", parts, mixes), parts[:, :, FLEXIBLE])
+        for values in (best, parts[:, :, FLEXIBLE])
     )
     return Predictions(stack, rival, grown)
 
@@ -89,6 +90,15 @@ def _mixes(pieces: Pieces, parts: Array) -> Array:
         own = parts[rows, pieces.groups[rows]]
         found.append(convex_mix(own, pieces.y[rows], pieces.weights[rows]))
     return np.array(found)
+
+
+def _with_cells(split: Split, pieces: Pieces, predicted: Array) -> Array:
+    """Add what people with the very same covariates show: all groups together, then each alone."""
+    left = pieces.y - predicted[np.arange(len(predicted)), pieces.groups]
+    shared = split.cell_effects(left, pieces.weights * (pieces.groups >= 0))
+    for group, own in enumerate(predicted.T):
+        own += shared + split.cell_effects(left - shared, pieces.weights * (pieces.groups == group))
+    return predicted
 
 
 def _ends(y: Array, counts: Array | None) -> tuple[float, float]:

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, take_rows
-from causalcombo.engine.order import canonical_ranks
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.split import Split, personal
 from causalcombo.nuisance.trees import Trees, coarsen, enough, leaf_rows, relative
@@ -15,6 +15,8 @@ from causalcombo.nuisance.trees import Trees, coarsen, enough, leaf_rows, relati
 # The index only has to point out steps that the kernel misses. Balancing finds its scale.
 _TREES = {"max_iter": 16, "learning_rate": 0.25, "max_leaf_nodes": 6, "l2_regularization": 5.0}
 _FOLDS, _LEAF = 2, 20
+# A cell keeps at least this part of either chance, even if one group is absent from it.
+_MOST_MOVED = 20
 
 
 def learned_index(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> Array:
@@ -23,10 +25,14 @@ def learned_index(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> 
         return np.zeros(len(t))
     x, keys = x[:, 1:], [personal(sampling.weights, sampling)]
     split = Split(t.astype(np.intp), x, keys, sampling, errors, _FOLDS)
-    pieces = coarsen(take_rows(x, split.rows)), t[split.rows], split.weights(sampling.weights)
-    index = split.map(partial(_fit_fold, *pieces, split.counts))
+    t, weights = t[split.rows], split.weights(sampling.weights)
+    fit = partial(_fit_fold, coarsen(take_rows(x, split.rows)), t, weights, split.counts)
+    index, odds = split.map(fit), weights @ t / (weights @ (1 - t))
+    p, q = logistic(index + np.log(odds))
+    chances = (p + split.cell_effects(t - p, weights)).clip(p / _MOST_MOVED, 1 - q / _MOST_MOVED)
+    index = np.log(chances / (1 - chances) / odds).round(9)
     # Like people then get like weights, whichever folds they fell into.
-    return split.averaged(index, canonical_ranks([x]))
+    return split.by_cell(index)
 
 
 def _fit_fold(x: Array, t: Array, weights: Array, counts: Array, known: Array, new: Array) -> Array:

@@ -218,6 +218,18 @@ def test_cells_of_any_number_of_people():
     assert fit.se == approx(exact.se, rel=0.1)
 
 
+def test_large_cells_that_follow_no_pattern_are_each_their_own_stratum():
+    rng = np.random.default_rng(0)
+    a, b, t, y = (v.ravel() for v in np.meshgrid(range(20), range(15), [0, 1], [0, 1]))
+    quirk = rng.normal(size=(20, 15))[a, b]
+    p, risk = expit(quirk), expit(quirk) / 2 + t / 10
+    n = rng.poisson(1e5 * np.where(t, p, 1 - p) * np.where(y, risk, 1 - risk))
+    cells = cc.Cells(pd.DataFrame({"a": a, "b": b, "t": t, "y": y, "n": n}), count="n")
+    fit, exact = plain(cells), plain(cells, "t ~ C(15 * a + b)", alpha=0, cov_type="HC0")
+    assert fit.effect == approx(exact.effect, abs=0.3 * exact.se)
+    assert fit.se == approx(exact.se, rel=0.2)
+
+
 @pytest.mark.parametrize("options", [{"outcome": "lost"}, {"cluster": "site", "estimand": "ATE"}])
 def test_cells_are_their_rows(options):
     rows = study(2000)[["a", "b", "t", "y", "lost", "site"]].round()
