@@ -33,8 +33,8 @@ def cross_fit(
     of whose columns `data` may lack some.
     """
     if spec.method.learned and data.start is None:
-        start = navigated(spec, data)
-        data = replace(data, start=start, learned=learned_index(data.x, data.t, sampling, errors))
+        data = replace(data, start=navigated(spec, data), clusters=sampling.coarsest)
+        data = replace(data, learned=learned_index(data.x, data.t, sampling, errors))
     on, members = split or data, {arm.name: data.seen(arm) for arm in spec.estimand.arms}
     stacks = spec.regressor is not None and spec.regressor.estimator is None
     lacking = members.keys() - (data.predicted if stacks else data.rival).keys()

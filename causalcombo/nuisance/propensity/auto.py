@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalcombo.engine.counts import headcount
+from causalcombo.engine.counts import headcount, per_person
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.nuisance.outcome.thinning import thin
 from causalcombo.nuisance.propensity.kernel import Kernel
@@ -48,7 +48,18 @@ def _terms(kernel: Kernel, groups: Groups, lines: Lines) -> Overlap:
         variance = lines.target @ (index - lines.target @ index) ** 2
         more.append(index / np.sqrt(variance + _FLAT**2))
     z, added = lines.beside(kernel, lines.strength * _FEATURE_SHARE, *more)
+    if groups.clusters is not None:
+        added *= [_design_effect(column, groups) for column in z.T[-len(added) :]]
     return lines.overlap(z, _intercept(groups), np.r_[lines.ridge(), added])
+
+
+def _design_effect(feature: Array, groups: Groups) -> float:
+    """How far clusters raise the variance of the groups' difference in a feature."""
+    assert groups.clusters is not None
+    scores = groups.weights * (groups.t - np.average(groups.t, weights=groups.weights)) * feature
+    scores -= groups.weights * (scores.sum() / groups.weights.sum())
+    apart = scores @ per_person(scores, groups.counts)
+    return max(float((np.bincount(groups.clusters, scores) ** 2).sum() / (apart or 1.0)), 1.0)
 
 
 def _narrowed(kernel: Kernel, scheme: Scheme, groups: Groups, lines: Lines) -> Kernel:
@@ -60,7 +71,7 @@ def _narrowed(kernel: Kernel, scheme: Scheme, groups: Groups, lines: Lines) -> K
         weights[sample.rows] = sample.weights * (own.sum() / sample.weights.sum())
         people += headcount(sample.rows, sample.counts)
     rows = np.flatnonzero(weights)
-    few = groups.reweighted(weights, np.arange(groups.x.shape[1]))
+    few = replace(groups, clusters=None).reweighted(weights, np.arange(groups.x.shape[1]))
     target = (lines.target / groups.weights)[rows] * few.weights
     lines = replace(
         lines,

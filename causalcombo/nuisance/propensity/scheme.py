@@ -37,7 +37,7 @@ class Groups:
 
     A row's weight is that of its `counts` people. `x_balance` has GMM's further terms, and
     `scores` stand in place of a fit. A `learned` index is one more term to balance. It and the
-    `start` are held fixed.
+    `start` are held fixed. Features that whole `clusters` share get a stronger ridge.
     """
 
     x: Array
@@ -48,6 +48,7 @@ class Groups:
     scores: Array | None = None
     learned: Array | None = field(default=None, kw_only=True)
     start: Start | None = field(default=None, kw_only=True)
+    clusters: Array | None = field(default=None, kw_only=True)
 
     def offset(self, model: str) -> Array | float:
         """What a model's index is before it is fitted."""
@@ -65,6 +66,7 @@ class Groups:
             x_balance=among(self.x_balance, rows),
             scores=among(self.scores, rows),
             learned=among(self.learned, rows),
+            clusters=among(self.clusters, rows),
             start=self.start and self.start.take(rows),
         )
 
