@@ -38,7 +38,7 @@ _PRINTED = {
 
 def _benchmark(data: pd.DataFrame) -> pd.DataFrame:
     experiment = data[data["exper"] == 1]
-    fit = cc.nawt("treat ~ 1", experiment, outcome="re78", cov_type="HC0")
+    fit = cc.nawt("treat ~ 1", experiment, outcome="re78", alpha=0, cov_type="HC0")
     row = {"estimate": fit.effect, "se": fit.se, "printed": 866.0, "printed se": 488.0}
     return pd.DataFrame([row], index=["Trained minus untrained"])
 

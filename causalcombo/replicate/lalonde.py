@@ -22,7 +22,7 @@ _ALL = f"{_PLACEBO} + re75 + I(re75 == 0)"
 _SAMPLES = {"Experiment": None, "CPS": "cps", "PSID": "psid"}
 _METHODS: dict[str, dict[str, Any]] = {
     "IPW": {"alpha": 0},
-    "NAWT": {},
+    "NAWT": {"method": "score"},
     "Entropy balancing": {"method": "cb"},
     "auto": {"method": "auto"},
 }
@@ -38,7 +38,7 @@ _ROUNDED = "Our PSID earnings are rounded to three digits, which moves estimates
 def _fit(sample: str, method: str | None, seed: int, outcome: str = "re78") -> Any:
     """Without a `method`, the difference in means."""
     terms = "1" if method is None else _ALL if outcome == "re78" else _PLACEBO
-    data, options = cc.datasets.load_dehejia_wahba(_SAMPLES[sample]), _METHODS.get(method or "", {})
+    data, options = cc.datasets.load_dehejia_wahba(_SAMPLES[sample]), _METHODS[method or "IPW"]
     return cc.nawt(f"treat ~ {terms}", data, outcome=outcome, seed=seed, progress=False, **options)
 
 
@@ -131,7 +131,7 @@ def _trimmed(options: Options, report: Report) -> None:
         scores = cc.nawt(f"nsw ~ {_ALL}", everyone, alpha=0).propensity_scores
         kept = everyone[scores.between(scores[everyone.nsw == 1].min(), most)]
         fit = partial(cc.nawt, outcome="re78", seed=options.seed, progress=False)
-        columns[sample, "Experiment"] = fit("treat ~ 1", kept[kept.nsw == 1])
+        columns[sample, "Experiment"] = fit("treat ~ 1", kept[kept.nsw == 1], alpha=0)
         compared = kept[(kept.treat == 1) | (kept.nsw == 0)]
         for name, method in (("Entropy", "cb"), ("auto", "auto")):
             columns[sample, name] = fit(f"treat ~ {_ALL}", compared, method=method)

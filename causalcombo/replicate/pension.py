@@ -18,22 +18,21 @@ COVARIATES = "inc + age + agesq + marr + fsize"
 _PRINTED_TSLS = 9419.0
 
 
-def load() -> pd.DataFrame:
+def _load() -> pd.DataFrame:
     """The pension data with assets in dollars, and an id for each household."""
     data = cc.datasets.load_pension()
     return data.assign(assets=1000 * data["nettfa"], household=data.index)
 
 
-def synthetic(data: pd.DataFrame, **options: Any) -> Any:
+def _synthetic(data: pd.DataFrame, **options: Any) -> Any:
     """`sce`, with eligibility as good as random only given the covariates."""
     formula = f"assets ~ {COVARIATES} + [p401k ~ e401k]"
     # Eligibility levels off at high incomes; a logit linear in income leaves them unbalanced.
-    return cc.sce(
-        formula, data, assignment="~ bs(inc, df=5) + age + agesq + marr + fsize", **options
-    )
+    assignment = "~ bs(inc, df=5) + age + agesq + marr + fsize"
+    return cc.sce(formula, data, method="paper", assignment=assignment, **options)
 
 
-def two_regimes(data: pd.DataFrame, covariates: str, **options: Any) -> Any:
+def _two_regimes(data: pd.DataFrame, covariates: str, **options: Any) -> Any:
     """`late_2rd` on eligible and ineligible households, each reweighted to all households."""
     eligible, ineligible = data[data["e401k"] == 1], data[data["e401k"] == 0]
     return cc.late_2rd(
@@ -54,17 +53,17 @@ def _draw(fit: Any, options: dict[str, Any], ax: Axes) -> None:
 def run(options: Options) -> Report:
     """TSLS beside its published value, then the estimators that reweight for eligibility."""
     options.select(["estimates"])
-    data = load()
+    data = _load()
     common = {"seed": options.seed, "n_jobs": options.n_jobs, "progress": options.progress}
     errors, note = options.sce_errors(2000)
     sandwich = partial(cc.sce, data=data, cov_type="HC0")
-    curve = partial(two_regimes, data, "inc + age + marr + fsize", **common)
+    curve = partial(_two_regimes, data, "inc + age + marr + fsize", **common)
     jobs: dict[str, Callable[[], Any]] = {
         "TSLS": partial(sandwich, f"assets ~ {COVARIATES} + [p401k ~ e401k]", candidates=["tsls"]),
         "Wald ratio, no covariates": partial(
             sandwich, "assets ~ [p401k ~ e401k]", anchor="iv", candidates=["iv"]
         ),
-        "sce, assignment given covariates": partial(synthetic, data, **errors, **common),
+        "sce, assignment given covariates": partial(_synthetic, data, **errors, **common),
         "late_2rd, linear": partial(curve, basis="linear"),
         "late_2rd, kernel": curve,
     }

@@ -79,10 +79,14 @@ def with_stack(
     for code, rows in enumerate(members.values()):
         groups[rows] = code
     outcome, weights = data.outcome, _learning_weights(data, censored=not spec.method.learned)
+    x = data.x_outcome
     if spec.method.learned and data.follow_up is not None:
         outcome = pseudo_outcomes(data.follow_up, weights, data.t)
+        if barred := data.follow_up.passed_over:
+            names = data.columns.get("outcome", data.columns["propensity"]).names
+            x = x[:, [True, *(name not in barred for name in names)]]
     groups[weights == 0] = -1
-    given = data.x_outcome, outcome, groups, sampling, errors, weights
+    given = x, outcome, groups, sampling, errors, weights
     found = predict_outcomes(*given, trees=stacks, dealt_on=(split or data).x_outcome)
     stack, rival = (
         dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found[:2]
