@@ -97,7 +97,9 @@ def check_number(
 ) -> float:
     """Require a finite number between `low` and `high`."""
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if isinstance(value, Rational) and abs(value.numerator) > _LARGEST * value.denominator:
+    if isinstance(value, Rational) and abs(int(value.numerator)) > _LARGEST * int(
+        value.denominator
+    ):
         raise DataError(f"{argument} is too large to compute with: it is beyond 1e308.")
     number = float(value) if real else math.nan
     above = number > low if open_low else number >= low

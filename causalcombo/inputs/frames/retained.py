@@ -56,7 +56,8 @@ class Retained:
         if is_lazy(data):
             return in_order_of(self.frame[list(self.used)], frame, "data")
         for name in self.used if frame is not self.frame else ():
-            if not np.array_equal(*common_codes(self.frame, frame, name, "data")):
+            fitted, given = common_codes(self.frame, frame, name, "data")
+            if not np.array_equal(fitted, given):
                 raise DataError(
                     f"data does not have the rows of the fit in their order: {name!r} differs. "
                     "Pass the frame that was fitted, with any columns added, as data=."

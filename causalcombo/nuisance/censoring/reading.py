@@ -70,7 +70,7 @@ def read_follow_up(
 def _follow_up(
     surv: Surv, values: Mapping[str, Array], counts: Array | None, notes: Notes
 ) -> FollowUp:
-    known = ~np.isnan([values[role] for role in ("outcome", *surv.flags)]).any(axis=0)
+    known = ~np.isnan(np.sum([values[role] for role in ("outcome", *surv.flags)], axis=0))
     ends = {role: known & (values[role] == 1) for role in surv.flags}
     time = onto(tied(np.where(known, values["outcome"], 0.0)), np.array([0.0, surv.horizon]))
     found = FollowUp(time, ends["event"], surv.horizon, surv.time, surv.event, counts)

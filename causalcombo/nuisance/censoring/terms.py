@@ -65,7 +65,7 @@ class _Models:
         """About the most that each group's risk is off by, for the variables that it lacks."""
         # The censored differ by this log hazard of the event from those who stand for them.
         gaps = self._groups @ (model.residuals * self._event_risks) / (self._groups @ self._weights)
-        hazards = -np.log1p(-self._risks(model).clip(max=1 - 1 / np.e))
+        hazards = -np.log1p(-self._risks(model).clip(max=1 - np.exp(-1)))
         return np.asarray(np.abs(gaps) * hazards * np.exp(-hazards))
 
     def harms(self, model: CensoringWeights, simpler: CensoringWeights) -> bool:
