@@ -50,7 +50,9 @@ def _terms(kernel: Kernel, groups: Groups, lines: Lines) -> Overlap:
     z, added = lines.beside(kernel, lines.strength * _FEATURE_SHARE, *more)
     if groups.clusters is not None:
         added *= [_design_effect(column, groups) for column in z.T[-len(added) :]]
-    return lines.overlap(z, _intercept(groups), np.r_[lines.ridge(), added])
+    # A logit's slopes can be far off, and the lines must be free enough to undo them.
+    own = lines.ridge(_FEATURE_SHARE if groups.start else 1.0)
+    return lines.overlap(z, _intercept(groups), np.r_[own, added])
 
 
 def _design_effect(feature: Array, groups: Groups) -> float:
