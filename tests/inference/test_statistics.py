@@ -195,11 +195,13 @@ def test_heterogeneity():
 
     sign, share = 2 * cells.z - 1, cells.n / cells.groupby("z").n.transform("sum")
     late = (sign * share) @ cells.y / ((sign * share) @ cells.d)
-    level = (share * cells.y).groupby(cells.x).transform("sum")
-    level /= share.groupby(cells.x).transform("sum")
+    # Each row has its residual in its regime, and half of the regimes' difference at its x.
+    rest, own = cells.y - late * cells.d, [cells.x, cells.z]
+    level = (share * rest).groupby(own).transform("sum") / share.groupby(own).transform("sum")
+    score = sign * (rest - level) + (sign * level).groupby(cells.x).transform("mean")
     terms = pd.get_dummies(cells.x, drop_first=True) * 1.0
     terms -= np.average(terms, axis=0, weights=share * gap**2)
-    terms = terms.mul(sign * gap * (cells.y - level - late * cells.d), axis=0)
+    terms = terms.mul(gap * score, axis=0)
     moments = share @ terms
     terms -= terms.mul(share, axis=0).groupby(cells.z).transform("sum")
     statistic = moments @ np.linalg.solve(terms.T @ terms.mul(share**2 / cells.n, axis=0), moments)
