@@ -35,9 +35,12 @@ def double_ml(data: pd.DataFrame) -> list[float]:
 
 
 FITS = {
-    "the default": ours,
+    "`score`": partial(ours, method="score"),
     "`kernel`": partial(ours, method="kernel"),
-    "`auto`": partial(ours, method="auto"),
+    "`kernel` with the stack": partial(
+        ours, method="kernel", estimator="aipw", outcome_model="auto"
+    ),
+    "the default": ours,
     "DoubleML with boosting": double_ml,
 }
 
@@ -69,7 +72,7 @@ def main() -> int:
         print(f"| {name} | {counts} | {width:.3f} | {seconds:.1f} |")
     own, peer = means[-2:]
     complete = len(list(found.values())[-2]) == 10 and own[1] >= 0.9
-    return int(not (complete and np.all(own[[0, 2, 3]] <= peer[[0, 2, 3]] * [1, 1.3, 1])))
+    return int(not (complete and np.all(own[[0, 2, 3]] <= peer[[0, 2, 3]] * [1, 1.3, 0.6])))
 
 
 if __name__ == "__main__":

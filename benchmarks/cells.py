@@ -48,11 +48,13 @@ def fits(seed: int, tabulate: Tabulate) -> dict[str, np.ndarray]:
         rows = people(n, rng)
         study, trial = tabulate(rows, [*KEYS, "t"], "u"), tabulate(rows, [*KEYS, "z", "d"], "y")
         call = {"formula": "t ~ age + member", "data": study, "outcome": "u", "seed": seed}
+        call["method"] = "score"
         add(f"`nawt`, HC3, {n:,} people", cc.nawt(**call))
         add(f"`nawt`, bootstrap, {n:,} people", cc.nawt(**call, cov_type="bootstrap", n_boot=300))
         formula = "y ~ age + member + [d ~ z]"
-        add(f"`sce`, bootstrap, {n:,} people", cc.sce(formula, trial, seed=seed))
-        add(f'`sce`, `bias="split"`, {n:,} people', cc.sce(formula, trial, seed=seed, bias="split"))
+        paper = {"method": "paper", "cov_type": "bootstrap", "seed": seed}
+        add(f"`sce`, bootstrap, {n:,} people", cc.sce(formula, trial, **paper))
+        add(f'`sce`, `bias="split"`, {n:,} people', cc.sce(formula, trial, bias="split", **paper))
     for n in (1000, 20_000):
         tills, holdout, viewers, survey = (people(n, rng, offer) for offer in (1, 0, 1, 1))
         treated = tabulate(viewers[viewers.d == 1], KEYS)

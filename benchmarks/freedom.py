@@ -30,12 +30,14 @@ def _clustered(design: str, name: str, rng: Rng) -> Any:
 
 def _kang_schafer(n: int, estimand: str, rng: Rng) -> Any:
     data = cc.datasets.simulate_kang_schafer(n, seed=int(rng.integers(1e9)))
-    return cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", estimand=estimand)
+    return cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", method="score", estimand=estimand)
 
 
 def _in_world(world: studies.World, estimand: str, rng: Rng) -> Any:
     data = world.draw(rng, min(world.rows, 4000))
-    return cc.nawt("t ~ " + " + ".join(data.columns[:-2]), data, outcome="y", estimand=estimand)
+    return cc.nawt(
+        "t ~ " + " + ".join(data.columns[:-2]), data, outcome="y", method="score", estimand=estimand
+    )
 
 
 def designs() -> Iterator[tuple[str, Callable[[Rng], Any], float, int]]:

@@ -37,9 +37,9 @@ def people(rng: Rng, n: int, shock: Any = 0.0, z: Any = None, share: float = 0.6
 
 def fit(name: str, data: pd.DataFrame, right: str = "x", **options: Any) -> Any:
     if name == "nawt":
-        return cc.nawt(f"t ~ {right}", data, outcome="v", **options)
+        return cc.nawt(f"t ~ {right}", data, outcome="v", method="score", **options)
     if name == "sce":
-        return cc.sce(f"y ~ {right} + [d ~ z]", data, **options)
+        return cc.sce(f"y ~ {right} + [d ~ z]", data, method="paper", **options)
     regimes = [cc.Regime(part, uptake=part) for part in (data[data.z], data[~data.z])]
     options = {"basis": "linear", "n_centres": 10} | options
     return cc.late_2rd(f"y ~ {right}", *regimes, treatment="d", **options)

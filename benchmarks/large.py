@@ -120,7 +120,7 @@ def measure(engine: str, folder: Path, rounds: int) -> list[Row]:
     def ours() -> cc.Cells:
         cells = cc.collapse(rows(), KEYS, "y")
         start = time.perf_counter()
-        cc.sce(FORMULA, cells, progress=False)
+        cc.sce(FORMULA, cells, method="paper", cov_type="bootstrap", progress=False)
         fits.append(time.perf_counter() - start)
         return cells
 

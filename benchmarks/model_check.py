@@ -1,4 +1,4 @@
-"""How often the default `nawt` covers or warns, and how often its check cries wolf.
+"""How often the paper's `nawt` covers or warns, and how often its check cries wolf.
 
     python benchmarks/model_check.py [ATT] [ATE] [--runs 100]
 

@@ -75,7 +75,7 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
 def measure(truth: Any, runs: int, clustered: bool = False, **options: Any) -> tuple[float, float]:
     """The RMSE and the percentage of intervals that cover, over every contrast."""
     formula = ("arm" if "reference" in options else "t") + " ~ x0 + x1 + x2 + x3"
-    options = {"outcome": "y", "progress": False, **(SURVEY if clustered else {}), **options}
+    options = {"outcome": "y", "method": "score", **(SURVEY if clustered else {}), **options}
     found = []
     for seed in range(runs):
         fit = cc.nawt(formula, draw(seed, clustered), **options)

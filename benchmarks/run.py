@@ -22,6 +22,9 @@ import causalcombo as cc
 
 LALONDE = ["age", "educ", "black", "hisp", "married", "nodegr", "re74", "re75"]
 TRIAL = "y ~ 1 + x1 + x2 + x3 + x4 + [d ~ z]"
+# The plain calls have their own benchmarks.
+paper_nawt = partial(cc.nawt, method="score")
+paper_sce = partial(cc.sce, method="paper", cov_type="bootstrap", n_boot=500)
 TIMES = "times its time"
 
 
@@ -41,7 +44,7 @@ def against_logit(
     def logit() -> Any:
         return smf.logit(formula, data).fit(disp=0)
 
-    ours = partial(cc.nawt, formula, data, outcome=outcome)
+    ours = partial(paper_nawt, formula, data, outcome=outcome)
     assert_allclose(ours(alpha=0).propensity["estimate"], logit().params, rtol=1e-6, atol=1e-10)
     own, peer = alternate(ours, logit, rounds)
     return Row(
@@ -50,7 +53,7 @@ def against_logit(
 
 
 def nawt_small() -> Iterator[Row]:
-    job = "`nawt` default with its error, LaLonde, 8 covariates"
+    job = "The paper's `nawt` with its error, LaLonde, 8 covariates"
     yield against_logit(
         job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 2.5
     )
@@ -58,10 +61,10 @@ def nawt_small() -> Iterator[Row]:
 
 def nawt_large() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000)
-    assert cc.nawt(formula, data, outcome="y").alpha == 2
+    assert paper_nawt(formula, data, outcome="y").alpha == 2
     job = "the same, 1,000,000 rows, 20 covariates, keeping `alpha` at 2"
     yield against_logit(job, formula, data, "y", 7, 2.5)
-    peak, matrix = peak_bytes(partial(cc.nawt, formula, data, outcome="y")), 8 * 21 * len(data)
+    peak, matrix = peak_bytes(partial(paper_nawt, formula, data, outcome="y")), 8 * 21 * len(data)
     measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")
 
@@ -70,9 +73,9 @@ def nawt_lower_alpha() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000, intercept=-3)
     # Few are treated, and the logit is wrong in these skewed covariates.
     data = data.assign(**np.exp(data.filter(like="x")))
-    assert cc.nawt(formula, data, outcome="y").alpha < 2
-    kept = partial(cc.nawt, *wide_sample(1_000_000), outcome="y")
-    own, plain = alternate(partial(cc.nawt, formula, data, outcome="y"), kept, 5)
+    assert paper_nawt(formula, data, outcome="y").alpha < 2
+    kept = partial(paper_nawt, *wide_sample(1_000_000), outcome="y")
+    own, plain = alternate(partial(paper_nawt, formula, data, outcome="y"), kept, 5)
     job, beside = "the same, choosing a lower `alpha`", "itself, keeping 2"
     yield Row(job, beside, seconds(own, plain), own / plain, 1.6, TIMES)
 
@@ -84,9 +87,9 @@ def nawt_wide() -> Iterator[Row]:
         index = values[:, :10].sum(axis=1)
         t = 1 * (rng.logistic(size=len(x)) < 0.2 * index)
         data = pd.DataFrame(values).add_prefix("x").assign(t=t, y=t + index + rng.normal(size=3000))
-        ours = partial(cc.nawt, "t ~ .", data, outcome="y")
+        ours = partial(paper_nawt, "t ~ .", data, outcome="y")
         own, kernel = alternate(ours, partial(ours, method="kernel"), 5)
-        job = f"`nawt` default, 3,000 rows, 200 {kind} columns"
+        job = f"The paper's `nawt`, 3,000 rows, 200 {kind} columns"
         yield Row(job, '`method="kernel"`', seconds(own, kernel), own / kernel, 3, TIMES)
 
 
@@ -105,7 +108,7 @@ def nawt_kernel() -> Iterator[Row]:
 def nawt_sites() -> Iterator[Row]:
     formula, data = wide_sample(8000)
     data["site"] = np.arange(len(data)) % 200
-    ours = partial(cc.nawt, f"{formula} + C(site)", data, outcome="y", cluster="site")
+    ours = partial(paper_nawt, f"{formula} + C(site)", data, outcome="y", cluster="site")
     own, plain = alternate(ours, partial(ours, cov_type="HC0"), 3)
     job = "`nawt` with HC3, 8,000 rows, 200 site dummies, clustered by site"
     yield Row(job, "itself with HC0", seconds(own, plain), own / plain, 3, TIMES)
@@ -116,7 +119,7 @@ def nawt_bootstrap() -> Iterator[Row]:
 
     data, formula = cc.datasets.load_lalonde(), "exper ~ " + " + ".join(LALONDE)
     options = {"outcome": "re78", "method": "cb", "cov_type": "bootstrap", "n_boot": 500}
-    ours = partial(cc.nawt, formula, data, **options)
+    ours = partial(paper_nawt, formula, data, **options)
     peer = partial(statspai.cbps, data, "re78", "exper", LALONDE, "ATT", "exact", 500, seed=0)
     assert_allclose(ours().effect, peer().estimate, rtol=1e-4)
     own, other = alternate(ours, peer, 7)
@@ -132,7 +135,7 @@ def sce() -> Iterator[Row]:
     def tsls() -> Any:
         return IV2SLS.from_formula(TRIAL, data).fit()
 
-    ours = partial(cc.sce, TRIAL, data, n_boot=500)
+    ours = partial(paper_sce, TRIAL, data)
     assert len(ours().candidates) == 9
     assert_allclose(ours().candidates.loc["tsls", "estimate"], tsls().params["d"])
     own, peer = alternate(ours, tsls, 31)
@@ -146,7 +149,7 @@ def sce_blocks() -> Iterator[Row]:
     data = cc.datasets.simulate_noncompliance(8000)
     # With the same share assigned in every block, fixed effects target the same effect.
     data["block"] = data.groupby("z").cumcount() % 200
-    ours = partial(cc.sce, TRIAL, data, blocks="block", progress=False)
+    ours = partial(paper_sce, TRIAL, data, blocks="block", progress=False)
     peer = partial(pyfixest.feols, "y ~ x1 + x2 + x3 + x4 | block | d ~ z", data, vcov="hetero")
     tsls, other = ours(cov_type="HC0").candidates.loc["tsls"], peer()
     assert_allclose(tsls[["estimate", "se"]], [other.coef()["d"], other.se()["d"]], rtol=0.02)
@@ -173,8 +176,12 @@ def two_regimes(n: int) -> Callable[..., Any]:
 
 def scaling() -> Iterator[Row]:
     jobs: list[tuple[str, int, Callable[[int], Job]]] = [
-        ("`nawt`", 100_000, lambda n: partial(cc.nawt, *wide_sample(n), outcome="y")),
-        ("`sce`", 10_000, lambda n: partial(cc.sce, TRIAL, cc.datasets.simulate_noncompliance(n))),
+        ("`nawt`", 100_000, lambda n: partial(paper_nawt, *wide_sample(n), outcome="y")),
+        (
+            "`sce`",
+            10_000,
+            lambda n: partial(paper_sce, TRIAL, cc.datasets.simulate_noncompliance(n)),
+        ),
         ("`late_2rd`", 80_000, lambda n: two_regimes(n // 4)),
     ]
     for name, n, make in jobs:
@@ -199,7 +206,7 @@ def late_memory() -> Iterator[Row]:
 
 def bootstrap_memory() -> Iterator[Row]:
     formula, data = wide_sample(10_000)
-    ours = partial(cc.nawt, formula, data, outcome="y", cov_type="bootstrap", progress=False)
+    ours = partial(paper_nawt, formula, data, outcome="y", cov_type="bootstrap", progress=False)
     few, many = (peak_bytes(partial(ours, n_boot=draws)) for draws in (100, 10_000))
     job, measured = (
         "`nawt` memory, 10,000 draws of 10,000 rows",
@@ -210,7 +217,11 @@ def bootstrap_memory() -> Iterator[Row]:
 
 def tables() -> Iterator[Row]:
     trial = cc.datasets.simulate_noncompliance(1000)
-    fits = [cc.nawt("z ~ x1 + x2", trial, outcome="y"), cc.sce(TRIAL, trial), two_regimes(1000)()]
+    fits = [
+        paper_nawt("z ~ x1 + x2", trial, outcome="y"),
+        paper_sce(TRIAL, trial),
+        two_regimes(1000)(),
+    ]
 
     def render(count: int) -> tuple[str, str, str]:
         chosen = list(islice(cycle(fits), count))

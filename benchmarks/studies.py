@@ -1,4 +1,4 @@
-"""`nawt` on seven observational studies, and on simulations built from them.
+"""`nawt`'s named models on seven observational studies, and on simulations built from them.
 
     python benchmarks/studies.py [real] [ATT] [ATE] [sound] [sites] [--runs 500]
     python benchmarks/studies.py [kernel-ATT] [kernel-ATE] [kang-schafer] [--runs 500]
@@ -185,7 +185,7 @@ def attempt(formula: str, data: pd.DataFrame, **options: Any) -> tuple[Any, list
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            fit = cc.nawt(formula, data, **options)
+            fit = cc.nawt(formula, data, **{"method": "score"} | options)
         except cc.EstimationError:
             fit = None
     return fit, [str(warning.message) for warning in caught]
@@ -221,7 +221,7 @@ def real() -> None:
             own = [name, f"{fit.alpha:g}", cell(fit), worst, "yes" if said else "no"]
             yield own + [cell(other) for other, _ in others]
 
-    show("Study | Alpha | Default | Worst difference | Warns | `alpha=2` | IPW | CBPS", rows())
+    show("Study | Alpha | NAWT | Worst difference | Warns | `alpha=2` | IPW | CBPS", rows())
 
 
 def simulated(estimand: str, runs: int, method: str = "score") -> bool:
@@ -251,7 +251,7 @@ def simulated(estimand: str, runs: int, method: str = "score") -> bool:
             counts = [name, str(len(found) + failed), str(failed), f"{figures[-1][1]:.2f}"]
             yield counts + [f"{100 * share:.1f}" for share in shares]
 
-    name, keeps = ("Default", "Keeps 2 | ") if usual else ("Kernel", "")
+    name, keeps = ("NAWT", "Keeps 2 | ") if usual else ("Kernel", "")
     show(f"{estimand} | IPW fits | {name} fails | RMSE / IPW's | Covers | {keeps}Warns", rows())
     failed, rmse, covers = np.transpose(figures)
     mean, median = np.exp(np.log(rmse).mean()), np.median(covers)
