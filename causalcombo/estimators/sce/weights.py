@@ -83,9 +83,9 @@ class Reweighting:
         return weights
 
     def influence(self, direct: Array, held: HeldOut | None) -> Array:
-        """Add the effect of estimating the weights to `direct`, (estimates, rows), in place."""
-        step = max(_MOST_CARRIED // direct.shape[1], 1)
-        for start in range(0, len(direct) * self._fitted, step):
-            some = direct[start : start + step]
+        """Add the effect of estimating the weights to the estimates' `direct` values, in place."""
+        each, step = np.atleast_2d(direct), max(_MOST_CARRIED // direct.shape[-1], 1)
+        for start in range(0, len(each) * self._fitted, step):
+            some = each[start : start + step]
             some += self.model.influence(some, held)
         return direct
