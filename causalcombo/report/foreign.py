@@ -140,7 +140,7 @@ def _linearmodels(result: Any, alpha: float) -> Model:
     else:
         outcome, x, errors = model.dependent.cols[0], model.exog.pandas, result.cov_type
         x = pd.concat([x, model.endog.pandas], axis=1) if instrumented else x
-    absorbs = method == "FirstDifferenceOLS" or getattr(result, "included_effects", ())
+    absorbs = method == "FirstDifferenceOLS" or bool(getattr(result, "included_effects", 0))
     method = method.replace("IV2SLS", "TSLS" if instrumented else "OLS")
     return Model(
         list(result.params.index),

@@ -44,7 +44,8 @@ class Effect:
 
 def _is(level: str | None, label: Any) -> bool:
     if isinstance(label, Real | np.bool_):
-        return level in (f"{label:g}", f"{float(label)}", {0: "False", 1: "True"}.get(label, "."))
+        number = float(label)
+        return level in (f"{number:g}", str(number), {0.0: "False", 1.0: "True"}.get(number, "."))
     return level == str(label)
 
 
@@ -57,9 +58,10 @@ def effects_of(fits: Sequence[Result[Any]]) -> Iterator[Effect]:
         first, compared = terms[0], sampling.compared
         if first.by or first.name == "Intercept" or np.any(fit._inference.logged):
             continue
-        treatment, coding = compared.names.get("treatment"), compared.codings.get("treatment")
+        zero, one = compared.codings.get("treatment", (0, 1))
+        treatment = str(compared.names.get("treatment"))
         instrumented = "instrument" in first.meaning or first.name == "LATE"
-        yield Effect(first.name, fit._core.outcome, str(treatment), *coding or (0, 1), instrumented)
+        yield Effect(first.name, fit._core.outcome, treatment, zero, one, instrumented)
 
 
 def _spelling(outcome: str) -> str:

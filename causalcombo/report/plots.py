@@ -89,7 +89,7 @@ def _intervals(ax: Axes, limits: pd.DataFrame, **style: Any) -> None:
     """Draw an interval in each row. An end that the axis cannot hold is an arrow at its edge."""
     place, edges = np.arange(len(limits)), ax.set_xlim(ax.get_xlim())
     ends = np.clip(given := limits.to_numpy().T, *edges)
-    ax.hlines(place, *ends, BLUE, **style)
+    ax.hlines(place, ends[0], ends[1], BLUE, **style)
     for end, beyond, marker in zip(ends, ends != given, "<>", strict=True):
         if beyond.any():
             ax.plot(end[beyond], place[beyond], marker, color=BLUE, clip_on=False)

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, cross
+from causalcombo.engine.linalg import Array, cross, independent_columns, whiten
 from causalcombo.engine.optimize import maximise
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.influence import linearise
@@ -41,6 +41,8 @@ _FALSE_ALARM_RATE = 0.002
 # No row's terms count as farther out than this, so that one outlier cannot set all the weights.
 _FARTHEST = 4.0
 _TURNS = 4
+# The products of more columns than this are too many to balance.
+_MOST_PAIRED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,11 +222,28 @@ def _thin(
     return thin_tail(score, np.concatenate(list(scores.values())), everyone, sampled, units)
 
 
+def _products(linear: Features, x: Array, weights: Array) -> Callable[[Array], Array]:
+    """Return the products of every two columns, the intercept among them, whitened on `x`."""
+
+    def products(x: Array, pairs: Array) -> Array:
+        z = linear(x)
+        return np.asarray(z[:, pairs[0]] * z[:, pairs[1]])
+
+    pairs = np.array(np.triu_indices(linear.size))
+    pairs = pairs[:, independent_columns(products(x, pairs))]
+    whitening = whiten(products(x, pairs), weights)[1]
+    return lambda x: whitening(products(x, pairs))
+
+
 def _terms(data: Data, linear: Features) -> Callable[[Array], Array]:
-    """Return a constant, the covariates and their squares, with outlying rows drawn in."""
+    """Return a constant, the columns, their squares and any products, with far rows drawn in."""
     x = np.vstack([sample.x for sample in data.outcomes])
     weights = np.concatenate([sample.weights / sample.total for sample in data.outcomes])
-    plain = BalanceTerms.of(linear.unrotated().whitening, x, weights, squares=True)
+    plain: Callable[[Array], Array]
+    if linear.size - 1 <= _MOST_PAIRED:
+        plain = _products(linear, x, weights)
+    else:
+        plain = BalanceTerms.of(linear.unrotated().whitening, x, weights, squares=True)
 
     def terms(x: Array) -> Array:
         values = plain(x)
