@@ -97,7 +97,12 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
             library = oriented(direction := -direction)
             [adjusted] = adjust(library, features["psd"], direction, population)
         library.tick()
-        headline = fit_headline(samples, adjusted.averaged, adjusted.psd, design == "general")
+        # Treated rows of one population need no regression taken off, which would add noise.
+        plain = population and not population.differ and any(s.share for s in data.samples)
+        tested = library.observed if plain else adjusted.averaged
+        headline = fit_headline(
+            samples, adjusted.averaged, tested, adjusted.psd, design == "general"
+        )
         check_flipped(2 * abs(headline.gap))
         members = samples.outcomes if population is None else list(population.shares)
         signal = Unlinked(

@@ -23,8 +23,9 @@ _TOLERATED_RISK = 0.5
 _NEAR_ZERO = 3.0
 _WEAK_STRENGTH = 10.0
 # Rows that take the sums of U and T, where the PSD is positive and where not, to E[sU] and E[sT].
-_UNSIGNED = np.array([[1.0, 0.0, 1.0, 0.0], [0.0, 1.0, 0.0, 1.0]])
-_SIGNED = _UNSIGNED * [1, 1, -1, -1]
+# The last two sums are those that are tested.
+_UNSIGNED = np.array([[1.0, 0.0, 1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 1.0, 0.0, 0.0]])
+_SIGNED = _UNSIGNED * [1, 1, -1, -1, 0, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +78,20 @@ class Headline:
 
 
 def fit_headline(
-    samples: Samples, adjusted: Variables, psd: Column, may_change_sign: bool
+    samples: Samples, adjusted: Variables, tested: Variables, psd: Column, may_change_sign: bool
 ) -> Headline:
-    """Settle the sign from the adjusted U and T and the cross-fitted PSD."""
+    """Settle the sign from the adjusted U and T and the cross-fitted PSD.
+
+    Its tests read the T of `tested`, which may have less noise.
+    """
     from scipy.special import ndtr
 
     def terms(block: Block) -> Array:
         negative = block[psd] < 0
         both = adjusted.terms(block, u=1.0), adjusted.terms(block, t=1.0)
-        return np.array([own * side for side in (~negative, negative) for own in both]).T
+        sides = ~negative, negative
+        uptake = tested.terms(block, t=1.0) if block.has(tested.t) else 0.0
+        return np.array([*(own * s for s in sides for own in both), *(uptake * s for s in sides)]).T
 
     sums = linearise(samples, Sum(terms, adjusted.labels))
     cov = sums.noise(samples.data.unstratified)
@@ -105,7 +111,7 @@ def fit_headline(
         near_zero = _NEAR_ZERO * variance(_UNSIGNED[1]) ** 0.5
         return Headline(signs is _SIGNED, gap, variance(signs[1]), seen, near_zero, *doubts)
 
-    above, below = z(np.eye(4)[1]), z(np.eye(4)[3])
+    above, below = z(np.eye(6)[4]), z(np.eye(6)[5])
     seen = above > _CLEAR_Z and below < -_CLEAR_Z
     if may_change_sign and seen:
         return headline(_SIGNED)
