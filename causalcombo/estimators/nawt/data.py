@@ -23,6 +23,7 @@ from causalcombo.nuisance.attrition import (
     Attrition,
     Losses,
     keep_lost,
+    mendable,
     read_attrition,
     read_losses,
 )
@@ -145,6 +146,8 @@ def read_data(
         )
     if source.blocks is not None:
         _, kept, warning = drop_one_armed(design, "treatment")
+        if warning is None and lost is not None and not lost.stated:
+            kept, warning = mendable(lost)
         if warning is not None:
             # Read again, so that levels and splines are those of the rows that stay.
             source = replace(source, within=design.samples[0].rows.expand(kept) == 1)

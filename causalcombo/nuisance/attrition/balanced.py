@@ -11,6 +11,7 @@ from causalcombo.engine.linalg import Array, independent_columns, take_rows
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import Notes
 from causalcombo.inference import ByRow
+from causalcombo.nuisance.attrition.in_blocks import Restored
 from causalcombo.nuisance.attrition.reading import Attrition
 from causalcombo.nuisance.propensity.estimands import ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
@@ -24,7 +25,8 @@ _SCHEME = Scheme(ESTIMANDS["AO"], METHODS["auto"], penalty=METHODS["auto"].penal
 class BalancedAttrition(Product):
     """Makes the observed rows of each of the `arms` like all its rows, in a kernel of `x`.
 
-    The ridge shrinks toward equal factors, so a few losses change next to nothing.
+    The ridge shrinks toward equal factors, so a few losses change next to nothing. Any blocks have
+    the last word: each arm of each keeps its total weight.
     """
 
     def __init__(
@@ -41,15 +43,18 @@ class BalancedAttrition(Product):
                 own = own[:, independent_columns(own, weights[rows])]
                 groups = Groups(own, lost, weights[rows], among(attrition.counts, rows))
                 parts.append(Within(marked, _Observed(Propensity.fit(_SCHEME, groups))))
+        if (blocks := attrition.blocks) is not None:
+            parts = [Restored(Product(*parts), 2 * blocks + attrition.arms, weights)]
         super().__init__(*parts)
 
     def review(self, notes: Notes, groups: Sequence[str], consequence: str = "") -> None:
         """Remark on the weights. `groups` names the arms' rows, as in ``"control"``."""
         attrition = self.attrition
+        block = ", the block" * (attrition.blocks is not None)
         notes.add(
             f"{attrition.outcome!r} is missing in {attrition.counted(groups)}. The others are "
-            "weighted to stand for them, which assumes that only the group and the covariates "
-            "bear on both the outcome and its loss. bounds() does without that."
+            f"weighted to stand for them, which assumes that only the group{block} and the "
+            "covariates bear on both the outcome and its loss. bounds() does without that."
         )
 
 

@@ -38,6 +38,8 @@ class Attrition:
         The people in each row.
     stated
         Whether the user gave the terms. If not, `x` is the intercept alone.
+    blocks
+        Each row's randomisation block.
     """
 
     observed: Array
@@ -51,6 +53,7 @@ class Attrition:
     terms: str
     counts: Array | None = None
     stated: bool = True
+    blocks: Array | None = None
 
     def counted(self, groups: Sequence[str]) -> str:
         """How many rows of each arm were lost. `groups` names the arms' rows."""
@@ -64,7 +67,8 @@ class Attrition:
     def take(self, rows: Array) -> Attrition:
         """Some rows, or all in another order."""
         parts = {name: getattr(self, name)[rows] for name in ("observed", "x", "arms")}
-        return replace(self, **parts, counts=among(self.counts, rows))
+        known = {name: among(getattr(self, name), rows) for name in ("counts", "blocks")}
+        return replace(self, **parts, **known)  # type: ignore[arg-type]
 
 
 def read_attrition(
@@ -131,6 +135,7 @@ def read_attrition(
         names[arm],
         terms,
         sample.rows.counts,
+        blocks=sample.blocks,
     )
     _check_arms(found)
     return design, found
@@ -149,7 +154,7 @@ def keep_lost(
     described = names["outcome"], names[arm], "the covariates", sample.rows.counts
     found = Attrition(observed, x, arms, False, ("Intercept",), np.ones(1, bool), *described, False)
     _check_arms(found)
-    return design, found
+    return design, replace(found, blocks=sample.blocks)
 
 
 def _check_arms(attrition: Attrition) -> None:

@@ -12,6 +12,8 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.cuts import onto
 
+_FEWEST_IN_A_SITE, _MOST_SITES = 20, 500
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
@@ -31,6 +33,8 @@ class FollowUp:
     passed_over
         The formula's columns that censoring depends on, but that are not in `x`. Among the rows
         that are followed they look like risk factors, so no regression there may use them.
+    sites
+        Codes of the blocks that have a baseline of their own, with 0 for all other rows.
     """
 
     time: Array
@@ -46,6 +50,7 @@ class FollowUp:
     passed_over: tuple[str, ...] = ()
     competing: Array | None = None
     competing_name: str = "competing"
+    sites: Array | None = None
 
     @property
     def happened(self) -> Array:
@@ -69,6 +74,19 @@ class FollowUp:
         found[early] = onto(self.time[early], times)
         return found
 
+    def in_blocks(self, blocks: Array, strata: Array) -> FollowUp:
+        """Give its own baseline to each block that is large, and followed far enough, for one.
+
+        It is far enough if the last row in each of its `strata` is not censored.
+        """
+        sizes = np.bincount(blocks, self.counts)
+        own = sizes >= max(_FEWEST_IN_A_SITE, sizes.sum() / _MOST_SITES)
+        cells = blocks * (int(strata.max()) + 1) + strata.astype(np.intp)
+        last = np.zeros(int(cells.max()) + 1)
+        np.maximum.at(last, cells, self.time)
+        own[blocks[self.censored & (self.time == last[cells])]] = False
+        return replace(self, sites=(blocks + 1) * own[blocks]) if own.any() else self
+
     def exhausts(self, rows: Array) -> bool:
         """Whether the last of the marked rows all had an event, so that nobody is left at risk."""
         return bool(self.ended[rows & (self.time == self.time[rows].max())].all())
@@ -80,7 +98,8 @@ class FollowUp:
 
     def take(self, rows: Array) -> FollowUp:
         """Some rows, or all in another order."""
-        known = {name: among(getattr(self, name), rows) for name in ("counts", "x", "competing")}
+        names = "counts", "x", "competing", "sites"
+        known = {name: among(getattr(self, name), rows) for name in names}
         return replace(self, time=self.time[rows], event=self.event[rows], **known)  # type: ignore[arg-type]
 
     def check_horizon(self, groups: Mapping[str, Array]) -> None:

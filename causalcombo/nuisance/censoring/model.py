@@ -22,6 +22,8 @@ from causalcombo.nuisance.weights import Weights
 # A treatment weight that stands for zero is a hair away from it.
 _HAIR = 1e-100
 _FEWEST_AT_RISK = 10
+# The share of its variance that single precision leaves within the strata of a term that they fix.
+_FLAT = 1e-13
 _SMALL_STEP, _SPREAD = 0.02, 1.5
 # The hazard that leaves a chance of 1 in 50 of being followed, and the share that may pass it.
 _HOPELESS, _MOST_HOPELESS = np.log(50), 0.03
@@ -41,7 +43,10 @@ class CensoringWeights(Weights):
         self, follow_up: FollowUp, weights: Array, arms: Array, strata: Array | None = None
     ) -> None:
         self.follow_up, censored, weights = follow_up, follow_up.censored, _rounded(weights)
-        self._sets = sets = RiskSets(follow_up.time, censored, arms if strata is None else strata)
+        strata = arms if strata is None else strata
+        if follow_up.sites is not None:
+            strata = follow_up.sites * (strata.max() + 1) + strata
+        self._sets = sets = RiskSets(follow_up.time, censored, strata)
         self._lost = np.flatnonzero(censored)
         self._gram = Gram(_basis(follow_up, weights, arms, sets))
         # The prior is that people's log hazards differ with about this standard deviation.
@@ -221,10 +226,12 @@ def _basis(follow_up: FollowUp, weights: Array, arms: Array, sets: RiskSets) -> 
     telling = weights * (np.bincount(sets.ends, weights * follow_up.censored) > 0)[sets.ends]
     if follow_up.x is None or not telling.any():
         return np.empty((len(weights), 0))
-    x, strata = follow_up.x[:, 1:], np.unique(sets.ends[telling > 0])
+    x, mass = follow_up.x[:, 1:], np.bincount(sets.ends, telling)
     if not follow_up.pooled:
         x = np.hstack([x * (arms == arm)[:, None] for arm in np.unique(arms[telling > 0])])
-    x = np.c_[np.ones(len(x)), sets.ends[:, None] == strata[1:], x]
-    # Each column is made orthogonal to those before it, so the terms' are free of the strata.
-    x = whiten(x[:, independent_columns(x, telling)], telling)[0][:, len(strata) :]
+    sums = np.array([np.bincount(sets.ends, telling * column) for column in x.T])
+    within = x - np.divide(sums, mass, out=sums, where=mass > 0).T[sets.ends]
+    varies = telling @ within**2 > _FLAT * (telling @ (x - telling @ x / telling.sum()) ** 2)
+    x = np.c_[np.ones(len(x)), within[:, varies & (np.ptp(x[telling > 0], axis=0) > 0)]]
+    x = whiten(x[:, independent_columns(x, telling)], telling)[0][:, 1:]
     return np.asarray(x * (telling > 0)[:, None])

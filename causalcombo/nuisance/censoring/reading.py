@@ -57,6 +57,10 @@ def read_follow_up(
     if model is not None and model.x.shape[1] > 1:
         found = replace(found, x=model.x, terms=model.terms, pooled=model.pooled)
     elif model is None and covariates is not None:
+        if sample.blocks is not None:
+            found = found.in_blocks(
+                sample.blocks, 2 * sample.values[arm] + sample.values["treatment"]
+            )
         found = on_covariates(found, sample, design.encoders[covariates], covariates, arm, notes)
     if losses := read_losses(source, design, arm, scope, randomised=arm == "instrument"):
         remedy = "Give the lost their last known time, even if that is 0, and an event of 0."

@@ -48,10 +48,15 @@ class _Models:
 
     @cached_property
     def _event_risks(self) -> Array:
-        """Each row's log hazard of the event: the same model, with the two ends exchanged."""
-        times = FollowUp(self._times.time, ~self._times.happened, np.inf, counts=self._times.counts)
-        times = replace(times, x=self._x, shrunk=True)
-        return CensoringWeights(times, self._weights, self._arms, self._strata).log_risks
+        """Each row's log hazard of each kind of event: the same model, with the ends exchanged."""
+        own, found = self._times, []
+        for ends in (own.event, own.competing):
+            if ends is not None and (early := ends & (own.time <= own.horizon)).any():
+                times = FollowUp(
+                    own.time, ~early, np.inf, counts=own.counts, x=self._x, shrunk=True
+                )
+                found.append(CensoringWeights(times, self._weights, self._arms, self._strata))
+        return np.reshape([model.log_risks for model in found], (-1, len(own.time)))
 
     def _risks(self, model: CensoringWeights) -> Array:
         weights = self._weights * model.factors * self._groups
@@ -63,10 +68,11 @@ class _Models:
 
     def explained(self, model: CensoringWeights) -> Array:
         """About the most that each group's risk is off by, for the variables that it lacks."""
-        # The censored differ by this log hazard of the event from those who stand for them.
-        gaps = self._groups @ (model.residuals * self._event_risks) / (self._groups @ self._weights)
+        # The censored differ by this log hazard of an event from those who stand for them.
+        gaps = np.abs((model.residuals * self._event_risks) @ self._groups.T).sum(axis=0)
+        gaps /= self._groups @ self._weights
         hazards = -np.log1p(-self._risks(model).clip(max=1 - np.exp(-1)))
-        return np.asarray(np.abs(gaps) * hazards * np.exp(-hazards))
+        return np.asarray(gaps * hazards * np.exp(-hazards))
 
     def harms(self, model: CensoringWeights, simpler: CensoringWeights) -> bool:
         """Whether the variable that a `simpler` model lacks does more harm than good."""

@@ -46,7 +46,7 @@ def errors_agree(monkeypatch):
         plain, hc3, drawn = map(fit, ("HC0", "HC3", "bootstrap"))
         assert hc3.params.equals(plain.params) and drawn.params.equals(plain.params)
         influence = plain.influence
-        assert influence.sum().abs().max() < 1e-6 * plain.se
+        assert influence.sum().abs().max() < 1e-6 * plain.bse.iloc[0]
         totals = influence.groupby([data["stratum"], data["cluster"]]).sum().groupby("stratum")
         variance = totals.var().mul(totals.size(), axis=0).sum()
         assert (plain.bse**2).to_numpy() == approx(variance.to_numpy(), rel=1e-9)

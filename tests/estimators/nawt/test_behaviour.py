@@ -346,11 +346,6 @@ def test_arguments_that_contradict_each_other(data, options, message):
         named.nawt(**{"formula": FORMULA, "data": data, "outcome": "y"} | options)
 
 
-def test_alpha_mistaken_for_a_level_warns(data):
-    with pytest.warns(cc.CausalComboWarning, match="sets the exponent"):
-        named.nawt(FORMULA, data, alpha=0.05)
-
-
 @pytest.mark.doubtful
 def test_too_few_clusters(data):
     with pytest.raises(cc.EstimationError, match="treated group has only one cluster"):

@@ -144,7 +144,7 @@ def test_missing_outcomes_are_allowed_for():
         plain(outcome="lost", missing="raise")
 
 
-@pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"cluster": "g"}])
+@pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"cluster": "g"}, {"blocks": "site"}])
 def test_influence_with_missing_outcomes_is_the_derivative(options):
     result = plain(outcome="lost", weights="w", cov_type="HC0", **options)
     again = fit_arrays(result._details.spec, result._details.arrays())

@@ -75,7 +75,7 @@ def test_a_design_needs_no_outcome(study):
 def test_a_level_without_controls_is_reported(study, options, cov_type):
     data = study.assign(g=np.where(np.arange(len(study)) % 2, "b", "c"))
     data.loc[data.index[data["t"]][:2], "g"] = "a"
-    with pytest.raises(cc.EstimationError, match="method='kernel' or penalty="):
+    with pytest.raises(cc.EstimationError, match="the default method leaves"):
         named.nawt(FORMULA + " + g", data)
     options = options | {"outcome": "y", "estimator": "aipw", "cov_type": cov_type, "n_boot": 10}
     fit = named.nawt(FORMULA + " + g", data, **options)
