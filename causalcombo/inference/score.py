@@ -27,7 +27,12 @@ class ScoreTest:
 
         scores = x - np.dot(self._share, x)
         scores *= self._excess[:, None]
-        variances, axes = np.linalg.eigh(covariance(scores.__getitem__, x.shape[1], self.sampling))
+        if self.sampling.clusters or self.sampling.copies is not None:
+            cov = covariance(scores.__getitem__, x.shape[1], self.sampling)
+        else:
+            # A fit makes dozens of these tests, and plain rows need none of that work.
+            cov = scores.T @ scores
+        variances, axes = np.linalg.eigh(cov)
         informative = variances > COLLINEAR * self.sampling.weights.sum()
         if not informative.any():
             return 1.0

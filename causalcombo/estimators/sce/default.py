@@ -22,7 +22,7 @@ from causalcombo.nuisance.propensity.learned import learned_index
 
 def settle(spec: Spec, reading: Reading) -> Data:
     """The data to fit, with any weights that their assignment calls for."""
-    data = reading.data()
+    data = reading.data
     checks.check_variation(data)
     chooses = spec.auto and data.assignment_x is None
     if chooses and data.blocks is None and not reading.strata_block:

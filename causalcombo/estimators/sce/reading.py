@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Reading:
     def observed(self) -> Reading:
         """The rows that have an outcome, with no model of the others."""
         if self.lost is None or self.lost.observed.all():
-            return replace(self, lost=None)
+            return self
         return replace(self, lost=None).among(self.lost.observed)
 
     def blocked_by_strata(self) -> Reading:
@@ -76,6 +77,7 @@ class Reading:
         said = (*self.warnings, *warnings)
         return replace(self, design=design, lost=lost, times=times, narrowed=True, warnings=said)
 
+    @cached_property
     def data(self) -> Data:
         """The arrays to fit."""
         design, lost, (sample,) = self.design, self.lost, self.design.samples

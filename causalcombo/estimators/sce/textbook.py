@@ -32,11 +32,13 @@ class Textbook:
     def of(cls, reading: Reading, errors: ErrorSpec) -> Textbook:
         """No model of assignment, attrition or censoring is kept; the sampling and blocks are."""
         try:
-            data = reading.observed().data()
+            data = reading.observed().data
         except CausalComboError:
             return cls(None, errors)
         times = data.follow_up and replace(data.follow_up, x=None)
-        plain = replace(data, x=np.empty((0, 0)), assignment_x=None, follow_up=times)
+        plain = replace(
+            data, x=np.empty((0, 0)), assignment_x=None, attrition=None, follow_up=times
+        )
         return cls(plain, replace(errors, progress=False))
 
     def frame(self, effect: float, se: float) -> pd.DataFrame:
