@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
+from causalcombo.engine.counts import per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import Slope
 from causalcombo.errors import DataError
@@ -21,6 +21,9 @@ from causalcombo.nuisance.outcome.stack import predict_outcomes
 _SPARE_ROWS = 20
 # In standard deviations of the outcome. The candidates would pass over a smaller column.
 _NOTHING_NEW = 1e-4
+# A smaller share of always-takers or never-takers cannot bend far.
+_LEAST_SHARE = 0.03
+_CLEAR = 2.0  # standard errors
 
 
 def with_predictions(spec: Spec, trial: Trial) -> Data:
@@ -58,16 +61,38 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         arms = (seen & (z == arm) for arm in (0, 1))
         each = [folds.outcomes(spec.regressor, x, known, arm, columns, learning) for arm in arms]
         predicted = np.array(each)
-    kept = _helpful(trial, predicted)
-    if not len(kept):
+    kept = {
+        f"predicted {data.names.outcome}, {ARMS[j]}": predicted[j]
+        for j in _helpful(trial, predicted)
+    }
+    if spec.auto and (uptake := _uptake(spec, trial, x, seen, learning)) is not None:
+        kept[f"predicted {data.names.treatment}"] = uptake
+    if not (added := tuple(kept)):
         return data
-    added = tuple(f"predicted {data.names.outcome}, {ARMS[arm]}" for arm in kept)
     names = replace(data.names, covariates=data.names.covariates + added, predicted=added)
     wider = np.empty((len(y), len(names.covariates)), order="F")
-    wider[:, : -len(kept)], wider[:, -len(kept) :] = data.x, predicted[kept].T
+    wider[:, : -len(kept)], wider[:, -len(kept) :] = data.x, np.transpose([*kept.values()])
     # Weights that have the covariates for their terms need no copy of them.
     terms = wider[:, : -len(kept)] if data.assignment_x is data.x else data.assignment_x
     return replace(data, x=wider, assignment_x=terms, names=names)
+
+
+def _uptake(spec: Spec, trial: Trial, x: Array, seen: Array, learning: Array) -> Array | None:
+    """The predicted treatment, if it clearly bends.
+
+    It is the outcome less the effect that must be adjusted for, and the outcome's predictions
+    have the effect in them. An arm in which all do the same has none, and so needs no more.
+    """
+    data, weights, z = trial.data, trial.reweighting.full, trial.assigned
+    control, assigned = (np.average(trial.treated[a], weights=weights[a]) for a in trial.arms)
+    if min(control, 1 - control, assigned, 1 - assigned) < _LEAST_SHARE:
+        return None
+    groups = np.where(seen, data.assigned, -1).astype(np.intp)
+    found = predict_outcomes(x, data.treated, groups, data.sampling, spec.errors, learning)
+    predicted, slope = found.stack.mean(axis=0), Slope(trial.x, weights, z, z)
+    gains = weights * slope.errors(predicted[trial.order]) * slope.errors(trial.treated)
+    noise = np.sqrt(gains @ per_person(gains, trial.sampling.counts))
+    return predicted if gains.sum() > max(_CLEAR * noise, _NOTHING_NEW**2 * weights.sum()) else None
 
 
 def _helpful(trial: Trial, predicted: Array) -> Array:

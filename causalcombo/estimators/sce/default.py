@@ -34,7 +34,8 @@ def settle(spec: Spec, reading: Reading) -> Data:
         return data
     trial = Trial(replace(data, assignment_x=None, attrition=None, follow_up=None))
     overlap = find_overlap(trial)
-    if overlap.determined:
+    # A named model keeps every row, so most of them must overlap for anything to be learned.
+    if overlap.determined or (not chooses and trial.weights @ (2 * overlap.lone - 1) > 0):
         return _as_written(spec, data)
     # What no regression may adjust for is left to the weights.
     barred = data.follow_up.passed_over if data.follow_up else ()

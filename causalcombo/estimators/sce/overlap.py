@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, islice
 
 import numpy as np
@@ -24,6 +25,8 @@ _LEAST_CHANCE = 0.1
 _LEAST_EVIDENCE = 10.0
 _FEWEST_UNITS = 5
 _MOST_PAIRS = 300
+# A lottery has so many units in each arm, and in its cells such a share in each.
+_LOTTERY, _LEAST_SHARE = 20, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +43,28 @@ class Overlap:
 
 def find_overlap(trial: Trial) -> Overlap:
     """A logit finds cutoffs and groups by periods, and cells find any rule of a few factors."""
-    z, left = trial.assigned, _unexplained(trial)
-    logit = LimitLogit(trial.x, z)
+    left, logit = _unexplained(trial), LimitLogit(trial.x, trial.assigned)
     fit = logit.fit(trial.weights[None])
-    lone = logit.separated(fit)
-    chances = probability(fit.coefficients, trial.x)[0]
-    if lone.all() or _predicts(trial, chances, left) or _by_cells(trial, left):
+    lone, chances = logit.separated(fit), probability(fit.coefficients, trial.x)[0]
+    if lone.all():
         return Overlap(True, lone)
-    if not lone.any():
-        return Overlap(False, lone)
-    sampling = trial.sampling
-    units = min(sampling.count_units(_assigned_whole(trial), ~lone & (z == arm)) for arm in (0, 1))
-    if not _beyond_chance(trial, lone):
-        return Overlap(False, lone & (units >= _FEWEST_UNITS))
-    return Overlap(units < _FEWEST_UNITS, lone, True)
+    if (found := _by_cells(trial, left, chances)) is not None:
+        return found
+    rest = _units(trial, ~lone)
+    if _predicts(trial, chances, left):
+        # A lottery among few, as at a cutoff itself, still needs no form.
+        noise = np.average((trial.assigned - chances)[~lone] ** 2)
+        return Overlap(not lone.any() or rest < _LOTTERY or noise < _LEAST_SHARE, lone, True)
+    if lone.any() and _beyond_chance(trial, lone):
+        return Overlap(rest < _FEWEST_UNITS, lone, True)
+    return Overlap(False, lone & (rest >= _FEWEST_UNITS))
+
+
+def _units(trial: Trial, rows: Array) -> int:
+    """The units that these rows have in their smaller arm."""
+    arms = [rows & (trial.assigned == arm) for arm in (0, 1)]
+    clusters = _assigned_whole(trial)
+    return min(trial.sampling.count_units(clusters, own) if own.any() else 0 for own in arms)
 
 
 def determined_by(trial: Trial, index: Array) -> bool:
@@ -95,16 +106,18 @@ def _beyond_chance(trial: Trial, lone: Array) -> bool:
     return bool(chdtrc(max(df, 1), deviance) < CLEARLY_PREDICTED)
 
 
-def _by_cells(trial: Trial, left: Array) -> bool:
-    """Whether the cells of all the factors have one arm each or, if few repeat, those of two."""
+def _by_cells(trial: Trial, left: Array, chances: Array) -> Overlap | None:
+    """What the cells of all the factors show or, if few repeat, those of two; None if nothing."""
     x = take_rows(trial.data.x, trial.order)[:, 1:]
     found = [codes for _, codes in factors(x, trial.names.covariates[1:])]
     if len(found) < 2 - any(codes.max() > 1 for codes in found):
-        return False
-    if (verdict := _one_armed(trial, _crossed(iter(found)), left)) is not None:
+        return None
+    judge = partial(_one_armed, trial, left, chances)
+    enough, verdict = judge(_crossed(iter(found)))
+    if enough:
         return verdict
     pairs = islice(combinations(found, 2), _MOST_PAIRS)
-    return any(_one_armed(trial, _crossed(iter(pair)), left) for pair in pairs)
+    return next(filter(None, (judge(_crossed(iter(pair)))[1] for pair in pairs)), None)
 
 
 def _crossed(variables: Iterator[Array]) -> Array:
@@ -116,16 +129,28 @@ def _crossed(variables: Iterator[Array]) -> Array:
     return cells
 
 
-def _one_armed(trial: Trial, cells: Array, left: Array) -> bool | None:
-    """Compare the variance within `cells` with what lines leave; None if few units share one."""
-    z, people = trial.assigned, trial.sampling.counts
+def _one_armed(
+    trial: Trial, left: Array, chances: Array, cells: Array
+) -> tuple[bool, Overlap | None]:
+    """Whether enough units share their `cells` to tell, and any lack of overlap in them."""
+    z, people, own = trial.assigned, trial.sampling.counts, cells
     if (clusters := _assigned_whole(trial)) is not None:
         heads = np.unique(cells * (clusters.max() + 1) + clusters, return_index=True)[1]
-        cells, z, left, people = cells[heads], z[heads], left[heads], None
-    ones = np.ones(len(cells)) if people is None else people
-    size, assigned, expected = (np.bincount(cells, ones * values) for values in (1.0, z, left))
-    shared = size > 1
+        own, z, left, chances, people = cells[heads], z[heads], left[heads], chances[heads], None
+    ones = np.ones(len(own)) if people is None else people
+    surprise = -np.log(np.maximum(np.where(z == 1, chances, 1 - chances), 1e-300))
+    size, assigned, expected, surprise = (
+        np.bincount(own, ones * values) for values in (1.0, z, left, surprise)
+    )
+    shared, fewer = size > 1, np.minimum(assigned, size - assigned)
     if expected[shared].sum() < _LEAST_EVIDENCE:
-        return None
+        return False, None
     within = (assigned * (size - assigned))[shared] / (size[shared] - 1)
-    return bool(within.sum() < _LEAST_CHANCE * expected[shared].sum())
+    if within.sum() < _LEAST_CHANCE * expected[shared].sum():
+        # A few miscoded rows are no lottery, which is worth more than any form.
+        lottery = (fewer > _LEAST_SHARE * size)[cells]
+        return True, Overlap(_units(trial, lottery) < _LOTTERY, ~lottery, True)
+    lone = (fewer == 0) & (surprise > np.log(shared.sum() / CLEARLY_PREDICTED))
+    if lone.any() and _units(trial, ~lone[cells]) >= _LOTTERY:
+        return True, Overlap(False, lone[cells], True)
+    return True, None

@@ -298,3 +298,24 @@ def test_earnings_in_a_small_site_are_not_taken_for_blocks():
     with warns("predict the instrument") as caught:
         cc.sce("y ~ earnings + [d ~ z]", data.eval("d = z * (u < 0.8)"), candidates="tsls")
     assert not any("blocks=" in str(each.message) for each in caught)
+
+
+def test_uptake_that_bends_is_adjusted_for_too():
+    data = study(3000).eval("d = u < 0.05 + 0.55 * (abs(x) > 0.7) + 0.35 * z").astype({"d": int})
+    data["y"] = 3 * data.d + data.a + np.random.default_rng(1).normal(size=len(data)) / 2
+    fit = cc.sce(FORMULA, data)
+    known = cc.sce("y ~ x + I(abs(x) > 0.7) + [d ~ z]", data, candidates="tsls")
+    assert fit.candidates.estimate["tsls"] == approx(known.effect, abs=0.3 * known.se)
+    assert fit.candidates.se["tsls"] == approx(known.se, rel=0.05)
+
+
+@pytest.mark.parametrize("lotteries", [1, 6])
+def test_a_lottery_in_a_few_cells_is_kept_and_the_rest_are_left_out(lotteries):
+    data = study(8000).assign(g=np.arange(8000) % 6)
+    drawn = 4 * data.g + data.site < lotteries
+    data["z"] = np.where(drawn, data.z, (data.g + data.site) % 2)
+    data["d"] = 1 * (data.u < 0.2 + 0.5 * data.z)
+    data["y"] = data.x + data.d + (data.g + data.site) % 2 + data.a
+    with warns("just one arm"):
+        fit = cc.sce("y ~ x + C(g) + C(site) + [d ~ z]", data)
+    assert fit.nobs == drawn.sum() and fit.effect == approx(1, abs=2.5 * fit.se)
