@@ -21,7 +21,7 @@ from causalcombo.inputs import (
     parse_formula,
     right_side,
 )
-from causalcombo.nuisance.attrition import Attrition, Losses, read_attrition, read_losses
+from causalcombo.nuisance.attrition import Attrition, Losses, mendable, read_attrition, read_losses
 from causalcombo.nuisance.blocks.units import (
     check_blocks,
     drop_one_armed,
@@ -62,15 +62,28 @@ class Reading:
 
     def blocked_by_strata(self) -> Reading:
         """The same, with assignment taken to be random within the strata."""
-        return replace(self, strata_block=True).in_whole_blocks()
+        (sample,), times = self.design.samples, self.times
+        if times is not None and self.follows and sample.strata is not None:
+            cells = 2 * sample.values["instrument"] + sample.values["treatment"]
+            times = times.in_blocks(sample.strata, cells)
+        return replace(self, strata_block=True, times=times).in_whole_blocks()
+
+    @property
+    def _blocks(self) -> Array | None:
+        (sample,) = self.design.samples
+        return sample.strata if self.strata_block else sample.blocks
 
     def in_whole_blocks(self) -> Reading:
-        """The rows of the blocks that have both arms."""
-        if self.design.samples[0].blocks is None and not self.strata_block:
+        """The rows of the blocks that have both arms, less the lost whom nobody can stand for."""
+        if self._blocks is None:
             return self
         role = "strata" if self.strata_block else "blocks"
         design, kept, warning = drop_one_armed(self.design, "instrument", role)
-        return self if warning is None else self._narrowed(design, kept, warning)
+        whole = self if warning is None else self._narrowed(design, kept, warning)
+        if whole.lost is None or not self.follows:
+            return whole
+        kept, warning = mendable(replace(whole.lost, blocks=whole._blocks))
+        return whole if warning is None else whole.among(kept, warning)
 
     def _narrowed(self, design: Design, kept: Array, *warnings: str) -> Reading:
         lost, times = self.lost and self.lost.take(kept), self.times and self.times.take(kept)
@@ -96,7 +109,11 @@ class Reading:
         )
         outcome, taken, assigned = (sample.values[role] for role in roles)
         if lost is not None and self.follows:
-            lost = None if lost.observed.all() else replace(lost, x=x, stated=False)
+            lost = (
+                None
+                if lost.observed.all()
+                else replace(lost, x=x, stated=False, blocks=self._blocks)
+            )
         if lost is not None:
             outcome, taken = (_with_placeholders(values, lost) for values in (outcome, taken))
         sampling = Sampling.of(design)
@@ -113,7 +130,7 @@ class Reading:
             self.losses,
             design.notes,
             self.warnings,
-            sample.strata if self.strata_block else sample.blocks,
+            self._blocks,
             lost,
             Covariates.of(design, self.frame, ["covariates"]),
             sample.bounds,
