@@ -56,12 +56,69 @@ def frame(**columns: Any) -> pd.DataFrame:
 
 
 @design
-def lost_by_a_line(rng: Generator, n: int = 3000) -> Study:
+def lost_in_a_trial(rng: Generator, n: int = 3000) -> Study:
     """Those who gain least answer least."""
-    x, z = rng.normal(size=n), coin(rng, 0.5, n)
+    x, z = rng.normal(size=n), rng.integers(2, size=n)
     d = z * coin(rng, 0.7, n)
     y = np.where(coin(rng, expit(1.5 + x)), x + d * (1 + x) + rng.normal(size=n), np.nan)
     return Study("x", frame(x=x, z=z, d=d, y=y), 1)
+
+
+@design
+def offers_by_site(rng: Generator, n: int = 4000) -> Study:
+    """Half the sites offer it to nine in ten, and gain more."""
+    x, site = rng.normal(size=n), rng.integers(6, size=n)
+    z = coin(rng, np.where(site > 2, 0.9, 0.5))
+    d = z * coin(rng, 0.6, n)
+    y = x + d * (1 + (site > 2)) + rng.normal(size=n)
+    return Study("x + C(site)", frame(x=x, site=site, z=z, d=d, y=y), 1.5)
+
+
+def bent(rng: Generator, bend: float, n: int = 2000) -> Study:
+    """Assignment and the outcome both follow the covariate's distance from zero."""
+    x = rng.normal(size=n)
+    z = coin(rng, expit(bend * (np.abs(x) - 0.8)))
+    d = z * coin(rng, 0.6, n)
+    return Study("x", frame(x=x, z=z, d=d, y=d + 2 * np.abs(x) + rng.normal(size=n)), 1)
+
+
+def selected(rng: Generator, gap: float, n: int = 2000) -> Study:
+    """Strong selection, with a first-stage F near 12 or 36."""
+    x, u, z = rng.normal(size=n), rng.random(n), rng.integers(2, size=n)
+    d = 1 * (u < 0.35 + gap * z)
+    return Study("x", frame(x=x, z=z, d=d, y=x + d + 9 * u + rng.normal(size=n)), 1)
+
+
+DESIGNS["confounded_instrument"] = partial(bent, bend=1.0)
+DESIGNS["faintly_confounded"] = partial(bent, bend=0.2)
+DESIGNS |= {"weak": partial(selected, gap=0.075), "middling": partial(selected, gap=0.13)}
+
+
+@design
+def determined_instrument(rng: Generator, n: int = 4000) -> Study:
+    """The instrument is one group in one period."""
+    a, b, u = rng.integers(2, size=n), rng.integers(2, size=n), rng.random(n)
+    d = 1 * (u < 0.2 + 0.4 * a * b)
+    return Study("a + b", frame(a=a, b=b, z=a * b, d=d, y=a + b + d - u + rng.normal(size=n)), 1)
+
+
+@design
+def compliers_differ(rng: Generator, n: int = 2000) -> Study:
+    """The precise candidates are off by between two and three errors."""
+    x, z = rng.normal(size=n), rng.integers(2, size=n)
+    complier = coin(rng, expit(x - 1.2))
+    y = x + z * complier + 0.5 * complier + rng.normal(size=n)
+    return Study("x", frame(x=x, z=z, d=z * complier, y=y), 1)
+
+
+@design
+def uneven_clusters(rng: Generator) -> Study:
+    """Twelve villages of 20 to 400 people are assigned whole."""
+    village = np.repeat(np.arange(12), [400, 200, 60, 40, 30, 20] * 2)
+    z = 1 * (village < 6)
+    d = z * coin(rng, 0.7, len(z))
+    y = d + 0.4 * rng.normal(size=12)[village] + rng.normal(size=len(z))
+    return Study("1", frame(g=village, z=z, d=d, y=y), 1, {"cluster": "g"})
 
 
 @design
@@ -295,7 +352,7 @@ def main() -> None:
             print(others[part](given.runs).round(3).to_string(), flush=True)
         else:
             found = coverage(part, given.runs, **{"method": "paper"} if given.paper else {})
-            print(f"{part:16}", *(f"{k} {v:.3f} " for k, v in found.items()), flush=True)
+            print(f"{part:22}", *(f"{k} {v:.3f} " for k, v in found.items()), flush=True)
 
 
 if __name__ == "__main__":
