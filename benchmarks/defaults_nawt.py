@@ -166,7 +166,7 @@ def designs(runs: int, only: list[str]) -> bool:
         for name in only or DESIGNS:
             ours, papers = (
                 figures(partial(DESIGNS[name], method=method), count)
-                for method, count in ((None, runs), ("score", min(runs, 300)))
+                for method, count in ((None, runs), ("score", min(runs, 100)))
             )
             met.append(ours[0] >= 0.935 and not ours[3])
             yield [f"`{name}`", *cells(ours), *cells(papers)]

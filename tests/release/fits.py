@@ -85,7 +85,7 @@ def hc3(**options):
 
 def late(formula="y ~ x1 + x2", shares=False, shift=0.0, cells=False, **options):
     data = cc.datasets.simulate_two_regimes(3000, n_covariates=2, shift=shift, seed=1)
-    options |= {"target": data.target} if shift else {}
+    options = {"cov_type": "HC0"} | options | ({"target": data.target} if shift else {})
     regimes = []
     for j in (1, 0):
         outcomes, treated, uptake = (

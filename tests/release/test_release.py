@@ -18,6 +18,8 @@ NEW_DEFAULTS = {
 # These rest on the package's own learners, which a release may improve.
 LEARNED = ["nawt stack", "nawt auto", "nawt auto ATE", "sce auto"]
 LEARNED += ["projection", "effect curve", "targeting"]
+PAPERS = ["late dwls", "late iwls", "late sep", "late dls"]
+LEARNED += [name for name in FITS if "late" in name.split() and name not in PAPERS]
 
 
 def tolerance(reading):

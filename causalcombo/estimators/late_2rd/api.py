@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
 import pandas as pd
 
-from causalcombo.combining import by_groups
+from causalcombo.combining import JointResult, by_groups
 from causalcombo.errors import Caution, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
@@ -17,6 +17,7 @@ from causalcombo.estimators.late_2rd.reading import frames_of, read_data
 from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
+from causalcombo.estimators.options import By, CovType, Missing, Shared
 from causalcombo.inputs import Design, caller_scope, parse_formula
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.retained import Retained
@@ -24,8 +25,30 @@ from causalcombo.questions.effects.admissible import events, observed
 from causalcombo.report import Core
 
 Values: TypeAlias = float | Sequence[float]
+Method: TypeAlias = Literal["debiased", "dwls", "iwls", "sep", "dls"]
+Assignment: TypeAlias = Literal["general", "one-experiment", "one-sided"]
 
 
+class Options(Shared, total=False):
+    method: Method
+    basis: Literal["kernel", "linear"]
+    treatment: str | None
+    target: Any
+    design: Assignment | None
+    bandwidth: Values | Mapping[str, Values] | None
+    penalty: Values | Mapping[str, Values] | None
+    trim: float | None
+    n_centres: int
+
+
+@overload
+def late_2rd(
+    formula: str, regime1: Regime, regime0: Regime, *, by: None = None, **options: Unpack[Options]
+) -> Late2rdResult: ...
+@overload
+def late_2rd(
+    formula: str, regime1: Regime, regime0: Regime, *, by: By, **options: Unpack[Options]
+) -> JointResult: ...
 @two_regimes_only
 @by_groups(frames_of)
 def late_2rd(
@@ -33,27 +56,27 @@ def late_2rd(
     regime1: Regime,
     regime0: Regime,
     *,
-    method: str = "debiased",
-    basis: str = "kernel",
+    method: Method = "debiased",
+    basis: Literal["kernel", "linear"] = "kernel",
     treatment: str | None = None,
     treated: Any = None,
     target: Any = None,
-    design: str | None = None,
+    design: Assignment | None = None,
     bandwidth: Values | Mapping[str, Values] | None = None,
     penalty: Values | Mapping[str, Values] | None = None,
     trim: float | None = None,
     n_centres: int = 100,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Late2rdResult:
+) -> Late2rdResult | JointResult:
     """Estimate a local average treatment effect from samples that cannot be linked.
 
     The same population is seen under two regimes that assign the treatment differently. Nobody's
@@ -66,13 +89,6 @@ def late_2rd(
         the Wald ratio. A formula runs as Python code, so it must come from someone you trust.
     regime1, regime0 : Regime
         The samples of each regime.
-    method : {"debiased", "dwls", "iwls", "sep", "dls"}
-        The default reweights samples that differ in their covariates to the pooled outcome
-        samples, allows for missing outcomes, and has an interval that holds however weak the gap
-        in uptake is. The paper's four methods take the samples as they are.
-    basis : {"kernel", "linear"}
-        A smooth curve, or one that is linear in the formula's columns and has a table of
-        coefficients. ``"sep"`` has no linear form.
     treatment : str, optional
         The treatment column of the ``uptake`` samples.
     treated : optional
@@ -80,6 +96,23 @@ def late_2rd(
     target : DataFrame or Cells, optional
         Covariates of a sample of the population of interest. Every method reweights the other
         samples to it.
+    basis : {"kernel", "linear"}
+        A smooth curve, or one that is linear in the formula's columns and has a table of
+        coefficients. ``"sep"`` has no linear form.
+    method : {"debiased", "dwls", "iwls", "sep", "dls"}
+        The default reweights samples that differ in their covariates to the pooled outcome
+        samples, allows for missing outcomes, and has an interval that holds however weak the gap
+        in uptake is. The paper's four methods take the samples as they are.
+    weights, cluster, strata : str, Series or dict, optional
+        Sampling weights, cluster ids and survey strata: a column of every sample, a Series on
+        their common index, or a dict of names, arrays or Series with keys such as
+        ``"regime1.outcomes"``, ``"regime0"`` and ``"target"``. One cluster id links rows across
+        samples, and a list of two cluster variables gives two-way clustering.
+    by : str, optional
+        A column of every sample. Fit each group by itself, and return a `JointResult`.
+
+    Other Parameters
+    ----------------
     design : {"general", "one-experiment", "one-sided"}, optional
         What is known about the propensity-score difference: nothing; that one regime assigns
         nobody, so that it has one sign; or that nobody is treated in one regime. By default it
@@ -97,13 +130,6 @@ def late_2rd(
     cov_type : {"HC3", "HC0", "bootstrap"}, optional
         The leave-one-out sandwich over all samples, which is the default; the plain sandwich; or
         resampling, which naming `n_boot` asks for. None changes an estimate.
-    weights, cluster, strata : str, Series or dict, optional
-        Sampling weights, cluster ids and survey strata: a column of every sample, a Series on
-        their common index, or a dict of names, arrays or Series with keys such as
-        ``"regime1.outcomes"``, ``"regime0"`` and ``"target"``. One cluster id links rows across
-        samples, and a list of two cluster variables gives two-way clustering.
-    by : str, optional
-        A column of every sample. Fit each group by itself, and return a `JointResult`.
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
         those that lack only covariates, with a level or a dummy that marks the gap. With

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
 import numpy as np
 
-from causalcombo.combining import by_groups
+from causalcombo.combining import JointResult, by_groups
 from causalcombo.errors import Caution, warn
 from causalcombo.estimators.nawt.bias import review_models
 from causalcombo.estimators.nawt.blocks import review_blocks
@@ -29,50 +29,89 @@ from causalcombo.estimators.nawt.spec import (
     read_spec,
 )
 from causalcombo.estimators.nawt.trimming import trim_rows
+from causalcombo.estimators.options import By, CovType, Fits, Label, Missing, Shared
 from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
 from causalcombo.inputs import Design, Source
 from causalcombo.nuisance.censoring import read_surv
 
+Estimand: TypeAlias = Literal["ATT", "ATC", "ATE", "ATO", "AO", "ATET", "MO"]
+Method: TypeAlias = Literal["auto", "score", "cb", "both", "kernel"]
+Estimator: TypeAlias = Literal["hajek", "ht", "aipw", "wls"]
+OutcomeModel: TypeAlias = Literal["linear", "logit", "poisson", "auto"] | Fits
+Trim: TypeAlias = tuple[float, float] | Literal["optimal"]
 
+
+class Options(Shared, total=False):
+    outcome: Any
+    estimand: Estimand | None
+    method: Method | None
+    alpha: float | Literal["auto"] | None
+    combined: bool | None
+    estimator: Estimator | None
+    outcome_formula: str | None
+    outcome_model: OutcomeModel | None
+    propensity_model: Any
+    balance: str | None
+    gmm: Literal["two-step", "cue"] | None
+    penalty: float | None
+    trim: Trim | None
+    blocks: Any
+    attrition: str | None
+    horizon: float | None
+
+
+@overload
+def nawt(
+    formula: str, data: Any, *, reference: None = None, by: None = None, **options: Unpack[Options]
+) -> NawtResult: ...
+@overload
+def nawt(
+    formula: str, data: Any, *, reference: Label, by: None = None, **options: Unpack[Options]
+) -> LevelsResult: ...
+@overload
+def nawt(
+    formula: str, data: Any, *, reference: Any = None, by: By, **options: Unpack[Options]
+) -> JointResult: ...
 @by_groups()
 def nawt(
     formula: str,
     data: Any,
     *,
     outcome: Any = None,
-    estimand: str | None = None,
-    method: str | None = None,
-    alpha: float | str | None = None,
+    estimand: Estimand | None = None,
+    method: Method | None = None,
+    alpha: float | Literal["auto"] | None = None,
     combined: bool | None = None,
-    estimator: str | None = None,
+    estimator: Estimator | None = None,
     outcome_formula: str | None = None,
-    outcome_model: Any = None,
+    outcome_model: OutcomeModel | None = None,
     propensity_model: Any = None,
     balance: str | None = None,
-    gmm: str | None = None,
+    gmm: Literal["two-step", "cue"] | None = None,
     penalty: float | None = None,
-    trim: tuple[float, float] | str | None = None,
+    trim: Trim | None = None,
     blocks: Any = None,
     attrition: str | None = None,
     horizon: float | None = None,
     treated: Any = None,
     reference: Any = None,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> NawtResult:
+) -> NawtResult | LevelsResult | JointResult:
     """Estimate an effect by inverse probability weighting, with scores fitted for the estimand.
 
-    The logit propensity score p solves ``sum w (t - p) omega(p) x = 0``, where omega stresses the
-    rows that matter most to the estimand. Plain IPW and the covariate balancing propensity score
-    (CBPS) are special cases.
+    The plain call needs no curves or products in its formula. It starts from the paper's logit,
+    balances the covariates' whole distribution, adds cross-fitted outcome models, and allows for
+    missing outcomes. A call that names a model, such as plain IPW or the covariate balancing
+    propensity score (CBPS), gets exactly that.
 
     Parameters
     ----------
@@ -84,33 +123,56 @@ def nawt(
         A pandas, polars or Arrow frame, or a table of cells. It is not modified.
     outcome : str, array or Series, optional
         A column, a term such as ``"re78 - re75"``, or the values. Without it the fit gives weights
-        and balance alone. A time to an event is ``"Surv(time, event)"``, and needs `horizon`.
+        and balance alone. A time to an event is ``"Surv(time, event)"``, and needs `horizon`;
+        its ``competing=`` marks events that rule the event out.
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
         ``"ATET"`` is the ATT. The default is the ATT, or with `reference` the ATE.
-    method : {"score", "auto", "cb", "both", "kernel"}
-        ``"auto"`` is the safe call: learned weights, cross-fitted outcome models, and an error that
-        allows for the models' disagreement. It needs no curves or products in the formula.
-        ``"score"`` is navigated weighting, with ``omega = p**alpha`` for the ATT. ``"cb"`` balances
-        the covariates' means exactly. ``"both"`` uses both sets of conditions in over-identified
-        GMM. For the ATO the first two coincide with the plain logit. ``"kernel"`` balances the
-        means almost exactly, and smooth functions of the covariates as far as that is cheap.
-    alpha : "auto" or float, default "auto"
-        The exponent, from 0 (plain IPW) to 100. ``"auto"`` keeps the paper's 2 where that fit is
-        sound. Otherwise it takes whichever of 0, 0.5, 1 and 1.5 best trades balance against uneven
-        weights, without looking at the outcome. ``"cb"`` does not use it.
-    combined : bool, default False
+    method : {"auto", "score", "cb", "both", "kernel"}, optional
+        ``"auto"`` is the plain call. ``"score"`` is the paper's logit, whose score p solves
+        ``sum w (t - p) p**alpha x = 0`` for the ATT; any of `alpha`, `combined`, `estimator`,
+        `outcome_formula`, `outcome_model`, `propensity_model`, `balance`, `gmm` and `penalty`
+        implies it. ``"cb"`` balances the covariates' means exactly. ``"both"`` uses both sets of
+        conditions in over-identified GMM. ``"kernel"`` balances the means almost exactly, and
+        smooth functions of the covariates as far as that is cheap.
+    treated : label, optional
+        The value of the treatment column that stands for 1, when its labels do not say. With
+        `reference`, the level whose contrast comes first.
+    reference : label, optional
+        The base level of a treatment with three or more. Each level is then weighted to everyone,
+        and the result is a `LevelsResult`.
+    weights : str, array or Series, optional
+        Sampling weights, on any scale. For counts of people, use `Cells`.
+    cluster : str, array, Series or a list of two, optional
+        Cluster ids. Errors then allow for any dependence within a cluster. Two of them give
+        two-way clustering.
+    blocks : str, array or Series, optional
+        The pairs, sites or other blocks within which the treatment was randomised, with equal
+        chances or not. They need no dummies, and any covariates only sharpen the estimate.
+    by : str, array, Series or a list of them, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    horizon : float, optional
+        For a ``Surv`` outcome, the time by which risks are compared. The `means` are then the
+        weighted Kaplan-Meier risks.
+
+    Other Parameters
+    ----------------
+    alpha : "auto" or float, optional
+        The exponent, from 0 (plain IPW) to 100. Unless given it is ``"auto"``, which keeps the
+        paper's 2 where that fit is sound. Otherwise it takes whichever of 0, 0.5, 1 and 1.5 best
+        trades balance against uneven weights, without looking at the outcome.
+    combined : bool, optional
         For the ATE, fit one propensity model instead of one for each group.
     estimator : {"hajek", "ht", "aipw", "wls"}
         Weighted means; Horvitz-Thompson; augmented (doubly robust) weighting; or predictions from
-        a weighted regression in each group. ``method="auto"`` always uses ``"aipw"``.
+        a weighted regression in each group. A named model has ``"hajek"`` unless you say otherwise.
     outcome_formula : str, optional
         ``"~ terms"`` of the outcome model of ``"aipw"`` and ``"wls"``. By default, the
         propensity model's terms.
     outcome_model : {"linear", "logit", "poisson", "auto"} or scikit-learn estimator
-        ``"auto"`` stacks ridges and boosted trees, needs no tuning, and is the default of
-        ``method="auto"``. It and an estimator are cross-fitted.
+        ``"auto"`` is the plain call's stack of ridges and boosted trees. It and an estimator are
+        cross-fitted. A named model has ``"linear"`` unless you say otherwise.
     propensity_model : scikit-learn classifier, str, array or Series, optional
         In place of the logit: a classifier to cross-fit on the formula's terms, or your own scores.
         The standard error takes the scores as known.
@@ -126,40 +188,22 @@ def nawt(
     trim : (low, high) or "optimal", optional
         Drop the rows whose plain logit score is outside this range, and fit the rest afresh. That
         changes the population. ``"optimal"`` takes the range with the least variance.
-    blocks : str, array or Series, optional
-        The pairs, sites or other blocks within which the treatment was randomised, with equal
-        chances or not. They need no dummies, and any covariates only sharpen the estimate.
     attrition : str, optional
-        ``"~ terms"`` that explain whose outcome is missing. Those rows then stay, and the others
-        are also weighted by their inverse chance of being observed. There is a logit for each
+        ``"~ terms"`` that explain whose outcome is missing, if not the formula's covariates. The
+        others are weighted by their inverse chance of being observed. There is a logit for each
         group, or one for all if the terms name the treatment. With ``Surv``, they are the terms
         that censoring depends on, by proportional hazards.
-    horizon : float, optional
-        For a ``Surv`` outcome, the time by which risks are compared. The `means` are then the
-        weighted Kaplan-Meier risks.
-    treated : label, optional
-        The value of the treatment column that stands for 1, when its labels do not say. With
-        `reference`, the level whose contrast comes first.
-    reference : label, optional
-        The base level of a treatment with three or more. Each level is then weighted to everyone,
-        and the result is a `LevelsResult`.
     cov_type : {"HC3", "HC0", "bootstrap"}
         The leave-one-out sandwich with a t interval, the plain sandwich, or the bootstrap with a
         percentile interval. Each includes the estimation of every model but the learners.
-    weights : str, array or Series, optional
-        Sampling weights, on any scale. For counts of people, use `Cells`.
-    cluster : str, array, Series or a list of two, optional
-        Cluster ids. Errors then allow for any dependence within a cluster. Two of them give
-        two-way clustering.
     strata : str, array or Series, optional
         Survey strata, within which clusters, or else rows, were sampled.
-    by : str, array, Series or a list of them, optional
-        Fit each group by itself, and return a `JointResult` that compares them.
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
-        those that lack only covariates, with a level or a dummy that marks the gap.
-    n_boot : int, default 1000
-        The number of bootstrap draws.
+        those that lack only covariates, with a level or a dummy that marks the gap. The plain call
+        keeps those that lack only the outcome, unless ``"raise"``.
+    n_boot : int, optional
+        The number of bootstrap draws, by default 1,000. Naming it asks for the bootstrap.
     seed : int, default 0
         The seed of the draws, the folds and the learners.
     n_jobs : int, optional
@@ -172,7 +216,7 @@ def nawt(
     NawtResult
         Besides ``effect``, ``se``, ``summary()`` and the like, it has ``weights``,
         ``propensity_scores``, ``propensity``, ``means``, ``ess``, ``balance()``, ``alpha``,
-        ``alpha_risk``, ``j_test`` and ``model_check``.
+        ``alpha_risk``, ``textbook``, ``j_test`` and ``model_check``.
 
     Raises
     ------
@@ -189,9 +233,9 @@ def nawt(
 
     Notes
     -----
-    The estimate is causal only if treatment is as good as random given the covariates, and the
-    logit (for ``"aipw"`` and ``"wls"``, the logit or the outcome model) is right. No weight is
-    clipped.
+    The estimate is causal only if treatment is as good as random given the covariates. A named
+    model also needs its logit to be right, or for ``"aipw"`` and ``"wls"`` its outcome model. No
+    weight is clipped.
 
     References
     ----------
@@ -202,7 +246,7 @@ def nawt(
     --------
     >>> import causalcombo as cc
     >>> data = cc.datasets.simulate_kang_schafer(n=2000)  # the true effect is 10
-    >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", estimand="ATE", estimator="aipw")
+    >>> fit = cc.nawt("t ~ x1 + x2 + x3 + x4", data, outcome="y", estimand="ATE")
     >>> round(fit.effect)
     10
     """
@@ -247,10 +291,7 @@ def nawt(
         design = replace(design, notes=[*design.notes, note])
     arrays, sampling = read_sampling(spec, arrays, design)
     if reference is not None:
-        # As with by=, the annotation is that of the plain call, so that typed callers need no cast.
-        return cast(
-            Any, _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
-        )
+        return _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
     fit = fit_or_refuse(spec, arrays, design, sampling, errors)
     diagnostics = diagnose(fit, design, sampling)
     inference = _nothing(sampling)

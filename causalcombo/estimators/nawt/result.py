@@ -142,7 +142,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         Name: estimate, dtype: float64
         """
         self._require_outcome()
-        return self._textbook.copy()
+        return self._cautioned(self._textbook.copy())
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
@@ -265,7 +265,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         >>> list(fit.balance("~ re75").index)
         ['married', 'educ', 're75']
         """
-        return balance(self._contrast, terms, data)
+        return self._cautioned(balance(self._contrast, terms, data))
 
     def sensitivity(
         self,

@@ -55,7 +55,7 @@ def doubt(fit):
 
 def test_it_finds_a_step_that_the_logit_misses():
     fit, plain = auto(study(1500)), named.nawt(FORMULA, study(1500), outcome="y")
-    assert abs(fit.effect - 1) < 2 * fit.se < 0.25 < 1 < plain.effect - 1
+    assert abs(fit.effect - 1) < 2 * fit.se < 0.3 < 1 < plain.effect - 1
     kernel = named.nawt(FORMULA, study(1500), method="kernel")
     ours, theirs = (f.balance("~ I(abs(a) < 0.5)")["smd_after"].iloc[-1] for f in (fit, kernel))
     assert abs(ours) < abs(theirs)

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from pytest import approx
+from sklearn.linear_model import Ridge
 
 import causalcombo as cc
 from tests import named
@@ -99,7 +100,7 @@ def test_a_term_that_cannot_see_the_counts(table, term, factor):
 def test_a_learner_on_too_many_people(table):
     cells = cc.Cells(table.assign(n=table.n * 10_000).fillna(0), sd="s")
     with pytest.raises(cc.DataError, match=r"outcome_model needs a row .* 30,000,000"):
-        named.nawt("d ~ age", cells, outcome="y", estimator="aipw", outcome_model="auto")
+        named.nawt("d ~ age", cells, outcome="y", estimator="aipw", outcome_model=Ridge())
 
 
 def test_joint_needs_the_same_people(rows, study, cells_of):

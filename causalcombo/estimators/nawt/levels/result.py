@@ -116,7 +116,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     def textbook(self) -> pd.DataFrame:
         """`NawtResult.textbook`, with an outer level for each of `params`."""
         self._require_outcome()
-        return self._textbook.copy()
+        return self._cautioned(self._textbook.copy())
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
