@@ -11,6 +11,9 @@ def composites(data: Any, regime: cc.Regime) -> None:
     groups = assert_type(cc.nawt("t ~ x", data, outcome="y", by="g"), cc.JointResult)
     assert_type(cc.sce("y ~ [d ~ z]", data, by=["g", "h"]), cc.JointResult)
     assert_type(cc.late_2rd("y ~ x", regime, regime, by="g"), cc.JointResult)
+    assert_type(cc.nawt("t ~ x", data, outcome="y", reference=0), cc.LevelsResult)
+    assert_type(cc.nawt("t ~ x", data, reference="a", by="g"), cc.JointResult)
+    assert_type(cc.sce("y ~ [d ~ z]", data, method="paper", cov_type="HC0"), cc.SceResult)
     assert_type(groups.fits, dict[Any, Any])
     assert_type(groups.effect_curve().targeting(better="lower"), cc.JointResult)
     assert_type(cc.pool([fit, fit]).quantiles(0.5), cc.PooledResult)
@@ -21,3 +24,7 @@ def composites(data: Any, regime: cc.Regime) -> None:
     groups.projection()  # type: ignore[call-arg]
     groups.effect_curve().targeting(better="lowr")  # type: ignore[arg-type]
     cc.nawt("t ~ x", data, outcom="y")  # type: ignore[call-overload]
+    cc.nawt("t ~ x", data, method="scroe")  # type: ignore[call-overload]
+    cc.nawt("t ~ x", data, by="g", estimand="AET")  # type: ignore[call-overload]
+    cc.sce("y ~ [d ~ z]", data, cov_type="HC1")  # type: ignore[call-overload]
+    cc.late_2rd("y ~ x", regime, regime, basis="line")  # type: ignore[call-overload]

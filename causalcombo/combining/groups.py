@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial, wraps
-from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
+from typing import Any, TypeVar, cast
 
 from causalcombo.combining.joint import join
 from causalcombo.combining.joint_result import JointResult
@@ -13,34 +13,21 @@ from causalcombo.combining.workers import fit_each
 from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes
 from causalcombo.inputs import Group, caller_scope, find_groups
 
-Arguments = ParamSpec("Arguments")
-Single = TypeVar("Single", covariant=True)
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 Frames = Callable[[Mapping[str, Any]], Mapping[str, Any]]
-
-
-class Grouping(Protocol[Arguments, Single]):
-    """An estimator as a type checker sees it: with ``by=`` it gives a joint result."""
-
-    @overload
-    def __call__(self, *args: Any, by: str | Sequence[Any], **options: Any) -> JointResult: ...
-
-    @overload
-    def __call__(self, *args: Arguments.args, **options: Arguments.kwargs) -> Single: ...
 
 
 def _data(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
     return {"data": arguments["data"]}
 
 
-def by_groups(
-    frames: Frames = _data,
-) -> Callable[[Callable[Arguments, Single]], Grouping[Arguments, Single]]:
+def by_groups(frames: Frames = _data) -> Callable[[Estimator], Estimator]:
     """Have an estimator called once for each group of its `by`, which it then sees as a `Group`.
 
     `frames` picks the frames, by name, out of the call's arguments.
     """
 
-    def decorate(estimator: Callable[..., Single]) -> Grouping[Arguments, Single]:
+    def decorate(estimator: Estimator) -> Estimator:
         @wraps(estimator)
         def call(*args: Any, by: Any = None, **options: Any) -> Any:
             if by is None:
@@ -51,7 +38,7 @@ def by_groups(
             found = fit_each(partial(estimator, *args, **options), groups, own.values())
             return _joined(groups, found, remarks)
 
-        return cast("Grouping[Arguments, Single]", call)
+        return cast(Estimator, call)
 
     return decorate
 

@@ -101,7 +101,7 @@ def _doubly_robust(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(curves, index=data.index)
 
 
-def _fit(data: pd.DataFrame, method: str, seed: int) -> Any:
+def _fit(data: pd.DataFrame, method: Any, seed: int) -> Any:
     """Treat the whole experiment as one regime, and its control group as the other."""
     return cc.late_2rd(
         f"earnings ~ {_RIGHT}",

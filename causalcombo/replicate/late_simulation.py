@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _SHAPES = ("constant", "linear", "logistic")
 _DIMENSIONS = (1, 5, 10)
 _CELLS = list(product(_SHAPES, _DIMENSIONS))
-_TRIM = {"dwls": None, "iwls": 0.15, "sep": 0.15, "dls": None}
+_TRIM: dict[Any, float | None] = {"dwls": None, "iwls": 0.15, "sep": 0.15, "dls": None}
 
 # Table 1's mean squared errors as printed, for 1, 5 and 10 covariates in each shape, and the
 # factors by which the paper multiplied them.

@@ -100,7 +100,7 @@ DESIGNS: dict[str, tuple[Generator, str, dict[str, Any]]] = {
 }
 
 
-def _estimate(cov_types: list[str], cell: Record, seed: int) -> list[Record]:
+def _estimate(cov_types: list[Any], cell: Record, seed: int) -> list[Record]:
     make, formula, keywords = DESIGNS[cell["design"]]
     data, records = make(np.random.default_rng(seed)), []
     for cov_type in cov_types:

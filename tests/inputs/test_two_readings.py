@@ -184,7 +184,7 @@ def test_a_number_or_a_factor(fit, trial, tmp_path):
     with pytest.raises(cc.DataError, match="convert_categoricals=False"):
         fit(pd.read_stata(tmp_path / "a.dta"))
     trial.assign(age=trial.age.mask(trial.age == 65)).to_stata(tmp_path / "b.dta")
-    with pytest.raises(cc.DataError, match=r"'age' has .* all numbers except"):
+    with pytest.raises(cc.DataError, match="without convert_missing=True"):
         fit(pd.read_stata(tmp_path / "b.dta", convert_missing=True))
 
 

@@ -98,9 +98,9 @@ def test_refusals():
     fit = nawt(trial().assign(gap=lambda d: d.x3.mask(d.lost)))
     with pytest.raises(cc.DataError, match="missing values in"):
         fit.quantiles(given="~ gap")
-    with pytest.raises(cc.EstimationError, match="determines who is treated"):
+    with pytest.raises(cc.DataError, match="read the treatment"):
         fit.quantiles(given="~ z")
-    with pytest.raises(cc.DataError, match="determines the outcome"):
+    with pytest.raises(cc.DataError, match="read the outcome"):
         fit.quantiles(given="~ x1 + y")
     with pytest.raises(cc.DataError, match="fit the rows of two"):
         nawt(trial(), reference=0).quantiles(given="~ x1")

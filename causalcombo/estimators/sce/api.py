@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, Unpack, overload
 
-from causalcombo.combining import by_groups
+from causalcombo.combining import JointResult, by_groups
+from causalcombo.estimators.options import By, CovType, Fits, Missing, Shared
 from causalcombo.estimators.sce.adjusted import adjust
 from causalcombo.estimators.sce.default import settle
 from causalcombo.estimators.sce.fit import fit
@@ -16,7 +17,32 @@ from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.inference import read_errors
 from causalcombo.inputs import Source, caller_scope
 
+Method: TypeAlias = Literal["auto", "paper"]
+Bias: TypeAlias = Literal["raw", "shrunk", "split"]
+Interval: TypeAlias = Literal["auto", "anderson-rubin", "widened", "paper"]
+OutcomeModel: TypeAlias = Literal["auto", "linear"] | Fits
 
+
+class Options(Shared, total=False):
+    treatment: Any
+    instrument: Any
+    method: Method | None
+    anchor: str
+    candidates: Any
+    bias: Bias
+    max_risk: float | None
+    assignment: str | None
+    outcome_model: OutcomeModel | None
+    blocks: Any
+    attrition: str | None
+    horizon: float | None
+    interval: Interval
+
+
+@overload
+def sce(formula: str, data: Any, *, by: None = None, **options: Unpack[Options]) -> SceResult: ...
+@overload
+def sce(formula: str, data: Any, *, by: By, **options: Unpack[Options]) -> JointResult: ...
 @by_groups()
 def sce(
     formula: str,
@@ -24,29 +50,29 @@ def sce(
     *,
     treatment: Any = None,
     instrument: Any = None,
-    method: str | None = None,
+    method: Method | None = None,
     anchor: str = "tsls",
     candidates: Any = None,
-    bias: str = "raw",
+    bias: Bias = "raw",
     max_risk: float | None = None,
     assignment: str | None = None,
-    outcome_model: Any = None,
+    outcome_model: OutcomeModel | None = None,
     blocks: Any = None,
     attrition: str | None = None,
     horizon: float | None = None,
     treated: Any = None,
-    cov_type: str | None = None,
-    interval: str = "auto",
+    cov_type: CovType | None = None,
+    interval: Interval = "auto",
     weights: Any = None,
     cluster: Any = None,
     strata: Any = None,
     by: Any = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     n_boot: int | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> SceResult:
+) -> SceResult | JointResult:
     """Estimate the complier average causal effect (CACE) by combining several estimators.
 
     One candidate, the anchor, is presumed unbiased. The others are often more precise but may be
@@ -68,19 +94,37 @@ def sce(
         A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
         The treatment taken and the assignment, when the formula has no brackets.
+    treated : scalar or dict, optional
+        The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
+        ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
     method : {"auto", "paper"}, optional
         ``"auto"``, the default, does all of the above; `assignment`, `outcome_model`, `attrition`
         and `interval` each replace only their own part. If the covariates determine the
         instrument it fits the formula as written, and says so. ``"paper"``, which naming
         `candidates` implies, always fits it as written, with the paper's interval.
-    anchor : str
-        The candidate presumed unbiased. A built-in one is added if `candidates` lacks it.
     candidates : list, optional
         By default all of ``"iv"``, ``"tsls"``, ``"pp"``, ``"at"``, ``"ps"``, ``"aps"``, ``"ivs"``,
         ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
         dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
         the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
         weights times those of `assignment`, `blocks` and `attrition`.
+    weights : str, array or Series, optional
+        Sampling weights, on any scale. For counts of people, use `Cells`.
+    cluster : str, array, Series or a list of two, optional
+        Cluster ids. Two of them give two-way clustering.
+    blocks : str, array or Series, optional
+        The pairs, sites or other blocks within which assignment was randomised, with equal
+        chances or not. They need no dummies. The target is the CACE of the whole sample.
+    by : str, array, Series or a list of them, optional
+        Fit each group by itself, and return a `JointResult` that compares them.
+    horizon : float, optional
+        For a ``Surv`` outcome, the time by which risks are compared. Censored rows pass their
+        weight on to those with the same assignment and treatment who outlast them.
+
+    Other Parameters
+    ----------------
+    anchor : str
+        The candidate presumed unbiased. A built-in one is added if `candidates` lacks it.
     bias : {"raw", "shrunk", "split"}
         How each candidate's bias is estimated: by its distance from the anchor, by that distance
         shrunk toward zero, or by the distance in the other half of the sample. The later ones
@@ -96,21 +140,12 @@ def sce(
     outcome_model : {"auto", "linear"} or scikit-learn estimator, optional
         Cross-fitted predictions of the outcome under each assignment join the covariates.
         ``"auto"`` is the default's mix of ridges and trees, and ``"linear"`` adds nothing.
-    blocks : str, array or Series, optional
-        The pairs, sites or other blocks within which assignment was randomised, with equal
-        chances or not. They need no dummies. The target is the CACE of the whole sample.
     attrition : str, optional
         ``"~ x1 + x2"`` when outcomes are missing at random given these covariates and the arm; by
         default, the formula's covariates.
         Observed rows are weighted by their inverse chance of being observed, from a logit in each
         arm, or from one logit as written if the formula names the instrument. With ``Surv``,
         they are the terms that censoring depends on, by proportional hazards.
-    horizon : float, optional
-        For a ``Surv`` outcome, the time by which risks are compared. Censored rows pass their
-        weight on to those with the same assignment and treatment who outlast them.
-    treated : scalar or dict, optional
-        The label that stands for 1 in the treatment and the instrument, such as ``"B"`` or
-        ``{"d": "took", "z": "offered"}``. Not needed for 0/1, bool, yes/no or categoricals.
     cov_type : {"HC3", "HC0", "bootstrap"}, optional
         How the candidates' covariance is estimated. It sets the weights, so unlike elsewhere in
         the package it moves the estimate a little. By default ``"HC3"``, the leave-one-out
@@ -121,14 +156,8 @@ def sce(
         ``"widened"`` adds the squared distance between the estimate and the anchor to the anchor's
         variance; that is also the `se` beside the former. ``"paper"`` is the paper's plug-in mean
         squared error where it applies, for ``bias="raw"`` with covariates, and else the widened.
-    weights : str, array or Series, optional
-        Sampling weights, on any scale. For counts of people, use `Cells`.
-    cluster : str, array, Series or a list of two, optional
-        Cluster ids. Two of them give two-way clustering.
     strata : str, array or Series, optional
         Survey strata, within which clusters, or else rows, were sampled.
-    by : str, array, Series or a list of them, optional
-        Fit each group by itself, and return a `JointResult` that compares them.
     missing : {"drop", "raise", "indicator"}
         What to do about rows with a missing value in a column that is used. ``"indicator"`` keeps
         those that lack only covariates, with a level or a dummy that marks the gap.

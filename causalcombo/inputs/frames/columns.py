@@ -83,6 +83,11 @@ def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     try:
         codes, values = factorize(series)
     except (TypeError, NotImplementedError):
+        if any(type(value).__name__ == "StataMissingValue" for value in series):
+            raise DataError(
+                f"{name!r} holds Stata's codes for missing values. Read the file without "
+                "convert_missing=True, so that they are NaN."
+            ) from None
         raise DataError(f"{name!r} holds lists or other containers, not single values.") from None
     if values.dtype.kind == "f" and (values == _SAS_ZERO).any():
         merged, values = pd.factorize(np.where(values == _SAS_ZERO, 0.0, values))

@@ -164,7 +164,7 @@ def test_sce_checks_its_assignment_model(bent, anchor):
     check = fit.model_check
     assert check["adjusted"] == approx(2, abs=0.1) and check["bias"] > 0.5
     assert check["adjusted"] + check["bias"] == approx(fit.candidates["estimate"][anchor])
-    assert "depends on x1." in warning and "assignment='auto'" in warning
+    assert "depends on x1." in warning and "method='auto'" in warning
     right = named.sce(formula, data, assignment="~ I(x1**2) + x2", **options)
     assert abs(right.model_check["bias"]) < 2 * right.se
     assert said(named.sce, formula, data, **options)[0].model_check is None
