@@ -154,11 +154,14 @@ def test_every_member_answers_or_raises_our_own_error(kind, named, way, monkeypa
         found = dict(walk(fit, "fit", named, again=way == "plain"))
         if way in ("by", "joint"):
             # Groups answer whatever one fit does, save for its plots and its one effect.
-            plain = fitted(kind, named, 0)
-            for name in set(public(plain)) - {"effect", "se", "plot"}:
-                if found.get(f"fit.{name}"):
+            for name, call in calls(fitted(kind, named, 0)):
+                if (
+                    name.isidentifier()
+                    and name not in ("effect", "se")
+                    and found.get(f"fit.{name}")
+                ):
                     with pytest.raises(cc.CausalComboError):
-                        member(plain, name)
+                        call()
     raw = {k: e for k, e in found.items() if e and not isinstance(e, cc.CausalComboError)}
     assert not raw
     # What every result has must answer, or a result that refused everything would pass.

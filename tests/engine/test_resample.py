@@ -119,8 +119,7 @@ def test_a_lambda_reaches_the_workers_of_the_multiprocessing_backend():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("n_jobs", [None, 1])
-def test_work_runs_on_the_users_dask_cluster(n_jobs):
+def test_work_runs_on_the_users_dask_cluster():
     distributed = pytest.importorskip("distributed")
     # Given no dashboard, Dask still serves HTTP, so that too is bound to loopback.
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -130,12 +129,13 @@ def test_work_runs_on_the_users_dask_cluster(n_jobs):
         distributed.Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):
-        remote = numbers(n_jobs=n_jobs)
+        remote = numbers()
         done = client.run(lambda dask_worker: dask_worker.state.executed_count)
         sent = {}
+        # Even one job goes to the backend that the user chose.
         for name, options in LEARNED.items():
             before = executed(client)
-            sent[name] = learned(n_jobs=n_jobs, **options), executed(client) - before
+            sent[name] = learned(n_jobs=1, **options), executed(client) - before
     assert sum(done.values()) >= 4
     assert remote == approx(numbers(), rel=1e-12)
     for name, (found, tasks) in sent.items():

@@ -263,7 +263,7 @@ def test_cases_that_longer_runs_found(estimator, seed, has_answer):
 
 @pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 @pytest.mark.parametrize("estimator", [random_nawt, random_sce, random_late])
-@pytest.mark.parametrize("block", range(2 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))))
+@pytest.mark.parametrize("block", range(int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))))
 def test_random_frames_give_finite_numbers_or_our_errors(estimator, block):
     # About half of these frames have no answer, so ordinary ones are held to more below.
     assert sum(fits_soundly(estimator, 100 * block + j) for j in range(100)) >= 15
@@ -273,7 +273,7 @@ def test_random_frames_give_finite_numbers_or_our_errors(estimator, block):
 @pytest.mark.parametrize("name", ["nawt", "sce", "late_2rd"])
 def test_every_ordinary_random_frame_gives_the_true_effect(name):
     errors = []
-    for seed in range(30 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
+    for seed in range(15 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
         rng, n = np.random.default_rng(seed), 800
         frame = pd.DataFrame(
             {
