@@ -17,6 +17,7 @@ FOLDS = 5
 # Past this the package's own models learn enough from half of the people, in a quarter of the time.
 _MANY_PEOPLE = 20_000
 _MOST_STRANDED = 0.1
+_LARGE_CELL = 20
 
 
 def fold_count(sampling: Sampling) -> int:
@@ -100,7 +101,9 @@ class Split:
         piece_of_unit[dealt_units] = np.argsort(order)[pieces]
         self._pieces = piece_of_unit[units]
         divided = heads[np.bincount(dealt_units) > 1]
-        self._averaged = np.flatnonzero(np.isin(self._alike, self._alike[divided]))
+        large = np.bincount(self._cells, self._sampling.counts)[self._cells] >= _LARGE_CELL
+        self._classes = np.where(large, self._cells, self._alike + len(large))
+        self._averaged = np.flatnonzero(np.isin(self._classes, self._classes[divided]))
 
     def weights(self, weights: Array) -> Array:
         """The pieces' weights, from those of the rows."""
@@ -111,11 +114,12 @@ class Split:
 
         People who agree in every value but fell into several folds need one answer. It is the
         mean over all of their group with their covariates, since a mean over them alone would
-        tell a later regression their outcome.
+        tell a later regression their outcome. In a large cell it is that over all groups, or it
+        would tell their group. Such means are not strictly out of fold.
         """
         found = values[self._pieces]
         if len(rows := self._averaged):
-            found[rows] = self._averaged_over(self._alike, values)[rows]
+            found[rows] = self._averaged_over(self._classes, values)[rows]
         return found
 
     def by_cell(self, values: Array) -> Array:

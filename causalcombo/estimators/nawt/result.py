@@ -44,7 +44,9 @@ def weights_table(groups: Mapping[str, Concentration]) -> Table:
 
 def textbook_table(frame: pd.DataFrame) -> Table:
     """A summary's table of the familiar fits."""
-    return Table(frame, title="Beside the textbook fits", same_scale=True)
+    notes = ["A textbook fit that is left blank has no solution; name it to learn why."]
+    notes *= bool(frame["estimate"].isna().any())
+    return Table(frame, title="Beside the textbook fits", notes=notes, same_scale=True)
 
 
 def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:

@@ -21,6 +21,8 @@ from causalcombo.nuisance.outcome.stack import predict_outcomes
 _SPARE_ROWS = 20
 # In standard deviations of the outcome. The candidates would pass over a smaller column.
 _NOTHING_NEW = 1e-4
+# Of the residual's. A smaller one is the folds' noise, which can single out a row of a rare cell.
+_SLIGHT = 0.02
 # A smaller share of always-takers or never-takers cannot bend far.
 _LEAST_SHARE = 0.03
 _CLEAR = 2.0  # standard errors
@@ -90,7 +92,10 @@ def _uptake(spec: Spec, trial: Trial, x: Array, seen: Array, learning: Array) ->
     groups = np.where(seen, data.assigned, -1).astype(np.intp)
     found = predict_outcomes(x, data.treated, groups, data.sampling, spec.errors, learning)
     predicted, slope = found.stack.mean(axis=0), Slope(trial.x, weights, z, z)
-    gains = weights * slope.errors(predicted[trial.order]) * slope.errors(trial.treated)
+    new, left = slope.errors(predicted[trial.order]), slope.errors(trial.treated)
+    if weights @ new**2 <= _SLIGHT**2 * (weights @ left**2):
+        return None
+    gains = weights * new * left
     noise = np.sqrt(gains @ per_person(gains, trial.sampling.counts))
     return predicted if gains.sum() > max(_CLEAR * noise, _NOTHING_NEW**2 * weights.sum()) else None
 
@@ -113,6 +118,7 @@ def _helpful(trial: Trial, predicted: Array) -> Array:
     left = np.column_stack([root * slope.errors(values) for values in (*own, trial.outcome)])
     left = np.asarray(np.linalg.qr(left, mode="r"))
     # The second must add something to the first, too.
-    new = np.flatnonzero(np.linalg.norm(left[:, :2], axis=0) > _NOTHING_NEW)
-    new = new[:1] if len(new) == 2 and abs(left[1, 1]) <= _NOTHING_NEW else new
+    least = max(_NOTHING_NEW, _SLIGHT * float(np.linalg.norm(left[:, -1])))
+    new = np.flatnonzero(np.linalg.norm(left[:, :2], axis=0) > least)
+    new = new[:1] if len(new) == 2 and abs(left[1, 1]) <= least else new
     return new[nnls(left[:, new], left[:, -1])[0] > 0] if len(new) else new

@@ -432,7 +432,10 @@ class SceResult(
         uptake = self._details.uptake
         # TSLS is shown even when it is no candidate, with the sandwich error.
         tsls = tuple(part[0] for part in uptake.ratio(adjusted=True))
-        if "tsls" in self._details.candidates.names:
+        if self._details.auto:
+            # A reader takes that label for what Stata gives, which our own candidate is not.
+            tsls = tuple(self._textbook.loc["TSLS"])
+        elif "tsls" in self._details.candidates.names:
             tsls = tuple(self.candidates.loc["tsls", ["estimate", "se"]])
         return super()._table_rows() | {
             **self._bounds_row(),

@@ -122,15 +122,11 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The rows of one fit, and where they stand among the reader's usable ones.
-
-    `gaps` lists the columns that rows were dropped for.
-    """
+    """The rows of one fit, and where they stand among the reader's usable ones."""
 
     rows: Rows
     own: slice | Array
     weights: Array
-    gaps: str
 
 
 class Reader:
@@ -331,15 +327,14 @@ class Reader:
         weights, counts = self.stated_weights[own], among(self.counts, used)
         if not len(weights):
             raise DataError(f"No rows are left in {self.label}: all weights are zero.")
-        rows = Rows(
-            self.frame.index, used, n_missing, size - n_missing - headcount(weights, counts)
-        )
+        n_zero_weight = size - n_missing - headcount(weights, counts)
+        rows = Rows(self.frame.index, used, n_missing, n_zero_weight, gaps=where)
         if counts is None:
-            return Part(rows, own, weights / weights.mean(), where)
+            return Part(rows, own, weights / weights.mean())
         rows = replace(rows, members=np.arange(len(weights)), averaged=tuple(self.means))
         # As on the rows, a person's weight is one on average.
         weights = counts * (weights / np.average(weights, weights=counts))
-        return Part(rows.take(np.arange(len(weights)), counts), own, weights, where)
+        return Part(rows.take(np.arange(len(weights)), counts), own, weights)
 
     @cached_property
     def _groups(self) -> dict[Hashable, Array]:

@@ -31,6 +31,8 @@ class Rows:
     moments, parts
         If cells were split by their outcome: its mean and standard deviation in each of the
         caller's rows, and each fitted row's part of its cell.
+    gaps
+        Lists the columns that rows were dropped for.
     """
 
     index: pd.Index
@@ -42,6 +44,7 @@ class Rows:
     averaged: tuple[str, ...] = ()
     moments: Array | None = None
     parts: Array | None = None
+    gaps: str = ""
 
     def __len__(self) -> int:
         """The number of fitted rows."""

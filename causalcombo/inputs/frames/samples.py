@@ -245,7 +245,8 @@ def _notes(
     for reader, part in zip(readers, parts, strict=True):
         where = f" of {reader.label}" if len(readers) > 1 else ""
         if count := part.rows.n_missing:
-            notes.append(f"Dropped {rows_text(count)}{where} with missing values ({part.gaps}).")
+            gaps = part.rows.gaps
+            notes.append(f"Dropped {rows_text(count)}{where} with missing values ({gaps}).")
         if count := part.rows.n_zero_weight:
             notes.append(f"Dropped {rows_text(count)}{where} with zero weight.")
         notes += [note for variable in reader.variables.values() for note in variable.notes]

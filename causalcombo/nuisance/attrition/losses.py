@@ -53,9 +53,9 @@ class Losses:
             notes.add(f"By {noun}, {self.subject} is missing in {counts}.")
             return
         notes.warn(
-            f"{self.subject} is missing at different rates in the {noun}s "
-            f"({pvalue_text(self.pvalue)}): in {counts}. Such attrition can bias {biased}. "
-            f"{self.remedy}"
+            f"{self.subject[0].upper()}{self.subject[1:]} is missing at different rates in the "
+            f"{noun}s ({pvalue_text(self.pvalue)}): in {counts}. Such attrition can bias "
+            f"{biased}. {self.remedy}"
         )
 
 
@@ -104,7 +104,9 @@ def read_losses(
     sampling = Sampling(everyone.weights[counted], clusters, counts=people)
     members = arms[:, None] == np.arange(arms.max() + 1)
     remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
+    subject = repr(design.names["outcome"]) + " or another value" * randomised
     if ROLE in design.encoders or mended or not unseen.any():
+        subject = f"a value that the fit needs ({fitted.rows.gaps})"
         remedy = (
             "Weights mend only missing outcomes: fill the other values, or keep rows that lack "
             "covariates with missing='indicator'."
@@ -113,7 +115,7 @@ def read_losses(
         [tally(own & lost, sampling.counts) for own in members.T],
         [tally(own, sampling.counts) for own in members.T],
         ScoreTest(1.0 * lost, sampling.weights, sampling)(1.0 * members[:, 1:]),
-        repr(design.names["outcome"]) + " or another value" * randomised,
+        subject,
         remedy,
     )
 
