@@ -52,7 +52,7 @@ class Confounding:
         plain = all(
             f.spec.outside_scores or f.spec.label(f.propensity.alphas) == "IPW" for f in fits
         )
-        if debiased := plain and fits[0].attrition is None:
+        if debiased := plain and fits[0].retention.attrition is None:
             terms = _total(_squared_weights, fits, True)
             # Poor scores take this estimate towards zero, and would make any finding look robust.
             # No true weights have a smaller mean square than equal ones.

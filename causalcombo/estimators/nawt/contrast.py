@@ -12,20 +12,18 @@ import numpy as np
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.bias import review_points
-from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import sides
-from causalcombo.estimators.nawt.fit import fit
+from causalcombo.estimators.nawt.fit import Fit, fit
 from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
 from causalcombo.inputs import TermDesign
-from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.weights import Chained
 from causalcombo.questions.balance.measures import Sides
 from causalcombo.questions.contrast import Arms, Contrast
 
 
 class NawtContrast(Contrast):
-    """A result holds no design matrix, so its models are fitted again when `means` needs them."""
+    """A result holds no design matrix, so the first question fits its weights again, for all."""
 
     def __init__(self, details: Details, sampling: Sampling) -> None:
         self._details, self.sampling = details, sampling
@@ -40,14 +38,12 @@ class NawtContrast(Contrast):
         return NawtContrast, (self._details, self.sampling)
 
     @cached_property
-    def _fitted(self) -> tuple[Data, Propensity]:
-        data = self._details.arrays()
-        return data, Propensity.fit(self._details.spec, data)
+    def _fitted(self) -> Fit:
+        return fit(self._details.spec, self._details.arrays())
 
     @cached_property
     def arms(self) -> Arms:  # type: ignore[override]
-        data, propensity = self._fitted
-        design, lost = propensity.weights(), fit(self._details.spec, data, propensity).lost
+        data, design, lost = self._fitted.data, self._fitted.propensity.weights(), self._fitted.lost
         if (blocks := data.blocks) is not None:
             design, lost = blocks * Chained(blocks, design), lost and Chained(blocks, lost)
         return Arms(data.t, data.t, design, lost)
@@ -57,19 +53,17 @@ class NawtContrast(Contrast):
         return self._details.outcome
 
     def means(self, values: ByRow) -> Estimate:
-        again = fit(self._details.spec, *self._fitted, values)
-        return again.estimate(self._names(values), bool(self.sampling.clusters))
+        return self._fitted.of(values).estimate(self._names(values), bool(self.sampling.clusters))
 
     def doubts(self, values: ByRow, found: Inference, points: Sequence[str]) -> list[str]:
         details = self._details
-        if details.spec.method.learned or self._fitted[0].x.shape[1] == 1:
+        if details.spec.method.learned or self._fitted.data.x.shape[1] == 1:
             return []
-        again = fit(details.spec, *self._fitted, values)
-        return review_points(details, again, found, points, self.sampling)
+        return review_points(details, self._fitted.of(values), found, points, self.sampling)
 
     def loadings(self) -> tuple[Array, Array]:
         details = self._details
-        arms = fit(details.spec, *self._fitted, by_row(np.zeros((1, len(details.t))))).arms
+        arms = self._fitted.of(by_row(np.zeros((1, len(details.t))))).arms
         group = (details.t != details.spec.estimand.arms[0].tilt.group) * (len(arms) - 1)
         return group, np.choose(group, [arm.loadings() for arm in arms])
 

@@ -146,14 +146,14 @@ def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
     """What there is to say about the rows and the error. There is a fit for each level, or one."""
     notes, fit = Notes(design.notes), fits[0]
     groups = [{arm.name: own.data.seen(arm) for arm in own.spec.estimand.arms} for own in fits]
-    if fit.censoring is not None:
+    if fit.retention.censoring is not None:
         everyone = {name: rows for own in groups for name, rows in own.items()}
-        notes.add(fit.censoring.describe(everyone, "each group"))
+        notes.add(fit.retention.censoring.describe(everyone, "each group"))
         for each, own in zip(fits, groups, strict=True):
-            notes.warn(*each.censoring.doubts(own) if each.censoring else ())
-    if fit.attrition is not None:
+            notes.warn(*each.retention.censoring.doubts(own) if each.retention.censoring else ())
+    if fit.retention.attrition is not None:
         consequence = "The estimate leaves them out, unless an outcome model predicts for them."
-        fit.attrition.review(notes, group_names(fit.spec, design), consequence)
+        fit.retention.attrition.review(notes, group_names(fit.spec, design), consequence)
     notes.warn(*inference.cautions)
     return notes
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial, reduce
 from itertools import compress
-from typing import cast
 
 import numpy as np
 
+from causalcombo.comparison.weigh import Retention, weigh_losses
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
@@ -18,12 +18,10 @@ from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.means import NoRegression, arm_mean
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
-from causalcombo.nuisance.attrition import AttritionWeights, BalancedAttrition
-from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
-from causalcombo.nuisance.weights import Chained, Weights
+from causalcombo.nuisance.weights import Weights
 from causalcombo.questions.means.weighted import WeightedMean
 
 
@@ -33,58 +31,55 @@ class Cause(IntEnum):
     LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
 
 
-def fit(
-    spec: Spec, data: Data, propensity: Propensity | None = None, functions: ByRow | None = None
-) -> Fit:
-    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean.
-
-    The means are of the outcome, or else of these `functions` of it.
-    """
+def fit(spec: Spec, data: Data, propensity: Propensity | None = None) -> Fit:
+    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean."""
     propensity = propensity or Propensity.fit(spec, data)
-    attrition: AttritionWeights | BalancedAttrition | None = None
-    censoring, lost = None, cast("Weights | None", None)
-    if data.attrition is not None and data.attrition.stated:
-        lost = attrition = AttritionWeights(data.attrition, data.weights)
-    elif data.attrition is not None:
-        design, members = propensity.weights(), [data.t == a.tilt.group for a in spec.estimand.arms]
-        attrition = BalancedAttrition(
-            data.attrition, data.x, data.weights * design.factors, members
-        )
-        lost = Chained(design, attrition)
-    if data.follow_up is not None:
-        design = propensity.weights()
-        censoring = CensoringWeights(data.follow_up, data.weights * design.factors, data.t)
-        lost = Chained(design, censoring)
+    compared = [arm.tilt.group or 0 for arm in spec.estimand.arms]
+    given = data.attrition or data.follow_up, data.weights, propensity.weights(), data.t
+    return _with_means(spec, data, propensity, weigh_losses(*given, x=data.x, compared=compared))
+
+
+def _with_means(
+    spec: Spec,
+    data: Data,
+    propensity: Propensity,
+    retention: Retention,
+    functions: ByRow | None = None,
+) -> Fit:
     arms = () if data.y is None else spec.estimand.arms
-    means = [arm_mean(arm, spec, data, propensity, lost, functions) for arm in arms]
+    means = [arm_mean(arm, spec, data, propensity, retention.weights, functions) for arm in arms]
     if not all(np.isfinite(mean.means[0]) for mean in means):
         raise EstimationError(
             "The weights rest on too few rows to fit the weighted outcome regression. Use "
             "fewer terms in outcome_formula, or estimator='aipw'."
         )
-    return Fit(spec, data, propensity, attrition, censoring, lost, means, functions)
+    return Fit(spec, data, propensity, retention, means, functions)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The solution on one data set. Without an outcome it has no `arms`.
-
-    The weights for what was `lost` are those of `attrition`, or of `censoring` after the scores.
-    """
+    """The solution on one data set. Without an outcome it has no `arms`."""
 
     spec: Spec
     data: Data
     propensity: Propensity
-    attrition: AttritionWeights | BalancedAttrition | None
-    censoring: CensoringWeights | None
-    lost: Weights | None
+    retention: Retention
     arms: Sequence[WeightedMean]
     functions: ByRow | None = None
+
+    def of(self, functions: ByRow) -> Fit:
+        """The means of some functions of the outcome, under the same weights."""
+        return _with_means(self.spec, self.data, self.propensity, self.retention, functions)
+
+    @property
+    def lost(self) -> Weights | None:
+        """The weights for attrition or censoring."""
+        return self.retention.weights
 
     @property
     def factors(self) -> Array | float:
         """Each row's attrition weight."""
-        return 1.0 if self.attrition is None else self.attrition.factors
+        return 1.0 if self.retention.attrition is None else self.retention.attrition.factors
 
     @property
     def logits(self) -> Sequence[str]:
@@ -212,7 +207,8 @@ class Fit:
         functions = self.functions and among_rows(self.functions, np.flatnonzero(weights > 0))
         try:
             drawn = self.data.reweighted(weights, present)
-            again = fit(self.spec, drawn, own.again(weights, present), functions)
+            again = fit(self.spec, drawn, own.again(weights, present))
+            again = again.of(functions) if functions else again
         except NoOverlap as failure:
             return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
         except NoSolution:

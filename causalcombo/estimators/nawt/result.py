@@ -150,7 +150,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
     def _textbook(self) -> pd.DataFrame:
         return familiar_fits([self._details], self._inference)
 
-    @property
+    @cached_property
     def _contrast(self) -> NawtContrast:
         assert self._inference.sampling is not None
         return NawtContrast(self._details, self._inference.sampling)

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
+from causalcombo.comparison.weigh import weigh_losses
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.estimators.sce.data import Data
 from causalcombo.inference import Sampling
-from causalcombo.nuisance.attrition import AttritionWeights, BalancedAttrition
 from causalcombo.nuisance.blocks.weights import BlockWeights
-from causalcombo.nuisance.censoring import CensoringWeights
 from causalcombo.nuisance.propensity.estimands import ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
@@ -34,7 +32,7 @@ class Reweighting:
 
     def __init__(self, data: Data, order: Array, sampling: Sampling) -> None:
         assigned, x, weights = data.assigned[order], data.assignment_x, sampling.weights
-        blocks, lost = among(data.blocks, order), data.attrition and data.attrition.take(order)
+        blocks = among(data.blocks, order)
         self.blocks = None if blocks is None else BlockWeights(blocks, assigned, sampling)
         self.assignment: Weights | None = None
         if x is not None and data.learned is not None:
@@ -56,19 +54,12 @@ class Reweighting:
         self.design: Weights = design or Known(np.broadcast_to(1.0, len(order)))
         #: The weights of the whole sample before any were lost.
         self.enrolled = weights if design is None else weights * design.factors
-        self.attrition: AttritionWeights | BalancedAttrition | None = None
-        self.censoring, self.lost = None, cast("Weights | None", None)
-        if lost is not None and lost.stated:
-            self.lost = self.attrition = AttritionWeights(lost, weights)
-        elif lost is not None:
-            arms = assigned == 0, assigned == 1
-            self.attrition = BalancedAttrition(lost, lost.x, self.enrolled, arms)
-            self.lost = self.attrition if design is None else Chained(design, self.attrition)
-        if data.follow_up is not None:
-            # Those who take the treatment may leave at another rate, so each cell has its own.
-            times, cells = data.follow_up.take(order), 2 * assigned + data.treated[order]
-            self.censoring = CensoringWeights(times, self.enrolled, assigned, cells)
-            self.lost = self.censoring if design is None else Chained(design, self.censoring)
+        lost = data.attrition or data.follow_up
+        lost = lost and lost.take(order)
+        # Those who take the treatment may leave at another rate, so each cell has its own.
+        cells = None if data.follow_up is None else 2 * assigned + data.treated[order]
+        found = weigh_losses(lost, weights, design, assigned, cells=cells)
+        self.attrition, self.censoring, self.lost = found.attrition, found.censoring, found.weights
         parts = [part for part in (design, self.lost) if part is not None]
         self._sampling, self._fitted = weights, bool(parts)
         self.model = Product(*parts) if parts else self.design
