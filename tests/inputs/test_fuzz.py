@@ -273,7 +273,7 @@ def test_random_frames_give_finite_numbers_or_our_errors(estimator, block):
 @pytest.mark.parametrize("name", ["nawt", "sce", "late_2rd"])
 def test_every_ordinary_random_frame_gives_the_true_effect(name):
     errors = []
-    for seed in range(15 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
+    for seed in range(30 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
         rng, n = np.random.default_rng(seed), 800
         frame = pd.DataFrame(
             {
