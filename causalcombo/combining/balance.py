@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from causalcombo.combining.panels import contrasts_of, designs, panels
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_integer
 from causalcombo.inputs.arguments import MOST_DIGITS
-from causalcombo.questions.balance.comparison import Comparison
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.trial import Baseline, baseline
-from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.balance.weightings import Balanced
 from causalcombo.questions.terms import learned_once
 from causalcombo.report import Caption, Result, Table, format_number, label_texts
 from causalcombo.report.formats import decimals_from_errors, format_pvalue
@@ -40,11 +40,11 @@ def _learning(
 ) -> AbstractContextManager[None]:
     """Have the terms learn from all panels. The designs have the same rows, so one serves."""
     sets = contrasts_of(*next(iter(fits.items()))).values()
-    each = [(contrast, data) for own in sets for contrast in own]
+    each = [(comparison, data) for own in sets for comparison in own]
     return learned_once("terms", terms, each)
 
 
-def _labels(found: Comparison | Baseline, names: Mapping[str, str]) -> list[str]:
+def _labels(found: Balanced | Baseline, names: Mapping[str, str]) -> list[str]:
     return [
         names.get(name, name)
         if level is None
@@ -61,7 +61,7 @@ def _described(row: Mapping[Any, float], group: int) -> str:
     return f"{row[group, 'mean']:z,.{places}f} ({row[group, 'sd']:,.{places}f})"
 
 
-def _cells(found: Comparison, names: Mapping[str, str], digits: int, ks: bool) -> pd.DataFrame:
+def _cells(found: Balanced, names: Mapping[str, str], digits: int, ks: bool) -> pd.DataFrame:
     columns: dict[tuple[str, str], list[str]] = {}
     for j, group in enumerate(found.groups):
         described = (_described(row, j) for row in found.figures.to_dict("records"))
@@ -75,7 +75,7 @@ def _cells(found: Comparison, names: Mapping[str, str], digits: int, ks: bool) -
     return pd.DataFrame(columns, [*_labels(found, names), *(names.get(n, n) for n in footer)])
 
 
-def _legend(found: Comparison, ks: bool) -> str:
+def _legend(found: Balanced, ks: bool) -> str:
     group = found.groups[found.standardiser == "second"].lower()
     spread = _STANDARDISERS.get(found.standardiser, "").format(group) + " before weighting"
     if found.standardiser == "pooled":
@@ -102,7 +102,7 @@ def _trial_cells(found: Baseline, arms: Sequence[str], names: Mapping[str, str])
 
 
 def _trial_table(
-    groups: Mapping[str, list[Contrast]],
+    groups: Mapping[str, list[Comparison]],
     terms: Any,
     data: Any,
     names: Mapping[str, str],

@@ -11,11 +11,11 @@ import pandas as pd
 from causalcombo.combining.composite import Composite
 from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.pool import PooledResult
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
 from causalcombo.inputs import choose
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.balance.comparison import UNWEIGHTED, Comparison, compare
-from causalcombo.questions.contrast import Contrast
+from causalcombo.questions.balance.weightings import UNWEIGHTED, Balanced, compare
 from causalcombo.report import Result, named_fits
 
 
@@ -33,7 +33,7 @@ def designs(fits: Any, caller: str) -> dict[str, Result[Any]]:
 
 def panels(
     fits: Mapping[str, Result[Any]], terms: Any, data: Any, standardiser: Any, ks: bool
-) -> dict[str, Comparison]:
+) -> dict[str, Balanced]:
     """The designs compared within each group or level, or under ``""`` if there are none."""
     pooled = choose("standardiser", standardiser, ("target", "pooled")) == "pooled"
     parts = {name: contrasts_of(name, fit) for name, fit in fits.items()}
@@ -65,7 +65,7 @@ def panels(
     return found
 
 
-def contrasts_of(name: str, fit: Result[Any]) -> dict[str, list[Contrast]]:
+def contrasts_of(name: str, fit: Result[Any]) -> dict[str, list[Comparison]]:
     """The contrasts within a result: for each group, one on each imputed data set."""
     if isinstance(fit, PooledResult):
         sets = [contrasts_of(name, each) for each in fit.fits]
@@ -80,10 +80,10 @@ def contrasts_of(name: str, fit: Result[Any]) -> dict[str, list[Contrast]]:
         raise DataError(
             f"Balance is that of nawt or sce fits, and {name!r} is or holds a {type(fit).__name__}."
         )
-    return {"": [fit._contrast]}  # type: ignore[attr-defined]
+    return {"": [fit._comparison]}  # type: ignore[attr-defined]
 
 
-def _averaged(sets: list[Comparison]) -> Comparison:
+def _averaged(sets: list[Balanced]) -> Balanced:
     first = sets[0]
     for other in sets:
         if odd := set(first.keys) ^ set(other.keys):

@@ -1,1 +1,5 @@
-"""The steps that designs share, by which a group's observed rows come to stand for a target."""
+"""The one pipeline: read the rows, weigh them, predict their outcomes, and score."""
+
+from causalcombo.comparison.core import Arms, Comparison
+
+__all__ = ["Arms", "Comparison"]

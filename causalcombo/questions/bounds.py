@@ -15,12 +15,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.means import WeightedMean
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Estimate, Inference, Rowwise, by_row, critical_value, rubins_rules
 from causalcombo.nuisance.weights import Known
-from causalcombo.questions.contrast import Contrast
-from causalcombo.questions.means.weighted import WeightedMean
 from causalcombo.report import Core, Table, Tabled
 from causalcombo.report.formats import Bracketed
 from causalcombo.report.remarks import cautions_among
@@ -133,7 +133,7 @@ class HasBounds:
     if TYPE_CHECKING:
 
         @property
-        def _contrast(self) -> Contrast: ...
+        def _comparison(self) -> Comparison: ...
 
     @property
     def _bounded(self) -> str | None:
@@ -161,21 +161,21 @@ class HasBounds:
         >>> bool(bounds.lower < 10 < bounds.upper)
         True
         """
-        contrast = self._contrast
-        contrast.refuse_censored("bounds()", "To let censoring depend on terms, pass attrition=.")
+        comparison = self._comparison
+        comparison.refuse_censored("bounds()", "To let censoring depend on terms, pass attrition=.")
         if self._bounded is None:
             raise DataError(
                 "bounds() needs the rows that lack the outcome, which this fit does not keep. Fit "
                 "a treatment and an outcome with attrition='~ 1', or with any other terms there."
             )
-        if len(contrast.groups) != 2:
+        if len(comparison.groups) != 2:
             raise DataError("bounds() trims one of two arms. Fit the rows of two levels.")
-        if contrast.covariates.rows.moments is not None:
+        if comparison.covariates.rows.moments is not None:
             raise DataError(
                 "bounds() trims the outcome's distribution, which cells of means have lost. Make "
                 "cells by the outcome's values too, without sd=, or fit the rows."
             )
-        return _lee(contrast, self._bounded, self._core)
+        return _lee(comparison, self._bounded, self._core)
 
     def _bounds_row(self) -> dict[str, object]:
         return {"bounds": lambda alpha: self.bounds()._fact(alpha)} if self._bounded else {}
@@ -217,14 +217,18 @@ class _Trimmed:
         return replace(found.estimate(["bound"] * size, len(self.other.weights)), refit=self)
 
 
-def _lee(contrast: Contrast, effect: str, core: Core) -> Bounds:
-    arms, weights, observed = contrast.arms, contrast.sampling.weights, ~np.isnan(contrast.outcome)
+def _lee(comparison: Comparison, effect: str, core: Core) -> Bounds:
+    arms, weights, observed = (
+        comparison.arms,
+        comparison.sampling.weights,
+        ~np.isnan(comparison.outcome),
+    )
     own = [arms.design * Known(1.0 * (arms.assigned == arm)) for arm in (1, 0)]
     masses = [weights * each.factors / (weights @ each.factors) for each in own]
     shares = [float(mass @ observed) for mass in masses]
     first = int(shares[1] > shares[0] + 1e-12)
     # About its median, so that no digits are lost to the outcome's origin.
-    y = np.where(observed, contrast.outcome - np.nanmedian(contrast.outcome), 0.0)
+    y = np.where(observed, comparison.outcome - np.nanmedian(comparison.outcome), 0.0)
     sign, sides = 1.0 - 2 * first, (-1, 1) if first == 0 else (1, -1)
     cuts = [s * _cuts(s * y, masses[first] * observed, shares[1 - first]) for s in sides]
     excess = [s * np.maximum(s * (y - c[:, None]), 0) for s, c in zip(sides, cuts, strict=True)]
@@ -234,10 +238,10 @@ def _lee(contrast: Contrast, effect: str, core: Core) -> Bounds:
         np.concatenate(cuts),
         sign,
     )
-    found = contrast.infer(
+    found = comparison.infer(
         replace(
             trimmed.estimate(),
-            keys=lambda: [y, observed, arms.assigned, weights, contrast.columns().x],
+            keys=lambda: [y, observed, arms.assigned, weights, comparison.columns().x],
         )
     )
     notes = Notes()
@@ -245,7 +249,7 @@ def _lee(contrast: Contrast, effect: str, core: Core) -> Bounds:
     said = (*notes.issued(), *cautions_among(core.notes))
     low, high = _end(found, 0), _end(found, 3)
     ends = low, high._replace(value=max(low.value, high.value))
-    return Bounds(ends, pd.Series(shares, contrast.sides().names), effect, core.outcome, said)
+    return Bounds(ends, pd.Series(shares, comparison.sides().names), effect, core.outcome, said)
 
 
 def _end(found: Inference, start: int) -> _End:

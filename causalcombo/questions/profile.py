@@ -13,15 +13,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Arms, Comparison
+from causalcombo.comparison.means import WeightedMean
+from causalcombo.comparison.sides import moments
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import ByRow, Inference, Rowwise, by_row, critical_value, ratio
 from causalcombo.inputs.arguments import mentions, rows_text
 from causalcombo.nuisance.weights import Known, Weights
-from causalcombo.questions.balance.measures import moments
-from causalcombo.questions.contrast import Arms, Contrast
-from causalcombo.questions.means.weighted import WeightedMean
 from causalcombo.report.table import WITH_ERRORS
 
 KINDS = ("everyone", "compliers", "always_takers", "never_takers")
@@ -52,9 +52,9 @@ class Profile:
 
     def gaps(self, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Each kind less everyone, and half the length of its interval, in standard deviations."""
-        contrasts, gaps, reach = np.c_[-np.ones(3), np.eye(3)], [], []
+        comparisons, gaps, reach = np.c_[-np.ones(3), np.eye(3)], [], []
         for each in self.means:
-            gap = each.transform(KINDS[1:], each.estimates[1:] - each.estimates[0], contrasts)
+            gap = each.transform(KINDS[1:], each.estimates[1:] - each.estimates[0], comparisons)
             gaps.append(gap.estimates)
             reach.append(np.where(self.scarce[1:], np.nan, critical_value(alpha, gap.df) * gap.se))
         unit = np.where(self.spreads > 0, self.spreads, 1.0)[:, None]
@@ -63,13 +63,13 @@ class Profile:
 
 
 def profile(
-    contrast: Contrast, arms: Arms, terms: Any, data: Any, by_form: ComplierMeans | None = None
+    comparison: Comparison, arms: Arms, terms: Any, data: Any, by_form: ComplierMeans | None = None
 ) -> Profile:
     """Profile the terms, or else the fit's covariates.
 
     Arms that do not overlap show no kind by themselves, and the compliers are found `by_form`.
     """
-    (x, names, known), sampling = contrast.columns(terms, data), contrast.sampling
+    (x, names, known), sampling = comparison.columns(terms, data), comparison.sampling
     if lacking := tally(~known, sampling.counts):
         warn(
             f"The terms are missing in {rows_text(lacking)} of the {sampling.nobs:,} that were "
@@ -81,7 +81,9 @@ def profile(
             "profile('~ age + sex')."
         )
     columns, means, spreads = dict(zip(names, x.T, strict=True)), [], []
-    filled = [name for encoder in contrast.covariates.encoders.values() for name in encoder.filled]
+    filled = [
+        name for encoder in comparison.covariates.encoders.values() for name in encoder.filled
+    ]
     for name, column in columns.items():
         seen = known
         for variable in filled:
@@ -90,25 +92,25 @@ def profile(
             if name != mark and mentions(name, variable):
                 seen = seen & (columns.get(mark, 0) == 0)
         if by_form is None:
-            means.append(_kinds(contrast, arms, column, seen))
+            means.append(_kinds(comparison, arms, column, seen))
         else:
-            means.append(_compliers(contrast, by_form, column, seen))
+            means.append(_compliers(comparison, by_form, column, seen))
         spreads.append(np.sqrt(moments(column[:, None], sampling.weights * seen)[1][0]))
     scarce = np.arange(len(KINDS)) > 1 if by_form else _scarce(arms, known, sampling.counts)
     return Profile(names, means, np.array(spreads), scarce)
 
 
 def _compliers(
-    contrast: Contrast, by_form: ComplierMeans, column: Array, known: Array
+    comparison: Comparison, by_form: ComplierMeans, column: Array, known: Array
 ) -> Inference:
     """Everyone's and the compliers' mean of one column, and NaN for the other kinds."""
-    weights = contrast.sampling.weights
+    weights = comparison.sampling.weights
     everyone = WeightedMean(weights, Known(1.0 * known), by_row(column[None])).rowwise()
     three = Rowwise.stack([everyone, by_form(by_row(np.array([column * known, known])))])
     compliers, slopes = ratio(three.values, *np.eye(3)[1:])
     values = np.array([three.values[0], compliers, np.nan, np.nan])
     found = three.transform(values, np.vstack([np.eye(3)[0], slopes, np.zeros((2, 3))]))
-    inference = contrast.infer(found.estimate(KINDS, len(weights)))
+    inference = comparison.infer(found.estimate(KINDS, len(weights)))
     return Inference(KINDS, values, inference.cov, inference.df)
 
 
@@ -131,9 +133,9 @@ def _scarce(arms: Arms, known: Array, counts: Array | None) -> Array:
     return scarce
 
 
-def _kinds(contrast: Contrast, arms: Arms, column: Array, known: Array) -> Inference:
+def _kinds(comparison: Comparison, arms: Arms, column: Array, known: Array) -> Inference:
     """The four kinds' means of one column."""
-    weights, used = contrast.sampling.weights, known & (arms.weights.factors > 0)
+    weights, used = comparison.sampling.weights, known & (arms.weights.factors > 0)
     origin = np.average(column, weights=weights * known)
 
     def mean(values: Array, own: Weights) -> Rowwise:
@@ -158,5 +160,5 @@ def _kinds(contrast: Contrast, arms: Arms, column: Array, known: Array) -> Infer
     values = origin + np.array([*everyone, compliers, *means])
     values[2:][[not (used & rows).any() for _, rows in kinds]] = np.nan
     found = five.transform(values, np.insert(np.eye(3, 5), 1, slopes, axis=0))
-    inference = contrast.infer(found.estimate(KINDS, len(weights)))
+    inference = comparison.infer(found.estimate(KINDS, len(weights)))
     return Inference(KINDS, values, inference.cov, inference.df)

@@ -29,7 +29,7 @@ def common_encoder() -> Encoder | None:
 def learned_once(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Iterator[None]:
     """Have the `terms` keep the knots, breaks and scales of all the rows, whichever fit reads them.
 
-    `fits` has each one's contrast, and the ``data=`` that it is given.
+    `fits` has each one's comparison, and the ``data=`` that it is given.
     """
     encoder = None if terms is None or common_encoder() else _learn(argument, terms, fits)
     if encoder is None:
@@ -48,7 +48,7 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encode
     right = right_side(terms, argument)
     if len(fits := list(fits)) == 1:
         return None
-    each = [_sources(right, contrast, data) for contrast, data in fits]
+    each = [_sources(right, comparison, data) for comparison, data in fits]
     variables = [name for name in each[0][0].data.columns if str(name) in right or "." in right]
     distinct: list[list[Source]] = []
     for own in each:
@@ -69,12 +69,12 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encode
     return encoder
 
 
-def _sources(right: str, contrast: Any, data: Any) -> list[Source]:
+def _sources(right: str, comparison: Any, data: Any) -> list[Source]:
     frames: Frames
-    if hasattr(contrast, "frames"):
-        frames, given = contrast.frames, data if isinstance(data, Mapping) else {}
+    if hasattr(comparison, "frames"):
+        frames, given = comparison.frames, data if isinstance(data, Mapping) else {}
     else:
-        frames = {"data": (contrast.covariates.data, contrast.covariates.rows)}
+        frames = {"data": (comparison.covariates.data, comparison.covariates.rows)}
         given = {"data": data}
     return [
         Source.again(kept.with_columns_of(right, given.get(label)), rows)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from causalcombo.comparison.means import WeightedMean
 from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.attrition import Attrition, AttritionWeights
@@ -20,7 +21,6 @@ from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
 from causalcombo.nuisance.weights import Chained, Known
-from causalcombo.questions.means.weighted import WeightedMean
 
 N = 300
 

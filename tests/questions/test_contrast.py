@@ -69,7 +69,7 @@ def at_cuts(contrast):
 
 @pytest.mark.parametrize(("estimator", "options"), CALLS)
 def test_means_of_indicators_are_their_own_fits(estimator, options):
-    means, effects = at_cuts(pickle.loads(pickle.dumps(fitted(estimator, options)))._contrast)
+    means, effects = at_cuts(pickle.loads(pickle.dumps(fitted(estimator, options)))._comparison)
     for j, cut in enumerate(CUTS):
         fit = fitted(estimator, options, 1.0 * (trial().y <= cut))
         assert_allclose([effects.estimates[j], effects.se[j]], [fit.effect, fit.se], rtol=1e-7)
@@ -80,8 +80,8 @@ def test_means_of_indicators_are_their_own_fits(estimator, options):
 def test_draws_refit_the_weights(options):
     options = options | {"method": "cb", "cov_type": "bootstrap", "n_boot": 40}
     fit = fitted(nawt, options)
-    found = fit._contrast.infer(
-        fit._contrast.means(by_row(np.nan_to_num(fit._contrast.outcome)[None]))
+    found = fit._comparison.infer(
+        fit._comparison.means(by_row(np.nan_to_num(fit._comparison.outcome)[None]))
     )
     assert_allclose(found.se[1:], fit.means_table["se"], rtol=1e-4)
 
@@ -97,7 +97,7 @@ def test_sce_under_assignment_weights_is_a_ratio_of_two_weighted_effects():
 
 @pytest.mark.parametrize("estimator", [nawt, sce])
 def test_columns_and_sides_have_the_rows_of_the_sampling(estimator):
-    contrast = fitted(estimator, {"weights": "w"})._contrast
+    contrast = fitted(estimator, {"weights": "w"})._comparison
     found, data = contrast.columns("~ y + x3"), trial()
     assert_allclose(found.x[:, 0], contrast.outcome)
     expected = np.average(data.x3, weights=data.w * data.z)

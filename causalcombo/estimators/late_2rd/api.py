@@ -227,7 +227,7 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.findings,
         spec.method,
         spec.omits_bias,
-        fitted.contrast.span,
+        fitted.comparison.span,
         spec,
         fitted.design,
         fitted.terms,
@@ -235,8 +235,8 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.tuning,
         found.samples,
         found.balance,
-        fitted.contrast,
-        events=events(fitted.contrast, observed(fitted.contrast, fitted.contrast.signal)),
+        fitted.comparison,
+        events=events(fitted.comparison, observed(fitted.comparison, fitted.comparison.signal)),
     )
     core = Core(
         fitted.findings.reported,

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.headline import Headline
@@ -21,7 +22,6 @@ from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inference import ByRow, Estimate, Inference, infer_lightly, over_last
 from causalcombo.inputs import Encoder, Frames, TermDesign, read_terms
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import Rows
 from causalcombo.questions.effects.statistics import Statistic, estimate, mean_effects
@@ -39,7 +39,7 @@ def _taken(whole: Statistic, chosen: Array) -> Statistic:
 
 
 @dataclass(eq=False)
-class RegimeContrast(Contrast):
+class RegimeComparison(Comparison):
     """The people whose treatment the change of regime flips, treated against untreated."""
 
     signal: Unlinked

@@ -12,7 +12,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.parallel import progress_bar
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.late_2rd.checks import check_flipped
-from causalcombo.estimators.late_2rd.contrast import RegimeContrast
+from causalcombo.estimators.late_2rd.contrast import RegimeComparison
 from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.estimators.late_2rd.folds import split
 from causalcombo.estimators.late_2rd.headline import Headline, fit_headline
@@ -44,7 +44,7 @@ _LEAST_OVERLAP = 0.25
 class Fit:
     """The estimates with their errors, and what the diagnostics need."""
 
-    contrast: RegimeContrast
+    comparison: RegimeComparison
     findings: Findings
     terms: Inference  # the top and the bottom of the LATE, with any doubt of the PSD's sign
     design: str
@@ -57,12 +57,12 @@ class Fit:
     @property
     def samples(self) -> Samples:
         """The samples in their folds."""
-        return self.contrast.signal.samples
+        return self.comparison.signal.samples
 
     @property
     def headline(self) -> Headline:
         """What was settled about the sign and the size of the gap in uptake."""
-        return self.contrast.headline
+        return self.comparison.headline
 
 
 def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
@@ -141,7 +141,7 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
     parts = library.observed, features["psd"], direction, population, spec, frames, encoder
     overlap = population.overlap if population else Overlap()
     return Fit(
-        RegimeContrast(signal, headline, *parts),
+        RegimeComparison(signal, headline, *parts),
         findings,
         terms,
         design,

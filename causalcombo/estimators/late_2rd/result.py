@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from causalcombo.estimators.late_2rd import plots
-from causalcombo.estimators.late_2rd.contrast import RegimeContrast
+from causalcombo.estimators.late_2rd.contrast import RegimeComparison
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.estimators.late_2rd.textbook import textbook
 from causalcombo.inference import Inference, anderson_rubin
@@ -49,7 +49,7 @@ class Details(CurveDetails):
     tuning: Tuning
     samples: pd.DataFrame
     balance: pd.DataFrame
-    contrast: RegimeContrast
+    comparison: RegimeComparison
 
 
 class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
@@ -80,16 +80,16 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         return True
 
     @property
-    def _contrast(self) -> RegimeContrast:
-        return self._details.contrast
+    def _comparison(self) -> RegimeComparison:
+        return self._details.comparison
 
     @property
     def _signal(self) -> Signal:
-        return self._contrast.signal
+        return self._comparison.signal
 
     @property
     def _offer_sign(self) -> float:
-        return self._contrast.direction
+        return self._comparison.direction
 
     @wraps(HasEffects.effect_curve)
     def effect_curve(
@@ -131,11 +131,11 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         >>> bool(lower < fit.effect < upper)
         True
         """
-        return anderson_rubin(self._details.terms, alpha, self._contrast.signal.scale)
+        return anderson_rubin(self._details.terms, alpha, self._comparison.signal.scale)
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
-        return textbook(self._contrast.signal.samples.data, self.cov_type, (self.effect, self.se))
+        return textbook(self._comparison.signal.samples.data, self.cov_type, (self.effect, self.se))
 
     @property
     def textbook(self) -> pd.DataFrame:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Arms, Comparison
+from causalcombo.comparison.sides import Sides
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.nawt.bias import review_points
@@ -18,11 +20,9 @@ from causalcombo.estimators.nawt.fit import Fit, fit
 from causalcombo.inference import ByRow, Estimate, Inference, Sampling, by_row, infer
 from causalcombo.inputs import TermDesign
 from causalcombo.nuisance.weights import Chained
-from causalcombo.questions.balance.measures import Sides
-from causalcombo.questions.contrast import Arms, Contrast
 
 
-class NawtContrast(Contrast):
+class NawtComparison(Comparison):
     """A result holds no design matrix, so the first question fits its weights again, for all."""
 
     def __init__(self, details: Details, sampling: Sampling) -> None:
@@ -35,7 +35,7 @@ class NawtContrast(Contrast):
             self.remarks = [_adjustment(details)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NawtContrast, (self._details, self.sampling)
+        return NawtComparison, (self._details, self.sampling)
 
     @cached_property
     def _fitted(self) -> Fit:

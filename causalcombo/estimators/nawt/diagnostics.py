@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.sides import Sides
 from causalcombo.engine.counts import (
     among,
     effective_size,
@@ -32,7 +33,6 @@ from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.model import coordinates
 from causalcombo.nuisance.propensity.scheme import METHODS, Scheme
 from causalcombo.nuisance.split import FOLDS, fold_count
-from causalcombo.questions.balance.measures import Sides
 
 _FEWEST_EFFECTIVE_ROWS = 30
 _HEAVIEST_PERCENT = 10

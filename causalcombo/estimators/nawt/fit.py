@@ -10,6 +10,7 @@ from itertools import compress
 
 import numpy as np
 
+from causalcombo.comparison.means import WeightedMean
 from causalcombo.comparison.weigh import Retention, weigh_losses
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
@@ -22,7 +23,6 @@ from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
 from causalcombo.nuisance.weights import Weights
-from causalcombo.questions.means.weighted import WeightedMean
 
 
 class Cause(IntEnum):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.comparison.means import WeightedMean
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.nawt.data import Data
@@ -14,7 +15,6 @@ from causalcombo.nuisance.outcome.regression import FAMILIES, Regression, determ
 from causalcombo.nuisance.propensity.estimands import Arm, Tilt
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.weights import Known, Weights
-from causalcombo.questions.means.weighted import WeightedMean
 
 # The people, and the independent units, without which a group cannot fit a slope.
 _FEWEST_PEOPLE, _FEWEST_UNITS = 20, 8

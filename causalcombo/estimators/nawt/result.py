@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.bias import check_again
-from causalcombo.estimators.nawt.contrast import NawtContrast
+from causalcombo.estimators.nawt.contrast import NawtComparison
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
@@ -151,9 +151,9 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         return familiar_fits([self._details], self._inference)
 
     @cached_property
-    def _contrast(self) -> NawtContrast:
+    def _comparison(self) -> NawtComparison:
         assert self._inference.sampling is not None
-        return NawtContrast(self._details, self._inference.sampling)
+        return NawtComparison(self._details, self._inference.sampling)
 
     @property
     def _means(self) -> Means:
@@ -267,7 +267,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         >>> list(fit.balance("~ re75").index)
         ['married', 'educ', 're75']
         """
-        return self._cautioned(balance(self._contrast, terms, data))
+        return self._cautioned(balance(self._comparison, terms, data))
 
     def sensitivity(
         self,
@@ -306,7 +306,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         ['as strong as inc']
         """
         self._require_outcome()
-        self._contrast.refuse_censored(
+        self._comparison.refuse_censored(
             "sensitivity()", "Fit a 0/1 outcome, at a time to which everyone was followed."
         )
         if self._details.bare.blocks is not None:

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Arms, Comparison
+from causalcombo.comparison.sides import Sides
 from causalcombo.engine.linalg import Array, independent_columns, take_rows, whiten
 from causalcombo.engine.regression import HeldOut, Slope
 from causalcombo.estimators.sce.assignment import Balance
@@ -31,13 +33,11 @@ from causalcombo.inference import (
     weighted_sums,
 )
 from causalcombo.inputs import Columns
-from causalcombo.questions.balance.measures import Sides
 from causalcombo.questions.checks.model import checked_points, points_warning
-from causalcombo.questions.contrast import Arms, Contrast
 from causalcombo.questions.means.ratios import Means
 
 
-class SceContrast(Contrast):
+class SceComparison(Comparison):
     """Its errors are sandwiches, since a ratio's draws have no variance under a weak instrument."""
 
     population = "compliers"

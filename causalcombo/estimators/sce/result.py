@@ -16,7 +16,7 @@ from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.assignment import Balance, check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
-from causalcombo.estimators.sce.contrast import SceContrast
+from causalcombo.estimators.sce.contrast import SceComparison
 from causalcombo.estimators.sce.data import Names
 from causalcombo.estimators.sce.diagnostics import review
 from causalcombo.estimators.sce.fit import Fit
@@ -54,14 +54,14 @@ class Details(Combination):
     validity: Validity
     observed: int | None
     alarm: str | None
-    contrast: SceContrast
+    comparison: SceComparison
     check: ModelCheck | None
     textbook: Textbook
     auto: bool
 
     def mark(self, name: str) -> str:
         """What follows a candidate's description, if it is barred from the weights."""
-        reason = "no overlap" if self.contrast.determined else "biased"
+        reason = "no overlap" if self.comparison.determined else "biased"
         return f" ({reason})" * (name in self.barred)
 
     @property
@@ -97,18 +97,18 @@ class SceResult(
     """
 
     @property
-    def _contrast(self) -> SceContrast:
-        return self._details.contrast
+    def _comparison(self) -> SceComparison:
+        return self._details.comparison
 
     @property
     def _means(self) -> Means:
-        return self._contrast.outcome_means
+        return self._comparison.outcome_means
 
     @property
     def _overall_effect(self) -> Inference:
-        contrast = self._contrast
-        outcome = by_row(np.nan_to_num(contrast.outcome)[None])
-        return contrast.answer(outcome).select([0], ["CACE"])
+        comparison = self._comparison
+        outcome = by_row(np.nan_to_num(comparison.outcome)[None])
+        return comparison.answer(outcome).select([0], ["CACE"])
 
     @cached_property
     def _signal(self) -> Signal:
@@ -116,7 +116,7 @@ class SceResult(
         return super()._signal
 
     def _require_overlap(self, what: str) -> None:
-        if self._contrast.determined:
+        if self._comparison.determined:
             raise EstimationError(
                 f"The covariates determine {self._details.names.instrument!r}, so the arms have no "
                 f"like people from whom to learn {what}. Groups can be compared through by=."
@@ -150,14 +150,14 @@ class SceResult(
         Sampling weights are not included: multiply by them to reweight the data yourself. Nor are
         those for censoring. Rows that were not used have NaN.
         """
-        contrast = self._contrast
-        factors = contrast.sampling.in_given_order(contrast.baseline.weights.factors)
-        return contrast.covariates.rows.series(factors, "weight")
+        comparison = self._comparison
+        factors = comparison.sampling.in_given_order(comparison.baseline.weights.factors)
+        return comparison.covariates.rows.series(factors, "weight")
 
     @property
     def ess(self) -> pd.Series:
         """Each arm's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
-        sides, counts = self._contrast.sides(), self._contrast.sampling.counts
+        sides, counts = self._comparison.sides(), self._comparison.sampling.counts
         sizes = [effective_size(weights, counts) for weights in sides.after]
         return pd.Series(sizes, list(sides.names), name="ess")
 
@@ -188,11 +188,11 @@ class SceResult(
         >>> bool(abs(row["smd_after"]) < 0.05 < row["smd_before"])
         True
         """
-        return self._cautioned(balance(self._contrast, terms, data))
+        return self._cautioned(balance(self._comparison, terms, data))
 
     @property
     def _bounded(self) -> str | None:
-        known = self._details.observed is not None and not self._contrast.determined
+        known = self._details.observed is not None and not self._comparison.determined
         return "intention-to-treat effect" if known else None
 
     def bounds(self) -> Bounds:
@@ -327,9 +327,9 @@ class SceResult(
         return self._cautioned(self._profile(terms, data).table())
 
     def _profile(self, terms: str | None, data: Any) -> Profile:
-        contrast = self._contrast
-        by_form = contrast.complier_means if contrast.determined else None
-        return profile(contrast, contrast.baseline, terms, data, by_form)
+        comparison = self._comparison
+        by_form = comparison.complier_means if comparison.determined else None
+        return profile(comparison, comparison.baseline, terms, data, by_form)
 
     def _plot_profile(
         self, ax: Axes | None, terms: str | None = None, data: Any = None, alpha: float = 0.05
@@ -376,11 +376,11 @@ class SceResult(
 
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
-        both = len(details.names.covariates) > 1 and not self._contrast.determined
+        both = len(details.names.covariates) > 1 and not self._comparison.determined
         weighted = details.names.assignment_terms is not None
         how = (
             "given the formula"
-            if self._contrast.determined
+            if self._comparison.determined
             else "reweighted"
             if weighted
             else "unadjusted"
@@ -519,7 +519,7 @@ def make_result(fit: Fit, textbook: Textbook) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceContrast(trial, spec, model if trial.data.learned is None else None),
+        SceComparison(trial, spec, model if trial.data.learned is None else None),
         check,
         textbook,
         spec.auto,

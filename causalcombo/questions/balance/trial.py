@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.means import WeightedMean
 from causalcombo.engine.counts import tally
 from causalcombo.inference import (
     ErrorSpec,
@@ -23,9 +25,7 @@ from causalcombo.inference import (
 from causalcombo.inputs import right_side
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.weights import Known
-from causalcombo.questions.balance.comparison import moments, read_covariates, variables
-from causalcombo.questions.contrast import Contrast
-from causalcombo.questions.means.weighted import WeightedMean
+from causalcombo.questions.balance.weightings import moments, read_covariates, variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Baseline:
         )
 
 
-def baseline(trial: Contrast, terms: Any, data: Any) -> Baseline:
+def baseline(trial: Comparison, terms: Any, data: Any) -> Baseline:
     """Each arm stands for its whole block. No fitted model of assignment or attrition enters."""
     sampling, arms, rows = trial.sampling, trial.arms, trial.covariates.rows
     wanted = variables({"": trial}) if terms is None else [right_side(terms, "terms")]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.conditional import conditional_quantiles
 from causalcombo.questions.distribution.quantiles import quantiles, read_levels
 from causalcombo.questions.distribution.result import CurveResult
@@ -15,14 +15,14 @@ from causalcombo.report import Core
 
 
 class HasDistribution:
-    """For a result with a `Contrast`."""
+    """For a result with a `Comparison`."""
 
     _core: Core
 
     if TYPE_CHECKING:
 
         @property
-        def _contrast(self) -> Contrast: ...
+        def _comparison(self) -> Comparison: ...
 
         def _require_outcome(self) -> None: ...
 
@@ -50,7 +50,7 @@ class HasDistribution:
         {0: -0.14, 10: -0.16}
         """
         self._require_outcome()
-        return distribution(self._contrast, self._core, at)
+        return distribution(self._comparison, self._core, at)
 
     def quantiles(
         self, q: Any = (0.1, 0.25, 0.5, 0.75, 0.9), given: str | None = None, *, data: Any = None
@@ -85,17 +85,17 @@ class HasDistribution:
         {0.25: 2.0, 0.75: 19.0}
         """
         self._require_outcome()
-        contrast = self._contrast
-        if not contrast.groups:
+        comparison = self._comparison
+        if not comparison.groups:
             raise DataError(
                 "Unlinked samples do not identify quantiles: they give the difference between the "
                 "two distributions, and neither by itself. Use distribution(), which has that."
             )
         if given is not None:
-            return conditional_quantiles(contrast, self._core, read_levels(q), given, data)
+            return conditional_quantiles(comparison, self._core, read_levels(q), given, data)
         if data is not None:
             raise DataError("data= supplies the columns of given=, so it needs given=.")
-        return quantiles(contrast, self._core, read_levels(q))
+        return quantiles(comparison, self._core, read_levels(q))
 
 
 def one_grid(fits: Sequence[Any], arguments: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -104,4 +104,4 @@ def one_grid(fits: Sequence[Any], arguments: Mapping[str, Any]) -> Mapping[str, 
         return {}
     for fit in fits:
         fit._require_outcome()
-    return {"at": default_thresholds([fit._contrast for fit in fits])}
+    return {"at": default_thresholds([fit._comparison for fit in fits])}

@@ -1,6 +1,6 @@
 """The treatment's coefficient in a weighted quantile regression on it and some covariates.
 
-The estimating equations are the contrast's own means of the regression's scores, so their errors
+The estimating equations are the comparison's own means of the regression's scores, so their errors
 allow for whatever was fitted. Intervals invert the treatment's equation, as a rank test does.
 """
 
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, cross, independent_columns, whiten
 from causalcombo.engine.order import canonical_ranks
@@ -21,7 +22,6 @@ from causalcombo.engine.quantile import ON_THE_FIT, quantile_regression
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, along_paths, critical_value, weighted_sums
 from causalcombo.inputs.arguments import listing, mentions, rows_text
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.quantiles import (
     QUANTILES,
     review_ends,
@@ -131,29 +131,29 @@ def _scores(
 
 
 def conditional_quantiles(
-    contrast: Contrast, core: Core, levels: Array, given: Any, data: Any
+    comparison: Comparison, core: Core, levels: Array, given: Any, data: Any
 ) -> CurveResult:
     """The effects at these levels, `given` some terms. `core` is that of the fit."""
-    if len(contrast.groups) < 2:
+    if len(comparison.groups) < 2:
         raise DataError(
             "given= is for the contrast of two groups, and this fit weights one. For a treatment "
             "with several levels, fit the rows of two."
         )
-    outcome, (group, loadings) = outcome_of(contrast), contrast.loadings()
-    terms, names = _terms(contrast, given, data, ~np.isnan(outcome))
-    shares, weights = regression_weights(contrast, group, loadings, terms)
+    outcome, (group, loadings) = outcome_of(comparison), comparison.loadings()
+    terms, names = _terms(comparison, given, data, ~np.isnan(outcome))
+    shares, weights = regression_weights(comparison, group, loadings, terms)
     x, kept = _design(terms, group, weights, names)
     if not independent_columns(np.c_[kept, np.nan_to_num(outcome)], weights)[-1]:
         raise DataError(f"given= ({listing(names)}) determines the outcome. Leave that out of it.")
     origin, unit = _scale(outcome, weights)
     y = np.nan_to_num((outcome - origin) / unit)
-    problem, counts = Problem.of(x, y, weights, kept), contrast.sampling.counts
+    problem, counts = Problem.of(x, y, weights, kept), comparison.sampling.counts
     fits = np.array([problem.solve(level) for level in levels])
     pairs = list(zip(levels, fits, strict=True))
-    partialled = np.array([problem.partialled(*pair, contrast.sampling.nobs) for pair in pairs])
+    partialled = np.array([problem.partialled(*pair, comparison.sampling.nobs) for pair in pairs])
     edges, below = np.array([problem.step(*pair) for pair in pairs]).T
     scores = partial(_scores, x, y, levels, fits, partialled, edges)
-    found, matrix = contrast.answer(scores), np.kron(np.r_[0, shares], np.eye(len(levels)))
+    found, matrix = comparison.answer(scores), np.kron(np.r_[0, shares], np.eye(len(levels)))
     normal = found.transform(point_names(levels), matrix @ found.estimates, matrix)
     # What making the weights positive did to the equation may be a bias, and widens the interval.
     spread = np.hypot(normal.se, normal.estimates - weighted_sums(scores, weights))
@@ -162,12 +162,12 @@ def conditional_quantiles(
     tied = np.array([tally(on, counts) > 2 * x.shape[1] for on in on_fit])
     each = zip(levels, fits, spread, normal.each_df, tied, strict=True)
     effects = along_paths(normal, unit * np.array([problem.path(*own) for own in each]))
-    notes = Notes([_description(contrast, names)])
+    notes = Notes([_description(comparison, names)])
     review_ties(notes, levels[tied & (on_fit @ weights > 2 * spread)], core.outcome)
     reach = np.abs(effects.interval(0.05)).max(axis=1) / (unit * np.ptp(problem.y))
     review_ends(notes, levels[~tied & (reach > 1 - ROUNDING)], core.outcome)
-    curves = Conditional(CONDITIONAL, contrast.population, given=_terms_of(names))
-    return CurveResult(answered(contrast, core, effects, notes), curves)
+    curves = Conditional(CONDITIONAL, comparison.population, given=_terms_of(names))
+    return CurveResult(answered(comparison, core, effects, notes), curves)
 
 
 def _terms_of(names: Sequence[str]) -> str:
@@ -175,10 +175,10 @@ def _terms_of(names: Sequence[str]) -> str:
     return " + ".join(sorted({re.sub(r"\[[^][]*\]", "", name) for name in names}))
 
 
-def _terms(contrast: Contrast, given: Any, data: Any, seen: Array) -> tuple[Array, list[str]]:
-    x, names, known = contrast.columns(given, data)
-    refuse_affected(contrast, partial(mentions, _terms_of(names)), x, names)
-    if lacking := tally(seen & ~known, contrast.sampling.counts):
+def _terms(comparison: Comparison, given: Any, data: Any, seen: Array) -> tuple[Array, list[str]]:
+    x, names, known = comparison.columns(given, data)
+    refuse_affected(comparison, partial(mentions, _terms_of(names)), x, names)
+    if lacking := tally(seen & ~known, comparison.sampling.counts):
         raise DataError(
             f"given= has missing values in {rows_text(lacking)} of the fit, whose weights need "
             "them all. Fill them in, or fit again on the rows that have them."
@@ -206,8 +206,8 @@ def _scale(outcome: Array, weights: Array) -> tuple[float, float]:
     return float(origin), float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
 
 
-def _description(contrast: Contrast, names: list[str]) -> str:
-    how = ", with Abadie, Angrist and Imbens's weights" * contrast.instrumented
+def _description(comparison: Comparison, names: list[str]) -> str:
+    how = ", with Abadie, Angrist and Imbens's weights" * comparison.instrumented
     return (
         f"Each effect is the treatment's coefficient in a quantile regression{how}. It is taken to "
         f"be the same at all values of: {listing(names, 20) or 'nothing'}."

@@ -10,22 +10,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.counts import among, effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import SHIFTS, Inference, differences
-from causalcombo.questions.contrast import Contrast
 
 _FEW = 15  # people on the rarer side of a threshold
 
 
-def near_the_ends(found: Inference, contrast: Contrast) -> Inference:
+def near_the_ends(found: Inference, comparison: Comparison) -> Inference:
     """Give paths to the effects and the shares, wherever a group has few people on one side."""
-    if not (count := len(contrast.groups)) or contrast.instrumented:
+    if not (count := len(comparison.groups)) or comparison.instrumented:
         return found
     size = len(found.names) // (count + 1)
     each = replace(found, linear=None).select(slice(size, None))
     shares, se = each.estimates.reshape(count, size), each.se.reshape(count, size)
-    people, inside = _people(contrast, shares, se)[:, None], shares.clip(0, 1)
+    people, inside = _people(comparison, shares, se)[:, None], shares.clip(0, 1)
     few = (people * np.minimum(inside, 1 - inside) < _FEW).any(axis=0) & (found.se[:size] > 0)
     if not few.any():
         return found
@@ -44,13 +44,13 @@ def near_the_ends(found: Inference, contrast: Contrast) -> Inference:
     return replace(found, paths=every.reshape(len(found.names), -1))
 
 
-def _people(contrast: Contrast, shares: Array, se: Array) -> Array:
+def _people(comparison: Comparison, shares: Array, se: Array) -> Array:
     """Each group's effective size: Kish's, or less if its errors show clusters to matter."""
-    (group, loadings), sizes = contrast.loadings(), []
+    (group, loadings), sizes = comparison.loadings(), []
     for code, (own, errors) in enumerate(zip(shares, se, strict=True)):
         rows = np.flatnonzero((group == code) & (loadings != 0))
-        size = effective_size(np.abs(loadings[rows]), among(contrast.sampling.counts, rows))
-        if contrast.sampling.clusters and (known := (errors > 0) & (own > 0) & (own < 1)).any():
+        size = effective_size(np.abs(loadings[rows]), among(comparison.sampling.counts, rows))
+        if comparison.sampling.clusters and (known := (errors > 0) & (own > 0) & (own < 1)).any():
             size = min(size, float(np.median((own * (1 - own))[known] / errors[known] ** 2)))
         sizes.append(size)
     return np.array(sizes)

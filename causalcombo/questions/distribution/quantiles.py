@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, Inference, along_paths, critical_value, differences
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import (
     ROUNDING,
@@ -83,18 +83,20 @@ def _shortfalls(outcome: Array, group: Array, cuts: Array, shares: Array, rows: 
     return np.asarray(shares[:, own] - (outcome[rows] <= cuts[:, own]))
 
 
-def quantiles(contrast: Contrast, core: Core, levels: Array) -> CurveResult:
+def quantiles(comparison: Comparison, core: Core, levels: Array) -> CurveResult:
     """The effects at these levels. `core` is that of the fit."""
-    outcome, (group, loadings) = outcome_of(contrast), contrast.loadings()
-    weights, count = contrast.sampling.weights, len(levels)
-    members = [(group == j) & ~np.isnan(outcome) for j in range(len(contrast.groups))]
-    people = np.ones(len(weights)) if contrast.sampling.counts is None else contrast.sampling.counts
+    outcome, (group, loadings) = outcome_of(comparison), comparison.loadings()
+    weights, count = comparison.sampling.weights, len(levels)
+    members = [(group == j) & ~np.isnan(outcome) for j in range(len(comparison.groups))]
+    people = (
+        np.ones(len(weights)) if comparison.sampling.counts is None else comparison.sampling.counts
+    )
     stairs = [Staircase.of(outcome[k], loadings[k], weights[k], people[k]) for k in members]
     steps = [(each, each.nearest(levels)) for each in stairs]
     cuts = np.column_stack([each.values[own] for each, own in steps])
     shares = np.column_stack([each.shares[own] for each, own in steps])
     # A group's mean takes its own rows alone, so one function serves both groups.
-    found = contrast.answer(values := partial(_shortfalls, outcome, group, cuts, shares))
+    found = comparison.answer(values := partial(_shortfalls, outcome, group, cuts, shares))
     normal = found.select(slice(count, None))
     sizes = [effective_size(loadings[own], people[own]) for own in members]
     spread = _spread(normal, stairs, shares, levels, sizes)
@@ -106,10 +108,10 @@ def quantiles(contrast: Contrast, core: Core, levels: Array) -> CurveResult:
     if len(stairs) > 1:
         effects = differences(each, np.kron([1, -1], np.eye(count)), names)
     notes = Notes()
-    notes.warn(*contrast.doubts(values, found, [f"q = {name}" for name in names]))
+    notes.warn(*comparison.doubts(values, found, [f"q = {name}" for name in names]))
     _review(notes, each, stairs, spread, levels, core.outcome)
-    curves = Curves(QUANTILES, contrast.population, contrast.groups, replace(each, linear=None))
-    return CurveResult(answered(contrast, core, effects, notes), curves)
+    curves = Curves(QUANTILES, comparison.population, comparison.groups, replace(each, linear=None))
+    return CurveResult(answered(comparison, core, effects, notes), curves)
 
 
 def _spread(

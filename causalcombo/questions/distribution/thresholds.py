@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Index, Inference
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.inputs.cuts import as_typed, onto, tied
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.ends import near_the_ends
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.report import Core
@@ -59,21 +59,23 @@ def read_points(argument: str, given: Any) -> Array:
     return tidy if argument == "q" and len(set(tidy)) == len(tidy) else points
 
 
-def outcome_of(contrast: Contrast) -> Array:
+def outcome_of(comparison: Comparison) -> Array:
     """The outcome, with near ties made exact, if the fit has each person's."""
-    contrast.refuse_censored("This question", "Use survival(), which has the times' distribution.")
-    if any(rows.moments is not None for rows in contrast.sampling.rows.values()):
+    comparison.refuse_censored(
+        "This question", "Use survival(), which has the times' distribution."
+    )
+    if any(rows.moments is not None for rows in comparison.sampling.rows.values()):
         raise DataError(
             "Cells of means have lost the outcome's distribution. Fit the rows, or cells that "
             "count the people with each value of the outcome."
         )
-    return tied(contrast.outcome)
+    return tied(comparison.outcome)
 
 
-def default_thresholds(contrasts: Sequence[Contrast]) -> Array:
+def default_thresholds(comparisons: Sequence[Comparison]) -> Array:
     """All values but the largest if they are few, and else the outcome's quantiles, all pooled."""
-    outcome = tied(np.concatenate([outcome_of(contrast) for contrast in contrasts]))
-    weights = np.concatenate([c.sampling.weights / c.sampling.weights.sum() for c in contrasts])
+    outcome = tied(np.concatenate([outcome_of(comparison) for comparison in comparisons]))
+    weights = np.concatenate([c.sampling.weights / c.sampling.weights.sum() for c in comparisons])
     seen = ~np.isnan(outcome)
     values, codes = np.unique(outcome[seen], return_inverse=True)
     shares = np.bincount(codes, weights[seen]).cumsum() / weights[seen].sum()
@@ -86,10 +88,10 @@ def _at_most(outcome: Array, thresholds: Array, rows: Index) -> Array:
     return 1.0 * (outcome[rows] <= thresholds[:, None])
 
 
-def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
+def distribution(comparison: Comparison, core: Core, at: Any) -> CurveResult:
     """The effects at these thresholds. `core` is that of the fit."""
-    outcome = outcome_of(contrast)
-    points = default_thresholds([contrast]) if at is None else read_points("at", at)
+    outcome = outcome_of(comparison)
+    points = default_thresholds([comparison]) if at is None else read_points("at", at)
     outcome, names, notes = onto(outcome, points), point_names(points), Notes()
     if len(outside := points[(points < np.nanmin(outcome)) | (points >= np.nanmax(outcome))]):
         span = f"{core.outcome!r} runs from {np.nanmin(outcome):g} to {np.nanmax(outcome):g}"
@@ -97,15 +99,15 @@ def distribution(contrast: Contrast, core: Core, at: Any) -> CurveResult:
             raise DataError(f"No threshold in at= parts the rows: {span}.")
         notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
     values = partial(_at_most, outcome, points)
-    found = rounded_off(contrast.answer(values))
-    notes.warn(*contrast.doubts(values, found, [f"{point:g}" for point in points]))
-    found = near_the_ends(found, contrast)
-    effects, groups = found.select(slice(len(points)), names), contrast.groups
+    found = rounded_off(comparison.answer(values))
+    notes.warn(*comparison.doubts(values, found, [f"{point:g}" for point in points]))
+    found = near_the_ends(found, comparison)
+    effects, groups = found.select(slice(len(points)), names), comparison.groups
     each = replace(found, linear=None).select(slice(len(points), None)) if groups else None
     # Between the values of a count nothing changes; a measurement's curve is better joined up.
     kind = replace(DISTRIBUTION, steps=bool(np.isin(outcome, points).mean() > 0.5))
-    curves = Curves(kind, contrast.population, groups, each)
-    return CurveResult(answered(contrast, core, effects, notes), curves)
+    curves = Curves(kind, comparison.population, groups, each)
+    return CurveResult(answered(comparison, core, effects, notes), curves)
 
 
 def rounded_off(found: Inference) -> Inference:
@@ -115,8 +117,8 @@ def rounded_off(found: Inference) -> Inference:
     return replace(found, estimates=values, cov=found.cov * np.outer(varies, varies))
 
 
-def answered(contrast: Contrast, core: Core, effects: Inference, notes: Notes) -> Core:
+def answered(comparison: Comparison, core: Core, effects: Inference, notes: Notes) -> Core:
     """The fit's `core` with other effects. Its notes stay, after those on how they were made."""
-    remarks = dict.fromkeys([*notes.issued(), *contrast.remarks, *core.notes])
-    method, cov_type = contrast.method or core.method, contrast.errors.cov_type
+    remarks = dict.fromkeys([*notes.issued(), *comparison.remarks, *core.notes])
+    method, cov_type = comparison.method or core.method, comparison.errors.cov_type
     return replace(core, inference=effects, method=method, cov_type=cov_type, notes=list(remarks))

@@ -1,13 +1,13 @@
-"""A contrast's weights made positive, as a quantile regression needs them."""
+"""A comparison's weights made positive, as a quantile regression needs them."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.comparison import Arms, Comparison
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks, whiten
 from causalcombo.engine.regression import COLLINEAR, Slope
-from causalcombo.questions.contrast import Arms, Contrast
 
 # Abadie, Angrist and Imbens's degrees: of the outcome alone, and of its product with a covariate.
 _DEGREE, _PRODUCT_DEGREE = 5, 3
@@ -16,14 +16,14 @@ _DEPENDS = 0.01
 
 
 def regression_weights(
-    contrast: Contrast, group: Array, loadings: Array, terms: Array
+    comparison: Comparison, group: Array, loadings: Array, terms: Array
 ) -> tuple[Array, Array]:
     """Each group's share of the regression, and each row's weight, which is never negative."""
-    if not contrast.instrumented:
+    if not comparison.instrumented:
         return np.array([0.5, 0.5]), np.maximum(loadings, 0.0) / 2
-    sampling, arms = contrast.sampling, contrast.arms
+    sampling, arms = comparison.sampling, comparison.arms
     base = sampling.weights * arms.weights.factors
-    if not _depends_on_covariates(contrast, arms, base):
+    if not _depends_on_covariates(comparison, arms, base):
         wald = Slope(np.ones((len(base), 1)), base, arms.assigned, arms.treated)
         loadings = wald.loading * (2 * arms.treated - 1)
     # With these shares, the loadings are Abadie's kappa.
@@ -34,18 +34,18 @@ def regression_weights(
         if weights[own].min() < 0:
             x = terms[own][:, np.ptp(terms[own], axis=0) > 0]
             x = (x - np.average(x, axis=0, weights=base[own])) / np.ptp(x, axis=0)
-            series = contrast.outcome[own], x, base[own], tally(own, sampling.counts)
+            series = comparison.outcome[own], x, base[own], tally(own, sampling.counts)
             weights[own] = base[own] * np.maximum(smoothed(weights[own] / base[own], *series), 0.0)
     return shares, weights
 
 
-def _depends_on_covariates(contrast: Contrast, arms: Arms, weights: Array) -> bool:
+def _depends_on_covariates(comparison: Comparison, arms: Arms, weights: Array) -> bool:
     from scipy.special import chdtrc
 
-    x, weights = np.c_[np.ones(len(weights)), contrast.columns().x], weights / weights.sum()
+    x, weights = np.c_[np.ones(len(weights)), comparison.columns().x], weights / weights.sum()
     x = whiten(x[:, independent_columns(x, weights)], weights)[0]
     mean, *slopes = (weights * arms.assigned) @ x
-    explained = contrast.sampling.nobs * np.square(slopes).sum() / (mean * (1 - mean))
+    explained = comparison.sampling.nobs * np.square(slopes).sum() / (mean * (1 - mean))
     return bool(slopes and chdtrc(len(slopes), explained) < _DEPENDS)
 
 

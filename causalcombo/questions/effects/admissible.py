@@ -7,12 +7,12 @@ from itertools import compress
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Sampling
 from causalcombo.inputs.arguments import listing, mentions
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.signal import Signal
 
 _ROLES = ("event", "competing", "outcome", "treatment", "instrument")
@@ -23,14 +23,14 @@ _MOST_TRIED = 20
 
 
 def refuse_affected(
-    contrast: Contrast, reads: Callable[[str], bool], x: Array, names: Sequence[str]
+    comparison: Comparison, reads: Callable[[str], bool], x: Array, names: Sequence[str]
 ) -> None:
     """Refuse terms that read the outcome, the treatment or the instrument, as `reads` tells.
 
     A part of one of those may be read if the fit has it as a covariate, like the baseline of a
     change score. The columns `x` show an outcome that goes by another name.
     """
-    sampling, roles = contrast.sampling, contrast.sampling.names
+    sampling, roles = comparison.sampling, comparison.sampling.names
     measured = {name for frame in sampling.fingerprints.values() for name in frame.columns}
     parts = measured.difference(*sampling.compared.covariates.values())
     for role in (role for role in _ROLES if role in roles and reads(roles[role])):
@@ -41,15 +41,15 @@ def refuse_affected(
             f"The terms read the {role}, through {name!r}. {_WHY} If {name!r} was measured "
             f"before the treatment, compute the {role} as a column of its own."
         )
-    for name in compress(names, _follow(x, contrast.outcome)):
+    for name in compress(names, _follow(x, comparison.outcome)):
         raise DataError(
             f"The terms read the outcome: {name!r} rises or falls with it in every row. {_WHY}"
         )
 
 
-def refuse_unfollowed(contrast: Contrast, variables: Sequence[str]) -> None:
+def refuse_unfollowed(comparison: Comparison, variables: Sequence[str]) -> None:
     """Refuse a variable, such as a date of entry, that ends follow-up before the horizon."""
-    columns = () if contrast.follow_up is None else contrast.follow_up.passed_over
+    columns = () if comparison.follow_up is None else comparison.follow_up.passed_over
     for name in (name for name in variables if any(mentions(own, name) for own in columns)):
         raise DataError(
             f"At some values of {name!r} nobody is followed to the horizon, so effects cannot be "
@@ -70,9 +70,12 @@ def _follow(x: Array, outcome: Array) -> list[bool]:
     return found
 
 
-def observed(contrast: Contrast, signal: Signal) -> list[Array]:
-    """The contrast's rows that have an outcome in each arm, for the arms that have any."""
-    seen, places = ~np.isnan(contrast.outcome), np.arange(len(contrast.sampling))[signal.origins]
+def observed(comparison: Comparison, signal: Signal) -> list[Array]:
+    """The comparison's rows that have an outcome in each arm, for the arms that have any."""
+    seen, places = (
+        ~np.isnan(comparison.outcome),
+        np.arange(len(comparison.sampling))[signal.origins],
+    )
     arms = (np.unique(places[rows]) for rows in signal.arms())
     return [rows[seen[rows]] for rows in arms if seen[rows].any()]
 
@@ -113,14 +116,14 @@ def refuse_lone_units(
     return most
 
 
-def events(contrast: Contrast, arms: Sequence[Array], x: Array | None = None) -> float:
+def events(comparison: Comparison, arms: Sequence[Array], x: Array | None = None) -> float:
     """How many events the mean effect rests on, or the least for any coefficient on `x`.
 
     An event is a row without the value that most outcomes have; infinite if there is none such.
     They are counted as the estimate's variance over what one more event would add to it, in the
     arm where that is most.
     """
-    outcome, counts = contrast.outcome, contrast.sampling.counts
+    outcome, counts = comparison.outcome, comparison.sampling.counts
     seen = ~np.isnan(outcome)
     unusual = seen & (outcome != np.quantile(outcome[seen], 0.5, method="lower"))
     if 2 * tally(unusual, counts) > tally(seen, counts):

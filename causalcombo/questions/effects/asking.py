@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference
 from causalcombo.inputs import TermDesign
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.admissible import refuse_affected, refuse_unfollowed
 from causalcombo.questions.effects.fitting import fit_curve
 from causalcombo.questions.effects.linked import linked
@@ -19,24 +19,24 @@ from causalcombo.questions.effects.signal import Signal
 from causalcombo.report import Core
 
 
-def _read(contrast: Contrast, terms: Any, data: Any) -> TermDesign:
-    design = contrast.design(terms, data)
+def _read(comparison: Comparison, terms: Any, data: Any) -> TermDesign:
+    design = comparison.design(terms, data)
     encoder = design.encoder
-    refuse_unfollowed(contrast, encoder.variables)
+    refuse_unfollowed(comparison, encoder.variables)
     if terms is not None:
-        refuse_affected(contrast, encoder.variables.__contains__, design.x, encoder.names)
+        refuse_affected(comparison, encoder.variables.__contains__, design.x, encoder.names)
     return design
 
 
 class HasEffects:
-    """For a result with a `Contrast`."""
+    """For a result with a `Comparison`."""
 
     _core: Core
 
     if TYPE_CHECKING:
 
         @property
-        def _contrast(self) -> Contrast: ...
+        def _comparison(self) -> Comparison: ...
 
         def _require_outcome(self) -> None: ...
 
@@ -47,7 +47,7 @@ class HasEffects:
 
     @cached_property
     def _signal(self) -> Signal:
-        return linked(self._contrast, self._overall_effect)
+        return linked(self._comparison, self._overall_effect)
 
     def projection(self, terms: str, *, data: Any = None) -> ProjectionResult:
         """Give the best linear fit to the effect, as it varies with some terms.
@@ -79,9 +79,9 @@ class HasEffects:
         (['Intercept', 'inc', 'marr'], 0.3)
         """
         self._require_outcome()
-        contrast = self._contrast
+        comparison = self._comparison
         core = replace(self._core, inference=self._overall_effect)
-        return projection(lambda: self._signal, _read(contrast, terms, data), contrast, core)
+        return projection(lambda: self._signal, _read(comparison, terms, data), comparison, core)
 
     def effect_curve(
         self, terms: str | None = None, learner: Any = None, *, data: Any = None
@@ -112,11 +112,11 @@ class HasEffects:
         [True, True, False]
         """
         self._require_outcome()
-        if len((contrast := self._contrast).groups) == 1:
+        if len((comparison := self._comparison).groups) == 1:
             raise DataError(
                 "effect_curve() is for the contrast of two groups, and this fit weights one. For a "
                 "treatment with several levels, use projection(), or fit the rows of two."
             )
-        design = _read(contrast, terms, data)
+        design = _read(comparison, terms, data)
         core = replace(self._core, inference=self._overall_effect)
-        return fit_curve(lambda: self._signal, design, learner, contrast, core)
+        return fit_curve(lambda: self._signal, design, learner, comparison, core)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
 from causalcombo.errors import DataError, Notes
 from causalcombo.inputs import TermDesign, choose
 from causalcombo.nuisance.learners import Columns, Learner, is_learner, read_learner
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects import debiased
 from causalcombo.questions.effects.admissible import (
     events,
@@ -54,10 +54,10 @@ def _probes(x: Array, rows: Array, counts: Array | None, seed: int) -> Array:
 
 
 def fit_curve(
-    base: Callable[[], Signal], design: TermDesign, given: Any, contrast: Contrast, core: Core
+    base: Callable[[], Signal], design: TermDesign, given: Any, comparison: Comparison, core: Core
 ) -> EffectCurve:
     """Fit the smooth curve, or the `given` learner's. `core` has the overall effect."""
-    learner, errors, encoder, x = _read_learner(given), contrast.errors, design.encoder, design.x
+    learner, errors, encoder, x = _read_learner(given), comparison.errors, design.encoder, design.x
     if x.shape[1] == 1:
         raise DataError("A curve needs covariates. Name them, as in effect_curve('~ age + educ').")
     if learner is None and x.shape[1] - 1 > debiased.MOST_COLUMNS:
@@ -66,8 +66,8 @@ def fit_curve(
             f"{debiased.MOST_COLUMNS}. Use fewer, or learner='auto'."
         )
     whole = base()
-    if learner is None and contrast.sampling.clusters:
-        refuse_lone_units(x, encoder.names, contrast.sampling, [np.arange(len(x))])
+    if learner is None and comparison.sampling.clusters:
+        refuse_lone_units(x, encoder.names, comparison.sampling, [np.arange(len(x))])
     places, x = np.arange(len(x))[whole.origins], x[whole.origins]
     signal, sampling = Along.of(whole, x, design.complete), whole.sampling
     arms = signal.arms()
@@ -90,8 +90,8 @@ def fit_curve(
             "band. The test, ranked_groups() and targeting() hold: they rank rows by other rows."
         )
     notes.warn(*_weak(findings.strength, signal))
-    held = design.examples(places[probes]), findings, method, False, contrast.span
-    details = CurveDetails(encoder, *held, events=events(contrast, observed(contrast, whole)))
+    held = design.examples(places[probes]), findings, method, False, comparison.span
+    details = CurveDetails(encoder, *held, events=events(comparison, observed(comparison, whole)))
     core = replace(core, method=method, cov_type=errors.cov_type)
     return EffectCurve(replace(core, notes=[*notes.issued(), *core.notes]), details)
 

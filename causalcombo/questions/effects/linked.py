@@ -12,12 +12,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks
 from causalcombo.engine.order import canonical_order
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
 from causalcombo.nuisance.outcome.stack import predict_outcomes
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Terms, Total
 
 # Of a chance that only weights a residual for the curve, whose scores hold without it.
@@ -48,7 +48,7 @@ class Linked(Signal):
     #: The columns weighted by the overlap of the groups, where that is known.
     overlapping: Array | None = None
 
-    #: Each row's place among the contrast's, if cells were divided among the folds.
+    #: Each row's place among the comparison's, if cells were divided among the folds.
     cells: Array | None = None
 
     linked = True
@@ -131,32 +131,32 @@ class Linked(Signal):
         return replace(self, columns=columns, shift=None)
 
 
-def linked(contrast: Contrast, own: Inference) -> Linked:
-    """The scores of a `contrast`, whose `own` effect has its influence values."""
-    sampling, arms = contrast.sampling, contrast.arms
-    x = np.c_[np.ones(len(sampling)), contrast.columns().x]
+def linked(comparison: Comparison, own: Inference) -> Linked:
+    """The scores of a `comparison`, whose `own` effect has its influence values."""
+    sampling, arms = comparison.sampling, comparison.arms
+    x = np.c_[np.ones(len(sampling)), comparison.columns().x]
     masses, factors = sampling.weights / sampling.weights.sum(), arms.weights.factors
-    x, (y, scale) = x[:, independent_columns(x)], _filled(contrast.outcome, masses)
+    x, (y, scale) = x[:, independent_columns(x)], _filled(comparison.outcome, masses)
     keys = [arms.assigned, x, sampling.weights, arms.treated, y]
     # With one group, its rows are those that are not "assigned" to lack the outcome.
-    sides = [(1, 1.0), (0, -1.0)] if len(contrast.groups) == 2 else [(0, 1.0)]
+    sides = [(1, 1.0), (0, -1.0)] if len(comparison.groups) == 2 else [(0, 1.0)]
     members = [(arms.assigned == arm) & (factors > 0) for arm, _ in sides]
     signs = np.array([sign for _, sign in sides])
     inverse = np.array([factors * rows / (masses @ (factors * rows)) for rows in members])
-    predict = partial(_predicted, contrast, x, members)
+    predict = partial(_predicted, comparison, x, members)
 
-    share, expected = contrast.target()
+    share, expected = comparison.target()
     share, expected = share / (masses @ share), expected / (masses @ share)
-    outcomes = predict(y, True) if (known := contrast.predicted()) is None else known
+    outcomes = predict(y, True) if (known := comparison.predicted()) is None else known
     left, guess = (y - outcomes) / scale, signs @ outcomes / scale
     top, bottom, gap = share * guess + signs @ (inverse * left), share, expected
-    if contrast.instrumented:
+    if comparison.instrumented:
         uptake = predict(arms.treated, False).clip(0, 1)
         bottom = signs @ uptake + signs @ (inverse * (arms.treated - uptake))
         gap = np.maximum(signs @ uptake, 0.0)
         guess = guess / np.maximum(gap, _LEAST_GAP * abs(masses @ bottom))
     columns, overlapping = np.array([top, bottom, gap, share, guess]), None
-    if (p := contrast.chances()) is not None:
+    if (p := comparison.chances()) is not None:
         root, safe = np.sqrt(p * (1 - p)), p.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
         kept = np.array(members) * (1.0 if arms.lost is None else arms.lost.factors)
         score = guess + signs @ (kept * left / np.array([safe, 1 - safe]))
@@ -166,10 +166,10 @@ def linked(contrast: Contrast, own: Inference) -> Linked:
     # With few distinct covariates the rows' order is the outcome's. One seed would then tilt the
     # folds alike in every data set, so the data have a say in it.
     pattern = arms.assigned[canonical_order([y, arms.assigned])].astype(np.int8).tobytes()
-    rng = np.random.default_rng([contrast.errors.seed, zlib.crc32(pattern)])
+    rng = np.random.default_rng([comparison.errors.seed, zlib.crc32(pattern)])
     dealt = next(deal_folds(grouped, keys, N_FOLDS, rng))
     shift, folds = _shift(own, scale, masses, top, bottom), dealt.argmax(axis=0)
-    parts = columns, masses, folds, arms.assigned, contrast.instrumented
+    parts = columns, masses, folds, arms.assigned, comparison.instrumented
     whole = Linked(sampling, scale, x, *parts, shift, overlapping)
     return whole if sampling.copies is None else _divided(whole, dealt)
 
@@ -203,12 +203,14 @@ def _filled(outcome: Array, masses: Array) -> tuple[Array, float]:
     return y, float(np.sqrt(masses @ (y - mean) ** 2 / masses[seen].sum())) or 1.0
 
 
-def _predicted(contrast: Contrast, x: Array, members: list[Array], y: Array, trees: bool) -> Array:
+def _predicted(
+    comparison: Comparison, x: Array, members: list[Array], y: Array, trees: bool
+) -> Array:
     """Every row's cross-fitted `y` in each arm, learned from the arm's `members`."""
-    arms, sampling = contrast.arms, contrast.sampling
+    arms, sampling = comparison.arms, comparison.sampling
     groups = np.select(members, range(len(members)), -1)
     weights = sampling.weights * (1.0 if arms.lost is None else arms.lost.factors)
-    found = predict_outcomes(x, y, groups, sampling, contrast.errors, weights, trees=trees)
+    found = predict_outcomes(x, y, groups, sampling, comparison.errors, weights, trees=trees)
     # An arm in which nobody is treated needs no model of that.
     exact = [y[rows][0] if np.ptp(y[rows]) == 0 else np.nan for rows in members]
     return np.where(np.isnan(exact)[:, None], found.stack, np.c_[exact])

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array, cross, independent_columns, invert, whiten
 from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Inference, Test, infer, wald
 from causalcombo.inputs import Encoder, TermDesign
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.effects.admissible import (
     events,
     observed,
@@ -98,19 +98,19 @@ def _sums(signal: Signal) -> tuple[Array, Array]:
 
 
 def _project(
-    base: Signal, x: Array, names: Sequence[str], contrast: Contrast
+    base: Signal, x: Array, names: Sequence[str], comparison: Comparison
 ) -> tuple[Inference, Inference]:
     """Solve ``E[x (top - bottom x'b)] = 0``: least squares among those that `bottom` counts.
 
     The second has the errors for the test that all slopes are zero.
     """
-    arms = observed(contrast, base)
-    leverage = refuse_lone_units(x, names, contrast.sampling, arms)
+    arms = observed(comparison, base)
+    leverage = refuse_lone_units(x, names, comparison.sampling, arms)
     z, whitening = whiten(x[base.origins], base.sampling.weights)
     signal, original = Along.of(base, z, True), base.scale * whitening.to_original
     singular = (
-        f"The terms do not vary independently among {contrast.population}, so their slopes are not "
-        "identified. Use fewer terms, or merge rare levels."
+        f"The terms do not vary independently among {comparison.population}, so their slopes are "
+        "not identified. Use fewer terms, or merge rare levels."
     )
 
     def solve(draw: Signal) -> Array:
@@ -127,28 +127,28 @@ def _project(
     refit = one_by_one(solve, len(coef))
     total = signal.total(partial(terms, coef))
     found = Statistic(original @ coef, total, refit, original @ inverse, names)
-    inference = infer(estimate(signal, [found]), base.sampling, contrast.errors)
-    cautions = [*inference.cautions, *_weak(signal, gram, contrast)]
-    if (count := events(contrast, arms, x)) < _FEWEST_EVENTS:
+    inference = infer(estimate(signal, [found]), base.sampling, comparison.errors)
+    cautions = [*inference.cautions, *_weak(signal, gram, comparison)]
+    if (count := events(comparison, arms, x)) < _FEWEST_EVENTS:
         cautions.append(
             f"Some coefficients rest on about {count:.0f} events, so their intervals may be far "
             "too short."
         )
     if leverage > _TWO_UNITS:
-        kind = "clusters" if contrast.sampling.clusters else "rows"
+        kind = "clusters" if comparison.sampling.clusters else "rows"
         cautions.append(f"Some coefficients rest on two {kind}, so their intervals are unreliable.")
     tested = inference
     if len(coef) > 2 and (len(coef) - 1) * leverage > 1:
         # Among many slopes on few units each, some have tiny residuals by chance, and would decide
         # the test. Residuals from a constant effect do not shrink so.
         flat = signal.total(partial(terms, signal.effect * np.eye(len(coef))[0]))
-        plain = replace(contrast.errors, cov_type="HC0")
+        plain = replace(comparison.errors, cov_type="HC0")
         tested = infer(estimate(signal, [replace(found, total=flat)]), base.sampling, plain)
         tested = replace(tested, shared_df=base.sampling.df)
     return replace(inference, cautions=cautions), tested
 
 
-def _weak(signal: Signal, gram: Array, contrast: Contrast) -> list[str]:
+def _weak(signal: Signal, gram: Array, comparison: Comparison) -> list[str]:
     """A warning if, along some combination of the terms, the uptake gap is not clear."""
     if not signal.instrumented:
         return []
@@ -158,7 +158,7 @@ def _weak(signal: Signal, gram: Array, contrast: Contrast) -> list[str]:
     if np.all(total.value > _WEAK * errors):
         return []
     return [
-        f"Along some of these terms there are too few {contrast.population} to go by (a "
+        f"Along some of these terms there are too few {comparison.population} to go by (a "
         "first-stage F below 10), so the slopes and their intervals are unreliable."
     ]
 
@@ -181,7 +181,7 @@ def _on_common_coding(design: TermDesign, encoder: Encoder) -> tuple[Array, Arra
 
 
 def projection(
-    base: Callable[[], Signal], design: TermDesign, contrast: Contrast, core: Core
+    base: Callable[[], Signal], design: TermDesign, comparison: Comparison, core: Core
 ) -> ProjectionResult:
     """Fit the effect on the `design`. `core` has the overall effect."""
     encoder, x, notes = common_encoder() or design.encoder, design.x, Notes()
@@ -201,7 +201,7 @@ def projection(
     if len(names := list(compress(encoder.names, varies))) == 1:
         found = tested = replace(core.inference, names=names, cautions=())
     else:
-        found, tested = _project(base(), x, names, contrast)
+        found, tested = _project(base(), x, names, comparison)
     notes.warn(*(caution for caution in found.cautions if caution not in core.notes))
     notes.add(
         "The slopes describe how the effect varies. They do not show that the terms cause that."
@@ -209,8 +209,8 @@ def projection(
     core = replace(
         core,
         inference=found if told.all() else found.select(np.flatnonzero(told[varies])),
-        method=contrast.method or core.method,
-        cov_type=contrast.errors.cov_type,
+        method=comparison.method or core.method,
+        cov_type=comparison.errors.cov_type,
         notes=[*notes.issued(), *core.notes],
     )
-    return ProjectionResult(core, Projection(contrast.population, coding(encoder), tested))
+    return ProjectionResult(core, Projection(comparison.population, coding(encoder), tested))

@@ -147,7 +147,7 @@ class Signal(ABC):
 
     @property
     def origins(self) -> Index:
-        """Where each row of the sampling stands among those of the fit's contrast."""
+        """Where each row of the sampling stands among those of the fit's comparison."""
         return slice(None)
 
     @property

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.survival.curves import SurvivalResult, survival
 from causalcombo.questions.survival.restricted import RestrictedMeanResult, restricted_mean
 from causalcombo.report import Core
@@ -19,15 +19,15 @@ class HasSurvival:
     if TYPE_CHECKING:
 
         @property
-        def _contrast(self) -> Contrast: ...
+        def _comparison(self) -> Comparison: ...
 
-    def _timed(self, question: str) -> Contrast:
-        if (contrast := self._contrast).follow_up is None:
+    def _timed(self, question: str) -> Comparison:
+        if (comparison := self._comparison).follow_up is None:
             raise DataError(
                 f"{question} is for a time to an event. Fit the outcome 'Surv(time, event)', with "
                 "horizon=."
             )
-        return contrast
+        return comparison
 
     def survival(self, at: Any = None) -> SurvivalResult:
         """Give the effect on the chance of being free of the event, and both groups' curves.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
@@ -17,7 +18,6 @@ from causalcombo.inference import ByRow, Index, Inference
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.cuts import onto
 from causalcombo.nuisance.censoring import FollowUp
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import answered, read_points, rounded_off
 from causalcombo.questions.survival import plots
@@ -47,7 +47,7 @@ _FEWEST_EVENTS = 5
 class Survival(Curves):
     """The curves, and what gives them at other times."""
 
-    contrast: Contrast
+    comparison: Comparison
     follow_up: FollowUp
 
 
@@ -83,7 +83,7 @@ class SurvivalResult(CurveResult):
     def _at_risk(self, times: Array) -> pd.DataFrame:
         follow_up, counts = self._details.follow_up, {}
         time = follow_up.onto(times)
-        for name, rows in _arms(self._details.contrast).items():
+        for name, rows in _arms(self._details.comparison).items():
             counts[name] = [tally(rows & (time >= t), follow_up.counts) for t in times]
         return pd.DataFrame(counts, times)
 
@@ -92,7 +92,7 @@ class SurvivalResult(CurveResult):
     ) -> Axes:
         details, shown, ax = self._details, self, get_axes(ax, 4.6)
         if not simultaneous:
-            shown = _at(details.contrast, self._core, _steps(details.follow_up), Notes(), True)
+            shown = _at(details.comparison, self._core, _steps(details.follow_up), Notes(), True)
         CurveResult._plot_curves(shown, ax, alpha, simultaneous)
         ax.set_ylim(top=min(ax.get_ylim()[1], 1.01))
         counts = self._at_risk(plots.time_axis(ax, details.follow_up.horizon))
@@ -104,22 +104,22 @@ class SurvivalResult(CurveResult):
     }
 
 
-def _arms(contrast: Contrast) -> dict[str, Array]:
-    assigned, sides = contrast.arms.assigned, contrast.sides()
-    if len(contrast.groups) == 1:
+def _arms(comparison: Comparison) -> dict[str, Array]:
+    assigned, sides = comparison.arms.assigned, comparison.sides()
+    if len(comparison.groups) == 1:
         return {sides.headings[1]: assigned == 0}
     return dict(zip(sides.names, (assigned == 1, assigned == 0), strict=True))
 
 
-def remaining(contrast: Contrast, losses: ByRow, whole: float) -> Inference:
+def remaining(comparison: Comparison, losses: ByRow, whole: float) -> Inference:
     """The answer for a `whole` plus these negative `losses`.
 
     The whole is added afterwards, since Horvitz and Thompson's mean of a constant is not that.
     """
-    found = contrast.answer(losses)
-    count = len(found.names) // (len(contrast.groups) + 1)
+    found = comparison.answer(losses)
+    count = len(found.names) // (len(comparison.groups) + 1)
     shift = np.repeat(
-        [whole * (len(contrast.groups) == 1), whole], [count, len(found.names) - count]
+        [whole * (len(comparison.groups) == 1), whole], [count, len(found.names) - count]
     )
     draws = found.draws and replace(found.draws, ways=tuple(v + shift for v in found.draws.ways))
     return replace(found, estimates=found.estimates + shift, draws=draws)
@@ -143,9 +143,9 @@ def default_times(follow_ups: Sequence[FollowUp]) -> Array:
     return np.array([*(float(f"{horizon * j / 10:.12g}") for j in range(1, 10)), horizon])
 
 
-def survival(contrast: Contrast, core: Core, at: Any) -> SurvivalResult:
+def survival(comparison: Comparison, core: Core, at: Any) -> SurvivalResult:
     """The effects at these times. `core` is that of the fit."""
-    follow_up, notes = contrast.follow_up, Notes()
+    follow_up, notes = comparison.follow_up, Notes()
     assert follow_up is not None
     times = default_times([follow_up]) if at is None else read_points("at", at)
     times = onto(times, np.array([follow_up.horizon]))
@@ -154,7 +154,7 @@ def survival(contrast: Contrast, core: Core, at: Any) -> SurvivalResult:
             f"at must lie between 0 and the horizon, {follow_up.horizon:.10g}, and has "
             f"{outside[0]:.10g}. For later times, fit again with a later horizon=."
         )
-    events = [rows & follow_up.happened for rows in _arms(contrast).values()]
+    events = [rows & follow_up.happened for rows in _arms(comparison).values()]
     time = follow_up.onto(times)
     fewest = [min(tally(e & (time <= t), follow_up.counts) for e in events) for t in times]
     if follow_up.competing is not None:
@@ -167,19 +167,19 @@ def survival(contrast: Contrast, core: Core, at: Any) -> SurvivalResult:
             f"By {listing(f'{time:g}' for time in early)}, a group has had fewer than "
             f"{_FEWEST_EVENTS} events, so the intervals there may be too short."
         )
-    return _at(contrast, core, times, notes)
+    return _at(comparison, core, times, notes)
 
 
 def _at(
-    contrast: Contrast, core: Core, times: Array, notes: Notes, steps: bool = False
+    comparison: Comparison, core: Core, times: Array, notes: Notes, steps: bool = False
 ) -> SurvivalResult:
-    follow_up = contrast.follow_up
+    follow_up = comparison.follow_up
     assert follow_up is not None
     event_times = np.where(follow_up.happened, follow_up.onto(times), np.inf)
     gone = partial(_gone, event_times, times)
-    found = rounded_off(remaining(contrast, gone, 1.0))
+    found = rounded_off(remaining(comparison, gone, 1.0))
     if not steps:
-        notes.warn(*contrast.doubts(gone, found, [f"time {time:g}" for time in times]))
+        notes.warn(*comparison.doubts(gone, found, [f"time {time:g}" for time in times]))
     effects = found.select(slice(len(times)), point_names(times))
     each = replace(found, linear=None).select(slice(len(times), None))
     kind = replace(
@@ -188,9 +188,14 @@ def _at(
         steps=steps,
     )
     details = Survival(
-        kind, contrast.population, contrast.groups, each, contrast=contrast, follow_up=follow_up
+        kind,
+        comparison.population,
+        comparison.groups,
+        each,
+        comparison=comparison,
+        follow_up=follow_up,
     )
     core = replace(
-        answered(contrast, core, effects, notes), outcome=f"without {follow_up.event_name}"
+        answered(comparison, core, effects, notes), outcome=f"without {follow_up.event_name}"
     )
     return SurvivalResult(core, details)

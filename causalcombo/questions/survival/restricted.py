@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import Notes
 from causalcombo.inference import by_row
-from causalcombo.questions.contrast import Contrast
 from causalcombo.questions.distribution.thresholds import answered
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.survival.curves import remaining
@@ -57,20 +57,20 @@ class RestrictedMeanResult(Result[Means], HasMeans):
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
 
 
-def restricted_mean(contrast: Contrast, core: Core) -> RestrictedMeanResult:
+def restricted_mean(comparison: Comparison, core: Core) -> RestrictedMeanResult:
     """The horizon less the mean time lost. `core` is that of the fit."""
-    times = contrast.follow_up
+    times = comparison.follow_up
     assert times is not None
     lost = np.where(times.happened, times.time - times.horizon, 0.0)
-    found = remaining(contrast, by_row(lost[None]), times.horizon)
+    found = remaining(comparison, by_row(lost[None]), times.horizon)
     notes = Notes()
     if times.competing is not None:
         notes.add(
             f"Each mean is the horizon less the time lost to {times.event_name}. Time after "
             f"{times.competing_name} is not lost to it, so this is not the time free of both."
         )
-    core = answered(contrast, core, found.select([0], ["restricted mean"]), notes)
+    core = answered(comparison, core, found.select([0], ["restricted mean"]), notes)
     outcome = f"{times.time_name} without {times.event_name}, up to {times.horizon:.10g}"
-    each = found.select(slice(1, None), contrast.groups)
-    means = Means(each, contrast.population, 0.0, times.horizon, contrast.method)
+    each = found.select(slice(1, None), comparison.groups)
+    means = Means(each, comparison.population, 0.0, times.horizon, comparison.method)
     return RestrictedMeanResult(replace(core, outcome=outcome), means)

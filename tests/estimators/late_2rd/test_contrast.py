@@ -23,7 +23,7 @@ def test_the_outcome_itself_gives_the_headline(data, regimes, target, cov_type):
     options = {"cov_type": cov_type, "n_boot": 10, "target": data.target[:300] if target else None}
     pair = regimes(data, share_n=500)
     fit = cc.late_2rd("y ~ x1", *pair, n_centres=8, **options)
-    contrast = pickle.loads(pickle.dumps(fit))._contrast
+    contrast = pickle.loads(pickle.dumps(fit))._comparison
     functions = [lambda y: y, lambda y: y < 0, lambda y: 3 - 2 * y]
     found = differences(contrast, functions, ErrorSpec(cov_type, 10))
     assert found.estimates[::2] == approx([fit.effect, -2 * fit.effect], rel=1e-8)
@@ -34,7 +34,7 @@ def test_the_outcome_itself_gives_the_headline(data, regimes, target, cov_type):
 
 def test_without_covariates_an_indicator_gives_its_own_fit(data, regimes):
     pair = regimes(data, share_n=500)
-    contrast = cc.late_2rd("y ~ 1", *pair)._contrast
+    contrast = cc.late_2rd("y ~ 1", *pair)._comparison
     found = differences(contrast, [lambda y: y < 0], ErrorSpec("HC0"))
     low = [replace(own, outcomes=own.outcomes.assign(y=own.outcomes.y < 0)) for own in pair]
     fit = cc.late_2rd("y ~ 1", *low, cov_type="HC0")

@@ -138,7 +138,7 @@ def test_draws_allow_for_it_too(quick, monkeypatch):
 def test_questions_do_not_cross_fit_again(quick, monkeypatch):
     fit = pickle.loads(pickle.dumps(auto(estimand="ATE")))
     monkeypatch.delattr(split.Split, "_deal")
-    contrast = fit._contrast
+    contrast = fit._comparison
     found = contrast.infer(contrast.means(by_row(contrast.outcome[None])))
     assert found.estimates[0] == approx(fit.effect)
     assert found.linear.outside.any()

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.sides import Pair, yardstick
+from causalcombo.comparison.sides import moments as column_moments
 from causalcombo.engine.counts import effective_size, per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs import Rows, Source, caller_scope, prepare, right_side
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.balance import measures
-from causalcombo.questions.balance.measures import Pair, yardstick
-from causalcombo.questions.contrast import Contrast
 
 UNWEIGHTED = "Unweighted"
 
@@ -44,7 +44,7 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Balanced:
     """The two groups' covariates, and their balance before weighting and under each design.
 
     `figures` has a row for each of `keys`. Its columns are ``n``, ``mean`` and ``sd`` under each
@@ -66,7 +66,7 @@ def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
     rows = ~np.isnan(covariate.values) & (weights > 0)
     if not (n := tally(rows, covariate.counts)):
         return np.nan, np.nan
-    (mean,), (variance,) = measures.moments(covariate.values[rows, None], weights[rows])
+    (mean,), (variance,) = column_moments(covariate.values[rows, None], weights[rows])
     return mean, variance * n / max(n - 1, 1)
 
 
@@ -80,7 +80,7 @@ def _difference(covariate: Covariate, weights: Pair, before: Pair, standardiser:
     return float((first - second) / yardstick(variances, reference))
 
 
-def _totals(fit: Contrast, weights: Array) -> Array:
+def _totals(fit: Comparison, weights: Array) -> Array:
     """Weights by fitted row, as totals on each of the frame's rows."""
     given = fit.sampling.in_given_order(weights)
     return np.nan_to_num(fit.covariates.rows.expand(given, total=True))
@@ -96,8 +96,8 @@ def _distance(covariate: Covariate, weights: Pair) -> float:
 
 
 def compare(
-    fits: Mapping[str, Contrast], terms: Any, data: Any, pooled: bool, ks: bool
-) -> Comparison:
+    fits: Mapping[str, Comparison], terms: Any, data: Any, pooled: bool, ks: bool
+) -> Balanced:
     """Line the fits up on their common rows, and measure each on its own covariates."""
     widest = max(fits, key=lambda name: fits[name].sampling.nobs)
     sides, base = {name: fit.sides() for name, fit in fits.items()}, fits[widest]
@@ -135,7 +135,7 @@ def compare(
         rows.append(row)
     sizes = {stage: [effective_size(w, counts) for w in pair] for stage, pair in stages.items()}
     single = per_person(before[1], counts)[before[1] > 0]
-    return Comparison(
+    return Balanced(
         list(covariates[UNWEIGHTED]),
         pd.DataFrame(rows),
         pd.DataFrame({"": [tally(w > 0, counts) for w in before], **sizes}),
@@ -146,7 +146,7 @@ def compare(
     )
 
 
-def _places(name: str, fit: Contrast, base: Contrast) -> Array:
+def _places(name: str, fit: Comparison, base: Comparison) -> Array:
     """Where each of the rows of `base` stands in the frame of `fit`."""
     own, details = fit.covariates, base.covariates
     rows, places = own.rows, np.flatnonzero(details.rows.kept)
@@ -181,7 +181,7 @@ def _places(name: str, fit: Contrast, base: Contrast) -> Array:
 
 
 def _covariates(
-    fits: Mapping[str, Contrast], places: Mapping[str, Array], widest: str, terms: Any, data: Any
+    fits: Mapping[str, Comparison], places: Mapping[str, Array], widest: str, terms: Any, data: Any
 ) -> tuple[dict[str, dict[Any, Covariate]], list[str]]:
     """Each stage's covariates by key, and a note on those in which the fits differ."""
 
@@ -226,7 +226,7 @@ def _same(one: Array, other: Array) -> bool:
     return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
 
 
-def _agree(one: Contrast, here: Array, other: Contrast, there: Array) -> bool:
+def _agree(one: Comparison, here: Array, other: Comparison, there: Array) -> bool:
     """Whether two fits' frames are equal in the columns that both have and either used."""
     mine, theirs = one.covariates.data, other.covariates.data
     names = [n for n in {*mine.used, *theirs.used} if n in mine.frame and n in theirs.frame]
@@ -237,7 +237,7 @@ def _agree(one: Contrast, here: Array, other: Contrast, there: Array) -> bool:
     return bool(first.equals(second))
 
 
-def variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
+def variables(fits: Mapping[str, Comparison]) -> dict[str, str]:
     """The columns behind the fits' terms (income, not its spline), and the first to use each."""
     found: dict[str, tuple[str, str]] = {}
     for user, fit in fits.items():
@@ -251,7 +251,7 @@ def variables(fits: Mapping[str, Contrast]) -> dict[str, str]:
     return dict(found.values())
 
 
-def read_covariates(fit: Contrast, right: str, data: Any, rows: Rows) -> list[Covariate]:
+def read_covariates(fit: Comparison, right: str, data: Any, rows: Rows) -> list[Covariate]:
     source = Source.again(fit.covariates.data.with_columns_of(right, data), rows.whole)
     counts = source.counts
     design = prepare(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.sides import Sides
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import (
@@ -24,7 +25,6 @@ from causalcombo.inference import (
 from causalcombo.inputs import Columns, Covariates, TermDesign
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.weights import Weights
-from causalcombo.questions.balance.measures import Sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Arms:
         return self.design if self.lost is None else self.design * self.lost
 
 
-class Contrast(ABC):
+class Comparison(ABC):
     """A fit's comparison, which outlives the outcome that it was fitted with.
 
     Every array has the rows of `sampling`, in its order.
