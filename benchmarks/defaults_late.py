@@ -164,6 +164,44 @@ def sixty_rows(rng, n=60):
     return linked(outcomes(rng, people, 0.1 + 0.8 * people.z, people.a, 1), "y ~ a + b + c"), 1
 
 
+def seasons(rng, n, apart=0.0, others=0.0):
+    """A campaign starts as the season lifts both sales and uptake, the more so at a high `x`.
+
+    The comparison market lies `apart` in `x`, and `others` of it take the treatment anyway.
+    """
+    frames = []
+    for ours, after in [(1, 1), (1, 0), (0, 1), (0, 0)]:
+        x = rng.normal(size=n) + apart * (1 - ours)
+        uptake = others * (1 + after * expit(x)) + 0.5 * ours * after
+        base = x + ours * np.cos(x) + after * (0.5 + 0.3 * np.abs(x))
+        frames.append(outcomes(rng, pd.DataFrame({"x": x}), uptake, base, 2))
+    return [cc.Regime(frame, uptake=frame) for frame in frames]
+
+
+def with_trend(formula, after, before, *others):
+    return cc.late_2rd(formula, after, before, treatment="d", trend=others or None), 2
+
+
+@design
+def rising_season(rng):
+    return with_trend("y ~ 1", *seasons(rng, 2000, others=0.15))
+
+
+@design
+def rising_season_without_trend(rng):
+    return with_trend("y ~ 1", *seasons(rng, 2000, others=0.15)[:2])
+
+
+@design
+def rising_season_in_an_unlike_market(rng):
+    return with_trend("y ~ x", *seasons(rng, 1500, apart=0.6, others=0.15))
+
+
+@design
+def rising_season_with_a_weak_gap(rng):
+    return with_trend("y ~ 1", *seasons(rng, 15, others=0.2))
+
+
 def measure(make, runs, seed=0):
     rng, rows = np.random.default_rng(seed), []
     for _ in range(runs):

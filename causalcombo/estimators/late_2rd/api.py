@@ -9,11 +9,11 @@ from typing import Any, Literal, TypeAlias, Unpack, overload
 import pandas as pd
 
 from causalcombo.combining import JointResult, by_groups
-from causalcombo.errors import Caution, warn
+from causalcombo.errors import Caution, DataError, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
-from causalcombo.estimators.late_2rd.reading import frames_of, read_data
+from causalcombo.estimators.late_2rd.reading import frames_of, named_regimes, read_data
 from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
@@ -34,6 +34,7 @@ class Options(Shared, total=False):
     basis: Literal["kernel", "linear"]
     treatment: str | None
     target: Any
+    trend: tuple[Regime, Regime] | None
     design: Assignment | None
     bandwidth: Values | Mapping[str, Values] | None
     penalty: Values | Mapping[str, Values] | None
@@ -61,6 +62,7 @@ def late_2rd(
     treatment: str | None = None,
     treated: Any = None,
     target: Any = None,
+    trend: tuple[Regime, Regime] | None = None,
     design: Assignment | None = None,
     bandwidth: Values | Mapping[str, Values] | None = None,
     penalty: Values | Mapping[str, Values] | None = None,
@@ -96,6 +98,11 @@ def late_2rd(
     target : DataFrame or Cells, optional
         Covariates of a sample of the population of interest. Every method reweights the other
         samples to it.
+    trend : (Regime, Regime), optional
+        A comparison population at the times of `regime1` and of `regime0`, in that order. Its
+        change is taken out of both the outcome and the uptake, which assumes that the two
+        populations would have changed alike, given the covariates. Its samples are called
+        ``"trend1"`` and ``"trend0"``.
     basis : {"kernel", "linear"}
         A smooth curve, or one that is linear in the formula's columns and has a table of
         coefficients. ``"sep"`` has no linear form.
@@ -189,9 +196,13 @@ def late_2rd(
         n_jobs=n_jobs,
         progress=progress,
     )
+    if trend is not None and not spec.default:
+        raise DataError(
+            f"method={spec.method!r} is the paper's, which has no trend. Leave method= out."
+        )
     prepared, data = read_data(
         parse_formula(formula),
-        (regime1, regime0),
+        named_regimes(regime1, regime0, trend),
         target,
         treatment=treatment,
         treated=treated,
@@ -216,7 +227,7 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
     found = diagnose(spec, fitted, encoder.names)
     for message in found.cautions:
         warn(message)
-    outcomes = [rows for rows in design.samples if "outcome" in rows.values]
+    outcomes = [rows for rows in design.samples if "outcome" in rows.values][:2]
     examples = [
         rows.frame[encoder.variables].iloc[rows.rows.positions[probes]].astype(OBJECT)
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
@@ -243,7 +254,7 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         sum(sample.nobs for sample in fitted.samples.data.samples if sample.drawn),
         spec.errors.cov_type,
         design.names["outcome"],
-        f"{spec.method}, {spec.basis}",
+        f"{spec.method}, {spec.basis}" + ", trend" * bool(fitted.samples.data.trend),
         [*map(Caution, found.cautions), *found.notes, *design.notes],
     )
     return Late2rdResult(core, details)

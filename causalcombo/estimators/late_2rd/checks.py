@@ -29,15 +29,16 @@ NOT_IDENTIFIED = (
 
 def _check_uptake(data: Data, stated: str | None) -> None:
     treated = data.treating
-    if not treated:
+    if not treated & {"regime1", "regime0"}:
         raise EstimationError(
             "Nobody is treated in either regime, so the regimes do not differ. Give at least one "
             "Regime treated= with share=, or an uptake= sample that has treated rows."
         )
-    if stated == "one-sided" and len(treated) == 2:
+    if stated == "one-sided" and len(treated) > 1:
         raise DataError(
-            "design='one-sided' means that nobody is treated in one regime, but both have treated "
-            "people. If one regime assigns nobody, use design='one-experiment'."
+            "design='one-sided' means that people are treated in one regime only, but "
+            f"{' and '.join(sorted(treated)[:2])} both have treated people. If one regime assigns "
+            "nobody, use design='one-experiment'."
         )
 
 
@@ -76,7 +77,7 @@ def check_samples(
     _check_overlap(data, design, basis == "linear" or data.target is not None, default)
     if default and basis == "linear" and data.sampling.clusters and len(names) > 1:
         x, rows = np.vstack([s.x for s in data.drawn]), np.arange(len(data.sampling))
-        refuse_lone_units(x, names, data.sampling, [rows[data.rows_of(s)] for s in data.outcomes])
+        refuse_lone_units(x, names, data.sampling, [rows[data.rows_of(s)] for s in data.measured])
     if data.target is not None:
         _check_treated_range(data, names)
     one, other = (sample.x for sample in data.outcomes)

@@ -1,4 +1,4 @@
-"""The samples of two regimes and a target, as checked arrays."""
+"""The samples of two regimes, of any trend and of any target, as checked arrays."""
 
 from __future__ import annotations
 
@@ -11,13 +11,16 @@ from causalcombo.engine.counts import among, headcount, per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import Sampling
 
+#: Each regime's sign in the differences. The last two are the comparison population of ``trend=``.
+SIGNS = {"regime1": 1, "regime0": -1, "trend1": -1, "trend0": 1}
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """One sample: outcomes (`y`), treatments (`d`), both, or neither for the target population."""
 
     label: str
-    sign: int  # +1 in regime 1, -1 in regime 0, 0 for the target
+    sign: int  # its regime's, or 0 for the target
     x: Array  # design matrix, intercept first
     weights: Array  # on any scale
     y: Array | None = None  # NaN where it was not seen
@@ -56,6 +59,11 @@ class Sample:
         """The argument that the sample came in."""
         return self.label.split(".")[0]
 
+    @property
+    def of_trend(self) -> bool:
+        """Whether it is of the comparison population."""
+        return self.regime.startswith("trend")
+
     @cached_property
     def total(self) -> float:
         """Sum of the sampling weights."""
@@ -87,8 +95,18 @@ class Data:
 
     @property
     def outcomes(self) -> tuple[Sample, ...]:
-        """The two outcome samples, regime 1 first."""
+        """The two regimes' outcome samples, regime 1 first."""
+        return self.measured[:2]
+
+    @property
+    def measured(self) -> tuple[Sample, ...]:
+        """The same, and then those of any trend."""
         return tuple(sample for sample in self.samples if sample.y is not None)
+
+    @property
+    def trend(self) -> tuple[Sample, ...]:
+        """The comparison population's outcome samples, if there is one."""
+        return self.measured[2:]
 
     @property
     def populations(self) -> tuple[Sample, ...]:
@@ -111,9 +129,9 @@ class Data:
         return replace(self.sampling, strata=None)
 
     @property
-    def treating(self) -> set[int]:
-        """The signs of the regimes in which anyone is treated."""
-        return {s.sign for s in self.samples if s.d is not None and s.d.any()}
+    def treating(self) -> set[str]:
+        """The regimes in which anyone is treated."""
+        return {s.regime for s in self.samples if s.d is not None and s.d.any()}
 
     def rows_of(self, sample: Sample) -> slice:
         """Return where a sample stands among the rows of all."""
@@ -130,7 +148,7 @@ class Data:
 
     def outcomes_of(self, sample: Sample) -> Sample:
         """Return the outcome sample of the same regime."""
-        return next(other for other in self.outcomes if other.sign == sample.sign)
+        return next(other for other in self.measured if other.regime == sample.regime)
 
     def population_of(self, sample: Sample) -> Sample:
         """Return the sample that shows the population from which `sample` was drawn."""
@@ -138,5 +156,5 @@ class Data:
 
     def uptake_base(self, sample: Sample) -> Sample:
         """Return the sample of the same regime's population that its uptake is measured against."""
-        measured = (s for s in self.populations if s.sign == sample.sign and s.d is not None)
-        return next(measured, self.outcomes_of(sample))
+        own = (s for s in self.populations if s.regime == sample.regime and s.d is not None)
+        return next(own, self.outcomes_of(sample))

@@ -107,6 +107,8 @@ def _balance(
     """Tabulate the outcome samples' covariates, and warn of differences that are left in."""
     data = samples.data
     table = _compare(samples, *data.outcomes).set_axis(names[1:])
+    for sample in reversed(data.trend):
+        table.insert(2, sample.regime, _moments(samples, sample)[0])
     if data.target is not None:
         table.insert(2, "target", _moments(samples, data.target)[0])
         return table.drop(columns="differs"), _overlap_cautions(data, data.target, names)
@@ -273,8 +275,17 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         notes[-1] += " Which regime treats more depends on the covariates; both ways count."
     elif fit.design == "general":
         notes[-1] += " No group is treated clearly more in the regime of lower uptake."
-    weighted = {s.sign for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
-    if any(s.share and s.sign in weighted for s in data.samples):
+    if data.trend:
+        notes.append(
+            "The comparison population's change is taken out of the outcome and the uptake, which "
+            "assumes that both populations would have changed alike."
+        )
+        if data.treating != {"regime1"}:
+            notes[-1] += " The effect on those who are treated throughout must not change."
+        if data.treating - {"regime1", "regime0"}:
+            notes[-1] += " If its own uptake changes, it must have the same effect in both."
+    weighted = {s.regime for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
+    if any(s.share and s.regime in weighted for s in data.samples):
         notes.append("With sampling weights, share must be the weighted share treated.")
     if data.target is not None:
         matched = "means and variances" if fit.matched_squares else "means (not the variances)"
@@ -285,10 +296,10 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
     elif (population := fit.comparison.stands_for) and population.differ:
         notes.append(
             "The samples differ in their covariates, so each is reweighted to the pooled outcome "
-            "samples. That assumes the regimes to be alike given the covariates, which are shown "
-            "before reweighting."
+            "samples. That assumes the regimes to be comparable given the covariates, which are "
+            "shown before reweighting."
         )
-    lost = {s.label: s.count(~s.seen) for s in data.outcomes if s.seen is not None}
+    lost = {s.label: s.count(~s.seen) for s in data.measured if s.seen is not None}
     if lost:
         counts = " and ".join(f"{rows_text(count)} of {label}" for label, count in lost.items())
         notes.append(

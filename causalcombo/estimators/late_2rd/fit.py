@@ -245,7 +245,7 @@ def _standardise(
     arms = [sample.x for sample in data.outcomes]
     modifiers = Modifiers.of(arms, weights, layout, n_centres, rotated=rotated)
     y = {sample.label: sample.y for sample in data.samples if sample.y is not None}
-    both = np.concatenate(list(y.values()))
+    both = np.concatenate([y[sample.label] for sample in data.outcomes])
     weights, both = weights[~np.isnan(both)], both[~np.isnan(both)]
     mean = np.average(both, weights=weights)
     spread = float(np.sqrt(np.average((both - mean) ** 2, weights=weights)))

@@ -54,7 +54,9 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Samples, list[Array]]:
     for own in [data.drawn] if together else [(sample,) for sample in data.drawn]:
         rows = np.arange(data.rows_of(own[0]).start, data.rows_of(own[-1]).stop)
         dealt.append(next(deal_folds(sampling.take(rows), [key[rows]], N_FOLDS, rng)))
-        probes += [_probes(s, key[data.rows_of(s)], n_probes, rng) for s in own if s.y is not None]
+        probes += [
+            _probes(s, key[data.rows_of(s)], n_probes, rng) for s in own if s in data.outcomes
+        ]
     data, fold = _divided(data, np.hstack(dealt))
     # A share that came alone has one made-up row, which goes in the first fold.
     codes = {s.label: fold[data.rows_of(s)] if s.drawn else np.zeros(1) for s in data.everything}

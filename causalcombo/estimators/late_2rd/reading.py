@@ -12,7 +12,7 @@ import pandas as pd
 
 from causalcombo.engine.counts import tally
 from causalcombo.errors import DataError
-from causalcombo.estimators.late_2rd.data import Data, Sample
+from causalcombo.estimators.late_2rd.data import SIGNS, Data, Sample
 from causalcombo.estimators.late_2rd.regime import Regime
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
@@ -76,9 +76,19 @@ def _same(one: pd.DataFrame | Cells, other: pd.DataFrame | Cells) -> bool:
     return counts[0] == counts[1] and same_frame(as_frame(one), as_frame(other))
 
 
-def _parts(name: str, regime: Any, sign: int, treatment: Any, uses: list[Any]) -> list[_Part]:
-    regime = _checked(name, regime)
-    label = f"{name}.outcomes"
+def named_regimes(regime1: Any, regime0: Any, trend: Any) -> dict[str, Regime]:
+    """The regimes of a call, by the names that label their samples."""
+    if trend is not None and not (isinstance(trend, list | tuple) and len(trend) == 2):
+        raise DataError(
+            "trend= takes two Regimes of a comparison population, from the times of regime1 and of "
+            "regime0, as in trend=(others_after, others_before)."
+        )
+    given = zip(SIGNS, (regime1, regime0, *(trend or ())), strict=False)
+    return {name: _checked(name, regime) for name, regime in given}
+
+
+def _parts(name: str, regime: Regime, treatment: Any, uses: list[Any]) -> list[_Part]:
+    label, sign = f"{name}.outcomes", SIGNS[name]
     outcomes = _read(regime.outcomes, label, uses)
     first = _Part(label, outcomes, sign, outcome=True)
     if regime.uptake is not None:
@@ -166,26 +176,30 @@ def _labels_clash(one: pd.DataFrame, other: pd.DataFrame) -> bool:
 def frames_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The frames in a call's arguments, in which ``by=`` finds its groups."""
     frames = {"target": arguments.get("target")}
-    for name in ("regime1", "regime0"):
-        if getattr(regime := arguments[name], "share", None) not in (None, 1):
+    regimes = named_regimes(arguments["regime1"], arguments["regime0"], arguments.get("trend"))
+    for name, regime in regimes.items():
+        if regime.share not in (None, 1):
             raise DataError(
                 f"The share of {name} is that of all its people, not of a group, so by= cannot "
                 "use it. Fit each group with its own share, and pass the fits to joint."
             )
-        frames[f"{name}.outcomes"] = _checked(name, regime).outcomes
+        frames[f"{name}.outcomes"] = regime.outcomes
         frames[f"{name}.treated"] = regime.treated
         frames[f"{name}.uptake"] = None if regime.uptake is regime.outcomes else regime.uptake
     return {name: frame for name, frame in frames.items() if frame is not None}
 
 
 def _lay_out(
-    regimes: tuple[Any, Any], target: Any, treatment: Any, given: Mapping[str, Any], uses: list[Any]
+    regimes: Mapping[str, Regime],
+    target: Any,
+    treatment: Any,
+    given: Mapping[str, Any],
+    uses: list[Any],
 ) -> tuple[list[_Part], dict[str, list[Any]]]:
     """The frames, and each one's own value of the sampling arguments that were `given`."""
     for value in given.values():
         uses = [*uses, *(value.values() if isinstance(value, Mapping) else [value])]
-    parts = _parts("regime1", regimes[0], 1, treatment, uses)
-    parts += _parts("regime0", regimes[1], -1, treatment, uses)
+    parts = [part for name, own in regimes.items() for part in _parts(name, own, treatment, uses)]
     if treatment is not None and not any(part.treatment for part in parts):
         raise DataError("treatment= names a column of uptake=, which neither regime has.")
     if target is not None:
@@ -195,7 +209,7 @@ def _lay_out(
 
 def read_data(
     formula: FormulaParts,
-    regimes: tuple[Any, Any],
+    regimes: Mapping[str, Regime],
     target: Any,
     *,
     treatment: Any,
@@ -262,9 +276,9 @@ def read_data(
         _check_all_treated(part, sample, treatment)
     sampling = Sampling.of(design, [part.label for part in parts])
     target_sample = None if target is None else samples.pop()
-    for name, sign, regime in zip(("regime1", "regime0"), (1, -1), regimes, strict=True):
+    for name, regime in regimes.items():
         if regime.share is not None and regime.treated is None:
-            samples.append(_share_alone(name, sign, regime, design))
+            samples.append(_share_alone(name, SIGNS[name], regime, design))
     return design, Data(tuple(samples), target_sample, sampling)
 
 

@@ -97,12 +97,13 @@ def two_regimes_only(estimator: Estimator) -> Estimator:
 
     @wraps(estimator)
     def call(*args: Any, **options: Any) -> Any:
-        if (count := sum(map(_regimes_in, [*args, *options.values()]))) > 2:
+        others = (value for name, value in options.items() if name != "trend")
+        if (count := sum(map(_regimes_in, [*args, *others]))) > 2:
             raise DataError(
                 f"late_2rd compares two regimes, and {count} are given. Each pair has its own "
                 "compliers, so fit each pair, and join the fits to allow for the samples that they "
                 "share: cc.joint({'b - a': cc.late_2rd(formula, b, a), 'c - a': "
-                "cc.late_2rd(formula, c, a)})."
+                "cc.late_2rd(formula, c, a)}). A comparison population's two go in trend=."
             )
         if len(args) == 2 and _regimes_in(args[1]) == 2:
             raise DataError(

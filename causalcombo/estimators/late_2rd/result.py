@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd import plots
 from causalcombo.estimators.late_2rd.contrast import RegimeComparison
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.estimators.late_2rd.textbook import textbook
 from causalcombo.inference import Inference, anderson_rubin
 from causalcombo.questions.distribution.asking import HasDistribution
+from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
@@ -99,6 +101,16 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             return self
         return super().effect_curve(terms, learner, data=data)
 
+    @wraps(HasDistribution.distribution)
+    def distribution(self, at: Any = None) -> CurveResult:
+        if self._comparison.signal.samples.data.trend:
+            raise DataError(
+                "Means that change alike do not make the shares below each threshold change alike, "
+                "so trend= gives no distribution. To assume it of one threshold, fit that as the "
+                "outcome, as in 'I(y <= 10) ~ x'."
+            )
+        return super().distribution(at)
+
     _gap_column = "psd", 0.5
     _narrow = "the regimes differ in uptake by less than half as much as on average"
 
@@ -144,7 +156,8 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         The Wald ratio ignores the covariates. TSLS stacks the regimes' rows and adjusts for the
         formula's columns linearly, as Stata's ``ivregress`` would if the rows were linked. Both
         drop rows that lack the outcome, ignore any target, and have sandwich errors. Sampling
-        weights have a mean of one in each sample.
+        weights have a mean of one in each sample. With ``trend=`` both are ratios of differences
+        in differences, and a last row leaves the trend out.
 
         Examples
         --------
@@ -178,7 +191,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         -------
         DataFrame
             For each column of the formula, its mean in ``regime1``, ``regime0`` and any
-            ``target``, and the regimes' standardised difference and variance ratio.
+            trend or ``target``, and the regimes' standardised difference and variance ratio.
 
         Examples
         --------
@@ -219,7 +232,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             inference_table(self._inference, alpha),
             Table(details.samples, title="Samples", digits={"share treated": 3}),
         ]
-        if spec.default and len(details.balance):
+        if spec.default and (len(details.balance) or self._comparison.signal.samples.data.trend):
             beside = self._textbook.rename(columns={"se": "std err"})
             tables.insert(1, Table(beside, title="Beside the formula as written", same_scale=True))
         notes = [*self._core.notes, *[_INVERTED] * spec.default]

@@ -91,7 +91,7 @@ class Unlinked(Signal):
         return span.start + rows.index
 
     def arms(self) -> list[Array]:
-        spans = map(self.samples.data.rows_of, self.samples.data.outcomes)
+        spans = map(self.samples.data.rows_of, self.samples.data.measured)
         return [np.arange(span.start, span.stop) for span in spans]
 
     def keys(self) -> list[Array]:

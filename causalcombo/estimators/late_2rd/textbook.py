@@ -21,22 +21,24 @@ class _TwoSample:
     """The regime's coefficient in the regression of Y, over that in the regression of D.
 
     Each regression stacks both regimes' rows. Rows that lack the outcome
-    are left out, unless they show the population from which treated rows were drawn.
+    are left out, unless they show the population from which treated rows were drawn. With the
+    `trend`, the coefficient is that of the interaction of the population and the time.
     """
 
-    def __init__(self, data: Data, covariates: bool) -> None:
+    def __init__(self, data: Data, covariates: bool, trend: bool) -> None:
         self.data, width = data, None if covariates else 1
+        self.measured = data.measured if trend else data.outcomes
         whitening = whiten(np.vstack([sample.x[:, :width] for sample in data.outcomes]))[1]
-        self.x = {
-            s: np.column_stack([whitening(s.x[:, :width]), np.full(len(s), s.sign / 2)])
-            for s in data.samples
-        }
+        self.x = {}
+        for s in data.samples:
+            marks = [s.of_trend, s.regime.endswith("1")] * (len(self.measured) > 2) + [s.sign / 2]
+            self.x[s] = np.c_[whitening(s.x[:, :width]), np.tile(marks, (len(s), 1))]
 
     def _rows(self, outcome: bool) -> Iterator[tuple[Sample, Array, Array | bool, Sample | None]]:
         """Yield each regime's sample, its response, the rows that count, and any treated ones."""
-        for own in self.data.outcomes:
+        for own in self.measured:
             sample = own if outcome else self.data.uptake_base(own)
-            holders = (s for s in self.data.samples if s.share and s.sign == own.sign)
+            holders = (s for s in self.data.samples if s.share and s.regime == own.regime)
             treated = None if outcome else next(holders, None)
             response = sample.y if outcome else sample.d
             values = np.zeros(len(sample)) if response is None else np.nan_to_num(response)
@@ -89,9 +91,11 @@ def _refit(fit: _TwoSample, counts: Array, rng: np.random.Generator | None) -> A
     return np.array([[fit(own)[0]] for own in counts])
 
 
-def two_sample(data: Data, cov_type: str, *, covariates: bool) -> tuple[float, float]:
+def two_sample(
+    data: Data, cov_type: str, *, covariates: bool, trend: bool = True
+) -> tuple[float, float]:
     """Return an estimate and its sandwich error, which are NaN if it is not identified."""
-    fit = _TwoSample(data, covariates)
+    fit = _TwoSample(data, covariates, trend)
     effect, influence, outside = fit(np.ones(len(data.sampling)))
     if not np.isfinite(effect):
         return np.nan, np.nan
@@ -110,4 +114,6 @@ def textbook(data: Data, cov_type: str, own: tuple[float, float]) -> pd.DataFram
     """Set a fit's `own` estimate and error above the familiar ones."""
     rows = {"this fit": own, "Wald ratio": two_sample(data, cov_type, covariates=False)}
     rows["two-sample TSLS"] = two_sample(data, cov_type, covariates=True)
+    if data.trend:
+        rows["TSLS without the trend"] = two_sample(data, cov_type, covariates=True, trend=False)
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.late_2rd.data import Sample
+from causalcombo.estimators.late_2rd.data import SIGNS, Sample
 from causalcombo.estimators.late_2rd.overlap import Overlap
 from causalcombo.estimators.late_2rd.population import Population, StandIn
 from causalcombo.estimators.late_2rd.regressions.moments import Library, Moments, Regressions
@@ -95,7 +95,7 @@ def _transported(
     """
     samples, data = library.samples, library.samples.data
     fits, refinements, tuning = _own_regressions(library, candidates, direction, population)
-    gap = {fit: direction * regime / 2 for regime, fit in fits["t"].items()}
+    gap = {fit: direction * SIGNS[regime] / 2 for regime, fit in fits["t"].items()}
     if not population.differ:
         # One regression of the difference has less noise than the difference of two.
         pooled, rows = _pooled_psd(library, candidates)
@@ -113,9 +113,9 @@ def _transported(
         )
         # A regime in which nobody is treated has no regression of D, and needs none.
         means = {n: {regime: fitted[fit] for regime, fit in fits[n].items()} for n in fits}
+        difference = {n: sum(SIGNS[k] * mean for k, mean in means[n].items()) for n in fits}
         for name in fits if label in population.shares else ():
-            difference = sum(regime * mean for regime, mean in means[name].items())
-            averaged[name][label] += direction * population.factor(label) * difference
+            averaged[name][label] += direction * population.factor(label) * difference[name]
         for own in serving:
             # Treated rows come after their population's, and take no more than its largest.
             ratio, base = fitted[refinements[own]], sample is own.sample
@@ -123,9 +123,11 @@ def _transported(
             factor = sign * own.factor(sample)
             for name, observed in _responses(library, population, own, sample).items():
                 # Treated rows hold D, but its regression is taken off their whole population.
-                residual = observed - base * means[name].get(sample.sign, 0.0)
+                residual = observed - base * means[name].get(sample.regime, 0.0)
                 averaged[name][label] += factor * refinement * residual
-                residual = observed - base * sum(means[name].values()) / 2
+                if not sample.of_trend:
+                    # Each of the two regimes carries half of the difference.
+                    residual += base * sample.sign * difference[name] / 2
                 local[name][label] += factor * population.kept * residual
     # Beside treated rows that adds noise, which is worth it only if the samples differ.
     plain = not population.differ and any(sample.share for sample in data.samples)
@@ -150,7 +152,7 @@ def _responses(
     if own.outcome and sample is own.sample:
         found = {str(j): y[sample.label] for j, y in enumerate(library.outcomes)}
     # If nobody in the regime is treated, its outcome sample shows that.
-    regime = (other for other in population.stand_ins if other.sample.sign == sample.sign)
+    regime = (other for other in population.stand_ins if other.sample.regime == sample.regime)
     if own.uptake or not any(other.uptake for other in regime):
         found["t"] = np.zeros(len(sample)) if sample.d is None else sample.d
     return found
@@ -169,14 +171,14 @@ def _pooled_psd(library: Library, candidates: Sequence[Features]) -> tuple[Ridge
 
 def _own_regressions(
     library: Library, candidates: Sequence[Features], direction: int, population: Population
-) -> tuple[dict[str, dict[int, Ridge]], dict[StandIn, Ridge], Tuning]:
+) -> tuple[dict[str, dict[str, Ridge]], dict[StandIn, Ridge], Tuning]:
     """Return the regressions of Y and D by regime, and the relative error of each stand-in's ratio.
 
     The last needs no response: its normal equations say that the refined ratio closes the gap
     between the stand-in's means of the features and the population's.
     """
     outcomes = list(map(str, range(len(library.outcomes))))
-    fits: dict[str, dict[int, Ridge]] = {name: {} for name in (*outcomes, "t")}
+    fits: dict[str, dict[str, Ridge]] = {name: {} for name in (*outcomes, "t")}
     refinements, tuning = {}, []
     for own in population.stand_ins:
         sample, moments = own.sample, []
@@ -191,7 +193,7 @@ def _own_regressions(
             moments.append(Regressions(features, sums[0]["gram"], cross))
         (refinements[own], *others), rows = fit_ridges(moments, list(stages.values()), sample.nobs)
         for name, fit in zip(list(stages)[1:], others, strict=True):
-            fits[name][sample.sign] = fit
+            fits[name][sample.regime] = fit
         tuning += rows
         library.tick()
     return fits, refinements, tuning
