@@ -79,7 +79,7 @@ class Folds:
             (order[(rows & (self.codes != fold))[order]], order[self.codes[order] == fold])
             for fold in np.unique(self.codes)
         ]
-        return across_folds(function, tasks, self._errors)
+        return across_folds(partial(_without_model, function), tasks, self._errors)[0]
 
     def predict(
         self,
@@ -125,6 +125,13 @@ class Folds:
                 "fold, as with rare levels of a factor. Use a penalised one, such as Ridge."
             )
         return predicted[:, 0]
+
+
+def _without_model(
+    function: Callable[[Array, Array], Array], known: Array, new: Array
+) -> tuple[Array, None]:
+    """A user's learner can be of any size, so it is not kept."""
+    return function(known, new), None
 
 
 def _fit_fold(

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
@@ -18,6 +21,8 @@ FOLDS = 5
 _MANY_PEOPLE = 20_000
 _MOST_STRANDED = 0.1
 _LARGE_CELL = 20
+
+Model = TypeVar("Model")
 
 
 def fold_count(sampling: Sampling) -> int:
@@ -33,6 +38,27 @@ def marks_clusters(x: Array, folds: Array) -> bool:
             flat = np.ptp(known, axis=0) == 0
             count += int((x[folds == fold][:, flat] != known[0, flat]).any(axis=1).sum())
     return count / len(x) > _MOST_STRANDED
+
+
+@dataclass(frozen=True, eq=False)
+class ByCell:
+    """`values` for the rows whose covariates have these sorted `keys`, and 0 for any other."""
+
+    keys: Array
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        found = np.zeros((len(x), *self.values.shape[1:]))
+        if len(self.keys):
+            places = self.keys.searchsorted(keys := _keys(x)).clip(max=len(self.keys) - 1)
+            known = self.keys[places] == keys
+            found[known] = self.values[places[known]]
+        return found
+
+
+def _keys(x: Array) -> Array:
+    # Adding zero takes the sign off a negative one.
+    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(x + 0.0), index=False))
 
 
 class Split:
@@ -154,8 +180,20 @@ class Split:
         signal, noise = agreement / trust.sum(), np.average(residuals**2, weights=weights)
         return np.asarray(means * sizes / (sizes + noise / signal))
 
-    def map(self, function: Callable[[Array, Array], Array], usable: Array | bool = True) -> Array:
-        """Each piece's part of ``function(known, new)``, run on joblib for each fold.
+    def remembered(self, x: Array, effects: Array) -> ByCell:
+        """The pieces' `effects`, (pieces, columns), for new people with the same covariates `x`."""
+        cells, rows = self._cells[self.rows], np.flatnonzero(effects.any(axis=1))
+        used, first = np.unique(cells[rows], return_index=True)
+        if not len(used):
+            return ByCell(np.empty(0, np.uint64), effects[rows])
+        sums = np.column_stack([np.bincount(cells, own * self.counts) for own in effects.T])
+        order = np.argsort(keys := _keys(x[rows[first]]))
+        return ByCell(keys[order], (sums / np.bincount(cells, self.counts)[:, None])[used[order]])
+
+    def map(
+        self, function: Callable[[Array, Array], tuple[Array, Model]], usable: Array | bool = True
+    ) -> tuple[Array, list[Model]]:
+        """Each piece's part of ``function(known, new)``, and each fold's model, run on joblib.
 
         `new` lists the fold's pieces, and `known` the `usable` ones of the other folds.
         """
@@ -167,12 +205,15 @@ class Split:
 
 
 def across_folds(
-    function: Callable[[Array, Array], Array],
+    function: Callable[[Array, Array], tuple[Array, Model]],
     tasks: Sequence[tuple[Array, Array]],
     errors: ErrorSpec,
-) -> Array:
-    """Join ``function(known, new)`` over tasks whose `new` rows are all the rows."""
-    parts = run_tasks(
+) -> tuple[Array, list[Model]]:
+    """Join the predictions of ``function(known, new)``, and list the models that it gives too.
+
+    The tasks' `new` rows are all the rows.
+    """
+    done = run_tasks(
         partial(_on_fold, function),
         tasks,
         n_jobs=errors.n_jobs,
@@ -180,13 +221,14 @@ def across_folds(
         description="Cross-fitting",
         unit="fold",
     )
+    parts, models = zip(*done, strict=True)
     found = np.empty((sum(map(len, parts)), *parts[0].shape[1:]))
     for (_, new), part in zip(tasks, parts, strict=True):
         found[new] = part
-    return found
+    return found, list(models)
 
 
-def _on_fold(function: Callable[[Array, Array], Array], task: tuple[Array, Array]) -> Array:
+def _on_fold(function: Callable[[Array, Array], Model], task: tuple[Array, Array]) -> Model:
     return function(*task)
 
 

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, row_blocks
 
 _BINS = 127
 _OFFSET = np.sqrt(0.2)
@@ -19,6 +20,8 @@ _MOST_ROWS = 100_000
 # On fewer cells a second thread gains next to nothing, and while another process holds a core
 # the threads wait for each other at every split.
 _CELLS_FOR_THREADS = 500_000
+# Times a single bit, each of these has leading bits that tell which one it was.
+_DE_BRUIJN = {8: 0x17, 16: 0x09AF, 32: 0x077CB531, 64: 0x0218A392CD3D5DBF}
 
 
 @cache
@@ -79,14 +82,20 @@ def relative(weights: Array) -> Array | None:
 
 @dataclass(frozen=True, eq=False)
 class Trees:
-    """Fitted trees, which predict `y`, or the log `odds` of a 0/1 one."""
+    """Fitted trees on the codes of `coarsen`, which predict `y`, or the log odds of a 0/1 one.
 
-    model: Any
-    odds: bool
+    Each leaf is a box of codes from `low` to `high`, both (columns, trees, leaves), with one of the
+    `values`. That is a tenth of scikit-learn's model in size, and several times as fast.
+    """
+
+    low: Array
+    high: Array
+    values: Array
+    base: float
 
     @classmethod
     def fit(cls, x: Array, y: Array, weights: Array | None, **options: Any) -> Trees:
-        """The `options` are ``odds`` and scikit-learn's own."""
+        """The `options` are ``odds`` and scikit-learn's own, with at most 64 leaves."""
         from sklearn import config_context
         from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
@@ -96,12 +105,59 @@ class Trees:
         trees = kind(early_stopping=False, max_bins=_BINS, random_state=0, **options)
         plain = config_context(transform_output="default", enable_metadata_routing=False)
         with plain, _threads_for(x):
-            return cls(trees.fit(x, y, sample_weight=weights), odds)
+            return cls.of(trees.fit(x, y, sample_weight=weights))
+
+    @classmethod
+    def of(cls, model: Any) -> Trees:
+        """Read a fitted model of scikit-learn's, which has no public view of its nodes."""
+        size = next(size for size in _DE_BRUIJN if size >= model.max_leaf_nodes)
+        nodes = np.zeros((model.n_iter_, 2 * size - 1), model._predictors[0][0].nodes.dtype)
+        for row, (tree,) in zip(nodes, model._predictors, strict=True):
+            row[: len(tree.nodes)] = tree.nodes
+        low = np.zeros((model.n_features_in_, *nodes.shape), np.uint8)
+        high = low + _BINS
+        tree, node = np.arange(len(nodes)), np.zeros(len(nodes), np.intp)
+        while (inner := nodes["is_leaf"][tree, node] == 0).any():
+            tree, node = tree[inner], node[inner]
+            own = nodes[tree, node]
+            for box, child in product((low, high), (own["left"], own["right"])):
+                box[:, tree, child] = box[:, tree, node]
+            high[own["feature_idx"], tree, own["left"]] = own["num_threshold"]
+            low[own["feature_idx"], tree, own["right"]] = own["num_threshold"] + 1
+            tree, node = np.r_[tree, tree], np.r_[own["left"], own["right"]]
+        # A tree with fewer leaves is filled up with boxes that hold nothing.
+        low[0, nodes["is_leaf"] == 0] = _BINS + 1
+        leaves = np.arange(len(nodes))[:, None], np.argsort(1 - nodes["is_leaf"])[:, :size]
+        base = float(model._baseline_prediction[0, 0])
+        return cls(low[:, *leaves], high[:, *leaves], nodes["value"][leaves], base)
+
+    def __add__(self, other: Trees) -> Trees:
+        """The trees of both, which have the same columns and size."""
+        low, high = np.hstack([self.low, other.low]), np.hstack([self.high, other.high])
+        return Trees(low, high, np.vstack([self.values, other.values]), self.base + other.base)
 
     def __call__(self, x: Array) -> Array:
-        predict = self.model.decision_function if self.odds else self.model.predict
-        with _threads_for(x):
-            return np.asarray(predict(x))
+        # A code allows a set of each tree's leaves, as bits. Just one is in all of a row's sets.
+        count, size = self.values.shape
+        bits = np.dtype(f"<u{size // 8}")
+        used = np.flatnonzero(((self.low > 0) | (self.high < _BINS)).any(axis=(1, 2)))
+        codes = np.arange(_BINS + 1, dtype=np.uint8)[:, None]
+        low, high = (v[used].reshape(len(used), 1, -1) for v in (self.low, self.high))
+        sets = np.packbits((low <= codes) & (codes <= high), axis=2, bitorder="little").view(bits)
+        factor, shift = bits.type(_DE_BRUIJN[size]), bits.type(size + 1 - size.bit_length())
+        values = np.empty_like(self.values)
+        values[:, (factor << np.arange(size, dtype=bits)) >> shift] = self.values
+        values[0] += self.base
+        found, starts = np.empty(len(x)), size * np.arange(count)[:, None]
+        for rows in row_blocks(len(x), count, 2**16):
+            leaf = sets[0].take(x[rows, used[0]], axis=0)
+            for own, column in zip(sets[1:], used[1:], strict=True):
+                leaf &= own.take(x[rows, column], axis=0)
+            leaf *= factor
+            leaf >>= shift
+            places = np.add(leaf.T, starts, dtype=np.intp, order="C", casting="unsafe")
+            found[rows] = values.take(places, mode="clip").sum(axis=0)
+        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,14 +3,35 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
+from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, by_row
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """Rows that no model has seen, coded as the fitted ones were. `t` is each one's group.
+
+    The rest are needed only by the weights of `blocks`, and by those of attrition: whether a row
+    was `observed`, and `x_lost` if that model has other columns than `x`.
+    """
+
+    x: Array
+    t: Array
+    blocks: Array | None = None
+    observed: Array | None = None
+    x_lost: Array | None = None
+
+
+#: Fitted weights apart from their rows. One is small, and pickles.
+Rule = Callable[[NewRows], Array]
 
 
 class Weights(ABC):
@@ -43,6 +64,11 @@ class Weights(ABC):
         estimates when the model is fitted without that unit.
         """
 
+    @property
+    def at(self) -> Rule:
+        """The factors as a function of new rows: ``weights.at(rows)``."""
+        raise EstimationError("These weights are known only on the rows that they were fitted to.")
+
     def refit_after(self, weights: Array, first: Array) -> Array:
         """`refit`, for a caller that has the `first` factors, which `Chained` weights need."""
         return self.refit(weights)
@@ -64,8 +90,12 @@ class Weights(ABC):
 class Known(Weights):
     """Factors that were not estimated, such as those that mark out a group."""
 
-    def __init__(self, factors: Array) -> None:
-        self._factors = factors
+    def __init__(self, factors: Array, rule: Rule | None = None) -> None:
+        self._factors, self._rule = factors, rule
+
+    @property
+    def at(self) -> Rule:
+        return self._rule or super().at
 
     @property
     def factors(self) -> Array:
@@ -91,6 +121,10 @@ class Chained(Weights):
     def factors(self) -> Array:
         return self._second.factors
 
+    @property
+    def at(self) -> Rule:
+        return self._second.at
+
     def refit(self, weights: Array) -> Array:
         return self.refit_after(weights, self._first.refit(weights))
 
@@ -111,9 +145,17 @@ class Product(Weights):
     def factors(self) -> Array:
         return reduce(np.multiply, (part.factors for part in self._parts))
 
+    @property
+    def at(self) -> Rule:
+        return partial(_product, [part.at for part in self._parts])
+
     def refit(self, weights: Array) -> Array:
         return reduce(np.multiply, (part.refit(weights) for part in self._parts))
 
     def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
         parts = [part.carry(direct, held) for part in self._parts]
         return lambda rows: reduce(np.add, (part(rows) for part in parts))
+
+
+def _product(rules: Sequence[Rule], rows: NewRows) -> Array:
+    return reduce(np.multiply, (rule(rows) for rule in rules))

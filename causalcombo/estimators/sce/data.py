@@ -13,6 +13,7 @@ from causalcombo.inference import Sampling
 from causalcombo.inputs import Covariates
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.censoring import FollowUp
+from causalcombo.nuisance.propensity.learned import Learned
 
 ARMS = ("control", "assigned")
 
@@ -60,7 +61,7 @@ class Data:
     #: For a time to an event. The outcome is then whether it was seen by the horizon.
     follow_up: FollowUp | None = None
     #: The boosted score of ``assignment="auto"``.
-    learned: Array | None = None
+    learned: Learned | None = None
     #: Whether the assigned arm is the one that the instrument codes as 0.
     swapped: bool = False
     #: Whether the covariates determine the instrument, so that the formula is fitted as written.

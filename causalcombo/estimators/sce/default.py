@@ -46,7 +46,7 @@ def settle(spec: Spec, reading: Reading) -> Data:
     if not weighs:
         return _without(data, barred)
     index = learned_index(data.x, data.assigned, data.sampling, spec.errors)
-    if determined_by(trial, index[trial.order]):
+    if determined_by(trial, index.values[trial.order]):
         return _as_written(spec, data)
     names = data.names
     names = replace(names, assignment=names.covariates, assignment_terms=names.covariate_terms)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from causalcombo.nuisance.propensity.estimands import ESTIMANDS
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.scheme import METHODS, Groups, Scheme
 from causalcombo.nuisance.subset import Within
-from causalcombo.nuisance.weights import Known, Product, Weights
+from causalcombo.nuisance.weights import Known, NewRows, Product, Rule, Weights
 
 _SCHEME = Scheme(ESTIMANDS["AO"], METHODS["auto"], penalty=METHODS["auto"].penalty)
 
@@ -34,18 +35,25 @@ class BalancedAttrition(Product):
     ) -> None:
         self.attrition = attrition
         parts: list[Weights] = [Known(1.0 * attrition.observed)]
+        self._rules: dict[int, tuple[Array, Rule]] = {}
         for arm in arms:
             # A weight that stands for zero is a hair away from it.
             marked = arm & (weights > 1e-100)
             rows = np.flatnonzero(marked)
             if np.ptp(lost := 1.0 * ~attrition.observed[rows]):
                 own = take_rows(x, rows)
-                own = own[:, independent_columns(own, weights[rows])]
+                own = own[:, columns := independent_columns(own, weights[rows])]
                 groups = Groups(own, lost, weights[rows], among(attrition.counts, rows))
-                parts.append(Within(marked, _Observed(Propensity.fit(_SCHEME, groups))))
+                propensity = Propensity.fit(_SCHEME, groups)
+                parts.append(Within(marked, _Observed(propensity)))
+                self._rules[attrition.arms[rows[0]]] = columns, propensity.weights().at
         if (blocks := attrition.blocks) is not None:
             parts = [Restored(Product(*parts), 2 * blocks + attrition.arms, weights)]
         super().__init__(*parts)
+
+    @property
+    def at(self) -> Rule:
+        return partial(_of_observed, self._rules) if self.attrition.blocks is None else super().at
 
     def review(self, notes: Notes, groups: Sequence[str], consequence: str = "") -> None:
         """Remark on the weights. `groups` names the arms' rows, as in ``"control"``."""
@@ -56,6 +64,15 @@ class BalancedAttrition(Product):
             f"weighted to stand for them, which assumes that only the group{block} and the "
             "covariates bear on both the outcome and its loss. bounds() does without that."
         )
+
+
+def _of_observed(rules: Mapping[int, tuple[Array, Rule]], rows: NewRows) -> Array:
+    assert rows.observed is not None
+    x, factors = rows.x if rows.x_lost is None else rows.x_lost, 1.0 * rows.observed
+    for arm, (columns, rule) in rules.items():
+        own = (rows.t == arm) & rows.observed
+        factors[own] = rule(NewRows(x[own][:, columns], np.zeros(own.sum())))
+    return factors
 
 
 class _Observed(Weights):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from causalcombo.engine.regression import COLLINEAR
 from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Sampling, covariance
 from causalcombo.nuisance.attrition.reading import Attrition
-from causalcombo.nuisance.propensity.inverse_chance import InverseChance
+from causalcombo.nuisance.propensity.inverse_chance import Chances, InverseChance
+from causalcombo.nuisance.weights import NewRows, Rule
 
 _LEAST_EFFECTIVE_SHARE = 0.25
 
@@ -29,6 +31,10 @@ class AttritionWeights(InverseChance):
                 "The attrition model did not converge. Look for extreme covariate values or "
                 "sampling weights, or use fewer terms in attrition=."
             )
+
+    @property
+    def at(self) -> Rule:
+        return partial(_of_observed, self._chances)
 
     @property
     def stranded(self) -> Array:
@@ -83,3 +89,9 @@ class AttritionWeights(InverseChance):
                     f"cut the effective size from {before:,.0f} to {after:,.0f}. Restrict the "
                     "sample to where follow-up is common, or change the terms of attrition=."
                 )
+
+
+def _of_observed(chances: Chances, rows: NewRows) -> Array:
+    assert rows.observed is not None
+    x = rows.x if rows.x_lost is None else rows.x_lost
+    return np.asarray(chances.inverse(x, 1.0 * rows.observed, rows.t) * rows.observed)

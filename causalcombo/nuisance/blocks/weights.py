@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.inference import ByRow, Index, Sampling, blocks_of
-from causalcombo.nuisance.weights import Weights
+from causalcombo.nuisance.weights import NewRows, Rule, Weights
 
 
 class BlockWeights(Weights):
@@ -37,7 +37,14 @@ class BlockWeights(Weights):
     def factors(self) -> Array:
         return self.refit(self._sampling.weights)
 
+    @property
+    def at(self) -> Rule:
+        return partial(_of_cells, self._by_cell(self._sampling.weights))
+
     def refit(self, weights: Array) -> Array:
+        return self._by_cell(weights).take(self._cells, axis=-1)
+
+    def _by_cell(self, weights: Array) -> Array:
         """A block that has lost an arm gets no weight."""
         arms = self._by_arm(weights)
         whole = np.repeat((arms[..., 0::2] > 0) & (arms[..., 1::2] > 0), 2, axis=-1)
@@ -46,7 +53,7 @@ class BlockWeights(Weights):
             if power:
                 share = np.repeat(arms[..., arm::2], 2, axis=-1)
                 inverse *= np.divide(share, _by_block(arms), out=share, where=whole) ** power
-        return inverse.take(self._cells, axis=-1)
+        return inverse
 
     def shares(self) -> Array:
         """The share assigned in each block."""
@@ -93,6 +100,11 @@ class BlockWeights(Weights):
         # The spine multiplies squares by n / (n - 1), where the jackknife has its inverse.
         sizes = sampling.stratum_sizes[sampling.strata]
         return np.asarray(factor * np.where(sizes > 1, 1 - 1 / sizes, 1.0))
+
+
+def _of_cells(factors: Array, rows: NewRows) -> Array:
+    assert rows.blocks is not None
+    return factors.take(2 * rows.blocks + rows.t.astype(np.intp))
 
 
 def _by_block(arms: Array) -> Array:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from causalcombo.engine.counts import among, at_ranks, headcount
-from causalcombo.engine.linalg import Array, take_rows
+from causalcombo.engine.linalg import Array, row_blocks, take_rows
 from causalcombo.engine.simplex import simplex_weights
 from causalcombo.inference import ErrorSpec, Sampling
-from causalcombo.nuisance.outcome.boosting import Boosting
+from causalcombo.nuisance.outcome.boosting import Boosting, Grown, binned
+from causalcombo.nuisance.outcome.features import Features
 from causalcombo.nuisance.outcome.ridges import FEWEST_PEOPLE, FLEXIBLE, Pieces, Ridges
-from causalcombo.nuisance.split import Split, fold_count, personal
+from causalcombo.nuisance.split import ByCell, Split, fold_count, personal
 from causalcombo.nuisance.trees import enough
 
 _ATOM = 0.05
@@ -22,12 +26,51 @@ class Predictions(NamedTuple):
     """Every row's outcome in each group, as (groups, rows): by the stack, and by its `rival`.
 
     That is the flexible ridge of the group's own rows, which shares neither trees nor other groups'
-    rows with the rest. `trees` tells whether any were grown.
+    rows with the rest. `trees` tells whether any were grown. ``at(x)`` gives the same for other
+    rows; it is small, and pickles.
     """
 
     stack: Array
     rival: Array
-    trees: bool = False
+    trees: bool
+    at: Callable[[Array], Predictions]
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The fitted models apart from their rows. A new row gets the mean of the folds' predictions.
+
+    `ridges` has the coefficients of the stack's and of the rival's, as (folds, 2, groups, terms).
+    Each fold's `trees` read the columns with `bins`, and the groups have `mixes` of them.
+    """
+
+    features: Features
+    ridges: Array
+    trees: Sequence[Sequence[Grown]]
+    bins: Mapping[int, Array]
+    mixes: Array
+    cells: ByCell
+    centre: float
+    spread: float
+    ends: tuple[float, float]
+
+    def __call__(self, x: Array) -> Predictions:
+        ridges, x = self.ridges.mean(axis=0), x[:, 1:]
+        found = np.empty((*ridges.shape[:2], len(x)))
+        for rows in row_blocks(len(x), ridges.shape[2], 2**22):
+            features, own = self.features(x[rows]), found[..., rows]
+            own[:] = ridges[..., 1:] @ features.T + ridges[..., :1]
+            codes = binned(x[rows], self.bins) if self.trees else x
+            for grown in (grown for fold in self.trees for grown in fold):
+                own[0, grown.family] += grown(codes, features, self.mixes).T / len(self.trees)
+        found[0] += self.cells(x).T
+        stack, rival = (self.centre + self.spread * found).clip(*self.ends)
+        return Predictions(stack, rival, bool(self.trees), self)
+
+
+def _constant(means: Array, x: Array) -> Predictions:
+    stack, rival = np.tile(means[:, None], (2, 1, len(x)))
+    return Predictions(stack, rival, False, partial(_constant, means))
 
 
 def predict_outcomes(
@@ -51,7 +94,7 @@ def predict_outcomes(
     y = np.where(seen, y, 0.0)
     if x.shape[1] == 1 or np.ptp(y[seen]) == 0:
         totals, masses = (np.bincount(groups[seen], v[seen]) for v in (weights * y, weights))
-        return Predictions(*np.tile((totals / masses)[:, None], (2, 1, len(y))))
+        return _constant(totals / masses, x)
     weights = np.where(seen, weights, sampling.weights)
     keys = (x if dealt_on is None else dealt_on)[:, 1:], [personal(weights, sampling), y]
     split = Split(groups + 1, *keys, sampling, errors, fold_count(sampling))
@@ -69,16 +112,24 @@ def predict_outcomes(
     ridges = Ridges.fit(pieces)
     parts = ridges.held_out(pieces.x, pieces.folds)
     boosting = Boosting(pieces, ridges, parts, mixes := _mixes(pieces, parts))
-    if grown := trees and boosting.promising():
-        parts = np.dstack([parts, split.map(boosting, own >= 0)])
-        mixes = _mixes(pieces, parts)
-    best = _with_cells(split, pieces, np.einsum("igm,gm->ig", parts, mixes))
+    grown: list[list[Grown]] = []
+    if trees and boosting.promising():
+        boosted, grown = split.map(boosting, own >= 0)
+        mixes = _mixes(pieces, parts := np.dstack([parts, boosted]))
+    best = np.einsum("igm,gm->ig", parts, mixes)
+    best += (effects := _cell_effects(split, pieces, best))
     ends = _ends(y[seen], among(sampling.counts, seen))
     stack, rival = (
         np.array([(centre + spread * split.by_row(each)).clip(*ends) for each in values.T])
         for values in (best, parts[:, :, FLEXIBLE])
     )
-    return Predictions(stack, rival, grown)
+    lines = ridges.coefficients[np.bincount(split.folds) > 0]
+    mixed, theirs = np.split(mixes, [lines.shape[2]], axis=1)
+    lines = np.stack([np.einsum("gm,fgmk->fgk", mixed, lines), lines[:, :, FLEXIBLE]], axis=1)
+    forest = grown, boosting.bins if grown else {}, theirs
+    cells = split.remembered(pieces.x, effects)
+    at = Stack(ridges.features, lines, *forest, cells, centre, spread, ends)
+    return Predictions(stack, rival, bool(grown), at)
 
 
 def _mixes(pieces: Pieces, parts: Array) -> Array:
@@ -92,13 +143,12 @@ def _mixes(pieces: Pieces, parts: Array) -> Array:
     return np.array(found)
 
 
-def _with_cells(split: Split, pieces: Pieces, predicted: Array) -> Array:
-    """Add what people with the very same covariates show: all groups together, then each alone."""
+def _cell_effects(split: Split, pieces: Pieces, predicted: Array) -> Array:
+    """What people with the very same covariates add: all groups together, then each alone."""
     left = pieces.y - predicted[np.arange(len(predicted)), pieces.groups]
     shared = split.cell_effects(left, pieces.weights * (pieces.groups >= 0))
-    for group, own in enumerate(predicted.T):
-        own += shared + split.cell_effects(left - shared, pieces.weights * (pieces.groups == group))
-    return predicted
+    members = (pieces.weights * (pieces.groups == group) for group in range(pieces.n_groups))
+    return np.column_stack([shared + split.cell_effects(left - shared, own) for own in members])
 
 
 def _ends(y: Array, counts: Array | None) -> tuple[float, float]:

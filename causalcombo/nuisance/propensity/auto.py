@@ -43,16 +43,21 @@ def _intercept(groups: Groups) -> Array:
 
 
 def _terms(kernel: Kernel, groups: Groups, lines: Lines) -> Overlap:
-    more = []
-    if (index := groups.learned) is not None:
-        variance = lines.target @ (index - lines.target @ index) ** 2
-        more.append(index / np.sqrt(variance + _FLAT**2))
-    z, added = lines.beside(kernel, lines.strength * _FEATURE_SHARE, *more)
+    strength = lines.strength * _FEATURE_SHARE
+    if groups.learned is None:
+        z, ridge, added = lines.beside(kernel, strength)
+    else:
+        index = groups.learned.values
+        spread = np.sqrt(lines.target @ (index - lines.target @ index) ** 2 + _FLAT**2)
+        z, ridge, added = lines.beside(kernel, strength, index / spread)
+        units = np.r_[np.ones(len(ridge) - 1), spread]
+        centre, scale = added.centre * units, added.scale * units
+        added = replace(added, centre=centre, scale=scale, more=[groups.learned.at])
     if groups.clusters is not None:
-        added *= [_design_effect(column, groups) for column in z.T[-len(added) :]]
+        ridge *= [_design_effect(column, groups) for column in z.T[-len(ridge) :]]
     # A logit's slopes can be far off, and the lines must be free enough to undo them.
     own = lines.ridge(_FEATURE_SHARE if groups.start else 1.0)
-    return lines.overlap(z, _intercept(groups), np.r_[own, added])
+    return lines.overlap(z, _intercept(groups), np.r_[own, ridge], added)
 
 
 def _design_effect(feature: Array, groups: Groups) -> float:

@@ -18,9 +18,10 @@ from causalcombo.nuisance.propensity.alpha import PAPER, Choice, Chooser
 from causalcombo.nuisance.propensity.estimands import Tilt
 from causalcombo.nuisance.propensity.model import Model, coordinates, fit_model
 from causalcombo.nuisance.propensity.nearby import Nearby
-from causalcombo.nuisance.propensity.overlap import Overlap, log_odds
+from causalcombo.nuisance.propensity.overlap import CERTAIN, NoOverlap, Overlap, log_odds
 from causalcombo.nuisance.propensity.scheme import Groups, Scheme
-from causalcombo.nuisance.weights import Known, Weights
+from causalcombo.nuisance.propensity.terms import LogOdds
+from causalcombo.nuisance.weights import Known, NewRows, Rule, Weights
 
 _OWN, _FIRST = "propensity", "first step"
 
@@ -70,6 +71,12 @@ class Propensity:
         """Every row's linear index in each model."""
         return self.indices_at(self.betas)
 
+    @property
+    def at(self) -> dict[str, LogOdds]:
+        """Each model's index as a function of other rows' x. Outside scores have none."""
+        starts = self.groups.start.at if self.groups.start else {}
+        return {k: self.overlap.log_odds(beta, starts.get(k)) for k, beta in self.betas.items()}
+
     def indices_at(self, betas: Mapping[str, Array]) -> dict[str, Array]:
         """The same for other coefficients, which may be a batch."""
         if self.groups.scores is not None:
@@ -85,7 +92,9 @@ class Propensity:
         """The sum of some tilts, each under a model's scores; by default the arms' own."""
         tilts = tilts or tuple((arm.model, arm.tilt) for arm in self.scheme.estimand.arms)
         tilted = _Tilted(self, tilts)
-        return tilted if tilted.models else Known(tilted.factors)
+        if tilted.models:
+            return tilted
+        return Known(tilted.factors, tilted.at if all(t.is_constant for _, t in tilts) else None)
 
     @cached_property
     def systems(self) -> dict[str, System]:
@@ -154,6 +163,29 @@ class Propensity:
         return self.fit(self.scheme, self.groups.reweighted(weights, columns), self, held)
 
 
+def _tilt(tilts: Sequence[tuple[str, Tilt]], indices: Mapping[str, Array], t: Array) -> Array:
+    scores = {name: logistic(index) for name, index in indices.items()}
+    return reduce(np.add, (tilt.values(t, *scores.get(name, (t, t))) for name, tilt in tilts))
+
+
+@dataclass(frozen=True, eq=False)
+class _TiltedRule:
+    """New rows that are like the separated ones are treated as those were."""
+
+    tilts: Sequence[tuple[str, Tilt]]
+    models: Mapping[str, LogOdds]
+    dispensable: tuple[int, ...]
+
+    def __call__(self, rows: NewRows) -> Array:
+        indices = {name: model(rows.x) for name, model in self.models.items()}
+        for name, index in indices.items():
+            if (apart := np.isnan(index)).any():
+                if (needed := apart & ~np.isin(rows.t, self.dispensable)).any():
+                    raise NoOverlap(needed, 1.0 * ~self.models[name].columns)
+                index[apart] = CERTAIN * (2 * rows.t[apart] - 1)
+        return _tilt(self.tilts, indices, rows.t)
+
+
 class _Tilted(Weights):
     """Powers of the scores and their complements, on the rows of a group or on all."""
 
@@ -162,26 +194,28 @@ class _Tilted(Weights):
         moving = {name for name, tilt in tilts if not tilt.is_constant}
         self.models = [name for name in propensity.models if name in moving]
 
-    def _at(self, indices: Mapping[str, Array], t: Array) -> Array:
-        scores = {name: logistic(index) for name, index in indices.items()}
-        parts = (tilt.values(t, *scores.get(name, (t, t))) for name, tilt in self._tilts)
-        return reduce(np.add, parts)
+    @property
+    def at(self) -> Rule:
+        models = {name: self._propensity.at[name] for name in self.models}
+        return _TiltedRule(self._tilts, models, self._propensity.scheme.estimand.dispensable)
 
     @cached_property
     def factors(self) -> Array:
         needed = {name for name, tilt in self._tilts if not tilt.is_constant}
-        return self._at({name: self._propensity.indices[name] for name in needed}, self._t)
+        return _tilt(
+            self._tilts, {name: self._propensity.indices[name] for name in needed}, self._t
+        )
 
     def refit(self, weights: Array) -> Array:
         propensity = self._propensity
         betas = propensity.refit_together(weights, self.models)
-        factors = self._at(propensity.indices_at(betas), self._t)
+        factors = _tilt(self._tilts, propensity.indices_at(betas), self._t)
         for draw in np.flatnonzero(np.isnan(np.hstack(list(betas.values()))).any(axis=1)):
             own, factors[draw] = weights[draw], 0.0
             if np.ptp(t := self._t[own > 0]):
                 with suppress(EstimationError):
                     again = propensity.again(own, propensity.columns_left(own))
-                    factors[draw, own > 0] = self._at(again.indices, t)
+                    factors[draw, own > 0] = _tilt(self._tilts, again.indices, t)
         return factors
 
     @cached_property

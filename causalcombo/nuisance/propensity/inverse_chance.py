@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from causalcombo.engine.index import bounded_exp
-from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.linalg import Array, Whitening, independent_columns, whiten
 from causalcombo.engine.logit import LimitFit, LimitLogit, probability
 from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import ByRow, Equation, System
-from causalcombo.nuisance.weights import Known, Weights
+from causalcombo.nuisance.propensity.terms import LogOdds
+from causalcombo.nuisance.weights import Known, NewRows, Rule, Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Chances:
+    """The logits of `InverseChance` apart from their rows, by group, or under None for all."""
+
+    logits: Mapping[float | None, LogOdds]
+
+    def inverse(self, x: Array, response: Array, groups: Array | None = None) -> Array:
+        factors = np.ones(len(x))
+        for group, logit in self.logits.items():
+            rows = slice(None) if group is None else groups == group
+            factors[rows] += bounded_exp(logit(x[rows]) * (1 - 2 * response[rows]))
+        return factors
+
+    def __call__(self, rows: NewRows) -> Array:
+        return self.inverse(rows.x, rows.t)
 
 
 class InverseChance(Weights):
@@ -31,17 +51,23 @@ class InverseChance(Weights):
         ones_only: bool = False,
     ) -> None:
         self._response, self._weights, self._ones_only = response, weights, ones_only
-        members: list[slice | Array] = [slice(None)]
+        members: dict[float | None, slice | Array] = {None: slice(None)}
         if groups is not None:
-            members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+            members = {group: np.flatnonzero(groups == group) for group in np.unique(groups)}
         self._parts: list[tuple[slice | Array, LimitLogit]] = []
-        for rows in members:
+        self._fits, logits = [], {}
+        for group, rows in members.items():
             if np.ptp(response[rows]):
-                self._parts.append(
-                    (rows, LimitLogit(_basis(x[rows], weights[rows]), response[rows]))
-                )
-        self._fits = [logit.fit(weights[None, rows]) for rows, logit in self._parts]
+                z, whitening, columns = _basis(x[rows], weights[rows])
+                self._parts.append((rows, logit := LimitLogit(z, response[rows])))
+                self._fits.append(fit := logit.fit(weights[None, rows]))
+                logits[group] = LogOdds(whitening, columns, fit.coefficients[0])
+        self._chances = Chances(logits)
         self.converged = all(fit.converged[0] for fit in self._fits)
+
+    @property
+    def at(self) -> Rule:
+        return self._chances
 
     def _factors(self, fits: list[LimitFit], count: int) -> Array:
         factors = np.ones((count, len(self._response)))
@@ -88,7 +114,7 @@ class InverseChance(Weights):
                 blocks.append(logit.x)
             elif own.any():
                 places = np.arange(len(free))[rows][own]
-                x = _basis(logit.x[own], self._weights[places])
+                x = _basis(logit.x[own], self._weights[places])[0]
                 blocks.append(np.zeros((len(free), x.shape[1])))
                 blocks[-1][places] = x
         if not blocks:
@@ -105,6 +131,6 @@ class InverseChance(Weights):
         return self._system.carry({"logit": self._chance - self._response}, direct, held)
 
 
-def _basis(x: Array, weights: Array) -> Array:
+def _basis(x: Array, weights: Array) -> tuple[Array, Whitening, Array]:
     columns = independent_columns(x, weights)
-    return whiten(x if columns.all() else x[:, columns], weights)[0]
+    return *whiten(x if columns.all() else x[:, columns], weights), columns

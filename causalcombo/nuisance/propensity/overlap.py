@@ -9,9 +9,10 @@ import numpy as np
 from causalcombo.engine.index import fit_logit
 from causalcombo.engine.linalg import Array, Whitening, independent_columns, whiten
 from causalcombo.errors import EstimationError
+from causalcombo.nuisance.propensity.terms import Added, LogOdds, Support
 
 # So far out that p is 0 or 1 to more than a hundred digits, yet 1 / p is still finite.
-_CERTAIN = 300.0
+CERTAIN = 300.0
 
 
 class NoOverlap(EstimationError):
@@ -38,6 +39,13 @@ class Overlap:
     offset: Array | float
     logit: Array
     ridge: Array | None = None
+    added: Added | None = None
+    support: Support | None = None
+
+    def log_odds(self, beta: Array, start: LogOdds | None = None) -> LogOdds:
+        """The `index` of any other rows, on top of that of a `start`."""
+        given = self.whitening, self.columns, beta
+        return LogOdds(*given, added=self.added, support=self.support, start=start)
 
     def take(self, rows: Array) -> Overlap:
         """Some rows of a penalised model, in the same coordinates."""
@@ -52,7 +60,7 @@ class Overlap:
 def log_odds(scores: Array) -> Array:
     """The index of scores that may be exactly 0 or 1."""
     with np.errstate(divide="ignore"):
-        return np.clip(np.log(scores) - np.log1p(-scores), -_CERTAIN, _CERTAIN)
+        return np.clip(np.log(scores) - np.log1p(-scores), -CERTAIN, CERTAIN)
 
 
 def find_overlap(x: Array, t: Array, weights: Array, dispensable: tuple[int, ...]) -> Overlap:
@@ -81,5 +89,6 @@ def find_overlap(x: Array, t: Array, weights: Array, dispensable: tuple[int, ...
         return Overlap(z, whitening, columns, free, 0.0, fit.beta)
     padded = np.zeros((len(t), z.shape[1]))
     padded[free] = z
-    offset = np.where(free, 0.0, _CERTAIN * (2 * t - 1))
-    return Overlap(padded, whitening, columns, free, offset, fit.beta)
+    offset = np.where(free, 0.0, CERTAIN * (2 * t - 1))
+    support = Support.of(x, free, columns)
+    return Overlap(padded, whitening, columns, free, offset, fit.beta, support=support)

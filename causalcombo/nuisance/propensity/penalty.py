@@ -12,6 +12,7 @@ from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, white
 from causalcombo.errors import EstimationError
 from causalcombo.nuisance.propensity.kernel import Kernel, nystrom, target_whitening
 from causalcombo.nuisance.propensity.overlap import Overlap
+from causalcombo.nuisance.propensity.terms import Added
 
 # Beside a kernel the linear terms are all but free, so that a linear outcome leaves no bias.
 _LINEAR_SHARE = 0.01
@@ -33,6 +34,7 @@ class Lines:
     z: Array
     whitening: Whitening
     plain: Array
+    to_plain: Whitening
     from_plain: Whitening
     target: Array
     strength: float
@@ -47,7 +49,7 @@ class Lines:
         second = target_whitening(plain, target)
         rotation = np.column_stack([first.rotation[:, 0], first.rotation @ second.rotation])
         whitening = Whitening(np.r_[0.0, (target @ x)[1:]], rotation)
-        return cls(whitening(x), whitening, plain, second, target, strength)
+        return cls(whitening(x), whitening, plain, first, second, target, strength)
 
     def kernel(self) -> Kernel:
         return nystrom(self.plain, self.target, self.from_plain)
@@ -56,8 +58,8 @@ class Lines:
         """That of the lines, at a `share` of its strength. The intercept is free."""
         return np.r_[0.0, np.full(self.z.shape[1] - 1, self.strength * share)]
 
-    def beside(self, kernel: Kernel, strength: float, *more: Array) -> tuple[Array, Array]:
-        """`z` with the `kernel`'s features and any `more`, and the ridge of those added."""
+    def beside(self, kernel: Kernel, strength: float, *more: Array) -> tuple[Array, Array, Added]:
+        """`z` with the `kernel`'s features and any `more`; the ridge and the scale of those."""
         k, end = self.z.shape[1], self.z.shape[1] + kernel.rotation.shape[1]
         z = np.empty((len(self.z), end + len(more)), order="F")
         z[:, :k] = self.z
@@ -66,18 +68,19 @@ class Lines:
         for column, values in zip(z.T[end:], more, strict=True):
             column[:] = values
         # The features are of very unequal size, and the solver's steps assume that none is.
-        sizes = np.empty(z.shape[1] - k)
+        centres, sizes = np.empty((2, z.shape[1] - k))
         for j, column in enumerate(z.T[k:]):
-            column -= self.target @ column
+            centres[j] = self.target @ column
+            column -= centres[j]
             sizes[j] = self.target @ column**2 + strength
             column /= np.sqrt(sizes[j])
-        return z, strength / sizes
+        return z, strength / sizes, Added(self.to_plain, kernel, centres, np.sqrt(sizes))
 
-    def overlap(self, z: Array, start: Array, ridge: Array) -> Overlap:
+    def overlap(self, z: Array, start: Array, ridge: Array, added: Added | None = None) -> Overlap:
         """A model on `z`, which exists on every row. It `start`s with no weight on features."""
         every = np.ones(self.z.shape[1], bool), np.ones(len(z), bool)
         start = np.r_[start, np.zeros(z.shape[1] - len(start))]
-        return Overlap(z, self.whitening, *every, 0.0, start, ridge)
+        return Overlap(z, self.whitening, *every, 0.0, start, ridge, added)
 
 
 def penalised(
@@ -96,10 +99,10 @@ def penalised(
     start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(z.shape[1] - 1)]
     if (logit := climb_concave(Logit(), z, t, weights, start, ridge)) is None:
         raise EstimationError("The penalised logit did not converge. Use a larger penalty.")
-    if kernel:
-        z, added = lines.beside(lines.kernel(), lines.strength)
-        ridge = np.r_[ridge, added]
-    return lines.overlap(z, logit, ridge)
+    if not kernel:
+        return lines.overlap(z, logit, ridge)
+    z, theirs, added = lines.beside(lines.kernel(), lines.strength)
+    return lines.overlap(z, logit, np.r_[ridge, theirs], added)
 
 
 def climb_concave(

@@ -10,6 +10,8 @@ from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.functions import Balancing, Power, Weighting
+from causalcombo.nuisance.propensity.learned import Learned
+from causalcombo.nuisance.propensity.terms import LogOdds
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,9 @@ class Start:
     alphas: Mapping[str, float]
     indices: Mapping[str, Array]
     logit: Array
-    separated: Sequence[int] = (0, 0)
+    separated: Sequence[int]
+    #: Each model's index on other rows.
+    at: Mapping[str, LogOdds]
 
     def take(self, rows: Array) -> Start:
         indices = {name: index[rows] for name, index in self.indices.items()}
@@ -46,7 +50,7 @@ class Groups:
     counts: Array | None = None
     x_balance: Array | None = None
     scores: Array | None = None
-    learned: Array | None = field(default=None, kw_only=True)
+    learned: Learned | None = field(default=None, kw_only=True)
     start: Start | None = field(default=None, kw_only=True)
     clusters: Array | None = field(default=None, kw_only=True)
 
@@ -65,7 +69,7 @@ class Groups:
             counts=among(self.counts, rows),
             x_balance=among(self.x_balance, rows),
             scores=among(self.scores, rows),
-            learned=among(self.learned, rows),
+            learned=self.learned and self.learned[rows],
             clusters=among(self.clusters, rows),
             start=self.start and self.start.take(rows),
         )

@@ -35,4 +35,4 @@ def navigated(scheme: Scheme, groups: Groups) -> Start:
                 raise
         fit = Propensity.fit(scheme := replace(scheme, penalty=_RIDGE), groups)
     logit = fit.overlap.index(fit.overlap.logit)
-    return Start(scheme, fit.alphas, fit.indices, logit, separated)
+    return Start(scheme, fit.alphas, fit.indices, logit, separated, fit.at)
