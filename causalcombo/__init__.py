@@ -32,6 +32,7 @@ from causalcombo.questions.means.ratios import RatioResult
 from causalcombo.questions.survival.curves import SurvivalResult
 from causalcombo.questions.survival.restricted import RestrictedMeanResult
 from causalcombo.report import Result, table
+from causalcombo.report.stored import StoredResult, load
 
 __all__ = [
     "AverageResult",
@@ -57,6 +58,7 @@ __all__ = [
     "Result",
     "SceResult",
     "SceSensitivity",
+    "StoredResult",
     "SurvivalResult",
     "TargetingResult",
     "__version__",
@@ -67,6 +69,7 @@ __all__ = [
     "datasets",
     "joint",
     "late_2rd",
+    "load",
     "nawt",
     "pool",
     "sce",

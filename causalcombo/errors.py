@@ -35,6 +35,10 @@ class DataError(CausalComboError, ValueError):
     """
 
 
+class Unanswered(DataError, AttributeError):
+    """A member that a composite or a saved result cannot give. ``hasattr`` then says no."""
+
+
 class EstimationError(CausalComboError):
     """The input is well formed, but the effect is not identified or the fit has no solution.
 

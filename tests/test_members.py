@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import causalcombo as cc
 from causalcombo.combining import Composite, members
+from tests.report.stored.checks import check_round_trip
 
 
 def study(imputation, n=400):
@@ -96,6 +97,8 @@ def calls(thing):
             yield name, partial(member, thing, name)
     yield "repr", lambda: repr(thing)
     yield "table", lambda: str(cc.table(thing))
+    if isinstance(thing, cc.Result):
+        yield "save", lambda: check_round_trip(thing)
 
 
 def member(thing, name):
@@ -165,7 +168,7 @@ def test_every_member_answers_or_raises_our_own_error(kind, named, way, monkeypa
     raw = {k: e for k, e in found.items() if e and not isinstance(e, cc.CausalComboError)}
     assert not raw
     # What every result has must answer, or a result that refused everything would pass.
-    always = [k for k in found if k.endswith((".summary", ".repr", ".table", ".params"))]
+    always = [k for k in found if k.endswith((".summary", ".repr", ".table", ".params", ".save"))]
     assert not {k: found[k] for k in always if found[k]}
 
 

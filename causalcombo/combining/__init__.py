@@ -3,7 +3,7 @@
 from causalcombo.combining.average import AverageResult
 from causalcombo.combining.balance import balance_plot, balance_table
 from causalcombo.combining.combine import combine
-from causalcombo.combining.composite import Composite, Unanswered
+from causalcombo.combining.composite import Composite
 from causalcombo.combining.groups import by_groups
 from causalcombo.combining.joint import joint
 from causalcombo.combining.joint_result import JointResult
@@ -21,7 +21,6 @@ __all__ = [
     "JointResult",
     "PooledResult",
     "Synthesis",
-    "Unanswered",
     "balance_plot",
     "balance_table",
     "by_groups",

@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.combining.answers import QUESTIONS, Question
 from causalcombo.combining.curves import Lines, lines_of, split
 from causalcombo.combining.meanings import Meaning
-from causalcombo.errors import CausalComboError, DataError, about, warn
+from causalcombo.errors import CausalComboError, DataError, Unanswered, about, warn
 from causalcombo.inference import romano_wolf
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.distribution.result import overlay
@@ -24,10 +24,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Details = TypeVar("Details")
-
-
-class Unanswered(DataError, AttributeError):
-    """The fits have a member that their composite cannot give. ``hasattr`` then says no."""
 
 
 def _declared(kind: type) -> dict[str, Any]:

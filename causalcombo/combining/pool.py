@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.combining.answers import QUESTIONS, Asked, Question, Tables
-from causalcombo.combining.composite import Composite, Unanswered
+from causalcombo.combining.composite import Composite
 from causalcombo.combining.curves import Lines, pooled_lines
 from causalcombo.combining.imputations import check_imputations
 from causalcombo.combining.joint_result import design_tables, equality_text
 from causalcombo.combining.meanings import Meaning, meanings
 from causalcombo.combining.members import Members
-from causalcombo.errors import DataError, Notes
+from causalcombo.errors import DataError, Notes, Unanswered
 from causalcombo.inference import Pooled, rubins_rules
 from causalcombo.report import Measured, Result, Summary, Table, inference_table, named_fits
 from causalcombo.report.facts import fact_at

@@ -4,13 +4,15 @@ An estimator hands `infer` an `Estimate` and the `Sampling` of its rows, and nev
 covariance itself. It imports from this module only.
 """
 
-from causalcombo.inference.bootstrap import TOLERATED_FAILURES
+from causalcombo.inference.bootstrap import TOLERATED_FAILURES, Draws
 from causalcombo.inference.compared import COMPARED_ROLES
 from causalcombo.inference.deferred import infer_lightly
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
+from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.fingerprint import Fingerprint
-from causalcombo.inference.inference import Inference, critical_value
+from causalcombo.inference.inference import RADII, Inference, critical_value
+from causalcombo.inference.moments import Block, Moments
 from causalcombo.inference.multiple import (
     Test,
     band_alpha,
@@ -46,16 +48,21 @@ from causalcombo.inference.survey import Survey, cross_codes
 
 __all__ = [
     "COMPARED_ROLES",
+    "RADII",
     "SHIFTS",
     "TOLERATED_FAILURES",
+    "Block",
     "Blocks",
     "ByRow",
+    "Draws",
     "Equation",
     "ErrorSpec",
     "Estimate",
+    "Fieller",
     "Fingerprint",
     "Index",
     "Inference",
+    "Moments",
     "Pooled",
     "Rowwise",
     "Sampling",

@@ -1,9 +1,11 @@
-"""A table as a file, in the format that its extension names."""
+"""Files that are written whole, and a table in the format that its extension names."""
 
 from __future__ import annotations
 
 import os
 import re
+import shutil
+import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 
+TABLE_SUFFIXES = (".tex", ".html", ".md", ".txt", ".csv")
 _NUMBER = re.compile(r"-?\d[\d,]*(\.\d+)?(e[-+]\d+)?")
 
 
@@ -36,18 +39,40 @@ def html_page(body: str) -> str:
     return f'<!DOCTYPE html>\n<meta charset="utf-8">\n{body}'
 
 
-def save(path: Any, formats: Mapping[str, Callable[[], str]]) -> Path:
-    """Write the text that `formats` makes for the path's extension."""
+def as_path(path: Any) -> Path:
+    """Check the user's name for a file."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be a file name, not {type(path).__name__}.")
-    target = Path(path).expanduser()
+    return Path(path).expanduser()
+
+
+def write_whole(target: Path, text: str) -> Path:
+    """Write a file in UTF-8, so that it is either complete or as it was."""
+    real = target.resolve()
+    draft = real.parent / f".{uuid.uuid4().hex}.tmp"
+    try:
+        try:
+            with draft.open("x", encoding="utf-8") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            if real.is_file():
+                # Renaming would pass over the protection of the file that it replaces.
+                real.open("a").close()
+                shutil.copymode(real, draft)
+            draft.replace(real)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise DataError(f"Cannot write {str(target)!r}: {error.strerror or error}.") from None
+    return target
+
+
+def save(path: Any, formats: Mapping[str, Callable[[], str]]) -> Path:
+    """Write the text that `formats` makes for the path's extension."""
+    target = as_path(path)
     if (make := formats.get(target.suffix.lower())) is None:
         raise DataError(
             f"Cannot tell a format from {target.name!r}. End it in {', '.join(formats)}."
         )
-    text = make().rstrip("\n") + "\n"
-    try:
-        target.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise DataError(f"Cannot write {str(target)!r}: {error.strerror}.") from None
-    return target
+    return write_whole(target, make().rstrip("\n") + "\n")

@@ -52,16 +52,14 @@ def _is(level: str | None, label: Any) -> bool:
 def effects_of(fits: Sequence[Result[Any]]) -> Iterator[Effect]:
     """The headline differences in means."""
     for fit in fits:
-        terms, sampling = fit._terms(), fit._inference.sampling
-        if not terms or sampling is None or (terms[1:] and not fit._headlined):
+        terms, treatment = fit._terms(), fit._treatment()
+        if not terms or treatment is None or (terms[1:] and not fit._headlined):
             continue
-        first, compared = terms[0], sampling.compared
+        first = terms[0]
         if first.by or first.name == "Intercept" or np.any(fit._inference.logged):
             continue
-        zero, one = compared.codings.get("treatment", (0, 1))
-        treatment = str(compared.names.get("treatment"))
         instrumented = "instrument" in first.meaning or first.name == "LATE"
-        yield Effect(first.name, fit._core.outcome, treatment, zero, one, instrumented)
+        yield Effect(first.name, fit._core.outcome, *treatment, instrumented)
 
 
 def _spelling(outcome: str) -> str:

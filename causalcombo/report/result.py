@@ -5,6 +5,8 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -60,7 +62,8 @@ def _unpickle(version: str, module: str, name: str) -> Any:
     if version != __version__:
         raise CausalComboError(
             f"This pickle was written by causalcombo {version}, and {__version__} is installed. A "
-            "pickle is only for the version that wrote it: fit again, or install that version."
+            "pickle is only for the version that wrote it: fit again, or install that version. "
+            "Every later version reads what fit.save(path) writes."
         )
     return object.__new__(getattr(__import__(module, fromlist=[name]), name))
 
@@ -76,8 +79,8 @@ class ModelNames:
 class Result(Generic[Details]):
     """What the results of all estimators have in common.
 
-    A result is immutable, and hands out copies: other libraries rename indexes in place. It can
-    be pickled, but a pickle is only for the installed version of causalcombo that wrote it.
+    A result is immutable, and hands out copies: other libraries rename indexes in place. `save`
+    keeps it for any later release. A pickle is only for the installed version that wrote it.
 
     Examples
     --------
@@ -92,6 +95,8 @@ class Result(Generic[Details]):
 
     #: Each kind of plot as a method ``(self, ax, **options) -> Axes``; the first is the default.
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {}
+    #: False for a result that was loaded from a file.
+    _has_rows: ClassVar[bool] = True
     _core: Core
     _details: Details
 
@@ -322,6 +327,35 @@ class Result(Generic[Details]):
         """The fit on one page, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
         return self._summary(alpha)
 
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the result to a JSON file, which `causalcombo.load` reads in any later release.
+
+        The file has the estimates, covariance, intervals, tests, summary and table rows, and no
+        row of the data. It replaces one of that name only when it is complete.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        pathlib.Path
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import causalcombo as cc
+        >>> fit = cc.nawt("t ~ x1 + x2", cc.datasets.simulate_kang_schafer(), outcome="y")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     again = cc.load(fit.save(f"{folder}/fit.json"))
+        >>> again.summary().as_text() == fit.summary().as_text()
+        True
+        """
+        # What is loaded is a result too, so that module needs this one.
+        from causalcombo.report.stored import save
+
+        return save(self, path)
+
     def plot(
         self,
         kind: str | None = None,
@@ -372,6 +406,13 @@ class Result(Generic[Details]):
                 coding = f" ({'' if one is None else f'{one} '}against {zero})"
                 roles[role] = compared.names[role] + coding * ((zero, one) != (0, 1))
         return [Term(name, roles | {"estimand": name}) for name in map(str, self._inference.names)]
+
+    def _treatment(self) -> tuple[str, Any, Any] | None:
+        """The treatment's name, and the labels that stand for 0 and 1; None without rows."""
+        if (sampling := self._inference.sampling) is None:
+            return None
+        zero, one = sampling.compared.codings.get("treatment", (0, 1))
+        return str(sampling.compared.names.get("treatment")), zero, one
 
     def _sampling_facts(self) -> dict[str, Any]:
         """What every summary says about the rows and the errors; None where there is nothing."""

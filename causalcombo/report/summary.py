@@ -41,7 +41,8 @@ class Summary(Displayed):
         self._title, self._tables = title, tuple(tables)
         once = dict.fromkeys([*notes, *(note for table in tables for note in table._caption.notes)])
         self._notes = tuple(sorted(once, key=lambda note: not isinstance(note, Caution)))
-        pairs = [(f"{k}:", format_number(v)) for k, v in facts.items() if v is not None]
+        self._pairs = [(k, format_number(v)) for k, v in facts.items() if v is not None]
+        pairs = [(f"{name}:", text) for name, text in self._pairs]
         half = -(-len(pairs) // 2)
         self._facts = [
             [*left, *right]
@@ -103,6 +104,12 @@ class Summary(Displayed):
         return "\n".join(lines)
 
 
+class EstimatesTable(Table):
+    """A table that can be made again at another level, from its `inference`."""
+
+    inference: Inference
+
+
 def inference_table(inference: Inference, alpha: float = 0.05, title: str = "") -> Table:
     """Estimates with their errors, tests and intervals, under the headings of statsmodels."""
     frame = inference.frame(alpha)
@@ -110,4 +117,7 @@ def inference_table(inference: Inference, alpha: float = 0.05, title: str = "") 
     tests = [letter, f"P>|{letter}|"]
     frame.columns = ["coef", "std err", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     notes = [_INVERTED] * bool(inference.inverted.any())
-    return Table(frame, title=title, notes=notes, digits=dict.fromkeys(tests, 3), same_scale=True)
+    digits = dict.fromkeys(tests, 3)
+    table = EstimatesTable(frame, title=title, notes=notes, digits=digits, same_scale=True)
+    table.inference = inference
+    return table

@@ -287,6 +287,11 @@ def named_fits(
     for name, fit in fits.items():
         if not isinstance(fit, Result):
             raise DataError(f"Fit {name} is a {type(fit).__name__}, not a causalcombo result.")
+        if not fit._has_rows:
+            raise DataError(
+                f"Fit {name} was loaded from a file, which holds no rows, and {caller} needs them. "
+                f"Fit again, and save what {caller} returns."
+            )
         if effects and fit.params.empty:
             raise DataError(f"Fit {name} has no outcome, so it has no estimate.")
     return dict(fits)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from causalcombo.combining import Composite, Unanswered
+from causalcombo.combining import Composite
 from causalcombo.combining.answers import Question
 from causalcombo.combining.curves import Lines, split
 from causalcombo.combining.joint import outside_errors, stack_of
 from causalcombo.combining.meanings import Meaning, meanings
 from causalcombo.combining.members import Members
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import Unanswered
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.inference import Inference, Sampling, Test, differences, wald
 from causalcombo.questions.distribution.result import CurveResult
