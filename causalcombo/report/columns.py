@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.report.foreign import read_model
@@ -43,6 +44,26 @@ class Column:
         return cls(*held, inverted=found.inverted.tolist())
 
     @classmethod
+    def of_test(cls, name: str, test: Any, alpha: float) -> Column:
+        """The contrasts of a ``t_test``, ours or statsmodels', each less its null value."""
+        if test.effect is None:
+            raise DataError(f"Fit {name} is a joint test, which has no estimate. Use t_test.")
+        effect, se, t, p = map(np.ravel, (test.effect, test.sd, test.statistic, test.pvalue))
+        # statsmodels keeps the null values only within its statistics.
+        nulls = getattr(test, "_nulls", np.where(np.isclose(effect / se, t), 0.0, effect - t * se))
+        lower, upper = test.conf_int(alpha).T - nulls
+        values = {"estimate": effect - nulls, "se": se, "pvalue": p, "lower": lower, "upper": upper}
+        less = (f" {'-' if null > 0 else '+'} {abs(null):g}" if null else "" for null in nulls)
+        terms = [Term(own + null, {}) for own, null in zip(test.c_names, less, strict=True)]
+        facts, remarks = getattr(test, "_source", ({}, ()))
+        # Each contrast has degrees of freedom of its own, which are not the fit's.
+        facts = {key: value for key, value in facts.items() if key not in ("df", "least_df")}
+        inverted = [j in getattr(test, "_inverted", ()) for j in range(len(terms))]
+        return cls(
+            terms, pd.DataFrame(values).to_dict("records"), facts, remarks, inverted=inverted
+        )
+
+    @classmethod
     def beside(cls, name: str, result: Any, alpha: float, fits: Sequence[Result[Any]]) -> Column:
         """Another library's result, in the rows that suit our `fits`."""
         model = read_model(name, result, alpha)
@@ -74,6 +95,9 @@ def _columns(fits: Any, alpha: float, by_group: bool) -> dict[Heading, Column]:
             equalities[next(reversed(own))] = fit._table_rows().get("equality")
     ours, columns = [fit for fit in models.values() if isinstance(fit, Result)], {}
     for heading, model in models.items():
+        if type(model).__name__ == "ContrastResults":
+            columns[heading] = Column.of_test(", ".join(heading), model, alpha)
+            continue
         if not isinstance(model, Result):
             columns[heading] = Column.beside(", ".join(heading), model, alpha, ours)
             continue

@@ -110,6 +110,19 @@ def _as_inverted(plain: Any, inference: Inference, matrix: Array, values: Array)
     return found
 
 
+def _written(row: Array, names: list[str]) -> str:
+    """A contrast as text, such as ``a - 0.5 b``. Brackets set off a name that is no plain word."""
+    if np.count_nonzero(row) == 1 and row.sum() == 1:
+        return names[int(row.argmax())]
+    text = ""
+    for j in sorted(np.flatnonzero(row), key=lambda j: row[j] < 0):
+        name = f"[{names[j]}]" if re.search(r"^[\d.]|[-+ ]", names[j]) else names[j]
+        text += (
+            f" {'-' if row[j] < 0 else '+'} {f'{abs(row[j]):.3g} ' * int(abs(row[j]) != 1)}{name}"
+        )
+    return text.removeprefix(" +").strip()
+
+
 def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options: Any) -> Any:
     """Run statsmodels' ``t_test`` or ``wald_test`` on these estimates."""
     from statsmodels.base.model import LikelihoodModelResults
@@ -132,4 +145,9 @@ def statsmodels_test(inference: Inference, name: str, hypotheses: Any, **options
             f"'`{names[0]}` = 0', with names from {listing(names)}, or as a "
             f"matrix with {len(inference.names)} columns."
         ) from None
-    return _as_inverted(plain, inference, reader.matrix, values.ravel())
+    found = _as_inverted(plain, inference, reader.matrix, values := values.ravel())
+    if name == "t_test":
+        # A table shows each contrast less its null value, which is what its stars are about.
+        found._nulls, found._inverted = values, _inverted(inference, reader.matrix)
+        found.c_names = [_written(row, names) for row in reader.matrix]
+    return found
