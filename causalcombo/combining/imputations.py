@@ -9,7 +9,7 @@ import numpy as np
 
 from causalcombo.combining.matching import divided_unalike
 from causalcombo.combining.meanings import difference, headline_meanings
-from causalcombo.combining.people import People
+from causalcombo.combining.people import Identities
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import COMPARED_ROLES, Fingerprint, Sampling
@@ -89,7 +89,7 @@ def _of_samplings(one: Sampling, other: Sampling) -> Iterator[tuple[str, str]]:
         mine.index.equals(theirs.index) and mine.resembles(theirs, *mine.by_label(theirs))
         for mine, theirs in frames
     ):
-        ours, others = People.of({1: one, 2: other}, True).fitted(by_part=False)
+        ours, others = Identities.of({1: one, 2: other}, True).fitted(by_part=False)
         if not np.isin(ours, others).any():
             yield "some rows of the data", "other rows"
         if kind := divided_unalike(one, other, ours, others):

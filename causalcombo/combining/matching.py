@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from causalcombo.combining.people import People, common_codes
+from causalcombo.combining.people import Identities, common_codes
 from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
@@ -46,20 +46,20 @@ def match(samplings: Mapping[Hashable, Sampling], trusted: bool) -> Match:
         if _roles(samplings[name]) != _roles(each[0]):
             _refuse_footing(samplings, names[0], name)
     if not each[0].clusters:
-        people = People.of(samplings, trusted).require()
+        people = Identities.of(samplings, trusted).require()
         rows = people.fitted()
         _check_units(samplings, rows, [], trusted)
-        kind = "cells" if any(sampling.counts is not None for sampling in each) else "rows"
+        kind = "rows" if all(sampling.people.one_each for sampling in each) else "cells"
         return Match([rows], _describe(people.rows, kind, "the index"))
     # Trusted ids need no index, so rows are held against them only where their data agree.
-    people = People.of(samplings, False)
+    people = Identities.of(samplings, False)
     rows = (people if trusted else people.require()).fitted(by_part=False)
     ways = range(len(each[0].clusterings))
     places = [common_codes([sampling.cluster_ids(way) for sampling in each]) for way in ways]
     _check_units(samplings, rows, places, trusted)
     description = _describe(places[0], "clusters", "their ids")
     if any(sampling.alone is not None for sampling in each):
-        places = _with_lone_rows(each, places, People.of(samplings, trusted).require().fitted())
+        places = _with_lone_rows(each, places, Identities.of(samplings, trusted).require().fitted())
     return Match(places, description)
 
 

@@ -33,7 +33,7 @@ class _Frame:
 
 
 @dataclass(frozen=True, eq=False)
-class People:
+class Identities:
     """Codes that are equal for the same people, and what stands against them.
 
     Attributes
@@ -49,7 +49,7 @@ class People:
     doubts: Mapping[tuple[Hashable, Hashable], str]
 
     @classmethod
-    def of(cls, samplings: Mapping[Hashable, Sampling], trust_index: bool) -> People:
+    def of(cls, samplings: Mapping[Hashable, Sampling], trust_index: bool) -> Identities:
         frames = _frames(samplings)
         each = list(frames.values())
         labels = _label_codes([frame.fingerprint.index for frame in each])
@@ -79,7 +79,7 @@ class People:
         ]
         return cls(samplings, rows, {pair: why for pair, why in doubts.items() if why})
 
-    def require(self) -> People:
+    def require(self) -> Identities:
         """Refuse unless every pair of fits could be matched."""
         for (first, second), doubt in self.doubts.items():
             raise DataError(f"Fits {first!r} and {second!r} {doubt}")
@@ -172,7 +172,7 @@ def _check_cells(
     common, mine, theirs = np.intersect1d(codes, others, return_indices=True)
     if not len(common):
         return
-    sizes = [1 if r.sizes is None else r.sizes[own] for r, own in ((one, mine), (other, theirs))]
+    sizes = [r.whole.people.take(own).each(len(own)) for r, own in ((one, mine), (other, theirs))]
     if np.any(sizes[0] != sizes[1]):
         raise DataError(
             f"Fits {first!r} and {second!r} have index labels in common, but other counts of "

@@ -5,11 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-
-
-def among(counts: Array | None, rows: slice | Array) -> Array | None:
-    """The counts of some rows."""
-    return None if counts is None else counts[rows]
+from causalcombo.engine.linalg import among as among
 
 
 def tally(marked: Array, counts: Array | None) -> int:

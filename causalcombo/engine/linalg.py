@@ -22,6 +22,11 @@ _PACKED_CELLS = 2**22
 _WIDE = 64
 
 
+def among(values: Array | None, rows: slice | Array) -> Array | None:
+    """Some rows of an array that may be absent."""
+    return None if values is None else values[rows]
+
+
 def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
     """Cut the rows into slices small enough for a `width`-column temporary to stay in cache."""
     step = max(cells // max(width, 1), 256)

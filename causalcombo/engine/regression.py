@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.counts import among, per_person
-from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, row_blocks
+from causalcombo.engine.linalg import Array, among, cross, equal_sized_clusters, row_blocks
+from causalcombo.engine.people import ONE_EACH, People
 
 # Columns have unit variance in the whole sample. One whose variance in a subsample, given the
 # columns before it, is below this is constant there. `linalg.independent_columns` can look much
@@ -74,14 +74,18 @@ def orthonormal(x: Array, weights: Array) -> Array:
 class HeldOut:
     """Turns residuals into those of fits without the row's own cluster, or without the row.
 
-    A row with several `copies` is that many units, of which one is left out.
+    A row with several `people` is that many units, of which one is left out.
     """
 
     clusters: Array | None
-    copies: Array | None = None
+    people: People = ONE_EACH
+
+    @property
+    def copies(self) -> Array | None:
+        return self.people.counts
 
     def among(self, rows: slice | Array) -> HeldOut:
-        return HeldOut(among(self.clusters, rows), among(self.copies, rows))
+        return HeldOut(among(self.clusters, rows), self.people.take(rows))
 
     def __call__(self, residuals: Array, left: Array, right: Array) -> Array:
         """Solve ``(I - H) held = residuals`` in each unit, with ``H = left @ right.T``.
@@ -89,7 +93,7 @@ class HeldOut:
         The rows are the last axis of `residuals`.
         """
         # A unit that alone determines a coefficient has no residual along it, so this limit exists.
-        right = per_person(right.T * (1 - COLLINEAR), self.copies).T
+        right = self.people.per_person(right.T * (1 - COLLINEAR)).T
         if self.clusters is None:
             return np.asarray(residuals / (1 - np.einsum("ij,ij->i", left, right)))
         given, k = residuals.reshape(-1, len(left)).T, left.shape[1]
@@ -140,7 +144,7 @@ class Slope:
     def held_out(self, errors: Array, held: HeldOut) -> Array:
         """The residuals of fits without each row's unit."""
         if held.clusters is None:
-            own = per_person(self._leverage * (1 - COLLINEAR), held.copies)
+            own = held.people.per_person(self._leverage * (1 - COLLINEAR))
             return np.asarray(errors / (1 - own))
         z = self._x @ self._basis
         return held(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import headcount, per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.estimate import Estimate
 from causalcombo.inference.freedom import compared_units, effective_units
@@ -45,7 +44,7 @@ def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
         rows, overall = np.asarray(sampling.groups == sizes.argmin()), sizes.min()
         where = f" in {sampling.group_names[int(sizes.argmin())]}"
     units = np.arange(len(weights)) if clusters is None else clusters
-    mass = np.bincount(units[rows], per_person(weights, sampling.copies)[rows])
+    mass = np.bincount(units[rows], sampling.independent.per_person(weights)[rows])
     count, kind = sampling.count_units(clusters, rows), "row" if clusters is None else "cluster"
     of = "" if clusters is None else f" of {sampling.names.get(('cluster', 'cluster2')[way])!r}"
     finding = f"There are few {kind}s{of}{where}: {count:,}"
@@ -93,13 +92,13 @@ def _many_coefficients(estimate: Estimate, sampling: Sampling, way: int) -> str 
 
 
 def _dominant_units(sampling: Sampling, way: int, values: Array) -> str | None:
-    largest, copies = np.abs(values).max(), sampling.unit_copies(sampling.clusterings[way][1])
-    if headcount(values, copies) < FEWEST_UNITS["HC0"] or not largest > 0:
+    largest, people = np.abs(values).max(), sampling.people_by_unit(sampling.clusterings[way][1])
+    if people.behind(values) < FEWEST_UNITS["HC0"] or not largest > 0:
         return None
     squares = (values / largest) ** 2
-    single = per_person(squares, copies)
+    single = people.per_person(squares)
     top = np.argpartition(single, -min(len(single), 2))[:-3:-1]
-    top = top[[0, 0]] if copies is not None and copies[top[0]] > 1 else top
+    top = top[[0, 0]] if people.in_row(top[0]) > 1 else top
     shares = single[top].cumsum() / squares.sum()
     if shares[1] < _MOST_FOR_TWO:
         return None

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array, cross, equal_sized_clusters, invert, row_blocks
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Index
@@ -136,7 +135,7 @@ class System:
         """The fall in every parameter when each row's unit is left out."""
         parts, clusters = self._parts(self._bread.T, held), held.clusters
         sizes = np.ones(len(self._weights)) if clusters is None else np.bincount(clusters)[clusters]
-        return partial(_scaled, parts, per_person(sizes, held.copies))
+        return partial(_scaled, parts, held.people.per_person(sizes))
 
     def _parts(self, loading: Array, held: HeldOut | None) -> ByRow:
         if held is None:
@@ -154,7 +153,7 @@ class System:
         clusters, n = held.clusters, len(self._weights)
         if self._last is not None and self._last.clusters is clusters:
             return self._last
-        single, shifts = per_person(self._weights, held.copies), np.empty((len(self._x), n))
+        single, shifts = held.people.per_person(self._weights), np.empty((len(self._x), n))
         if clusters is None:
             scores = np.empty((n, len(self._x)))
             for rows in row_blocks(n, self.size):
@@ -163,7 +162,7 @@ class System:
             scores = np.zeros((int(clusters.max()) + 1, self.size))
             for codes, members in equal_sized_clusters(clusters, self.size):
                 scores[codes], shifts[:, members] = self._inflated_scores(members, single[members])
-        self._last = found = _LeftOut(clusters, scores, per_person(shifts, held.copies))
+        self._last = found = _LeftOut(clusters, scores, held.people.per_person(shifts))
         return found
 
     def _through(self, loading: Array, rows: Index, residuals: Array) -> Array:
@@ -184,7 +183,7 @@ class System:
         return values
 
     def _inflated_residuals(self, rows: slice, single: Array) -> tuple[Array, Array]:
-        """`single` is the weight that leaves the Jacobian: that of one copy of each row."""
+        """`single` is the weight that leaves the Jacobian: that of one person of each row."""
         x = [block[rows] for block in self._x]
         # Woodbury's identity: a row's Jacobian has rank one in each block, so leaving the row
         # out needs a solve only as large as the number of blocks.

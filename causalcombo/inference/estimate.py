@@ -32,7 +32,7 @@ class Estimate:
         shape (rows, values). The estimate's error is their sum, to first order.
     leave_out
         Given the units, yields the values less those without each, to one Newton step and times
-        the unit's copies. If absent, HC3 refits the units that matter.
+        the unit's people. If absent, HC3 refits the units that matter.
     refit
         Gives the values under each row of a batch of multipliers of the weights, with NaN where
         it fails. It redraws whatever is `outside` only if it is handed a generator. It may add

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.inputs import Sample
 from causalcombo.inputs.frames.columns import OBJECT, clean_label
 
@@ -59,14 +59,14 @@ class Fingerprint:
     """Hashes of some rows of a frame, at `positions`, whether or not the fit kept them.
 
     `columns` are those that it measured, and `witnesses` are a few others. For a table of cells
-    it has their `counts` too.
+    it has their `people` too.
     """
 
     index: pd.Index
     positions: Array
     columns: Mapping[str, Array]
     witnesses: Mapping[str, Array]
-    counts: Array | None = None
+    people: People = ONE_EACH
 
     @classmethod
     def of(cls, sample: Sample) -> Fingerprint:
@@ -82,13 +82,13 @@ class Fingerprint:
             for name, kind in frame.dtypes.items()
             if kind.kind in "fiu" and name not in columns and name not in sample.used
         ]
-        others = others[:_WITNESSES] if frame.columns.is_unique and whole.counts is None else []
+        others = others[:_WITNESSES] if frame.columns.is_unique and whole.people.one_each else []
         witnesses = {name: _hashed(frame[name], rows) for name in others}
-        return cls(frame.index, rows, columns, witnesses, among(whole.counts, rows))
+        return cls(frame.index, rows, columns, witnesses, whole.people.take(rows))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A hash can be guessed back, and a pickle holds nothing of the columns that were not used.
-        return Fingerprint, (self.index, self.positions, self.columns, {}, self.counts)
+        return Fingerprint, (self.index, self.positions, self.columns, {}, self.people)
 
     @cached_property
     def _all(self) -> dict[str, Array]:
@@ -148,11 +148,8 @@ class Fingerprint:
         mine, theirs = self.by_label(other)
         if not len(mine):
             return None
-        sizes = [
-            np.ones(len(rows)) if counts is None else counts[rows]
-            for counts, rows in ((self.counts, mine), (other.counts, theirs))
-        ]
-        if not np.array_equal(sizes[0], sizes[1]):
+        sizes = self.people.take(mine).each(len(mine)), other.people.take(theirs).each(len(mine))
+        if not np.array_equal(*sizes):
             return False
         agreeing, differing, telling = 0, 0, False
         for name in self._all.keys() & other._all.keys():
@@ -163,7 +160,7 @@ class Fingerprint:
             elif known.any() and np.ptp(left[known]):
                 agreeing += 1
                 telling |= self._telling(name, mine[known]) and other._telling(name, theirs[known])
-        if self.counts is not None:
+        if not self.people.one_each:
             # Cells agree by design, so any difference counts.
             return not differing
         return telling and agreeing >= differing if differing else bool(agreeing) or None
@@ -196,7 +193,7 @@ class Fingerprint:
         Rows are compared in the columns with these `names`, by default all that both measured.
         """
         names = sorted(names or self.columns.keys() & other.columns.keys())
-        if self.counts is not None or other.counts is not None:
+        if not self.people.one_each or not other.people.one_each:
             return None
         if not any(self._telling(name) and other._telling(name) for name in names):
             return None

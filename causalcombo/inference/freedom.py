@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import among, effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.inference.estimate import Index
 from causalcombo.inference.sampling import Sampling
@@ -19,10 +18,10 @@ _UNITS_FOR_ONE = 4.0
 def effective_units(sampling: Sampling, way: int, rows: Index = slice(None)) -> float:
     """Kish's count of the units among some rows, in one way of clustering."""
     clusters = sampling.clusterings[way][1]
-    weights, copies = sampling.weights[rows], sampling.unit_copies(clusters)
+    weights, people = sampling.weights[rows], sampling.people_by_unit(clusters)
     if clusters is None:
-        return effective_size(weights, among(copies, rows))
-    return effective_size(np.bincount(clusters[rows], weights, sampling.n_units(clusters)), copies)
+        return people.take(rows).effective(weights)
+    return people.effective(np.bincount(clusters[rows], weights, sampling.n_units(clusters)))
 
 
 def compared_units(sampling: Sampling, way: int) -> tuple[float, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import EstimationError
 from causalcombo.inference.bootstrap import Draws
 from causalcombo.inference.estimate import Index
@@ -57,7 +58,7 @@ class Linear:
     """Some estimates, those at `columns`, as sums over rows, so that any contrast has an error.
 
     `held_out` has HC3's values by unit, centred within any strata, for each way of clustering,
-    and `copies` those of its units.
+    and `people` those of its units.
     """
 
     columns: Array
@@ -65,7 +66,7 @@ class Linear:
     held_out: tuple[Array, ...] = ()
     outside: Array | None = None
     free_share: float = 1.0
-    copies: Sequence[Array | None] = (None, None, None)
+    people: Sequence[People] = (ONE_EACH,) * 3
     least_df: float = field(default=1.0, kw_only=True)
 
     def times(self, matrix: Array) -> Linear:
@@ -89,8 +90,8 @@ class Linear:
 
     def hc3_df(self) -> Array:
         """HC3's degrees of freedom."""
-        ways = zip(self.held_out, self.copies, strict=False)
-        sums = [(Squares(units.shape[1]).add(units, copies), units) for units, copies in ways]
+        ways = zip(self.held_out, self.people, strict=False)
+        sums = [(Squares(units.shape[1]).add(units, people), units) for units, people in ways]
         parts = [Spread(each.cov, each.df(self.free_share), units) for each, units in sums]
         return add_spreads(parts, self.outside, hc3=True)[1]
 

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.counts import among, headcount, per_person
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Blocks, Estimate, Index, unit_sums
 from causalcombo.inference.sampling import Sampling
@@ -36,16 +36,16 @@ def leave_one_out(
     def accumulate(blocks: Callable[[], Blocks]) -> Spread:
         return spread(blocks, sampling, clusters, width, kept, with_df=True)
 
-    held = HeldOut(clusters, sampling.copies)
+    held = HeldOut(clusters, sampling.independent)
     blocks = partial(estimate.leave_out or partial(_by_share, estimate, sampling), held)
     if estimate.exact or estimate.refit is None:
         return accumulate(blocks)
     peaks, refit = _Peaks(width), _Refitter(estimate, sampling, clusters)
-    found = accumulate(lambda: peaks.watch(blocks(), refit.copies))
+    found = accumulate(lambda: peaks.watch(blocks(), refit.people))
     if estimate.leave_out is None:
         units = _misled(found.units, None, refit, estimate.tolerance)
         # Without a Newton step, the headline's refits always stand.
-        units = np.union1d(units, _heavy(found.units[:, 0], refit.copies)) if kept else units
+        units = np.union1d(units, _heavy(found.units[:, 0], refit.people)) if kept else units
         exact = refit(units)
     else:
         units = _misled(found.units, _totals(influence, clusters), refit, estimate.tolerance)
@@ -65,9 +65,7 @@ def leave_one_out(
 def _by_share(estimate: Estimate, sampling: Sampling, held: HeldOut) -> Blocks:
     """The leave-one-out values of means: influence over one less the unit's share of its group."""
     groups = np.zeros(len(sampling), np.intp) if sampling.groups is None else sampling.groups
-    share = (
-        per_person(sampling.weights, held.copies) / np.bincount(groups, sampling.weights)[groups]
-    )
+    share = held.people.per_person(sampling.weights) / np.bincount(groups, sampling.weights)[groups]
     if (clusters := held.clusters) is not None:
         cells = clusters * (int(groups.max()) + 1) + groups
         share = np.bincount(cells, share)[cells]
@@ -83,9 +81,9 @@ class _Refitter:
     """Gives the values less those of a refit without each of some units; NaN where it fails."""
 
     def __init__(self, estimate: Estimate, sampling: Sampling, clusters: Array | None) -> None:
-        self._estimate, self._by_row = estimate, sampling.copies
+        self._estimate, self._by_row = estimate, sampling.independent
         self.codes = np.arange(len(sampling)) if clusters is None else clusters
-        self.copies = sampling.unit_copies(clusters)
+        self.people = sampling.people_by_unit(clusters)
         self._known: dict[int, Array] = {}
 
     def __call__(self, units: Array) -> Array:
@@ -97,18 +95,18 @@ class _Refitter:
         step = max(1, _BATCH_CELLS // len(self.codes))
         for start in range(0, len(wanted), step):
             batch = wanted[start : start + step]
-            counts = 1.0 - per_person(self.codes == np.c_[batch], self._by_row)
+            kept = 1.0 - self._by_row.per_person(self.codes == np.c_[batch])
             with np.errstate(all="ignore"):
-                known.update(zip(batch, refit(counts, None)[:, :width], strict=True))
+                known.update(zip(batch, refit(kept, None)[:, :width], strict=True))
         changes = known[-1] - np.array([known[unit] for unit in units.tolist()])
-        return np.asarray(changes if self.copies is None else changes * self.copies[units, None])
+        return self.people.take(units).together(changes.T).T
 
 
-def _heavy(stepped: Array, copies: Array | None) -> Array:
+def _heavy(stepped: Array, people: People) -> Array:
     """The units with a large share of the variance, or all if they are few."""
-    single = per_person(stepped, copies)
+    single = people.per_person(stepped)
     units = np.argsort(-np.abs(single))[:_MOST_REFITS]
-    if headcount(stepped, copies) <= _MOST_REFITS:
+    if people.behind(stepped) <= _MOST_REFITS:
         return units
     return units[single[units] ** 2 > _HEAVY * (stepped @ single)]
 
@@ -122,15 +120,15 @@ def _inflated(
     many times as far as the refit does.
     """
     scale = np.abs(stepped).max()
-    squares = per_person((stepped / scale) ** 2, refit.copies)
-    excess = np.maximum(squares - per_person((plain / scale) ** 2, refit.copies), 0.0)
+    squares = refit.people.per_person((stepped / scale) ** 2)
+    excess = np.maximum(squares - refit.people.per_person((plain / scale) ** 2), 0.0)
     total, unchecked = squares.sum(), excess.sum()
     if unchecked < total * (1 - tolerance**-2):
         return _NO_UNITS
     order, count = np.argsort(-excess)[:_MOST_REFITS], 0
     while count < len(order) and unchecked > total * _UNCHECKED:
         units = order[count : count + max(_REFITS_AT_A_TIME, count)]
-        refitted = per_person((refit(units)[:, column] / scale) ** 2, among(refit.copies, units))
+        refitted = refit.people.take(units).per_person((refit(units)[:, column] / scale) ** 2)
         total += np.nansum(refitted - squares[units])
         unchecked, count = unchecked - excess[units].sum(), count + len(units)
     return order[:count]
@@ -153,11 +151,11 @@ def _misled(
         if not (scale := np.abs(stepped).max()) > 0:
             continue
         if plain is None:
-            units = _heavy(stepped, refit.copies)
+            units = _heavy(stepped, refit.people)
         else:
             units = _inflated(stepped, plain[:, place], refit, j, tolerance)
-        squares = per_person((stepped / scale) ** 2, refit.copies)
-        refitted = per_person((refit(units)[:, j] / scale) ** 2, among(refit.copies, units))
+        squares = refit.people.per_person((stepped / scale) ** 2)
+        refitted = refit.people.take(units).per_person((refit(units)[:, j] / scale) ** 2)
         change = 1 + np.nansum(refitted - squares[units]) / squares.sum()
         if not tolerance**-2 < change < tolerance**2:
             found = np.union1d(found, units)
@@ -174,10 +172,10 @@ class _Peaks:
     def __init__(self, width: int) -> None:
         self._steps, self._units = np.zeros(width), np.zeros(width, dtype=np.intp)
 
-    def watch(self, blocks: Blocks, copies: Array | None) -> Blocks:
+    def watch(self, blocks: Blocks, people: People) -> Blocks:
         """Pass the blocks on, noting their longest steps."""
         for where, values in blocks:
-            lengths = per_person(np.abs(values).T, among(copies, where))
+            lengths = people.take(where).per_person(np.abs(values).T)
             rows = lengths.argmax(axis=1)
             longest = lengths[np.arange(len(rows)), rows]
             units = (where.start or 0) + rows if isinstance(where, slice) else where[rows]
@@ -193,7 +191,7 @@ class _Peaks:
         tried, columns = set[int](), []
         for j in np.argsort(-shares)[: np.count_nonzero(shares > _DOMINANT)]:
             unit = self._units[j : j + 1]
-            step = self._steps[j] * (1 if refit.copies is None else refit.copies[unit[0]])
+            step = self._steps[j] * refit.people.in_row(unit[0])
             plain = estimate.influence(np.flatnonzero(refit.codes == unit))[:, j].sum()
             if step > _OVERSHOOT * abs(plain) and len(tried | {unit[0]}) <= _REFITS_AT_A_TIME:
                 tried.add(unit[0])

@@ -22,7 +22,7 @@ def resampler_of(sampling: Sampling, keys: Sequence[Array], clusters: Array | No
         strata=sampling.strata if rescaled else sampling.groups if sampling.fixed else None,
         clusters=clusters,
         rescaled=rescaled,
-        copies=sampling.copies,
+        copies=sampling.independent.counts,
         within=within,
     )
 
@@ -30,7 +30,7 @@ def resampler_of(sampling: Sampling, keys: Sequence[Array], clusters: Array | No
 def deal_folds(
     sampling: Sampling, keys: Sequence[Array], n_folds: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """How many of each row's `copies` are in each fold, in as many splits as are asked for.
+    """How many of each row's independent units are in each fold, in as many splits as wanted.
 
     The shape is (folds, rows). Clusters stay whole. Survey strata play no part, so that they
     never change an estimate. Blocks do.

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, headcount, per_person
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inference.compared import Compared
 from causalcombo.inference.fingerprint import Fingerprint
@@ -23,12 +23,12 @@ from causalcombo.inference.survey import (
     joined,
     stratify,
 )
-from causalcombo.inputs import Design, Rows, joined_counts
+from causalcombo.inputs import Design, Rows
 
 
-def _count(codes: Array, copies: Array | None = None) -> int:
-    """The number of units. A row with several copies has a code to itself."""
-    return int(np.count_nonzero(np.bincount(codes))) + headcount(codes, copies) - len(codes)
+def _count(codes: Array, people: People) -> int:
+    """The number of units. A row with several people has a code to itself."""
+    return int(np.count_nonzero(np.bincount(codes))) + people.behind(codes) - len(codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Sampling:
     groups, group_names
         The groups that the estimate compares, such as arms or samples. Draws keep their sizes
         if they are `fixed`, unless there are strata.
-    counts, alone
+    people, alone
         The identical people in each row, whose weight is that of them all. They are independent
         units if there are no clusters, or if the row is marked as `alone` in its cluster.
     rows
@@ -73,7 +73,7 @@ class Sampling:
     names: Mapping[str, str] = field(default_factory=dict)
     labels: Mapping[str, pd.Index] = field(default_factory=dict)
     fingerprints: Mapping[str, Fingerprint] = field(default_factory=dict)
-    counts: Array | None = None
+    people: People = ONE_EACH
     alone: Array | None = None
     compared: Compared = field(default_factory=Compared)
     survey: Survey | None = None
@@ -89,8 +89,8 @@ class Sampling:
         first = joined([part.clusters for part in parts], sizes, singly=True)
         second = joined([part.second_clusters for part in parts], sizes, singly=True)
         groups = np.repeat(np.arange(len(parts), dtype=np.int8), sizes) if parts[1:] else None
-        counts, alone = joined_counts([part.rows for part in parts]), None
-        if counts is not None and first is not None:
+        people, alone = People.joined([part.rows.people for part in parts], sizes), None
+        if not people.one_each and first is not None:
             alone = _alone(design, samples)
         strata = survey = None
         if "strata" in design.names:
@@ -116,7 +116,7 @@ class Sampling:
             names=design.names,
             labels=labels,
             fingerprints={n: Fingerprint.of(p) for n, p in zip(samples, parts, strict=True)},
-            counts=counts,
+            people=people,
             alone=alone,
             compared=Compared.of(design),
             survey=survey,
@@ -139,23 +139,29 @@ class Sampling:
             groups=None if self.groups is None else self.groups[order],
             stated=None if self.stated is None else self.stated.take(order),
             order=order if self.order is None else self.order[order],
-            counts=among(self.counts, order),
+            people=self.people.take(order),
             alone=among(self.alone, order),
             blocks=among(self.blocks, order),
         )
 
-    def divided(self, rows: Array, counts: Array) -> Sampling:
-        """Each row as several, which share out its people as `counts`."""
+    def divided(self, rows: Array, people: People) -> Sampling:
+        """Each row as several, which share out its `people`."""
         taken = self.take(rows)
-        weights = per_person(taken.weights, taken.counts) * counts
+        weights = people.together(taken.people.per_person(taken.weights))
         # Only rows that are alone are divided, and each part needs a cluster of its own.
         new = np.r_[False, rows[1:] == rows[:-1]]
         clusters = tuple(np.where(new, c.max() + new.cumsum(), c) for c in taken.clusters)
-        return replace(taken, weights=weights, counts=counts, clusters=clusters)
+        return replace(taken, weights=weights, people=people, clusters=clusters)
+
+    def in_folds(self, dealt: Array) -> tuple[Array, Array, People]:
+        """From `deal_folds`: the row, the fold and the people of each part of a row."""
+        rows, folds = np.nonzero(dealt.T)
+        bound = self.people.each(len(self)) // self.independent.each(len(self))
+        return rows, folds, People(dealt[folds, rows] * bound[rows])
 
     def plain(self, weights: Array, clusters: Sequence[Array]) -> Sampling:
         """The same people under other weights, with some of the clusters and no other design."""
-        return Sampling(weights, tuple(clusters), counts=self.counts, alone=self.alone)
+        return Sampling(weights, tuple(clusters), people=self.people, alone=self.alone)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -163,29 +169,42 @@ class Sampling:
     @property
     def nobs(self) -> int:
         """The number of people."""
-        return headcount(self.weights, self.counts)
+        return self.people.behind(self.weights)
 
     @cached_property
+    def independent(self) -> People:
+        """The independent units in each row: its people, unless a cluster binds them into one."""
+        if self.people.one_each or not self.clusters:
+            return self.people
+        if self.alone is None:
+            return ONE_EACH
+        return People(np.where(self.alone, self.people.each(len(self)), 1))
+
+    @property
+    def counts(self) -> Array | None:
+        return self.people.counts
+
+    @property
     def copies(self) -> Array | None:
-        """How many independent and identical units each row is; None if never several."""
-        if self.counts is None or not self.clusters:
-            return self.counts
-        return None if self.alone is None else np.where(self.alone, self.counts, 1)
+        return self.independent.counts
 
     def unit_copies(self, clusters: Array | None) -> Array | None:
+        return self.people_by_unit(clusters).counts
+
+    def people_by_unit(self, clusters: Array | None) -> People:
         """The same for each unit of one of the `clusterings`."""
-        if clusters is None or self.copies is None:
-            return self.copies
-        copies = np.ones(self.n_units(clusters), dtype=np.int64)
-        copies[clusters] = self.copies
-        return copies
+        if clusters is None or self.independent.one_each:
+            return self.independent
+        sizes = np.ones(self.n_units(clusters), dtype=np.int64)
+        sizes[clusters] = self.independent.each(len(self))
+        return People(sizes)
 
     def count_units(self, clusters: Array | None, rows: slice | Array = slice(None)) -> int:
         """The number of independent units among some rows."""
-        copies = among(self.copies, rows)
+        people = self.independent.take(rows)
         if clusters is None:
-            return headcount(self.weights[rows], copies)
-        return _count(clusters[rows], copies)
+            return people.behind(self.weights[rows])
+        return _count(clusters[rows], people)
 
     @cached_property
     def clusterings(self) -> list[tuple[int, Array | None]]:
@@ -221,7 +240,7 @@ class Sampling:
     @cached_property
     def stratum_sizes(self) -> Array:
         """The number of primary sampling units with a row in each stratum."""
-        return np.bincount(self.unit_strata, self.unit_copies(self.coarsest)).astype(np.int64)
+        return self.people_by_unit(self.coarsest).by(self.unit_strata)
 
     @property
     def design_sizes(self) -> Array:
@@ -249,16 +268,16 @@ class Sampling:
     @cached_property
     def df(self) -> float:
         """The design's degrees of freedom: units less strata, in the sample that has fewest."""
-        counts = [count - 1 for count in self.n_clusters]
+        found = [count - 1 for count in self.n_clusters]
         if self.strata is not None:
             # A stratum's only unit with a row still varies against those without.
-            counts.append(int(np.maximum(self.stratum_sizes - 1, self.varying_sizes > 1).sum()))
+            found.append(int(np.maximum(self.stratum_sizes - 1, self.varying_sizes > 1).sum()))
         if len(self.rows) > 1:
             members = (np.asarray(self.groups) == j for j in range(len(self.rows)))
-            counts += [
+            found += [
                 self.count_units(codes, own) - 1 for own in members for codes in self.clusters
             ]
-        return float(max(min(counts), 1)) if counts else np.inf
+        return float(max(min(found), 1)) if found else np.inf
 
     def in_given_order(self, values: Array) -> Array:
         """Totals by row, in the order of the design's rows."""
@@ -329,7 +348,7 @@ def _alone(design: Design, samples: Sequence[str]) -> Array | None:
     two_way = any(part.second_clusters is not None for part in parts)
     for label, part in zip(samples, parts, strict=True):
         one_way = part.clusters is not None and part.second_clusters is None
-        if two_way and one_way and part.rows.counts is not None:
+        if two_way and one_way and not part.rows.people.one_each:
             raise DataError(
                 f"The cells of {label} have one cluster variable, and another sample has two. Give "
                 "them both, or none."

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.inference.estimate import Blocks
 from causalcombo.inference.sampling import Sampling
 
@@ -21,14 +21,14 @@ class Squares:
         # Fourth powers overflow in extreme units, so they are kept relative to the largest value.
         self._scale = np.full(width, 1e-150)
 
-    def add(self, values: Array, copies: Array | None = None, with_df: bool = True) -> Squares:
-        """Add `centred` values, each of which stands for so many `copies`."""
+    def add(self, values: Array, people: People = ONE_EACH, with_df: bool = True) -> Squares:
+        """Add `centred` values, each of which stands for so many `people`."""
         self.cov += values.T @ values
         if with_df:
             largest = np.maximum(self._scale, np.abs(values).max(axis=0))
             squares = (values / largest) ** 2
             self._fourth *= (self._scale / largest) ** 4
-            self._fourth += np.einsum("ij,ij->j", squares, per_person(squares.T, copies).T)
+            self._fourth += np.einsum("ij,ij->j", squares, people.per_person(squares.T).T)
             self._scale = largest
         return self
 
@@ -59,30 +59,33 @@ def spread(
 ) -> Spread:
     """Accumulate the units' values, keeping their first `kept` columns."""
     squares, units = Squares(width), np.zeros((sampling.n_units(clusters), kept))
-    copies = sampling.unit_copies(clusters)
-    centre = _centring(blocks, sampling, copies, width)
+    people = sampling.people_by_unit(clusters)
+    centre = _centring(blocks, sampling, people, width)
     for where, values in blocks():
         units[where] = values[:, :kept]
-        squares.add(centre(where, values), among(copies, where), with_df)
+        squares.add(centre(where, values), people.take(where), with_df)
     return Spread(squares.cov, squares.df(sampling.free_share), units)
 
 
 def centred(units: Array, sampling: Sampling, clusters: Array | None) -> Array:
     """All units' values, adjusted so that their cross product is the covariance."""
-    whole, copies = slice(None), sampling.unit_copies(clusters)
-    return _centring(lambda: iter([(whole, units)]), sampling, copies, units.shape[1])(whole, units)
+    whole, people = slice(None), sampling.people_by_unit(clusters)
+    return _centring(lambda: iter([(whole, units)]), sampling, people, units.shape[1])(whole, units)
 
 
 def _centring(
-    blocks: Callable[[], Blocks], sampling: Sampling, copies: Array | None, width: int
+    blocks: Callable[[], Blocks], sampling: Sampling, people: People, width: int
 ) -> Callable[[slice | Array, Array], Array]:
-    """Make a unit's square the sum of its copies' squares."""
+    """Make a unit's square the sum of its people's squares."""
     centre = _within_strata(blocks, sampling, width)
-    if copies is None:
+    if people.one_each:
         return centre
-    return lambda where, values: (
-        centre(where, values / copies[where, None]) * np.sqrt(copies[where, None])
-    )
+
+    def each(where: slice | Array, values: Array) -> Array:
+        sizes = people.take(where).each(len(values))[:, None]
+        return np.asarray(centre(where, values / sizes) * np.sqrt(sizes))
+
+    return each
 
 
 def _within_strata(
@@ -123,8 +126,8 @@ def uncentred(values: Array, sampling: Sampling) -> tuple[Array, Array]:
     are a subpopulation has values of its own, and only its units change.
     """
     strata, sizes, whole = sampling.unit_strata, sampling.stratum_sizes, sampling.design_sizes
-    copies, left = sampling.unit_copies(sampling.coarsest), _mean_left(sampling)
-    root = 1.0 if copies is None else np.sqrt(copies)[:, None]
+    people, left = sampling.people_by_unit(sampling.coarsest), _mean_left(sampling)
+    root = np.sqrt(people.each(len(values)))[:, None]
     partial = (whole > sizes) & (sampling.varying_sizes > 1)
     means = np.zeros((len(sizes), values.shape[1]))
     np.add.at(means, strata, values * root)

@@ -27,7 +27,7 @@ class ScoreTest:
 
         scores = x - np.dot(self._share, x)
         scores *= self._excess[:, None]
-        if self.sampling.clusters or self.sampling.copies is not None:
+        if self.sampling.clusters or not self.sampling.independent.one_each:
             cov = covariance(scores.__getitem__, x.shape[1], self.sampling)
         else:
             # A fit makes dozens of these tests, and plain rows need none of that work.

@@ -96,10 +96,10 @@ def infer(
         parts = [leave_one_out(estimate, sampling, clusters, influence) for clusters in ways]
         held_out = tuple(centred(p.units, sampling, c) for p, c in zip(parts, ways, strict=True))
     outside = None if estimate.outside is None else estimate.outside[:, :kept]
-    copies = [sampling.unit_copies(clusters) for clusters in ways]
+    people = [sampling.people_by_unit(clusters) for clusters in ways]
     least = least_df(sampling) if held_out else 1.0
     linear = Linear(
-        np.arange(kept), influence, held_out, outside, sampling.free_share, copies, least_df=least
+        np.arange(kept), influence, held_out, outside, sampling.free_share, people, least_df=least
     )
     inference = Inference(
         estimate.names,
@@ -129,8 +129,8 @@ def infer(
     if kept:
         plain = (influence[:, 0] if c is None else np.bincount(c, influence[:, 0]) for c in ways)
         headline = [values[:, 0] for values in held_out] or [
-            values if own is None else values / np.sqrt(own)
-            for values, own in zip(plain, copies, strict=True)
+            values if own.one_each else values / np.sqrt(own.each(len(values)))
+            for values, own in zip(plain, people, strict=True)
         ]
     return replace(inference, cautions=cautions + review(estimate, sampling, cov_type, headline))
 

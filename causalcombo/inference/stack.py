@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, effective_size
 from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.people import People
 from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.sampling import Sampling
@@ -61,11 +61,11 @@ class Stack:
         shared_df = min(way.shared_df() for way in ways[:2])
         if not hc3:
             return cls(correlation, None, shared_df)
-        units, copies = zip(*(_condensed(way.units, way.copies, se) for way in ways), strict=True)
+        units, people = zip(*(_condensed(way.units, way.sizes, se) for way in ways), strict=True)
         share = min(fit.linear.free_share for fit in fits if fit.linear)
         outside = None if outside is None else outside / se
         linear = _Stacked(
-            np.arange(width), np.empty((0, width)), units, outside, share, copies, np.eye(width)
+            np.arange(width), np.empty((0, width)), units, outside, share, people, np.eye(width)
         )
         least = min(fit.linear.least_df for fit in fits if fit.linear)
         return cls(correlation, replace(linear, least_df=least), shared_df)
@@ -137,7 +137,7 @@ def _power(correlation: Array, exponent: float) -> Array:
 
 
 class _Way:
-    """One way of clustering: all fits' values by unit, those units' copies, and the covariance."""
+    """One way of clustering: all fits' values by unit, those units' people, and the covariance."""
 
     def __init__(
         self, fits: Sequence[Inference], way: int, places: list[Array], hc3: bool, apart: bool
@@ -145,7 +145,7 @@ class _Way:
         self._fits, self._way, self._places = fits, way, places
         self._samplings = [fit.sampling for fit in fits if fit.sampling is not None]
         self._distinct = [np.unique(own, return_inverse=True) for own in places]
-        self.copies = self._copies()
+        self.sizes = self._sizes()
         values = [self._values(j, hc3) for j in range(len(fits))]
         self.units = self._by_place(values)
         partial = [j for j, s in enumerate(self._samplings) if s.is_subpopulation]
@@ -162,23 +162,23 @@ class _Way:
         self.cov = _cross(self._by_place(values)) - _cross(_matrix(strata, totals))
 
     def _people(self, j: int) -> tuple[Array, Array]:
-        """The copies of each of a fit's own units, and their sum in each of its places."""
+        """The people in each of a fit's own units, and their sum in each of its places."""
         linear, inverse = self._fits[j].linear, self._distinct[j][1]
         assert linear is not None
-        own = np.ones(len(inverse)) if (given := linear.copies[self._way]) is None else given
+        own = linear.people[self._way].each(len(inverse))
         return own, np.bincount(inverse, own)
 
-    def _copies(self) -> Array:
-        """The copies of each unit of all fits. People whom any fit joins in a block are one."""
-        copies = np.full(max(int(found[-1]) for found, _ in self._distinct) + 1, np.inf)
+    def _sizes(self) -> Array:
+        """The people in each unit of all fits. Those whom any fit joins in a block are one."""
+        least = np.full(max(int(found[-1]) for found, _ in self._distinct) + 1, np.inf)
         for j, (found, inverse) in enumerate(self._distinct):
             people, sampling = self._people(j)[1], self._samplings[j]
             if (clusters := sampling.clusterings[self._way][1]) is not None:
                 people[
                     inverse[clusters if sampling.alone is None else clusters[~sampling.alone]]
                 ] = 1
-            copies[found] = np.minimum(copies[found], people)
-        return np.where(np.isinf(copies), 1.0, copies)
+            least[found] = np.minimum(least[found], people)
+        return np.where(np.isinf(least), 1.0, least)
 
     def _plain(self, j: int) -> Array:
         linear, clusters = self._fits[j].linear, self._samplings[j].clusterings[self._way][1]
@@ -195,7 +195,7 @@ class _Way:
     def _merged(self, j: int) -> Array:
         """Mark a fit's units that another fit joins in a block."""
         found, inverse = self._distinct[j]
-        return np.asarray((self._people(j)[1] > self.copies[found])[inverse])
+        return np.asarray((self._people(j)[1] > self.sizes[found])[inverse])
 
     def _by_place(self, values: list[Array]) -> Any:
         parts = []
@@ -204,8 +204,8 @@ class _Way:
             if (merged := self._merged(j)).any():
                 # Within the block, centred values would cancel.
                 own[merged] = self._plain(j)[merged]
-            parts.append(_sums(inverse, own) / np.sqrt(self.copies[found, None]))
-        return _matrix([found for found, _ in self._distinct], parts, len(self.copies))
+            parts.append(_sums(inverse, own) / np.sqrt(self.sizes[found, None]))
+        return _matrix([found for found, _ in self._distinct], parts, len(self.sizes))
 
     def _joint_strata(self, chosen: list[int]) -> list[Array]:
         """Number these fits' strata, alike if they share a unit, or a key in the same frames."""
@@ -222,7 +222,7 @@ class _Way:
         pairs = list(zip(chosen, each, starts, strict=False))
         nodes = np.concatenate([(start + s.unit_strata)[~self._merged(j)] for j, s, start in pairs])
         units = np.concatenate([self._places[j][~self._merged(j)] for j in chosen])
-        holder = np.zeros(len(self.copies), dtype=np.intp)
+        holder = np.zeros(len(self.sizes), dtype=np.intp)
         holder[units] = nodes
         links = np.c_[nodes, holder[units]]
         links = links[links[:, 0] != links[:, 1]]
@@ -241,7 +241,7 @@ class _Way:
             np.bincount(s.clusters[self._way], s.weights) / s.weights.sum() for s in samplings
         ]
         mass = np.bincount(np.concatenate(self._places), np.concatenate(masses))
-        count = effective_size(mass, self.copies)
+        count = People(self.sizes).effective(mass)
         return min(count - 1, count * min(sampling.free_share for sampling in samplings))
 
 
@@ -270,24 +270,24 @@ def _cross(units: Any) -> Array:
     return np.asarray(product if isinstance(units, np.ndarray) else product.toarray())
 
 
-def _condensed(units: Any, copies: Array, se: Array) -> tuple[Any, Array]:
+def _condensed(units: Any, held: Array, se: Array) -> tuple[Any, People]:
     """Values in standard errors, with the units that touch just one estimate as a single row.
 
-    That row has their sum of squares, and through its copies their sum of fourth powers.
+    That row has their sum of squares, and through the people `held` their sum of fourth powers.
     """
     from scipy.sparse import diags_array, vstack
 
     if isinstance(units, np.ndarray):
-        return units / se, copies
+        return units / se, People(held)
     units = (units @ diags_array(1 / se)).tocsr()
     sizes = np.diff(units.indptr)
     first, several = units.indptr[:-1][sizes == 1], np.flatnonzero(sizes > 1)
     columns, squares = units.indices[first], units.data[first] ** 2
     second = np.bincount(columns, squares, len(se))
-    fourth = np.bincount(columns, squares**2 / copies[sizes == 1], len(se))
+    fourth = np.bincount(columns, squares**2 / held[sizes == 1], len(se))
     worth = np.divide(second**2, fourth, out=np.ones(len(se)), where=fourth > 0)
     both = vstack([units[several], diags_array(np.sqrt(second))], format="csr")
-    return both, np.r_[copies[several], worth]
+    return both, People(np.r_[held[several], worth])
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,9 +309,9 @@ class _Stacked(Linear):
 
     def hc3_df(self) -> Array:
         parts = []
-        for units, copies in zip(self.held_out, self.copies, strict=True):
+        for units, people in zip(self.held_out, self.people, strict=True):
             squares = Squares(len(self.matrix))
             for rows in row_blocks(units.shape[0], len(self.matrix)):
-                squares.add(units[rows] @ self.matrix.T, among(copies, rows))
+                squares.add(units[rows] @ self.matrix.T, people.take(rows))
             parts.append(Spread(squares.cov, squares.df(self.free_share), self.influence))
         return add_spreads(parts, self.outside, hc3=True)[1]

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH
 from causalcombo.errors import DataError
 from causalcombo.inputs import Design, Sample
 
@@ -94,7 +95,7 @@ class _Census:
             codes = cross_codes(samples, given)
         people = np.concatenate(
             [
-                np.ones(n) if w.counts is None or "cluster" in w.codes else w.counts[w.enrolled]
+                (ONE_EACH if "cluster" in w.codes else w.people.take(w.enrolled)).each(n)
                 for w, n in zip(wholes, lengths, strict=True)
             ]
         )

@@ -8,7 +8,7 @@ from causalcombo.inputs.arguments import (
     choose,
 )
 from causalcombo.inputs.cells.collapse import collapse
-from causalcombo.inputs.cells.table import Cells, read_counts
+from causalcombo.inputs.cells.table import Cells, read_counts, read_people
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, right_side
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
@@ -17,7 +17,7 @@ from causalcombo.inputs.frames.groups import Group, find_groups
 from causalcombo.inputs.frames.libraries import as_frame
 from causalcombo.inputs.frames.reader import Source
 from causalcombo.inputs.frames.retained import Retained
-from causalcombo.inputs.frames.rows import Rows, joined_counts
+from causalcombo.inputs.frames.rows import Rows
 from causalcombo.inputs.frames.samples import Design, Sample, prepare
 
 __all__ = [
@@ -44,10 +44,10 @@ __all__ = [
     "choose",
     "collapse",
     "find_groups",
-    "joined_counts",
     "parse_formula",
     "prepare",
     "read_counts",
+    "read_people",
     "read_terms",
     "right_side",
 ]

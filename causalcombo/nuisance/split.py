@@ -14,6 +14,7 @@ from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.parallel import run_tasks
+from causalcombo.engine.people import People
 from causalcombo.inference import ErrorSpec, Sampling, deal_folds
 
 FOLDS = 5
@@ -111,7 +112,7 @@ class Split:
             () if clusters is None else (clusters[heads],),
             groups=groups[heads],
             fixed=True,
-            counts=people if people.max() > 1 else None,
+            people=People.of(people),
         )
         kinds = np.unique(kinds[heads], return_inverse=True)[1]
         dealt = next(deal_folds(merged, [kinds, people], n_folds, rng))

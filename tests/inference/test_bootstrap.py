@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from causalcombo.engine.people import People
 from causalcombo.engine.resample import Resampler, Subpopulation
 from causalcombo.inference import ErrorSpec, Estimate, Sampling, infer
 
@@ -24,8 +25,8 @@ DESIGNS = {
     "two ways": replace(ARMS, clusters=(ROW // 4, ROW % 7)),
     "strata, one with a single row": replace(ARMS, strata=np.r_[ROW[:-1] // 4, 12]),
     "two clusters in a stratum": replace(ARMS, strata=ROW // 8, clusters=(ROW // 4,)),
-    "counts": replace(ARMS, counts=COUNTS),
-    "counts in strata": replace(ARMS, counts=COUNTS, strata=np.r_[ROW[:-1] // 2, 24]),
+    "counts": replace(ARMS, people=People(COUNTS)),
+    "counts in strata": replace(ARMS, people=People(COUNTS), strata=np.r_[ROW[:-1] // 2, 24]),
 }
 
 

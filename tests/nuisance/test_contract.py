@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from causalcombo.comparison.means import WeightedMean
+from causalcombo.engine.people import People
 from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.attrition import Attrition, AttritionWeights
@@ -59,7 +60,7 @@ def attrition(d, pooled=False):
 
 
 def blocks(d):
-    return BlockWeights(d.site, d.t, Sampling(d.weights, counts=d.counts))
+    return BlockWeights(d.site, d.t, Sampling(d.weights, people=People(d.counts)))
 
 
 def density_ratio(d):
@@ -138,7 +139,7 @@ def test_counts_are_repeated_rows(kind):
     cells = mean(kind, changed(data, weights=data.weights * counts, counts=counts))
     people = mean(kind, changed(data, rows))
     assert_allclose(cells.own.factors[rows], people.own.factors, rtol=1e-5)
-    for one, other in ((None, None), (HeldOut(None, counts), HeldOut(None))):
+    for one, other in ((None, None), (HeldOut(None, People(counts)), HeldOut(None))):
         assert_allclose((parts(cells, one) / counts)[:, rows], parts(people, other), atol=1e-7)
 
 

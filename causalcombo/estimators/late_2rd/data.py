@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.counts import among, headcount, per_person, tally
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.inference import Sampling
 
 #: Each regime's sign in the differences. The last two are the comparison population of ``trend=``.
@@ -29,7 +29,7 @@ class Sample:
     share_n: float | None = None
     # False for a share that came alone. One made-up treated row carries it through the sums.
     drawn: bool = True
-    counts: Array | None = None  # the identical people in each row, whose weight is that of all
+    people: People = ONE_EACH
 
     def __len__(self) -> int:
         return len(self.x)
@@ -37,22 +37,26 @@ class Sample:
     @property
     def nobs(self) -> int:
         """The number of people."""
-        return headcount(self.x, self.counts)
+        return self.people.behind(self.x)
 
     @cached_property
     def seen(self) -> Array | None:
         """Marks the rows that have their outcome, if some lack it."""
         return ~lost if self.y is not None and (lost := np.isnan(self.y)).any() else None
 
+    @property
+    def counts(self) -> Array | None:
+        return self.people.counts
+
     def count(self, rows: Array | None) -> int:
         """Count the people in the marked rows, or in all."""
-        return self.nobs if rows is None else tally(rows, self.counts)
+        return self.nobs if rows is None else self.people.count(rows)
 
-    def divided(self, rows: Array, counts: Array) -> Sample:
-        """Return each row as several, which share out its people as `counts`."""
-        weights = per_person(self.weights, self.counts)[rows] * counts
+    def divided(self, rows: Array, people: People) -> Sample:
+        """Return each row as several, which share out its `people`."""
+        weights = people.together(self.people.per_person(self.weights)[rows])
         y, d = among(self.y, rows), among(self.d, rows)
-        return replace(self, x=self.x[rows], weights=weights, y=y, d=d, counts=counts)
+        return replace(self, x=self.x[rows], weights=weights, y=y, d=d, people=people)
 
     @property
     def regime(self) -> str:

@@ -48,8 +48,8 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Samples, list[Array]]:
     """Share the rows out among folds, and pick up to `n_probes` rows of each outcome sample."""
     rng, [key], sampling = np.random.default_rng(seed), row_keys(data), data.sampling
     # Clusters may span samples, and cells are divided as one table, so these go all at once.
-    sampling = replace(sampling, fixed=sampling.copies is not None)
-    together = sampling.clusters or sampling.copies is not None
+    sampling = replace(sampling, fixed=not sampling.independent.one_each)
+    together = sampling.clusters or not sampling.independent.one_each
     dealt, probes = [], []
     for own in [data.drawn] if together else [(sample,) for sample in data.drawn]:
         rows = np.arange(data.rows_of(own[0]).start, data.rows_of(own[-1]).stop)
@@ -68,21 +68,19 @@ def _probes(sample: Sample, ranks: Array, count: int, rng: np.random.Generator) 
     """Return the rows of so many people, in random order."""
     order = np.argsort(ranks)
     picks = rng.choice(sample.nobs, min(count, sample.nobs), replace=False)
-    if sample.counts is not None:
-        picks = sample.counts[order].cumsum().searchsorted(picks, "right")
-    return np.asarray(order[picks])
+    return np.asarray(order[sample.people.take(order).rows_at(picks)])
 
 
 def _divided(data: Data, dealt: Array) -> tuple[Data, Array]:
     """Give a row one part for each fold that has any of its people, and each part its fold."""
-    sampling, (rows, fold) = data.sampling, np.nonzero(dealt.T)
-    if sampling.counts is None or sampling.copies is None:
+    sampling, parts = data.sampling, {}
+    rows, fold, people = sampling.in_folds(dealt)
+    if sampling.independent.one_each:
         return data, fold
-    counts, parts = dealt[fold, rows] * (sampling.counts // sampling.copies)[rows], {}
     for sample in data.drawn:
         span = data.rows_of(sample)
         own = (span.start <= rows) & (rows < span.stop)
-        parts[sample] = sample.divided(rows[own] - span.start, counts[own])
+        parts[sample] = sample.divided(rows[own] - span.start, people.take(own))
     target = None if data.target is None else parts[data.target]
     divided = tuple(parts.get(sample, sample) for sample in data.samples)
-    return Data(divided, target, sampling.divided(rows, counts)), fold
+    return Data(divided, target, sampling.divided(rows, people)), fold

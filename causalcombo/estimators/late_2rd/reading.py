@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import tally
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.data import SIGNS, Data, Sample
 from causalcombo.estimators.late_2rd.regime import Regime
@@ -24,7 +23,7 @@ from causalcombo.inputs import (
     Source,
     as_frame,
     prepare,
-    read_counts,
+    read_people,
 )
 from causalcombo.inputs.arguments import listing, rows_text, suggestion
 from causalcombo.inputs.frames.columns import OBJECT
@@ -121,7 +120,7 @@ def _count(data: pd.DataFrame | Cells, treatment: Any, value: int) -> int:
     column = as_frame(data).get(treatment) if isinstance(treatment, str) else None
     if not isinstance(column, pd.Series) or not column.dropna().isin([0, 1, False, True]).all():
         return 0
-    return tally((column == value).fillna(False).to_numpy(bool), read_counts(data))
+    return read_people(data).count((column == value).fillna(False).to_numpy(bool))
 
 
 def _share_out(argument: str, value: Any, parts: list[_Part]) -> list[Any]:
@@ -267,7 +266,7 @@ def read_data(
             else rows.values.get("treatment"),
             share=part.share,
             share_n=part.share_n,
-            counts=rows.rows.counts,
+            people=rows.rows.people,
         )
         for part, rows in zip(parts, design.samples, strict=True)
     ]

@@ -14,7 +14,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array, Whitening, row_blocks
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.late_2rd.data import Data, Sample
@@ -136,7 +135,7 @@ class Samples:
     def effective_size(self, sample: Sample, factors: Array | float) -> float:
         """Kish's effective number of rows, under their masses times some `factors`."""
         masses = self.block(sample, slice(None)).mass * factors
-        return effective_size(masses, sample.counts) if masses.any() else 0.0
+        return sample.people.effective(masses) if masses.any() else 0.0
 
     def reweighted(self, standard: Whitening, squares: bool) -> Samples:
         """Match the target's means of the `standard` covariates, and perhaps of their `squares`."""

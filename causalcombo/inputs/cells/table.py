@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import shorten
 from causalcombo.inputs.cells.lookalikes import named_sds
@@ -124,6 +125,11 @@ def _numbers(frame: pd.DataFrame, name: str) -> Array:
 
 def _cells(marked: Array) -> str:
     return f"{marked.sum():,} cell" + "s" * int(marked.sum() != 1)
+
+
+def read_people(data: Any) -> People:
+    """The people in each row of a `Cells` or of a plain frame."""
+    return People(_counts(data)) if isinstance(data, Cells) else ONE_EACH
 
 
 def read_counts(data: Any) -> Array | None:

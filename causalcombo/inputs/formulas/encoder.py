@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, tally
 from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.inputs.formulas.expressions import Expression, Need
@@ -79,7 +79,7 @@ class Encoder:
         n: int,
         logical: Sequence[Need] = (),
         *,
-        counts: Array | None = None,
+        people: People = ONE_EACH,
         screen: bool = True,
         whole: bool = True,
         check_width: Callable[[int], None] | None = None,
@@ -88,40 +88,40 @@ class Encoder:
 
         With `screen`, constant and collinear columns are dropped. `whole` says that the rows are
         all those of one frame. `check_width` is as in `prepare`. The `logical` columns were
-        given as truth values. Each row stands for `counts` people.
+        given as truth values. Each row stands for `people`.
         """
         given = {need: columns[need] for need in self.needs}
-        self._gaps = Gaps.of(given, counts)
+        self._gaps = Gaps.of(given, people)
         columns = self._gaps.fill(given)
         for need in given.keys() & logical:
             if np.isin(columns[need], (0, 1)).all():
                 columns[need] = columns[need].astype(bool)
                 given[need] = given[need] if need in self._gaps.fills else columns[need]
         self.filled = {
-            name: tally(columns[indicator(name)] > 0, counts) for name, _ in self._gaps.fills
+            name: people.count(columns[indicator(name)] > 0) for name, _ in self._gaps.fills
         }
-        values = {factor: _learn(factor, columns, given, counts, whole) for factor in self.factors}
+        values = {factor: _learn(factor, columns, given, people, whole) for factor in self.factors}
         # A factor that stands by itself has its own level for the gaps, and needs no other mark.
         marked = {
             f.needs[0][0] for f, *rest in self._terms if not rest and LEVEL in (f.levels or ())
         }
         for name in (name for name in self.filled if name not in marked):
             mark = Factor(indicator(name)[0])
-            values[mark] = mark.learn(columns, counts, whole=whole)
+            values[mark] = mark.learn(columns, people, whole=whole)
             self.factors, self._terms = [*self.factors, mark], [*self._terms, (mark,)]
         self._examples = {need: columns[need][:0].copy() for need in self.needs}
         self._coded = _code(self._terms)
         widths = self._widths()
         total = 1 + sum(widths)
-        people = n if counts is None else int(counts.sum())
-        if total > MAX_COLUMNS or (screen and total > people):
+        size = people.count(np.ones(n, dtype=bool))
+        if total > MAX_COLUMNS or (screen and total > size):
             widest = ":".join(factor.text for factor in self._terms[int(np.argmax(widths))])
             if total > MAX_COLUMNS:
                 raise too_many_columns(widest, f"{max(widths):,}")
             blame = f" The term {shorten(widest)} takes {max(widths):,}." * (max(widths) > 1)
             raise DataError(
                 f"The formula has more columns ({total:,}) than the data has usable rows "
-                f"({people:,}).{blame} Use fewer terms."
+                f"({size:,}).{blame} Use fewer terms."
             )
         if check_width is not None:
             # The levels of one factor are independent columns, whatever else is dropped.
@@ -227,7 +227,7 @@ def _learn(
     factor: Factor,
     filled: Mapping[Need, Column],
     given: Mapping[Need, Column],
-    counts: Array | None,
+    people: People,
     whole: bool,
 ) -> Array:
     """Fix a factor's encoding. Knots and centres come from observed numbers, not filled ones."""
@@ -237,10 +237,10 @@ def _learn(
         seen = ~np.any([is_missing(given[need]) for need in numbers], axis=0)
         if seen.any():
             observed = {need: filled[need][seen] for need in factor.needs}
-            factor.learn(observed, among(counts, seen), whole=False)
+            factor.learn(observed, people.take(seen), whole=False)
             if factor.rowwise:
                 return factor.apply(filled)
-    return factor.learn(filled, counts, whole=whole)
+    return factor.learn(filled, people, whole=whole)
 
 
 def _code(terms: Sequence[tuple[Factor, ...]]) -> list[_Coded]:

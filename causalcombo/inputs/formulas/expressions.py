@@ -15,8 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import headcount
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs.arguments import shorten
 from causalcombo.inputs.cuts import tied
@@ -113,29 +113,27 @@ class Expression:
         return self._state
 
     def learn(
-        self, columns: Mapping[Need, Column], counts: Array | None = None, *, whole: bool
+        self, columns: Mapping[Need, Column], people: People = ONE_EACH, *, whole: bool
     ) -> Any:
         """Compute the term, and fix what it takes from the data and from the caller.
 
         `whole` says that the rows are all those of one frame, so that each has its neighbours.
-        Each row stands for `counts` people.
+        Each row stands for `people`.
         """
         n = len(columns[self.needs[0]])
         for name, given in self._captured.items():
             sized = isinstance(given, list | tuple) or (
                 isinstance(given, np.ndarray) and given.ndim
             )
-            if sized and (
-                len(given) == n or len(given) >= headcount(columns[self.needs[0]], counts)
-            ):
+            if sized and (len(given) == n or len(given) >= people.behind(columns[self.needs[0]])):
                 raise DataError(
                     f"There is no column {name!r}, and your variable of that name, with "
                     f"{len(given):,} values, is not used in its place. Add it to the frame."
                 )
-        if self._foreign and counts is not None:
-            value = self._learn_from_people(columns, counts)
+        if self._foreign and not people.one_each:
+            value = self._learn_from_people(columns, people)
         else:
-            value = self._evaluate(columns, self._state, counts)
+            value = self._evaluate(columns, self._state, people)
         self._captured = Captured(
             {k: frozen(v, self._module, {}) for k, v in self._captured.items()}
         )
@@ -161,20 +159,21 @@ class Expression:
             self._witness = part(np.unique([peak, *spread]))
         return value
 
-    def _learn_from_people(self, columns: Mapping[Need, Column], counts: Array) -> Any:
+    def _learn_from_people(self, columns: Mapping[Need, Column], people: People) -> Any:
         """Unknown code cannot take counts, so it is run on repeated rows.
 
         Where those would be too many, it must give the same whether or not rows are repeated.
         """
-        times = np.ceil(counts * min(_MOST_REPEATS / counts.sum(), 1.0)).astype(np.intp)
-        rows, heads = np.repeat(np.arange(len(counts)), times), np.cumsum(times) - times
+        sizes = people.each(len(columns[self.needs[0]]))
+        times = np.ceil(sizes * min(_MOST_REPEATS / sizes.sum(), 1.0)).astype(np.intp)
+        rows, heads = np.repeat(np.arange(len(sizes)), times), np.cumsum(times) - times
         shares = np.ones(len(rows), np.int64)
-        shares[heads] += counts - times
+        shares[heads] += sizes - times
         repeated = {need: columns[need][rows] for need in self.needs}
-        each = _plain(self._evaluate(repeated, self._state, shares))
-        if len(rows) < counts.sum():
+        each = _plain(self._evaluate(repeated, self._state, People(shares)))
+        if len(rows) < sizes.sum():
             self._state.clear()
-        value = self._evaluate(columns, self._state, counts)
+        value = self._evaluate(columns, self._state, people)
         if not _same(_plain(value)[rows], each):
             raise DataError(
                 f"The term {shorten(self.text)!r} depends on the sample as a whole, and cannot see "
@@ -200,7 +199,7 @@ class Expression:
         return _same(value, expected)
 
     def _evaluate(
-        self, columns: Mapping[Need, Column], state: dict[int, Any], counts: Array | None = None
+        self, columns: Mapping[Need, Column], state: dict[int, Any], people: People = ONE_EACH
     ) -> Any:
         """The value on each row: a column, a matrix, or `Categories`."""
         names = {
@@ -209,7 +208,7 @@ class Expression:
             **{f"_{name}": function for name, function in functions.OPERATORS.items()},
             # A mean or a quantile belongs to the fitting data, like the state of a transform.
             "_remember": lambda key, v: state.setdefault(key, v) if np.isscalar(v) else v,
-            "_call": partial(functions.call, counts),
+            "_call": partial(functions.call, people),
             "_memory": state,
         }
         for alias, need in self._inputs.items():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.inputs.formulas.categories import Categories
@@ -41,10 +42,10 @@ class Factor:
         """False when a row's value depends on the other rows, as a rank does."""
         return self.expression is None or self.expression.rowwise
 
-    def learn(self, columns: Mapping[Need, Column], counts: Array | None, *, whole: bool) -> Array:
+    def learn(self, columns: Mapping[Need, Column], people: People, *, whole: bool) -> Array:
         """Fix the encoding, and give category codes or a matrix of numbers."""
         code = self.expression
-        value = columns[self.needs[0]] if code is None else code.learn(columns, counts, whole=whole)
+        value = columns[self.needs[0]] if code is None else code.learn(columns, people, whole=whole)
         labels = value.labels if isinstance(value, Categories) else value
         if isinstance(labels, pd.Categorical):
             self.levels = labels.remove_unused_categories().categories.tolist()

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.cuts import as_typed, beside, onto
 from causalcombo.inputs.formulas import categories, counted, splines
@@ -246,12 +247,10 @@ CONTRASTS = ("contr", "Sum", "Helmert", "Diff", "Poly")
 _SYNONYMS = {"q": "probs", "decimals": "digits", "include_intercept": "intercept", "values": "x"}
 
 
-def call(
-    counts: Array | None, name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any
-) -> Any:
+def call(people: People, name: str, state: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
     """Call a formula function, which keeps in `state` what it takes from the fitting data.
 
-    Each row of that data stands for `counts` people.
+    Each row of that data stands for `people`.
     """
     function = FUNCTIONS[name]
     if "value" in state:
@@ -263,12 +262,12 @@ def call(
     signature = inspect.signature(function)
     if "_state" in signature.parameters:
         kwargs["_state"] = state
-    if counts is not None and (name in counted.SUMMARIES or "_counts" in signature.parameters):
-        counts = counted.counts_of(args[0] if args else kwargs.get("x"), counts)
+    if not people.one_each and (name in counted.SUMMARIES or "_people" in signature.parameters):
+        people = counted.people_of(args[0] if args else kwargs.get("x"), people)
         if name in counted.SUMMARIES:
-            function = partial(counted.SUMMARIES[name], counts)
+            function = partial(counted.SUMMARIES[name], people)
         else:
-            kwargs["_counts"] = counts
+            kwargs["_people"] = people
     try:
         value = function(*args, **kwargs)
     except TypeError as error:

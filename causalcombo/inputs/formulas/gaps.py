@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, headcount
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.frames.columns import Column, is_missing
@@ -35,7 +34,7 @@ class Gaps:
     fills: Mapping[Need, Any]
 
     @classmethod
-    def of(cls, columns: Mapping[Need, Column], counts: Array | None) -> Gaps:
+    def of(cls, columns: Mapping[Need, Column], people: People) -> Gaps:
         fills = {}
         for need, column in columns.items():
             absent = is_missing(column)
@@ -46,11 +45,9 @@ class Gaps:
                     raise DataError(f"{need[0]!r} has gaps and a level {LEVEL!r}. Keep to one.")
                 fills[need] = LEVEL
             elif absent.any():
-                seen, people = column[~absent], among(counts, ~absent)
-                order, middle = seen.argsort(), (headcount(seen, people) - 1) // 2
-                if people is not None:
-                    middle = int(people[order].cumsum().searchsorted(middle, "right"))
-                fills[need] = seen[order[middle]]
+                seen, own = column[~absent], people.take(~absent)
+                order, middle = seen.argsort(), (own.behind(seen) - 1) // 2
+                fills[need] = seen[order[own.take(order).rows_at(middle)]]
         return cls(fills)
 
     def fill(self, columns: Mapping[Need, Column]) -> dict[Need, Column]:

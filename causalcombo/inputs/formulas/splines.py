@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among, at_ranks, headcount
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.inputs.formulas import counted
 from causalcombo.inputs.frames.columns import MAX_COLUMNS, too_many_columns
 
@@ -24,7 +24,7 @@ def transform(
     x: Any,
     *args: Any,
     _state: dict[str, Any],
-    _counts: Array | None = None,
+    _people: People = ONE_EACH,
     **kwargs: Any,
 ) -> Any:
     """Call one of formulaic's transforms, which keeps what it learns in `_state`."""
@@ -34,28 +34,28 @@ def transform(
         for size in (*args[:1], kwargs.get("df"), kwargs.get("degree")):
             _check_size(name, size)
     x = np.asarray(x, dtype=float)
-    if _counts is not None and "knots" not in _state:
-        _state |= _counted_state(name, x, _counts, args, kwargs)
+    if not _people.one_each and "knots" not in _state:
+        _state |= _counted_state(name, x, _people, args, kwargs)
     value = TRANSFORMS[name](x, *args, _state=_state, **kwargs)
     value = getattr(value, "__wrapped__", value)
     return np.column_stack(list(value.values())) if isinstance(value, dict) else value
 
 
 def _counted_state(
-    name: str, x: Array, counts: Array, args: tuple[Any, ...], kwargs: dict[str, Any]
+    name: str, x: Array, people: People, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> dict[str, Any]:
     """What a transform would have learnt from the people. formulaic's own sees only rows."""
     if name == "poly":
-        return counted.orthogonal(x, counts, int(args[0] if args else kwargs.get("degree", 1)))
+        return counted.orthogonal(x, people, int(args[0] if args else kwargs.get("degree", 1)))
     if name not in ("cr", "cc"):
         given = dict(zip(("center", "scale", "ddof"), args, strict=False))
-        return counted.scaling(name, x, counts, given | kwargs)
-    # The knots come from the distinct values, so only the centring depends on the counts.
+        return counted.scaling(name, x, people, given | kwargs)
+    # The knots come from the distinct values, so only the centring depends on the people.
     state: dict[str, Any] = {}
     transform(name, x, *args, _state=state, **kwargs)
     if isinstance(kwargs.get("constraints"), str):
         free = transform(name, x, *args, _state=state | {"constraints": None}, **kwargs)
-        state["constraints"] = np.average(free, 0, counts)[None]
+        state["constraints"] = people.mean(free.T)[None]
     return state
 
 
@@ -76,18 +76,18 @@ def _pair(boundary: Any) -> list[float]:
 
 
 def _knots(
-    x: Array, counts: Array | None, rows: Array, count: int, knots: Any, low: float, high: float
+    x: Array, people: People, rows: Array, count: int, knots: Any, low: float, high: float
 ) -> Array:
     """Sorted inner knots: those given that lie in the range, or `count` quantiles of `rows`."""
-    x, counts = x[rows], among(counts, rows)
+    x, people = x[rows], people.take(rows)
     if not (np.isfinite(x).all() and low < high):
         raise ValueError("a spline needs a finite variable that takes two values or more")
     if knots is not None:
         knots = np.sort(np.ravel(knots).astype(float))
         return knots[(low <= knots) & (knots <= high)]
     # Exact positions, so that a knot on a tied value equals it.
-    ranks = np.arange(1, count + 1) * (headcount(x, counts) - 1) / (count + 1)
-    knots = at_ranks(np.sort(x), None if counts is None else counts[np.argsort(x)], ranks)
+    ranks = np.arange(1, count + 1) * (people.behind(x) - 1) / (count + 1)
+    knots = people.at_ranks(x, ranks)
     for edge in (low, high):
         # Many zeros put quantiles on the boundary. R moves them an eighth of the way to the next.
         if len(others := knots[knots != edge]):
@@ -107,7 +107,7 @@ def bs(
     *,
     Boundary_knots: Any = None,
     _state: dict[str, Any],
-    _counts: Array | None = None,
+    _people: People = ONE_EACH,
 ) -> Array:
     """formulaic's B-splines take knots in the order given, and lose those on the boundary."""
     x = np.asarray(x, dtype=float)
@@ -119,7 +119,7 @@ def bs(
         everywhere = Boundary_knots is None and extrapolation == "extend"
         inside = everywhere | ((low <= x) & (x <= high))
         count = max(int(df or 0) - degree - intercept, 0)
-        inner = _knots(x, _counts, inside, count, knots, low, high)
+        inner = _knots(x, _people, inside, count, knots, low, high)
         _state |= {"knots": inner, "lower_bound": low, "upper_bound": high}
     options: dict[str, Any] = {"degree": degree, "include_intercept": intercept}
     options["extrapolation"] = extrapolation
@@ -134,7 +134,7 @@ def ns(
     Boundary_knots: Any = None,
     *,
     _state: dict[str, Any],
-    _counts: Array | None = None,
+    _people: People = ONE_EACH,
 ) -> Array:
     """R's natural splines. formulaic's ``cr`` has no repeated knots, and needs an inner one."""
     x = np.asarray(x, dtype=float)
@@ -142,17 +142,17 @@ def ns(
         _check_size("ns", df)
         low, high = (x.min(), x.max()) if Boundary_knots is None else _pair(Boundary_knots)
         count = max(int(df or 0) - 1 - intercept, 0)
-        inner = _knots(x, _counts, (low <= x) & (x <= high), count, knots, low, high)
+        inner = _knots(x, _people, (low <= x) & (x <= high), count, knots, low, high)
         between = (low < x) & (x < high)
         if knots is None and np.isin(inner, (low, high)).all() and between.any():
             # R gives up when every quantile is on the boundary.
-            inner = _knots(x, _counts, between, count, None, low, high)
+            inner = _knots(x, _people, between, count, None, low, high)
         _state |= {"inner": inner[(low < inner) & (inner < high)], "bounds": (low, high)}
     (low, high), (inner, repeats) = _state["bounds"], np.unique(_state["inner"], return_counts=True)
 
     def basis(x: Array) -> Array:
         options: dict[str, Any] = {"lower_bound": low, "upper_bound": high, "constraints": "center"}
-        centred = partial(transform, "cr", _state=_state, _counts=_counts)
+        centred = partial(transform, "cr", _state=_state, _people=_people)
         linear = not len(inner)
         columns = [x - low if linear else centred(x, knots=inner, **options)]
         for knot, times in zip(inner, repeats, strict=True):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.inputs.frames.columns import TRUTH, clean_label, distinct, sort_key
@@ -54,21 +55,19 @@ def _declared_order(column: pd.Series) -> list[Any]:
 class BinaryColumn:
     """One role's column in every sample that has it, with the labels that occur."""
 
-    def __init__(
-        self, parts: Sequence[pd.Series], name: str, counts: Sequence[Array | None]
-    ) -> None:
-        self.name, self._of_cells = name, any(people is not None for people in counts)
+    def __init__(self, parts: Sequence[pd.Series], name: str, people: Sequence[People]) -> None:
+        self.name, self._of_cells = name, not all(own.one_each for own in people)
         self._parts = [distinct(part, name) for part in parts]
         self.labels: dict[Any, Any] = {}
-        self.counts: Counter[Any] = Counter()
+        self.sizes: Counter[Any] = Counter()
         self._reference = next(
             (p.attrs["reference"] for p in parts if "reference" in p.attrs), None
         )
         orders = set()
-        for part, (codes, values), people in zip(parts, self._parts, counts, strict=True):
-            for value, count in zip(values, np.bincount(codes, people), strict=True):
+        for part, (codes, values), own in zip(parts, self._parts, people, strict=True):
+            for value, count in zip(values, own.by(codes), strict=True):
                 self.labels.setdefault(meaning_of(value), clean_label(value))
-                self.counts[meaning_of(value)] += int(count)
+                self.sizes[meaning_of(value)] += int(count)
             orders.add(tuple(map(meaning_of, _declared_order(part))))
         pairs = {tuple(dict.fromkeys(m for m in order if m in self.labels)) for order in orders}
         pairs = {pair for pair in pairs if len(pair) == 2}
@@ -130,16 +129,16 @@ class BinaryColumn:
     def wrong_count(self) -> DataError:
         found = listing(
             f"{self.labels[meaning]!r}: {rows_text(count)}"
-            for meaning, count in sorted(self.counts.items(), key=lambda item: str(item[0]))
+            for meaning, count in sorted(self.sizes.items(), key=lambda item: str(item[0]))
         )
         kind: type[DataError] = DataError
         if len(self.labels) == 1:
             remedy = "Both groups are needed; check the filter and the rows dropped as missing."
         elif len(self.labels) == 3:
-            others = [meaning for meaning in self.counts if meaning not in (0, 1)]
-            odd = self.labels[min(others, key=lambda meaning: self.counts[meaning])]
+            others = [meaning for meaning in self.sizes if meaning not in (0, 1)]
+            odd = self.labels[min(others, key=lambda meaning: self.sizes[meaning])]
             remedy = "To compare two of them, keep only their rows and name one as treated=."
-            if self.counts[meaning_of(odd)] < _RARE * self.counts.total():
+            if self.sizes[meaning_of(odd)] < _RARE * self.sizes.total():
                 remedy = f"If {odd!r} means missing, replace it with NaN. {remedy}"
             else:
                 kind = SeveralLevels

@@ -46,8 +46,8 @@ def _of_rows(reader: Reader, others: Sequence[Reader]) -> Iterator[str | None]:
 def _of_cells(
     reader: Reader, cells: Cells, outcome: Array | None, used: Collection[str]
 ) -> Iterator[str | None]:
-    counts, read = reader.rows.counts, reader.variables.get("outcome")
-    if counts is None or reader.counts is None:
+    counts, read = reader.rows.people.counts, reader.variables.get("outcome")
+    if counts is None:
         return
     table, without = reader.frame[reader.rows.kept], reader.bookkeeping
     yield _clustered_by_position(reader, counts)
@@ -65,7 +65,7 @@ def _of_cells(
     if read.name not in declared:
         yield lookalikes.totals_as_outcome(table, without, counts, outcome, read.name)
     if reader.mean is not None:
-        yield lost_means(cells, reader.mean, reader.counts)
+        yield lost_means(cells, reader.mean, reader.people.each(len(reader.frame)))
     elif read.name not in spared:
         yield lookalikes.means_without_sd(table, without, counts, outcome, read.name)
 

@@ -11,11 +11,10 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import headcount, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs.arguments import choose, listing, rows_text
-from causalcombo.inputs.cells.table import read_counts
+from causalcombo.inputs.cells.table import read_people
 from causalcombo.inputs.formulas.gaps import MISSING
 from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.columns import read_labels
@@ -137,16 +136,16 @@ def find_groups(
     found: dict[Hashable, None] = {}
     notes = []
     for label, data in frames.items():
-        frame, counts = as_frame(data, label, [by]), read_counts(data)
+        frame, people = as_frame(data, label, [by]), read_people(data)
         parts = _crossed(by, frame)
         if len(frames) > 1 and not all(isinstance(p, str) and p in frame.columns for p in parts):
             # A term that learns, such as cut(), would mark out other groups in each sample.
             raise DataError(f"With several samples, by= must name a column that {label} has too.")
-        variables = [Variable(p, "by", frame, label, scope, raw=True, counts=counts) for p in parts]
-        if count := tally(gaps := unlabelled(variables), counts):
+        variables = [Variable(p, "by", frame, label, scope, raw=True, people=people) for p in parts]
+        if count := people.count(gaps := unlabelled(variables)):
             where = f"{rows_text(count)} of {label}"
-            lacking = listing(v.name for v in variables if tally(v.missing, counts))
-            if count == headcount(gaps, counts) or choose("missing", missing, MISSING) == "raise":
+            lacking = listing(v.name for v in variables if people.count(v.missing))
+            if count == people.behind(gaps) or choose("missing", missing, MISSING) == "raise":
                 raise DataError(f"{lacking!r} is missing in {where}. Give them a group.")
             notes.append(f"Dropped {where} in which {lacking} is missing.")
         found |= dict.fromkeys(split(variables))

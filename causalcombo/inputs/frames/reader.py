@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, headcount, tally
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cells.spread import StandIns, stand_ins
 from causalcombo.inputs.cells.table import (
     Cells,
     mean_columns,
-    read_counts,
+    read_people,
     read_sd,
     sd_columns,
 )
@@ -64,7 +64,7 @@ class Source:
     says that rows have already been dropped. With `by`, only that group's rows are used, and with
     `within` only those that it marks. `factors` have any number of levels, and become codes.
 
-    `data` may be `Cells`, or a frame whose rows stand for `counts` people and whose `averaged`
+    `data` may be `Cells`, or a frame whose rows stand for `people` and whose `averaged`
     columns are means. `one_by_one` names an argument that cannot take counts, for whose sake each
     person then gets a row. A frame that is `reread` is a part of one that a fit has checked.
     """
@@ -82,7 +82,7 @@ class Source:
     by: Group | None = None
     within: Array | None = None
     factors: Mapping[str, Any] = field(default_factory=dict)
-    counts: Array | None = None
+    people: People = ONE_EACH
     averaged: Collection[str] = ()
     one_by_one: str | None = None
     reread: bool = False
@@ -92,8 +92,12 @@ class Source:
     @classmethod
     def again(cls, frame: pd.DataFrame, rows: Rows) -> Source:
         """The fitted `rows` of a frame, to read more terms from."""
-        known: dict[str, Any] = {"counts": rows.counts, "averaged": rows.averaged}
+        known: dict[str, Any] = {"people": rows.people, "averaged": rows.averaged}
         return cls(rows.select(frame), subset=not rows.kept.all(), reread=True, **known)
+
+    @property
+    def counts(self) -> Array | None:
+        return self.people.counts
 
     def roles(self) -> dict[str, Any]:
         """The per-row arguments, other than `cluster` and `by`."""
@@ -140,7 +144,7 @@ class Reader:
         if not source.reread:
             check_not_shifted(self.frame, self.label)
         self.cells = source.data if isinstance(source.data, Cells) else None
-        self.counts = read_counts(source.data) if source.counts is None else source.counts
+        self.people = read_people(source.data) if self.cells else source.people
         outcome = source.numeric.get("outcome")
         if isinstance(outcome, str) and outcome not in self.frame.columns:
             outcome = _QUOTED.sub(r"\1\3", outcome)
@@ -151,7 +155,7 @@ class Reader:
         given = source.roles() | split_clusters(source.cluster, self.frame)
         labelled = {*source.binary, *source.factors, *GROUPS}
         read = partial(
-            Variable, frame=self.frame, label=self.label, scope=scope, counts=self.counts
+            Variable, frame=self.frame, label=self.label, scope=scope, people=self.people
         )
         self.variables = {
             role: read(value, role, raw=role in labelled, meets_a_cut=self._is_time(role))
@@ -283,7 +287,7 @@ class Reader:
             if missing != "indicator":
                 gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
         self._gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-        kept = np.ones(len(self.frame), dtype=bool) if self.counts is None else self.counts > 0
+        kept = self.people.together(np.ones(len(self.frame), dtype=bool)) > 0
         for gap in self._gaps.values():
             kept &= ~gap
         inside = ~unlabelled(self._by) if self._by else slice(None)
@@ -306,16 +310,16 @@ class Reader:
 
     def _count_gaps(self, inside: slice | Array) -> tuple[int, int, str]:
         """The people among some rows, those of them who lack a value, and which they lack."""
-        counts = among(self.counts, inside)
+        people = self.people.take(inside)
         lacking = np.zeros_like(np.broadcast_to(False, len(self.frame))[inside])
-        if not (size := tally(~lacking, counts)):
+        if not (size := people.count(~lacking)):
             raise DataError(f"{self.label} has no rows of this group.")
         sizes = {}
         for name, gap in self._gaps.items():
             lacking |= gap[inside]
-            sizes[name] = tally(gap[inside], counts)
+            sizes[name] = people.count(gap[inside])
         where = listing(f"{name} {count:,}" for name, count in sizes.items() if count)
-        if (n_missing := tally(lacking, counts)) == size:
+        if (n_missing := people.count(lacking)) == size:
             raise DataError(
                 f"No rows are left in {self.label}: each has a missing value ({where}). Fill "
                 "those columns or leave them out."
@@ -324,17 +328,17 @@ class Reader:
 
     def _part(self, inside: slice | Array, used: Array, own: slice | Array) -> Part:
         size, n_missing, where = self._count_gaps(inside)
-        weights, counts = self.stated_weights[own], among(self.counts, used)
+        weights, people = self.stated_weights[own], self.people.take(used)
         if not len(weights):
             raise DataError(f"No rows are left in {self.label}: all weights are zero.")
-        n_zero_weight = size - n_missing - headcount(weights, counts)
+        n_zero_weight = size - n_missing - people.behind(weights)
         rows = Rows(self.frame.index, used, n_missing, n_zero_weight, gaps=where)
-        if counts is None:
+        if people.one_each:
             return Part(rows, own, weights / weights.mean())
         rows = replace(rows, members=np.arange(len(weights)), averaged=tuple(self.means))
         # As on the rows, a person's weight is one on average.
-        weights = counts * (weights / np.average(weights, weights=counts))
-        return Part(rows.take(np.arange(len(weights)), counts), own, weights)
+        weights = people.together(weights / people.mean(weights))
+        return Part(rows.take(np.arange(len(weights)), people), own, weights)
 
     @cached_property
     def _groups(self) -> dict[Hashable, Array]:
@@ -367,14 +371,13 @@ class Reader:
 
     def stand_ins(self, rows: Rows, outcome: Array | None) -> tuple[Array, StandIns] | None:
         """Every cell's mean and sd, and the people who stand in for them, if any cell varies."""
-        if self.cells is None or outcome is None or self.mean is None or rows.counts is None:
+        if self.cells is None or outcome is None or self.mean is None or rows.people.one_each:
             return None
-        assert self.counts is not None
         mean, used = rows.expand(outcome), rows.used
-        sd = read_sd(self.cells, self.mean, mean, self.counts)
+        sd = read_sd(self.cells, self.mean, mean, self.people.each(len(mean)))
         if not sd.any():
             return None
-        return np.c_[mean, sd], stand_ins(outcome, sd[used], rows.counts)
+        return np.c_[mean, sd], stand_ins(outcome, sd[used], rows.people.each(len(rows)))
 
     def labels(self, role: str) -> pd.Series:
         labels = self.variables[role].labels(self._complete)

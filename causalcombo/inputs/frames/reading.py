@@ -105,11 +105,10 @@ class Reading:
     def binary_column(self, role: str, own: Sequence[slice | Array]) -> BinaryColumn:
         """A two-valued role on some of each source's usable rows."""
         holders = [j for j, reader in enumerate(self.readers) if reader.has(role)]
-        counts = [self.readers[j].rows.counts for j in holders]
         return BinaryColumn(
             [self.readers[j].labels(role).iloc[own[j]] for j in holders],
             self.names[role],
-            [None if c is None else c[own[j]] for j, c in zip(holders, counts, strict=True)],
+            [self.readers[j].rows.people.take(own[j]) for j in holders],
         )
 
     def code_binary(self, treated: Any, constant_ok: bool) -> None:
@@ -140,7 +139,7 @@ class Reading:
                 codes[j][role] = np.full(len(enrolled[j]), -1)
                 codes[j][role][enrolled[j]] = own
         return [
-            Whole(own, labels, rows, reader.counts, reader.measured(self.needs), reader.sources())
+            Whole(own, labels, rows, reader.people, reader.measured(self.needs), reader.sources())
             for own, rows, reader in zip(codes, enrolled, self.readers, strict=True)
         ]
 

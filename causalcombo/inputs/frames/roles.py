@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import rows_text, shorten
 from causalcombo.inputs.cuts import tied
@@ -42,7 +42,7 @@ _NOUNS = {"strata": "stratum", "blocks": "block"}
 class Variable:
     """One per-row argument of one frame. With `raw`, its values are labels and stay as given.
 
-    The frame's rows stand for `counts` people.
+    The frame's rows stand for `people`.
     """
 
     def __init__(
@@ -54,16 +54,16 @@ class Variable:
         scope: Scope,
         *,
         raw: bool,
-        counts: Array | None = None,
+        people: People = ONE_EACH,
         meets_a_cut: bool = False,
     ) -> None:
-        self.role, self.raw, self._counts = role, raw, counts
+        self.role, self.raw, self._people = role, raw, people
         self.notes: list[str] = []
         self._expression: Expression | None = None
         self._frame = frame
         self._inputs: dict[Need, Column] = {}
         # A cell without people has no values.
-        empty = False if counts is None else counts == 0
+        empty = False if people.one_each else people.each(len(frame)) == 0
         given = one_variable(given, role, frame)
         if isinstance(given, str) and given not in frame.columns:
             absent = partial(unknown_column, frame, label=label)
@@ -119,7 +119,7 @@ class Variable:
     def _compute(self, kept: Array) -> Any:
         assert self._expression is not None
         inputs = {need: column[kept] for need, column in self._inputs.items()}
-        value = self._expression.learn(inputs, among(self._counts, kept), whole=bool(kept.all()))
+        value = self._expression.learn(inputs, self._people.take(kept), whole=bool(kept.all()))
         if getattr(value, "ndim", 1) != 1:
             raise DataError(f"The {self.role} {shorten(self.name)!r} must be a single column.")
         return value

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, tally
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 
 
 @dataclass(frozen=True)
@@ -24,8 +23,8 @@ class Rows:
         as the frame.
     members
         For a table of cells, which of the kept cells each fitted row belongs to.
-    counts
-        The identical people in each fitted row; None if there is one in each.
+    people
+        The identical people in each fitted row.
     averaged
         The table's columns that hold means.
     moments, parts
@@ -40,7 +39,7 @@ class Rows:
     n_missing: int = 0
     n_zero_weight: int = 0
     members: Array | None = None
-    counts: Array | None = None
+    people: People = ONE_EACH
     averaged: tuple[str, ...] = ()
     moments: Array | None = None
     parts: Array | None = None
@@ -70,7 +69,7 @@ class Rows:
     @property
     def nobs(self) -> int:
         """The number of people."""
-        return len(self) if self.counts is None else int(self.counts.sum())
+        return len(self) if self.members is None else self.people.behind(self.members)
 
     @property
     def positions(self) -> Array:
@@ -79,40 +78,40 @@ class Rows:
         return kept if self.members is None else kept[self.members]
 
     @property
-    def sizes(self) -> Array | None:
-        """For a table of cells, the people in each kept one."""
-        if self.members is None:
-            return None
-        return np.bincount(self.members, self.counts).astype(np.int64)
-
-    @property
     def whole(self) -> Rows:
         """The same with each cell as one fitted row."""
-        if (sizes := self.sizes) is None:
+        if self.members is None:
             return self
-        return replace(self, members=np.arange(len(sizes)), counts=sizes, moments=None, parts=None)
+        sizes = self.people.by(self.members)
+        return replace(
+            self, members=np.arange(len(sizes)), people=People(sizes), moments=None, parts=None
+        )
+
+    @property
+    def counts(self) -> Array | None:
+        return self.people.counts
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked fitted rows."""
-        return tally(marked, self.counts)
+        return self.people.count(marked)
 
     def select(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The frame's row for each fitted row."""
         everyone = self.members is None and self.n_kept == len(self.index)
         return frame if everyone else frame.iloc[self.positions]
 
-    def take(self, rows: Array, counts: Array | None = None) -> Rows:
-        """Some fitted rows, in order. With `counts` they may repeat, and share out their people."""
+    def take(self, rows: Array, people: People | None = None) -> Rows:
+        """Some fitted rows, in order. They may repeat, if these `people` share out their own."""
         positions = self.positions[rows]
         used, members = np.unique(positions, return_inverse=True)
         if self.members is None:
             return replace(self, used=used)
-        counts = among(self.counts, rows) if counts is None else counts
+        people = people or self.people.take(rows)
         return replace(
             self,
             used=used,
             members=members,
-            counts=None if counts is None or counts.max() == 1 else counts,
+            people=People.of(people.each(len(members))),
             parts=among(self.parts, rows),
         )
 
@@ -125,8 +124,7 @@ class Rows:
             heads = np.unique(self.members, return_index=True)[1]
             if np.array_equal(values, values[heads][self.members]):
                 return values[heads]
-            people = 1 if self.counts is None else self.counts
-            shares = people / np.bincount(self.members, self.counts)[self.members]
+            shares = self.people.each(len(self)) / self.people.by(self.members)[self.members]
         sums = np.zeros((self.n_kept, *values.shape[1:]))
         np.add.at(sums, self.members, (values.T * shares).T)
         return sums
@@ -140,12 +138,3 @@ class Rows:
     def series(self, values: Array, name: str) -> pd.Series:
         """Values of the fitted rows as a Series on the caller's index."""
         return pd.Series(self.expand(values), index=self.index.copy(), name=name)
-
-
-def joined_counts(samples: Sequence[Rows]) -> Array | None:
-    """The counts of several samples' rows end to end."""
-    if all(rows.counts is None for rows in samples):
-        return None
-    return np.concatenate(
-        [np.ones(len(r), np.int64) if r.counts is None else r.counts for r in samples]
-    )

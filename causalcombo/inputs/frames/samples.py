@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, per_person
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import Caution, DataError, warn
 from causalcombo.inputs.arguments import choose, listing, mentions, rows_text
 from causalcombo.inputs.formulas.encoder import Encoder
@@ -21,7 +21,7 @@ from causalcombo.inputs.frames.columns import Column, join
 from causalcombo.inputs.frames.groups import once
 from causalcombo.inputs.frames.reader import Part, Reader, Source
 from causalcombo.inputs.frames.reading import Reading
-from causalcombo.inputs.frames.rows import Rows, joined_counts
+from causalcombo.inputs.frames.rows import Rows
 from causalcombo.inputs.frames.whole import Whole
 
 MOST_ROWS_MADE = 5_000_000
@@ -55,17 +55,17 @@ class Sample:
         y = self.values.get("outcome", np.zeros(1))
         return self.bounds or (float(np.nanmin(y)), float(np.nanmax(y)))
 
-    def take(self, rows: Array, counts: Array | None = None) -> Sample:
-        """Some rows, in order. With `counts` they may repeat, and share out their people."""
+    def take(self, rows: Array, people: People | None = None) -> Sample:
+        """Some rows, in order. They may repeat, if these `people` share out their own."""
         weights = self.weights[rows]
-        if counts is not None:
-            weights = per_person(self.weights, self.rows.counts)[rows] * counts
+        if people:
+            weights = people.together(self.rows.people.per_person(self.weights)[rows])
         return replace(
             self,
             x={role: x[rows] for role, x in self.x.items()},
             values={role: values[rows] for role, values in self.values.items()},
             weights=weights,
-            rows=self.rows.take(rows, counts),
+            rows=self.rows.take(rows, people),
             clusters=among(self.clusters, rows),
             second_clusters=among(self.second_clusters, rows),
             strata=among(self.strata, rows),
@@ -121,7 +121,7 @@ def prepare(
     whole = len(parts) == 1 and len(parts[0].rows) == len(readers[0].frame)
     options: dict[str, Any] = {"screen": screen, "check_width": check_width}
     options["whole"] = whole and not sources[0].subset
-    options["counts"] = joined_counts([part.rows for part in parts])
+    options["people"] = People.joined([p.rows.people for p in parts], [len(p.rows) for p in parts])
     matrices = {
         role: np.split(encoder.learn(columns, edges[-1], reading.logical, **options), edges[:-1])
         for role, encoder in encoders.items()
@@ -208,23 +208,22 @@ def _of_means(reader: Reader) -> str:
 def _as_people(sample: Sample, reader: Reader) -> Sample:
     """Split cells whose outcome varies into rows of identical people, or into single ones."""
     if found := reader.stand_ins(sample.rows, sample.values.get("outcome")):
-        moments, people = found
-        sample = sample.take(people.cells, people.counts)
+        moments, made = found
+        sample = sample.take(made.cells, People(made.counts))
         sample = replace(
             sample,
-            values=sample.values | {"outcome": people.outcome},
-            rows=replace(sample.rows, moments=moments, parts=people.parts),
-            bounds=people.bounds,
+            values=sample.values | {"outcome": made.outcome},
+            rows=replace(sample.rows, moments=moments, parts=made.parts),
+            bounds=made.bounds,
         )
-    if (asker := reader.source.one_by_one) is None or (counts := sample.rows.counts) is None:
+    if (asker := reader.source.one_by_one) is None or sample.rows.people.one_each:
         return sample
-    if counts.sum() > MOST_ROWS_MADE:
+    if (total := sample.rows.nobs) > MOST_ROWS_MADE:
         raise DataError(
-            f"{asker} needs a row for each person, and these cells hold {counts.sum():,}, over the "
+            f"{asker} needs a row for each person, and these cells hold {total:,}, over the "
             f"limit of {MOST_ROWS_MADE:,}. Leave it out, or use a sample of the rows."
         )
-    rows = np.repeat(np.arange(len(counts)), counts)
-    return sample.take(rows, np.ones(len(rows), np.int64))
+    return sample.take(sample.rows.people.rows_at(np.arange(total)), ONE_EACH)
 
 
 def _pool(reading: Reading, rows: Sequence[Part], need: Need) -> Column:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.inputs.frames.groups import Shared
 
 
@@ -22,8 +23,8 @@ class Whole:
     enrolled
         Marks the rows that have those codes. With strata or blocks it is all that have the ids,
         since a row that is not used was still sampled.
-    counts
-        The people in each row, for a table of cells.
+    people
+        Those in each row.
     measured
         The columns and unnamed arrays that describe the people, as opposed to their sampling.
     sources
@@ -33,7 +34,7 @@ class Whole:
     codes: Mapping[str, Array]
     labels: Mapping[str, pd.Index]
     enrolled: Array
-    counts: Array | None
+    people: People
     measured: Mapping[str, pd.Series]
     sources: Mapping[str, str]
     shared: Shared = field(default_factory=Shared)

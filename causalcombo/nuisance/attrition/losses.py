@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among, tally
+from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Sampling, ScoreTest, pvalue_text
@@ -96,12 +96,12 @@ def read_losses(
     arms, lost = arms[counted], lost[counted] if randomised else unseen
     if not lost.any():
         return None
-    people = among(everyone.rows.counts, counted)
+    people = everyone.rows.people.take(counted)
     ways = split_clusters(source.cluster, fitted.frame) if source.cluster is not None else {}
     marked = np.zeros_like(rows)
     marked[np.flatnonzero(rows)[counted]] = True
     clusters = tuple(_clusters(read(role, ids), marked) for role, ids in ways.items())
-    sampling = Sampling(everyone.weights[counted], clusters, counts=people)
+    sampling = Sampling(everyone.weights[counted], clusters, people=people)
     members = arms[:, None] == np.arange(arms.max() + 1)
     remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
     subject = repr(design.names["outcome"]) + " or another value" * randomised

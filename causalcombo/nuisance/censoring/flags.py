@@ -11,7 +11,7 @@ import pandas as pd
 from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Caution, DataError
-from causalcombo.inputs import Scope, Source, read_counts
+from causalcombo.inputs import Scope, Source, read_people
 from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.frames.columns import read_labels
 from causalcombo.inputs.frames.roles import Variable
@@ -28,9 +28,9 @@ class Flags:
     """A ``Surv`` outcome on all rows of the `frame`, so that every group reads its codes alike."""
 
     def __init__(self, surv: Surv, source: Source, frame: pd.DataFrame, scope: Scope) -> None:
-        self.surv, self._frame, self._counts = surv, frame, read_counts(source.data)
+        self.surv, self._frame, self._people = surv, frame, read_people(source.data)
         self._variables = {
-            role: Variable(text, role, frame, source.label, scope, raw=False, counts=self._counts)
+            role: Variable(text, role, frame, source.label, scope, raw=False, people=self._people)
             for role, text in {"time": surv.time, **surv.flags}.items()
         }
         everyone = np.ones(len(frame), dtype=bool)
@@ -57,7 +57,7 @@ class Flags:
         return [*self._gaps(ends), *self._censoring_codes(ends == 0)]
 
     def _count(self, marked: Array) -> int:
-        return tally(marked, self._counts)
+        return self._people.count(marked)
 
     def _gaps(self, ends: Array) -> Iterator[str]:
         """Rows that lack their time or flag can be passed over only if chance chose them."""

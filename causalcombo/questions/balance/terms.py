@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import tally
 from causalcombo.errors import DataError
 
 
@@ -16,7 +15,7 @@ def balance(comparison: Comparison, terms: Any = None, data: Any = None) -> pd.D
     parts, sides = [comparison.columns()], comparison.sides()
     if terms is not None:
         parts.append(comparison.columns(terms, data))
-        if lacking := tally(~parts[1].known, comparison.sampling.counts):
+        if lacking := comparison.sampling.people.count(~parts[1].known):
             raise DataError(
                 f"The terms are missing in {lacking:,} of the rows that the fit used. Fill "
                 "them in the frame, or drop those rows, and fit again."

@@ -10,7 +10,6 @@ import numpy as np
 
 from causalcombo.comparison import Comparison
 from causalcombo.comparison.means import WeightedMean
-from causalcombo.engine.counts import tally
 from causalcombo.inference import (
     ErrorSpec,
     Inference,
@@ -68,7 +67,7 @@ def baseline(trial: Comparison, terms: Any, data: Any) -> Baseline:
     places = np.arange(rows.n_kept) if rows.members is None else rows.members
     places = places if sampling.order is None else places[sampling.order]
     read = (each for right in wanted for each in read_covariates(trial, right, data, rows))
-    covariates = [replace(c, values=c.values[places], counts=sampling.counts) for c in read]
+    covariates = [replace(c, values=c.values[places], people=sampling.people) for c in read]
     design = arms.design if isinstance(arms.design, BlockWeights) else Known(np.ones(len(places)))
     values = np.array([each.values for each in covariates])
     known, size = ~np.isnan(values), len(values)
@@ -79,7 +78,7 @@ def baseline(trial: Comparison, terms: Any, data: Any) -> Baseline:
         weights = sampling.weights * design.factors * own
         for row, each in zip(figures, covariates, strict=True):
             mean, variance = moments(each, weights)
-            count = tally((each.values == 1) & own, sampling.counts)
+            count = sampling.people.count((each.values == 1) & own)
             row |= {(j, "mean"): mean, (j, "sd"): np.sqrt(variance), (j, "n"): count}
         both = by_row(np.vstack([centred, known]))
         sums = WeightedMean(sampling.weights, design * Known(1.0 * own), both).rowwise()
@@ -98,5 +97,5 @@ def baseline(trial: Comparison, terms: Any, data: Any) -> Baseline:
     found = replace(
         found, estimates=found.estimates * varies, cov=found.cov * np.outer(varies, varies)
     )
-    sizes = [tally(own, sampling.counts) for own in members]
+    sizes = [sampling.people.count(own) for own in members]
     return Baseline([each.key for each in covariates], figures, sizes, found, sampling.df)

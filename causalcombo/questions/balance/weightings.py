@@ -13,8 +13,8 @@ import pandas as pd
 from causalcombo.comparison import Comparison
 from causalcombo.comparison.sides import Pair, yardstick
 from causalcombo.comparison.sides import moments as column_moments
-from causalcombo.engine.counts import effective_size, per_person, tally
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs import Rows, Source, caller_scope, prepare, right_side
 from causalcombo.inputs.arguments import listing
@@ -26,13 +26,13 @@ UNWEIGHTED = "Unweighted"
 class Covariate:
     """A variable, or one `level` of a factor. Its values are NaN where it is missing.
 
-    Each value is that of `counts` people.
+    Each value is that of `people`.
     """
 
     name: str
     level: str | None
     values: Array
-    counts: Array | None
+    people: People
 
     @property
     def is_dummy(self) -> bool:
@@ -64,7 +64,7 @@ class Balanced:
 def moments(covariate: Covariate, weights: Array) -> tuple[float, float]:
     """The weighted mean, and the weighted variance with the factor n / (n - 1)."""
     rows = ~np.isnan(covariate.values) & (weights > 0)
-    if not (n := tally(rows, covariate.counts)):
+    if not (n := covariate.people.count(rows)):
         return np.nan, np.nan
     (mean,), (variance,) = column_moments(covariate.values[rows, None], weights[rows])
     return mean, variance * n / max(n - 1, 1)
@@ -107,9 +107,9 @@ def compare(
         first, second = (_totals(fits[name], side)[places[name]] for side in pair)
         return first, second
 
-    stages, counts = (
+    stages, people = (
         {UNWEIGHTED: lined_up(widest, sides[widest].before)},
-        base.covariates.rows.sizes,
+        base.covariates.rows.whole.people,
     )
     for name in fits:
         stages[name] = lined_up(name, sides[name].after)
@@ -127,18 +127,18 @@ def compare(
         for j, group in enumerate(before):
             row[j, "mean"], variance = moments(covariate, group)
             row[j, "sd"] = np.sqrt(variance)
-            row[j, "n"] = tally((covariate.values == 1) & (group > 0), counts)
+            row[j, "n"] = people.count((covariate.values == 1) & (group > 0))
         for stage, pair in stages.items():
             found = covariates[stage].get(key)
             row[stage, "SMD"] = _difference(found, pair, before, kind) if found else np.nan
             row[stage, "KS"] = _distance(found, pair) if found and ks else np.nan
         rows.append(row)
-    sizes = {stage: [effective_size(w, counts) for w in pair] for stage, pair in stages.items()}
-    single = per_person(before[1], counts)[before[1] > 0]
+    sizes = {stage: [people.effective(w) for w in pair] for stage, pair in stages.items()}
+    single = people.per_person(before[1])[before[1] > 0]
     return Balanced(
         list(covariates[UNWEIGHTED]),
         pd.DataFrame(rows),
-        pd.DataFrame({"": [tally(w > 0, counts) for w in before], **sizes}),
+        pd.DataFrame({"": [people.count(w > 0) for w in before], **sizes}),
         sides[widest].headings,
         kind,
         bool(np.ptp(single) > 1e-12 * single.max()),
@@ -191,7 +191,7 @@ def _covariates(
             return read_covariates(fits[name], right, data, base)
         order = (rows.kept.cumsum() - 1)[places[name]]
         own = read_covariates(fits[name], right, data, rows)
-        return [replace(each, values=each.values[order], counts=base.sizes) for each in own]
+        return [replace(each, values=each.values[order], people=base.whole.people) for each in own]
 
     wanted = variables(fits) if terms is None else {right_side(terms, "terms"): widest}
     found: dict[str, dict[Any, Covariate]] = {stage: {} for stage in (UNWEIGHTED, *fits)}
@@ -253,7 +253,7 @@ def variables(fits: Mapping[str, Comparison]) -> dict[str, str]:
 
 def read_covariates(fit: Comparison, right: str, data: Any, rows: Rows) -> list[Covariate]:
     source = Source.again(fit.covariates.data.with_columns_of(right, data), rows.whole)
-    counts = source.counts
+    people = source.people
     design = prepare(
         [source], {"x": right}, scope=caller_scope(), missing="indicator", screen=False
     )
@@ -272,16 +272,16 @@ def read_covariates(fit: Comparison, right: str, data: Any, rows: Rows) -> list[
             # Two levels say one thing, and 0 and 1 need no name.
             for level, column in list(zip(factor.levels, own, strict=True))[len(own) == 2 :]:
                 shown = None if factor.levels == [0, 1] else str(level)
-                found.append(Covariate(name, shown, columns.pop(column), counts))
+                found.append(Covariate(name, shown, columns.pop(column), people))
             columns.pop(own[0], None)
         elif len(own) == 1 and not name.startswith("missing("):
             marks = [m for v, _ in factor.needs if (m := f"missing({v})") in names]
             absent = x[:, [names.index(mark) for mark in marks]].any(axis=1)
             found.append(
-                Covariate(name, None, np.where(absent, np.nan, columns.pop(own[0])), counts)
+                Covariate(name, None, np.where(absent, np.nan, columns.pop(own[0])), people)
             )
     for name, values in columns.items():
         marked = re.fullmatch(r"missing\((.*)\)", name)
         name, shown = (marked[1], "(missing)") if marked else (name, None)
-        found.append(Covariate(name, shown, values, counts))
+        found.append(Covariate(name, shown, values, people))
     return found

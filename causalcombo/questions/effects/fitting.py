@@ -11,6 +11,7 @@ import numpy as np
 from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError, Notes
 from causalcombo.inputs import TermDesign, choose
 from causalcombo.nuisance.learners import Columns, Learner, is_learner, read_learner
@@ -45,12 +46,12 @@ def _read_learner(given: Any) -> Learner | None:
     return learner
 
 
-def _probes(x: Array, rows: Array, counts: Array | None, seed: int) -> Array:
+def _probes(x: Array, rows: Array, people: People, seed: int) -> Array:
     """Random people among these `rows`, whatever their order."""
     rows = rows[canonical_order([x[rows]])]
-    ends = np.cumsum(np.ones(len(rows), int) if counts is None else counts[rows])
-    picks = np.random.default_rng(seed).choice(ends[-1], min(_PROBES, ends[-1]), replace=False)
-    return np.asarray(rows[ends.searchsorted(picks, "right")])
+    total = people.take(rows).behind(rows)
+    picks = np.random.default_rng(seed).choice(total, min(_PROBES, total), replace=False)
+    return np.asarray(rows[people.take(rows).rows_at(picks)])
 
 
 def fit_curve(
@@ -72,7 +73,7 @@ def fit_curve(
     signal, sampling = Along.of(whole, x, design.complete), whole.sampling
     arms = signal.arms()
     rows = np.concatenate(arms)
-    probes = _probes(x, rows, sampling.counts, errors.seed)
+    probes = _probes(x, rows, sampling.people, errors.seed)
     layout = lay_out(encoder, x[probes], sampling.count_units(None, rows) // 2)
     modifiers = Modifiers.of([x[arm] for arm in arms], sampling.weights[rows], layout, _CENTRES)
     gap, notes = smooth_gap(signal if signal.instrumented else signal.local), Notes()

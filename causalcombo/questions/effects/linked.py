@@ -15,6 +15,7 @@ import numpy as np
 from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks
 from causalcombo.engine.order import canonical_order
+from causalcombo.engine.people import People
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
 from causalcombo.nuisance.outcome.stack import predict_outcomes
@@ -183,7 +184,7 @@ def _divided(whole: Linked, dealt: Array) -> Linked:
     shares = counts / sampling.counts[rows]
     return replace(
         whole,
-        sampling=sampling.divided(rows, counts),
+        sampling=sampling.divided(rows, People(counts)),
         x=whole.x[rows],
         columns=whole.columns[:, rows],
         masses=whole.masses[rows] * shares,

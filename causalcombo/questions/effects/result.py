@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import Test, critical_value
-from causalcombo.inputs import Encoder, as_frame, caller_scope, check_flag, read_counts
+from causalcombo.inputs import Encoder, as_frame, caller_scope, check_flag, read_people
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
 from causalcombo.inputs.frames.libraries import check_not_shifted, column_names
@@ -171,14 +170,14 @@ class EffectCurve(Result[Details]):
         frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
         check_not_shifted(frame, "newdata")
         x, rows = details.encoder.transform(frame)
-        counts = among(read_counts(newdata), rows.kept)
+        people = read_people(newdata).take(rows.kept)
         mass = np.ones(len(x))
         if weights is not None:
             given = Variable(weights, "weights", frame, "newdata", caller_scope(), raw=False)
             mass = read_weights(given, rows.kept)
-        elif counts is None and (doubt := cells_as_rows(frame, column_names(frame), "newdata")):
+        elif people.one_each and (doubt := cells_as_rows(frame, column_names(frame), "newdata")):
             raise DataError(doubt)
-        mass = mass if counts is None else mass * counts
+        mass = people.together(mass)
         if lacking := int((~rows.kept).sum() + np.isnan(mass).sum()):
             raise DataError(
                 f"A covariate or weight is missing in {rows_text(lacking)} of newdata. Drop or "
