@@ -11,6 +11,7 @@ from causalcombo.combining import (
     balance_table,
     combine,
     joint,
+    outcome_table,
     pool,
 )
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
@@ -71,6 +72,7 @@ __all__ = [
     "late_2rd",
     "load",
     "nawt",
+    "outcome_table",
     "pool",
     "sce",
     "table",

@@ -7,6 +7,7 @@ from causalcombo.combining.composite import Composite
 from causalcombo.combining.groups import by_groups
 from causalcombo.combining.joint import joint
 from causalcombo.combining.joint_result import JointResult
+from causalcombo.combining.outcome_table import outcome_table
 from causalcombo.combining.pool import PooledResult, pool
 from causalcombo.combining.result import Combination, CombineResult
 from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, Synthesis, synthesize
@@ -26,6 +27,7 @@ __all__ = [
     "by_groups",
     "combine",
     "joint",
+    "outcome_table",
     "pool",
     "synthesize",
 ]

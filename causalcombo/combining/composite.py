@@ -13,7 +13,7 @@ from causalcombo.combining.answers import QUESTIONS, Question
 from causalcombo.combining.curves import Lines, lines_of, split
 from causalcombo.combining.meanings import Meaning
 from causalcombo.errors import CausalComboError, DataError, Unanswered, about, warn
-from causalcombo.inference import romano_wolf
+from causalcombo.inference import Inference, romano_wolf
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.distribution.result import overlay
 from causalcombo.questions.terms import learned_once
@@ -188,13 +188,17 @@ class Composite(Result[Details]):
         Both keep the chance of any false rejection at the level. Romano and Wolf's uses the fits'
         correlations, and so is never the larger.
         """
-        from statsmodels.stats.multitest import multipletests
-
         self._require_outcome()
-        inference = self._inference
-        holm = multipletests(inference.pvalues, method="holm")[1]
-        columns = {"pvalue": inference.pvalues, "holm": holm, "romano_wolf": romano_wolf(inference)}
-        return pd.DataFrame(columns, index=list(inference.names))
+        return adjusted_pvalues(self._inference)
+
+
+def adjusted_pvalues(inference: Inference) -> pd.DataFrame:
+    """`Composite.adjusted_pvalues` of any estimates."""
+    from statsmodels.stats.multitest import multipletests
+
+    holm = multipletests(inference.pvalues, method="holm")[1]
+    columns = {"pvalue": inference.pvalues, "holm": holm, "romano_wolf": romano_wolf(inference)}
+    return pd.DataFrame(columns, index=list(inference.names))
 
 
 def _by_name(signature: inspect.Signature, args: Any, options: Any) -> dict[str, Any]:

@@ -9,12 +9,12 @@ from typing import Any, TypeVar, cast
 
 from causalcombo.combining.joint import join
 from causalcombo.combining.joint_result import JointResult
+from causalcombo.combining.outcomes import Frames, calls_by_outcome, fit_outcomes
 from causalcombo.combining.workers import fit_each
 from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes
 from causalcombo.inputs import Group, caller_scope, find_groups
 
 Estimator = TypeVar("Estimator", bound=Callable[..., Any])
-Frames = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 
 def _data(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -24,15 +24,24 @@ def _data(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
 def by_groups(frames: Frames = _data) -> Callable[[Estimator], Estimator]:
     """Have an estimator called once for each group of its `by`, which it then sees as a `Group`.
 
-    `frames` picks the frames, by name, out of the call's arguments.
+    It is called once for each of several outcomes too. `frames` picks the frames, by name, out of
+    the call's arguments.
     """
 
     def decorate(estimator: Estimator) -> Estimator:
+        signature = inspect.signature(estimator)
+
         @wraps(estimator)
-        def call(*args: Any, by: Any = None, **options: Any) -> Any:
+        def call(*args: Any, **options: Any) -> Any:
+            calls = calls_by_outcome(signature, args, options, frames)
+            return (
+                for_groups(*args, **options) if calls is None else fit_outcomes(for_groups, calls)
+            )
+
+        def for_groups(*args: Any, by: Any = None, **options: Any) -> Any:
             if by is None:
                 return estimator(*args, **options)
-            given = inspect.signature(estimator).bind(*args, by=by, **options).arguments
+            given = signature.bind(*args, by=by, **options).arguments
             own = frames(given)
             groups, remarks = find_groups(by, own, caller_scope(), given.get("missing", "drop"))
             found = fit_each(partial(estimator, *args, **options), groups, own.values())

@@ -60,10 +60,12 @@ def join(
     left_out: Mapping[Hashable, str] | None = None,
     notes: Sequence[str] = (),
     whole: bool = False,
+    outcomes: Mapping[Hashable, str] | None = None,
 ) -> JointResult:
     """The joint result of named fits, which may be the groups of `by`.
 
-    With `whole`, even a fit that has a headline brings all its estimates.
+    With `whole`, even a fit that has a headline brings all its estimates. The fits of a call with
+    several `outcomes` have the name of each one's.
     """
     for name, fit in fits.items():
         if isinstance(fit, JointResult):
@@ -91,8 +93,10 @@ def join(
         _shared([fit._core.method for fit in fits.values()], "several"),
         notes,
     )
-    again = partial(join, independent=independent, by=by, whole=True)
-    details = Joined(fits, anchors, by, left_out or {}, keys, again, bool(independent))
+    again = partial(join, independent=independent, by=by, whole=True, outcomes=outcomes)
+    details = Joined(
+        fits, anchors, by, left_out or {}, keys, again, bool(independent), outcomes or {}
+    )
     return JointResult(core, details)
 
 

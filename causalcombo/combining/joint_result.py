@@ -39,7 +39,7 @@ class Joined:
     """The fits, and their estimates that are linear in the rows: for `sce`, the anchor's.
 
     `keys` has each estimate's fit and its name there. `again` joins the fits' answers to a
-    question as the fits themselves were joined.
+    question as the fits themselves were joined. A call with several `outcomes` names each fit's.
     """
 
     fits: Mapping[Hashable, Result[Any]]
@@ -49,10 +49,11 @@ class Joined:
     keys: Sequence[tuple[Hashable, str]]
     again: Callable[..., JointResult]
     independent: bool
+    outcomes: Mapping[Hashable, str]
 
 
 class JointResult(Composite[Joined], Members):
-    """Several fits with their joint covariance, from `causalcombo.joint` or ``by=``.
+    """Fits with their joint covariance, from `causalcombo.joint`, ``by=`` or several outcomes.
 
     `params` has each fit's headline effect under its name or group label. `t_test` and `wald_test`
     take contrasts such as ``"men = women"``; put a label such as 1 or "under 25" in backticks.
@@ -92,7 +93,9 @@ class JointResult(Composite[Joined], Members):
         answers = self._answers(name, lambda _: arguments, failed if details.by else None)
         first = next(answers)
         if not isinstance(first[1], Result):
-            return question.grouped(chain([first], answers), details.by)
+            # Only groups part the rows, and outcomes share them.
+            by = None if details.outcomes else details.by
+            return question.grouped(chain([first], answers), by)
         found = dict([first, *answers])
         notes = self._core.notes[bool(details.keys) :]
         lost = (f"The group {self._subject(k)} is left out. {why}" for k, why in failed.items())
@@ -135,7 +138,8 @@ class JointResult(Composite[Joined], Members):
 
         Ratios are compared on the log scale. For `sce` it compares the anchors, whose test has the
         right size; one of the synthetic estimates would reject too seldom. If the fits have several
-        effects each, it tests that each is the same in all of them.
+        effects each, it tests that each is the same in all of them; and with ``by=`` and several
+        outcomes, that each outcome's is the same in all groups.
         """
         return wald(*self._equality())
 
@@ -144,8 +148,9 @@ class JointResult(Composite[Joined], Members):
         tested = self._on_one_scale(self._details.anchors, "tested for equality")
         check_alike([self._subject(label) for label, _ in self._details.keys], self._meanings())
         alike = np.ones((len(tested.names),) * 2)
-        if len(keys := self._details.keys) > len(self._details.fits):
-            terms = np.array([str(term) for _, term in keys])
+        keys, outcomes = self._details.keys, self._details.outcomes if self._details.by else {}
+        if outcomes or len(keys) > len(self._details.fits):
+            terms = np.array([f"{outcomes.get(label)}: {term}" for label, term in keys])
             alike = terms == terms[:, None]
             if alike.sum() == len(keys) and len(self._details.fits) > 1:
                 raise DataError("The fits have no estimate in common to test. Use wald_test.")
@@ -189,6 +194,11 @@ class JointResult(Composite[Joined], Members):
         Unless they must all be `unbiased`, they may be of other populations than the anchor's.
         """
         self._require_outcome()
+        if len(set(self._details.outcomes.values())) > 1:
+            raise DataError(
+                f"Effects on different outcomes cannot be {purpose} as one quantity. For an index, "
+                "average the standardised outcomes and fit that."
+            )
         if len(self._details.keys) > len(self._details.fits):
             raise DataError(
                 f"The fits have several estimates each, which cannot be {purpose} as one quantity. "
@@ -205,13 +215,15 @@ class JointResult(Composite[Joined], Members):
 
     def _summary(self, alpha: float) -> Summary:
         details, inference = self._details, self._inference
+        # Outcomes have their own units, in which equal effects would mean nothing.
+        compared = len(details.fits) > 1 and (details.by or not details.outcomes)
         facts = {
             "Dep. variable": self._core.outcome or "none",
             "Groups of": details.by,
             "Method": self._core.method,
             "No. observations": self.nobs,
             "Covariance type": self.cov_type,
-            "Equal effects": equality_text(self) if len(details.fits) > 1 else None,
+            "Equal effects": equality_text(self) if compared else None,
         }
         notes = self._remarks(alpha)
         if not inference.names:

@@ -24,6 +24,7 @@ ROWS = {
 }
 #: Shown only when they are asked for.
 MORE_ROWS = {
+    "observed": "Outcomes observed",
     "first_stage": "First-stage F",
     "compliers": "Complier share",
     "intention_to_treat": "Intention to treat",
@@ -32,6 +33,7 @@ MORE_ROWS = {
     "anderson_rubin": "Anderson-Rubin set",
     "bounds": "Lee bounds",
     "equality": "Equal effects, p",
+    "pre_trends": "Pre-trends, p",
 }
 #: Shown when they differ between fits that share a row, or are asked for.
 MEANINGS = {"estimand": "Estimand", "treatment": "Treatment", "instrument": "Instrument"}
@@ -86,7 +88,7 @@ def fact_rows(
         parts = [value if isinstance(value, dict) else {"": value} for value in values]
         filled = (part for own in parts for part, value in own.items() if value is not None)
         for part in dict.fromkeys(filled) or [""]:
-            cells = (_fact_cells(own.get(part), n) for own, n in zip(parts, places, strict=True))
+            cells = (fact_cells(own.get(part), n) for own, n in zip(parts, places, strict=True))
             top, bottom = zip(*cells, strict=True)
             text = f"{names.get(headings[key], headings[key])}, {relabel(part, names)}"
             kind = "spans" if key in _TEXTS else "figures"
@@ -104,7 +106,7 @@ def fact_at(value: Any, alpha: float) -> Any:
     return value(alpha) if callable(value) else value
 
 
-def _fact_cells(value: Any, places: int) -> tuple[str, str]:
+def fact_cells(value: Any, places: int) -> tuple[str, str]:
     """A fact, and any error to stand below it. What is in the outcome's units has its format."""
     if isinstance(value, Measured):
         places = places if value.places is None else value.places

@@ -76,7 +76,8 @@ def table(
         The rows below the estimates. By default, each of ``"outcome"``, ``"method"``, ``"nobs"``,
         ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has, and ``"df"`` if some
         has under 30 degrees of freedom. There are also
-        ``"control_mean"``, ``"equality"`` for a joint result, ``"bounds"``, and for `sce`
+        ``"control_mean"``, ``"observed"`` if outcomes are lost,
+        ``"equality"`` for a joint result, ``"bounds"``, and for `sce`
         ``"first_stage"``, ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and
         ``"anderson_rubin"``, all given the covariates. A joint result has those of its fits.
         ``"estimand"``, ``"treatment"`` and ``"instrument"`` are added where they differ in a row.
@@ -132,7 +133,7 @@ def table(
             return fits._table()._dressed(heading, names, digits)
         carried = fits.attrs.get(CAUTIONS, ()) if check_flag("cautions", cautions) else ()
         return _of_frame(fits, heading.after(*map(Caution, carried)), labels or {}, digits)
-    style = _Style.of(stars, intervals)
+    style = Style.of(stars, intervals)
     by_group = choose("groups", groups, ("rows", "columns")) == "columns"
     panels = read_panels(fits, style.alpha, by_group)
     said = {
@@ -164,7 +165,7 @@ def _of_frame(frame: pd.DataFrame, heading: Caption, labels: Any, digits: int | 
 def _side_by_side(
     panels: Mapping[str, Mapping[Heading, Column]],
     names: Mapping[str, str],
-    style: _Style,
+    style: Style,
     heading: Caption,
     digits: int | None,
     terms: Any,
@@ -298,7 +299,7 @@ def named_fits(
 
 
 @dataclass(frozen=True)
-class _Style:
+class Style:
     """The levels that earn stars, and the `alpha` of any intervals."""
 
     stars: Sequence[float]
@@ -306,7 +307,7 @@ class _Style:
     alpha: float
 
     @classmethod
-    def of(cls, stars: Any, intervals: Any) -> _Style:
+    def of(cls, stars: Any, intervals: Any) -> Style:
         inside = {"open_low": True, "open_high": True}
         if isinstance(stars, list | tuple):
             levels = sorted({check_number("Each of stars", p, 0, 1, **inside) for p in stars})[::-1]
@@ -344,7 +345,7 @@ def _places(columns: list[Column], tidy: list[_Tidy], shown: list[Key]) -> list[
 
 
 def _estimate_rows(
-    key: Key, text: str, tidy: list[_Tidy], places: list[int], style: _Style
+    key: Key, text: str, tidy: list[_Tidy], places: list[int], style: Style
 ) -> list[Row]:
     columns = []
     for own, digits in zip(tidy, places, strict=True):

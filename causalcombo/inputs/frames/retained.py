@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +11,22 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.parsing import shape, tokenize
-from causalcombo.inputs.frames.libraries import PICKLED, as_frame, is_lazy, snapshot
+from causalcombo.inputs.frames.libraries import PICKLED, Framed, as_frame, is_lazy, snapshot
 from causalcombo.inputs.frames.rereading import common_codes, in_order_of
 from causalcombo.inputs.frames.samples import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class _Collected(Framed):
+    """The answer to a `query`, which may give its rows in another order each time."""
+
+    frame: pd.DataFrame
+    query: Any
+
+
+def collected(data: Any, uses: Iterable[Any]) -> Any:
+    """The data for several fits, with a lazy frame read once so that their rows can be matched."""
+    return _Collected(as_frame(data, "data", uses), data) if is_lazy(data) else data
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +44,7 @@ class Retained:
 
     @classmethod
     def _made(cls, sample: Sample, data: Any) -> Retained:
-        frame = snapshot(sample.frame)
+        frame, data = snapshot(sample.frame), data.query if isinstance(data, _Collected) else data
         if isinstance(data, pd.DataFrame | Mapping):
             return cls(frame, sample.used, frame)
         # A polars frame can be edited in place, and its clone costs nothing.

@@ -1,0 +1,45 @@
+"""Work that the fits of several outcomes share, and that is done only for the first to ask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from hashlib import sha1
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+T = TypeVar("T")
+_MADE: ContextVar[dict[Hashable, Any] | None] = ContextVar("made", default=None)
+
+
+@contextmanager
+def reusing() -> Iterator[None]:
+    """For fits that differ only in their outcome, and so perhaps in their rows."""
+    token = _MADE.set({})
+    try:
+        yield
+    finally:
+        _MADE.reset(token)
+
+
+def reused(step: str, make: Callable[[], T], *inputs: Any) -> T:
+    """What `make` gives; within `reusing`, what it gave before for this `step` on equal `inputs`.
+
+    Those are arrays or plain values. They must cover all that `make` reads, but for the options
+    of the call, and what it returns must never be changed.
+    """
+    if (made := _MADE.get()) is None:
+        return make()
+    key = step, *map(_digest, inputs)
+    if key not in made:
+        made[key] = make()
+    return cast(T, made[key])
+
+
+def _digest(given: Any) -> Hashable:
+    if not isinstance(given, np.ndarray):
+        return cast(Hashable, given)
+    values = np.ascontiguousarray(given.T)
+    return given.shape, given.dtype.str, sha1(values.data, usedforsecurity=False).digest()
