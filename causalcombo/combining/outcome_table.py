@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
@@ -94,9 +95,7 @@ def outcome_table(
         for group, name, cells in _rows(family, method, style, digits)
     ]
     said = {
-        relabel(panel, names): [
-            Caution(relabel(note, names)) for note in cautions_among(family._remarks(style.alpha))
-        ]
+        relabel(panel, names): _cautions(family, style.alpha, names)
         for panel, family in (families if check_flag("cautions", cautions) else {}).items()
     }
     legend = _legend(list(families.values()), method, style)
@@ -105,6 +104,14 @@ def outcome_table(
     )
     heading = heading.after(*legend, *attributed(said))
     return _laid_out(rows, names, heading)
+
+
+def _cautions(family: Result[Any], alpha: float, names: Mapping[str, str]) -> list[str]:
+    """With labels in the names that say whose each is. Its own words may be a column's too."""
+    return [
+        Caution(re.sub(r"^([^:]{,60}: )+", lambda whose: relabel(whose[0], names), note))
+        for note in cautions_among(family._remarks(alpha))
+    ]
 
 
 def _families(fits: Any) -> dict[str, Result[Any]]:

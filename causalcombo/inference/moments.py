@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inference.inference import Linear, add_spreads
 from causalcombo.inference.sandwich import Spread
@@ -40,11 +40,11 @@ class Block:
     fourth: Array
 
     @classmethod
-    def of(cls, estimates: Array, values: Array, copies: Array | None) -> Block:
+    def of(cls, estimates: Array, values: Array, people: People) -> Block:
         scale, width = np.abs(values).max(axis=0), len(estimates)
         values = values / scale
         if width > _MOST_TOGETHER:
-            squares = per_person(values.T**2, copies)
+            squares = people.per_person(values.T**2)
             fourth = np.array([squares * values.T @ values, squares @ values**2])
             return cls(estimates, scale, None, values.T @ values, fourth)
         axes = np.linalg.eigh(values.T @ values)[1]
@@ -53,7 +53,7 @@ class Block:
         sums = np.zeros((len(one), len(one)))
         for rows in row_blocks(len(values), len(one)):
             pairs = values[rows, one] * values[rows, other]
-            sums += per_person(pairs.T, among(copies, rows)) @ pairs
+            sums += people.take(rows).per_person(pairs.T) @ pairs
         place, (a, b, c, d) = np.zeros((width, width), dtype=np.intp), _fours(width).T
         place[one, other] = np.arange(len(one))
         return cls(estimates, scale, axes, values.T @ values, sums[place[a, b], place[c, d]])
@@ -84,7 +84,7 @@ def _fours(width: int) -> Array:
     return np.array(list(combinations_with_replacement(range(width), 4)))
 
 
-def _blocks(units: Any, matrix: Array, copies: Array | None) -> list[Block]:
+def _blocks(units: Any, matrix: Array, people: People) -> list[Block]:
     """Part the estimates, whose values are ``units @ matrix.T``, where they share no unit."""
     from scipy.sparse import csc_array
 
@@ -96,7 +96,7 @@ def _blocks(units: Any, matrix: Array, copies: Array | None) -> list[Block]:
         own = values[:, np.flatnonzero(codes == code)]
         rows = np.flatnonzero(np.bincount(own.indices))
         estimates = np.flatnonzero(codes == code)
-        blocks.append(Block.of(estimates, own.tocsr()[rows].toarray(), among(copies, rows)))
+        blocks.append(Block.of(estimates, own.tocsr()[rows].toarray(), people.take(rows)))
     return blocks
 
 
@@ -112,8 +112,8 @@ class Moments(Linear):
         """Sum over the units of one that has HC3's values."""
         whole = linear.whole
         matrix = getattr(whole, "matrix", np.eye(len(whole.columns)))
-        pairs = zip(whole.held_out, whole.copies, strict=False)
-        ways = [_blocks(units, matrix, copies) for units, copies in pairs]
+        pairs = zip(whole.held_out, whole.people, strict=False)
+        ways = [_blocks(units, matrix, people) for units, people in pairs]
         return cls.from_sums(whole.columns, ways, whole.outside, whole.free_share, whole.least_df)
 
     @classmethod

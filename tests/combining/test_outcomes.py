@@ -114,12 +114,13 @@ def test_the_horizon_is_for_the_times_alone():
 
 
 def test_a_dot_stands_for_no_outcome():
-    data = study()[["z", "d", "a", "y", "gaps", "w"]]
+    data = study()[["z", "d", "a", "b", "y", "gaps", "w"]]
     found = ipw(["y", "gaps", "log(w)"], data.drop(columns="d"), "z ~ .^2")
-    assert list(found.params) == pytest.approx([ipw(y).effect for y in ("y", "gaps", "log(w)")])
+    alone = [ipw(y, formula="z ~ a * b").effect for y in ("y", "gaps", "log(w)")]
+    assert list(found.params) == pytest.approx(alone)
     found = cc.sce("cbind(y, gaps, w) ~ . + [d ~ z]", data, candidates="tsls")
     assert found.params["y"] == pytest.approx(
-        cc.sce("y ~ a + [d ~ z]", data, candidates="tsls").effect
+        cc.sce("y ~ a + b + [d ~ z]", data, candidates="tsls").effect
     )
 
 
