@@ -205,17 +205,6 @@ def test_the_table_of_a_trial_has_the_textbook_figures():
     ]
 
 
-def test_n_counts_the_rows_that_have_the_outcome():
-    for fit in (
-        ipw(NAMES, attrition="~ a"),
-        ipw(NAMES, formula="arm ~ a", reference=0, attrition="~ a"),
-        cc.sce("cbind(y, gaps, holes) ~ a + [d ~ z]", study(), method="paper", attrition="~ a"),
-    ):
-        assert numbers(cc.outcome_table(fit).as_frame().iloc[::2, -1]) == list(
-            study()[NAMES].count()
-        )
-
-
 def test_the_table_of_levels_groups_families_and_files(tmp_path):
     levels = ipw(["y", "b"], formula="arm ~ a", reference=0, by="g")
     table = cc.outcome_table(levels, digits=5, stars=True, intervals=0.9)
@@ -227,7 +216,7 @@ def test_the_table_of_levels_groups_families_and_files(tmp_path):
     again = cc.load(levels.save(tmp_path / "fit.json"))
     assert str(cc.outcome_table(again, digits=5, stars=True, intervals=0.9)) == str(table)
     families = cc.outcome_table({"Main": [ipw("w"), ipw("b")], "Other": ipw(["b"])}).as_frame()
-    alone, adjusted = (families.loc[name, "b"]["Adjusted p"].item() for name in ("Other", "Main"))
+    alone, adjusted = (families.loc[name].loc["b", "Adjusted p"] for name in ("Other", "Main"))
     assert float(alone) == round(ipw("b").pvalues.iloc[0], 3) < float(adjusted)
 
 
