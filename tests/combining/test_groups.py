@@ -137,7 +137,6 @@ def test_refusals():
     for by, outcome, message in [
         (np.arange(1800), "y", "1,800 groups, over the limit"),
         (["g", "age"], "y", "at least .* groups, over the limit"),
-        ("sex", ["y", "income"], r"outcome= takes one variable.*cc\.joint"),
     ]:
         with pytest.raises(cc.DataError, match=message):
             nawt(by, outcome)

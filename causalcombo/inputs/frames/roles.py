@@ -196,9 +196,7 @@ def one_variable(given: Any, role: str, frame: pd.DataFrame) -> Any:
         return given[0]
     names = [item for item in given if isinstance(item, str)]
     shown = repr(names) if len(names) == len(given) else "[...]"
-    if role == "outcome":
-        remedy = f"To compare outcomes, fit each: cc.joint({{y: fit(y) for y in {shown}}})."
-    elif role in GROUPS:
+    if role in GROUPS:
         one = _NOUNS.get(role, "cluster")
         remedy = f"For a {one} of each combination, make a column: data.groupby({shown}).ngroup()."
     else:

@@ -34,26 +34,38 @@ def check_blocks(blocks: Any) -> None:
 def drop_one_armed(
     design: Design, arm: str, role: str = "blocks"
 ) -> tuple[Design, Array, str | None]:
-    """The design without blocks that have just one arm, the rows that stay, and a warning.
+    """The design without blocks that lack an arm, the rows that stay, and a warning.
 
     With that `role`, the strata are the blocks.
     """
     (sample,), name = design.samples, design.names[role]
     blocks = getattr(sample, role)
-    sizes, assigned = np.bincount(blocks), np.bincount(blocks, sample.values[arm])
-    lone = (assigned == 0) | (assigned == sizes)
+    count = len(design.labels.get(arm, (0, 1)))
+    cells = count * blocks + sample.values[arm].astype(np.intp)
+    absent = np.bincount(cells, minlength=count * (blocks.max() + 1)).reshape(-1, count) == 0
+    lone = absent.any(axis=1)
     kept = ~lone[blocks]
     if kept.all():
         return design, kept, None
-    if lone.all():
+    if lone.all() and count > 2 and (~absent).sum(axis=1).max() > 1:
         raise DataError(
-            f"None of the {len(lone):,} {role} of {name!r} has both arms of "
+            f"None of the {len(lone):,} {role} of {name!r} has all {count} levels of "
+            f"{design.names[arm]!r}. Fit the rows of two levels at a time."
+        )
+    if lone.all():
+        arms = "both arms" if count == 2 else "two levels"
+        raise DataError(
+            f"None of the {len(lone):,} {role} of {name!r} has {arms} of "
             f"{design.names[arm]!r}. If whole groups were assigned, pass them as cluster=."
         )
     ids = listing(map(repr, design.labels[role][lone].tolist()), 10)
+    finding = "just one arm, and so no comparison"
+    if count > 2:
+        levels = listing(map(str, design.labels[arm][absent.any(axis=0)]))
+        finding = f"nobody at some level of {design.names[arm]!r} ({levels})"
     warning = (
         f"{lone.sum():,} of the {len(lone):,} {role} of {name!r} ({ids}) "
-        f"{'has' if lone.sum() == 1 else 'have'} just one arm, and so no comparison. That leaves "
+        f"{'has' if lone.sum() == 1 else 'have'} {finding}. That leaves "
         f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other {role}."
     )
     return keep_rows(design, kept), kept, warning
@@ -88,13 +100,16 @@ def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:
     return np.bincount(pairs // size, minlength=n_groups)
 
 
-def _units_by_arm(sampling: Sampling, cells: Array, clusters: Array | None) -> Array:
-    """The clusters, or else people, in each arm of each block, shape (blocks, 2)."""
+def _units_by_arm(sampling: Sampling, blocks: Array, arms: Array, clusters: Array | None) -> Array:
+    """The clusters, or else people, in each arm of each block, shape (blocks, arms)."""
+    cells = (n_arms := int(arms.max()) + 1) * blocks + arms
     counts = np.bincount(cells, sampling.counts) if clusters is None else _distinct(cells, clusters)
-    return counts.reshape(-1, 2)
+    return counts.reshape(-1, n_arms)
 
 
-def _survey(sampling: Sampling, blocks: Array, strata: Array, cells: Array) -> Survey | None:
+def _survey(
+    sampling: Sampling, blocks: Array, strata: Array, cells: Array, n_arms: int
+) -> Survey | None:
     """The design around strata that are these `cells` of blocks, or -1 for all the small blocks.
 
     If only some of a block's units are used, their number is a matter of chance. The others' arms
@@ -108,9 +123,11 @@ def _survey(sampling: Sampling, blocks: Array, strata: Array, cells: Array) -> S
         present, in_block = (np.bincount(codes, sampling.counts) for codes in (strata, blocks))
     if np.array_equal(in_block, sampling.block_sizes):
         return None
-    ratio = np.where(cells < 0, 1.0, (sampling.block_sizes / in_block)[cells // 2])
-    ids = sampling.labels["blocks"][cells // 2]
-    keys = [(None, 0) if c < 0 else (block, c % 2) for block, c in zip(ids, cells, strict=True)]
+    ratio = np.where(cells < 0, 1.0, (sampling.block_sizes / in_block)[cells // n_arms])
+    ids = sampling.labels["blocks"][cells // n_arms]
+    keys = [
+        (None, 0) if c < 0 else (block, c % n_arms) for block, c in zip(ids, cells, strict=True)
+    ]
     return Survey(present * ratio, pd.Index(keys, tupleize_cols=False), centred=True)
 
 
@@ -130,16 +147,15 @@ def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Samplin
     ):
         _check_crossing(sampling, blocks, arms)
         return sampling
-    cells = 2 * blocks + arms
-    counts = _units_by_arm(sampling, cells, sampling.coarsest)
+    counts = _units_by_arm(sampling, blocks, arms, sampling.coarsest)
+    cells = counts.shape[1] * blocks + arms
     small = (counts.min(axis=1) == 1)[blocks]
     if sampling.clusters:
-        # A cluster that holds both arms can be drawn only within its block.
+        # A cluster that holds several arms can be drawn only within its block.
         cells -= arms * (counts.sum(axis=1) > _distinct(blocks, units))[blocks]
     strata, kinds = pd.factorize(np.where(small, -1, cells))
-    recast = replace(
-        sampling, strata=strata, stated=sampling, survey=_survey(sampling, blocks, strata, kinds)
-    )
+    survey = _survey(sampling, blocks, strata, kinds, counts.shape[1])
+    recast = replace(sampling, strata=strata, stated=sampling, survey=survey)
     if not small.any():
         return recast
     clusters, found = pd.factorize(np.where(small, blocks, n_blocks + units))
@@ -162,7 +178,7 @@ def _check_crossing(sampling: Sampling, blocks: Array, arms: Array) -> None:
     thin = np.zeros(int(blocks.max()) + 1, dtype=bool)
     inside = thin.copy()
     for units in sampling.clusters or (None,):
-        fewest = _units_by_arm(sampling, 2 * blocks + arms, units).min(axis=1)
+        fewest = _units_by_arm(sampling, blocks, arms, units).min(axis=1)
         thin |= fewest < min(_AMPLE_UNITS, sampling.count_units(units) // 4 + 1)
         inside |= units is not None and _distinct(blocks, units) == 1
     thin &= ~inside

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from copy import copy
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pandas as pd
@@ -14,24 +15,40 @@ from causalcombo.inference import ByRow, Index, Sampling, blocks_of
 from causalcombo.nuisance.weights import NewRows, Rule, Weights
 
 
-class BlockWeights(Weights):
-    """Each row's ``Z / g + (1 - Z) / (1 - g)``, where ``g`` is its block's share assigned.
+def by_cell(values: Array, cells: Array, size: int) -> Array:
+    """Sums over the last axis, within each of `size` cells."""
+    sums = [np.bincount(cells, row, size) for row in values.reshape(-1, len(cells))]
+    return np.reshape(sums, (*values.shape[:-1], -1))
 
-    That is for everyone. With the `powers` (a, b), each block counts ``g**a (1 - g)**b`` times.
+
+class BlockWeights(Weights):
+    """One over the share of each row's arm in its block. The `arms` count from 0.
+
+    That is for everyone. With two arms and the `powers` (a, b), each block counts
+    ``g**a (1 - g)**b`` times, where ``g`` is its share in arm 1.
     """
 
     def __init__(
-        self, blocks: Array, assigned: Array, sampling: Sampling, powers: tuple[int, int] = (0, 0)
+        self, blocks: Array, arms: Array, sampling: Sampling, powers: tuple[int, int] = (0, 0)
     ) -> None:
-        self._powers = powers
-        self._cells = 2 * blocks + assigned.astype(np.intp)
-        self._n_cells, self._sampling = 2 * int(blocks.max()) + 2, sampling
+        self._powers, self._sampling, self._n_arms = powers, sampling, max(int(arms.max()) + 1, 2)
+        self._cells = self._n_arms * blocks + arms.astype(np.intp)
+        self._n_cells, self._base = self._n_arms * (int(blocks.max()) + 1), 0
+
+    def against(self, arm: int) -> BlockWeights:
+        """The same weights, for a model in which all other arms together count as assigned."""
+        other = copy(self)
+        other._base = arm
+        return other
 
     def _by_arm(self, values: Array, rows: slice = slice(None)) -> Array:
         """Sums within each block's arms."""
-        cells = self._cells[rows]
-        sums = [np.bincount(cells, row, self._n_cells) for row in values.reshape(-1, len(cells))]
-        return np.reshape(sums, (*values.shape[:-1], -1))
+        return by_cell(values, self._cells[rows], self._n_cells)
+
+    def _by_block(self, arms: Array) -> Array:
+        """The whole block's sum, for each of its arms."""
+        count = self._n_arms
+        return np.repeat(reduce(np.add, (arms[..., j::count] for j in range(count))), count, -1)
 
     @cached_property
     def factors(self) -> Array:
@@ -39,6 +56,8 @@ class BlockWeights(Weights):
 
     @property
     def at(self) -> Rule:
+        if self._n_arms > 2 or self._base:
+            return super().at
         return partial(_of_cells, self._by_cell(self._sampling.weights))
 
     def refit(self, weights: Array) -> Array:
@@ -47,37 +66,43 @@ class BlockWeights(Weights):
     def _by_cell(self, weights: Array) -> Array:
         """A block that has lost an arm gets no weight."""
         arms = self._by_arm(weights)
-        whole = np.repeat((arms[..., 0::2] > 0) & (arms[..., 1::2] > 0), 2, axis=-1)
-        inverse = np.divide(_by_block(arms), arms, out=np.zeros_like(arms), where=whole)
+        whole, totals = ~self._by_block(arms <= 0), self._by_block(arms)
+        inverse = np.divide(totals, arms, out=np.zeros_like(arms), where=whole)
         for arm, power in zip((1, 0), self._powers, strict=True):
             if power:
                 share = np.repeat(arms[..., arm::2], 2, axis=-1)
-                inverse *= np.divide(share, _by_block(arms), out=share, where=whole) ** power
+                inverse *= np.divide(share, totals, out=share, where=whole) ** power
         return inverse
 
     def shares(self) -> Array:
         """The share assigned in each block."""
         arms = self._by_arm(self._sampling.weights)
-        return np.asarray(arms / _by_block(arms))[1::2]
+        others = (np.arange(self._n_cells) % self._n_arms != self._base) * arms
+        return np.asarray(self._by_block(others) / self._by_block(arms))[:: self._n_arms]
 
     @property
     def chances(self) -> Array:
         """The same for each row."""
-        return np.asarray(self.shares()[self._cells // 2])
+        return np.asarray(self.shares()[self._cells // self._n_arms])
+
+    @property
+    def log_odds(self) -> float:
+        """Those of being assigned, which the weights leave in every block."""
+        return float(np.log(self._n_arms - 1))
 
     def carry(self, direct: ByRow, held: HeldOut | None = None) -> ByRow:
-        """Estimating ``g`` centres `direct` within block and arm.
+        """Estimating the shares centres `direct` within block and arm.
 
         The block's own total, its effect less the overall one, is spread over its rows.
         """
         cells, weights = self._cells, self._sampling.weights
         mass = self._by_arm(weights)
-        in_arm, in_block = weights / mass[cells], weights / _by_block(mass)[cells]
+        in_arm, in_block = weights / mass[cells], weights / self._by_block(mass)[cells]
         spread = (1 - sum(self._powers)) * in_block + np.take(self._powers, 1 - cells % 2) * in_arm
         by_arm = np.zeros((*direct(slice(1)).shape[:-1], self._n_cells))
         for rows in blocks_of(direct, len(cells), least=self._n_cells):
             by_arm += self._by_arm(direct(rows), rows)
-        by_block, factor = _by_block(by_arm), np.ones(len(cells))
+        by_block, factor = self._by_block(by_arm), np.ones(len(cells))
         if held is not None:
             factor = self._inflation(per_person(in_arm, held.copies), held.clusters)
 
@@ -105,8 +130,3 @@ class BlockWeights(Weights):
 def _of_cells(factors: Array, rows: NewRows) -> Array:
     assert rows.blocks is not None
     return factors.take(2 * rows.blocks + rows.t.astype(np.intp))
-
-
-def _by_block(arms: Array) -> Array:
-    """The whole block's sum, for each of its arms."""
-    return np.repeat(arms[..., 0::2] + arms[..., 1::2], 2, axis=-1)
