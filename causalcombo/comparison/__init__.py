@@ -1,5 +1,5 @@
 """The one pipeline: read the rows, weigh them, predict their outcomes, and score."""
 
-from causalcombo.comparison.core import Arms, Comparison
+from causalcombo.comparison.core import Arms, Averages, Comparison
 
-__all__ = ["Arms", "Comparison"]
+__all__ = ["Arms", "Averages", "Comparison"]

@@ -1,18 +1,18 @@
-"""What an estimator hands over to the questions: whom it compares, and with what weights."""
+"""What every result keeps, and every question reads: whom a fit compares, with what weights."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
+from causalcombo.comparison.abilities import Trait, marked, require
+from causalcombo.comparison.means import Effect
 from causalcombo.comparison.sides import Sides
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError
 from causalcombo.inference import (
     ByRow,
     ErrorSpec,
@@ -21,161 +21,223 @@ from causalcombo.inference import (
     Sampling,
     infer,
     infer_lightly,
+    over_last,
 )
-from causalcombo.inputs import Columns, Covariates, TermDesign
+from causalcombo.inputs import Columns, Covariates, Frames, TermDesign
 from causalcombo.nuisance.censoring import FollowUp
+from causalcombo.nuisance.propensity.estimands import Tilt
 from causalcombo.nuisance.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """Who was `assigned` and who was `treated`; for `nawt` those are the same.
+    """Who was `assigned` and who was `treated`; without an instrument those are the same.
 
-    The `design` weights make the arms alike as they were enrolled. Any weights for what was
-    `lost`, to attrition or to censoring, then make the rows with an outcome stand for their arm.
+    Attributes
+    ----------
+    design
+        The weights that make the arms alike as they were enrolled.
+    lost
+        Any that then make the rows with an outcome stand for their arm, after attrition or
+        censoring.
+    target
+        Whom each arm stands for, as a function of the chance of being assigned.
+    chances
+        That chance and its complement, if a model or the blocks gave it.
+    names, headings
+        What frames and a paper's tables call the assigned and the others. If the first is
+        ``"all"``, only the others have an outcome, and they are compared with everyone.
     """
 
     assigned: Array
     treated: Array
     design: Weights
     lost: Weights | None = None
+    target: Tilt = field(default_factory=Tilt)
+    chances: tuple[Array, Array] | None = None
+    names: tuple[str, str] = ("treated", "control")
+    headings: tuple[str, str] = ("Treated", "Control")
 
     @cached_property
     def weights(self) -> Weights:
-        """Both together."""
+        """Both kinds together."""
         return self.design if self.lost is None else self.design * self.lost
 
 
-class Comparison(ABC):
+class Averages(Protocol):
+    """How weighted rows become means, which is the one thing in which the designs differ."""
+
+    def means(self, values: ByRow, names: Sequence[str], divisor: bool) -> Estimate:
+        """As `Comparison.means`. If it is asked for, the effects' common `divisor` follows."""
+
+
+class GroupAverages(Averages, Protocol):
+    """The same where each group has a mean of its own, which is linear in the values."""
+
+    def loadings(self) -> tuple[Array, Array]:
+        """Each row's place among the groups, and its weight in that group's mean of anything.
+
+        A regression can make a weight negative. A row is in no other group's mean.
+        """
+
+    def effects(self, values: ByRow, chosen: Sequence[int]) -> Iterator[Effect]:
+        """The effect on each of the `chosen` values, in the form that the model check takes."""
+
+
+class Terms(Protocol):
+    """Reads terms on the fitted rows of one or more frames."""
+
+    @property
+    def frames(self) -> Frames: ...
+
+    def design(self, terms: Any, data: Any, order: Array | None) -> TermDesign: ...
+
+
+class Named(NamedTuple):
+    """The columns `x` on which a model that the call named is checked, and its `remedy`."""
+
+    x: Array
+    names: Sequence[str]
+    remedy: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Comparison:
     """A fit's comparison, which outlives the outcome that it was fitted with.
 
     Every array has the rows of `sampling`, in its order.
 
     Attributes
     ----------
-    errors
-        The kind of standard error that answers get.
+    errors, normal
+        The kind of standard error that answers get, and whether a bootstrap's tests are normal.
+    outcome
+        In its own units, with NaN where there is none to use. On cells of means its values only
+        stand in for the real ones, so that nothing but a linear function of it means anything.
     groups
         Whose means it compares. With one group, the effect is that group's mean. With none, the
         data identify the effect but not the means behind it.
     population
         Whom the means are about, as in "the means among compliers".
-    arms
-        The assignment, if the groups are compliers.
-    method
-        The estimator of the `means`, if it is not the fit's own.
+    linked
+        The `arms`, unless the samples are unlinked.
     instrumented
-        Whether the `arms` are those of an instrument, and not the `groups` themselves.
+        Whether the arms are those of an instrument, and not the `groups` themselves.
+    inverts
+        Whether answers have Anderson and Rubin's intervals, which hold under a weak divisor.
+    predicted
+        Each row's cross-fitted outcome in each of the arms, if the fit made those.
     follow_up
         For a time to an event. The `outcome` is then whether it came by the horizon, with 0 for
-        a censored row, so that only `means` and the weights of the `arms` make sense of it.
+        a censored row, so that only `means` and the weights of the arms make sense of it.
+    method
+        The estimator of the `means`, if it is not the fit's own.
     remarks
         What a reader of those means must know about how they were made.
+    named
+        What the check of a named model needs.
+    fitted_columns
+        The covariates, if their formulas cannot make them again.
+    stated
+        The traits that only the estimator knows.
     """
 
     sampling: Sampling
     errors: ErrorSpec
-    covariates: Covariates
-    groups: tuple[str, ...] = ("treated", "control")
+    terms: Terms
+    outcome: Array
+    averages: Averages
     population: str
-    arms: Arms
-    instrumented = False
+    groups: tuple[str, ...] = ("treated", "control")
+    linked: Arms | None = None
+    instrumented: bool = False
+    inverts: bool = False
+    normal: bool = False
+    predicted: Array | None = None
     follow_up: FollowUp | None = None
     method: str | None = None
     remarks: Sequence[str] = ()
+    named: Named | None = None
+    fitted_columns: Columns | None = None
+    stated: frozenset[Trait] = frozenset()
 
     @property
-    @abstractmethod
-    def outcome(self) -> Array:
-        """The outcome in its own units, with NaN where there is none to use.
+    def arms(self) -> Arms:
+        assert self.linked is not None
+        return self.linked
 
-        On cells of means its values only stand in for the real ones, so that nothing but a linear
-        function of it means anything.
-        """
+    @property
+    def baseline(self) -> Arms:
+        """The arms for questions on covariates, in which a censored row counts like any other."""
+        return self.arms if self.follow_up is None else replace(self.arms, lost=None)
 
-    @abstractmethod
+    @property
+    def covariates(self) -> Covariates:
+        """The `terms` of linked rows."""
+        return cast(Covariates, self.terms)
+
+    @property
+    def each_group(self) -> GroupAverages:
+        """The `averages` of linked rows."""
+        return cast(GroupAverages, self.averages)
+
+    @cached_property
+    def traits(self) -> frozenset[Trait]:
+        found = {
+            Trait.UNLINKED: not self.groups,
+            Trait.ONE_GROUP: len(self.groups) == 1,
+            Trait.CENSORED: self.follow_up is not None,
+            Trait.CELL_MEANS: any(r.moments is not None for r in self.sampling.rows.values()),
+        }
+        return self.stated | marked(found)
+
+    def require(self, *asked: str) -> None:
+        """Refuse a question that this comparison cannot answer."""
+        require(self.traits, *asked)
+
     def means(self, values: ByRow) -> Estimate:
         """The effects on k functions of the outcome, and then their k means in each of `groups`.
 
         `values` has the shape (k, rows), and must be finite where the outcome is not.
         """
+        return self.averages.means(values, self._names(values), False)
 
-    @abstractmethod
-    def loadings(self) -> tuple[Array, Array]:
-        """Each row's place among the `groups`, and its weight in that group's mean of anything.
+    def answer(self, values: ByRow) -> Inference:
+        """`means` with their errors, and nothing as large as all `values`, which must pickle."""
+        make = partial(self.averages.means, values, self._names(values), self.inverts)
+        found = infer_lightly(make, self.sampling, self.infer)
+        return over_last(found) if self.inverts else found
 
-        A regression can make a weight negative. A row is in no other group's mean.
-        """
+    def infer(self, estimate: Estimate) -> Inference:
+        """Give an answer its errors."""
+        return infer(estimate, self.sampling, self.errors, normal=self.normal)
 
-    @abstractmethod
+    def _names(self, values: ByRow) -> list[str]:
+        kinds, count = ("effect", *self.groups), len(values(slice(1)))
+        return [f"{kind} {j}" if count > 1 else kind for kind in kinds for j in range(count)]
+
     def sides(self) -> Sides:
         """The two groups that the weights are meant to make alike."""
+        arms, weights = self.baseline, self.sampling.weights
+        factors = arms.weights.factors
+        return Sides.of(arms.assigned, weights, factors, arms.target, arms.names, arms.headings)
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         """Any terms on the fitted rows; by default, the fit's own covariates."""
+        if terms is None and self.fitted_columns is not None:
+            return self.fitted_columns
         found, order = self.covariates.columns(terms, data), self.sampling.order
         return found if order is None else Columns(found.x[order], found.names, found.known[order])
 
     def design(self, terms: Any, data: Any) -> TermDesign:
         """The same as a design matrix, with what encodes new rows."""
-        found = self.covariates.design(terms, data, self.sampling.order)
-        self._check_terms(found)
-        return found
-
-    def _check_terms(self, design: TermDesign) -> None:
-        names = self.sampling.names
-        for role in ("outcome", "event", "treatment", "instrument"):
-            if names.get(role) in design.encoder.variables:
-                raise DataError(
-                    f"The terms read the {role}, {names[role]!r}. An effect can vary only with "
-                    "what the treatment does not affect."
-                )
+        found = self.terms.design(terms, data, self.sampling.order)
+        # The weights also hold the blocks alike, which no terms of a formula stand for.
+        return replace(found, complete=False) if Trait.BLOCKS in self.traits else found
 
     @property
     def span(self) -> float:
         """The outcome's range, which no effect can exceed; infinite if cells of means hide it."""
-        if any(rows.moments is not None for rows in self.sampling.rows.values()):
+        if Trait.CELL_MEANS in self.traits:
             return np.inf
         return float(np.nanmax(self.outcome) - np.nanmin(self.outcome))
-
-    def target(self) -> tuple[Array, Array]:
-        """Each row's weight in the `population`, and the mean of that at its covariates.
-
-        For compliers it is that of the population in which they are found.
-        """
-        return (np.ones(len(self.sampling)),) * 2
-
-    def chances(self) -> Array | None:
-        """Each row's chance of treatment, if its covariates alone set that."""
-        return None
-
-    def predicted(self) -> Array | None:
-        """Each row's cross-fitted outcome in each of the `arms`, if the fit has those."""
-        return None
-
-    def refuse_censored(self, question: str, remedy: str) -> None:
-        """Stop a `question` that would take a censored row for one without the event."""
-        if self.follow_up is not None:
-            raise DataError(
-                f"{question} is not for a Surv outcome, which the censored rows lack. {remedy}"
-            )
-
-    def infer(self, estimate: Estimate) -> Inference:
-        """Give an answer its errors."""
-        return infer(estimate, self.sampling, self.errors)
-
-    def answer(self, values: ByRow) -> Inference:
-        """`means` with their errors, and nothing as large as all `values`, which must pickle."""
-        return infer_lightly(partial(self.means, values), self.sampling, self.infer)
-
-    def doubts(self, values: ByRow, found: Inference, points: Sequence[str]) -> list[str]:
-        """Warnings from a named model's check at some `points`, where `found` answers `values`.
-
-        The fit's own check saw only the mean, and weights that balance that may miss a tail.
-        """
-        return []
-
-    def _names(self, values: ByRow) -> list[str]:
-        """Names for the `means` of these values."""
-        kinds, count = ("effect", *self.groups), len(values(slice(1)))
-        return [f"{kind} {j}" if count > 1 else kind for kind in kinds for j in range(count)]

@@ -6,8 +6,10 @@ weights as its target and no outcome model m; Horvitz and Thompson's has the pop
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,29 @@ from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import ByRow, Index, Rowwise, weighted_sums
 from causalcombo.nuisance.outcome.regression import Regression
 from causalcombo.nuisance.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """A mean that is ``own @ left + target @ modelled``, where the `target` weights sum to 1.
+
+    `left` is the outcome, less what the fit's own regression has `modelled`. The weights that are
+    `fitted` make the rows with an outcome stand for their own group, and are 0 on all others.
+    """
+
+    own: Array
+    target: Array
+    fitted: Array
+    left: Array
+    modelled: Array | float = 0.0
+
+
+class Effect(NamedTuple):
+    """`unit` times the sum of some `means` with these `signs`."""
+
+    means: Sequence[Reweighted]
+    signs: Array
+    unit: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.nuisance.propensity.estimands import Tilt
 
 #: Each row's weight in two groups, which may overlap.
 Pair: TypeAlias = tuple[Array, Array]
@@ -54,6 +55,24 @@ class Sides:
     reference: int | None = None
     names: tuple[str, str] = ("treated", "control")
     headings: tuple[str, str] = ("Treated", "Control")
+
+    @classmethod
+    def of(
+        cls,
+        t: Array,
+        weights: Array,
+        factors: Array,
+        target: Tilt,
+        names: tuple[str, str],
+        headings: tuple[str, str],
+    ) -> Sides:
+        """The groups ``t == 1`` and ``t == 0``, or everyone and the second if those are `names`."""
+        first, second = weights * t, weights * (1 - t)
+        if names[0] == "all":
+            return cls((weights, second), (weights, second * factors), 0, names, headings)
+        reference = None if target.group is None else 1 - target.group
+        after = first * factors, second * factors
+        return cls((first, second), after, reference, names, headings)
 
     def differences(self, x: Array) -> Array:
         """The standardised differences before and after, in fewer passes than `table` takes."""

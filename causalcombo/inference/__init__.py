@@ -37,6 +37,7 @@ from causalcombo.inference.rowwise import (
     among_rows,
     blocks_of,
     by_row,
+    column_of,
     weighted_sums,
 )
 from causalcombo.inference.rubin import Pooled, rubins_rules
@@ -78,6 +79,7 @@ __all__ = [
     "blocks_of",
     "by_anderson_rubin",
     "by_row",
+    "column_of",
     "covariance",
     "critical_value",
     "cross_codes",

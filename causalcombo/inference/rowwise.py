@@ -37,6 +37,11 @@ def blocks_of(values: ByRow, n_rows: int, least: int = 0) -> list[slice]:
     return list(row_blocks(n_rows, width, max(2**17, least * width)))
 
 
+def column_of(values: ByRow, column: int, n_rows: int) -> Array:
+    """One of the `values`, for all rows."""
+    return np.concatenate([values(rows)[column] for rows in blocks_of(values, n_rows)])
+
+
 def weighted_sums(values: ByRow, weights: Array) -> Array:
     """``values @ weights``, where `weights` has the rows as its first axis."""
     return np.asarray(sum(values(rows) @ weights[rows] for rows in blocks_of(values, len(weights))))

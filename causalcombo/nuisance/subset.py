@@ -8,7 +8,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
-from causalcombo.inference import ByRow, Index, among_rows
+from causalcombo.inference import ByRow, Index, Rowwise, among_rows
 from causalcombo.nuisance.weights import Weights
 
 
@@ -29,6 +29,10 @@ class Subset:
     def spread(self, values: ByRow) -> ByRow:
         """Values of these rows as values of all, with zeros for the others."""
         return partial(_spread, values, self._places)
+
+    def rowwise(self, own: Rowwise) -> Rowwise:
+        """Estimates from these rows as estimates from all."""
+        return Rowwise(own.values, lambda held: self.spread(own.parts(self.held(held))))
 
 
 def _spread(values: ByRow, places: Array, rows: Index) -> Array:

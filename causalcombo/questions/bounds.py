@@ -16,9 +16,10 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.comparison import Comparison
+from causalcombo.comparison.abilities import objections
 from causalcombo.comparison.means import WeightedMean
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError, Notes
+from causalcombo.errors import Notes
 from causalcombo.inference import Estimate, Inference, Rowwise, by_row, critical_value, rubins_rules
 from causalcombo.nuisance.weights import Known
 from causalcombo.report import Core, Table, Tabled
@@ -136,8 +137,8 @@ class HasBounds:
         def _comparison(self) -> Comparison: ...
 
     @property
-    def _bounded(self) -> str | None:
-        """The effect that `bounds` is about; None for a fit without ``attrition=``."""
+    def _bounded(self) -> str:
+        """The effect that `bounds` is about."""
         raise NotImplementedError
 
     def bounds(self) -> Bounds:
@@ -161,24 +162,13 @@ class HasBounds:
         >>> bool(bounds.lower < 10 < bounds.upper)
         True
         """
-        comparison = self._comparison
-        comparison.refuse_censored("bounds()", "To let censoring depend on terms, pass attrition=.")
-        if self._bounded is None:
-            raise DataError(
-                "bounds() needs the rows that lack the outcome, which this fit does not keep. Fit "
-                "a treatment and an outcome with attrition='~ 1', or with any other terms there."
-            )
-        if len(comparison.groups) != 2:
-            raise DataError("bounds() trims one of two arms. Fit the rows of two levels.")
-        if comparison.covariates.rows.moments is not None:
-            raise DataError(
-                "bounds() trims the outcome's distribution, which cells of means have lost. Make "
-                "cells by the outcome's values too, without sd=, or fit the rows."
-            )
-        return _lee(comparison, self._bounded, self._core)
+        self._comparison.require("bounds()")
+        return _lee(self._comparison, self._bounded, self._core)
 
     def _bounds_row(self) -> dict[str, object]:
-        return {"bounds": lambda alpha: self.bounds()._fact(alpha)} if self._bounded else {}
+        if not self._core.inference.names or any(objections(self._comparison.traits, "bounds()")):
+            return {}
+        return {"bounds": lambda alpha: self.bounds()._fact(alpha)}
 
 
 def _cuts(y: Array, weights: Array, kept: float) -> Array:
@@ -218,11 +208,8 @@ class _Trimmed:
 
 
 def _lee(comparison: Comparison, effect: str, core: Core) -> Bounds:
-    arms, weights, observed = (
-        comparison.arms,
-        comparison.sampling.weights,
-        ~np.isnan(comparison.outcome),
-    )
+    arms, weights = comparison.arms, comparison.sampling.weights
+    observed = ~np.isnan(comparison.outcome)
     own = [arms.design * Known(1.0 * (arms.assigned == arm)) for arm in (1, 0)]
     masses = [weights * each.factors / (weights @ each.factors) for each in own]
     shares = [float(mass @ observed) for mass in masses]

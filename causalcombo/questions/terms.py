@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.errors import DataError, holding_warnings
-from causalcombo.inputs import Encoder, Frames, Source, caller_scope, prepare
+from causalcombo.inputs import Encoder, Source, caller_scope, prepare
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.formulas.expressions import learned_as
 from causalcombo.inputs.formulas.factors import Factor
@@ -70,12 +70,8 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encode
 
 
 def _sources(right: str, comparison: Any, data: Any) -> list[Source]:
-    frames: Frames
-    if hasattr(comparison, "frames"):
-        frames, given = comparison.frames, data if isinstance(data, Mapping) else {}
-    else:
-        frames = {"data": (comparison.covariates.data, comparison.covariates.rows)}
-        given = {"data": data}
+    frames = comparison.terms.frames
+    given = {"data": data} if comparison.linked else data if isinstance(data, Mapping) else {}
     return [
         Source.again(kept.with_columns_of(right, given.get(label)), rows)
         for label, (kept, rows) in frames.items()

@@ -36,7 +36,10 @@ def test_one_threshold_is_the_fit_of_its_indicator(estimator, options):
     assert_allclose([found.effect, found.se], [fit.effect, fit.se], rtol=1e-7)
     assert_allclose(found.curves().estimate, fit.means, rtol=1e-7)
     # The loadings, from which the quantiles come, give the same means.
-    (group, loadings), low = whole._comparison.loadings(), whole._comparison.outcome <= 0.3
+    (group, loadings), low = (
+        whole._comparison.each_group.loadings(),
+        whole._comparison.outcome <= 0.3,
+    )
     assert_allclose(np.bincount(group, loadings * low), fit.means, rtol=1e-7)
 
 

@@ -232,13 +232,14 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         rows.frame[encoder.variables].iloc[rows.rows.positions[probes]].astype(OBJECT)
         for rows, probes in zip(outcomes, fitted.probes, strict=True)
     ]
+    comparison = fitted.flipped.comparison()
     details = Details(
         encoder,
         pd.concat(examples, ignore_index=True),
         fitted.findings,
         spec.method,
         spec.omits_bias,
-        fitted.comparison.span,
+        comparison.span,
         spec,
         fitted.design,
         fitted.terms,
@@ -246,8 +247,8 @@ def _result(spec: Spec, design: Design, fitted: Fit) -> Late2rdResult:
         fitted.tuning,
         found.samples,
         found.balance,
-        fitted.comparison,
-        events=events(fitted.comparison, observed(fitted.comparison, fitted.comparison.signal)),
+        fitted.flipped,
+        events=events(comparison, observed(comparison, fitted.flipped.signal)),
     )
     core = Core(
         fitted.findings.reported,

@@ -144,7 +144,7 @@ def _overlap_cautions(data: Data, target: Sample, names: list[str]) -> list[str]
 
 
 def _unmatched_cautions(fit: Fit) -> list[str]:
-    if not (population := fit.comparison.stands_for) or not population.overlap.regions:
+    if not (population := fit.flipped.stands_for) or not population.overlap.regions:
         return []
     samples = " or ".join(dict.fromkeys(label for label, _ in population.overlap.regions))
     return [
@@ -170,7 +170,7 @@ def _share_treated(sample: Sample) -> float:
 
 def _describe_samples(fit: Fit) -> pd.DataFrame:
     """Return a row for each sample, with its size and the share treated that it reports."""
-    samples, population = fit.samples, fit.comparison.stands_for
+    samples, population = fit.samples, fit.flipped.stands_for
     everything, factors = samples.data.everything, dict[str, Array]()
     for own in reversed(population.stand_ins if population else ()):
         factors |= own.factors
@@ -205,7 +205,7 @@ def _fit_cautions(spec: Spec, fit: Fit, samples: pd.DataFrame) -> list[str]:
     # The spine counts rows by their sampling weights, and does not see the density ratios.
     effective = samples.get("effective rows", samples.rows)
     few = effective[(effective < _FEW_EFFECTIVE_ROWS) & (effective < samples.rows)]
-    population = fit.comparison.stands_for
+    population = fit.flipped.stands_for
     if population and population.differ and len(few := few.drop("target", errors="ignore")):
         counts = listing(f"{label} ({count})" for label, count in few.items())
         warnings.append(
@@ -266,7 +266,7 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         _DESIGNS[fit.design],
     ]
     if headline.unsigned_effect is not None:
-        unsigned = format_number(fit.comparison.signal.scale * headline.unsigned_effect)
+        unsigned = format_number(fit.flipped.signal.scale * headline.unsigned_effect)
         notes[-1] += (
             " Which regime treats more seems to depend on the covariates, and both ways count. "
             f"If it does not, the LATE is {unsigned}; the standard error allows for that doubt."
@@ -293,7 +293,7 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
             f"Each sample is reweighted to the target's covariate {matched}, and the errors allow "
             "for it. The covariates are shown before reweighting."
         )
-    elif (population := fit.comparison.stands_for) and population.differ:
+    elif (population := fit.flipped.stands_for) and population.differ:
         notes.append(
             "The samples differ in their covariates, so each is reweighted to the pooled outcome "
             "samples. That assumes the regimes to be comparable given the covariates, which are "

@@ -12,7 +12,6 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.parallel import progress_bar
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.late_2rd.checks import check_flipped
-from causalcombo.estimators.late_2rd.contrast import RegimeComparison
 from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.estimators.late_2rd.folds import split
 from causalcombo.estimators.late_2rd.headline import Headline, fit_headline
@@ -25,6 +24,7 @@ from causalcombo.estimators.late_2rd.samples import Column, Samples, Sum, Variab
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.estimators.late_2rd.textbook import two_sample
+from causalcombo.estimators.late_2rd.view import Flipped
 from causalcombo.inference import Inference, by_anderson_rubin
 from causalcombo.inputs import Encoder, Frames
 from causalcombo.inputs.arguments import listing
@@ -44,7 +44,7 @@ _LEAST_OVERLAP = 0.25
 class Fit:
     """The estimates with their errors, and what the diagnostics need."""
 
-    comparison: RegimeComparison
+    flipped: Flipped
     findings: Findings
     terms: Inference  # the top and the bottom of the LATE, with any doubt of the PSD's sign
     design: str
@@ -57,12 +57,12 @@ class Fit:
     @property
     def samples(self) -> Samples:
         """The samples in their folds."""
-        return self.comparison.signal.samples
+        return self.flipped.signal.samples
 
     @property
     def headline(self) -> Headline:
         """What was settled about the sign and the size of the gap in uptake."""
-        return self.comparison.headline
+        return self.flipped.headline
 
 
 def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
@@ -141,7 +141,7 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
     parts = library.observed, features["psd"], direction, population, spec, frames, encoder
     overlap = population.overlap if population else Overlap()
     return Fit(
-        RegimeComparison(signal, headline, *parts),
+        Flipped(signal, headline, *parts),
         findings,
         terms,
         design,

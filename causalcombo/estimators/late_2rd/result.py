@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd import plots
-from causalcombo.estimators.late_2rd.contrast import RegimeComparison
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.estimators.late_2rd.textbook import textbook
+from causalcombo.estimators.late_2rd.view import Flipped
 from causalcombo.inference import Inference, anderson_rubin
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.distribution.result import CurveResult
@@ -51,7 +52,7 @@ class Details(CurveDetails):
     tuning: Tuning
     samples: pd.DataFrame
     balance: pd.DataFrame
-    comparison: RegimeComparison
+    flipped: Flipped
 
 
 class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
@@ -81,17 +82,17 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
     def _headlined(self) -> bool:
         return True
 
-    @property
-    def _comparison(self) -> RegimeComparison:
-        return self._details.comparison
+    @cached_property
+    def _comparison(self) -> Comparison:
+        return self._details.flipped.comparison()
 
     @property
     def _signal(self) -> Signal:
-        return self._comparison.signal
+        return self._details.flipped.signal
 
     @property
     def _offer_sign(self) -> float:
-        return self._comparison.direction
+        return self._details.flipped.direction
 
     @wraps(HasEffects.effect_curve)
     def effect_curve(
@@ -103,7 +104,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
 
     @wraps(HasDistribution.distribution)
     def distribution(self, at: Any = None) -> CurveResult:
-        if self._comparison.signal.samples.data.trend:
+        if self._details.flipped.signal.samples.data.trend:
             raise DataError(
                 "Means that change alike do not make the shares below each threshold change alike, "
                 "so trend= gives no distribution. To assume it of one threshold, fit that as the "
@@ -143,11 +144,13 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         >>> bool(lower < fit.effect < upper)
         True
         """
-        return anderson_rubin(self._details.terms, alpha, self._comparison.signal.scale)
+        return anderson_rubin(self._details.terms, alpha, self._details.flipped.signal.scale)
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
-        return textbook(self._comparison.signal.samples.data, self.cov_type, (self.effect, self.se))
+        return textbook(
+            self._details.flipped.signal.samples.data, self.cov_type, (self.effect, self.se)
+        )
 
     @property
     def textbook(self) -> pd.DataFrame:
@@ -232,7 +235,9 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             inference_table(self._inference, alpha),
             Table(details.samples, title="Samples", digits={"share treated": 3}),
         ]
-        if spec.default and (len(details.balance) or self._comparison.signal.samples.data.trend):
+        if spec.default and (
+            len(details.balance) or self._details.flipped.signal.samples.data.trend
+        ):
             beside = self._textbook.rename(columns={"se": "std err"})
             tables.insert(1, Table(beside, title="Beside the formula as written", same_scale=True))
         notes = [*self._core.notes, *[_INVERTED] * spec.default]

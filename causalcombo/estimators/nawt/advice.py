@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.recipe import Recipe
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE
 
 
-def safer_call(spec: Spec, data: Data) -> str | None:
+def safer_call(spec: Recipe, data: Data) -> str | None:
     """``method='auto'``, and the options that it replaces. None if that is the fit already."""
     if spec.method.learned:
         return None

@@ -1,37 +1,24 @@
-"""The front end of `nawt`: from a formula and a frame to a result."""
+"""The front end of `nawt`: its arguments, and what they mean."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, overload
 
-import numpy as np
-
 from causalcombo.combining import JointResult, by_groups
-from causalcombo.errors import Caution, warn
-from causalcombo.estimators.nawt.bias import review_models
-from causalcombo.estimators.nawt.blocks import review_blocks
-from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
-from causalcombo.estimators.nawt.data import SCORES, Data, read_data, read_sampling, review_losses
-from causalcombo.estimators.nawt.details import keep
-from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
-from causalcombo.estimators.nawt.levels.fit import estimate_levels, fit_levels, read_levels
-from causalcombo.estimators.nawt.levels.result import Levels, LevelsResult
+from causalcombo.estimators.nawt.data import SCORES
+from causalcombo.estimators.nawt.fit import Call, fit_nawt
+from causalcombo.estimators.nawt.levels.result import LevelsResult
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import (
-    Spec,
-    check_design,
-    check_levels,
+    check_together,
     read_formulas,
     read_method,
     read_models,
     read_spec,
 )
-from causalcombo.estimators.nawt.trimming import trim_rows
 from causalcombo.estimators.options import By, CovType, Fits, Label, Missing, Shared
-from causalcombo.inference import ErrorSpec, Inference, Sampling, infer, read_errors
-from causalcombo.inputs import Design, Source
+from causalcombo.inference import read_errors
+from causalcombo.inputs import Source
 from causalcombo.nuisance.censoring import read_surv
 
 Estimand: TypeAlias = Literal["ATT", "ATC", "ATE", "ATO", "AO", "ATET", "MO"]
@@ -256,9 +243,9 @@ def nawt(
     method = read_method(method, alpha, combined, estimator, *models, balance, gmm, penalty)
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
-    if reference is not None:
-        check_levels(spec, bool(combined), blocks)
-    check_design(spec, blocks, surv := read_surv(outcome, horizon))
+    check_together(
+        spec, combined, reference, blocks, attrition, surv := read_surv(outcome, horizon)
+    )
     errors = read_errors(cov_type, n_boot, seed, n_jobs, progress)
     treatment, formulas = read_formulas(formula, spec, outcome, outcome_formula, balance, attrition)
     source = Source(
@@ -273,92 +260,5 @@ def nawt(
         by=by,
         one_by_one=spec.cross_fitted,
     )
-    one = treated if reference is None else None
-    read = partial(
-        read_data, formulas=formulas, attrition=attrition, surv=surv, missing=missing, treated=one
-    )
-    arrays, design = read(spec, source)
-    if spec.trim is not None:
-        kept, note = trim_rows(spec, arrays)
-        if not kept.all():
-            within = design.samples[0].rows.expand(kept) != 0
-            # Dropped rows have no score to trim by, so their rates are those before trimming.
-            losses = arrays.losses
-            arrays, design = read(spec, replace(source, within=within))
-            arrays = replace(arrays, losses=losses)
-        if isinstance(note, Caution):
-            warn(note)
-        design = replace(design, notes=[*design.notes, note])
-    arrays, sampling = read_sampling(spec, arrays, design)
-    if reference is not None:
-        return _compare_levels(spec, arrays, design, sampling, errors, data, reference, treated)
-    fit = fit_or_refuse(spec, arrays, design, sampling, errors)
-    diagnostics = diagnose(fit, design, sampling)
-    inference = _nothing(sampling)
-    if len(fit.values):
-        estimate = fit.estimate(
-            fit.names(design.encoders["propensity"].names), bool(sampling.clusters)
-        )
-        estimate = replace(estimate, blame=partial(blame_draws, spec, design))
-        inference = infer(estimate, sampling, errors, normal=True)
-    notes = remarks([fit], design, inference)
-    review_blocks(fit, design, sampling, notes)
-    review_losses(spec, arrays, design, notes)
-    notes.add(*diagnostics.notes)
-    notes.warn(*diagnostics.cautions)
-    check = next(iter(review_models([fit], inference, design, sampling, notes)), None)
-    parts = fit, design, diagnostics, inference, errors, data
-    return NawtResult(*keep(*parts, notes.issued(), check))
-
-
-def _nothing(sampling: Sampling) -> Inference:
-    return Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
-
-
-def _compare_levels(
-    spec: Spec,
-    arrays: Data,
-    design: Design,
-    sampling: Sampling,
-    errors: ErrorSpec,
-    data: Any,
-    reference: Any,
-    treated: Any,
-) -> LevelsResult:
-    """The same steps for each level of the treatment, with one joint error."""
-    levels = read_levels(design, reference, treated)
-    against = {"treatment": (levels[-1].label, None)}
-    sampling = replace(sampling, compared=replace(sampling.compared, codings=against))
-    fits = fit_levels(levels, spec, arrays, design, sampling, errors)
-    inference, first = _nothing(sampling), len(levels) - 1
-    if arrays.y is not None:
-        estimate = estimate_levels(levels, fits, arrays, design, sampling)
-        inference = infer(estimate, sampling, errors, normal=True)
-    notes, results = remarks(fits, design, inference), {}
-    review_losses(spec, arrays, design, notes)
-    checks = review_models(fits, inference, design, sampling, notes)
-    for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
-        found = diagnose(fit, design, sampling)
-        notes.add(*(f"For {level.text}: {note}" for note in found.notes))
-        notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
-        own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
-        said = (*design.notes, *found.notes, *map(Caution, found.cautions))
-        check = checks[first + j] if checks else None
-        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said, check))
-    base = results[levels[-1].label]
-    alphas = {
-        str(k.label): a
-        for k, f in zip(levels, fits, strict=True)
-        for a in f.propensity.alphas.values()
-    }
-    core = replace(
-        base._core,
-        inference=inference.select(slice(first)),
-        method=spec.full_label(alphas),
-        notes=notes.issued(),
-    )
-    means = replace(base._details.means, inference=inference.select(slice(first, None)))
-    headlined = treated is not None or first == 1
-    return LevelsResult(
-        core, Levels(results, design.names["treatment"], means, headlined, checks[:first])
-    )
+    call = Call(spec, errors, formulas, attrition, surv, missing, treated, reference)
+    return fit_nawt(call, source)

@@ -2,40 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from causalcombo.engine.counts import (
-    among,
-    tally,
-)
+from causalcombo.comparison.adjust import NoRegression
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Cause
+from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.crossfit import cross_fit
-from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.diagnostics import described, unmatched
-from causalcombo.estimators.nawt.fit import Cause, Fit, fit
-from causalcombo.estimators.nawt.means import NoRegression
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.inputs import Design
-from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
 
 _FEW = 0.05
-_INFINITE = 1e12
 
 
-def fit_or_refuse(
-    spec: Spec, data: Data, design: Design, sampling: Sampling, errors: ErrorSpec
-) -> Fit:
-    """Fit, or raise an `EstimationError` that names the covariate or level in the way."""
-    if data.y is not None:
-        for clusters in sampling.clusters or [None]:
-            _check_groups(spec, data, clusters)
+@contextmanager
+def explained(spec: Spec, data: Data, design: Design) -> Iterator[None]:
+    """Turn the pipeline's failures into errors that name the covariate or level in the way."""
     try:
-        data = cross_fit(spec, data, sampling, errors)
-    except (NoOverlap, NoSolution) as failure:
+        yield
+    except (NoOverlap, NoSolution, NoRegression) as failure:
         raise EstimationError(_explain(failure, spec, data, design)) from None
     except EstimationError as failure:
         if design.samples[0].bounds is None or failure.__cause__ is None:
@@ -44,69 +37,24 @@ def fit_or_refuse(
             f"{failure} On cells of means a learner sees outcomes on both sides of each mean, "
             "perhaps negative ones. Use one with squared loss, or outcome_model='poisson'."
         ) from failure
-    if data.scores is not None:
-        _check_scores(spec, data, data.scores)
-    try:
-        return fit(spec, data)
-    except EstimationError as failure:
-        raise EstimationError(_explain(failure, spec, data, design)) from None
 
 
-def _check_groups(spec: Spec, data: Data, clusters: Array | None) -> None:
-    units = np.arange(len(data.t)) if clusters is None else clusters
-    for arm in spec.estimand.arms:
-        seen = data.seen(arm)
-        if np.ptp(units[seen]) == 0 and (clusters is not None or data.count(seen) == 1):
-            kind = "row" if clusters is None else "cluster"
-            raise EstimationError(
-                f"The {arm.name} group has only one {kind}, so no standard error can reflect its "
-                "variation." + " Cluster at a finer level." * (kind == "cluster")
-            )
-
-
-def _check_scores(spec: Spec, data: Data, scores: Array) -> None:
-    t = data.t
-    for arm in spec.estimand.arms:
-        own = t == arm.tilt.group
-        with np.errstate(divide="ignore", over="ignore"):
-            weights = arm.tilt.values(t[own], scores[own], 1 - scores[own])
-        if (count := tally(weights > _INFINITE, among(data.counts, own))) or not weights.any():
-            finding = f"{rows_text(count)} an infinite weight" if count else "no row any weight"
-            remedy = "Use scores strictly between 0 and 1"
-            if spec.classifier is not None:
-                remedy = "Use a smoother classifier, with larger leaves or CalibratedClassifierCV"
-            raise EstimationError(
-                f"In the {arm.name} group, scores of 0 or 1 from propensity_model give {finding}. "
-                f"{remedy}, or method='kernel' in its place."
-            )
-    for group in {0, 1} - set(spec.estimand.dispensable):
-        own = t == group
-        # A forest gives a few such scores by chance, and so few cannot move the estimate far.
-        if (count := data.count(own & (scores == group))) > 0.01 * data.count(own):
-            name = spec.estimand.groups[group]
-            raise EstimationError(
-                f"propensity_model gives {count:,} {name} rows a score of exactly {group}, so they "
-                f"have no counterpart and the {spec.estimand.name} is not identified there. Drop "
-                "them with trim=(0.01, 0.99), or use smoother scores."
-            )
-
-
-def _explain(failure: EstimationError, spec: Spec, data: Data, design: Design) -> str:
+def _explain(
+    failure: NoOverlap | NoSolution | NoRegression, spec: Spec, data: Data, design: Design
+) -> str:
     if isinstance(failure, NoOverlap):
         return _no_overlap(failure, spec, data.t, design)
     if isinstance(failure, NoSolution):
         return _no_solution(failure, spec, data, design)
-    if isinstance(failure, NoRegression):
-        names = np.array(design.encoders.get("outcome", design.encoders["propensity"]).names)
-        return (
-            f"Among the {failure.arm.name} rows, {listing(names[failure.columns])} is constant or "
-            "collinear, so their outcome regression cannot predict for the target population. "
-            "Take it out of outcome_formula, or merge levels."
-        )
-    return str(failure)
+    names = np.array(design.encoders.get("outcome", design.encoders["propensity"]).names)
+    return (
+        f"Among the {failure.arm.name} rows, {listing(names[failure.columns])} is constant or "
+        "collinear, so their outcome regression cannot predict for the target population. "
+        "Take it out of outcome_formula, or merge levels."
+    )
 
 
-def blame_draws(spec: Spec, design: Design, failed: Array) -> str:
+def blame_draws(spec: Recipe, design: Design, failed: Array) -> str:
     """The commonest cause among the `failed` rows of `Fit.refit`, and its remedy."""
     columns, causes = failed[:, -2:].astype(int).T
     cause = Cause(int(np.bincount(causes).argmax()))

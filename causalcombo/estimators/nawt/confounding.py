@@ -10,15 +10,18 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Fit, fit
+from causalcombo.comparison.predict import cross_fit
+from causalcombo.comparison.weigh import with_learned_start
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.crossfit import cross_fit
 from causalcombo.estimators.nawt.details import Details
-from causalcombo.estimators.nawt.fit import Fit, fit
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.outcome.regression import Regression
 from causalcombo.nuisance.propensity.fit import Propensity
@@ -29,17 +32,17 @@ _SLACK = 0.9
 
 
 class Confounding:
-    """The two scales of a result's bound. Its fit is made again, with a model for every group.
+    """The two scales of a result's bound. Any group that had no outcome model gets one.
 
     The contrast of two levels has two `parts`. No row is in both, so their terms add.
     """
 
     def __init__(self, parts: Sequence[Details], sampling: Sampling) -> None:
         self._parts, self._sampling = parts, sampling
-        self._arrays = [details.arrays() for details in parts]
+        self._arrays = [details.data for details in parts]
         self._fits = [
-            fit(part.spec, cross_fit(part.spec, data, sampling, part.errors, every_arm=True))
-            for part, data in zip(parts, self._arrays, strict=True)
+            replace(own.fit, data=cross_fit(own.spec, own.data, sampling, own.errors, True))
+            for own in parts
         ]
         self._share = self._arrays[0].weights / self._arrays[0].weights.sum()
 
@@ -50,13 +53,13 @@ class Confounding:
         squares = _total(_squared_weights, fits, False)
         # Scores that are fitted to balance one group say little about the other's rows.
         plain = all(
-            f.spec.outside_scores or f.spec.label(f.propensity.alphas) == "IPW" for f in fits
+            f.recipe.outside_scores or f.recipe.label(f.propensity.alphas) == "IPW" for f in fits
         )
         if debiased := plain and fits[0].retention.attrition is None:
             terms = _total(_squared_weights, fits, True)
             # Poor scores take this estimate towards zero, and would make any finding look robust.
             # No true weights have a smaller mean square than equal ones.
-            seen = (f.data.seen(arm) for f in fits for arm in f.spec.estimand.arms)
+            seen = (f.data.seen(arm) for f in fits for arm in f.recipe.estimand.arms)
             least = sum(1 / (self._share @ rows) for rows in seen)
             if debiased := bool(self._share @ terms > _SLACK * least):
                 squares = terms
@@ -74,8 +77,8 @@ class Confounding:
         """What `variables` add to the other covariates, as shares c_y and c_d."""
         (terms, debiased), short = self._long, []
         for details, arrays, long in zip(self._parts, self._arrays, self._fits, strict=True):
-            data = details.arrays(without=variables)
-            data = replace(data, scores=None, start=None, predicted={}, rival={})
+            data = _without(details, variables)
+            data = with_learned_start(details.spec, data, self._sampling, details.errors)
             data = cross_fit(details.spec, data, self._sampling, details.errors, True, arrays)
             short.append(
                 fit(details.spec, data, Propensity.fit(details.spec, data, long.propensity))
@@ -95,6 +98,26 @@ class Confounding:
         return float(np.clip(outcome, 0, 1)), float(np.clip(treatment, 0, _LARGEST_SHARE))
 
 
+def _without(details: Details, variables: Sequence[str]) -> Data:
+    """The rows, less the columns that some `variables` made and all that was learned from them."""
+    data, encoders = details.data, details.covariates.encoders
+
+    def rest(x: Array | None, role: str) -> Any:
+        encoder = encoders.get(role, encoders["propensity"])
+        return None if x is None else x[:, ~encoder.made_from(variables)]
+
+    return replace(
+        data,
+        x=rest(data.x, "propensity"),
+        x_outcome=rest(data.x_outcome, "outcome"),
+        x_balance=rest(data.x_balance, "balance"),
+        scores=None,
+        start=None,
+        predicted={},
+        rival={},
+    )
+
+
 def _total(terms: Callable[[Fit, bool], Array], fits: Sequence[Fit], option: bool) -> Array:
     return np.asarray(sum(terms(each, option) for each in fits))
 
@@ -103,7 +126,7 @@ def _squared_residuals(fit: Fit, learned: bool) -> Array:
     """Of each observed row, from its own group's outcome model: by default a linear one."""
     data, squares = fit.data, np.zeros(len(fit.data.t))
     assert data.y is not None
-    for arm in fit.spec.estimand.arms:
+    for arm in fit.recipe.estimand.arms:
         rows = data.seen(arm)
         y, weights = data.y[rows], data.weights[rows]
         if learned and arm.name in data.predicted:
@@ -117,7 +140,7 @@ def _squared_residuals(fit: Fit, learned: bool) -> Array:
                     "so the outcome's residual variance is unknown. Use fewer terms, or a learner "
                     "as outcome_model."
                 )
-            model = Regression(fit.spec.family, x, by_row(y[None]), weights, np.ones(len(y)))
+            model = Regression(fit.recipe.family, x, by_row(y[None]), weights, np.ones(len(y)))
             # Residuals in the sample are too small, which would make a finding look robust.
             squares[rows] = model.residuals(slice(None))[0] ** 2 * n / free
     return squares
@@ -125,7 +148,7 @@ def _squared_residuals(fit: Fit, learned: bool) -> Array:
 
 def _squared_weights(fit: Fit, debiased: bool) -> Array:
     """Values whose mean is nu2. The `debiased` ones err only to second order in the scores."""
-    spec, data = fit.spec, fit.data
+    spec, data = fit.recipe, fit.data
     share = data.weights / data.weights.sum()
     squares, paired = np.zeros(len(share)), np.zeros(len(share))
     for arm in spec.estimand.arms:

@@ -1,13 +1,16 @@
-"""The rows that `nawt` fits, as checked arrays."""
+"""From formulas and a frame to the arrays that `nawt` hands to the pipeline."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.read import read, whole_blocks
+from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.counts import (
     among,
     tally,
@@ -19,95 +22,12 @@ from causalcombo.inference import Sampling
 from causalcombo.inputs import Design, Source, caller_scope
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.frames.binary import NotBinary, SeveralLevels
-from causalcombo.nuisance.attrition import (
-    Attrition,
-    Losses,
-    keep_lost,
-    mendable,
-    read_attrition,
-    read_losses,
-)
-from causalcombo.nuisance.blocks.units import drop_one_armed, within_blocks
+from causalcombo.nuisance.blocks.units import within_blocks
 from causalcombo.nuisance.blocks.weights import BlockWeights
-from causalcombo.nuisance.censoring import FollowUp, Surv, read_follow_up
+from causalcombo.nuisance.censoring import Surv
 from causalcombo.nuisance.learners import Columns
-from causalcombo.nuisance.propensity.estimands import Arm
-from causalcombo.nuisance.propensity.scheme import Groups
 
 SCORES = "propensity_model"
-
-
-@dataclass(frozen=True)
-class Data(Groups):
-    """The rows to fit: each matrix has an intercept first and full rank.
-
-    The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
-    learner's or the user's own, and `predicted` has a learner's `y` by arm. A row's weight is that
-    of its `counts` people. `losses` counts those who were dropped for lack of an outcome.
-    """
-
-    y: Array | None = None
-    x_outcome: Array | None = None
-    origin: float = 0.0
-    unit: float = 1.0
-    predicted: Mapping[str, Array] = field(default_factory=dict)
-    attrition: Attrition | None = None
-    losses: Losses | None = None
-    #: The outcome as it was given, for learners: rounding can make a zero negative, or tip a tie.
-    outcome: Array | None = None
-    #: What the columns of each formula are, for learners.
-    columns: Mapping[str, Columns] = field(default_factory=dict)
-    #: Other predictions than `predicted`. The error allows for how far they would move the means.
-    rival: Mapping[str, Array] = field(default_factory=dict)
-    #: The independent units behind each arm's `predicted`, and whether trees had a part in it.
-    units: Mapping[str, int] = field(default_factory=dict)
-    trees: bool = False
-    #: For a time to an event. The outcome is then whether it was seen by the horizon.
-    follow_up: FollowUp | None = None
-    #: Their factors are part of the `weights`, so that all else is fitted within the blocks.
-    blocks: BlockWeights | None = None
-
-    def count(self, marked: Array) -> int:
-        """The number of people in the marked rows."""
-        return tally(marked, self.counts)
-
-    @property
-    def observed(self) -> Array | bool:
-        """Marks the rows that were not lost to attrition."""
-        return True if self.attrition is None else self.attrition.observed
-
-    @property
-    def keys(self) -> list[Array]:
-        """The columns that tell rows apart, on whose order draws are laid."""
-        keys = [key for key in (self.y, self.t, self.x[:, 1:], self.weights) if key is not None]
-        keys += self.follow_up.keys if self.follow_up else []
-        return keys + (
-            [] if self.attrition is None else [self.attrition.observed, self.attrition.x]
-        )
-
-    def seen(self, arm: Arm) -> Array:
-        """The arm's rows that have an outcome."""
-        return np.asarray((self.t == arm.tilt.group) & self.observed)
-
-    def reweights(self, arm: Arm, spec: Spec) -> bool:
-        """False for an arm that is itself the target population, and so is its own plain mean."""
-        return (
-            arm.tilt != spec.estimand.target or not self.seen(arm)[self.t == arm.tilt.group].all()
-        )
-
-    def reweighted(self, weights: Array, columns: Array) -> Self:
-        rows = weights > 0
-        return replace(
-            super().reweighted(weights, columns),
-            y=among(self.y, rows),
-            x_outcome=among(self.x_outcome, rows),
-            outcome=among(self.outcome, rows),
-            predicted={name: values[rows] for name, values in self.predicted.items()},
-            rival={name: values[rows] for name, values in self.rival.items()},
-            attrition=self.attrition and self.attrition.take(rows),
-            follow_up=self.follow_up and self.follow_up.take(rows),
-            blocks=None,
-        )
 
 
 def read_data(
@@ -121,33 +41,27 @@ def read_data(
     """The arrays, and the design that knows their names and their rows in the frame."""
     if spec.estimand.name == "AO":
         source = replace(source, optional=["outcome"])
-    options |= {"arm": "treatment", "scope": caller_scope()}
-    lost, times, losses = None, None, None
-    mends = spec.method.learned and spec.regressor is not None and attrition is None
+    scope, one_group = caller_scope(), spec.estimand.name == "AO"
+    mends = spec.method.learned and spec.regressor is not None and not one_group
     try:
-        if mends and surv is None and spec.estimand.name != "AO" and options["missing"] != "raise":
-            design, lost = keep_lost(source, formulas, **options)
-        elif surv is None:
-            design, lost = read_attrition(attrition, source, formulas, **options)
-        else:
-            given = surv, attrition, source, formulas
-            terms = "propensity" if spec.method.learned else None
-            design, times, losses = read_follow_up(*given, covariates=terms, **options)
+        design, lost, times, losses = read(
+            source,
+            formulas,
+            arm=None if one_group else "treatment",
+            attrition=attrition,
+            surv=surv,
+            covariates="propensity" if mends else None,
+            scope=scope,
+            **options,
+        )
     except SeveralLevels as error:
         hint = " To compare all its levels, name the base one as reference=."
         hint *= spec.estimand.name != "AO"
         if isinstance(error, NotBinary):
             hint += " In nawt the treatment stands left of the ~; pass the outcome as outcome=."
         raise DataError(f"{error}{hint}") from None
-    if spec.estimand.name != "AO" and surv is None:
-        randomised = source.blocks is not None
-        losses = read_losses(
-            source, design, "treatment", caller_scope(), randomised=randomised, mended=mends
-        )
     if source.blocks is not None:
-        _, kept, warning = drop_one_armed(design, "treatment")
-        if warning is None and lost is not None and not lost.stated:
-            kept, warning = mendable(lost)
+        kept, warning = whole_blocks(design, lost, "treatment")
         if warning is not None:
             # Read again, so that levels and splines are those of the rows that stay.
             source = replace(source, within=design.samples[0].rows.expand(kept) == 1)
@@ -179,7 +93,6 @@ def _arrays(
         lost["follow_up"].check_horizon(_groups(spec, design))
     t, y = _treatment_and_outcome(design, spec)
     seen = ~np.isnan(y)
-    origin, unit = float(y[seen].mean()) * spec.estimator.ignores_origin, float(y[seen].std())
     if sample.bounds is not None and spec.regressor and spec.regressor.classifies:
         raise DataError(
             f"{spec.regressor.name} is a classifier, and the means and standard deviations of "
@@ -188,26 +101,8 @@ def _arrays(
         )
     possible = y[seen] if sample.bounds is None else y[seen].clip(*sample.bounds)
     _check_range(spec, possible, among(counts, seen), design.names["outcome"])
-    if spec.family.loss is not None:
-        origin, unit = 0.0, float(y[seen].mean()) if np.isinf(spec.family.high) else 1.0
-    outcome = None if spec.regressor is None else y
-    y = np.where(seen, (y - origin) / unit, 0.0)
-    x_outcome = sample.x.get("outcome", x) if spec.estimator.regression else None
-    return Data(
-        x,
-        t,
-        sample.weights,
-        counts,
-        balance,
-        scores,
-        y,
-        x_outcome,
-        origin,
-        unit,
-        outcome=outcome,
-        columns=columns,
-        **lost,
-    ), design
+    data = Data(x, t, sample.weights, counts, balance, scores, columns=columns, **lost)
+    return data.with_outcome(spec, y, sample.x.get("outcome")), design
 
 
 def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
@@ -244,7 +139,7 @@ def _groups(spec: Spec, design: Design) -> dict[str, Array]:
     return {name: t == code for code, name in enumerate(group_names(spec, design))}
 
 
-def group_names(spec: Spec, design: Design) -> Sequence[str]:
+def group_names(spec: Recipe, design: Design) -> Sequence[str]:
     """What messages call the rows with each value of t."""
     if "treatment" not in design.labels:
         return spec.estimand.groups

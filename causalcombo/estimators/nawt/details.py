@@ -5,23 +5,27 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.core import Named
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Fit
+from causalcombo.comparison.standing import comparison_of
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
-from causalcombo.estimators.nawt.data import Data
+from causalcombo.estimators.nawt.bias import all_columns, remedy
 from causalcombo.estimators.nawt.diagnostics import (
     Concentration,
     Diagnostics,
     risk_tables,
     row_weights,
 )
-from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import ErrorSpec, Inference
+from causalcombo.inference import ErrorSpec, Inference, Sampling
 from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.overlap import log_odds
@@ -33,21 +37,12 @@ from causalcombo.report import Core
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """The fit without its design matrices, which are built again when they are needed.
+    """The `fit`, which questions go on from, with what was found about it."""
 
-    `bare` is the fit's `Data` without any. The `outcome` is as it was given, ties and all.
-    """
-
-    spec: Spec
+    fit: Fit
     errors: ErrorSpec
     covariates: Covariates
-    outcome: Array
     names: Mapping[str, str]
-    bare: Data
-    factors: Array | float
-    alphas: Mapping[str, float]
-    indices: Mapping[str, Array]
-    logit_index: Array
     concentration: Mapping[str, Concentration]
     j_test: JTest | None
     means: Means
@@ -55,9 +50,31 @@ class Details:
     check: ModelCheck | None
 
     @property
+    def spec(self) -> Spec:
+        return cast(Spec, self.fit.recipe)
+
+    @property
+    def data(self) -> Data:
+        return self.fit.data
+
+    @property
     def logit(self) -> Scheme:
         """The scheme that `alphas` are about: under the default, that of its start."""
-        return self.spec if self.bare.start is None else self.bare.start.scheme
+        return self.spec if self.data.start is None else self.data.start.scheme
+
+    @property
+    def alphas(self) -> Mapping[str, float]:
+        return (self.data.start or self.fit.propensity).alphas
+
+    @property
+    def indices(self) -> Mapping[str, Array]:
+        return self.fit.propensity.indices
+
+    @property
+    def logit_index(self) -> Array:
+        """Each row's index in the plain logit."""
+        start, overlap = self.data.start, self.fit.propensity.overlap
+        return overlap.index(overlap.logit) if start is None else start.logit
 
     @property
     def departs(self) -> bool:
@@ -66,12 +83,7 @@ class Details:
 
     @property
     def t(self) -> Array:
-        return self.bare.t
-
-    @property
-    def sampling_weights(self) -> Array:
-        blocks = self.bare.blocks
-        return self.bare.weights if blocks is None else self.bare.weights / blocks.factors
+        return self.data.t
 
     @property
     def rows(self) -> Rows:
@@ -83,41 +95,63 @@ class Details:
 
     def weights_at(self, indices: Mapping[str, Array]) -> Array:
         """Each row's factor under these scores, with those of attrition and blocks."""
-        weights = row_weights(self.spec.estimand, self.t, indices) * self.factors
-        if self.bare.blocks is None:
+        weights = row_weights(self.spec.estimand, self.t, indices) * self.fit.factors
+        if self.data.blocks is None:
             return weights
         # The blocks' weights leave even odds, at which the scores should change nothing.
         even = row_weights(self.spec.estimand, self.t, dict.fromkeys(indices, 0 * self.t))
-        return np.asarray(weights / even * self.bare.blocks.factors)
+        return np.asarray(weights / even * self.data.blocks.factors)
 
     @property
     def scores(self) -> Array:
         index = next(iter(self.indices.values()))
         for arm in self.spec.estimand.arms:
             index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
-        if self.bare.blocks is not None:
-            index = index + log_odds(self.bare.blocks.chances)
+        if self.data.blocks is not None:
+            index = index + log_odds(self.data.blocks.chances)
         scores = logistic(index)[0]
         return np.where(scores < 1e-100, 0.0, scores)
 
-    def arrays(self, without: Sequence[str] = ()) -> Data:
-        """The rows as they were fitted, less the columns made `without` some variables."""
-        x = {}
-        for role, encoder in self.covariates.encoders.items():
-            x[role] = self.covariates.matrix(role)
-            x[role] = x[role][:, ~encoder.made_from(without)] if without else x[role]
-        outcome = x.get("outcome", x["propensity"]) if self.spec.estimator.regression else None
-        return replace(self.bare, x=x["propensity"], x_outcome=outcome, x_balance=x.get("balance"))
+    @property
+    def columns(self) -> tuple[Array, list[str]]:
+        """Those of all the formulas, once each."""
+        return all_columns(self.data, self.covariates.encoders)
 
     @cached_property
     def risks(self) -> dict[str, pd.DataFrame]:
         """Each model's risk by alpha. A sound fit never needed it, so it is made on demand."""
-        return risk_tables(self.logit, replace(self.arrays(), start=None))
+        return risk_tables(self.logit, replace(self.data, start=None))
+
+    def comparison(self, sampling: Sampling) -> Comparison:
+        """What the questions read."""
+        spec, named = self.spec, None
+        if not spec.method.learned and self.data.x.shape[1] > 1:
+            named = Named(*self.columns, remedy(spec, self.data))
+        return comparison_of(
+            self.fit,
+            sampling,
+            spec.traits,
+            errors=self.errors,
+            terms=self.covariates,
+            population=spec.population,
+            remarks=[_adjustment(spec)] if spec.estimator.regression else [],
+            named=named,
+        )
 
 
-def _outcome(fit: Fit, given: Array | None) -> Array:
-    seen = np.any([fit.data.seen(arm) for arm in fit.spec.estimand.arms], axis=0)
-    return np.empty(0) if given is None else given if seen.all() else np.where(seen, given, np.nan)
+def _adjustment(spec: Spec) -> str:
+    """What takes the place of the fit's outcome model."""
+    start = "Beside the weights, a linear regression in each reweighted group"
+    if spec.regressor is not None:
+        also = "a broken line in " if spec.method.learned else "the covariates and on "
+        return (
+            f"{start} adjusts each point, on {also}{spec.outcome_model}'s "
+            "cross-fitted prediction of the mean outcome. The learner is not fitted again."
+        )
+    unused = f" The {spec.outcome_model} model of the mean plays no part." * bool(
+        spec.outcome_model
+    )
+    return f"{start} adjusts each point for the covariates.{unused}"
 
 
 def keep(
@@ -131,8 +165,7 @@ def keep(
     check: ModelCheck | None,
 ) -> tuple[Core, Details]:
     """The parts of a result. `inference` is that of `Fit.values`, or of its effect and means."""
-    spec, sample = fit.spec, design.samples[0]
-    start, overlap = fit.data.start, fit.propensity.overlap
+    spec, sample = cast(Spec, fit.recipe), design.samples[0]
     # The coefficients need no influence values, which are as long as the data.
     rest, n_effects = replace(inference, linear=None), min(len(fit.arms), 1)
     end = n_effects + len(fit.arms)
@@ -141,16 +174,10 @@ def keep(
     # A missing-outcome mean is the effect itself, and is about everyone, not one group.
     means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
     details = Details(
-        spec=spec,
+        fit=fit,
         errors=errors,
         covariates=Covariates.of(design, data, design.encoders),
-        outcome=_outcome(fit, sample.values.get("outcome")),
         names=design.names,
-        bare=replace(fit.data, x=np.empty((0, 0)), x_outcome=None, x_balance=None),
-        factors=fit.factors,
-        alphas=(start or fit.propensity).alphas,
-        indices=fit.propensity.indices,
-        logit_index=overlap.index(overlap.logit) if start is None else start.logit,
         concentration=diagnostics.concentration,
         j_test=diagnostics.j_test,
         means=Means(means, spec.population, *sample.outcome_range),

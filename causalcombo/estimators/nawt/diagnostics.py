@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.sides import Sides
+from causalcombo.comparison.standing import side_names
 from causalcombo.engine.counts import (
     among,
     effective_size,
@@ -21,8 +24,7 @@ from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.advice import safer_call
-from causalcombo.estimators.nawt.data import Data, group_names
-from causalcombo.estimators.nawt.fit import Fit
+from causalcombo.estimators.nawt.data import group_names
 from causalcombo.estimators.nawt.support import review_support
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
@@ -80,17 +82,6 @@ def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, C
     return groups
 
 
-def sides(estimand: Estimand, t: Array, sampling: Array, weights: Array) -> Sides:
-    """The groups that balance compares. A single arm is compared with everyone."""
-    first, second = sampling * t, sampling * (1 - t)
-    if len(estimand.arms) == 2:
-        reference = None if estimand.target.group is None else 1 - estimand.target.group
-        return Sides((first, second), (first * weights, second * weights), reference)
-    name = "level" if estimand.name == "mean" else "observed"
-    names = ("all", name), ("All", estimand.groups[0][0].upper() + estimand.groups[0][1:])
-    return Sides((sampling, second), (sampling, second * weights), 0, *names)
-
-
 def risk_tables(spec: Scheme, data: Data) -> dict[str, pd.DataFrame]:
     """For each model, the risk of each alpha that "auto" considers, and its parts."""
     overlap = coordinates(spec, data)
@@ -115,7 +106,7 @@ class Diagnostics:
 
 def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     """Measure the weights, without looking at the outcome."""
-    spec, data = fit.spec, fit.data
+    spec, data = fit.recipe, fit.data
     weights = row_weights(spec.estimand, data.t, fit.propensity.indices) * fit.factors
     groups = concentration(spec.estimand, data, data.weights * weights)
     # What chance alone would leave of a standardised difference between groups of these sizes.
@@ -145,7 +136,7 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
 def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
     """What there is to say about the rows and the error. There is a fit for each level, or one."""
     notes, fit = Notes(design.notes), fits[0]
-    groups = [{arm.name: own.data.seen(arm) for arm in own.spec.estimand.arms} for own in fits]
+    groups = [{arm.name: own.data.seen(arm) for arm in own.recipe.estimand.arms} for own in fits]
     if fit.retention.censoring is not None:
         everyone = {name: rows for own in groups for name, rows in own.items()}
         notes.add(fit.retention.censoring.describe(everyone, "each group"))
@@ -153,7 +144,7 @@ def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
             notes.warn(*each.retention.censoring.doubts(own) if each.retention.censoring else ())
     if fit.retention.attrition is not None:
         consequence = "The estimate leaves them out, unless an outcome model predicts for them."
-        fit.retention.attrition.review(notes, group_names(fit.spec, design), consequence)
+        fit.retention.attrition.review(notes, group_names(fit.recipe, design), consequence)
     notes.warn(*inference.cautions)
     return notes
 
@@ -189,7 +180,7 @@ def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str
 
 def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
     """What would have ended a fit without a penalty, and the share of its group that it takes."""
-    estimand, t = fit.spec.estimand, fit.data.t
+    estimand, t = fit.recipe.estimand, fit.data.t
     for group in (
         {0, 1} - set(estimand.dispensable) if fit.propensity.overlap.ridge is not None else ()
     ):
@@ -212,8 +203,8 @@ def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
 
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
     """A sentence on the worst term, if the weights leave one far off or make one clearly worse."""
-    estimand, data = fit.spec.estimand, fit.data
-    groups = sides(estimand, data.t, data.weights, weights)
+    estimand, data = fit.recipe.estimand, fit.data
+    groups = Sides.of(data.t, data.weights, weights, estimand.target, *side_names(estimand))
     parts = []
     for role in design.encoders:
         if role == "outcome":
@@ -239,7 +230,7 @@ def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[s
 
 def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
     """A sentence for each group whose weights do not add up to the population it stands for."""
-    estimand, data, sentences = fit.spec.estimand, fit.data, []
+    estimand, data, sentences = fit.recipe.estimand, fit.data, []
     scores = (
         (data.t,) * 2 if estimand.target.is_constant else logistic(fit.propensity.indices["all"])
     )
@@ -258,7 +249,7 @@ def _missed_sums(fit: Fit, weights: Array, noise: float) -> list[str]:
 
 def _next_call(fit: Fit) -> str:
     """What to try when the weights miss their target."""
-    spec, estimand, narrower = fit.spec, fit.spec.estimand, "drop the rows without overlap"
+    spec, estimand, narrower = fit.recipe, fit.recipe.estimand, "drop the rows without overlap"
     if len(estimand.arms) == 2 and estimand.name != "ATO":
         narrower = "try estimand='ATO'"
     if spec.outside_scores:
@@ -283,7 +274,7 @@ def _next_call(fit: Fit) -> str:
 def _few_rows(fit: Fit, groups: Mapping[str, Concentration]) -> Iterator[str]:
     """A sentence for each group in which the weights leave few rows to carry the estimate."""
     for group, (rows, ess, heaviest, _) in groups.items():
-        if rows <= _COLLAPSED and fit.spec.method.learned and fit.arms:
+        if rows <= _COLLAPSED and fit.recipe.method.learned and fit.arms:
             # Balance hides so small a group from the other checks.
             yield (
                 f"The {group} group has only {rows} rows, so the interval holds only if their "
@@ -295,7 +286,7 @@ def _few_rows(fit: Fit, groups: Mapping[str, Concentration]) -> Iterator[str]:
         if ess < min(_COLLAPSED, rows / 10):
             start, verdict = "The weights have collapsed", "Do not use this estimate."
         advice = "Look at plot('overlap'), and narrow the population."
-        if call := safer_call(fit.spec, fit.data):
+        if call := safer_call(fit.recipe, fit.data):
             advice = f"Use {call}, or look at plot('overlap') and narrow the population."
         yield (
             f"{start}: the {rows:,} {group} rows have an effective size of {ess:.1f}, and the "
@@ -322,7 +313,7 @@ def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
 
 def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
     """What the standard error takes for granted about learners and given scores."""
-    spec, start = fit.spec, fit.data.start
+    spec, start = fit.recipe, fit.data.start
     if start is not None and fit.data.x.shape[1] > 1:
         yield (
             f"The weights start from a logit ({start.scheme.label(start.alphas)}), and are moved "
@@ -364,17 +355,17 @@ def _overlap_notes(fit: Fit, design: Design) -> list[str]:
     certain = rows_text(fit.data.count(~overlap.free))
     return [
         f"The covariates predict the group of {certain} perfectly, "
-        f"which the {fit.spec.estimand.name} allows. Their propensity is 0 or 1, and the "
+        f"which the {fit.recipe.estimand.name} allows. Their propensity is 0 or 1, and the "
         f"model is fitted on the other rows, without {listing(lost)}."
     ]
 
 
 def _j_test(fit: Fit, sampling: Sampling) -> tuple[JTest | None, list[str]]:
     """Hansen's J, and what the summary should say about it."""
-    if not fit.spec.method.gmm:
+    if not fit.recipe.method.gmm:
         return None, []
     fits = [(model.gmm, model.beta) for model in fit.propensity.models.values()]
-    tests = [gmm.j_test(beta, fit.spec.updated, sampling) for gmm, beta in fits if gmm]
+    tests = [gmm.j_test(beta, fit.recipe.updated, sampling) for gmm, beta in fits if gmm]
     if not tests:
         return None, ["The balance conditions repeat the score's, so there is no J test."]
     if not (done := [test for test in tests if test]) or len(done) < len(tests):

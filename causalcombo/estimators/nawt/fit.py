@@ -1,223 +1,125 @@
-"""Navigated weighting on plain arrays: the fit, its influence values and its refits."""
+"""One fit of `nawt`, from the frame to the result."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from enum import IntEnum
-from functools import cached_property, partial, reduce
-from itertools import compress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from causalcombo.comparison.means import WeightedMean
-from causalcombo.comparison.weigh import Retention, weigh_losses
-from causalcombo.engine.index import logistic
-from causalcombo.engine.linalg import Array
-from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.means import NoRegression, arm_mean
+from causalcombo.comparison.abilities import Trait, marked, require_given
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Fit
+from causalcombo.comparison.pipeline import compare
+from causalcombo.errors import Caution, warn
+from causalcombo.estimators.nawt.bias import review_models
+from causalcombo.estimators.nawt.blocks import adjustment, review_blocks
+from causalcombo.estimators.nawt.checks import blame_draws, explained
+from causalcombo.estimators.nawt.data import read_data, read_sampling, review_losses
+from causalcombo.estimators.nawt.details import keep
+from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
+from causalcombo.estimators.nawt.levels.fit import compare_levels
+from causalcombo.estimators.nawt.levels.result import LevelsResult
+from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
-from causalcombo.nuisance.propensity.fit import Propensity
-from causalcombo.nuisance.propensity.model import NoSolution
-from causalcombo.nuisance.propensity.overlap import NoOverlap
-from causalcombo.nuisance.weights import Weights
-
-
-class Cause(IntEnum):
-    """Why a refit failed. Workers can hand back only numbers, so it travels as a last column."""
-
-    LOST_GROUP, LOST_TERM, NO_OVERLAP, NO_SOLUTION, NO_REGRESSION, OTHER = range(6)
-
-
-def fit(spec: Spec, data: Data, propensity: Propensity | None = None) -> Fit:
-    """Fit the weights, unless the `propensity` is at hand, and then each arm's mean."""
-    propensity = propensity or Propensity.fit(spec, data)
-    compared = [arm.tilt.group or 0 for arm in spec.estimand.arms]
-    given = data.attrition or data.follow_up, data.weights, propensity.weights(), data.t
-    return _with_means(spec, data, propensity, weigh_losses(*given, x=data.x, compared=compared))
-
-
-def _with_means(
-    spec: Spec,
-    data: Data,
-    propensity: Propensity,
-    retention: Retention,
-    functions: ByRow | None = None,
-) -> Fit:
-    arms = () if data.y is None else spec.estimand.arms
-    means = [arm_mean(arm, spec, data, propensity, retention.weights, functions) for arm in arms]
-    if not all(np.isfinite(mean.means[0]) for mean in means):
-        raise EstimationError(
-            "The weights rest on too few rows to fit the weighted outcome regression. Use "
-            "fewer terms in outcome_formula, or estimator='aipw'."
-        )
-    return Fit(spec, data, propensity, retention, means, functions)
+from causalcombo.estimators.nawt.trimming import trim_rows
+from causalcombo.inference import ErrorSpec, Inference, Sampling, infer
+from causalcombo.inputs import Design, Source
+from causalcombo.nuisance.censoring import Surv
 
 
 @dataclass(frozen=True)
-class Fit:
-    """The solution on one data set. Without an outcome it has no `arms`."""
+class Call:
+    """The checked arguments that are not about rows. `formulas` has each model's terms."""
 
     spec: Spec
-    data: Data
-    propensity: Propensity
-    retention: Retention
-    arms: Sequence[WeightedMean]
-    functions: ByRow | None = None
-
-    def of(self, functions: ByRow) -> Fit:
-        """The means of some functions of the outcome, under the same weights."""
-        return _with_means(self.spec, self.data, self.propensity, self.retention, functions)
+    errors: ErrorSpec
+    formulas: Mapping[str, str]
+    attrition: Any
+    surv: Surv | None
+    missing: str
+    treated: Any
+    reference: Any
 
     @property
-    def lost(self) -> Weights | None:
-        """The weights for attrition or censoring."""
-        return self.retention.weights
+    def traits(self) -> frozenset[Trait]:
+        return self.spec.traits | marked({Trait.LEVELS: self.reference is not None})
 
-    @property
-    def factors(self) -> Array | float:
-        """Each row's attrition weight."""
-        return 1.0 if self.retention.attrition is None else self.retention.attrition.factors
+    def read(self, source: Source) -> tuple[Data, Design]:
+        treated = self.treated if self.reference is None else None
+        given = self.spec, source, self.formulas, self.attrition, self.surv
+        return read_data(*given, missing=self.missing, treated=treated)
 
-    @property
-    def logits(self) -> Sequence[str]:
-        """The models whose coefficients are reported. A kernel's mean nothing by themselves."""
-        return [] if self.spec.method.kernel or self.functions else list(self.propensity.models)
 
-    @cached_property
-    def _effects(self) -> Array:
-        """The matrix from the arms' means to the effects and those means."""
-        if not self.arms:
-            return np.empty((0, 0))
-        signs = [arm.sign for arm in self.spec.estimand.arms]
-        return np.kron(np.vstack([signs, np.eye(len(signs))]), np.eye(len(self.arms[0].means)))
+def fit_nawt(call: Call, source: Source) -> NawtResult | LevelsResult:
+    """Read the rows, run the pipeline on them, and report."""
+    spec, errors = call.spec, call.errors
+    data, design, sampling = rows_to_fit(call, source)
+    if call.reference is not None:
+        given = spec, data, design, sampling, errors
+        return compare_levels(*given, source.data, call.reference, call.treated)
+    with explained(spec, data, design):
+        fit = compare(spec, data, sampling, errors)
+    return report(call, fit, design, sampling, source.data)
 
-    @property
-    def _scale(self) -> tuple[float, float]:
-        """The origin and the unit of the arms' means."""
-        return (0.0, 1.0) if self.functions else (self.data.origin, self.data.unit)
 
-    def _reported(self, means: Array, betas: Mapping[str, Array]) -> Array:
-        """The effects and the means in their own units, and then each model's coefficients."""
-        (origin, unit), original = self._scale, self.propensity.overlap.whitening.to_original
-        effects = unit * means @ self._effects.T + origin * self._effects.sum(axis=1)
-        return np.hstack([effects, *(betas[name] @ original.T for name in self.logits)])
+def rows_to_fit(
+    call: Call, source: Source, before: tuple[Data, Design] | None = None
+) -> tuple[Data, Design, Sampling]:
+    """Read and trim the rows, and read them again if a plain call must adjust for more.
 
-    @cached_property
-    def values(self) -> Array:
-        return self._reported(np.ravel([arm.means for arm in self.arms]), self.propensity.betas)
+    What was read `before` then has the notes, and the count of the rows that were dropped.
+    """
+    data, design = call.read(source)
+    if before is not None:
+        notes = [*dict.fromkeys([*before[1].notes, *design.notes])]
+        data, design = replace(data, losses=before[0].losses), replace(design, notes=notes)
+    arrays, sampling = read_sampling(call.spec, data, design)
+    compares = call.spec.method.learned and len(call.spec.estimand.arms) == 2
+    if compares and (more := adjustment(source, arrays, design, sampling)):
+        design = replace(design, notes=[*design.notes, more.note])
+        if more.term is not None:
+            formulas = {role: f"{terms} + {more.term}" for role, terms in call.formulas.items()}
+            call = replace(call, formulas=formulas)
+        else:
+            require_given(call.traits | {Trait.BLOCKS}, {"blocks=": True, "trim=": call.spec.trim})
+        return rows_to_fit(call, more.source, (data, design))
+    if call.spec.trim is not None:
+        data, design = _trimmed(call, source, data, design)
+        arrays, sampling = read_sampling(call.spec, data, design)
+    return arrays, design, sampling
 
-    @cached_property
-    def doubt(self) -> Array | None:
-        """How far the rival outcome models would move the `values`; None if there are none."""
-        if not self.data.rival:
-            return None
-        rival = {name: self.data.rival[name] for name in self.data.predicted}
-        data = replace(self.data, predicted=rival, rival={})
-        parts = self.spec, data, self.propensity, self.lost, self.functions
-        means = np.ravel([arm_mean(arm, *parts).means for arm in self.spec.estimand.arms])
-        return self._reported(means, self.propensity.betas) - self.values
 
-    def names(self, terms: Sequence[str]) -> list[str]:
-        """Those of the outcome's `values`. `terms` names the columns of the propensity's design."""
-        estimand = self.spec.estimand
-        own = [estimand.name, *(arm.name for arm in estimand.arms)] if self.arms else []
-        return own + list(compress(terms, self.propensity.overlap.columns)) * len(self.logits)
+def _trimmed(call: Call, source: Source, data: Data, design: Design) -> tuple[Data, Design]:
+    kept, note = trim_rows(call.spec, data)
+    if not kept.all():
+        within = design.samples[0].rows.expand(kept) != 0
+        # Dropped rows have no score to trim by, so their rates are those before trimming.
+        losses = data.losses
+        data, design = call.read(replace(source, within=within))
+        data = replace(data, losses=losses)
+    if isinstance(note, Caution):
+        warn(note)
+    return data, replace(design, notes=[*design.notes, note])
 
-    def rowwise(self) -> Rowwise:
-        """The `values` with their influence, when any blocks' weights are taken as known."""
-        parts = [self.propensity.coefficients(name) for name in self.logits]
-        if self.arms:
-            means = Rowwise.stack([arm.rowwise() for arm in self.arms])
-            effects = self.values[: len(self._effects)], self._scale[1] * self._effects
-            parts.insert(0, means.transform(*effects))
-        return Rowwise.stack(parts)
 
-    def estimate(self, names: Sequence[str], clustered: bool) -> Estimate:
-        """The `values` for the spine."""
-        data, overlap, whole = self.data, self.propensity.overlap, self.rowwise()
-        if data.blocks is not None:
-            whole = Rowwise(whole.values, partial(data.blocks.before, whole.parts))
-        cheap = not self.spec.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20
-        return replace(
-            whole.estimate(names, len(data.t)),
-            refit=self.refit,
-            keys=lambda: data.keys,
-            reported=len(self._effects),
-            outside=None if self.doubt is None else self.doubt[None],
-            covariates=lambda: data.x,
-            # Where a draw is cheap, the solver's overhead counts, and larger batches share it.
-            merged=4 if cheap else 1,
-            tolerance=self.tolerance(clustered),
-        )
-
-    def tolerance(self, clustered: bool) -> float:
-        """The factor by which refits must show HC3's one step to be off, before they replace it."""
-        # One step is conservative for a whole cluster, and errs badly only where the loss is not
-        # concave. Short of that it stands, so that a sound fit's error never depends on refits.
-        alphas = self.propensity.alphas.values()
-        bent = self.spec.method.gmm or (self.spec.uses_alpha and any(alphas))
-        return (1.5 if clustered else 1.25) if bent else 3.0
-
-    def refit(self, counts: Array, rng: np.random.Generator | None = None) -> Array:
-        """`values` under each row of multipliers of the weights, with NaN for what one lacks.
-
-        Two more columns tell of a failure: the design's column at fault or -1, and the `Cause`.
-        """
-        weights = counts * self.data.weights
-        if (blocks := self.data.blocks) is not None:
-            weights /= blocks.factors
-            weights *= blocks.refit(weights)
-        values = np.full((len(counts), len(self.values) + 2), np.nan)
-        if not self.spec.method.gmm:
-            betas = self.propensity.refit_together(weights, self.propensity.models)
-            values[:, :-2] = self._reported(self._means(weights, betas), betas)
-        for straggler in np.flatnonzero(~np.isfinite(values[:, :-2]).all(axis=1)):
-            found, *fault = self._refit_carefully(weights[straggler])
-            values[straggler] = np.nan
-            values[straggler, : len(found)], values[straggler, -2:] = found, fault
-        if rng is not None and self.doubt is not None:
-            values[:, :-2] += rng.standard_normal((len(counts), 1)) * self.doubt
-        return values
-
-    def _means(self, weights: Array, betas: Mapping[str, Array]) -> Array:
-        """As `WeightedMean.refit`, but with each model fitted once for all that needs it."""
-        estimand, t = self.spec.estimand, self.data.t
-        means = [np.empty((len(weights), 0))]
-        scores = {k: logistic(v) for k, v in self.propensity.indices_at(betas).items() if self.arms}
-        tilts = [arm.tilt.values(t, *scores[arm.model]) for arm in estimand.arms if self.arms]
-        retained = None
-        if self.lost is not None:
-            retained = self.lost.refit_after(weights, np.nan_to_num(reduce(np.add, tilts)))
-        for arm, mean, own in zip(estimand.arms, self.arms, tilts, strict=False):
-            target = None if mean.target is None else estimand.target.values(t, *scores[arm.model])
-            fitting = None if mean.separate_weights is None else self.data.seen(arm) * retained
-            own = own if retained is None else own * retained
-            means.append(mean.under(weights, own, target, fitting))
-        return np.hstack(means)
-
-    def _refit_carefully(self, weights: Array) -> tuple[Array, int, Cause]:
-        """Fit from scratch: the leading values that stay comparable, and why the rest do not."""
-        nothing, own = np.empty(0), self.propensity
-        if len(np.unique(self.data.t[(weights > 0) & self.data.observed])) < 2:
-            return nothing, -1, Cause.LOST_GROUP
-        present = own.columns_left(weights)
-        functions = self.functions and among_rows(self.functions, np.flatnonzero(weights > 0))
-        try:
-            drawn = self.data.reweighted(weights, present)
-            again = fit(self.spec, drawn, own.again(weights, present))
-            again = again.of(functions) if functions else again
-        except NoOverlap as failure:
-            return nothing, present[failure.blame.argmax()], Cause.NO_OVERLAP
-        except NoSolution:
-            return nothing, -1, Cause.NO_SOLUTION
-        except NoRegression as failure:
-            return nothing, int(failure.columns.argmax()), Cause.NO_REGRESSION
-        except EstimationError:
-            return nothing, -1, Cause.OTHER
-        kept = present[again.propensity.overlap.columns]
-        if len(lost := np.setxor1d(kept, np.flatnonzero(own.overlap.columns))):
-            return again.values[: len(self._effects)], lost[0], Cause.LOST_TERM
-        return again.values, -1, Cause.OTHER
+def report(call: Call, fit: Fit, design: Design, sampling: Sampling, frame: Any) -> NawtResult:
+    """Give the fit its errors, and say what its user should know."""
+    spec, errors = call.spec, call.errors
+    diagnostics = diagnose(fit, design, sampling)
+    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    if len(fit.values):
+        names = fit.names(design.encoders["propensity"].names)
+        estimate = fit.estimate(names, bool(sampling.clusters))
+        estimate = replace(estimate, blame=partial(blame_draws, spec, design))
+        inference = infer(estimate, sampling, errors, normal=True)
+    notes = remarks([fit], design, inference)
+    review_blocks(fit, design, sampling, notes)
+    review_losses(spec, fit.data, design, notes)
+    notes.add(*diagnostics.notes)
+    notes.warn(*diagnostics.cautions)
+    check = next(iter(review_models([fit], inference, design, notes)), None)
+    parts = fit, design, diagnostics, inference, errors, frame
+    return NawtResult(*keep(*parts, notes.issued(), check))

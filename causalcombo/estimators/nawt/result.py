@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt import plots
-from causalcombo.estimators.nawt.bias import check_again
-from causalcombo.estimators.nawt.contrast import NawtComparison
+from causalcombo.estimators.nawt.bias import checks
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
@@ -23,6 +23,7 @@ from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import balance
 from causalcombo.questions.bounds import HasBounds
+from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means
@@ -119,7 +120,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
     @cached_property
     def _coefficients(self) -> Mapping[str, Inference]:
         details, sampling = self._details, self._inference.sampling
-        if details.bare.start is None or details.spec.estimand.name == "mean":
+        if details.data.start is None or details.spec.estimand.name == "mean":
             return details.propensity
         assert sampling is not None
         return start_coefficients(details, sampling)
@@ -151,9 +152,9 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         return familiar_fits([self._details], self._inference)
 
     @cached_property
-    def _comparison(self) -> NawtComparison:
+    def _comparison(self) -> Comparison:
         assert self._inference.sampling is not None
-        return NawtComparison(self._details, self._inference.sampling)
+        return self._details.comparison(self._inference.sampling)
 
     @property
     def _means(self) -> Means:
@@ -161,8 +162,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         return self._details.means
 
     @property
-    def _bounded(self) -> str | None:
-        return None if self._details.bare.attrition is None else self._details.spec.estimand.name
+    def _bounded(self) -> str:
+        return self._details.spec.estimand.name
 
     @property
     def ess(self) -> pd.Series:
@@ -233,7 +234,13 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         (13, 10)
         """
         self._require_outcome()
-        return (self._details.check or check_again([self._details], self._inference)[0]).series()
+        return self._check.series()
+
+    @cached_property
+    def _check(self) -> ModelCheck:
+        """The default's is made on request, since its own models have done that work."""
+        details = self._details
+        return details.check or checks([details.fit], self._inference, details.columns)[0]
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare the groups' covariates before and after weighting.
@@ -306,14 +313,6 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         ['as strong as inc']
         """
         self._require_outcome()
-        self._comparison.refuse_censored(
-            "sensitivity()", "Fit a 0/1 outcome, at a time to which everyone was followed."
-        )
-        if self._details.bare.blocks is not None:
-            raise DataError(
-                "sensitivity() is about confounders, which randomisation in blocks= rules out. If "
-                "you doubt that, leave blocks= out and add the blocks to the formula as a factor."
-            )
         return under_confounding(
             self._core, [self._details], outcome, treatment, alpha, benchmark=benchmark
         )
@@ -326,12 +325,14 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         d, logit = self._details, choose("scale", scale, ("probability", "logit")) == "logit"
         # Two models' scores are not comparable, so the plain logit's stands in for both.
         index = d.indices["all"] if len(d.indices) == 1 else d.logit_index
-        return plots.overlap(ax, d.spec.estimand, d.t, index, d.sampling_weights, d.weights, logit)
+        return plots.overlap(
+            ax, d.spec.estimand, d.t, index, d.data.sampling_weights, d.weights, logit
+        )
 
     def _plot_distribution(self, ax: Axes | None) -> Axes:
         d = self._details
         return plots.distribution(
-            ax, d.spec.estimand, d.t, d.sampling_weights * d.weights, d.rows.counts
+            ax, d.spec.estimand, d.t, d.data.sampling_weights * d.weights, d.rows.counts
         )
 
     def _plot_weights(self, ax: Axes | None) -> Axes:
@@ -380,8 +381,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
             "Outcome model": spec.outcome_model,
             **self._sampling_facts(),
         }
-        if np.ndim(details.factors):
-            facts["Outcomes observed"] = details.rows.count(np.asarray(details.factors) > 0)
+        if np.ndim(factors := details.fit.factors):
+            facts["Outcomes observed"] = details.rows.count(np.asarray(factors) > 0)
         first = next(iter(details.propensity.values()), None)
         if not self._inference.names and first and first.draws:
             facts["Bootstrap draws"] = first.draws.describe()

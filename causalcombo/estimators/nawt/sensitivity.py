@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.abilities import require_given
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.nawt import plots
@@ -143,15 +144,12 @@ def under_confounding(
     The effect of `core` is that of one fit, or the contrast of two levels' fits, in `parts`.
     """
     details, effect = parts[0], core.inference
-    if details.spec.estimand.name == "ATO":
-        raise DataError(
-            "The ATO's population is set by the propensity, so a confounder would change the "
-            "estimand itself and there is no bound. Use estimand='ATE' with trim='optimal'."
-        )
+    assert effect.sampling is not None and effect.linear is not None
+    asked = {"sensitivity()": True, "benchmark=": benchmark is not None}
+    require_given(details.comparison(effect.sampling).traits, asked)
     alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
     named = _read_benchmarks(benchmark, details)
     shares = _read_shares(outcome, treatment, defaults=not named)
-    assert effect.sampling is not None and effect.linear is not None
     confounding = Confounding(parts, effect.sampling)
     for label, variables in named.items():
         try:
@@ -233,11 +231,6 @@ def _read_shares(outcome: Any, treatment: Any, defaults: bool) -> dict[str, tupl
 def _read_benchmarks(benchmark: Any, details: Details) -> dict[str, list[str]]:
     if benchmark is None:
         return {}
-    if details.spec.outside_scores and details.spec.classifier is None:
-        raise DataError(
-            "A benchmark refits the propensity without a covariate, which given scores do not "
-            "allow. Pass the classifier as propensity_model, or state the shares."
-        )
 
     def names(value: Any) -> list[Any]:
         return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -8,53 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.abilities import Trait, marked, require_given
+from causalcombo.comparison.recipe import ESTIMATORS, Recipe
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.nuisance.blocks.units import check_blocks
 from causalcombo.nuisance.censoring import Surv
-from causalcombo.nuisance.learners import Learner, is_learner, read_learner
-from causalcombo.nuisance.outcome.regression import FAMILIES, Family
+from causalcombo.nuisance.learners import is_learner, read_learner
+from causalcombo.nuisance.outcome.regression import FAMILIES
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS, Estimand
-from causalcombo.nuisance.propensity.scheme import METHODS, Method, Scheme
+from causalcombo.nuisance.propensity.scheme import METHODS, Method
 
 _LARGEST_ALPHA = 100
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """An effect estimator: whether it has a regression, how that is weighted, and its norm."""
+class Spec(Recipe):
+    """What to fit, after any `trim`, and what tables call it."""
 
-    label: str
-    normalised: bool = False
-    regression: bool = False
-    weighted_regression: bool = False
-
-    @property
-    def ignores_origin(self) -> bool:
-        """Whether adding a constant to the outcome adds just that to each mean."""
-        return self.normalised or self.regression
-
-
-ESTIMATORS = {
-    "hajek": Estimator("Hajek", normalised=True),
-    "ht": Estimator("Horvitz-Thompson"),
-    "aipw": Estimator("AIPW", regression=True),
-    "wls": Estimator("WLS", regression=True, weighted_regression=True),
-}
-
-
-@dataclass(frozen=True)
-class Spec(Scheme):
-    """What to fit: the propensity's scheme, and what is done with its weights.
-
-    A `regressor` takes the place of the outcome's `family`. Any `outside_scores` come from the
-    `classifier`, or else from the user.
-    """
-
-    estimator: Estimator = ESTIMATORS["hajek"]
-    family: Family = FAMILIES["linear"]
-    regressor: Learner | None = None
-    classifier: Learner | None = None
     trim: tuple[float, float] | str | None = None
 
     @property
@@ -90,41 +61,35 @@ class Spec(Scheme):
     def trimmed(self) -> str:
         return "" if self.trim is None else ", trimmed"
 
-
-def check_levels(spec: Spec, combined: bool, blocks: Any) -> None:
-    """Refuse the options that need two groups, when the treatment has more."""
-    for refused, reason in (
-        (spec.estimand.name != "ATE", "weights every level to everyone, so its estimand is 'ATE'"),
-        (combined, "fits a model for each level, so it cannot be combined=True"),
-        (blocks is not None, "cannot take blocks=, which pairs off two arms"),
-        (spec.trim, "has a score for each level, and so no one range to trim= on"),
-        (
-            spec.outside_scores and not spec.classifier,
-            "needs a score for each level, so its propensity_model must be a classifier",
-        ),
-    ):
-        if refused:
-            raise DataError(
-                f"reference= {reason}. For that option, keep the rows of two levels and name one "
-                "as treated=."
-            )
-
-
-def check_design(spec: Spec, blocks: Any, surv: Surv | None) -> None:
-    """Refuse the options that make no sense with blocks, or with a time to an event."""
-    check_blocks(blocks)
-    if spec.estimand.name == "AO" and (blocks is not None or surv is not None):
-        raise DataError(
-            f"{'Surv()' if surv else 'blocks='} is for comparing groups, and estimand='AO' has "
-            "only one."
+    @property
+    def traits(self) -> frozenset[Trait]:
+        return marked(
+            {
+                Trait.ONE_GROUP: len(self.estimand.arms) == 1,
+                Trait.OVERLAP: self.estimand.name == "ATO",
+                Trait.LEARNED: self.method.learned,
+                Trait.GIVEN_SCORES: self.outside_scores and self.classifier is None,
+            }
         )
-    for refused, option in ((spec.outside_scores, "propensity_model="), (spec.trim, "trim=")):
-        if refused and blocks is not None:
-            raise DataError(
-                "blocks= says that everyone in a block had the same chance of treatment, so "
-                f"{option} has nothing to act on. If covariates set that chance, leave blocks= out "
-                "and add the blocks to the formula as a factor, as in 't ~ C(site) + x'."
-            )
+
+
+def check_together(
+    spec: Spec, combined: Any, reference: Any, blocks: Any, attrition: Any, surv: Surv | None
+) -> None:
+    """Refuse the options that the design or the estimand rules out."""
+    check_blocks(blocks)
+    design = {Trait.LEVELS: reference is not None, Trait.BLOCKS: blocks is not None}
+    options = {
+        "another estimand": spec.estimand.name != "ATE",
+        "combined=True": combined,
+        "Surv()": surv,
+        "blocks=": blocks is not None,
+        "given scores": Trait.GIVEN_SCORES in spec.traits,
+        "propensity_model=": spec.outside_scores,
+        "trim=": spec.trim,
+        "attrition=": attrition is not None,
+    }
+    require_given(spec.traits | marked(design), options)
 
 
 def read_method(method: Any, alpha: Any, *named: Any) -> Any:
@@ -161,7 +126,8 @@ def read_spec(
     usual = "aipw" if METHODS[method].learned else "hajek"
     estimator = usual if estimator is None else choose("estimator", estimator, ESTIMATORS)
     if METHODS[method].learned:
-        _check_auto(penalty, combined, estimator)
+        given = {"penalty=": penalty is not None, "combined=True": combined}
+        require_given([Trait.LEARNED], given | {"estimator=": estimator != "aipw"})
     return Spec(
         COMBINED_ATE if combined else chosen,
         METHODS[method],
@@ -173,24 +139,11 @@ def read_spec(
     )
 
 
-def _check_auto(penalty: Any, combined: bool, estimator: str) -> None:
-    for refused, does, option in (
-        (penalty is not None, "sets its own penalties", "penalty="),
-        (combined, "weights each group to everyone", "combined=True"),
-        (estimator != "aipw", "adds outcome models, as 'aipw' does", f"estimator={estimator!r}"),
-    ):
-        if refused:
-            raise DataError(f"method='auto' {does}. Leave {option} out, or use method='kernel'.")
-
-
 def _read_trim(trim: Any, estimand: Estimand) -> tuple[float, float] | str | None:
     if trim is None:
         return None
     if isinstance(trim, str) and trim.casefold() == "optimal":
-        if estimand.name == "ATO":
-            raise DataError(
-                "trim='optimal' is not for the ATO, whose weights already give the least variance."
-            )
+        require_given([Trait.OVERLAP], {"trim='optimal'": estimand.name == "ATO"})
         return "optimal"
     if isinstance(trim, tuple | list | np.ndarray) and np.shape(np.array(trim, object)) == (2,):
         low, high = (check_number("Each end of trim", end, 0, 1) for end in trim)
@@ -272,11 +225,6 @@ def read_formulas(
         raise DataError(
             "The formula needs the treatment on its left, as in 'treat ~ age'. Only estimand='AO' "
             "with an outcome can do without."
-        )
-    if attrition is not None and spec.estimand.name == "AO":
-        raise DataError(
-            "attrition= is for a treatment and missing outcomes together. With estimand='AO' the "
-            "formula already models who is missing."
         )
     if attrition is not None and outcome is None:
         raise DataError("attrition= reweights for missing outcomes, so it needs outcome=.")

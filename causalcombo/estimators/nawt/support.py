@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from causalcombo.comparison.fit import Fit
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
-from causalcombo.estimators.nawt.fit import Fit
 from causalcombo.nuisance.propensity.estimands import ESTIMANDS
 from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
 
 
 def review_support(fit: Fit, x: Array, names: Sequence[str]) -> Notes:
     """A warning if much of the target lies outside a group's range of a column of `x`."""
-    data, estimand = fit.data, fit.spec.estimand
+    data, estimand = fit.data, fit.recipe.estimand
     target = fit.propensity.weights((estimand.arms[0].model, estimand.target)).factors
-    groups = [(arm.name, data.seen(arm)) for arm in estimand.arms if data.reweights(arm, fit.spec)]
+    groups = [
+        (arm.name, data.seen(arm)) for arm in estimand.arms if data.reweights(arm, fit.recipe)
+    ]
     gaps, instead = find_gaps(x, names, data.weights * target, groups, data.counts), ""
     lacking = {gap.group for gap in gaps if gap.clear}
     if len(lacking) == 1 and estimand.name in ("ATE", "ATO"):

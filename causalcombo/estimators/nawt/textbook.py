@@ -9,14 +9,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import fit
 from causalcombo.engine.linalg import Array, independent_columns
-from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.details import Details
-from causalcombo.estimators.nawt.fit import fit
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import ByRow, Estimate, Inference, Rowwise, Sampling, infer
+from causalcombo.inference import Estimate, Inference, Rowwise, Sampling, infer
 from causalcombo.nuisance.propensity.scheme import METHODS
 from causalcombo.nuisance.subset import Subset
 
@@ -31,7 +30,7 @@ _RENAMED: dict[str, dict[str, str | None]] = {
 
 def start_coefficients(details: Details, sampling: Sampling) -> dict[str, Inference]:
     """Those of the navigated logit from which the default's weights start, by model."""
-    start = details.bare.start
+    start = details.data.start
     assert start is not None
     spec = Spec(**vars(start.scheme))
     found = fit(spec, replace(_plain(details), y=None, attrition=None, follow_up=None))
@@ -73,7 +72,7 @@ def familiar_fits(parts: Sequence[Details], own: Inference) -> pd.DataFrame:
 
 def _plain(details: Details) -> Data:
     """The rows without anything that was learned from them."""
-    data = replace(details.arrays(), x_outcome=None, x_balance=None, scores=None)
+    data = replace(details.data, x_outcome=None, x_balance=None, scores=None)
     return replace(data, start=None, learned=None, predicted={}, rival={})
 
 
@@ -87,14 +86,9 @@ class _Complete:
         self._subset, self._blocks, self._weights = Subset(kept), data.blocks, data.weights
 
     def rowwise(self) -> Rowwise:
-        whole, subset = self.fit.rowwise(), self._subset
-
-        def parts(held: HeldOut | None) -> ByRow:
-            own = whole.parts(subset.held(held))
-            return subset.spread(lambda rows: own(rows)[:1])
-
-        blocks = self._blocks
-        return Rowwise(whole.values[:1], partial(blocks.before, parts) if blocks else parts)
+        own, blocks = self.fit.rowwise(), self._blocks
+        whole = self._subset.rowwise(own.transform(own.values[:1], np.eye(len(own.values))[:1]))
+        return Rowwise(whole.values, partial(blocks.before, whole.parts)) if blocks else whole
 
     def refit(self, counts: Array) -> Array:
         if (blocks := self._blocks) is not None:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Caution, EstimationError
 from causalcombo.estimators.nawt.advice import safer_call
-from causalcombo.estimators.nawt.data import Data
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inputs.cuts import as_typed
 from causalcombo.nuisance.propensity.estimands import Estimand

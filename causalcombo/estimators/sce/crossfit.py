@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from causalcombo.comparison.predict import stacked
 from causalcombo.engine.counts import per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import Slope
@@ -15,7 +16,6 @@ from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.learners import Columns
-from causalcombo.nuisance.outcome.stack import predict_outcomes
 
 # With fewer rows to spare than this, a prediction costs more freedom than it can repay.
 _SPARE_ROWS = 20
@@ -45,9 +45,9 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         # Who is censored depends on the outcome, so the others must stand for them here too.
         learning = learning * censoring.factors[trial.place]
         seen = learning > 0
+    arms = [seen & (z == arm) for arm in (0, 1)]
     if own:
-        groups = np.where(seen, z, -1).astype(np.intp)
-        predicted = predict_outcomes(x, y, groups, sampling, spec.errors, learning).stack
+        predicted = stacked(x, y, arms, sampling, spec.errors, learning).stack
     else:
         if spec.regressor.classifies and not np.isin(y[seen], (0, 1)).all():
             raise DataError(
@@ -60,14 +60,13 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         encoder, known = data.covariates.encoders["covariates"], np.where(seen, y, np.nan)
         present = np.isin(encoder.names[1:], data.names.covariates)
         columns = replace(Columns.of(encoder), present=present)
-        arms = (seen & (z == arm) for arm in (0, 1))
         each = [folds.outcomes(spec.regressor, x, known, arm, columns, learning) for arm in arms]
         predicted = np.array(each)
     kept = {
         f"predicted {data.names.outcome}, {ARMS[j]}": predicted[j]
         for j in _helpful(trial, predicted)
     }
-    if spec.auto and (uptake := _uptake(spec, trial, x, seen, learning)) is not None:
+    if spec.auto and (uptake := _uptake(spec, trial, x, arms, learning)) is not None:
         kept[f"predicted {data.names.treatment}"] = uptake
     if not (added := tuple(kept)):
         return data
@@ -79,7 +78,7 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
     return replace(data, x=wider, assignment_x=terms, names=names)
 
 
-def _uptake(spec: Spec, trial: Trial, x: Array, seen: Array, learning: Array) -> Array | None:
+def _uptake(spec: Spec, trial: Trial, x: Array, arms: list[Array], learning: Array) -> Array | None:
     """The predicted treatment, if it clearly bends.
 
     It is the outcome less the effect that must be adjusted for, and the outcome's predictions
@@ -89,8 +88,7 @@ def _uptake(spec: Spec, trial: Trial, x: Array, seen: Array, learning: Array) ->
     control, assigned = (np.average(trial.treated[a], weights=weights[a]) for a in trial.arms)
     if min(control, 1 - control, assigned, 1 - assigned) < _LEAST_SHARE:
         return None
-    groups = np.where(seen, data.assigned, -1).astype(np.intp)
-    found = predict_outcomes(x, data.treated, groups, data.sampling, spec.errors, learning)
+    found = stacked(x, data.treated, arms, data.sampling, spec.errors, learning)
     predicted, slope = found.stack.mean(axis=0), Slope(trial.x, weights, z, z)
     new, left = slope.errors(predicted[trial.order]), slope.errors(trial.treated)
     if weights @ new**2 <= _SLIGHT**2 * (weights @ left**2):

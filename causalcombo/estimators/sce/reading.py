@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.read import read, whole_blocks
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce.data import Data, Names, independent
@@ -21,14 +22,13 @@ from causalcombo.inputs import (
     parse_formula,
     right_side,
 )
-from causalcombo.nuisance.attrition import Attrition, Losses, mendable, read_attrition, read_losses
+from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.blocks.units import (
     check_blocks,
-    drop_one_armed,
     keep_rows,
     within_blocks,
 )
-from causalcombo.nuisance.censoring import FollowUp, read_follow_up, read_surv
+from causalcombo.nuisance.censoring import FollowUp, read_surv
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +78,8 @@ class Reading:
         if self._blocks is None:
             return self
         role = "strata" if self.strata_block else "blocks"
-        design, kept, warning = drop_one_armed(self.design, "instrument", role)
-        whole = self if warning is None else self._narrowed(design, kept, warning)
-        if whole.lost is None or not self.follows:
-            return whole
-        kept, warning = mendable(replace(whole.lost, blocks=whole._blocks))
-        return whole if warning is None else whole.among(kept, warning)
+        kept, warning = whole_blocks(self.design, self.lost, "instrument", role)
+        return self if warning is None else self.among(kept, warning)
 
     def _narrowed(self, design: Design, kept: Array, *warnings: str) -> Reading:
         lost, times = self.lost and self.lost.take(kept), self.times and self.times.take(kept)
@@ -108,12 +104,8 @@ class Reading:
             assignment_terms=self.terms.get("assignment"),
         )
         outcome, taken, assigned = (sample.values[role] for role in roles)
-        if lost is not None and self.follows:
-            lost = (
-                None
-                if lost.observed.all()
-                else replace(lost, x=x, stated=False, blocks=self._blocks)
-            )
+        if lost is not None and not lost.stated:
+            lost = None if lost.observed.all() else replace(lost, x=x, blocks=self._blocks)
         if lost is not None:
             outcome, taken = (_with_placeholders(values, lost) for values in (outcome, taken))
         sampling = Sampling.of(design)
@@ -178,16 +170,19 @@ def read_rows(
     formulas = _formulas(parts, roles, assignment, rows.blocks)
     source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
     source = replace(source, one_by_one=f"The candidate {own!r}" if own else cross_fitted)
-    options = {"arm": "instrument", "scope": scope, "missing": missing, "treated": treated}
-    lost, times, follows = None, None, auto and attrition is None and missing != "raise"
-    if (surv := read_surv(parts.left, horizon)) is not None:
-        design, times, losses = read_follow_up(
-            surv, attrition, source, formulas, covariates="covariates" if auto else None, **options
-        )
-    else:
-        options["follow_up"] = ["treatment"]
-        design, lost = read_attrition("~ 1" if follows else attrition, source, formulas, **options)
-        losses = read_losses(source, design, "instrument", scope, randomised=True)
+    design, lost, times, losses = read(
+        source,
+        formulas,
+        arm="instrument",
+        attrition=attrition,
+        surv=read_surv(parts.left, horizon),
+        covariates="covariates" if auto else None,
+        scope=scope,
+        follow_up=["treatment"],
+        missing=missing,
+        treated=treated,
+    )
+    follows = auto and attrition is None and missing != "raise"
     if own and design.samples[0].bounds is not None:
         raise DataError(
             f"The candidate {own!r} is your own function, which may need more of the outcome than "

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.combining import Combination, CombineResult
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.abilities import Trait
+from causalcombo.comparison.compliers import Compliers
 from causalcombo.engine.counts import effective_size, tally
-from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce import plots
-from causalcombo.estimators.sce.assignment import Balance, check_assignment
+from causalcombo.estimators.sce.assignment import check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
-from causalcombo.estimators.sce.contrast import SceComparison
 from causalcombo.estimators.sce.data import Names
 from causalcombo.estimators.sce.diagnostics import review
 from causalcombo.estimators.sce.fit import Fit
@@ -25,13 +26,13 @@ from causalcombo.estimators.sce.sensitivity import SceSensitivity, under_direct_
 from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import Validity, check_validity
+from causalcombo.estimators.sce.view import comparison_of, compliers_of
 from causalcombo.inference import Inference, anderson_rubin, by_row
 from causalcombo.questions.balance.terms import balance
-from causalcombo.questions.bounds import Bounds, HasBounds
+from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
-from causalcombo.questions.effects.signal import Signal
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.profile import Profile, profile
 from causalcombo.questions.survival.asking import HasSurvival
@@ -54,14 +55,21 @@ class Details(Combination):
     validity: Validity
     observed: int | None
     alarm: str | None
-    comparison: SceComparison
+    comparison: Comparison
+    tsls: Compliers
+    #: The least and the most that the outcome is.
+    outcome_range: tuple[float, float]
     check: ModelCheck | None
     textbook: Textbook
     auto: bool
 
+    @property
+    def determined(self) -> bool:
+        return Trait.DETERMINED in self.comparison.traits
+
     def mark(self, name: str) -> str:
         """What follows a candidate's description, if it is barred from the weights."""
-        reason = "no overlap" if self.comparison.determined else "biased"
+        reason = "no overlap" if self.determined else "biased"
         return f" ({reason})" * (name in self.barred)
 
     @property
@@ -97,30 +105,22 @@ class SceResult(
     """
 
     @property
-    def _comparison(self) -> SceComparison:
+    def _comparison(self) -> Comparison:
         return self._details.comparison
 
-    @property
+    @cached_property
     def _means(self) -> Means:
-        return self._comparison.outcome_means
+        """They are by TSLS whatever the anchor is."""
+        details = self._details
+        tsls = replace(details.comparison, averages=details.tsls)
+        found = tsls.answer(by_row(np.nan_to_num(tsls.outcome)[None])).select([1, 2])
+        return Means(found, tsls.population, *details.outcome_range, "TSLS")
 
     @property
     def _overall_effect(self) -> Inference:
         comparison = self._comparison
         outcome = by_row(np.nan_to_num(comparison.outcome)[None])
         return comparison.answer(outcome).select([0], ["CACE"])
-
-    @cached_property
-    def _signal(self) -> Signal:
-        self._require_overlap("how the effect varies with other terms")
-        return super()._signal
-
-    def _require_overlap(self, what: str) -> None:
-        if self._comparison.determined:
-            raise EstimationError(
-                f"The covariates determine {self._details.names.instrument!r}, so the arms have no "
-                f"like people from whom to learn {what}. Groups can be compared through by=."
-            )
 
     @property
     def textbook(self) -> pd.DataFrame:
@@ -190,14 +190,7 @@ class SceResult(
         """
         return self._cautioned(balance(self._comparison, terms, data))
 
-    @property
-    def _bounded(self) -> str | None:
-        known = self._details.observed is not None and not self._comparison.determined
-        return "intention-to-treat effect" if known else None
-
-    def bounds(self) -> Bounds:
-        self._require_overlap("what the lost outcomes may be")
-        return super().bounds()
+    _bounded = "intention-to-treat effect"
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -328,7 +321,7 @@ class SceResult(
 
     def _profile(self, terms: str | None, data: Any) -> Profile:
         comparison = self._comparison
-        by_form = comparison.complier_means if comparison.determined else None
+        by_form = self._details.tsls.of_covariates if self._details.determined else None
         return profile(comparison, comparison.baseline, terms, data, by_form)
 
     def _plot_profile(
@@ -376,11 +369,11 @@ class SceResult(
 
     def _summary(self, alpha: float) -> Summary:
         details, uptake = self._details, self._details.uptake
-        both = len(details.names.covariates) > 1 and not self._comparison.determined
+        both = len(details.names.covariates) > 1 and not self._details.determined
         weighted = details.names.assignment_terms is not None
         how = (
             "given the formula"
-            if self._comparison.determined
+            if self._details.determined
             else "reweighted"
             if weighted
             else "unadjusted"
@@ -501,8 +494,8 @@ def make_result(fit: Fit, textbook: Textbook) -> SceResult:
     spec, trial, candidates = fit.spec, fit.full.trial, fit.candidates
     validity, attrition = check_validity(fit.full), trial.data.attrition
     notes, alarm = review(fit, validity)
-    model = Balance.of(fit)
-    check = None if model is None else check_assignment(fit, model, notes)
+    data, tsls = trial.data, compliers_of(trial)
+    check, named = check_assignment(fit, tsls, notes) or (None, None)
     anchor, *barred = map(candidates.names.index, (spec.anchor, *fit.barred))
     whole = Combination(candidates, fit.synthesis, spec.anchor, spec.bias)
     details = Details(
@@ -519,7 +512,9 @@ def make_result(fit: Fit, textbook: Textbook) -> SceResult:
         validity,
         None if attrition is None else tally(attrition.observed, attrition.counts),
         alarm,
-        SceComparison(trial, spec, model if trial.data.learned is None else None),
+        comparison_of(trial, spec, tsls, named if data.learned is None else None),
+        tsls,
+        data.bounds or (data.outcome.min(), data.outcome.max()),
         check,
         textbook,
         spec.auto,

@@ -7,12 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from causalcombo.comparison.weigh import Reweighting
+from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array, Gram, row_blocks, take_rows, whiten
 from causalcombo.engine.logit import LimitLogit
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.quintiles import N_STRATA
-from causalcombo.estimators.sce.weights import Reweighting
 
 # A row's cell is 2 * assigned + treated.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
@@ -62,7 +63,20 @@ class Trial:
         self._gram, self._first_slot = Gram(self._xy), N_STRATA * cell[order, None]
         #: Whether no control is treated, so that there are no always-takers.
         self.one_sided = edges[1] == edges[2]
-        self.reweighting = reweighting or Reweighting(data, order, self.sampling)
+        self.reweighting = reweighting or self._reweighting()
+
+    def _reweighting(self) -> Reweighting:
+        data, order = self.data, self.order
+        lost = data.attrition or data.follow_up
+        return Reweighting(
+            self.assigned,
+            self.treated,
+            self.sampling,
+            blocks=among(data.blocks, order),
+            x=among(data.assignment_x, order),
+            learned=None if data.learned is None else data.learned[order],
+            lost=lost and lost.take(order),
+        )
 
     @cached_property
     def uptake(self) -> list[LimitLogit | None]:

@@ -109,6 +109,10 @@ class Covariates:
         return cls(Retained.of(sample, data), sample.rows, encoders, matrices)
 
     @property
+    def frames(self) -> Frames:
+        return {"data": (self.data, self.rows)}
+
+    @property
     def _fitted(self) -> pd.DataFrame:
         return self.rows.select(self.data.frame)
 
@@ -122,7 +126,7 @@ class Covariates:
         """The `terms`, or else the first formula's, with the rows in the given `order`."""
         own = [name for encoder in self.encoders.values() for name in encoder.variables]
         if terms is not None:
-            return read_terms(terms, {"data": (self.data, self.rows)}, {"data": data}, own, order)
+            return read_terms(terms, self.frames, {"data": data}, own, order)
         role, encoder = next(iter(self.encoders.items()))
         x = self.matrix(role)
         return TermDesign(encoder, x if order is None else x[order], True, [self._fitted], order)

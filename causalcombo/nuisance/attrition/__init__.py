@@ -4,14 +4,13 @@ from causalcombo.nuisance.attrition.balanced import BalancedAttrition
 from causalcombo.nuisance.attrition.in_blocks import mendable
 from causalcombo.nuisance.attrition.losses import Losses, read_losses
 from causalcombo.nuisance.attrition.model import AttritionWeights
-from causalcombo.nuisance.attrition.reading import Attrition, keep_lost, read_attrition
+from causalcombo.nuisance.attrition.reading import Attrition, read_attrition
 
 __all__ = [
     "Attrition",
     "AttritionWeights",
     "BalancedAttrition",
     "Losses",
-    "keep_lost",
     "mendable",
     "read_attrition",
     "read_losses",

@@ -60,19 +60,12 @@ class Losses:
 
 
 def read_losses(
-    source: Source,
-    design: Design,
-    arm: str,
-    scope: Scope,
-    *,
-    randomised: bool,
-    mended: bool = False,
+    source: Source, design: Design, arm: str, scope: Scope, *, randomised: bool
 ) -> Losses | None:
     """Count the rows that `design` dropped from `source`, in each value of the role `arm`.
 
     Only in `randomised` arms does any missing value count. Other groups differ at baseline, so
-    gaps in their covariates may too, and only rows that lack the outcome count. Those
-    are `mended` if the fit keeps them whenever they lack nothing else.
+    gaps in their covariates may too, and only rows that lack the outcome count.
     """
     (fitted,) = design.samples
     if not fitted.rows.n_missing or not (randomised or "outcome" in fitted.values):
@@ -105,11 +98,11 @@ def read_losses(
     members = arms[:, None] == np.arange(arms.max() + 1)
     remedy = "Pass attrition='~ x1 + x2', with the covariates that explain it."
     subject = repr(design.names["outcome"]) + " or another value" * randomised
-    if ROLE in design.encoders or mended or not unseen.any():
+    if ROLE in design.encoders or not unseen.any():
         subject = f"a value that the fit needs ({fitted.rows.gaps})"
         remedy = (
-            "Weights mend only missing outcomes: fill the other values, or keep rows that lack "
-            "covariates with missing='indicator'."
+            "Weights mend only missing outcomes. Leave out a covariate that was recorded after "
+            "assignment; for one from before it, missing='indicator' keeps the rows."
         )
     return Losses(
         [tally(own & lost, sampling.counts) for own in members.T],

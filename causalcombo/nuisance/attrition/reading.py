@@ -141,22 +141,6 @@ def read_attrition(
     return design, found
 
 
-def keep_lost(
-    source: Source, formulas: Mapping[str, str], *, arm: str, scope: Scope, **options: Any
-) -> tuple[Design, Attrition | None]:
-    """Do what `prepare` does, but keep any rows that lack the outcome, with no terms for that."""
-    source = replace(source, optional=[*source.optional, "outcome"])
-    design = prepare([source], formulas, scope=scope, **options)
-    (sample,), names = design.samples, design.names
-    if (observed := ~np.isnan(sample.values["outcome"])).all():
-        return design, None
-    x, arms = np.ones((len(observed), 1)), sample.values[arm].astype(np.intp)
-    described = names["outcome"], names[arm], "the covariates", sample.rows.counts
-    found = Attrition(observed, x, arms, False, ("Intercept",), np.ones(1, bool), *described, False)
-    _check_arms(found)
-    return design, replace(found, blocks=sample.blocks)
-
-
 def _check_arms(attrition: Attrition) -> None:
     arms, counts = attrition.arms, attrition.counts
     sizes = np.bincount(arms, counts).astype(int)

@@ -104,6 +104,15 @@ ESTIMANDS = {
 }
 ESTIMANDS |= {"MO": ESTIMANDS["AO"], "ATET": ESTIMANDS["ATT"]}
 COMBINED_ATE = Estimand("ATE", {"all": Symmetric}, _contrast(*_INVERSE), Tilt(), ())
+#: The mean that the rows with t = 0 would have, were they like the others, who have no outcome.
+STAND_IN = Estimand(
+    "mean",
+    {"all": _as_given},
+    (Arm("compared", 1.0, "all", Tilt(0, 1, -1)),),
+    Tilt(1),
+    (0,),
+    ("compared", "target"),
+)
 
 
 def level_mean(level: str) -> Estimand:

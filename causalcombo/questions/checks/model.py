@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison import Comparison
+from causalcombo.comparison.means import Reweighted
 from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array, take_rows
-from causalcombo.inference import Sampling, covariance
+from causalcombo.inference import ByRow, Inference, Sampling, covariance
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import Flexible, fit_thinned
@@ -29,21 +31,6 @@ _CLEAR, _HIDDEN = 1.25, 2.75
 _NOISE, _BY_CHANCE = 0.3, 4.0
 _ROUNDING = 1e-4  # of the outcome's standard deviation
 _MOST_TERMS, _MOST_POINTS = 3, 9
-
-
-@dataclass(frozen=True, eq=False)
-class Reweighted:
-    """A mean that is ``own @ left + target @ modelled``, where the `target` weights sum to 1.
-
-    `left` is the outcome, less what the fit's own regression has `modelled`. The weights that are
-    `fitted` make the rows with an outcome stand for their own group, and are 0 on all others.
-    """
-
-    own: Array
-    target: Array
-    fitted: Array
-    left: Array
-    modelled: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -76,20 +63,34 @@ class ModelCheck:
         )
 
 
-def checked_points(count: int) -> list[int]:
-    """Which of a curve's points to check: all of a few, and else some along its whole length."""
-    return np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int).tolist()
+def doubts(
+    comparison: Comparison, values: ByRow, found: Inference, points: Sequence[str]
+) -> list[str]:
+    """A warning if a named model is biased at some `points`, where `found` answers `values`.
 
-
-def points_warning(checks: Mapping[str, ModelCheck], remedy: str) -> list[str]:
-    """A warning if the `checks` of some shares, by the name of their point, find a bias."""
-    if not (found := {name: check for name, check in checks.items() if check.matters}):
+    The fit's own check saw only the mean, and weights that balance that may miss a tail. All of a
+    few points are checked, and else some along the curve's whole length.
+    """
+    if (named := comparison.named) is None:
         return []
-    name, worst = max(found.items(), key=lambda pair: abs(pair[1].bias))
+    chosen = np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round().astype(int)
+    effects = comparison.each_group.effects(values, chosen.tolist())
+    imbalance, biased = None, {}
+    for j, (means, signs, unit) in zip(chosen, effects, strict=True):
+        if imbalance is None:
+            imbalance = Imbalance(named.x, named.names, means, comparison.sampling)
+        else:
+            imbalance.regress(means)
+        if (check := imbalance.check(signs, found.estimates[j], found.se[j], unit)).matters:
+            biased[points[j]] = check
+    if not biased:
+        return []
+    name, worst = max(biased.items(), key=lambda pair: abs(pair[1].bias))
     return [
-        f"The model check finds a bias at {listing(found, _MOST_POINTS)}, which puts the intervals "
-        f"there in doubt: at {name} the difference in shares is off by about {worst}. The weights "
-        f"do not balance the way in which those depend on {listing(worst.terms)}. {remedy}"
+        f"The model check finds a bias at {listing(biased, _MOST_POINTS)}, which puts the "
+        f"intervals there in doubt: at {name} the difference in shares is off by about {worst}. "
+        f"The weights do not balance the way in which those depend on {listing(worst.terms)}. "
+        + named.remedy
     ]
 
 

@@ -50,6 +50,7 @@ class HasDistribution:
         {0: -0.14, 10: -0.16}
         """
         self._require_outcome()
+        self._comparison.require("distribution()")
         return distribution(self._comparison, self._core, at)
 
     def quantiles(
@@ -86,11 +87,7 @@ class HasDistribution:
         """
         self._require_outcome()
         comparison = self._comparison
-        if not comparison.groups:
-            raise DataError(
-                "Unlinked samples do not identify quantiles: they give the difference between the "
-                "two distributions, and neither by itself. Use distribution(), which has that."
-            )
+        comparison.require("quantiles()")
         if given is not None:
             return conditional_quantiles(comparison, self._core, read_levels(q), given, data)
         if data is not None:
@@ -104,4 +101,5 @@ def one_grid(fits: Sequence[Any], arguments: Mapping[str, Any]) -> Mapping[str, 
         return {}
     for fit in fits:
         fit._require_outcome()
+        fit._comparison.require("distribution()")
     return {"at": default_thresholds([fit._comparison for fit in fits])}

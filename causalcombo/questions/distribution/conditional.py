@@ -134,12 +134,8 @@ def conditional_quantiles(
     comparison: Comparison, core: Core, levels: Array, given: Any, data: Any
 ) -> CurveResult:
     """The effects at these levels, `given` some terms. `core` is that of the fit."""
-    if len(comparison.groups) < 2:
-        raise DataError(
-            "given= is for the contrast of two groups, and this fit weights one. For a treatment "
-            "with several levels, fit the rows of two."
-        )
-    outcome, (group, loadings) = outcome_of(comparison), comparison.loadings()
+    comparison.require("given=")
+    outcome, (group, loadings) = outcome_of(comparison), comparison.each_group.loadings()
     terms, names = _terms(comparison, given, data, ~np.isnan(outcome))
     shares, weights = regression_weights(comparison, group, loadings, terms)
     x, kept = _design(terms, group, weights, names)

@@ -46,7 +46,7 @@ def near_the_ends(found: Inference, comparison: Comparison) -> Inference:
 
 def _people(comparison: Comparison, shares: Array, se: Array) -> Array:
     """Each group's effective size: Kish's, or less if its errors show clusters to matter."""
-    (group, loadings), sizes = comparison.loadings(), []
+    (group, loadings), sizes = comparison.each_group.loadings(), []
     for code, (own, errors) in enumerate(zip(shares, se, strict=True)):
         rows = np.flatnonzero((group == code) & (loadings != 0))
         size = effective_size(np.abs(loadings[rows]), among(comparison.sampling.counts, rows))

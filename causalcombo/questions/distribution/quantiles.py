@@ -14,6 +14,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, Inference, along_paths, critical_value, differences
 from causalcombo.inputs.arguments import listing
+from causalcombo.questions.checks.model import doubts
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import (
     ROUNDING,
@@ -85,7 +86,7 @@ def _shortfalls(outcome: Array, group: Array, cuts: Array, shares: Array, rows: 
 
 def quantiles(comparison: Comparison, core: Core, levels: Array) -> CurveResult:
     """The effects at these levels. `core` is that of the fit."""
-    outcome, (group, loadings) = outcome_of(comparison), comparison.loadings()
+    outcome, (group, loadings) = outcome_of(comparison), comparison.each_group.loadings()
     weights, count = comparison.sampling.weights, len(levels)
     members = [(group == j) & ~np.isnan(outcome) for j in range(len(comparison.groups))]
     people = (
@@ -108,7 +109,7 @@ def quantiles(comparison: Comparison, core: Core, levels: Array) -> CurveResult:
     if len(stairs) > 1:
         effects = differences(each, np.kron([1, -1], np.eye(count)), names)
     notes = Notes()
-    notes.warn(*comparison.doubts(values, found, [f"q = {name}" for name in names]))
+    notes.warn(*doubts(comparison, values, found, [f"q = {name}" for name in names]))
     _review(notes, each, stairs, spread, levels, core.outcome)
     curves = Curves(QUANTILES, comparison.population, comparison.groups, replace(each, linear=None))
     return CurveResult(answered(comparison, core, effects, notes), curves)

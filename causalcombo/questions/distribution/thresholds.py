@@ -15,6 +15,7 @@ from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Index, Inference
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.inputs.cuts import as_typed, onto, tied
+from causalcombo.questions.checks.model import doubts
 from causalcombo.questions.distribution.ends import near_the_ends
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.report import Core
@@ -60,15 +61,7 @@ def read_points(argument: str, given: Any) -> Array:
 
 
 def outcome_of(comparison: Comparison) -> Array:
-    """The outcome, with near ties made exact, if the fit has each person's."""
-    comparison.refuse_censored(
-        "This question", "Use survival(), which has the times' distribution."
-    )
-    if any(rows.moments is not None for rows in comparison.sampling.rows.values()):
-        raise DataError(
-            "Cells of means have lost the outcome's distribution. Fit the rows, or cells that "
-            "count the people with each value of the outcome."
-        )
+    """The outcome, with near ties made exact."""
     return tied(comparison.outcome)
 
 
@@ -100,7 +93,7 @@ def distribution(comparison: Comparison, core: Core, at: Any) -> CurveResult:
         notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
     values = partial(_at_most, outcome, points)
     found = rounded_off(comparison.answer(values))
-    notes.warn(*comparison.doubts(values, found, [f"{point:g}" for point in points]))
+    notes.warn(*doubts(comparison, values, found, [f"{point:g}" for point in points]))
     found = near_the_ends(found, comparison)
     effects, groups = found.select(slice(len(points)), names), comparison.groups
     each = replace(found, linear=None).select(slice(len(points), None)) if groups else None

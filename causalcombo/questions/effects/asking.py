@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from causalcombo.comparison import Comparison
-from causalcombo.errors import DataError
 from causalcombo.inference import Inference
 from causalcombo.inputs import TermDesign
 from causalcombo.questions.effects.admissible import refuse_affected, refuse_unfollowed
@@ -80,6 +79,7 @@ class HasEffects:
         """
         self._require_outcome()
         comparison = self._comparison
+        comparison.require("projection()")
         core = replace(self._core, inference=self._overall_effect)
         return projection(lambda: self._signal, _read(comparison, terms, data), comparison, core)
 
@@ -112,11 +112,8 @@ class HasEffects:
         [True, True, False]
         """
         self._require_outcome()
-        if len((comparison := self._comparison).groups) == 1:
-            raise DataError(
-                "effect_curve() is for the contrast of two groups, and this fit weights one. For a "
-                "treatment with several levels, use projection(), or fit the rows of two."
-            )
+        comparison = self._comparison
+        comparison.require("effect_curve()")
         design = _read(comparison, terms, data)
         core = replace(self._core, inference=self._overall_effect)
         return fit_curve(lambda: self._signal, design, learner, comparison, core)

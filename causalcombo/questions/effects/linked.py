@@ -13,17 +13,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.linalg import Array, independent_columns, row_blocks
+from causalcombo.comparison.scores import scores
+from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.order import canonical_order
 from causalcombo.engine.people import People
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
-from causalcombo.nuisance.outcome.stack import predict_outcomes
 from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Terms, Total
-
-# Of a chance that only weights a residual for the curve, whose scores hold without it.
-_LEAST_CHANCE = 0.01
-_LEAST_GAP = 0.25  # of the mean gap, where it divides a guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,41 +131,16 @@ class Linked(Signal):
 def linked(comparison: Comparison, own: Inference) -> Linked:
     """The scores of a `comparison`, whose `own` effect has its influence values."""
     sampling, arms = comparison.sampling, comparison.arms
-    x = np.c_[np.ones(len(sampling)), comparison.columns().x]
-    masses, factors = sampling.weights / sampling.weights.sum(), arms.weights.factors
-    x, (y, scale) = x[:, independent_columns(x)], _filled(comparison.outcome, masses)
+    x, y, scale, columns, overlapping = scores(comparison)
+    masses = sampling.weights / sampling.weights.sum()
     keys = [arms.assigned, x, sampling.weights, arms.treated, y]
-    # With one group, its rows are those that are not "assigned" to lack the outcome.
-    sides = [(1, 1.0), (0, -1.0)] if len(comparison.groups) == 2 else [(0, 1.0)]
-    members = [(arms.assigned == arm) & (factors > 0) for arm, _ in sides]
-    signs = np.array([sign for _, sign in sides])
-    inverse = np.array([factors * rows / (masses @ (factors * rows)) for rows in members])
-    predict = partial(_predicted, comparison, x, members)
-
-    share, expected = comparison.target()
-    share, expected = share / (masses @ share), expected / (masses @ share)
-    outcomes = predict(y, True) if (known := comparison.predicted()) is None else known
-    left, guess = (y - outcomes) / scale, signs @ outcomes / scale
-    top, bottom, gap = share * guess + signs @ (inverse * left), share, expected
-    if comparison.instrumented:
-        uptake = predict(arms.treated, False).clip(0, 1)
-        bottom = signs @ uptake + signs @ (inverse * (arms.treated - uptake))
-        gap = np.maximum(signs @ uptake, 0.0)
-        guess = guess / np.maximum(gap, _LEAST_GAP * abs(masses @ bottom))
-    columns, overlapping = np.array([top, bottom, gap, share, guess]), None
-    if (p := comparison.chances()) is not None:
-        root, safe = np.sqrt(p * (1 - p)), p.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
-        kept = np.array(members) * (1.0 if arms.lost is None else arms.lost.factors)
-        score = guess + signs @ (kept * left / np.array([safe, 1 - safe]))
-        overlapping = 2 * np.array([root * score, root, root, np.full(len(p), 0.5), guess / 2])
-
     grouped = sampling.comparing(arms.assigned, ("first", "second"), fixed=True)
     # With few distinct covariates the rows' order is the outcome's. One seed would then tilt the
     # folds alike in every data set, so the data have a say in it.
     pattern = arms.assigned[canonical_order([y, arms.assigned])].astype(np.int8).tobytes()
     rng = np.random.default_rng([comparison.errors.seed, zlib.crc32(pattern)])
     dealt = next(deal_folds(grouped, keys, N_FOLDS, rng))
-    shift, folds = _shift(own, scale, masses, top, bottom), dealt.argmax(axis=0)
+    shift, folds = _shift(own, scale, masses, *columns[:2]), dealt.argmax(axis=0)
     parts = columns, masses, folds, arms.assigned, comparison.instrumented
     whole = Linked(sampling, scale, x, *parts, shift, overlapping)
     return whole if sampling.copies is None else _divided(whole, dealt)
@@ -196,31 +167,10 @@ def _divided(whole: Linked, dealt: Array) -> Linked:
     )
 
 
-def _filled(outcome: Array, masses: Array) -> tuple[Array, float]:
-    """The outcome with its mean where it is lost, and its standard deviation where it is not."""
-    seen = ~np.isnan(outcome)
-    mean = np.average(outcome[seen], weights=masses[seen])
-    y = np.where(seen, outcome, mean)
-    return y, float(np.sqrt(masses @ (y - mean) ** 2 / masses[seen].sum())) or 1.0
-
-
-def _predicted(
-    comparison: Comparison, x: Array, members: list[Array], y: Array, trees: bool
-) -> Array:
-    """Every row's cross-fitted `y` in each arm, learned from the arm's `members`."""
-    arms, sampling = comparison.arms, comparison.sampling
-    groups = np.select(members, range(len(members)), -1)
-    weights = sampling.weights * (1.0 if arms.lost is None else arms.lost.factors)
-    found = predict_outcomes(x, y, groups, sampling, comparison.errors, weights, trees=trees)
-    # An arm in which nobody is treated needs no model of that.
-    exact = [y[rows][0] if np.ptp(y[rows]) == 0 else np.nan for rows in members]
-    return np.where(np.isnan(exact)[:, None], found.stack, np.c_[exact])
-
-
 def _shift(own: Inference, scale: float, masses: Array, top: Array, bottom: Array) -> Shift:
     assert own.linear is not None
     linear, effect = own.linear.whole, (masses @ top) / (masses @ bottom)
-    scores = masses * (top - effect * bottom) / (masses @ bottom)
+    plain = masses * (top - effect * bottom) / (masses @ bottom)
     outside = np.empty(0) if linear.outside is None else linear.outside[:, 0] / scale
     value = own.estimates[0] / scale - effect
-    return Shift(float(value), linear.influence[:, 0] / scale - scores, outside)
+    return Shift(float(value), linear.influence[:, 0] / scale - plain, outside)

@@ -18,6 +18,7 @@ from causalcombo.inference import ByRow, Index, Inference
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.cuts import onto
 from causalcombo.nuisance.censoring import FollowUp
+from causalcombo.questions.checks.model import doubts
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import answered, read_points, rounded_off
 from causalcombo.questions.survival import plots
@@ -179,7 +180,7 @@ def _at(
     gone = partial(_gone, event_times, times)
     found = rounded_off(remaining(comparison, gone, 1.0))
     if not steps:
-        notes.warn(*comparison.doubts(gone, found, [f"time {time:g}" for time in times]))
+        notes.warn(*doubts(comparison, gone, found, [f"time {time:g}" for time in times]))
     effects = found.select(slice(len(times)), point_names(times))
     each = replace(found, linear=None).select(slice(len(times), None))
     kind = replace(

@@ -70,7 +70,7 @@ def test_a_learner_that_misses_the_step_gets_a_longer_interval(quick):
 def test_the_estimate_and_its_allowance_written_out(quick, estimand):
     data = study()
     fit = auto(estimand=estimand, weights="w", cov_type="HC0")
-    bare, t = fit._details.bare, data.t.to_numpy()
+    bare, t = fit._details.data, data.t.to_numpy()
     target = data.w * {"ATT": t, "ATC": 1 - t, "ATE": 1}[estimand]
 
     def effect(predicted):
@@ -128,7 +128,7 @@ def test_other_results_carry_the_allowance(quick):
 def test_draws_allow_for_it_too(quick, monkeypatch):
     fit = auto(cov_type="HC0")
     monkeypatch.setattr(
-        "causalcombo.estimators.nawt.fit.Fit.doubt", property(lambda _: np.array([5.0, 0, -5]))
+        "causalcombo.comparison.fit.Fit.doubt", property(lambda _: np.array([5.0, 0, -5]))
     )
     drawn = auto(cov_type="bootstrap", n_boot=100)
     assert drawn.effect == approx(fit.effect)
@@ -177,7 +177,7 @@ def test_a_mean_with_missing_outcomes(quick):
 
 def test_risks_and_counts_are_predicted_within_their_range(quick):
     for y, high in ((1 * (study().y > 4), 1), (study().y.clip(0).round(), np.inf)):
-        bare = auto(study().assign(y=y))._details.bare
+        bare = auto(study().assign(y=y))._details.data
         predicted = bare.origin + bare.unit * np.array(list(bare.predicted.values()))
         assert -1e-12 < predicted.min() and predicted.max() < high + 1e-12
 

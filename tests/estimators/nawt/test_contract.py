@@ -8,12 +8,12 @@ import pytest
 from pytest import approx
 
 import causalcombo as cc
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import fit as fit_arrays
+from causalcombo.comparison.recipe import ESTIMATORS
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Gram
 from causalcombo.estimators.nawt import spec as specs
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.fit import fit as fit_arrays
-from causalcombo.estimators.nawt.spec import ESTIMATORS
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
 from tests import named
@@ -71,7 +71,7 @@ def test_moments_vanish_and_influence_is_the_derivative(data, target, method, es
     influence = solution.estimate(solution.names("abc"), False).influence(slice(None))
     for direction in np.random.default_rng(1).standard_normal((2, len(data))):
         weights = [solution.data.weights * (1 + h * direction) for h in (1e-5, -1e-5)]
-        up, down = (fit_arrays(solution.spec, replace(solution.data, weights=w)) for w in weights)
+        up, down = (fit_arrays(solution.recipe, replace(solution.data, weights=w)) for w in weights)
         numerical = (up.values - down.values) / 2e-5
         assert direction @ influence == approx(numerical, rel=1e-5, abs=1e-7)
 
@@ -82,7 +82,7 @@ def test_batched_draws_equal_careful_refits(data, target, method, estimator):
     counts = np.random.default_rng(2).poisson(1.0, (2, len(data))).astype(float)
     for values, count in zip(solution.refit(counts)[:, :-2], counts, strict=True):
         again = fit_arrays(
-            solution.spec, solution.data.reweighted(count * solution.data.weights, np.arange(3))
+            solution.recipe, solution.data.reweighted(count * solution.data.weights, np.arange(3))
         )
         assert values == approx(again.values, abs=1e-7)
 

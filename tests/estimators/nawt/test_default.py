@@ -11,7 +11,7 @@ from pytest import approx
 from scipy.special import expit
 
 import causalcombo as cc
-from causalcombo.estimators.nawt.fit import fit as fit_arrays
+from causalcombo.comparison.fit import fit as fit_arrays
 from causalcombo.nuisance.outcome import boosting
 from causalcombo.nuisance.propensity import auto
 
@@ -94,6 +94,9 @@ def test_its_scores_are_those_of_its_weights():
     ],
 )
 def test_the_textbook_has_the_named_fits(options):
+    if "blocks" in options:
+        randomised = np.random.default_rng(1).random(600) < 0.3 + 0.1 * study()["site"]
+        options = options | {"data": study().assign(t=1 * randomised)}
     fit = pickle.loads(pickle.dumps(plain(**options)))
     named = {
         "this fit": fit,
@@ -147,7 +150,7 @@ def test_missing_outcomes_are_allowed_for():
 @pytest.mark.parametrize("options", [{"estimand": "ATE"}, {"cluster": "g"}, {"blocks": "site"}])
 def test_influence_with_missing_outcomes_is_the_derivative(options):
     result = plain(outcome="lost", weights="w", cov_type="HC0", **options)
-    again = fit_arrays(result._details.spec, result._details.arrays())
+    again = fit_arrays(result._details.spec, result._details.data)
     direction = np.random.default_rng(0).normal(size=600)
     up, down = again.refit(1 + 1e-3 * np.array([direction, -direction]))[:, 0]
     slope = result._inference.linear.influence[:, 0] @ direction
@@ -249,4 +252,4 @@ def test_trees_are_grown_only_where_they_find_something(monkeypatch):
     monkeypatch.setattr(boosting, "_ROUNDS", (10,))
     data = study(2000)
     stepped = data.assign(y=data.y + 4 * ((data.a > 0.3) ^ (np.abs(data.b) > 0.7)))
-    assert [plain(each)._details.bare.trees for each in (data, stepped)] == [False, True]
+    assert [plain(each)._details.data.trees for each in (data, stepped)] == [False, True]

@@ -14,6 +14,7 @@ from causalcombo.combining.curves import Lines, split
 from causalcombo.combining.joint import outside_errors, stack_of
 from causalcombo.combining.meanings import Meaning, meanings
 from causalcombo.combining.members import Members
+from causalcombo.comparison.abilities import Trait, objections
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Unanswered
 from causalcombo.estimators.nawt.result import NawtResult
@@ -36,7 +37,6 @@ class Parts:
     treatment: str
 
 
-_OF_TWO_GROUPS = ("effect_curve", "bounds")
 Details = TypeVar("Details", bound=Parts)
 
 
@@ -58,14 +58,11 @@ class ByLevel(Composite[Details]):
         return [{**own, "reference": f"is against {reference}"} for own in each]
 
     def _offers(self, name: str, member: Any) -> bool:
-        return name not in _OF_TWO_GROUPS
+        return not any(objections([Trait.LEVELS], f"{name}()"))
 
     def _combined(self, name: str, question: Question, arguments: dict[str, Any] | None) -> Any:
-        if name in _OF_TWO_GROUPS:
-            raise Unanswered(
-                f"A contrast of levels has no {name}, as it is not one level's less another's. Fit "
-                "the rows of two levels."
-            )
+        for _, reason in objections([Trait.LEVELS], f"{name}()"):
+            raise Unanswered(reason)
         if name == "heterogeneity":
             slopes = {k: fit._details.tested for k, fit in self._fits().items()}
             whole = _differences(slopes, self._inference.sampling, in_steps=False)

@@ -9,14 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.fit import Fit
+from causalcombo.comparison.pipeline import compare
+from causalcombo.comparison.predict import with_stack
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import DataError
-from causalcombo.estimators.nawt.checks import blame_draws, fit_or_refuse
-from causalcombo.estimators.nawt.crossfit import with_stack
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.fit import Fit
+from causalcombo.errors import Caution, DataError
+from causalcombo.estimators.nawt.bias import review_models
+from causalcombo.estimators.nawt.checks import blame_draws, explained
+from causalcombo.estimators.nawt.data import review_losses
+from causalcombo.estimators.nawt.details import keep
+from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
+from causalcombo.estimators.nawt.levels.result import Levels, LevelsResult
+from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import Spec
-from causalcombo.inference import ErrorSpec, Estimate, Rowwise, Sampling
+from causalcombo.inference import ErrorSpec, Estimate, Inference, Rowwise, Sampling, infer
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.frames.columns import clean_label
@@ -32,6 +39,56 @@ class Level:
     label: Hashable
     code: int
     text: str
+
+
+def compare_levels(
+    spec: Spec,
+    arrays: Data,
+    design: Design,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    data: Any,
+    reference: Any,
+    treated: Any,
+) -> LevelsResult:
+    """The same steps for each level of the treatment, with one joint error."""
+    levels = read_levels(design, reference, treated)
+    against = {"treatment": (levels[-1].label, None)}
+    sampling = replace(sampling, compared=replace(sampling.compared, codings=against))
+    fits = fit_levels(levels, spec, arrays, design, sampling, errors)
+    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    first = len(levels) - 1
+    if arrays.y is not None:
+        estimate = estimate_levels(levels, fits, arrays, design, sampling)
+        inference = infer(estimate, sampling, errors, normal=True)
+    notes, results = remarks(fits, design, inference), {}
+    review_losses(spec, arrays, design, notes)
+    checks = review_models(fits, inference, design, notes)
+    for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
+        found = diagnose(fit, design, sampling)
+        notes.add(*(f"For {level.text}: {note}" for note in found.notes))
+        notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
+        own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
+        said = (*design.notes, *found.notes, *map(Caution, found.cautions))
+        check = checks[first + j] if checks else None
+        results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said, check))
+    base = results[levels[-1].label]
+    alphas = {
+        str(k.label): a
+        for k, f in zip(levels, fits, strict=True)
+        for a in f.propensity.alphas.values()
+    }
+    core = replace(
+        base._core,
+        inference=inference.select(slice(first)),
+        method=spec.full_label(alphas),
+        notes=notes.issued(),
+    )
+    means = replace(base._details.means, inference=inference.select(slice(first, None)))
+    headlined = treated is not None or first == 1
+    return LevelsResult(
+        core, Levels(results, design.names["treatment"], means, headlined, checks[:first])
+    )
 
 
 def read_levels(design: Design, reference: Any, treated: Any) -> list[Level]:
@@ -85,7 +142,8 @@ def _fit_level(
     own = data.t == level.code
     data = replace(data, t=1.0 * ~own, y=None if data.y is None else data.y * own)
     spec = replace(spec, estimand=level_mean(level.text))
-    return fit_or_refuse(spec, data, design, sampling, errors)
+    with explained(spec, data, design):
+        return compare(spec, data, sampling, errors)
 
 
 def estimate_levels(
@@ -108,7 +166,7 @@ def estimate_levels(
         outside=outside,
         keys=lambda: data.keys,
         covariates=lambda: data.x,
-        blame=partial(blame_draws, fits[0].spec, design),
+        blame=partial(blame_draws, fits[0].recipe, design),
         tolerance=min(fit.tolerance(bool(sampling.clusters)) for fit in fits),
     )
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from causalcombo.combining.answers import Tables
-from causalcombo.estimators.nawt.bias import check_again
+from causalcombo.estimators.nawt.bias import checks
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
 from causalcombo.estimators.nawt.result import (
@@ -109,8 +109,9 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     def model_check(self) -> pd.DataFrame:
         """`NawtResult.model_check` for each of `params`. Each of `fits` has its own mean's."""
         self._require_outcome()
-        checks = self._details.checks or check_again(self._parts, self._inference)
-        return pd.DataFrame([check.series() for check in checks], self.params.index)
+        fits, columns = [part.fit for part in self._parts], self._parts[0].columns
+        found = self._details.checks or checks(fits, self._inference, columns)
+        return pd.DataFrame([check.series() for check in found], self.params.index)
 
     @property
     def textbook(self) -> pd.DataFrame:
@@ -209,8 +210,8 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         }
         if self._inference.names:
             facts["Equal means"] = str(self.equality)
-            if checks := list(zip(self._inference.names, self._details.checks, strict=False)):
-                name, check = max(checks, key=lambda pair: abs(pair[1].bias))
+            if found := list(zip(self._inference.names, self._details.checks, strict=False)):
+                name, check = max(found, key=lambda pair: abs(pair[1].bias))
                 facts[f"Bias by model check, {name}"] = str(check)
             means = inference_table(self._means.inference, alpha, "Mean outcome among everyone")
             tables += [inference_table(self._inference, alpha), means]

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
 from causalcombo.comparison.means import WeightedMean
+from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ByRow, by_row
 from causalcombo.nuisance.outcome.calibration import broken_line
 from causalcombo.nuisance.outcome.regression import FAMILIES, Regression, determined
@@ -30,7 +30,7 @@ class NoRegression(EstimationError):
 
 def arm_mean(
     arm: Arm,
-    spec: Spec,
+    recipe: Recipe,
     data: Data,
     propensity: Propensity,
     lost: Weights | None,
@@ -43,11 +43,13 @@ def arm_mean(
     The default regresses the outcome and other values alike on a broken line in the predictions,
     so that one set of loadings stands behind every answer.
     """
-    estimator, learned, family = spec.estimator, data.predicted.get(arm.name), FAMILIES["linear"]
+    estimator, learned, family = recipe.estimator, data.predicted.get(arm.name), FAMILIES["linear"]
     own = propensity.weights((arm.model, arm.tilt))
     own = own if lost is None else own * lost
-    target = None if estimator.normalised else propensity.weights((arm.model, spec.estimand.target))
-    x = data.x_outcome if data.reweights(arm, spec) else None
+    target = (
+        None if estimator.normalised else propensity.weights((arm.model, recipe.estimand.target))
+    )
+    x = data.x_outcome if data.reweights(arm, recipe) else None
     fitted = data.seen(arm)
     unweighted: Array | Weights = 1.0 * fitted
     if data.follow_up is not None and lost is not None:
@@ -55,7 +57,7 @@ def arm_mean(
         fitted, unweighted = fitted & (lost.factors > 0), Known(1.0 * fitted) * lost
     if estimator.weighted_regression:
         fitted = fitted & _rows(arm.tilt, propensity)
-    if spec.method.learned and learned is not None and (x is not None or data.follow_up):
+    if recipe.method.learned and learned is not None and (x is not None or data.follow_up):
         units = data.units[arm.name]
         if data.count(fitted) >= _FEWEST_PEOPLE and units >= _FEWEST_UNITS:
             assert data.y is not None
@@ -69,9 +71,9 @@ def arm_mean(
     elif values is None:
         assert data.y is not None
         # Without any event, a link would stop a hair from zero where least squares is exact.
-        values, family = by_row(data.y[None]), spec.family if np.ptp(data.y[fitted]) else family
+        values, family = by_row(data.y[None]), recipe.family if np.ptp(data.y[fitted]) else family
     elif learned is not None:
-        if x is not None and spec.method.learned:
+        if x is not None and recipe.method.learned:
             x = x[:, :1]
         elif x is not None:
             x = np.c_[x, learned]
@@ -79,19 +81,19 @@ def arm_mean(
         learned = None
     regression = None
     if x is not None:
-        x = _identified(x, arm, fitted, spec, propensity)
+        x = _identified(x, arm, fitted, recipe, propensity)
         fitting = own if estimator.weighted_regression else unweighted
         regression = Regression(family, x, values, data.weights, fitting)
     return WeightedMean(data.weights, own, values, target, regression, learned)
 
 
-def _identified(x: Array, arm: Arm, fitted: Array, spec: Spec, propensity: Propensity) -> Array:
+def _identified(x: Array, arm: Arm, fitted: Array, recipe: Recipe, propensity: Propensity) -> Array:
     """The columns on which the `fitted` rows can predict for the target population."""
     weights = propensity.groups.weights
     columns = independent_columns(x[fitted], weights[fitted])
     if columns.all():
         return x
-    needed = independent_columns(x[fitted | _rows(spec.estimand.target, propensity)])
+    needed = independent_columns(x[fitted | _rows(recipe.estimand.target, propensity)])
     if needed.sum() <= columns.sum():
         return x[:, columns]
     if propensity.overlap.ridge is None:

@@ -1,26 +1,39 @@
-"""Which of `nawt`'s scores and outcomes are cross-fitted."""
+"""The third step: each row's outcome in each group, from models that did not see the row."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from causalcombo.comparison.data import Data
+from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.data import Data
-from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.censoring import CensoringWeights, pseudo_outcomes
 from causalcombo.nuisance.crossfit import Folds
-from causalcombo.nuisance.outcome.stack import predict_outcomes
-from causalcombo.nuisance.propensity.learned import learned_index
-from causalcombo.nuisance.propensity.start import navigated
+from causalcombo.nuisance.outcome.stack import Predictions, predict_outcomes
+
+
+def stacked(
+    x: Array,
+    y: Array,
+    members: Sequence[Array],
+    sampling: Sampling,
+    errors: ErrorSpec,
+    weights: Array,
+    **options: Any,
+) -> Predictions:
+    """Every row's `y` in each group, as the stack learns it from the group's weighted `members`."""
+    groups = np.where(weights > 0, np.select(members, range(len(members)), -1), -1)
+    return predict_outcomes(x, y, groups, sampling, errors, weights, **options)
 
 
 def cross_fit(
-    spec: Spec,
+    recipe: Recipe,
     data: Data,
     sampling: Sampling,
     errors: ErrorSpec,
@@ -32,38 +45,35 @@ def cross_fit(
     An arm that needs no outcome model gets one if `every_arm`. The folds are those of `split`,
     of whose columns `data` may lack some.
     """
-    if spec.method.learned and data.start is None:
-        data = replace(data, start=navigated(spec, data), clusters=sampling.coarsest)
-        data = replace(data, learned=learned_index(data.x, data.t, sampling, errors))
-    on, members = split or data, {arm.name: data.seen(arm) for arm in spec.estimand.arms}
-    stacks = spec.regressor is not None and spec.regressor.estimator is None
+    on, members = split or data, {arm.name: data.seen(arm) for arm in recipe.estimand.arms}
+    stacks = recipe.stacks
     lacking = members.keys() - (data.predicted if stacks else data.rival).keys()
-    if lacking and (stacks or (spec.regressor and spec.method.learned)):
-        data = with_stack(spec, data, members, sampling, errors, on)
-    if spec.classifier is None and (spec.regressor is None or stacks):
+    if lacking and (stacks or (recipe.regressor and recipe.method.learned)):
+        data = with_stack(recipe, data, members, sampling, errors, on)
+    if recipe.classifier is None and (recipe.regressor is None or stacks):
         return data
-    folds = Folds(_keys(on), sampling, errors, on.t, spec.estimand.groups, on.observed)
-    _check_cluster_terms(spec, data, folds)
-    if spec.classifier is not None and data.scores is None:
+    folds = Folds(_keys(on), sampling, errors, on.t, recipe.estimand.groups, on.observed)
+    _check_cluster_terms(recipe, data, folds)
+    if recipe.classifier is not None and data.scores is None:
         columns = data.columns["propensity"].within(on.x, data.x)
-        scores = folds.predict(spec.classifier, data.x, data.t, columns=columns)
+        scores = folds.predict(recipe.classifier, data.x, data.t, columns=columns)
         data = replace(data, scores=scores[:, 0])
-    if spec.regressor is None or stacks:
+    if recipe.regressor is None or stacks:
         return data
     assert data.outcome is not None and data.x_outcome is not None and on.x_outcome is not None
     columns = data.columns.get("outcome", data.columns["propensity"])
     columns = columns.within(on.x_outcome, data.x_outcome)
     predicted, weights = dict(data.predicted), _learning_weights(data)
-    for arm in spec.estimand.arms:
-        if arm.name not in predicted and (every_arm or data.reweights(arm, spec)):
+    for arm in recipe.estimand.arms:
+        if arm.name not in predicted and (every_arm or data.reweights(arm, recipe)):
             given = data.x_outcome, data.outcome, data.seen(arm) & (weights > 0), columns
-            own = folds.outcomes(spec.regressor, *given, weights)
+            own = folds.outcomes(recipe.regressor, *given, weights)
             predicted[arm.name] = (own - data.origin) / data.unit
     return replace(data, predicted=predicted)
 
 
 def with_stack(
-    spec: Spec,
+    recipe: Recipe,
     data: Data,
     members: Mapping[str, Array],
     sampling: Sampling,
@@ -74,27 +84,24 @@ def with_stack(
 
     Beside the user's own learner only the rival is needed.
     """
-    assert spec.regressor and data.outcome is not None and data.x_outcome is not None
-    groups, stacks = np.full(len(data.t), -1), spec.regressor.estimator is None
-    for code, rows in enumerate(members.values()):
-        groups[rows] = code
-    outcome, weights = data.outcome, _learning_weights(data, censored=not spec.method.learned)
+    assert recipe.regressor and data.outcome is not None and data.x_outcome is not None
+    stacks = recipe.stacks
+    outcome, weights = data.outcome, _learning_weights(data, censored=not recipe.method.learned)
     x = data.x_outcome
-    if spec.method.learned and data.follow_up is not None:
+    if recipe.method.learned and data.follow_up is not None:
         outcome = pseudo_outcomes(data.follow_up, weights, data.t)
         if barred := data.follow_up.passed_over:
             names = data.columns.get("outcome", data.columns["propensity"]).names
             x = x[:, [True, *(name not in barred for name in names)]]
-    groups[weights == 0] = -1
-    given = x, outcome, groups, sampling, errors, weights
-    found = predict_outcomes(*given, trees=stacks, dealt_on=(split or data).x_outcome)
+    given = x, outcome, list(members.values()), sampling, errors, weights
+    found = stacked(*given, trees=stacks, dealt_on=(split or data).x_outcome)
     stack, rival = (
         dict(zip(members, (v - data.origin) / data.unit, strict=True)) for v in found[:2]
     )
     return replace(
         data,
         predicted=stack if stacks else data.predicted,
-        rival=rival if spec.method.learned else {},
+        rival=rival if recipe.method.learned else {},
         units={k: sampling.count_units(sampling.coarsest, rows) for k, rows in members.items()},
         trees=found.trees,
     )
@@ -102,7 +109,7 @@ def with_stack(
 
 def _learning_weights(data: Data, censored: bool = True) -> Array:
     """The sampling weights. Who is censored depends on the outcome, so with those for censoring."""
-    weights = data.weights if data.blocks is None else data.weights / data.blocks.factors
+    weights = data.sampling_weights
     if data.follow_up is None or not censored:
         return weights
     return np.asarray(weights * CensoringWeights(data.follow_up, weights, data.t).factors)
@@ -114,17 +121,19 @@ def _keys(data: Data) -> list[Array]:
     ]
 
 
-def _check_cluster_terms(spec: Spec, data: Data, folds: Folds) -> None:
+def _check_cluster_terms(recipe: Recipe, data: Data, folds: Folds) -> None:
     """Refuse dummies for the clusters where only a learner would adjust for them: it cannot."""
     in_scores = folds.marks_clusters(data.x)
-    if spec.classifier is not None and in_scores:
-        learner = spec.classifier
+    if recipe.classifier is not None and in_scores:
+        learner = recipe.classifier
     elif (
-        spec.regressor is None or data.x_outcome is None or (in_scores and not spec.outside_scores)
+        recipe.regressor is None
+        or data.x_outcome is None
+        or (in_scores and not recipe.outside_scores)
     ):
         return
     elif folds.marks_clusters(data.x_outcome):
-        learner = spec.regressor
+        learner = recipe.regressor
     else:
         return
     raise EstimationError(

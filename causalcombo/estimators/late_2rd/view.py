@@ -1,11 +1,10 @@
-"""What a fit compares, which outlives the outcome that it was fitted with."""
+"""What `late_2rd` hands to the questions: a difference of two means, and neither by itself."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inference import ByRow, Estimate, Inference, infer_lightly, over_last
+from causalcombo.inference import ByRow, Estimate
 from causalcombo.inputs import Encoder, Frames, TermDesign, read_terms
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.effects.features import Features
@@ -38,8 +37,8 @@ def _taken(whole: Statistic, chosen: Array) -> Statistic:
     )
 
 
-@dataclass(eq=False)
-class RegimeComparison(Comparison):
+@dataclass(frozen=True, eq=False)
+class Flipped:
     """The people whose treatment the change of regime flips, treated against untreated."""
 
     signal: Unlinked
@@ -52,39 +51,30 @@ class RegimeComparison(Comparison):
     frames: Frames
     encoder: Encoder
 
-    groups = ()
-    population = "compliers"
-    method = "debiased"
-    remarks = (
-        "Unlinked samples identify the difference between the treated and the untreated, and "
-        "neither by itself. Each point has its own cross-fitted regression on the covariates.",
-    )
-
-    def __post_init__(self) -> None:
-        self.sampling, self.errors = self.signal.sampling, self.spec.errors
-
-    @property
-    def outcome(self) -> Array:
-        """The outcome in its own units, with NaN in the samples that lack it."""
+    def comparison(self) -> Comparison:
         drawn = self.signal.samples.data.drawn
-        return np.concatenate([np.full(len(s), np.nan) if s.y is None else s.y for s in drawn])
+        outcomes = [np.full(len(s), np.nan) if s.y is None else s.y for s in drawn]
+        remark = (
+            "Unlinked samples identify the difference between the treated and the untreated, and "
+            "neither by itself. Each point has its own cross-fitted regression on the covariates."
+        )
+        return Comparison(
+            sampling=self.signal.sampling,
+            errors=self.spec.errors,
+            terms=self,
+            outcome=np.concatenate(outcomes),
+            averages=self,
+            population="compliers",
+            groups=(),
+            inverts=self.spec.default,
+            method="debiased",
+            remarks=[remark],
+        )
 
-    def means(self, values: ByRow) -> Estimate:
-        """Return the effect on k functions of the outcome; neither mean is identified by itself.
-
-        Each has its own regression on the covariates, in the fit's folds and with the fit's signs.
-        """
-        return estimate(self.signal, [self._effects(values).named()])
-
-    def answer(self, values: ByRow) -> Inference:
-        if not self.spec.default:
-            return super().answer(values)
-        found = infer_lightly(partial(self._with_divisor, values), self.sampling, self.infer)
-        return over_last(found)
-
-    def _with_divisor(self, values: ByRow) -> Estimate:
+    def means(self, values: ByRow, names: Sequence[str], divisor: bool) -> Estimate:
+        """Each function has its own regression, in the fit's folds and with the fit's signs."""
         effects = self._effects(values)
-        named = replace(effects, names=[*effects.names, "divisor"]).named()
+        named = replace(effects, names=[*effects.names, *["divisor"] * divisor]).named()
         return estimate(self.signal, [named])
 
     def _effects(self, values: ByRow) -> Statistic:
@@ -107,13 +97,7 @@ class RegimeComparison(Comparison):
         effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
         return _taken(effects, np.r_[: len(names), -1])
 
-    def loadings(self) -> NoReturn:
-        raise DataError("Unlinked samples give a difference between two groups, and not each one.")
-
-    def sides(self) -> NoReturn:
-        raise DataError("Unlinked samples have no two groups to compare. Use balance().")
-
-    def design(self, terms: Any, data: Any) -> TermDesign:
+    def design(self, terms: Any, data: Any, order: Array | None) -> TermDesign:
         """`data` is a dict of frames by sample."""
         samples, own = self.signal.samples.data, self.encoder.variables
         if not (data is None or (isinstance(data, Mapping) and data.keys() <= self.frames.keys())):
@@ -121,8 +105,8 @@ class RegimeComparison(Comparison):
         if terms is None:
             frames = [rows.select(kept.frame) for kept, rows in self.frames.values()]
             x = np.vstack([sample.x for sample in samples.drawn])
-            return TermDesign(self.encoder, x, True, frames, self.sampling.order)
-        found = read_terms(terms, self.frames, data or {}, own, self.sampling.order)
+            return TermDesign(self.encoder, x, True, frames, order)
+        found = read_terms(terms, self.frames, data or {}, own, order)
         if (
             new := [name for name in found.encoder.variables if name not in own]
         ) and samples.target:
@@ -130,9 +114,11 @@ class RegimeComparison(Comparison):
                 f"With target=, the samples are reweighted on the formula's covariates alone. Add "
                 f"{listing(new)} to the formula."
             )
+        if new and samples.trend:
+            raise DataError(
+                "With trend=, the comparison population is reweighted on the formula's covariates "
+                f"alone. Add {listing(new)} to the formula."
+            )
         if new and len(samples.drawn) < len(samples.everything):
             raise DataError("A share= alone does not say who was treated. Pass treated= too.")
         return found
-
-    def columns(self, terms: Any = None, data: Any = None) -> NoReturn:
-        raise DataError("Unlinked samples have no one frame from which to read terms.")

@@ -1,0 +1,130 @@
+"""What each design and method cannot do, in one table. Whatever it does not list works.
+
+A fit has some *traits*. Each rules out some questions or options, and gives the reason with its
+remedy, in which ``{}`` stands for what was asked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from enum import Enum, auto
+
+from causalcombo.errors import DataError, EstimationError
+
+
+class Trait(Enum):
+    """What sets a fit apart from two groups of people who each have a number for an outcome."""
+
+    UNLINKED = auto()  # outcomes and treatments come from separate samples
+    ONE_GROUP = auto()  # a mean with missing outcomes, or one level's
+    LEVELS = auto()  # a treatment with a `reference` level
+    CENSORED = auto()  # a time to an event
+    CELL_MEANS = auto()
+    COMPLETE = auto()  # the rows that lack the outcome were dropped, if there were any
+    BLOCKS = auto()
+    DETERMINED = auto()  # the covariates determine the instrument
+    OVERLAP = auto()  # the estimand is the ATO
+    LEARNED = auto()  # the weights are the default's
+    GIVEN_SCORES = auto()
+
+
+_DISTRIBUTIONS = ("distribution()", "quantiles()")
+_CENSORED = "{} is not for a Surv outcome, which the censored rows lack. "
+_TWO_LEVELS = " For that option, keep the rows of two levels and name one as treated=."
+_KERNEL = " Leave {} out, or use method='kernel'."
+
+LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
+    Trait.UNLINKED: {
+        ("quantiles()",): "Unlinked samples do not identify quantiles: they give the difference "
+        "between the two distributions, and neither by itself. Use distribution(), which has that.",
+    },
+    Trait.CENSORED: {
+        _DISTRIBUTIONS: _CENSORED + "Use survival(), which has the times' distribution.",
+        ("bounds()",): _CENSORED + "To let censoring depend on terms, pass attrition=.",
+        ("sensitivity()",): _CENSORED
+        + "Fit a 0/1 outcome, at a time to which everyone was followed.",
+    },
+    Trait.DETERMINED: {
+        ("projection()", "effect_curve()", "bounds()"): "The covariates determine the instrument, "
+        "so the arms have no like people from whom {} could learn. Groups can be compared through "
+        "by=.",
+    },
+    Trait.COMPLETE: {
+        ("bounds()",): "{} needs the rows that lack the outcome, which this fit does not keep. Fit "
+        "a treatment and an outcome with attrition='~ 1', or with any other terms there.",
+    },
+    Trait.ONE_GROUP: {
+        ("effect_curve()", "given="): "{} is for the contrast of two groups, and this fit weights "
+        "one. For a treatment with several levels, use projection(), or fit the rows of two.",
+        ("bounds()",): "{} trims one of two arms. Fit the rows of two levels.",
+        ("blocks=", "Surv()"): "{} is for comparing groups, and estimand='AO' has only one.",
+        ("attrition=",): "{} is for a treatment and missing outcomes together. With "
+        "estimand='AO' the formula already models who is missing.",
+    },
+    Trait.LEVELS: {
+        ("effect_curve()", "bounds()"): "A contrast of levels has no {}, as it is not one level's "
+        "less another's. Fit the rows of two levels.",
+        ("another estimand",): "reference= weights every level to everyone, so its estimand is "
+        "'ATE'." + _TWO_LEVELS,
+        ("combined=True",): "reference= fits a model for each level, so it cannot be {}."
+        + _TWO_LEVELS,
+        ("blocks=",): "reference= cannot take {}, which pairs off two arms." + _TWO_LEVELS,
+        ("trim=",): "reference= has a score for each level, and so no one range to {} on."
+        + _TWO_LEVELS,
+        ("given scores",): "reference= needs a score for each level, so its propensity_model must "
+        "be a classifier." + _TWO_LEVELS,
+    },
+    Trait.CELL_MEANS: {
+        (*_DISTRIBUTIONS, "bounds()"): "{} needs the outcome's distribution, which cells of means "
+        "have lost. Fit the rows, or cells that count the people with each value of the outcome, "
+        "without sd=.",
+    },
+    Trait.BLOCKS: {
+        ("sensitivity()",): "{} is about confounders, which randomisation in blocks= rules out. If "
+        "you doubt that, leave blocks= out and add the blocks to the formula as a factor.",
+        ("propensity_model=", "trim="): "blocks= says that everyone in a block had the same chance "
+        "of treatment, so {} has nothing to act on. If covariates set that chance, leave blocks= "
+        "out and add the blocks to the formula as a factor, as in 't ~ C(site) + x'.",
+    },
+    Trait.OVERLAP: {
+        ("sensitivity()",): "The ATO's population is set by the propensity, so a confounder would "
+        "change the estimand itself and there is no bound. Use estimand='ATE' with trim='optimal'.",
+        ("trim='optimal'",): "{} is not for the ATO, whose weights already give the least "
+        "variance.",
+    },
+    Trait.LEARNED: {
+        ("penalty=",): "method='auto' sets its own penalties." + _KERNEL,
+        ("combined=True",): "method='auto' weights each group to everyone." + _KERNEL,
+        ("estimator=",): "method='auto' adds outcome models, as 'aipw' does." + _KERNEL,
+    },
+    Trait.GIVEN_SCORES: {
+        ("benchmark=",): "A benchmark refits the propensity without a covariate, which given "
+        "scores do not allow. Pass the classifier as propensity_model, or state the shares.",
+    },
+}
+# These are found in the data, where the others follow from the call.
+_FOUND = {Trait.DETERMINED}
+
+
+def marked(traits: Mapping[Trait, object]) -> frozenset[Trait]:
+    """Those of the `traits` whose value is true."""
+    return frozenset(trait for trait, holds in traits.items() if holds)
+
+
+def objections(traits: Collection[Trait], asked: str) -> Iterator[tuple[Trait, str]]:
+    """Each of the `traits` that rules out what was `asked`, with its reason."""
+    for trait, limits in LIMITS.items():
+        for ruled_out, reason in limits.items() if trait in traits else ():
+            if asked in ruled_out:
+                yield trait, reason.format(asked)
+
+
+def require(traits: Collection[Trait], *asked: str) -> None:
+    """Refuse the first of the questions or options that one of the `traits` rules out."""
+    for trait, reason in (found for each in asked for found in objections(traits, each)):
+        raise (EstimationError if trait in _FOUND else DataError)(reason)
+
+
+def require_given(traits: Collection[Trait], options: Mapping[str, object]) -> None:
+    """The same for those of the `options` whose value is true."""
+    require(traits, *(name for name, given in options.items() if given))
