@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
@@ -136,28 +136,47 @@ class Trees:
         low, high = np.hstack([self.low, other.low]), np.hstack([self.high, other.high])
         return Trees(low, high, np.vstack([self.values, other.values]), self.base + other.base)
 
-    def __call__(self, x: Array) -> Array:
-        # A code allows a set of each tree's leaves, as bits. Just one is in all of a row's sets.
+    @cached_property
+    def _tables(self) -> tuple[Array, Array, Array]:
+        """The columns in use, their codes' sets of leaves, and the sums of two trees' values.
+
+        Looking values up is most of the time, so each tree is paired with one of the second half.
+        """
         count, size = self.values.shape
         bits = np.dtype(f"<u{size // 8}")
         used = np.flatnonzero(((self.low > 0) | (self.high < _BINS)).any(axis=(1, 2)))
         codes = np.arange(_BINS + 1, dtype=np.uint8)[:, None]
         low, high = (v[used].reshape(len(used), 1, -1) for v in (self.low, self.high))
         sets = np.packbits((low <= codes) & (codes <= high), axis=2, bitorder="little").view(bits)
-        factor, shift = bits.type(_DE_BRUIJN[size]), bits.type(size + 1 - size.bit_length())
-        values = np.empty_like(self.values)
-        values[:, (factor << np.arange(size, dtype=bits)) >> shift] = self.values
-        values[0] += self.base
-        found, starts = np.empty(len(x)), size * np.arange(count)[:, None]
-        for rows in row_blocks(len(x), count, 2**16):
-            leaf = sets[0].take(x[rows, used[0]], axis=0)
+        values = np.zeros((count + count % 2, size))
+        values[:count, _place(bits.type(1) << np.arange(size, dtype=bits))] = self.values
+        first, second = np.split(values, 2)
+        return used, sets, first[:, :, None] + second[:, None, :]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Trees, (self.low, self.high, self.values, self.base)
+
+    def __call__(self, x: Array) -> Array:
+        # A code allows a set of each tree's leaves, as bits. Just one is in all of a row's sets.
+        (used, sets, values), found = self._tables, np.empty(len(x))
+        half, size = values.shape[:2]
+        starts = np.arange(0, values.size, size**2, dtype=np.min_scalar_type(values.size))
+        for rows in row_blocks(len(x), half, 2**15):
+            leaves = sets[0].take(x[rows, used[0]], axis=0)
             for own, column in zip(sets[1:], used[1:], strict=True):
-                leaf &= own.take(x[rows, column], axis=0)
-            leaf *= factor
-            leaf >>= shift
-            places = np.add(leaf.T, starts, dtype=np.intp, order="C", casting="unsafe")
-            found[rows] = values.take(places, mode="clip").sum(axis=0)
-        return found
+                leaves &= own.take(x[rows, column], axis=0)
+            places = _place(leaves)[:, :half] * size + starts
+            places[:, : leaves.shape[1] - half] += leaves[:, half:]
+            found[rows] = np.einsum("ij->i", values.take(places.astype(np.intp), mode="wrap"))
+        return found + self.base
+
+
+def _place(bits: Array) -> Array:
+    """Turn single bits, in place, into as many small numbers."""
+    size = 8 * bits.itemsize
+    bits *= bits.dtype.type(_DE_BRUIJN[size])
+    bits >>= bits.dtype.type(size + 1 - size.bit_length())
+    return bits
 
 
 @dataclass(frozen=True, eq=False)

@@ -178,6 +178,6 @@ def test_trees_predict_what_scikit_learn_does(leaves, least):
     new = np.random.default_rng(5).integers(0, 128, (3000, 5), dtype=np.uint8)
     options = {"max_iter": 7, "max_leaf_nodes": leaves, "min_samples_leaf": least}
     model = HistGradientBoostingRegressor(**options).fit(x, y)
-    assert_array_equal(Trees.of(model)(new), model.predict(new))
+    assert_allclose(Trees.of(model)(new), model.predict(new), atol=1e-13)
     model = HistGradientBoostingClassifier(**options).fit(x, t)
-    assert_array_equal(Trees.of(model)(new), model.decision_function(new))
+    assert_allclose(Trees.of(model)(new), model.decision_function(new), atol=1e-13)

@@ -27,11 +27,16 @@ class Support:
         z, whitening = whiten(own[:, columns])
         relations = np.eye(len(columns))[:, ~columns]
         relations[columns] = -whitening.to_original @ (z.T @ own[:, ~columns]) / len(z)
-        noise, spread = np.abs(own @ relations).max(axis=0), np.ptp(x[:, ~columns], axis=0)
+        noise, others = np.abs(own @ relations).max(axis=0), x[:, ~columns]
+        spread = np.ptp(others, axis=0) + _ROUNDING**0.5 * np.abs(others).max(axis=0)
         return cls(relations, 10 * noise + _ROUNDING * spread)
 
+    def broken(self, x: Array) -> Array:
+        """Mark the relations that fail, as (rows, relations)."""
+        return np.asarray(np.abs(x @ self.relations) > self.slack)
+
     def lacks(self, x: Array) -> Array:
-        return np.asarray((np.abs(x @ self.relations) > self.slack).any(axis=1))
+        return np.asarray(self.broken(x).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
