@@ -41,6 +41,11 @@ def df_of_several(each: Array) -> float:
     return float(2 + len(each) / (1 / (each - 2)).sum())
 
 
+def _least(matrix: Array, each: Array | float) -> Array:
+    """For each row, the least of the values of the estimates that it involves."""
+    return np.asarray(np.where(matrix != 0, each, np.inf).min(axis=1, initial=np.inf))
+
+
 def add_spreads(parts: Sequence[Spread], outside: Array | None, hc3: bool) -> tuple[Array, Array]:
     """The covariance and HC3's degrees of freedom, from every way of clustering and `outside`."""
     cov = add_ways([part.cov for part in parts], at_least_one_way=hc3)
@@ -121,6 +126,8 @@ class Inference:
     paths: Array | None = None
     #: For ratios whose denominators may be weak, what gives theirs.
     fieller: Fieller | None = None
+    #: The most degrees of freedom that the design allows each estimate, and any contrast of it.
+    most_df: Array | float = np.inf
 
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
@@ -135,6 +142,7 @@ class Inference:
             cov=cov,
             df=self.each_df[chosen],
             logged=np.broadcast_to(self.logged, len(self.names))[chosen],
+            most_df=np.broadcast_to(self.most_df, len(self.names))[chosen],
             draws=draws,
             paths=None if self.paths is None else self.paths[chosen],
             fieller=self.fieller and self.fieller.take(chosen),
@@ -148,13 +156,25 @@ class Inference:
         return Inference(
             names,
             values,
-            jacobian @ self.cov @ jacobian.T,
+            self.cov_of(jacobian),
             self.contrast_df(jacobian),
             sampling=self.sampling,
             linear=self.linear and self.linear.times(jacobian),
             logged=logged,
             shared_df=self.shared_df,
+            most_df=_least(jacobian, self.most_df),
         )
+
+    def cov_of(self, matrix: Array) -> Array:
+        """The covariance of ``matrix @ estimates``: NaN where one without an error counts."""
+        known = np.where(matrix[:, np.isnan(self.se)].any(axis=1), np.nan, 1.0)
+        cov = np.where(np.isnan(self.se + self.se[:, None]), 0.0, self.cov)
+        return np.asarray(matrix @ cov @ matrix.T * known * known[:, None])
+
+    def require_errors(self, matrix: Array) -> None:
+        """Refuse a joint test that needs an estimate without an error."""
+        for j in np.flatnonzero(np.isnan(self.se) & matrix.any(axis=0))[:1]:
+            raise EstimationError(f"{self.names[j]} has no error. Leave it out of the test.")
 
     def hotelling(self, count: int) -> tuple[float, float] | None:
         """For `count` restrictions at once: a factor on their covariance, and F's second df.
@@ -173,8 +193,9 @@ class Inference:
 
     def together(self, matrix: Array) -> tuple[Array, float]:
         """The covariance with which to test ``matrix @ estimates`` at once, and F's second df."""
+        self.require_errors(matrix)
         factor, df = self.hotelling(len(matrix)) or (1.0, self.contrast_df(matrix).min())
-        return factor * matrix @ self.cov @ matrix.T, float(df)
+        return factor * self.cov_of(matrix), float(df)
 
     def on_log_scale(self) -> Inference:
         """The estimates as they are tested: ratios by their logarithms."""
@@ -192,11 +213,11 @@ class Inference:
 
     def contrast_df(self, matrix: Array) -> Array:
         """The degrees of freedom of each of ``matrix @ estimates``."""
-        df = np.where(matrix != 0, self.each_df, np.inf).min(axis=1, initial=np.inf)
+        df = _least(matrix, self.each_df)
         if self.linear and self.linear.held_out:
             contrasts = self.linear.times(matrix)
             df[contrasts.columns] = np.maximum(contrasts.hc3_df(), self.linear.least_df)
-        return df
+        return np.minimum(df, _least(matrix, self.most_df))
 
     @property
     def each_df(self) -> Array:

@@ -61,9 +61,10 @@ def wald(inference: Inference, matrix: Array) -> Test:
     """Test that ``matrix @ estimates`` is zero, in the directions in which it varies."""
     from scipy.special import fdtrc
 
-    size = np.sqrt(matrix**2 @ inference.se**2)
+    inference.require_errors(matrix)
+    size = np.sqrt(matrix**2 @ np.nan_to_num(inference.se) ** 2)
     matrix = matrix / np.where(size > 0, size, 1.0)[:, None]
-    variances, axes = np.linalg.eigh(matrix @ inference.cov @ matrix.T)
+    variances, axes = np.linalg.eigh(inference.cov_of(matrix))
     varies = variances > COLLINEAR
     # With more restrictions than clusters, the covariance is singular for that reason alone.
     inference.hotelling(int(np.linalg.matrix_rank(matrix)))
@@ -113,7 +114,9 @@ def simultaneous_alpha(inference: Inference, alpha: float) -> float:
     """
     from scipy.special import ndtr
 
-    bonferroni = alpha / len(inference.names)
+    if np.isnan(inference.se).any():
+        inference = inference.select(~np.isnan(inference.se))
+    bonferroni = alpha / max(len(inference.names), 1)
     if alpha * _SIMULATIONS < _FEWEST_HITS or bonferroni == alpha:
         return bonferroni
     if len(inference.names) > _MOST_ESTIMATES:
@@ -147,6 +150,10 @@ def romano_wolf(inference: Inference) -> Array:
     """Step-down p-values from the largest statistic among the hypotheses still standing."""
     from scipy.special import ndtri
 
+    if not (known := ~np.isnan(inference.se)).all():
+        adjusted = np.full(len(known), np.nan)
+        adjusted[known] = romano_wolf(inference.select(known)) if known.any() else []
+        return adjusted
     order, maxima = _by_falling_pvalue(inference)
     own = inference.pvalues[order]
     hits = (maxima >= -ndtri(own / 2)).sum(axis=0)

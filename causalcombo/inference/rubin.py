@@ -80,7 +80,7 @@ class Pooled(Inference):
     def _rubin(self, matrix: Array) -> tuple[Array, ...]:
         own = matrix @ self.slopes
         estimates = np.array([own @ each.estimates for each in self.sets])
-        variances = np.array([((own @ each.cov) * own).sum(axis=1) for each in self.sets])
+        variances = np.array([np.diag(each.cov_of(own)) for each in self.sets])
         return rubins_rules(estimates, variances, self._complete_df(own))
 
     def _complete_df(self, matrix: Array) -> Array:
@@ -92,6 +92,7 @@ class Pooled(Inference):
         A few sets cannot give the covariance between them in every direction, so it is taken as
         proportional to that within them.
         """
+        self.require_errors(matrix)
         own = matrix @ self.slopes
         within, between = _within_and_between(self.sets, own)
         size = np.sqrt(np.where(np.diag(within) > 0, np.diag(within), 1.0))
@@ -106,7 +107,7 @@ class Pooled(Inference):
 def _within_and_between(sets: Sequence[Inference], matrix: Array) -> tuple[Array, Array]:
     estimates = np.array([matrix @ each.estimates for each in sets])
     gaps, count = estimates - estimates.mean(axis=0), len(sets)
-    within = matrix @ np.mean([each.cov for each in sets], axis=0) @ matrix.T
+    within = np.mean([each.cov_of(matrix) for each in sets], axis=0)
     return within, (1 + 1 / count) * gaps.T @ gaps / (count - 1)
 
 

@@ -94,9 +94,10 @@ class Stack:
             np.concatenate([fit.estimates for fit in fits]),
             cov,
             np.concatenate([fit.each_df for fit in fits]),
-            linear=self.linear and self.linear.times(np.diag(se)),
+            linear=self.linear and self.linear.times(np.diag(np.nan_to_num(se))),
             logged=np.concatenate([np.broadcast_to(fit.logged, len(fit.names)) for fit in fits]),
             shared_df=self.shared_df,
+            most_df=np.concatenate([np.broadcast_to(f.most_df, len(f.names)) for f in fits]),
             paths=_paths(fits),
             fieller=Fieller.joined([fit.fieller or Fieller.absent(len(fit.names)) for fit in fits])
             if any(fit.fieller for fit in fits)

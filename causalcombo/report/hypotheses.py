@@ -66,7 +66,7 @@ class _Estimates(_Reader):
         if self._together:
             cov, df = self._inference.together(r_matrix)
         else:
-            cov = np.asarray(r_matrix @ self._inference.cov @ r_matrix.T)
+            cov = self._inference.cov_of(r_matrix)
         each = self._inference.contrast_df(r_matrix)
         for row, (column, _) in _inverted(self._inference, r_matrix).items():
             each[row] = self._inference.each_df[column]

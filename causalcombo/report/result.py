@@ -280,6 +280,7 @@ class Result(Generic[Details]):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            It can be a column of `causalcombo.table`.
 
         Examples
         --------
@@ -288,7 +289,9 @@ class Result(Generic[Details]):
         >>> bool(fit.t_test("ATT = 10").pvalue > 0.05)
         True
         """
-        return statsmodels_test(self._inference, "t_test", r_matrix, use_t=use_t)
+        found = statsmodels_test(self._inference, "t_test", r_matrix, use_t=use_t)
+        found._source = Result._table_rows(self), cautions_among(self._remarks(None))
+        return found
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True

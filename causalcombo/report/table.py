@@ -55,9 +55,10 @@ def table(
     Parameters
     ----------
     fits : list or dict of results, DataFrame, or what ``sensitivity()`` returns
-        Results of causalcombo, statsmodels, linearmodels, pyfixest or DoubleML. Another library's
-        estimate stands in the row of the effect if it is the same difference in the outcome's own
-        units, and else in a row that says what it is. `terms` shows its other coefficients.
+        Results of causalcombo, statsmodels, linearmodels, pyfixest or DoubleML, or what ``t_test``
+        returns, whose contrasts are shown less their null values. Another library's estimate stands
+        in the row of the effect if it is the same difference in the outcome's own units, and else
+        in a row that says what it is. `terms` shows its other coefficients.
         A dict's keys head the columns, and a key such as ``("Men", "TSLS")`` has a spanner. A dict
         of dicts has a panel for each. A DataFrame is laid out as it is, and takes no option about
         estimates or rows.
@@ -77,7 +78,7 @@ def table(
         ``"ess"``, ``"clusters"`` and ``"cov_type"`` that some fit has, and ``"df"`` if some
         has under 30 degrees of freedom. There are also
         ``"control_mean"``, ``"observed"`` if outcomes are lost,
-        ``"equality"`` for a joint result, ``"bounds"``, and for `sce`
+        ``"equality"`` for a joint result, ``"bounds"``, ``"pre_trends"`` for `did`, and for `sce`
         ``"first_stage"``, ``"compliers"``, ``"intention_to_treat"``, ``"tsls"`` and
         ``"anderson_rubin"``, all given the covariates. A joint result has those of its fits.
         ``"estimand"``, ``"treatment"`` and ``"instrument"`` are added where they differ in a row.
@@ -355,8 +356,7 @@ def _estimate_rows(
         row = own[key]
         marks = "*" * sum(row["pvalue"] < level for level in style.stars)
         estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
-        columns.append(
-            [estimate + marks, f"({se})", range_text(row["lower"], row["upper"], digits)]
-        )
+        below = [f"({se})", range_text(row["lower"], row["upper"], digits)] if se else ["", ""]
+        columns.append([estimate + marks, *below])
     lines = zip((text, "", ""), map(list, zip(*columns, strict=True)), strict=True)
     return [Row(*line, "figures") for line in lines][: 2 + style.intervals]

@@ -16,10 +16,10 @@ def cells(table):
 
 def test_a_difference_stands_beside_its_groups():
     test = GROUPS.t_test("low = high")
-    table = cc.table({"Groups": GROUPS, "Gap": test}, digits=3, intervals=0.9, rows=[])
+    table = cc.table({"Groups": GROUPS, "Gap": test}, digits=3, intervals=0.9, rows=["nobs"])
     rows, column = cells(table)
     low, high = test.conf_int(0.1)[0]
-    shown = [f"{test.effect[0]:.3f}", f"({test.sd.item():.3f})", f"[{low:.3f}, {high:.3f}]"]
+    shown = [f"{test.effect[0]:.3f}", f"({test.sd.item():.3f})", f"[{low:.3f}, {high:.3f}]", "600"]
     assert rows[6] == "low - high" and column[6:] == shown and not any(column[:6])
 
 

@@ -84,6 +84,7 @@ def estimates(inference: Inference) -> dict[str, Any]:
     return one_by_one(inference) | {
         "covariance": numbers(inference.cov),
         "shared_df": numbers(inference.shared_df),
+        "most_df": numbers(np.broadcast_to(inference.most_df, len(inference.names))),
         "moments": _moments(Moments.of(linear)) if linear and linear.held_out else None,
         "imputations": imputations,
     }
@@ -96,6 +97,7 @@ def read_estimates(record: Record) -> Inference:
         read_one_by_one(record),
         cov=read_numbers(record["covariance"], count, count),
         shared_df=float(record["shared_df"]),
+        most_df=read_numbers(record.get("most_df", ["inf"] * count), count),
         linear=record["moments"] and _read_moments(record["moments"], count),
     )
     if (imputations := record["imputations"]) is None:
