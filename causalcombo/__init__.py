@@ -15,6 +15,7 @@ from causalcombo.combining import (
     pool,
 )
 from causalcombo.errors import CausalComboError, CausalComboWarning, DataError, EstimationError
+from causalcombo.estimators.did import DidEffects, DidResult, did
 from causalcombo.estimators.late_2rd import Late2rdResult, Regime, late_2rd
 from causalcombo.estimators.nawt import (
     LevelsResult,
@@ -44,6 +45,8 @@ __all__ = [
     "CombineResult",
     "CurveResult",
     "DataError",
+    "DidEffects",
+    "DidResult",
     "EffectCurve",
     "EstimationError",
     "JointResult",
@@ -68,6 +71,7 @@ __all__ = [
     "collapse",
     "combine",
     "datasets",
+    "did",
     "joint",
     "late_2rd",
     "load",

@@ -37,6 +37,12 @@ def late(data, **options):
     return cc.late_2rd("y ~ a", *regimes, treatment="d", n_centres=10, **options)
 
 
+def did(data, unit="id", **options):
+    data = data.assign(id=data.index % 100, year=data.index // 100 + 1)
+    data["first"] = np.select([data.id < 10, data.id < 50], [3, 4])
+    return cc.did("y ~ 1", data, time="year", cohort="first", unit=unit, **options)
+
+
 def nawt(formula, outcome, **settings):
     return partial(cc.nawt, formula, outcome=outcome, **settings)
 
@@ -55,6 +61,8 @@ FITS = {
     "sce, lost": (partial(cc.sce, "seen ~ a + [d ~ z]", attrition="~ a"), PAPER),
     "sce, timed": (partial(cc.sce, f"{TIMED} ~ a + [d ~ z]", horizon=2), PAPER),
     "late_2rd": (late, {"method": "dwls", "basis": "linear"}),
+    "did": (did, {"method": "dr"}),
+    "did, sections": (partial(did, unit=None), {"method": "dr"}),
 }
 WAYS = {
     "plain": lambda fit: fit(0),

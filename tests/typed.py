@@ -14,6 +14,8 @@ def composites(data: Any, regime: cc.Regime) -> None:
     assert_type(cc.nawt("t ~ x", data, outcome="y", reference=0), cc.LevelsResult)
     assert_type(cc.nawt("t ~ x", data, reference="a", by="g"), cc.JointResult)
     assert_type(cc.sce("y ~ [d ~ z]", data, method="paper", cov_type="HC0"), cc.SceResult)
+    assert_type(cc.did("y ~ 1", data, time="t", cohort="g").event_study(), cc.DidEffects)
+    assert_type(cc.did("y ~ 1", data, time="t", cohort="g", by="h").cohorts(), cc.JointResult)
     assert_type(groups.fits, dict[Any, Any])
     assert_type(groups.effect_curve().targeting(better="lower"), cc.JointResult)
     assert_type(cc.pool([fit, fit]).quantiles(0.5), cc.PooledResult)
@@ -28,3 +30,4 @@ def composites(data: Any, regime: cc.Regime) -> None:
     cc.nawt("t ~ x", data, by="g", estimand="AET")  # type: ignore[call-overload]
     cc.sce("y ~ [d ~ z]", data, cov_type="HC1")  # type: ignore[call-overload]
     cc.late_2rd("y ~ x", regime, regime, basis="line")  # type: ignore[call-overload]
+    cc.did("y ~ 1", data, time="t", comparison="nevr")  # type: ignore[call-overload]

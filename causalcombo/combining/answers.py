@@ -275,6 +275,7 @@ QUESTIONS = {
     "left_out": Question(_merged),
     "anchor": Question(_common),
     "anderson_rubin": Question("Rubin's rules take a normal estimate, which this set does without"),
+    "pre_trends": Question("tests do not average, but event_study() pools, and has a band"),
     "ranked_groups": Question("each data set ranks people its own way, so the groups differ"),
     "propensity": Question("each data set has its own splines and alpha, so the terms differ"),
 }

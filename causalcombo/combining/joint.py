@@ -87,7 +87,7 @@ def join(
         anchors = inference
     core = Core(
         inference,
-        _total_rows(fits, own, found),
+        _of_panels(_total_rows(fits, own, found), fits, own),
         _shared([fit.cov_type for fit in fits.values()], "mixed"),
         _shared([fit._core.outcome for fit in fits.values()], "several"),
         _shared([fit._core.method for fit in fits.values()], "several"),
@@ -143,6 +143,17 @@ def _total_rows(
             return None
         total += _headcount([each.positions for each in rows], [each.counts for each in rows])
     return total
+
+
+def _of_panels(
+    total: int | None, fits: Mapping[Hashable, Result[Any]], own: list[Inference]
+) -> int | None:
+    """A panel's sampling counts units, whose rows are known if the fits share none or all."""
+    if not any(part.sampling and "unit" in part.sampling.names for part in own):
+        return total
+    units = [part.sampling.nobs for part in own if part.sampling]
+    rows = [fit.nobs or 0 for fit in fits.values()]
+    return sum(rows) if total == sum(units) else max(rows) if total == max(units) else None
 
 
 def _headcount(places: list[Array], counts: list[Array | None]) -> int:

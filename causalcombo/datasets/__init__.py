@@ -1,5 +1,6 @@
-"""Real data sets, and the simulation designs of the three papers."""
+"""Real data sets, and simulation designs."""
 
+from causalcombo.datasets.adoption import simulate_adoption
 from causalcombo.datasets.kang_schafer import simulate_kang_schafer
 from causalcombo.datasets.noncompliance import simulate_noncompliance
 from causalcombo.datasets.real import load_dehejia_wahba, load_jtpa, load_lalonde, load_pension
@@ -10,6 +11,7 @@ __all__ = [
     "load_jtpa",
     "load_lalonde",
     "load_pension",
+    "simulate_adoption",
     "simulate_kang_schafer",
     "simulate_noncompliance",
     "simulate_two_regimes",

@@ -1,0 +1,6 @@
+"""Differences in differences, by cohort and period (Callaway and Sant'Anna)."""
+
+from causalcombo.estimators.did.api import did
+from causalcombo.estimators.did.result import DidEffects, DidResult
+
+__all__ = ["DidEffects", "DidResult", "did"]

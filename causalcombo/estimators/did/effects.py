@@ -1,0 +1,58 @@
+"""The effects of some two-by-two comparisons, with each row's part in their errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.engine.regression import HeldOut
+from causalcombo.estimators.did.pairs import Pairs
+from causalcombo.estimators.did.reading import Study
+from causalcombo.inference import ByRow, Rowwise, by_row
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """An effect for each period of some `pairs`, with the allowance for its `bias`.
+
+    `before` and `after` are each row's share of its group, without and with fitted weights.
+    """
+
+    pairs: Pairs
+    rowwise: Rowwise
+    bias: Array
+    before: Array
+    after: Array
+
+    @property
+    def mass(self) -> Array:
+        """Those shares, with a minus sign for the controls."""
+        return np.asarray(self.after * (1 - 2 * (self.pairs.groups & 1)))
+
+
+def effects_of(study: Study, pairs: Pairs) -> Effects:
+    """Compare the groups."""
+    weights, groups = pairs.weights, pairs.groups
+    shares = weights / np.bincount(groups, weights)[groups]
+    return Effects(pairs, _plain(pairs, shares), np.zeros(len(pairs.periods)), shares, shares)
+
+
+def _plain(pairs: Pairs, shares: Array) -> Rowwise:
+    """The differences of the groups' own means."""
+    groups, signs = pairs.groups, pairs.signs
+    means = np.array([np.bincount(groups, shares * own) for own in pairs.values])
+    influence = (pairs.values - means.take(groups, axis=1)) * (shares * signs[groups])
+
+    def parts(held: HeldOut | None) -> ByRow:
+        if held is None:
+            return by_row(influence)
+        gone = held.people.per_person(shares)
+        if held.clusters is not None:
+            cells = held.clusters * len(signs) + groups
+            gone = np.bincount(cells, gone)[cells]
+        # A unit that is all of its group takes the comparison with it, so its value is not used.
+        return by_row(influence / np.maximum(1 - gone, 1e-12))
+
+    return Rowwise(means @ signs, parts)

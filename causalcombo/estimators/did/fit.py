@@ -1,0 +1,124 @@
+"""One pass over the comparisons, which gives the headline and any other averages."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.errors import EstimationError
+from causalcombo.estimators.did.averages import Average, Averages, Prepared, Way, infer_averages
+from causalcombo.estimators.did.effects import effects_of
+from causalcombo.estimators.did.pairs import pairs_of
+from causalcombo.estimators.did.reading import Study
+from causalcombo.inference import ErrorSpec
+from causalcombo.inputs.arguments import rows_text
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The checked options."""
+
+    method: str
+    comparison: str
+    errors: ErrorSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The headline, and the averages by ``"event time"`` and by ``"cohort"`` if they were made.
+
+    `shares` has each described row's weight in the headline, by stage (before and after weighting)
+    and by group.
+    """
+
+    headline: Averages
+    by: dict[str, Averages]
+    shares: Array
+    n_cohorts: int
+    notes: list[str]
+
+
+def event_time(study: Study, cohort: float, period: int) -> Any:
+    """The time since the treatment started, as a whole number if it is one."""
+    time = round(float(study.calendar.numbers[period] - cohort), 6)
+    return int(time) if time.is_integer() else time
+
+
+def fit(study: Study, spec: Spec, whole: bool) -> Fit:
+    """Work out the headline, and if the `whole` is wanted the other averages too."""
+    sampling, numbers, hc3 = study.sampling, study.calendar.numbers, spec.errors.cov_type == "HC3"
+    ways = [Way(sampling, clusters) for _, clusters in sampling.clusterings]
+
+    def new() -> Average:
+        return Average(len(sampling), ways)
+
+    overall, times, cohorts = new(), defaultdict[Any, Average](new), defaultdict[Any, Average](new)
+    shares = np.zeros((1 + study.adjusted, 4 if study.unit is None else 2, len(study.x)))
+    compared, treated = set[float](), 0
+    for pairs in pairs_of(study, spec.comparison, leads=whole):
+        found = Prepared.of(effects := effects_of(study, pairs), ways, hc3)
+        after = numbers[pairs.periods] >= pairs.cohort
+        for j, period in enumerate(pairs.periods):
+            into = [overall] if after[j] else []
+            if whole:
+                into += [times[event_time(study, pairs.cohort, period)]]
+                into += [cohorts[pairs.cohort]] if after[j] else []
+            for average in into:
+                average.add(found, j)
+        if after.any():
+            compared.add(pairs.cohort)
+            treated += after.sum() * sampling.people.take(pairs.places).count(pairs.groups == 0)
+            places = pairs.groups * len(study.x) + pairs.described
+            for total, own in zip(shares, (effects.before, effects.after), strict=False):
+                total.reshape(-1)[places] += after.sum() * pairs.sizes.sum() * own
+    if not compared:
+        raise EstimationError(_nobody(study, spec))
+    _check_lone(study, overall)
+    # The spine counts each side's units for its cautions, and for the floor under its df.
+    sampling = sampling.comparing(overall.mass > 0, ("the controls", "the treated"))
+
+    def inferred(averages: dict[Any, Average]) -> Averages:
+        return infer_averages(list(averages), list(averages.values()), sampling, spec.errors)
+
+    by = {}
+    if whole:
+        by["event time"] = inferred(dict(sorted(times.items())))
+        by["cohort"] = inferred({study.calendar.labels[k]: v for k, v in cohorts.items()})
+    return Fit(inferred({"ATT": overall}), by, shares, len(compared), _uncompared(study, treated))
+
+
+def _nobody(study: Study, spec: Spec) -> str:
+    if spec.comparison == "never" and np.isfinite(study.start).all():
+        return "Nobody is never treated. Use comparison='not yet'."
+    return (
+        "No cohort has controls: rows that are still untreated in one of its treated periods, and "
+        "that are also seen in its last untreated one."
+    )
+
+
+def _check_lone(study: Study, overall: Average) -> None:
+    if (lone := overall.lone()) is None:
+        return
+    sampling, (way, unit) = study.sampling, lone
+    rows = sampling.clusterings[way][1] == unit if sampling.clusters else unit
+    side = "treated" if np.max(overall.mass[rows]) > 0 else "control"
+    kind = "cluster" if sampling.clusters else "row"
+    raise EstimationError(
+        f"Every comparison rests on one {side} {kind}, {sampling.unit_name(way, unit)}, so the "
+        f"data cannot tell the effect from that {kind}'s own noise. An error needs several."
+    )
+
+
+def _uncompared(study: Study, compared: int) -> list[str]:
+    on = study.calendar.numbers[study.period] >= study.start
+    total = np.count_nonzero(on) if study.unit is not None else study.sampling.people.count(on)
+    if total == compared:
+        return []
+    return [
+        f"The ATT leaves out {total - compared:,} of {rows_text(int(total))} under treatment, "
+        "which have no controls at that time or no row in their cohort's last untreated period."
+    ]

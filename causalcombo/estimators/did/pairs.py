@@ -1,0 +1,106 @@
+"""The two-by-two comparisons of each cohort's periods with its base."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from causalcombo.engine.linalg import Array
+from causalcombo.estimators.did.reading import Study
+
+#: The groups of a comparison, and their signs. A panel has the first two, whose values are changes.
+GROUPS = ("treated", "controls", "treated before", "controls before")
+SIGNS = np.array([1.0, -1.0, -1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """One cohort's comparisons that have the same rows, with a row of `values` for each period.
+
+    Attributes
+    ----------
+    places, described
+        Where the rows stand in the sampling, and among those of the covariates.
+    members, sizes
+        The sampling's rows that make up the cohort's size, and their weights.
+    """
+
+    cohort: float
+    periods: list[int]
+    places: Array
+    described: Array
+    weights: Array
+    groups: Array
+    values: Array
+    members: Array
+    sizes: Array
+
+    @property
+    def signs(self) -> Array:
+        return SIGNS[: int(self.groups.max()) + 1]
+
+
+def pairs_of(study: Study, comparison: str, leads: bool) -> Iterator[Pairs]:
+    """Yield those that have rows in every group. With `leads`, periods before the base count too.
+
+    Controls are untreated in both periods, or with the `comparison` ``"never"`` in all.
+    """
+    numbers = study.calendar.numbers
+    order = np.argsort(study.period.astype(np.uint16), kind="stable")
+    rows_in = np.split(order, np.bincount(study.period, minlength=len(numbers)).cumsum()[:-1])
+    if study.unit is None:
+        make = partial(_of_sections, study, rows_in)
+    else:
+        # Each period is read by every cohort, and is quicker to read once its rows lie together.
+        make = partial(_of_panel, study, rows_in, [(study.unit[r], study.y[r]) for r in rows_in])
+    for cohort, base in study.bases.items():
+        periods = [t for t, time in enumerate(numbers) if time >= cohort or (leads and t < base)]
+        until = {t: numbers[max(t, base) if comparison == "not yet" else -1] for t in periods}
+        yield from make(cohort, until)
+
+
+def _of_sections(
+    study: Study, rows_in: list[Array], cohort: float, until: dict[int, float]
+) -> Iterator[Pairs]:
+    members, before = np.flatnonzero(study.start == cohort), rows_in[study.bases[cohort]]
+    sizes = study.weights[members]
+    for period, time in until.items():
+        rows = np.r_[rows_in[period], before]
+        start = study.start[rows]
+        groups = (start != cohort) + 2 * (np.arange(len(rows)) >= len(rows_in[period]))
+        kept = (start == cohort) | (start > time)
+        rows, groups = rows[kept], groups[kept]
+        if np.bincount(groups, minlength=4).all():
+            own = study.weights[rows], groups, study.y[rows][None]
+            yield Pairs(cohort, [period], rows, rows, *own, members, sizes)
+
+
+def _of_panel(
+    study: Study,
+    rows_in: list[Array],
+    seen: list[tuple[Array, Array]],
+    cohort: float,
+    until: dict[int, float],
+) -> Iterator[Pairs]:
+    before, (units, baseline) = rows_in[study.bases[cohort]], seen[study.bases[cohort]]
+    start, weights, described = study.start[before], study.weights[before], study.described[before]
+    baseline = np.where(described >= 0, baseline, np.nan)
+
+    def changes(period: int) -> tuple[int, Array, Array]:
+        y = np.full(len(study.sampling), np.nan)
+        y[seen[period][0]] = seen[period][1]
+        change = y[units] - baseline
+        return period, ((start == cohort) | (start > until[period])) & ~np.isnan(change), change
+
+    for _, alike in groupby(map(changes, until), lambda each: each[1].tobytes()):
+        periods, (marked, *_), values = zip(*alike, strict=True)
+        kept = np.flatnonzero(marked)
+        places, own, treated = units[kept], weights[kept], start[kept] == cohort
+        if treated.any() and not treated.all():
+            rows = places, described[kept], own, 1 - treated, np.take(values, kept, axis=1)
+            members = np.flatnonzero(treated)
+            yield Pairs(cohort, list(periods), *rows, places[members], own[members])
