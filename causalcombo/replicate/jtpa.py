@@ -101,7 +101,7 @@ def _doubly_robust(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(curves, index=data.index)
 
 
-def _fit(data: pd.DataFrame, method: Any, seed: int) -> Any:
+def _fit(data: pd.DataFrame, method: Any, seed: int, **options: Any) -> Any:
     """Treat the whole experiment as one regime, and its control group as the other."""
     return cc.late_2rd(
         f"earnings ~ {_RIGHT}",
@@ -112,19 +112,32 @@ def _fit(data: pd.DataFrame, method: Any, seed: int) -> Any:
         cluster="recid",
         seed=seed,
         progress=False,
+        **options,
     )
 
 
-def _held_out(data: pd.DataFrame, cell: Record, seed: int) -> Record:
-    held = data["fold"] == cell["fold"]
-    return {"effect": _fit(data[~held], cell["method"], seed).predict(data[held]).effect}
+def _held_out(data: pd.DataFrame, cell: Record, seed: int) -> list[Record]:
+    """Each method's effects for one fold. The paper's four have one PSD, which is tuned once."""
+    held, tuned, records = data["fold"] == cell["fold"], dict[str, Any](), list[Record]()
+    for method in _METHODS:
+        try:
+            # No error is read, so the cheapest kind will do.
+            fit = _fit(data[~held], method, seed, cov_type="HC0", **tuned)
+        except cc.CausalComboError as error:
+            records.append({"method": method, "failure": str(error)})
+            continue
+        records.append({"method": method, "effect": fit.predict(data[held]).effect})
+        if method != "debiased" and not tuned:
+            best = fit.tuning.query("stage == 'psd' and weight == 1").iloc[0]
+            tuned = {name: {"psd": best[name]} for name in ("bandwidth", "penalty")}
+    return records
 
 
 def _table_two(data: pd.DataFrame, options: Options, report: Report) -> None:
     data = _appendix_sample(data)
     n_folds = _FOLDS if options.runs is None else options.runs
     data = data.assign(fold=np.random.default_rng(options.seed).permutation(len(data)) % n_folds)
-    cells = [{"method": method, "fold": fold} for method in _METHODS for fold in range(n_folds)]
+    cells = [{"fold": fold} for fold in range(n_folds)]
     once = Options(seed=options.seed, n_jobs=options.n_jobs, progress=options.progress)
     fits = simulate(partial(_held_out, data), cells, 1, once, description="Folds")
     failed = fits[fits.failure != ""]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from causalcombo.questions.effects.features import Features
 from causalcombo.questions.effects.signal import N_FOLDS
 
 _TINY = 1e-300
+# The logistic fit passes over its kernels dozens of times, and keeps up to 64 MB of them.
+_MOST_KEPT = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +152,24 @@ class _PositiveUnlabelled:
     def __init__(self, library: Library, features: Features) -> None:
         self.samples, self.features = library.samples, features
         self.labelled = library(features).cross[PSD].map(lambda own: 2 * own[:, features.own])
-        self.solved: dict[float, tuple[Array, _Expansion]] = {}
+        #: For each penalty, the minimum, and the expansion at a point within rounding of it.
+        self.solved: dict[float, tuple[Array, Array, _Expansion]] = {}
+        self._kept: list[Array] = []
+
+    def _kernels(self, position: int, block: Block) -> Array:
+        if position < len(self._kept):
+            return self._kept[position]
+        kernels = self.features(block.x)[:, self.features.own]
+        if position == len(self._kept) and sum(k.size for k in self._kept) < _MOST_KEPT:
+            self._kept.append(kernels)
+        return kernels
 
     def _expand(self, coef: Array) -> _Expansion:
         """Return the loss, its gradient and its Hessian, by fold."""
+        positions = count()
 
         def sums(block: Block) -> dict[str, Array]:
-            kernels = self.features(block.x)[:, self.features.own]
+            kernels = self._kernels(next(positions), block)
             index = kernels @ coef
             p, complement = logistic(index)
             return {
@@ -169,22 +183,24 @@ class _PositiveUnlabelled:
         loss = Moments(loss.held - held @ coef, loss.train - train @ coef)
         return loss, Moments(slope.held - held, slope.train - train), hessian
 
-    def _solve(self, penalty: float) -> tuple[Array, _Expansion] | None:
-        """Minimise the loss, and expand it at the minimum."""
+    def _solve(self, penalty: float) -> tuple[Array, Array, _Expansion] | None:
+        """Minimise the loss. The solver's last point is as good for the expansion, and is free."""
+        latest: list[tuple[Array, _Expansion]] = []
 
         def objective(coef: Array) -> tuple[float, Array, Array]:
-            loss, slope, hessian = (part.train[-1] for part in self._expand(coef))
+            latest[:] = [(coef.copy(), self._expand(coef))]
+            loss, slope, hessian = (part.train[-1] for part in latest[0][1])
             return -loss, -slope, -hessian
 
         if penalty not in self.solved:
             start = np.zeros(len(self.features.centres))
             if self.solved:
                 # One step along the path of penalties spares the solver most of its passes.
-                last, expansion = next(reversed(self.solved.values()))
+                _, last, expansion = next(reversed(self.solved.values()))
                 start = last + _steps(last, expansion, penalty)[-1]
             if (coef := maximise(objective, start, ridge=2 * penalty)) is None:
                 return None
-            self.solved[penalty] = coef, self._expand(coef)
+            self.solved[penalty] = coef, *latest[0]
         return self.solved[penalty]
 
     def losses(self, penalties: Array) -> Array:
@@ -193,12 +209,13 @@ class _PositiveUnlabelled:
         for j in np.argsort(-penalties):
             if (solution := self._solve(penalties[j])) is None:
                 break
-            loss, slope, hessian = solution[1]
-            steps = _steps(*solution, penalties[j])[:N_FOLDS, :, None]
+            loss, slope, hessian = solution[2]
+            steps = _steps(*solution[1:], penalties[j])[:N_FOLDS, :, None]
             change = steps * (slope.held[..., None] + hessian.held @ steps / 2)
             losses[j] = loss.held.sum() + change.sum()
             if losses[j] > losses.min() + 1e-4:
                 break
+        self._kept.clear()
         return losses
 
     def fit(self, penalty: float) -> PsdFit:
@@ -207,7 +224,7 @@ class _PositiveUnlabelled:
                 f"The logistic model of uptake does not converge at penalty {penalty:g}. Use a "
                 "larger penalty, or design='one-experiment' for a least-squares fit."
             )
-        coef, (_, _, hessian) = solution
+        coef, hessian = solution[0], self._expand(solution[0])[2]
         return LogisticPsd(self.features, coef, ridge_inverse(hessian.train[-1], 2 * penalty))
 
 
