@@ -48,6 +48,8 @@ def cross_fit(
     on, members = split or data, {arm.name: data.seen(arm) for arm in recipe.estimand.arms}
     stacks = recipe.stacks
     lacking = members.keys() - (data.predicted if stacks else data.rival).keys()
+    if data.y is None:
+        recipe, stacks = replace(recipe, regressor=None), False
     if lacking and (stacks or (recipe.regressor and recipe.method.learned)):
         data = with_stack(recipe, data, members, sampling, errors, on)
     if recipe.classifier is None and (recipe.regressor is None or stacks):
