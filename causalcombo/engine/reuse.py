@@ -27,8 +27,8 @@ def reusing() -> Iterator[None]:
 def reused(step: str, make: Callable[[], T], *inputs: Any) -> T:
     """What `make` gives; within `reusing`, what it gave before for this `step` on equal `inputs`.
 
-    Those are arrays or plain values. They must cover all that `make` reads, but for the options
-    of the call, and what it returns must never be changed.
+    Those are arrays, plain values, or iterators of them. They must cover all that `make` reads,
+    but for the options of the call, and what it returns must never be changed.
     """
     if (made := _MADE.get()) is None:
         return make()
@@ -39,6 +39,8 @@ def reused(step: str, make: Callable[[], T], *inputs: Any) -> T:
 
 
 def _digest(given: Any) -> Hashable:
+    if isinstance(given, Iterator):
+        return tuple(map(_digest, given))
     if not isinstance(given, np.ndarray):
         return cast(Hashable, given)
     values = np.ascontiguousarray(given.T)

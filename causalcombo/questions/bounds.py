@@ -166,9 +166,15 @@ class HasBounds:
         return _lee(self._comparison, self._bounded, self._core)
 
     def _bounds_row(self) -> dict[str, object]:
-        if not self._core.inference.names or any(objections(self._comparison.traits, "bounds()")):
+        """A table's rows about lost outcomes."""
+        if not self._core.inference.names:
             return {}
-        return {"bounds": lambda alpha: self.bounds()._fact(alpha)}
+        comparison, rows = self._comparison, dict[str, object]()
+        if len(comparison.groups) == 2 and (lost := np.isnan(comparison.outcome)).any():
+            rows["observed"] = comparison.sampling.people.count(~lost)
+        if not any(objections(comparison.traits, "bounds()")):
+            rows["bounds"] = lambda alpha: self.bounds()._fact(alpha)
+        return rows
 
 
 def _cuts(y: Array, weights: Array, kept: float) -> Array:

@@ -9,6 +9,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 import causalcombo as cc
+from causalcombo.nuisance.propensity.fit import Propensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 NAMES = ["y", "gaps", "holes"]
@@ -203,6 +204,26 @@ def test_the_table_of_a_trial_has_the_textbook_figures():
         *("All", "Compliers", "Intention to treat"),
         *("CACE", "Adjusted p", "N"),
     ]
+
+
+def test_n_counts_the_rows_that_have_the_outcome():
+    for fit in (
+        ipw(NAMES, attrition="~ a"),
+        ipw(NAMES, formula="arm ~ a", reference=0, attrition="~ a"),
+        cc.sce("cbind(y, gaps, holes) ~ a + [d ~ z]", study(), method="paper", attrition="~ a"),
+    ):
+        assert numbers(cc.outcome_table(fit).as_frame().iloc[::2, -1]) == list(
+            study()[NAMES].count()
+        )
+
+
+def test_the_design_is_fitted_once_for_each_set_of_rows(monkeypatch):
+    made, fit = [], Propensity._fit.__func__
+    monkeypatch.setattr(Propensity, "_fit", classmethod(lambda *a: made.append(1) or fit(*a)))
+    ipw(["y", "gaps", "b", "gaps + 1", "w"])
+    assert len(made) == 2
+    ipw("y"), ipw("y")
+    assert len(made) == 4
 
 
 def test_the_table_of_levels_groups_families_and_files(tmp_path):

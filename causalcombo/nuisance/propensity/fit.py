@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from causalcombo.engine.index import fit_index_batch, logistic
 from causalcombo.engine.linalg import Array, Gram, independent_columns
 from causalcombo.engine.regression import HeldOut
+from causalcombo.engine.reuse import reused
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, Equation, Rowwise, System
 from causalcombo.nuisance.propensity.alpha import PAPER, Choice, Chooser
@@ -45,6 +46,13 @@ class Propensity:
         overlap: Overlap | None = None,
     ) -> Propensity:
         """Fit carefully. A resample of the `original` starts from its alphas, and never climbs."""
+        make = partial(cls._fit, scheme, groups.bare(), original, overlap)
+        return make() if original or overlap else reused("propensity", make, groups.inputs(scheme))
+
+    @classmethod
+    def _fit(
+        cls, scheme: Scheme, groups: Groups, original: Propensity | None, overlap: Overlap | None
+    ) -> Propensity:
         overlap, models, choices = overlap or coordinates(scheme, groups), {}, {}
         for name in () if scheme.outside_scores else scheme.estimand.models:
             if not scheme.chooses_alpha:

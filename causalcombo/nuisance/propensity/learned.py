@@ -10,6 +10,7 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, take_rows
+from causalcombo.engine.reuse import reused
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.split import ByCell, Split, personal
 from causalcombo.nuisance.trees import Trees, bin_edges, coarsen, enough, leaf_rows, relative
@@ -52,6 +53,11 @@ def learned_index(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> 
     """The log odds of `t`, up to a constant. `x` has its intercept first."""
     if x.shape[1] == 1:
         return Learned(np.zeros(len(t)), Boosted())
+    read = x, t, sampling.weights, sampling.people.counts, sampling.coarsest
+    return reused("index", partial(_learned, x, t, sampling, errors), *read)
+
+
+def _learned(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> Learned:
     x, keys = x[:, 1:], [personal(sampling.weights, sampling)]
     split = Split(t.astype(np.intp), x, keys, sampling, errors, _FOLDS)
     t, weights = t[split.rows], split.weights(sampling.weights)

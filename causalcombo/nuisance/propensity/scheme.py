@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array
@@ -53,6 +53,19 @@ class Groups:
     learned: Learned | None = field(default=None, kw_only=True)
     start: Start | None = field(default=None, kw_only=True)
     clusters: Array | None = field(default=None, kw_only=True)
+
+    def bare(self) -> Groups:
+        """The same without whatever a subclass adds, such as an outcome."""
+        return Groups(**{own.name: getattr(self, own.name) for own in fields(Groups)})
+
+    def inputs(self, scheme: Scheme) -> Iterator[Any]:
+        """All that a fit of the `scheme` reads, for `reused`."""
+        yield repr([getattr(scheme, own.name) for own in fields(Scheme)])
+        for value in vars(self.bare()).values():
+            if isinstance(value, Start):
+                yield from value.indices.values()
+            else:
+                yield value.values if isinstance(value, Learned) else value
 
     def offset(self, model: str) -> Array | float:
         """What a model's index is before it is fitted."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from causalcombo.engine.counts import tally
+from causalcombo.engine.reuse import reused
 from causalcombo.errors import EstimationError
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.overlap import NoOverlap
@@ -23,6 +25,10 @@ def navigated(scheme: Scheme, groups: Groups) -> Start:
     the group is too large for the columns to have parted it from the other by chance.
     """
     scheme = Scheme(scheme.estimand, METHODS["score"], scheme.alpha, patience=_PATIENCE)
+    return reused("start", partial(_navigated, scheme, groups), groups.inputs(scheme))
+
+
+def _navigated(scheme: Scheme, groups: Groups) -> Start:
     separated, sizes = [0, 0], [tally(groups.t == code, groups.counts) for code in (0, 1)]
     try:
         fit = Propensity.fit(scheme, groups)

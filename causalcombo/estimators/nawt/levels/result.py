@@ -196,6 +196,8 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         rows: dict[str, Any] = {"ess": list(self.ess)}
         if self._inference.names:
             rows["control_mean"] = Measured(self.means.iloc[-1])
+            if (data := self._reference._details.data).attrition is not None:
+                rows["observed"] = data.count(data.attrition.observed)
             rows["equality"] = lambda alpha: format_pvalue(self.equality.pvalue)
         return super()._table_rows() | rows
 
