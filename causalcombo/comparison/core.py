@@ -184,7 +184,7 @@ class Comparison:
     @cached_property
     def traits(self) -> frozenset[Trait]:
         found = {
-            Trait.UNLINKED: not self.groups,
+            Trait.UNLINKED: self.linked is None,
             Trait.ONE_GROUP: len(self.groups) == 1,
             Trait.CENSORED: self.follow_up is not None,
             Trait.CELL_MEANS: any(r.moments is not None for r in self.sampling.rows.values()),
