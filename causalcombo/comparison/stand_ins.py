@@ -76,11 +76,14 @@ class StandIns:
         own = fit.arms[0].rowwise().transform(fit.values[:1], np.array([[fit.data.unit]]))
         return Mean(self.subset.rowwise(own), 0.0 if fit.doubt is None else float(fit.doubt[0]))
 
-    def group_mean(self, y: Array, group: Array) -> Mean:
+    def group_mean(
+        self, y: Array, group: Array, x: Array | None = None, fixed: bool = False
+    ) -> Mean:
         """The same from a marked `group` of the donors or of the target, for a named model.
 
         It is the group's weighted mean of what any regression in the group leaves, plus the
-        target's mean of that regression (Sant'Anna and Zhao 2020).
+        target's mean of that regression (Sant'Anna and Zhao 2020). Their improved error holds the
+        weights and a weighted regression `fixed`. The regression may have an `x` of its own.
         """
         data, estimator, rows = self.fit.data, self.fit.recipe.estimator, self.subset.rows
         group, weights, target = group[rows], data.weights, Known(data.t)
@@ -94,8 +97,18 @@ class StandIns:
             return Mean(self.subset.rowwise(replace(found, values=found.values + origin)))
         own = own * Known(np.full(len(rows), weights @ data.t / (weights @ own.factors)))
         fitting = own if estimator.weighted_regression else 1.0 * group
-        x = determined(data.x, weights, group)
+        x = determined(data.x if x is None else x[rows], weights, group)
         model = Regression(self.fit.recipe.family, x, values, weights, fitting)
+        if fixed:
+            held = (
+                Known(own.factors),
+                model.residuals,
+                target,
+                None,
+                model.predicted(slice(None))[0],
+            )
+            found = WeightedMean(weights, *held).rowwise()
+            return Mean(self.subset.rowwise(replace(found, values=found.values + origin)))
         augmented = WeightedMean(weights, own, values, target, model)
         # The weights were scaled to the target's total, and that scale is an estimate too.
         total = WeightedMean(weights, own, by_row(np.ones((1, len(rows)))), target)

@@ -38,8 +38,8 @@ def simulate_adoption(n: int = 500, *, seed: int = 0) -> pd.DataFrame:
     """
     n = check_integer("n", n, 1, MOST_SIMULATED // len(_YEARS))
     rng = np.random.default_rng(check_integer("seed", seed, 0))
-    x, level = rng.standard_normal((2, n, 1))
-    first = rng.choice([2003, 2005], (n, 1)) * (rng.logistic(size=(n, 1)) < 0.6 * x)
+    x, level = rng.uniform(-2, 2, (2, n, 1))
+    first = rng.choice([2003, 2005], (n, 1)) * (rng.random((n, 1)) < 0.5 + 0.2 * np.tanh(1.5 * x))
     treated = (first > 0) & (first <= _YEARS)
     effect = treated * (1 + _YEARS - first) * np.where(first == 2003, 0.5, 0.25)
     trend = (_YEARS - 2001) * (0.2 + 0.2 * x + 0.05 * x**2)

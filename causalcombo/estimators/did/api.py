@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from causalcombo.combining import JointResult, by_groups
-from causalcombo.errors import DataError, Notes
+from causalcombo.errors import DataError
+from causalcombo.estimators.did.adjusted import RECIPES
 from causalcombo.estimators.did.fit import Spec, fit
 from causalcombo.estimators.did.reading import read_study
 from causalcombo.estimators.did.result import Details, DidResult
@@ -16,7 +17,6 @@ from causalcombo.report import Core
 
 Method: TypeAlias = Literal["auto", "dr", "improved", "ipw", "reg"]
 Comparison: TypeAlias = Literal["not yet", "never"]
-METHODS = ("auto", "dr", "improved", "ipw", "reg")
 _ASSUMED = (
     "It assumes that the treated would otherwise have changed as their controls did{}, and that "
     "the treatment has no effect before it starts."
@@ -36,6 +36,7 @@ class Options(TypedDict, total=False):
     strata: Any
     missing: Missing
     seed: int
+    progress: bool | None
 
 
 @overload
@@ -65,6 +66,7 @@ def did(
     by: Any = None,
     missing: Missing = "drop",
     seed: int = 0,
+    progress: bool | None = None,
 ) -> DidResult | JointResult:
     """Estimate the effect on the treated by differences in differences.
 
@@ -110,6 +112,8 @@ def did(
         those that lack only covariates, with a level or a dummy that marks the gap.
     seed : int
         Seed of the default's folds.
+    progress : bool, optional
+        Whether to show a progress bar. By default long work shows one in a terminal or notebook.
 
     Returns
     -------
@@ -126,23 +130,21 @@ def did(
     --------
     >>> import causalcombo as cc
     >>> data = cc.datasets.simulate_adoption()
-    >>> fit = cc.did("y ~ 1", data, time="year", cohort="first_year", unit="id")
-    >>> list(fit.params.index)
-    ['ATT']
+    >>> fit = cc.did("y ~ x", data, time="year", cohort="first_year", unit="id")
+    >>> bool(abs(fit.effect - data.effect[data.treated == 1].mean()) < 2 * fit.se)
+    True
     """
     scope, parts = caller_scope(), parse_formula(formula)
-    spec = _read_spec(method, comparison, cov_type, seed)
+    spec = _read_spec(method, comparison, cov_type, seed, progress)
     if parts.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ 1'.")
     roles = _roles(data, time, cohort, treatment, unit, cluster)
     sampling = {"weights": weights, "cluster": unit if cluster is None else cluster}
     source = Source(data, numeric={"outcome": parts.left}, strata=strata, by=by, **sampling)
     study, remarks = read_study(parts, source, roles, treated, missing, scope)
-    if study.adjusted:
-        raise DataError("did takes no covariates. Write the formula as 'y ~ 1'.")
     # Without covariates the other averages are quick to make when they are asked for.
     found = fit(study, spec, whole=study.adjusted)
-    inference, notes = found.headline.inference, Notes(found.notes)
+    inference, notes = found.headline.inference, found.notes
     notes.warn(*inference.cautions)
     assumed = _ASSUMED.format(", given the covariates" * study.adjusted)
     name = f"DiD, {spec.method}" if study.adjusted else "DiD"
@@ -151,15 +153,15 @@ def did(
     return DidResult(core, Details(study, spec, found))
 
 
-def _read_spec(method: Any, comparison: Any, cov_type: Any, seed: Any) -> Spec:
-    errors = read_errors(cov_type, None, seed, None, None)
+def _read_spec(method: Any, comparison: Any, cov_type: Any, seed: Any, progress: Any) -> Spec:
+    errors = read_errors(cov_type, None, seed, None, progress)
     if errors.cov_type == "bootstrap":
         raise DataError(
             "did has no bootstrap, as draws would lose small cohorts. Its default error is the "
             "jackknife, and conf_int(simultaneous=True) gives bands."
         )
     comparison = choose("comparison", comparison, ("not yet", "never"))
-    return Spec(choose("method", method, METHODS), comparison, errors)
+    return Spec(choose("method", method, RECIPES), comparison, errors)
 
 
 def _roles(

@@ -9,7 +9,6 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.estimators.did.pairs import Pairs
-from causalcombo.estimators.did.reading import Study
 from causalcombo.inference import ByRow, Rowwise, by_row
 
 
@@ -32,16 +31,20 @@ class Effects:
         return np.asarray(self.after * (1 - 2 * (self.pairs.groups & 1)))
 
 
-def effects_of(study: Study, pairs: Pairs) -> Effects:
-    """Compare the groups."""
-    weights, groups = pairs.weights, pairs.groups
-    shares = weights / np.bincount(groups, weights)[groups]
-    return Effects(pairs, _plain(pairs, shares), np.zeros(len(pairs.periods)), shares, shares)
+def shares_of(pairs: Pairs, weights: Array) -> Array:
+    """Each row's share of its group's `weights`."""
+    return np.asarray(weights / np.bincount(pairs.groups, weights)[pairs.groups])
 
 
-def _plain(pairs: Pairs, shares: Array) -> Rowwise:
-    """The differences of the groups' own means."""
-    groups, signs = pairs.groups, pairs.signs
+def plain_effects(pairs: Pairs) -> Effects:
+    """Compare the groups as they are."""
+    shares, none = shares_of(pairs, pairs.weights), np.zeros(len(pairs.periods))
+    return Effects(pairs, own_means(pairs, shares, pairs.signs), none, shares, shares)
+
+
+def own_means(pairs: Pairs, shares: Array, signs: Array) -> Rowwise:
+    """For each period, the sum of the groups' own means times their `signs`."""
+    groups = pairs.groups
     means = np.array([np.bincount(groups, shares * own) for own in pairs.values])
     influence = (pairs.values - means.take(groups, axis=1)) * (shares * signs[groups])
 

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import EstimationError
+from causalcombo.engine.parallel import progress_bar
+from causalcombo.errors import EstimationError, Notes
+from causalcombo.estimators.did.adjusted import adjusted_effects, gaps_of
 from causalcombo.estimators.did.averages import Average, Averages, Prepared, Way, infer_averages
-from causalcombo.estimators.did.effects import effects_of
+from causalcombo.estimators.did.effects import Effects, plain_effects
 from causalcombo.estimators.did.pairs import pairs_of
 from causalcombo.estimators.did.reading import Study
 from causalcombo.inference import ErrorSpec
 from causalcombo.inputs.arguments import rows_text
+from causalcombo.questions.checks.counterparts import Gap, review_gaps
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Fit:
     by: dict[str, Averages]
     shares: Array
     n_cohorts: int
-    notes: list[str]
+    notes: Notes
 
 
 def event_time(study: Study, cohort: float, period: int) -> Any:
@@ -58,9 +62,10 @@ def fit(study: Study, spec: Spec, whole: bool) -> Fit:
 
     overall, times, cohorts = new(), defaultdict[Any, Average](new), defaultdict[Any, Average](new)
     shares = np.zeros((1 + study.adjusted, 4 if study.unit is None else 2, len(study.x)))
-    compared, treated = set[float](), 0
-    for pairs in pairs_of(study, spec.comparison, leads=whole):
-        found = Prepared.of(effects := effects_of(study, pairs), ways, hc3)
+    # For each cohort that is compared, where it lies outside its controls' range.
+    compared, treated = defaultdict[float, list[Gap]](list), 0
+    for effects in _effects(study, spec, whole):
+        found, pairs = Prepared.of(effects, ways, hc3), effects.pairs
         after = numbers[pairs.periods] >= pairs.cohort
         for j, period in enumerate(pairs.periods):
             into = [overall] if after[j] else []
@@ -70,7 +75,7 @@ def fit(study: Study, spec: Spec, whole: bool) -> Fit:
             for average in into:
                 average.add(found, j)
         if after.any():
-            compared.add(pairs.cohort)
+            compared[pairs.cohort] += gaps_of(study, pairs) if study.adjusted else []
             treated += after.sum() * sampling.people.take(pairs.places).count(pairs.groups == 0)
             places = pairs.groups * len(study.x) + pairs.described
             for total, own in zip(shares, (effects.before, effects.after), strict=False):
@@ -84,11 +89,27 @@ def fit(study: Study, spec: Spec, whole: bool) -> Fit:
     def inferred(averages: dict[Any, Average]) -> Averages:
         return infer_averages(list(averages), list(averages.values()), sampling, spec.errors)
 
-    by = {}
+    notes, by = Notes(_uncompared(study, treated)), {}
+    found_gaps = [(gap, cohort) for cohort, gaps in compared.items() for gap in gaps]
+    if found_gaps:
+        widest, cohort = max(found_gaps, key=lambda each: (each[0].clear, each[0].share))
+        review_gaps([widest], notes, f"cohort {study.calendar.labels[cohort]}")
     if whole:
         by["event time"] = inferred(dict(sorted(times.items())))
         by["cohort"] = inferred({study.calendar.labels[k]: v for k, v in cohorts.items()})
-    return Fit(inferred({"ATT": overall}), by, shares, len(compared), _uncompared(study, treated))
+    return Fit(inferred({"ATT": overall}), by, shares, len(compared), notes)
+
+
+def _effects(study: Study, spec: Spec, leads: bool) -> Iterator[Effects]:
+    each, cohorts = pairs_of(study, spec.comparison, leads), list(study.bases)
+    if not study.adjusted:
+        yield from map(plain_effects, each)
+        return
+    errors = replace(spec.errors, progress=False)
+    with progress_bar(len(cohorts), "Fitting", spec.errors.progress, "cohort") as bar:
+        for pairs in each:
+            bar.update(cohorts.index(pairs.cohort) - bar.n)
+            yield adjusted_effects(study, pairs, spec.method, errors)
 
 
 def _nobody(study: Study, spec: Spec) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -144,9 +145,9 @@ class DidResult(Result[Details]):
     """
 
     @property
-    def _comparison(self) -> Study:
-        """Its `covariates` let the groups of ``by=`` learn any terms from all their rows."""
-        return self._details.study
+    def _comparison(self) -> SimpleNamespace:
+        """As much of one as lets the groups of ``by=`` learn any terms from all their rows."""
+        return SimpleNamespace(terms=self._details.study.covariates, linked=True)
 
     @cached_property
     def _by(self) -> Mapping[str, Averages]:

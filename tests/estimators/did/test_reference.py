@@ -15,14 +15,13 @@ REFERENCE = Path(__file__).parents[2] / "reference"
 CASES = pd.read_csv(REFERENCE / "staggered.csv").groupby(
     ["study", "comparison", "weights", "method"]
 )
+PANELS = pd.read_csv(REFERENCE / "did.csv")
 INJURY = {"time": "afchnge", "cohort": "highearn", "cov_type": "HC0"}
 
 
 @pytest.mark.parametrize(("case", "expected"), list(CASES), ids=list(map(str, CASES.groups)))
 def test_effects_and_errors_are_those_of_r(case, expected):
     name, comparison, weights, method = case
-    if method != "auto":
-        pytest.skip("did takes no covariates")
     options = {"comparison": comparison, "weights": weights, "method": method}
     if name == "injury":
         fit = cc.did("ldurat ~ male + married + age", study(name), **INJURY, **options)
@@ -45,8 +44,29 @@ def test_effects_and_errors_are_those_of_r(case, expected):
         assert found.index.tolist() == rows.index.tolist()
         assert found.estimate.to_numpy() == pytest.approx(rows.effect, abs=1e-7)
         known = found.se.notna()
-        assert found.se[known].to_numpy() == pytest.approx(rows.se[known], rel=1e-6)
+        # DRDID 1.3.0 has one sign wrong in this error; the next test has the derivatives.
+        slack = 0.03 if (name, method) == ("injury", "dr") else 1e-6
+        assert found.se[known].to_numpy() == pytest.approx(rows.se[known], rel=slack)
         assert known.mean() >= 0.5
+
+
+def test_the_doubly_robust_influence_in_cross_sections_is_the_derivative_of_drdids_estimate():
+    fit = cc.did("ldurat ~ male + married + age", study("injury"), method="dr", **INJURY)
+    # Central differences of drdid_rc's ATT in the weight of one row of each group.
+    derivatives = {0: -1.398665e-3, 1999: -2.294624e-4, 2999: -4.230391e-4, 3999: -7.147232e-4}
+    found = fit.influence.ATT.iloc[list(derivatives)]
+    assert found.to_numpy() == pytest.approx(list(derivatives.values()), rel=1e-5)
+
+
+@pytest.mark.parametrize("case", list(PANELS.itertuples()), ids=lambda case: str(case[1:4]))
+def test_two_periods_of_a_panel_are_those_of_drdid(case):
+    wide = cc.datasets.load_dehejia_wahba(case.comparison).rename_axis("id").reset_index()
+    wide["w"] = 1 + case.weighted * (np.arange(len(wide)) % 3)
+    long = pd.wide_to_long(wide.rename(columns={"re74": "earlier"}), "re", "id", "year")
+    formula = "re ~ age + educ + black + hisp + married + nodegr + earlier"
+    options = {"unit": "id", "weights": "w", "method": case.method, "cov_type": "HC0"}
+    fit = cc.did(formula, long.reset_index(), time="year", cohort="78 * treat", **options)
+    assert (fit.effect, fit.se) == pytest.approx((case.effect, case.se), rel=1e-7)
 
 
 def test_two_cross_sections_are_the_interaction_of_a_regression():
