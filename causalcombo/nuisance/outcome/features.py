@@ -9,9 +9,9 @@ from statistics import NormalDist
 import numpy as np
 
 from causalcombo.engine.counts import effective_size
+from causalcombo.engine.kernel import Kernel, nystrom
 from causalcombo.engine.linalg import Array, Whitening, row_blocks, take_rows
 from causalcombo.nuisance.outcome.thinning import thin
-from causalcombo.nuisance.propensity.kernel import Kernel, nystrom
 
 _CENTRES = 60
 # The ridge's cost is cubic in the number of features, so wide data get fewer of each kind.

@@ -18,8 +18,8 @@ from causalcombo.engine.counts import (
     per_person,
 )
 from causalcombo.engine.index import logistic
+from causalcombo.engine.kernel import nystrom, target_whitening
 from causalcombo.engine.linalg import MAX_CONDITION, Array, cross
-from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
 from causalcombo.nuisance.propensity.model import Model, NoSolution, fit_model
 from causalcombo.nuisance.propensity.overlap import Overlap
 from causalcombo.nuisance.propensity.scheme import Groups, Scheme

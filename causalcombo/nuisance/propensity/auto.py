@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from causalcombo.engine.counts import headcount, per_person
+from causalcombo.engine.kernel import Kernel
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.nuisance.outcome.thinning import thin
-from causalcombo.nuisance.propensity.kernel import Kernel
 from causalcombo.nuisance.propensity.overlap import Overlap
 from causalcombo.nuisance.propensity.penalty import Lines, climb_concave
 from causalcombo.nuisance.propensity.scheme import Groups, Scheme

@@ -8,9 +8,9 @@ import numpy as np
 
 from causalcombo.engine.counts import effective_size
 from causalcombo.engine.index import Logit, Loss
+from causalcombo.engine.kernel import Kernel, nystrom, target_whitening
 from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, whiten
 from causalcombo.errors import EstimationError
-from causalcombo.nuisance.propensity.kernel import Kernel, nystrom, target_whitening
 from causalcombo.nuisance.propensity.overlap import Overlap
 from causalcombo.nuisance.propensity.terms import Added
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from causalcombo.engine.kernel import Kernel
 from causalcombo.engine.linalg import Array, Whitening, row_blocks, whiten
-from causalcombo.nuisance.propensity.kernel import Kernel
 
 _ROUNDING = 1e-7
 

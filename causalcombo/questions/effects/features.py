@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from causalcombo.engine.kernel import distances, nystrom_basis
 from causalcombo.engine.linalg import Array, Whitening
 
-# Kernel matrices have eigenvalues down to rounding error. Those below this share of the largest
-# describe functions too rough for any prior or penalty here to admit.
+# Eigenvalues below this share of the largest describe functions too rough for any prior here.
 _EIGENVALUE_FLOOR = 1e-8
 # exp() of anything lower is denormal or zero, which is slow and gives 0/0 in ratios of kernels.
 _LOWEST_EXPONENT = -300.0
@@ -69,11 +69,7 @@ class Features:
 
     def distances(self, z: Array) -> Array:
         """Return squared distances, with a row for each centre and a column for each ``z``."""
-        z = z[:, : self.centres.shape[1]]
-        left = np.column_stack(
-            [-2 * self.centres, (self.centres**2).sum(axis=1), np.ones(len(self.centres))]
-        )
-        return left @ np.vstack([z.T, np.ones(len(z)), np.einsum("ij,ij->i", z, z)])
+        return distances(z[:, : self.centres.shape[1]], self.centres)
 
     def __call__(self, x: Array) -> Array:
         z = self.standardise(x)
@@ -82,12 +78,12 @@ class Features:
         out[0] = 1.0
         out[1 : self.n_linear] = z.T
         if self.bandwidths:
-            distances = self.distances(z)
-            farthest = distances.max(initial=0.0)
+            squares = self.distances(z)
+            farthest = squares.max(initial=0.0)
             for position, bandwidth in enumerate(self.bandwidths):
                 kernels = out[self.kernel_columns(position)]
                 rate = -0.5 / bandwidth**2
-                np.multiply(distances, rate, out=kernels)
+                np.multiply(squares, rate, out=kernels)
                 if rate * farthest < _LOWEST_EXPONENT:
                     np.clip(kernels, _LOWEST_EXPONENT, 0.0, out=kernels)
                 np.exp(kernels, out=kernels)
@@ -111,12 +107,9 @@ class Features:
         """
         if not self.bandwidths:
             return np.eye(self.size)
-        exponent = -0.5 * self.distances(self.centres) / self.bandwidths[position] ** 2
-        values, vectors = np.linalg.eigh(np.exp(np.clip(exponent, _LOWEST_EXPONENT, 0.0)))
-        keep = values > _EIGENVALUE_FLOOR * values[-1]
-        matrix = np.eye(self.size, self.n_linear + int(keep.sum()))
+        variance = self.bandwidths[position] ** 2
+        basis = nystrom_basis(self.centres, variance, floor=_EIGENVALUE_FLOOR)
+        matrix = np.eye(self.size, self.n_linear + basis.shape[1])
         matrix[self.n_linear :] = 0.0
-        matrix[self.kernel_columns(position), self.n_linear :] = vectors[:, keep] / np.sqrt(
-            values[keep]
-        )
+        matrix[self.kernel_columns(position), self.n_linear :] = basis
         return matrix

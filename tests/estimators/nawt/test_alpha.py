@@ -11,10 +11,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 import causalcombo as cc
+from causalcombo.engine.kernel import nystrom, target_whitening
 from causalcombo.engine.linalg import whiten
 from causalcombo.estimators.nawt import spec
 from causalcombo.nuisance.propensity.functions import Balancing
-from causalcombo.nuisance.propensity.kernel import nystrom, target_whitening
 from tests import named
 from tests.inputs.harness import flat, same
 

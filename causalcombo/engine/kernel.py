@@ -28,14 +28,32 @@ def target_whitening(z: Array, target: Array) -> Whitening:
     return Whitening(mean, np.vstack([np.zeros(len(root)), np.linalg.inv(root).T]))
 
 
+def distances(points: Array, centres: Array, factor: float = 1.0) -> Array:
+    """`factor` times the squared distances: a row for each centre, a column for each point."""
+    # Two more columns bring the squared lengths into the one product.
+    left = np.column_stack([-2 * centres, (centres**2).sum(axis=1), np.ones(len(centres))])
+    right = np.ones((points.shape[1] + 2, len(points)))
+    right[:-2], right[-1] = points.T, np.einsum("ij,ij->i", points, points)
+    return np.asarray(factor * left @ right)
+
+
 def _gaussian(points: Array, centres: Array) -> Array:
     """``exp(-|point - centre|**2 / 2q)`` in q dimensions."""
-    # Two more columns bring the squared lengths into the one product.
-    left, right = np.ones((points.shape[1] + 2, len(points))), np.ones((len(centres), 2))
-    left[2:], left[0] = points.T, np.einsum("ij,ij->i", points, points) / -2
-    right[:, 1] = np.einsum("ij,ij->i", centres, centres) / -2
-    exponent = (np.hstack([right, centres]) / max(points.shape[1], 1) @ left).T
+    exponent = distances(points, centres, -0.5 / max(points.shape[1], 1)).T
     return np.exp(exponent, out=exponent)
+
+
+def nystrom_basis(
+    centres: Array, variance: float, *, ridge: float = 0.0, floor: float = -np.inf
+) -> Array:
+    """The matrix that takes the kernels ``exp(-d**2 / 2 variance)`` to their Nystrom features.
+
+    The centres' own kernel matrix has eigenvalues down to rounding error. Either they get a
+    `ridge`, or those below a `floor`, as a share of the largest, are left out.
+    """
+    values, vectors = np.linalg.eigh(np.exp(distances(centres, centres, -0.5 / variance)))
+    keep = values > floor * values[-1]
+    return np.asarray(vectors[:, keep] / np.sqrt(np.abs(values[keep]) + ridge))
 
 
 @dataclass(frozen=True)
@@ -71,5 +89,5 @@ def nystrom(z: Array, target: Array, whitening: Whitening, size: int = _CENTRES)
     # An irrational offset never falls on the edge between two rows, where rounding would decide.
     levels = (np.arange(size) + np.sqrt(0.2)) / size
     centres = whitening(z[order[np.searchsorted(np.cumsum(target[order]), levels)]])
-    values, vectors = np.linalg.eigh(_gaussian(centres, centres))
-    return Kernel(whitening, centres, vectors / np.sqrt(np.abs(values) + _RIDGE))
+    basis = nystrom_basis(centres, max(centres.shape[1], 1), ridge=_RIDGE)
+    return Kernel(whitening, centres, basis)
