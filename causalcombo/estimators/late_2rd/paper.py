@@ -246,8 +246,8 @@ def fit_paper(
 
     def refit(draw: Signal) -> Array:
         assert isinstance(draw, Unlinked)
-        drawn = Library(draw.samples, outcomes, observed)
-        own_psd = learn_psd(drawn, tuned[0]).fit(tuned[1])
+        drawn = Library(draw.samples.unfolded, outcomes, observed)
+        own_psd = psd.fit if method is dls else learn_psd(drawn, tuned[0]).fit(tuned[1])
         return method(drawn, own_psd, trim)(drawn, tuned[2]).fit(tuned[3]).curve.coef
 
     curve = CurveFit(

@@ -108,6 +108,11 @@ class Samples:
         """The labels of the outcome samples, over which ``E_u`` averages."""
         return [sample.label for sample in self.data.outcomes]
 
+    @cached_property
+    def unfolded(self) -> Samples:
+        """The same rows in one fold, which is quicker to walk if only the whole is wanted."""
+        return replace(self, folds={s.label: (np.arange(len(s)),) for s in self.data.everything})
+
     def block(self, sample: Sample, rows: Index, fold: int | None = None) -> Block:
         """Return these rows of a sample."""
         shift = self.shift
