@@ -31,6 +31,7 @@ from causalcombo.questions.effects.projection import ProjectionResult
 from causalcombo.questions.effects.result import EffectCurve
 from causalcombo.questions.effects.targeting import TargetingResult
 from causalcombo.questions.means.ratios import RatioResult
+from causalcombo.questions.response import ResponseResult
 from causalcombo.questions.survival.curves import SurvivalResult
 from causalcombo.questions.survival.restricted import RestrictedMeanResult
 from causalcombo.report import Result, table
@@ -58,6 +59,7 @@ __all__ = [
     "ProjectionResult",
     "RatioResult",
     "Regime",
+    "ResponseResult",
     "RestrictedMeanResult",
     "Result",
     "SceResult",

@@ -49,6 +49,7 @@ def nawt(formula, outcome, **settings):
 
 TIMED = "Surv(days, died)"
 SCORE, PAPER = {"method": "score"}, {"method": "paper", "n_boot": 20}
+TSLS = {"candidates": "tsls"}
 #: Each kind of fit, and the options that name a model for it.
 FITS = {
     "nawt": (nawt("d ~ a", "y"), SCORE),
@@ -60,6 +61,8 @@ FITS = {
     "sce": (partial(cc.sce, "y ~ a + [d ~ z]"), PAPER),
     "sce, lost": (partial(cc.sce, "seen ~ a + [d ~ z]", attrition="~ a"), PAPER),
     "sce, timed": (partial(cc.sce, f"{TIMED} ~ a + [d ~ z]", horizon=2), PAPER),
+    "sce, dose": (partial(cc.sce, "y ~ a + [I(d + (a > 0)) ~ z]"), PAPER),
+    "sce, several": (partial(cc.sce, "y ~ a + [I(d + (a > 0)) ~ z:C(arm)] | arm"), TSLS),
     "late_2rd": (late, {"method": "dwls", "basis": "linear"}),
     "did": (did, {"method": "dr"}),
     "did, sections": (partial(did, unit=None), {"method": "dr"}),

@@ -25,7 +25,7 @@ _BEHIND_A_NAME = ("question", "terms", "reference")
 _ONE_QUANTITY = (*_BEHIND_A_NAME, "point", "level", "horizon", "competing")
 # An average of estimates, or their synthesis, does not say whom it is about.
 _VAGUE = ("average", "effect")
-_ESTIMANDS = {"CACE": "the effect on compliers", "LATE": "the effect on compliers"}
+_ESTIMANDS = dict.fromkeys(["CACE", "LATE", "ACR"], "the effect on compliers")
 
 
 def meanings(fit: Result[Any]) -> list[Meaning]:

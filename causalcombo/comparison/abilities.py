@@ -26,6 +26,9 @@ class Trait(Enum):
     OVERLAP = auto()  # the estimand is the ATO
     LEARNED = auto()  # the weights are the default's
     GIVEN_SCORES = auto()
+    DOSE = auto()  # the treatment has more than two values
+    NO_ARMS = auto()  # the instruments make no two arms, or factors are absorbed
+    SEVERAL = auto()  # there are several instruments
 
 
 _DISTRIBUTIONS = ("distribution()", "quantiles()")
@@ -34,6 +37,33 @@ _TWO_LEVELS = " For that option, keep the rows of two levels and name one as tre
 _KERNEL = " Leave {} out, or use method='kernel'."
 
 LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
+    Trait.DOSE: {
+        (
+            "compliance",
+            "means",
+            "quantiles()",
+            "Surv()",
+            "trim=",
+            "share=",
+        ): "{} is for a treatment "
+        "with two values. With more, only the effect of one more unit is identified, and no level "
+        "of the outcome by itself.",
+    },
+    Trait.NO_ARMS: {
+        (
+            *("compliance", "means", "quantiles()", "bounds()", "projection()", "effect_curve()"),
+            *("weights", "ess", "balance()", "intention_to_treat", "Surv()", "assignment="),
+            *("attrition=", "a learner of your own"),
+        ): "{} needs two arms: one instrument with two values, and no factor that is absorbed. "
+        "Groups can be compared through by=.",
+        ("blocks=",): "{} needs two arms. Absorb the blocks instead, as in 'y ~ [d ~ z] | block'.",
+        ("the bootstrap", "bias='split'"): "{} needs two arms to draw from, and would undo what "
+        "UJIVE leaves out. Leave it out, and n_boot= too.",
+    },
+    Trait.SEVERAL: {
+        ("adjusted_intention_to_treat", "A direct effect"): "{} is for one instrument. Each one's "
+        "own effects are in .instruments.",
+    },
     Trait.UNLINKED: {
         ("quantiles()",): "Unlinked samples do not identify quantiles: they give the difference "
         "between the two distributions, and neither by itself. Use distribution(), which has that.",

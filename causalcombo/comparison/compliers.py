@@ -28,13 +28,15 @@ class Compliers:
     """Two-stage least squares under the weights of the `arms`, or without `x` the Wald ratio.
 
     `x` gives the covariates in the caller's order, since a large result has no room for a copy.
-    `sign` is -1 if the assigned arm is the one that the instrument codes as 0.
+    `sign` is -1 if the assigned arm is the one that the instrument codes as 0. A `dose` has no
+    treated and untreated, so only the effects are found.
     """
 
     arms: Arms
     sampling: Sampling
     x: Callable[[], Array] | None
     sign: int = 1
+    dose: bool = False
 
     def _slope(self) -> tuple[Array, Slope]:
         arms, own, order = self.arms, self.sampling.weights, self.sampling.order
@@ -51,6 +53,7 @@ class Compliers:
     def means(self, values: ByRow, names: Sequence[str], divisor: bool) -> Estimate:
         both = self._each(values, divisor)
         matrix = np.kron([[1, -1], [1, 0], [0, 1]], np.eye(len(names) // 3))
+        matrix = np.eye(len(names)) if self.dose else matrix
         if divisor:
             matrix = np.pad(matrix, (0, 1))
             matrix[-1, -1], names = self.sign, [*names, "first stage"]
@@ -58,10 +61,19 @@ class Compliers:
 
     def of_covariates(self, values: ByRow) -> Rowwise:
         """The compliers' means of what the treatment does not affect, from both kinds of them."""
+        if self.dose:
+            return self._moved(values)
         both = self._each(values, False)
         share = np.average(self.arms.assigned, weights=self.sampling.weights)
         matrix = np.kron([share, 1 - share], np.eye(len(both.values) // 2))
         return both.transform(matrix @ both.values, matrix)
+
+    def _moved(self, values: ByRow) -> Rowwise:
+        """The effect on ``v d``, in which each person counts by how far their dose is moved."""
+        left, own = self._slope()[1].regressor, self.sampling.weights
+        origin = weighted_sums(values, own / own.sum())
+        found = self._each(lambda rows: (values(rows) - origin[:, None]) * left[rows], False)
+        return Rowwise(found.values + origin, found.parts)
 
     def effects(self, values: ByRow, chosen: Sequence[int]) -> Iterator[Effect]:
         slope, n = self._slope()[1], len(self.sampling)
@@ -98,6 +110,8 @@ class Compliers:
 
         def products(rows: Index) -> Array:
             centred, treated = values(rows) - origin, arms.treated[rows]
+            if self.dose:
+                return np.asarray(centred)
             return np.vstack([centred * treated, centred * (treated - 1)])
 
         means = weighted_sums(products, slope.loading)
@@ -121,4 +135,5 @@ class Compliers:
             carried = arms.weights.carry(direct, held)
             return lambda rows: direct(rows) + carried(rows)
 
-        return Rowwise(np.r_[means + np.tile(origin[:, 0], 2), [stage] * divisor], parts)
+        origins = 0.0 if self.dose else np.tile(origin[:, 0], 2)
+        return Rowwise(np.r_[means + origins, [stage] * divisor], parts)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from causalcombo.engine.linalg import Array, cross, row_blocks
+from causalcombo.engine.people import People
 from causalcombo.engine.regression import COLLINEAR
 
 #: The columns beside the largest factor's. Their cross products then take 200 MB.
@@ -78,9 +79,8 @@ class Span:
         self.entries = root / np.sqrt(np.bincount(first, weights))[first]
         self._levels = _sparse([Levels(first)], self.entries)
         self._sparse = _sparse([*map(Levels, others), *by_level], root)
-        self._means = (self._levels.T @ self._sparse).tocsr()
-        if np.prod(self._means.shape) <= _DENSE_CELLS:
-            self._means = self._means.toarray()
+        means = self._levels.T @ self._sparse
+        self._means = means.toarray() if np.prod(means.shape) <= _DENSE_CELLS else means.tocsr()
         self._dense = np.empty((len(root), x.shape[1] + z.shape[1]), order="F")
         lengths = [np.bincount(self._sparse.indices, self._sparse.data**2, self._sparse.shape[1])]
         for column, out in zip((*x.T, *z.T), self._dense.T, strict=True):
@@ -90,6 +90,7 @@ class Span:
             lengths.append(np.array([centred @ centred + 1e-18 * (weights @ column**2)]))
         widths = [sum(int(c.max()) + 1 for c in others), sum(term.width for term in by_level)]
         kinds = np.repeat([0, 2, 1, 2], [*widths, x.shape[1], z.shape[1]])
+        self._instruments = np.flatnonzero(kinds == 2)
         self._orthonormalise(np.concatenate(lengths), kinds)
 
     def _orthonormalise(self, lengths: Array, kinds: Array) -> None:
@@ -116,16 +117,21 @@ class Span:
         self.passed_over = ~used[kinds == 1]
 
     def _demeaned(self, values: Array) -> Array:
-        return np.asarray(values - (self._levels @ (self._levels.T @ values.T)).T)
+        found = np.array(values, ndmin=2)
+        for own in found:
+            own -= np.bincount(self.codes, own * self.entries).take(self.codes) * self.entries
+        return found.reshape(values.shape)
 
     def cross(self, factors: Array) -> Array:
         """The columns' cross products, less their means, with these `factors` on the rows."""
         sparse, means, dense = self._sparse, self._means, self._dense
-        mixed = self._levels.T @ (scaled := sparse.multiply(factors[:, None]).tocsr())
+        scaled = sparse.copy()
+        scaled.data *= np.repeat(factors, sparse.nnz // len(factors))
+        mixed = self._levels.T @ scaled
+        mixed = mixed.toarray() if isinstance(means, np.ndarray) else mixed
         masses = np.bincount(self.codes, factors * self.entries**2)[:, None]
         half = _full(means.T @ (masses * means / 2 - mixed))
-        corner = sparse.T @ self._demeaned(dense.T * factors).T if sparse.nnz else half[:, :0]
-        corner = corner.reshape(sparse.shape[1], dense.shape[1])
+        corner = sparse.T @ self._demeaned(dense.T * factors).T
         top = (sparse.T @ scaled).toarray() + half + half.T
         return np.block([[top, corner], [corner.T, cross(dense, factors, dense)]])
 
@@ -136,7 +142,10 @@ class Span:
 
     def at(self, coordinates: Array) -> Array:
         """The values that have these coordinates."""
-        sparse, dense = np.split(self.basis @ coordinates.T, [self._sparse.shape[1]])
+        return self._times(self.basis @ coordinates.T)
+
+    def _times(self, coefficients: Array) -> Array:
+        sparse, dense = np.split(coefficients, [self._sparse.shape[1]])
         return self._demeaned((self._sparse @ sparse).T) + dense.T @ self._dense.T
 
     def residuals(self, values: Array) -> Array:
@@ -148,6 +157,12 @@ class Span:
             found[..., self.n_covariates :] = 0.0
             values = values - self.at(found)
         return values
+
+    def instrument(self, place: int) -> Array:
+        """What they leave of one of the instruments."""
+        return self.residuals(
+            self._times(1.0 * (np.arange(len(self.basis)) == self._instruments[place]))
+        )
 
     def fitted(self, values: Array) -> Array:
         """Their projection on what is left of the instruments."""
@@ -180,11 +195,11 @@ class Span:
         return found
 
 
-def singletons(factors: Sequence[Array], counts: Array | None) -> Array:
+def singletons(factors: Sequence[Array], people: People) -> Array:
     """Mark the rows that are alone in a level, or are once those have gone."""
-    people = np.ones(len(factors[0])) if counts is None else counts.astype(float)
+    left = np.ones(len(factors[0]), dtype=bool)
     while True:
-        alone = np.any([(np.bincount(codes, people) == 1)[codes] for codes in factors], axis=0)
-        if not (alone := alone & (people > 0)).any():
-            return np.asarray(people == 0)
-        people[alone] = 0.0
+        alone = np.any([(people.by(codes, left) == 1)[codes] for codes in factors], axis=0)
+        if not (alone & left).any():
+            return ~left
+        left &= ~alone

@@ -13,8 +13,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from causalcombo.engine.absorb import Span
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array, equal_sized_clusters
+from causalcombo.engine.people import People
 from causalcombo.engine.regression import HeldOut
 
 #: Added to a block before it is inverted. It is singular if the unit alone sets a coefficient.
@@ -33,8 +33,8 @@ class Units(Protocol):
 
 
 class _Rows:
-    def __init__(self, span: Span, copies: Array | None) -> None:
-        self._covariates, self._instruments = per_person(span.leverages, copies)
+    def __init__(self, span: Span, people: People) -> None:
+        self._covariates, self._instruments = people.per_person(span.leverages)
 
     def own(self, values: Array) -> Array:
         return np.asarray(values * self._instruments)
@@ -96,7 +96,7 @@ def by_unit(
 ) -> Array:
     """Apply a `function` to all units, a batch at a time. It keeps the shape of the `values`."""
     if held.clusters is None:
-        return function(_Rows(span, held.copies), values)
+        return function(_Rows(span, held.people), values)
     found = np.empty_like(values)
     for rows, units in _batches(span, held.clusters):
         found[:, rows] = function(units, values[:, rows])
@@ -107,7 +107,7 @@ def unit_products(span: Span, held: HeldOut, first: Array, second: Array) -> Arr
     """Sum over the units the outer product of two values' parts in the instruments' coordinates."""
     if held.clusters is None:
         basis = span.basis[:, span.n_covariates :]
-        return np.asarray(basis.T @ span.cross(per_person(first * second, held.copies)) @ basis)
+        return np.asarray(basis.T @ span.cross(held.people.per_person(first * second)) @ basis)
     total = np.zeros((span.n_instruments,) * 2)
     for rows, units in _batches(span, held.clusters):
         both = units.instruments.swapaxes(1, 2) @ units.stacked(

@@ -63,11 +63,12 @@ class Profile:
 
 
 def profile(
-    comparison: Comparison, arms: Arms, terms: Any, data: Any, by_form: ComplierMeans | None = None
+    comparison: Comparison, terms: Any, data: Any, by_form: ComplierMeans | None = None
 ) -> Profile:
     """Profile the terms, or else the fit's covariates.
 
-    Arms that do not overlap show no kind by themselves, and the compliers are found `by_form`.
+    Only two arms that overlap show each kind, and only of a 0/1 treatment. Otherwise the compliers
+    are found `by_form`.
     """
     (x, names, known), sampling = comparison.columns(terms, data), comparison.sampling
     if lacking := tally(~known, sampling.counts):
@@ -92,11 +93,15 @@ def profile(
             if name != mark and mentions(name, variable):
                 seen = seen & (columns.get(mark, 0) == 0)
         if by_form is None:
-            means.append(_kinds(comparison, arms, column, seen))
+            means.append(_kinds(comparison, comparison.baseline, column, seen))
         else:
             means.append(_compliers(comparison, by_form, column, seen))
         spreads.append(np.sqrt(moments(column[:, None], sampling.weights * seen)[1][0]))
-    scarce = np.arange(len(KINDS)) > 1 if by_form else _scarce(arms, known, sampling.counts)
+    scarce = (
+        np.arange(len(KINDS)) > 1
+        if by_form
+        else _scarce(comparison.baseline, known, sampling.counts)
+    )
     return Profile(names, means, np.array(spreads), scarce)
 
 

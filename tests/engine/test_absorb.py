@@ -5,6 +5,7 @@ import pytest
 
 from causalcombo.engine import absorb
 from causalcombo.engine.absorb import Levels, Span, singletons
+from causalcombo.engine.people import People
 from causalcombo.engine.regression import HeldOut
 from causalcombo.engine.units import by_unit, unit_products
 
@@ -62,5 +63,5 @@ def test_each_units_blocks_are_those_of_dummies(case, count):
 
 def test_singletons_are_counted_until_none_is_left():
     first, second = np.array([0, 1, 1, 2, 2, 3]), np.array([0, 0, 1, 2, 2, 2])
-    assert list(singletons([first, second], None)) == [True, True, True, False, False, True]
-    assert not singletons([first, second], np.full(6, 2)).any()
+    assert list(singletons([first, second], People())) == [True, True, True, False, False, True]
+    assert not singletons([first, second], People(np.full(6, 2))).any()

@@ -55,7 +55,7 @@ def test_a_reference_level_must_exist_and_agree_with_treated(trial):
 
 def test_a_well_filled_third_level_is_not_called_missing(fit, trial):
     with pytest.raises(cc.DataError, match="To compare two of them") as caught:
-        fit(trial.assign(d=trial["w"] - 1), "age")
+        fit(trial.assign(d=np.array(list("abc"))[trial["w"] - 1]), "age")
     assert "missing" not in str(caught.value)
 
 

@@ -13,7 +13,7 @@ from tests.release.fits import FITS, STORE, figures, fitted, interface
 NEW_DEFAULTS = {
     "nawt": {"method", "estimand", "estimator", "outcome_model", "alpha", "combined", "gmm"}
     | {"cov_type", "n_boot"},
-    "sce": {"method", "cov_type", "n_boot"},
+    "sce": {"method", "anchor", "cov_type", "n_boot"},
     "late_2rd": {"cov_type", "n_boot"},
 }
 ONLY_REFUSED = ["LevelsResult.bounds", "LevelsResult.effect_curve"]

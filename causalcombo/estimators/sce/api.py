@@ -6,16 +6,23 @@ from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, overload
 
 from causalcombo.combining import JointResult, by_groups
+from causalcombo.comparison.abilities import Trait, marked, require_given
 from causalcombo.estimators.options import By, CovType, Fits, Missing, Shared
 from causalcombo.estimators.sce.adjusted import adjust
 from causalcombo.estimators.sce.default import settle
+from causalcombo.estimators.sce.details import with_arms, without_arms
 from causalcombo.estimators.sce.fit import fit
+from causalcombo.estimators.sce.instruments.reading import read_study
+from causalcombo.estimators.sce.model import read_model
 from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
-from causalcombo.estimators.sce.result import SceResult, make_result
-from causalcombo.estimators.sce.spec import read_spec
+from causalcombo.estimators.sce.result import SceResult
+from causalcombo.estimators.sce.spec import read_selection, read_spec
 from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.inference import read_errors
 from causalcombo.inputs import Source, caller_scope
+from causalcombo.inputs.frames.groups import once
+from causalcombo.nuisance.censoring import read_surv
+from causalcombo.nuisance.learners import is_learner
 
 Method: TypeAlias = Literal["auto", "paper"]
 Bias: TypeAlias = Literal["raw", "shrunk", "split"]
@@ -27,7 +34,7 @@ class Options(Shared, total=False):
     treatment: Any
     instrument: Any
     method: Method | None
-    anchor: str
+    anchor: str | None
     candidates: Any
     bias: Bias
     max_risk: float | None
@@ -51,7 +58,7 @@ def sce(
     treatment: Any = None,
     instrument: Any = None,
     method: Method | None = None,
-    anchor: str = "tsls",
+    anchor: str | None = None,
     candidates: Any = None,
     bias: Bias = "raw",
     max_risk: float | None = None,
@@ -80,16 +87,19 @@ def sce(
 
     The plain call needs no curves or products in its formula. It adjusts flexibly for the
     covariates, reweights the arms if they predict assignment, allows for missing outcomes, and
-    gives an interval that holds however weak the instrument is.
+    gives an interval that holds however weak the instrument is. With several instruments its
+    anchor is UJIVE, which unlike TSLS does not lean toward OLS when they are many. For a treatment
+    with more than two values, the effect is the average causal response (ACR) to one more unit.
 
     Parameters
     ----------
     formula : str
         ``"y ~ x1 + x2 + [d ~ z]"`` for outcome ``y``, treatment taken ``d`` and assignment ``z``;
-        or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. Both ``d`` and ``z`` take two
-        values. The covariates must be unaffected by assignment. A time to an event is
-        ``Surv(time, event)``, and needs `horizon`; its ``competing=`` marks events that rule
-        the event out.
+        or ``"y ~ x1 + x2"`` with `treatment` and `instrument`. The covariates must be unaffected
+        by assignment. ``d`` may be a dose, and ``z`` any terms, as in ``[d ~ z1 + C(judge)]``.
+        Factors after a ``|`` are absorbed, and fixest's ``"y ~ x | court + year | d ~ z"`` is
+        read too. A time to an event is ``Surv(time, event)``, and needs `horizon`; its
+        ``competing=`` marks events that rule the event out.
     data : DataFrame or Cells
         A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
@@ -104,10 +114,12 @@ def sce(
         `candidates` implies, always fits it as written, with the paper's interval.
     candidates : list, optional
         By default all of ``"iv"``, ``"tsls"``, ``"pp"``, ``"at"``, ``"ps"``, ``"aps"``, ``"ivs"``,
-        ``"pps"`` and ``"ats"``. The list may hold those names, ``"all"``, your own functions, and
-        dicts that name them. A function is called as ``f(y, d, z, x, weights)`` on arrays, with
-        the intercept first in ``x``, and returns a number. ``weights`` holds the sampling
-        weights times those of `assignment`, `blocks` and `attrition`.
+        ``"pps"`` and ``"ats"``. A dose has ``"iv"``, ``"tsls"`` and ``"at"``, which is OLS, and
+        several instruments have ``"ujive"``, ``"tsls"`` and ``"at"``. The list may hold those
+        names, ``"all"``, your own functions, and dicts that name them. A function is called as
+        ``f(y, d, z, x, weights)`` on arrays, with the intercept first in ``x``, and returns a
+        number. ``weights`` holds the sampling weights times those of `assignment`, `blocks` and
+        `attrition`.
     weights : str, array or Series, optional
         Sampling weights, on any scale. For counts of people, use `Cells`.
     cluster : str, array, Series or a list of two, optional
@@ -123,8 +135,9 @@ def sce(
 
     Other Parameters
     ----------------
-    anchor : str
-        The candidate presumed unbiased. A built-in one is added if `candidates` lacks it.
+    anchor : str, optional
+        The candidate presumed unbiased: by default ``"ujive"`` if that is one, and else
+        ``"tsls"``. A built-in one is added if `candidates` lacks it.
     bias : {"raw", "shrunk", "split"}
         How each candidate's bias is estimated: by its distance from the anchor, by that distance
         shrunk toward zero, or by the distance in the other half of the sample. The later ones
@@ -208,35 +221,71 @@ def sce(
     >>> list(fit.candidates.index)
     ['iv', 'tsls', 'pp', 'at', 'ps', 'aps', 'ivs', 'pps', 'ats']
     """
-    learned = asks_to_learn(assignment, data)
+    scope, learned = caller_scope(), asks_to_learn(assignment, data)
+    source = Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by)
+    selection, errors = (
+        read_selection(candidates, anchor),
+        (cov_type, n_boot, seed, n_jobs, progress),
+    )
+    #: What only two arms can do.
+    asked = {
+        "assignment=": assignment is not None,
+        "attrition=": attrition is not None,
+        "blocks=": blocks is not None,
+        "Surv()": horizon is not None,
+        "a learner of your own": is_learner(outcome_model),
+        "the bootstrap": read_errors(*errors).cov_type == "bootstrap",
+        "bias='split'": str(bias).casefold() == "split",
+    }
+    paper = str(method).casefold() == "paper" and candidates is None
+    model = once(
+        by,
+        read_model,
+        lambda: read_model(
+            formula,
+            source,
+            scope,
+            treatment=treatment,
+            instrument=instrument,
+            texts=[assignment, attrition],
+            named=selection.named,
+            prefers_arms=paper or any(asked.values()),
+        ),
+    )
+    surv = read_surv(model.outcome, horizon)
+    require_given(marked({Trait.DOSE: model.dose, Trait.NO_ARMS: not model.arms}), asked)
     spec = read_spec(
-        partial(read_errors, cov_type, n_boot, seed, n_jobs, progress),
+        partial(read_errors, *errors),
+        selection,
+        arms=model.arms,
+        dose=model.dose,
         method=method,
-        candidates=candidates,
-        anchor=anchor,
         bias=bias,
         interval=interval,
         max_risk=max_risk,
         learned=learned,
         outcome_model=outcome_model,
     )
-    reading = read_rows(
-        formula,
-        Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by),
-        caller_scope(),
-        treatment=treatment,
-        instrument=instrument,
-        assignment=None if learned else assignment,
-        attrition=attrition,
-        horizon=horizon,
-        missing=missing,
-        treated=treated,
-        auto=spec.auto,
-        own=spec.own,
-        cross_fitted=spec.cross_fitted,
-    )
+    with model.advising():
+        if not model.arms:
+            return SceResult(
+                *without_arms(spec, read_study(model, source, scope, missing, treated))
+            )
+        reading = read_rows(
+            model,
+            source,
+            scope,
+            assignment=None if learned else assignment,
+            attrition=attrition,
+            surv=surv,
+            missing=missing,
+            treated=treated,
+            auto=spec.auto,
+            own=spec.own,
+            cross_fitted=spec.cross_fitted,
+        )
     textbook, checked = Textbook.of(reading, spec.errors), settle(spec, reading)
     del reading  # A large fit has no memory to spare for the matrices of earlier steps.
     adjusted = adjust(spec, checked)
     del checked
-    return make_result(fit(spec, adjusted), textbook)
+    return SceResult(*with_arms(fit(spec, adjusted), textbook))

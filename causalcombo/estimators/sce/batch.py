@@ -53,7 +53,7 @@ class Batch:
     @classmethod
     def of_sample(cls, trial: Trial) -> Batch:
         """The fit to the whole sample, a batch of one."""
-        return cls(trial, None)
+        return (DoseBatch if trial.data.dose else cls)(trial, None)
 
     @cached_property
     def moments(self) -> Array:
@@ -67,9 +67,19 @@ class Batch:
         """Coefficients of the assignment, given ``x``, for the outcome and for the treatment."""
         cells = self.moments
         outcome = cells.sum(axis=0)[:, -1, :-1], (cells[2] + cells[3])[:, 0, -1]
-        treatment = (cells[1] + cells[3])[:, 0, :-1], cells[3][:, 0, 0]
+        treatment = self._taken.sum(axis=0)[:, :-1], self._taken[1][:, 0]
         on_outcome, on_treatment = self._on_assignment(outcome, treatment)
         return on_outcome, on_treatment
+
+    @property
+    def _taken(self) -> Array:
+        """The sums of the treatment times ``[x, y]``: (arm, draw, k + 1)."""
+        return self.moments[1::2, :, 0]
+
+    @property
+    def plain_form(self) -> tuple[Array, Array]:
+        """The same as `reduced_form`, without the covariates."""
+        return arm_differences(self.moments, self._taken[..., 0])
 
     def _on_assignment(self, *variables: tuple[Array, Array]) -> Array:
         """Regress variables, given as their sums of products with ``x`` and with the assignment."""
@@ -177,6 +187,43 @@ class Batch:
     def stratum_slopes(self) -> Array:
         """The same within strata: (2, stratum, draw)."""
         return _slopes(self.stratum_moments)
+
+
+class DoseBatch(Batch):
+    """The same for a treatment with more than two values, which no cells sum up."""
+
+    @cached_property
+    def _dose(self) -> Array:
+        return np.asarray(self.trial.treated - self.trial.treated.mean())
+
+    @cached_property
+    def _taken(self) -> Array:
+        cells = zip(self.trial.arms, self.trial.grams[::2], strict=True)
+        return np.array([(self.weights[:, arm] * self._dose[arm]) @ gram.x for arm, gram in cells])
+
+    @cached_property
+    def treatment_slopes(self) -> Array:
+        """Nobody can be said to follow a protocol."""
+        total, taken = self.moments.sum(axis=0), self._taken.sum(axis=0)
+        both = np.stack([taken[:, :-1], total[:, -1, :-1]], axis=1)
+        (dose, outcome), squares = project(total[:, :-1, :-1], both), self.weights @ self._dose**2
+        spread = squares - (dose * dose).sum(axis=0)
+        slopes = ratio(
+            taken[:, -1] - (dose * outcome).sum(axis=0), spread, spread > COLLINEAR * squares
+        )
+        return np.array([np.full(len(slopes), np.nan), slopes])
+
+
+def arm_differences(cells: Array, taken: Array | None = None) -> tuple[Array, Array]:
+    """Assigned minus control, in the mean outcome and in the mean treatment.
+
+    `taken` has each arm's total of that, if the cells do not show it.
+    """
+    size, total = cells[..., 0, 0], cells[..., 0, -1]
+    arm_size = size[0::2] + size[1::2]
+    outcome = ratio(total[0::2] + total[1::2], arm_size, arm_size > 0)
+    uptake = ratio(size[1::2] if taken is None else taken, arm_size, arm_size > 0)
+    return outcome[1] - outcome[0], uptake[1] - uptake[0]
 
 
 def _slopes(cells: Array) -> Array:

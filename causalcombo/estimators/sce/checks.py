@@ -31,7 +31,7 @@ def check_first_stage(full: Batch) -> None:
             f"The covariates absorb the instrument {names.instrument!r}, so it has no variation of "
             f"its own. {_unabsorbing(data)}"
         )
-    if abs(first_stage) <= NO_UPTAKE:
+    if abs(first_stage) <= NO_UPTAKE * full.trial.step:
         given = " given the covariates" if data.x.shape[1] > 1 else ""
         raise EstimationError(
             f"The instrument {names.instrument!r} does not move the treatment {names.treatment!r}: "
@@ -48,6 +48,11 @@ def check_variation(data: Data) -> None:
     if data.outcome.min() == data.outcome.max():
         raise DataError(
             f"The outcome {names.outcome!r} is {data.outcome[0]:g} in all "
+            f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
+        )
+    if data.treated.min() == data.treated.max():
+        raise DataError(
+            f"The treatment {names.treatment!r} is {data.treated[0]:g} in all "
             f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
         )
     for value in (0, 1):

@@ -86,7 +86,7 @@ def _uptake(spec: Spec, trial: Trial, x: Array, arms: list[Array], learning: Arr
     """
     data, weights, z = trial.data, trial.reweighting.full, trial.assigned
     control, assigned = (np.average(trial.treated[a], weights=weights[a]) for a in trial.arms)
-    if min(control, 1 - control, assigned, 1 - assigned) < _LEAST_SHARE:
+    if not data.dose and min(control, 1 - control, assigned, 1 - assigned) < _LEAST_SHARE:
         return None
     found = stacked(x, data.treated, arms, data.sampling, spec.errors, learning)
     predicted, slope = found.stack.mean(axis=0), Slope(trial.x, weights, z, z)
@@ -95,7 +95,11 @@ def _uptake(spec: Spec, trial: Trial, x: Array, arms: list[Array], learning: Arr
         return None
     gains = weights * new * left
     noise = np.sqrt(gains @ per_person(gains, trial.sampling.counts))
-    return predicted if gains.sum() > max(_CLEAR * noise, _NOTHING_NEW**2 * weights.sum()) else None
+    return (
+        predicted
+        if gains.sum() > max(_CLEAR * noise, (_NOTHING_NEW * trial.step) ** 2 * weights.sum())
+        else None
+    )
 
 
 def _helpful(trial: Trial, predicted: Array) -> Array:

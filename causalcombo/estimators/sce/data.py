@@ -66,6 +66,8 @@ class Data:
     swapped: bool = False
     #: Whether the covariates determine the instrument, so that the formula is fitted as written.
     determined: bool = False
+    #: Whether the treatment is an amount, and not 0 or 1.
+    dose: bool = False
 
     def with_arms_swapped(self) -> Data:
         """The same data with the instrument's two values exchanged."""

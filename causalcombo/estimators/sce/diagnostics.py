@@ -46,8 +46,8 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     if full.trial.data.swapped:
         notes.warn(
             f"The instrument {names.instrument!r} lowers the uptake of {names.treatment!r}, so its "
-            "coding was reversed: the assigned arm is the one coded 0. The effect is still treated "
-            "minus untreated."
+            "coding was reversed: the assigned arm is the one coded 0. The effect is still that of "
+            "more treatment."
         )
     if (strength := fit.uptake.first_stage_f) < _WEAK_F:
         meaning = (
@@ -263,7 +263,8 @@ def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
 
 def _review_range(fit: Fit, notes: Notes) -> None:
     data = fit.full.trial.data
-    if data.bounds is not None or (fit.spec.inverts and fit.uptake.first_stage_f < _WEAK_F):
+    weak = fit.spec.inverts and fit.uptake.first_stage_f < _WEAK_F
+    if data.bounds is not None or data.dose or weak:
         return
     span = float(np.ptp(data.outcome))
     anchor = fit.candidates.estimates[fit.candidates.names.index(fit.spec.anchor)]

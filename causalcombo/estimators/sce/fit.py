@@ -18,7 +18,7 @@ from causalcombo.estimators.sce.adjusted import Adjusted
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
-from causalcombo.estimators.sce.spec import Spec
+from causalcombo.estimators.sce.spec import OF_A_DOSE, Spec
 from causalcombo.estimators.sce.uptake import Uptake, describe_uptake
 from causalcombo.inference import TOLERATED_FAILURES, Estimate, Inference, deal_folds, infer
 
@@ -73,7 +73,9 @@ class _Statistic:
         stratified = any(candidate.by_stratum for candidate in self.candidates)
         values = np.empty((len(counts), len(self.candidates)))
         for start in range(0, len(counts), step):
-            batch = Batch(trial, counts[start : start + step], self.full, stratified=stratified)
+            batch = type(self.full)(
+                trial, counts[start : start + step], self.full, stratified=stratified
+            )
             for column, candidate in enumerate(self.candidates):
                 values[start : start + step, column] = self._evaluate(candidate, batch)
         return trial.scale * values
@@ -133,7 +135,8 @@ def fit(spec: Spec, adjusted: Adjusted) -> Fit:
     # The bootstrap of several candidates is steadied by all the built-in ones, chosen or not. The
     # user's own then gain from those that they resemble.
     several = len(spec.candidates) > 1 or spec.own is not None
-    steadying = list((CANDIDATES if several else spec.candidates).values())
+    built_in = OF_A_DOSE if data.dose else CANDIDATES
+    steadying = [CANDIDATES[name] for name in (built_in if several else spec.names)]
     steadying = steadying if spec.errors.cov_type == "bootstrap" else []
     values = {c: c.estimate(full)[0] for c in {*steadying, *field.candidates.values()}}
     field.leave_out(
@@ -155,7 +158,7 @@ def fit(spec: Spec, adjusted: Adjusted) -> Fit:
         estimate, full.trial.sampling, spec.errors, percentile=False, keep=field.leave_out_unstable
     )
     exact = f"it shows no sampling error, as when it fits {data.names.outcome!r} exactly"
-    flat = (found.se / full.trial.scale) ** 2 < _NO_VARIANCE
+    flat = (found.se * full.trial.step / full.trial.scale) ** 2 < _NO_VARIANCE
     field.leave_out(dict.fromkeys(compress(found.names, flat), exact))
 
     names = [name for name in spec.candidates if name in field.candidates]
@@ -165,8 +168,10 @@ def fit(spec: Spec, adjusted: Adjusted) -> Fit:
     candidates = replace(candidates, cov=candidates.cov + shared**2)
     split = np.stack([halves[name] for name in names], axis=-1) if halves else None
     # Without covariates the candidates differ in one or two directions only, and there eq. 17
-    # gives an interval that is too short.
-    interval = "auto" if spec.interval == "paper" and data.x.shape[1] > 1 else "widened"
+    # gives an interval that is too short. So it is with the three candidates of a dose.
+    interval = (
+        "auto" if spec.interval == "paper" and data.x.shape[1] > 1 and not data.dose else "widened"
+    )
     # Where the data chose the weights, they have been tested already.
     tested = (
         data.determined or data.learned is not None or (spec.auto and not data.names.assignment)

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from causalcombo.report.plots import BLUE, GREY, ORANGE, VERMILION, get_axes, legend_above, literal
+from causalcombo.report.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    get_axes,
+    interval_plot,
+    legend_above,
+    literal,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_ROWS = 20
 _KINDS = {
     "compliers": ("Compliers", BLUE, "o"),
     "always_takers": ("Always-takers", VERMILION, "^"),
@@ -35,6 +45,24 @@ def profile(ax: Axes | None, gaps: pd.DataFrame, reach: pd.DataFrame, alpha: flo
     ax.tick_params(axis="y", length=0)
     ax.set_xlabel(f"Standard deviations from everyone's mean, with {100 * (1 - alpha):g}% interval")
     return legend_above(ax, 3)
+
+
+def instruments(
+    ax: Axes | None, rows: pd.DataFrame, effect: float, outcome: str, treatment: str, alpha: float
+) -> Axes:
+    """Each instrument's own interval beside the `effect`, or for many their two effects."""
+    line: dict[str, Any] = {"color": VERMILION, "linestyle": ":", "label": "All together"}
+    if len(rows) <= _MOST_ROWS:
+        ax = interval_plot(ax, rows, outcome, alpha, False)
+        ax.axvline(effect, **line)
+        return legend_above(ax, 2)
+    ax, precision = get_axes(ax), rows.first_stage_se.clip(lower=1e-150) ** -2
+    ax.axhline(0.0, color=GREY, linewidth=0.8)
+    areas = (25 * precision / precision.median()).clip(4, 200)
+    ax.scatter(rows.first_stage, rows.reduced_form, areas, BLUE, alpha=0.5, label="An instrument")
+    ax.axline((0.0, 0.0), slope=effect, **line)
+    ax.set(xlabel=f"Effect on {literal(treatment)}", ylabel=f"Effect on {literal(outcome)}")
+    return legend_above(ax, 2)
 
 
 def sensitivity(

@@ -12,14 +12,13 @@ from causalcombo.comparison.read import read, whole_blocks
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.sce.data import Data, Names, independent
+from causalcombo.estimators.sce.model import Model
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
     Covariates,
     Design,
-    FormulaParts,
     Scope,
     Source,
-    parse_formula,
     right_side,
 )
 from causalcombo.nuisance.attrition import Attrition, Losses
@@ -28,7 +27,7 @@ from causalcombo.nuisance.blocks.units import (
     keep_rows,
     within_blocks,
 )
-from causalcombo.nuisance.censoring import FollowUp, read_surv
+from causalcombo.nuisance.censoring import FollowUp, Surv
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +126,7 @@ class Reading:
             Covariates.of(design, self.frame, ["covariates"]),
             sample.bounds,
             self.times,
+            dose="treatment" not in design.codings,
         )
 
 
@@ -145,15 +145,13 @@ def asks_to_learn(assignment: Any, data: Any) -> bool:
 
 
 def read_rows(
-    formula: Any,
+    model: Model,
     rows: Source,
     scope: Scope,
     *,
-    treatment: Any,
-    instrument: Any,
     assignment: Any,
     attrition: Any,
-    horizon: Any,
+    surv: Surv | None,
     missing: Any,
     treated: Any,
     auto: bool,
@@ -165,23 +163,23 @@ def read_rows(
     Under `auto`, rows that lack the outcome are kept. `own` names any candidate that is the user's
     function, and `cross_fitted` any argument that needs a row for each person.
     """
-    parts = parse_formula(formula, brackets=True)
-    roles = _binary_roles(parts, treatment, instrument)
-    formulas = _formulas(parts, roles, assignment, rows.blocks)
-    source = replace(rows, numeric={"outcome": parts.left}, binary=roles)
-    source = replace(source, one_by_one=f"The candidate {own!r}" if own else cross_fitted)
+    formulas = _formulas(model, assignment, rows.blocks)
+    source = replace(
+        model.source(rows), one_by_one=f"The candidate {own!r}" if own else cross_fitted
+    )
     design, lost, times, losses = read(
         source,
         formulas,
         arm="instrument",
         attrition=attrition,
-        surv=read_surv(parts.left, horizon),
+        surv=surv,
         covariates="covariates" if auto else None,
         scope=scope,
         follow_up=["treatment"],
         missing=missing,
         treated=treated,
     )
+    design = replace(design, notes=[*design.notes, *model.treatment.notes])
     follows = auto and attrition is None and missing != "raise"
     if own and design.samples[0].bounds is not None:
         raise DataError(
@@ -191,11 +189,9 @@ def read_rows(
     return Reading(design, rows.data, formulas, lost, times, losses, follows).in_whole_blocks()
 
 
-def _formulas(
-    parts: FormulaParts, roles: dict[str, Any], assignment: Any, blocks: Any
-) -> dict[str, str]:
+def _formulas(model: Model, assignment: Any, blocks: Any) -> dict[str, str]:
     """The terms of the covariates and of any assignment model, checked against `blocks`."""
-    formulas = {"covariates": parts.right}
+    formulas = {"covariates": model.covariates}
     check_blocks(blocks)
     if assignment is not None and blocks is not None:
         raise DataError(
@@ -204,7 +200,8 @@ def _formulas(
             "blocks= out and add the blocks to assignment= as a factor, as in '~ C(site) + x'."
         )
     if assignment is not None:
-        left = roles["instrument"] if isinstance(roles["instrument"], str) else None
+        left = model.instrument.given if model.instrument else None
+        left = left if isinstance(left, str) else None
         formulas["assignment"] = right_side(assignment, "assignment", left)
     return formulas
 
@@ -218,24 +215,3 @@ def _with_placeholders(values: Array, attrition: Attrition) -> Array:
             "blocks that have both arms."
         )
     return np.where(attrition.observed, values, np.array(list(map(np.min, seen)))[attrition.arms])
-
-
-def _binary_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> dict[str, Any]:
-    """The treatment and the instrument, from the brackets or from the keywords."""
-    if parts.left is None:
-        raise DataError("The formula needs the outcome on its left, as in 'y ~ x + [d ~ z]'.")
-    keywords = {"treatment": treatment, "instrument": instrument}
-    absent = [role for role, value in keywords.items() if value is None]
-    if parts.treatment is None:
-        if absent:
-            raise DataError(
-                f"sce needs the {' and the '.join(absent)}. Write the formula as "
-                "'y ~ x + [d ~ z]', or pass both treatment= and instrument=."
-            )
-        return keywords
-    if len(absent) < len(keywords):
-        raise DataError(
-            f"The formula already has [{parts.treatment} ~ {parts.instrument}]. Leave out either "
-            "the brackets, or treatment= and instrument=."
-        )
-    return {"treatment": parts.treatment, "instrument": parts.instrument}

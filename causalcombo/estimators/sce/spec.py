@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from itertools import count
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, count
+from typing import Any, NamedTuple
 
 from causalcombo.combining import BIAS_RULES
 from causalcombo.combining.synthesis import read_max_risk
@@ -14,18 +14,21 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate, from_function
 from causalcombo.inference import ErrorSpec
 from causalcombo.inputs import choose
+from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.learners import Learner, is_learner, read_learner
 
 _ALL = "all"
 _INVERTED = "anderson-rubin"
-_RATIOS = ("tsls", "iv")
+_RATIOS = ("ujive", "tsls", "iv")
+#: The candidates that need no arms, and those that need no principal scores.
+WITHOUT_ARMS, OF_A_DOSE = ("ujive", "tsls", "at"), ("iv", "tsls", "at")
 
 
 @dataclass(frozen=True)
 class Spec:
-    """What to fit. The anchor is among the candidates, `chosen` if the caller named them."""
+    """What to fit. The anchor is among the candidates' `names`, `chosen` if the call gave any."""
 
-    candidates: Mapping[str, Candidate]
+    names: Sequence[str]
     anchor: str
     bias: str
     interval: str
@@ -37,6 +40,14 @@ class Spec:
     #: Whether learned assignment weights were asked for, whatever the data say.
     learned: bool = False
     regressor: Learner | None = None
+    #: The candidates that the call spells out, and those of them that are the user's functions.
+    named: Collection[str] = ()
+    functions: Mapping[str, Candidate] = field(default_factory=dict)
+
+    @property
+    def candidates(self) -> Mapping[str, Candidate]:
+        """Those of a fit with two arms."""
+        return {name: self.functions.get(name) or CANDIDATES[name] for name in self.names}
 
     @property
     def inverts(self) -> bool:
@@ -53,7 +64,7 @@ class Spec:
     @property
     def own(self) -> str | None:
         """The first candidate that is the user's function."""
-        return _first_function(self.candidates)
+        return next(iter(self.functions), None)
 
     @property
     def cross_fitted(self) -> str | None:
@@ -62,12 +73,38 @@ class Spec:
         return None if regressor is None or regressor.estimator is None else regressor.argument
 
 
+class Selection(NamedTuple):
+    """The `candidates` as the call lists them, perhaps with ``"all"``, and any `anchor`."""
+
+    candidates: Sequence[str]
+    anchor: str | None
+    functions: Mapping[str, Candidate]
+
+    @property
+    def named(self) -> list[str]:
+        return [*self.candidates, *filter(None, [self.anchor])]
+
+    def among(self, offered: Sequence[str], study: str) -> tuple[list[str], str]:
+        """The candidates for a `study` that has only those `offered`, and their anchor."""
+        for name in self.named:
+            if name not in (*offered, _ALL) and not (name in self.functions and "iv" in offered):
+                raise DataError(
+                    f"The candidate {name!r} is not for {study}. Choose from "
+                    f"{listing(map(repr, offered))}."
+                )
+        listed = (offered if name == _ALL else [name] for name in self.candidates or [_ALL])
+        names = list(dict.fromkeys(chain.from_iterable(listed)))
+        anchor = self.anchor or ("ujive" if "ujive" in names else "tsls")
+        return [anchor] * (anchor not in names) + names, anchor
+
+
 def read_spec(
     errors: Callable[..., ErrorSpec],
+    selection: Selection,
     *,
+    arms: bool,
+    dose: bool,
     method: Any,
-    candidates: Any,
-    anchor: Any,
     bias: Any,
     interval: Any,
     max_risk: Any,
@@ -76,10 +113,14 @@ def read_spec(
 ) -> Spec:
     """Check the options. `errors` is `read_errors`, with the call's arguments."""
     if method is None:
-        method = "auto" if candidates is None else "paper"
+        method = "paper" if selection.candidates else "auto"
     auto = choose("method", method, ("auto", "paper")) == "auto"
-    chosen, anchor = _select(candidates, anchor)
-    own = _first_function(chosen)
+    if not arms:
+        chosen, anchor = selection.among(WITHOUT_ARMS, "instruments that make no two arms")
+    else:
+        offered = OF_A_DOSE if dose else list(CANDIDATES)
+        chosen, anchor = selection.among(offered, "a treatment with more than two values")
+    own = next(iter(selection.functions), None)
     found = errors(draws=500, needs_draws=own is not None)
     if found.cov_type == "bootstrap" and found.n_boot <= len(chosen):
         raise DataError(
@@ -98,20 +139,18 @@ def read_spec(
         _read_interval(interval, auto, anchor),
         found,
         read_max_risk(max_risk),
-        candidates is not None,
+        bool(selection.candidates),
         auto,
         learned,
         _read_outcome_model("auto" if auto and outcome_model is None else outcome_model),
+        selection.named,
+        selection.functions,
     )
 
 
-def paper_spec(errors: ErrorSpec) -> Spec:
+def paper_spec(errors: ErrorSpec, dose: bool = False) -> Spec:
     """The paper's own estimator."""
-    return Spec(CANDIDATES, "tsls", "raw", "paper", errors)
-
-
-def _first_function(candidates: Mapping[str, Candidate]) -> str | None:
-    return next((name for name, each in candidates.items() if each.influence is None), None)
+    return Spec(OF_A_DOSE if dose else list(CANDIDATES), "tsls", "raw", "paper", errors)
 
 
 def _read_interval(given: Any, auto: bool, anchor: str) -> str:
@@ -119,7 +158,7 @@ def _read_interval(given: Any, auto: bool, anchor: str) -> str:
     interval = choose("interval", given, ("auto", _INVERTED, "widened", "paper"))
     if interval == _INVERTED and anchor not in _RATIOS:
         raise DataError(
-            f"interval={_INVERTED!r} is for the anchors {' and '.join(map(repr, _RATIOS))}, not "
+            f"interval={_INVERTED!r} is for the anchors {listing(map(repr, _RATIOS))}, not "
             f"{anchor!r}. Use interval='widened'."
         )
     if interval != "auto":
@@ -138,22 +177,23 @@ def _read_outcome_model(given: Any) -> Learner | None:
     return read_learner("outcome_model", None) if name == "auto" else None
 
 
-def _select(candidates: Any, anchor: Any) -> tuple[dict[str, Candidate], str]:
-    """The candidates by name, with the anchor among them, and the anchor's name."""
-    chosen: dict[str, Candidate] = {}
-    for name, entry in _entries(_ALL if candidates is None else candidates):
+def read_selection(candidates: Any, anchor: Any) -> Selection:
+    """Check those two arguments."""
+    names: list[str] = []
+    functions: dict[str, Candidate] = {}
+    for name, entry in () if candidates is None else _entries(candidates):
         if name is None and isinstance(entry, str):
-            name = choose("Each of candidates", entry, [*CANDIDATES, _ALL])
-            chosen |= CANDIDATES if name == _ALL else {name: CANDIDATES[name]}
+            name = choose("Each of candidates", entry, [*CANDIDATES, "ujive", _ALL])
         else:
-            name = _default_name(entry, chosen) if name is None else name
-            _check_function(name, entry, chosen)
-            chosen[name] = from_function(entry)
-    if not chosen:
-        raise DataError("candidates is empty. Name at least one, or leave it out for all nine.")
-    if not (isinstance(anchor, str) and anchor in chosen):
-        anchor = choose("anchor", anchor, {**CANDIDATES, **chosen})
-    return (chosen if anchor in chosen else {anchor: CANDIDATES[anchor], **chosen}), anchor
+            name = _default_name(entry, functions) if name is None else name
+            _check_function(name, entry, functions)
+            functions[name] = from_function(entry)
+        names.append(name)
+    if candidates is not None and not names:
+        raise DataError("candidates is empty. Name at least one, or leave it out for all of them.")
+    if anchor is not None and not (isinstance(anchor, str) and anchor in functions):
+        anchor = choose("anchor", anchor, [*CANDIDATES, "ujive", *functions])
+    return Selection(names, anchor, functions)
 
 
 def _entries(given: Any) -> Iterator[tuple[Any, Any]]:
@@ -181,7 +221,7 @@ def _check_function(name: Any, function: Any, taken: Mapping[str, Candidate]) ->
             "candidates takes names, functions, and dicts from a name to a function, as in "
             f"candidates=['all', {{'mine': function}}]; it cannot use {function!r:.60}."
         )
-    if name in taken or name.casefold() in (*CANDIDATES, _ALL, "cace"):
+    if name in taken or name.casefold() in (*CANDIDATES, "ujive", _ALL, "cace", "acr"):
         raise DataError(
             f"The candidate name {name!r} is taken. Give your function another, as in "
             f"candidates=['all', {{'my_{name}': function}}]."

@@ -49,7 +49,7 @@ class Textbook:
             x, _ = independent(data.covariates.matrix("covariates"), names)
             with suppress(CausalComboError):
                 check_variation(data)
-                spec = paper_spec(self.errors)
+                spec = paper_spec(self.errors, data.dose)
                 paper = fit(spec, adjust(spec, replace(data, x=x)))
                 found = paper.candidates
                 each = dict(

@@ -15,7 +15,7 @@ from causalcombo.engine.order import canonical_ranks
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.quintiles import N_STRATA
 
-# A row's cell is 2 * assigned + treated.
+# A row's cell is 2 * assigned + treated. With a dose, each arm is all in its first cell.
 CONTROL_UNTREATED, CONTROL_TREATED, ASSIGNED_UNTREATED, ASSIGNED_TREATED = range(4)
 
 # A batch of strata is one sparse product with every row's products of columns. With more than this
@@ -33,7 +33,7 @@ class Trial:
     """
 
     def __init__(self, data: Data, reweighting: Reweighting | None = None) -> None:
-        cell = (2 * data.assigned + data.treated).astype(np.int8)
+        cell = (2 * data.assigned + (0 if data.dose else data.treated)).astype(np.int8)
         edges = [0, *np.cumsum(np.bincount(cell, minlength=4)).tolist()]
         self.cells = [slice(*pair) for pair in pairwise(edges)]
         self.arms = [slice(*pair) for pair in pairwise(edges[::2])]
@@ -44,6 +44,8 @@ class Trial:
         arms = [f"the {arm} arm" for arm in ARMS]
         self.sampling = data.sampling.take(order).comparing(self.assigned, arms, fixed=True)
         self.weights = self.sampling.weights
+        #: What counts as a large change in the treatment.
+        self.step = float(self.treated.std()) if data.dose else 1.0
 
         outcome = data.outcome[order]
         self.origin = float(np.average(outcome, weights=self.weights))

@@ -9,7 +9,6 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut, Slope
 from causalcombo.estimators.sce.batch import Batch
-from causalcombo.estimators.sce.candidates.instrumental import arm_differences
 from causalcombo.inference import ErrorSpec, Estimate, Inference, by_anderson_rubin, infer, ratio
 
 _NAMES = ("outcome", "treatment", "plain outcome", "plain treatment")
@@ -87,14 +86,14 @@ def describe_uptake(full: Batch, errors: ErrorSpec, allowance: float) -> Uptake:
 
     terms = (
         *full.reduced_form,
-        *(full.reduced_form if determined else arm_differences(full.moments)),
+        *(full.reduced_form if determined else full.plain_form),
     )
     values = np.concatenate(terms)
     # Only the first two are ever contrasted.
     estimate = replace(Estimate.from_rows(_NAMES, values, by_row(None), by_row), reported=2)
     effects = infer(estimate, trial.sampling, errors)
     # Where the instrument determines the treatment, what is left is rounding error.
-    varies = np.diag(effects.cov) > 1e-22
+    varies = np.diag(effects.cov) > 1e-22 * np.array([1.0, trial.step] * 2) ** 2
     cov = effects.cov * np.outer(varies, varies)
     if allowance:
         # Without the regression, all that it removes remains.
@@ -108,6 +107,7 @@ def describe_uptake(full: Batch, errors: ErrorSpec, allowance: float) -> Uptake:
     size = full.moments[:, 0, 0, 0]
     shares = size[1] / (size[0] + size[1]), size[2] / (size[2] + size[3])
     shares = (always, 1 - always - values[1]) if determined else shares
+    shares = (np.nan, np.nan) if trial.data.dose else shares
     return Uptake(
         always_takers=float(shares[0]),
         never_takers=float(shares[1]),

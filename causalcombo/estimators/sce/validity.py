@@ -42,16 +42,19 @@ class Validity:
     share: float
 
 
+UNTESTED = Validity(np.nan, np.nan, False, np.nan, np.nan, np.nan)
+
+
 def check_validity(full: Batch) -> Validity:
     """Test every interval of the outcome's bins, by the largest t with Bonferroni's correction."""
     from scipy.special import stdtr
 
     trial, weights = full.trial, full.weights[0]
     outcome, assigned = trial.data.outcome[trial.order], trial.assigned
-    sampling, untested = trial.sampling, Validity(np.nan, np.nan, False, np.nan, np.nan, np.nan)
-    if trial.data.bounds is not None or trial.data.determined:
+    sampling = trial.sampling
+    if trial.data.bounds is not None or trial.data.determined or trial.data.dose:
         # Cells of means do not say how many outcomes lie in a range, and unlike arms differ in it.
-        return untested
+        return UNTESTED
     lows, highs = _bins(outcome[weights > 0], among(sampling.counts, weights > 0))
     n_bins = len(highs)
     cells = highs.searchsorted(outcome) + n_bins * trial.treated.astype(np.intp)
@@ -78,7 +81,7 @@ def check_validity(full: Batch) -> Validity:
     rivals = [trial.cells[cell].stop > trial.cells[cell].start for cell in (2, 1)]
     testable = (mass > 0) & np.repeat(rivals, len(spans))
     if not testable.any():
-        return untested
+        return UNTESTED
     statistics = np.where(testable, -compliers / np.sqrt(np.where(testable, variance, 1)), -np.inf)
     worst, count = int(statistics.argmax()), max(int((statistics > -_SLACK).sum()), 1)
     tail = stdtr(min(trial.sampling.df, 1e9), -statistics[worst])

@@ -37,7 +37,7 @@ def compliers_of(trial: Trial) -> Compliers:
         names=("assigned", "control"),
         headings=("Assigned", "Control") if (zero, one) == (0, 1) else headings,
     )
-    return Compliers(arms, trial.sampling, _regressors(data), -1 if data.swapped else 1)
+    return Compliers(arms, trial.sampling, _regressors(data), -1 if data.swapped else 1, data.dose)
 
 
 def _regressors(data: Data) -> Callable[[], Array]:
@@ -64,6 +64,8 @@ def comparison_of(trial: Trial, spec: Spec, tsls: Compliers, named: Named | None
         + (", as in the anchor" if anchor in ("iv", "tsls") else "")
         + ". The candidates are not combined, since that serves only the mean."
     )
+    traits = {Trait.DETERMINED: data.determined, Trait.COMPLETE: data.attrition is None}
+    traits[Trait.DOSE] = data.dose
     return Comparison(
         sampling=trial.sampling,
         errors=spec.sandwich,
@@ -71,6 +73,7 @@ def comparison_of(trial: Trial, spec: Spec, tsls: Compliers, named: Named | None
         outcome=np.where(observed, data.outcome[order], np.nan),
         averages=replace(tsls, x=None) if anchor == "iv" else tsls,
         population="compliers",
+        groups=() if data.dose else ("treated", "control"),
         linked=tsls.arms,
         instrumented=True,
         inverts=spec.inverts or (spec.auto and anchor not in ("iv", "tsls")),
@@ -79,5 +82,5 @@ def comparison_of(trial: Trial, spec: Spec, tsls: Compliers, named: Named | None
         remarks=[remark],
         named=named,
         fitted_columns=columns,
-        stated=marked({Trait.DETERMINED: data.determined, Trait.COMPLETE: data.attrition is None}),
+        stated=marked(traits),
     )

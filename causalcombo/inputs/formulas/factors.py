@@ -33,6 +33,8 @@ class Factor:
         #: The categories, or None for a numeric or logical factor.
         self.levels: list[Any] | None = None
         self.logical = False
+        #: Whether its levels become columns, so that their number has a limit.
+        self.dense = True
         self._width = 1
         self._origin: Array | None = None
         self._contrasts: tuple[Array, list[str]] | None = None
@@ -49,7 +51,7 @@ class Factor:
         labels = value.labels if isinstance(value, Categories) else value
         if isinstance(labels, pd.Categorical):
             self.levels = labels.remove_unused_categories().categories.tolist()
-            if len(self.levels) > MAX_COLUMNS:
+            if self.dense and len(self.levels) > MAX_COLUMNS:
                 raise too_many_columns(self.text, f"{len(self.levels) - 1:,}")
             if isinstance(value, Categories):
                 self._contrasts = value.coding(self.levels, self.text)

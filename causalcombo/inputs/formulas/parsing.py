@@ -7,7 +7,8 @@ call as Python, so ``I(k %in% 1:3)`` fails there. It is handed these tokens inst
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from causalcombo.errors import DataError
@@ -18,18 +19,23 @@ MAX_LENGTH = 20_000
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
 QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
-    rf"\s*(?:(?P<operator>\*\*|%in%|[~+\-*/:^()\[\]])|`(?P<quoted>[^`]+)`"
+    rf"\s*(?:(?P<operator>\*\*|%in%|[~+\-*/:^()\[\]|])|`(?P<quoted>[^`]+)`"
     rf"|(?P<code>(?:\w+::)?{NAME}\s*\(|\{{)|(?P<name>{NAME})|(?P<other>\S))"
 )
 _BRACKET_OR_QUOTE = re.compile(rf"""{QUOTED}|[(){{}}\[\]`"']""", re.DOTALL)
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
 _HINTS = {
-    "|": "Write an instrument as y ~ x + [d ~ z], and fixed effects as C(group).",
     ",": "Join terms with +.",
     "=": "Separate the sides with ~, and put a comparison inside I(...).",
     "$": "Name the column alone, in backticks if it has special characters.",
     "`": "A name in backticks needs a closing backtick.",
 }
+_CLAUSE = "give one treatment and its instruments, as in 'y ~ x + [d ~ z1 + z2]'."
+_ONE_TREATMENT = (
+    "sce takes one treatment, since with several the coefficients are no averages of anyone's "
+    "effects. Give one, as in 'y ~ x + [d ~ z1 + z2]'."
+)
+_FACTORS = "only factors can follow |, as in '| court + year' or '| court^year'."
 
 
 class Token(NamedTuple):
@@ -105,51 +111,104 @@ def _closing(formula: str, position: int) -> int:
 
 @dataclass(frozen=True)
 class FormulaParts:
-    """``left ~ right + [treatment ~ instrument]``; all but `right` are one column or term."""
+    """``left ~ right + [treatment ~ instruments] | absorbed``.
+
+    The `left` and the `treatment` are one column or term, and so is the `instrument`, if the
+    `instruments` are no more than that. The others are formulas' right sides.
+    """
 
     left: str | None
     right: str
     treatment: str | None = None
     instrument: str | None = None
+    instruments: str | None = None
+    absorbed: str | None = None
+
+
+def _written(tokens: list[Token]) -> str:
+    return " ".join(token.source for token in tokens)
+
+
+def _cut(tokens: list[Token], kind: str) -> list[list[Token]]:
+    """The pieces between the tokens of one kind."""
+    edges = [-1, *(j for j, token in enumerate(tokens) if token.kind == kind), len(tokens)]
+    return [tokens[start + 1 : end] for start, end in pairwise(edges)]
 
 
 def parse_formula(
-    formula: Any, *, brackets: bool = False, argument: str = "formula"
+    formula: Any, *, brackets: bool = False, named: bool = False, argument: str = "formula"
 ) -> FormulaParts:
-    """Split a formula into its sides and, if `brackets` allows it, its instrument clause."""
-    tokens = tokenize(check_text(formula, argument))
-    treatment = instrument = None
+    """Split a formula into its sides and, if `brackets` allows it, its instruments and factors.
+
+    The instruments are in brackets, or last as in fixest, unless they are `named` elsewhere.
+    """
+    tokens, *bars = _cut(tokenize(check_text(formula, argument)), "|")
 
     def require(condition: Any, problem: str) -> None:
         if not condition:
             raise syntax_error(formula, problem)
 
+    require(brackets or not bars, "'|' has no meaning there. Write fixed effects as C(group).")
+    require(all(bars), "nothing follows a |.")
+    require(
+        not any("[n~" in shape(bar) for bar in bars),
+        "put [d ~ z] before the |, as in 'y ~ x + [d ~ z] | group', or write that as C(group).",
+    )
+    clause = bars.pop() if bars and "~" in shape(bars[-1]) else None
     if re.search(r"[\[\]]", shape(tokens)):
         require(
             brackets, "square brackets give an instrument, and only the formula of sce takes one."
         )
-        before, *rest = re.split(r"\[[nc]~[nc]\]", shape(tokens))
-        require(
-            len(rest) == 1 and not re.search(r"[\[\]]", before + rest[0]),
-            "give one treatment and one instrument, as in 'y ~ x + [d ~ z]'.",
-        )
+        before, *rest = re.split(r"\[[^\[\]]*\]", shape(tokens))
+        require(clause is None and len(rest) < 2, _ONE_TREATMENT)
+        require(rest and not re.search(r"[\[\]]", before + rest[0]), _CLAUSE)
         alone = before.endswith(("+", "~")) and rest[0][:1] in "+-"
         require(
             alone and before.count("(") == before.count(")"),
             "[d ~ z] must be added on its own, as in 'y ~ x + [d ~ z]'.",
         )
-        treatment, instrument = tokens[len(before) + 1].text, tokens[len(before) + 3].text
-        tokens[len(before) : len(before) + 5] = tokenize("1")
-    left, *right = shape(tokens).split("~")
+        place = slice(len(before), len(tokens) - len(rest[0]))
+        clause, tokens[place] = tokens[place][1:-1], tokenize("1")
+    left, *right = _cut(tokens, "~")
     require(len(right) == 1, "it needs exactly one ~, as in 'y ~ x1 + x2'.")
     require(right[0], "nothing follows the ~. Write '~ 1' for no covariates.")
     require(
-        left in ("", "n", "c"),
+        shape(left) in ("", "n", "c"),
         "the left side must be one column or one term. Put arithmetic inside I(...), and a name "
         "with spaces in backticks.",
     )
-    text = " ".join(token.source for token in tokens[len(left) + 1 :])
-    return FormulaParts(tokens[0].text if left else None, text, treatment, instrument)
+    require(not bars or clause or named, _respelt(left, right[0], bars))
+    require(len(bars) < 2, "it takes one | for absorbed factors, as in 'y ~ x + [d ~ z] | f + g'.")
+    require(not any(re.search(r"[\[\]~.]", shape(bar)) for bar in bars), _FACTORS)
+    absorbed = next((_written(bar) for bar in bars if _written(bar) not in ("0", "1")), None)
+    parts = FormulaParts(left[0].text if left else None, _written(right[0]), absorbed=absorbed)
+    if clause is None:
+        return parts
+    require(not re.match(r"[nc](\+[nc])+~", shape(clause)), _ONE_TREATMENT)
+    require(re.fullmatch(r"[nc]~[^~.]*[nc][^~.]*", shape(clause)), _CLAUSE)
+    single = clause[2].text if len(clause) == 3 else None
+    return replace(
+        parts, treatment=clause[0].text, instrument=single, instruments=_written(clause[2:])
+    )
+
+
+def _respelt(left: list[Token], right: list[Token], bars: list[list[Token]]) -> str:
+    """What to write for ivreg's ``y ~ d + x | z + x`` and ``y ~ x | d | z``."""
+    x, *others = ([_written(term) for term in _cut(side, "+")] for side in (right, *bars))
+    d, z = [*others, [], []][:2]
+    if len(others) == 1:
+        x, d, z = (
+            [t for t in x if t in d],
+            [t for t in x if t not in d],
+            [t for t in d if t not in x],
+        )
+    ours = "y ~ x + [d ~ z]"
+    if len(d) == 1 and z and not re.search(r"(^| )[.~]", " ".join(z)):
+        ours = f"{_written(left)} ~ " + " + ".join([*x, f"[{d[0]} ~ {' + '.join(z)}]"])
+    return (
+        "it names no instrument, as what follows | are factors to absorb. For ivreg's spelling, "
+        f"write {ours!r}."
+    )
 
 
 def right_side(formula: Any, argument: str, left: str | None = None) -> str:

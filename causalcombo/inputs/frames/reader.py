@@ -211,7 +211,7 @@ class Reader:
     def check_level_counts(self, encoder: Encoder) -> None:
         for factor in encoder.factors:
             name, as_labels = factor.needs[0]
-            if factor.expression is None or as_labels:
+            if factor.dense and (factor.expression is None or as_labels):
                 series = get_column(self.frame, name, self.label)
                 check_level_count(series, name, factor.text, as_labels=as_labels)
 
@@ -276,15 +276,18 @@ class Reader:
                     "same for all people of a cell. Make cells by its values as well."
                 )
 
-    def read(self, needs: Sequence[Need], missing: str) -> None:
-        """Read the covariates, and settle which rows any group can use."""
+    def read(self, needs: Sequence[Need], missing: str, required: Collection[Need]) -> None:
+        """Read the covariates, and settle which rows any group can use.
+
+        Gaps in those that are `required` are never filled.
+        """
         self.columns: dict[Need, Column] = {}
         optional = self.source.optional
         gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
         for name, as_labels in needs:
             reader = read_labels if as_labels else read_values
             self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
-            if missing != "indicator":
+            if missing != "indicator" or (name, as_labels) in required:
                 gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
         self._gaps = {name: gap for name, gap in gaps.items() if gap.any()}
         kept = self.people.together(np.ones(len(self.frame), dtype=bool)) > 0

@@ -10,7 +10,8 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, warn
-from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.arguments import listing, mentions
+from causalcombo.inputs.formulas.compact import COMPACT, INSTRUMENTS, Compact
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.formulas.parsing import shape, tokenize
@@ -37,9 +38,10 @@ class Reading:
         self.needs = list(dict.fromkeys(need for e in encoders.values() for need in e.needs))
         for encoder in encoders.values():
             readers[0].check_level_counts(encoder)
+        required = encoders[INSTRUMENTS].needs if INSTRUMENTS in encoders else []
         for reader in readers:
             reader.check_roles(encoders)
-            reader.read(self.needs, missing)
+            reader.read(self.needs, missing, required)
         #: Each covariate, sample by sample.
         self.columns = {need: self._together(need) for need in self.needs}
         self._check_covariates(encoders)
@@ -88,7 +90,9 @@ class Reading:
             return unknown_column(first.frame, name, first.label)
 
         return {
-            role: Encoder(text, self._dot, anywhere, self._scope, absent)
+            role: (Compact if role in COMPACT else Encoder)(
+                text, self._dot, anywhere, self._scope, absent
+            )
             for role, text in self._formulas.items()
         }
 
@@ -159,6 +163,8 @@ def _dot(readers: Sequence[Reader], formulas: Mapping[str, str]) -> list[str]:
     sources = [(v, v.source_columns()) for r in readers for v in r.variables.values()]
     used = {name for _, columns in sources for name in columns}
     used = used.union(*(reader.bookkeeping for reader in readers), *(r.by_columns for r in readers))
+    for text in (formulas[role] for role in COMPACT if role in formulas):
+        used |= {name for name in anywhere if mentions(text, name)}
     dot = [name for name in readers[0].frame.columns if name in shared - used]
     for role in sorted({v.role for v, columns in sources if not columns} & OF_THE_EFFECT):
         raise DataError(

@@ -91,7 +91,8 @@ def read_attrition(
     if attrition is None:
         return prepare([source], formulas, scope=scope, **options), None
     terms = right_side(attrition, ROLE)
-    coded = {**source.binary, **source.factors}
+    doses = {role: given for role, given in source.numeric.items() if role in follow_up}
+    coded = {**source.binary, **source.factors, **doses}
     columns = {role: name for role, name in coded.items() if isinstance(name, str)}
     frame, lacking = source.frame([*formulas.values(), terms]), []
     for role, name in columns.items():
@@ -112,6 +113,7 @@ def read_attrition(
     optional = [*source.optional, *["outcome"] * keep_lost]
     data = source.data if isinstance(source.data, Cells) else frame
     source = replace(source, data=data, binary=binary, factors=factors, optional=optional)
+    source = replace(source, numeric={r: coded.get(r, v) for r, v in source.numeric.items()})
     design = prepare([source], {**formulas, ROLE: terms}, scope=scope, **options)
     for role, name in columns.items():
         if any(name in design.encoders[other].variables for other in formulas):

@@ -11,7 +11,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut, ratio, slope_influence
-from causalcombo.estimators.sce.batch import Batch
+from causalcombo.estimators.sce.batch import Batch, arm_differences
 from causalcombo.estimators.sce.candidates.base import Candidate, Influence, average
 
 # A difference in uptake between the arms that is smaller than this is rounding error.
@@ -19,32 +19,19 @@ NO_UPTAKE = 1e-9
 Terms = Callable[[Batch], tuple[Array, Array]]
 
 
-def arm_differences(cells: Array) -> tuple[Array, Array]:
-    """Assigned minus control, in the mean outcome and in the share treated."""
-    size, total = cells[..., 0, 0], cells[..., 0, -1]
-    arm_size = size[0::2] + size[1::2]
-    outcome = ratio(total[0::2] + total[1::2], arm_size, arm_size > 0)
-    uptake = ratio(size[1::2], arm_size, arm_size > 0)
-    return outcome[1] - outcome[0], uptake[1] - uptake[0]
-
-
 def _wald(terms: Terms, batch: Batch) -> Array:
     on_outcome, on_treatment = terms(batch)
-    return ratio(on_outcome, on_treatment, np.abs(on_treatment) > NO_UPTAKE)
+    return ratio(on_outcome, on_treatment, np.abs(on_treatment) > NO_UPTAKE * batch.trial.step)
 
 
 def _equal_uptake(full: Batch) -> str:
-    return f"the share with {full.trial.names.treatment!r} is the same in both arms"
+    return f"the mean of {full.trial.names.treatment!r} is the same in both arms"
 
 
 def _ratio_of(description: str, terms: Terms, influence: Influence, **more: Any) -> Candidate:
     return Candidate(
         description, partial(_wald, terms), influence, _equal_uptake, terms=terms, **more
     )
-
-
-def _plain_terms(batch: Batch) -> tuple[Array, Array]:
-    return arm_differences(batch.moments)
 
 
 def _influence(columns: slice, full: Batch, held: HeldOut | None) -> Array:
@@ -94,7 +81,7 @@ def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
     return influence / compliers
 
 
-IV = _regression("Wald ratio", _plain_terms, slice(1), unadjusted=True)
+IV = _regression("Wald ratio", attrgetter("plain_form"), slice(1), unadjusted=True)
 TSLS = _regression("two-stage least squares", attrgetter("reduced_form"), slice(None))
 IVS = _ratio_of(
     "Wald ratio by strata",
