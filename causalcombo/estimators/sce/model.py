@@ -16,6 +16,7 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.sce.spec import WITHOUT_ARMS
 from causalcombo.inputs import FormulaParts, Scope, Source, parse_formula
 from causalcombo.inputs.formulas.compact import as_factors
+from causalcombo.inputs.frames.columns import distinct
 from causalcombo.inputs.frames.doses import Steps, read_steps
 
 #: From so many levels on, factors are absorbed even where two arms could be compared.
@@ -118,7 +119,7 @@ def _level_counts(terms: str, frame: pd.DataFrame) -> list[tuple[str, int]]:
         column = frame.get(declared[1] if declared else text)
         if not isinstance(column, pd.Series) or not (declared or column.dtype.kind == "O"):
             return 0
-        values = pd.Series(column.dropna().unique())
+        values = pd.Series(distinct(column, str(column.name))[1], dtype=object)
         # Text that holds numbers is a measurement.
         labels = declared or isinstance(column.dtype, pd.CategoricalDtype)
         return len(values) * bool(labels or np.isnan(pd.to_numeric(values, "coerce")).all())
