@@ -98,7 +98,6 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
         "'ATE'." + _TWO_LEVELS,
         ("combined=True",): "reference= fits a model for each level, so it cannot be {}."
         + _TWO_LEVELS,
-        ("blocks=",): "reference= cannot take {}, which pairs off two arms." + _TWO_LEVELS,
         ("trim=",): "reference= has a score for each level, and so no one range to {} on."
         + _TWO_LEVELS,
         ("given scores",): "reference= needs a score for each level, so its propensity_model must "

@@ -40,7 +40,7 @@ def adjustment(source: Source, data: Data, design: Design, sampling: Sampling) -
     """
     name, (sample,) = design.names.get("treatment", ""), design.samples
     if data.blocks is not None:
-        if _within_blocks(data, sampling) >= CLEARLY_PREDICTED or not _large(
+        if _within_blocks(data, data.t, sampling) >= CLEARLY_PREDICTED or not _large(
             sampling.blocks, sampling
         ):
             return None
@@ -85,22 +85,30 @@ def _factor(role: str, given: object, design: Design) -> str:
     return f"C(`{given}`)" if quoted else f"C({given})"
 
 
-def _within_blocks(data: Data, sampling: Sampling) -> float:
+def _within_blocks(data: Data, arms: Array, sampling: Sampling) -> float:
     """The p-value for the covariates having no bearing on the treatment within the blocks."""
     x = np.asarray(whiten(data.x, data.weights)[0][:, 1:])
-    return ScoreTest(data.t, data.weights, sampling)(x) if x.shape[1] else 1.0
+    if not x.shape[1]:
+        return 1.0
+    levels = range(int(arms.max()) + 1) if arms.max() > 1 else [1]
+    return len(levels) * min(
+        ScoreTest(1.0 * (arms == k), data.weights, sampling)(x) for k in levels
+    )
 
 
-def review_blocks(fit: Fit, design: Design, sampling: Sampling, notes: Notes) -> None:
-    """Say what blocks assume, and warn if the covariates contradict that."""
+def review_blocks(
+    fit: Fit, design: Design, sampling: Sampling, notes: Notes, levels: Array | None = None
+) -> None:
+    """Say what blocks assume, and warn if the covariates predict the treatment's `levels`."""
     data, name, plain = fit.data, design.names.get("treatment", ""), fit.recipe.method.learned
     if data.blocks is None:
         if sampling.strata is not None and len(fit.recipe.estimand.arms) == 2 and not plain:
             weights = data.weights * fit.propensity.weights().factors
             review_strata(sampling, data.t, weights, name, notes)
         return
-    notes.add(describe_blocks(data.blocks, sampling, "Treatment", "treated"))
-    if (pvalue := _within_blocks(data, sampling)) < CLEARLY_PREDICTED:
+    arms, verb = (data.t, "treated") if levels is None else (levels, "off the reference level")
+    notes.add(describe_blocks(data.blocks, sampling, "Treatment", verb))
+    if (pvalue := _within_blocks(data, arms, sampling)) < CLEARLY_PREDICTED:
         remedy = f"Leave blocks= out, and add C({sampling.names['blocks']}) to the formula."
         if plain:
             remedy = "The blocks are too small, or too many, to be covariates as well."

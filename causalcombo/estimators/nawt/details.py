@@ -98,9 +98,10 @@ class Details:
         weights = row_weights(self.spec.estimand, self.t, indices) * self.fit.factors
         if self.data.blocks is None:
             return weights
-        # The blocks' weights leave even odds, at which the scores should change nothing.
-        even = row_weights(self.spec.estimand, self.t, dict.fromkeys(indices, 0 * self.t))
-        return np.asarray(weights / even * self.data.blocks.factors)
+        # At the odds that the blocks' weights leave, the scores should change nothing.
+        left = np.full(len(self.t), self.data.blocks.log_odds)
+        even = row_weights(self.spec.estimand, self.t, dict.fromkeys(indices, left))
+        return np.asarray(weights / np.where(even > 0, even, 1.0) * self.data.blocks.factors)
 
     @property
     def scores(self) -> Array:
@@ -108,7 +109,7 @@ class Details:
         for arm in self.spec.estimand.arms:
             index = np.where(self.t == arm.tilt.group, self.indices[arm.model], index)
         if self.data.blocks is not None:
-            index = index + log_odds(self.data.blocks.chances)
+            index = index + log_odds(self.data.blocks.chances) - self.data.blocks.log_odds
         scores = logistic(index)[0]
         return np.where(scores < 1e-100, 0.0, scores)
 

@@ -48,7 +48,8 @@ class BalancedAttrition(Product):
                 parts.append(Within(marked, _Observed(propensity)))
                 self._rules[attrition.arms[rows[0]]] = columns, propensity.weights().at
         if (blocks := attrition.blocks) is not None:
-            parts = [Restored(Product(*parts), 2 * blocks + attrition.arms, weights)]
+            cells = (attrition.arms.max() + 1) * blocks + attrition.arms
+            parts = [Restored(Product(*parts), cells, weights)]
         super().__init__(*parts)
 
     @property
@@ -62,7 +63,9 @@ class BalancedAttrition(Product):
         notes.add(
             f"{attrition.outcome!r} is missing in {attrition.counted(groups)}. The others are "
             f"weighted to stand for them, which assumes that only the group{block} and the "
-            "covariates bear on both the outcome and its loss. bounds() does without that."
+            "covariates bear on both the outcome and its loss."
+            + " bounds() does without that."
+            * (len(groups) == 2)
         )
 
 

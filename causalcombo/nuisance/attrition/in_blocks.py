@@ -12,6 +12,7 @@ from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import ByRow, Index, blocks_of
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.nuisance.attrition.reading import Attrition
+from causalcombo.nuisance.blocks.weights import by_cell
 from causalcombo.nuisance.weights import Weights
 
 
@@ -20,8 +21,9 @@ def mendable(attrition: Attrition) -> tuple[Array, str | None]:
     blocks, counts = attrition.blocks, attrition.counts
     assert blocks is not None
     people = attrition.observed * (1 if counts is None else counts)
-    seen = np.bincount(2 * blocks + attrition.arms, people, 2 * int(blocks.max()) + 2)
-    kept = attrition.observed | (seen.reshape(-1, 2).min(axis=1) >= 2)[blocks]
+    count = int(attrition.arms.max()) + 1
+    seen = np.bincount(count * blocks + attrition.arms, people, count * (int(blocks.max()) + 1))
+    kept = attrition.observed | (seen.reshape(-1, count).min(axis=1) >= 2)[blocks]
     if kept.all():
         return kept, None
     return kept, (
@@ -39,9 +41,7 @@ class Restored(Weights):
         self._size = int(cells.max()) + 1
 
     def _sums(self, values: Array, rows: slice = slice(None)) -> Array:
-        cells = self._cells[rows]
-        sums = [np.bincount(cells, row, self._size) for row in values.reshape(-1, len(cells))]
-        return np.reshape(sums, (*values.shape[:-1], -1))
+        return by_cell(values, self._cells[rows], self._size)
 
     def _shares(self, weights: Array) -> Array:
         totals = self._sums(weights).take(self._cells, axis=-1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from causalcombo.engine.counts import among, at_ranks, headcount
 from causalcombo.engine.linalg import Array, row_blocks, take_rows
+from causalcombo.engine.reuse import reused
 from causalcombo.engine.simplex import simplex_weights
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.outcome.boosting import Boosting, Grown, binned
@@ -90,6 +91,22 @@ def predict_outcomes(
     fits with fewer columns, their folds can all be `dealt_on` one wider matrix.
     """
     weights = sampling.weights if weights is None else weights
+    make = partial(_predict, x, y, groups, sampling, errors, weights, trees, dealt_on)
+    # The treatment's predictions are the same for every outcome.
+    units = sampling.weights, sampling.people.counts, sampling.coarsest
+    return reused("stack", make, x, y, groups, weights, trees, dealt_on, *units)
+
+
+def _predict(
+    x: Array,
+    y: Array,
+    groups: Array,
+    sampling: Sampling,
+    errors: ErrorSpec,
+    weights: Array,
+    trees: bool,
+    dealt_on: Array | None,
+) -> Predictions:
     seen = groups >= 0
     y = np.where(seen, y, 0.0)
     if x.shape[1] == 1 or np.ptp(y[seen]) == 0:

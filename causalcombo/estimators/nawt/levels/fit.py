@@ -16,6 +16,7 @@ from causalcombo.comparison.predict import with_stack
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Caution, DataError
 from causalcombo.estimators.nawt.bias import review_models
+from causalcombo.estimators.nawt.blocks import review_blocks
 from causalcombo.estimators.nawt.checks import blame_draws, explained
 from causalcombo.estimators.nawt.data import review_losses
 from causalcombo.estimators.nawt.details import keep
@@ -28,6 +29,7 @@ from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.frames.columns import clean_label
 from causalcombo.nuisance.propensity.estimands import level_mean
+from causalcombo.report.remarks import attributed
 
 _MOST_LEVELS = 20
 
@@ -61,17 +63,19 @@ def compare_levels(
     if arrays.y is not None:
         estimate = estimate_levels(levels, fits, arrays, design, sampling)
         inference = infer(estimate, sampling, errors, normal=True)
-    notes, results = remarks(fits, design, inference), {}
+    notes, results, plain = remarks(fits, design, inference), {}, {}
+    review_blocks(fits[-1], design, sampling, notes, arrays.t)
     review_losses(spec, arrays, design, notes)
     checks = review_models(fits, inference, design, notes)
     for j, (level, fit) in enumerate(zip(levels, fits, strict=True)):
         found = diagnose(fit, design, sampling)
-        notes.add(*(f"For {level.text}: {note}" for note in found.notes))
+        plain[level.text] = found.notes
         notes.warn(*(f"For {level.text}: {caution}" for caution in found.cautions))
         own = inference.select([first + j] * 2, ["mean"] * 2) if fit.arms else inference
         said = (*design.notes, *found.notes, *map(Caution, found.cautions))
         check = checks[first + j] if checks else None
         results[level.label] = NawtResult(*keep(fit, design, found, own, errors, data, said, check))
+    notes.add(*attributed(plain))
     base = results[levels[-1].label]
     alphas = {
         str(k.label): a
@@ -141,6 +145,7 @@ def _fit_level(
 ) -> Fit:
     own = data.t == level.code
     data = replace(data, t=1.0 * ~own, y=None if data.y is None else data.y * own)
+    data = replace(data, blocks=data.blocks and data.blocks.against(level.code))
     spec = replace(spec, estimand=level_mean(level.text))
     with explained(spec, data, design):
         return compare(spec, data, sampling, errors)
@@ -157,6 +162,8 @@ def estimate_levels(
     ]
 
     each = Rowwise.stack([fit.arms[0].rowwise() for fit in fits])
+    if data.blocks is not None:
+        each = Rowwise(each.values, partial(data.blocks.before, each.parts))
     values = np.array([fit.values[0] for fit in fits]) @ matrix
     doubts = [fit.doubt[0] for fit in fits if fit.doubt is not None]
     outside = np.array([doubts]) @ matrix if doubts else None

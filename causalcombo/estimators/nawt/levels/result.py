@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from causalcombo.combining.answers import Tables
+from causalcombo.errors import DataError
 from causalcombo.estimators.nawt.bias import checks
 from causalcombo.estimators.nawt.details import Details
+from causalcombo.estimators.nawt.levels import plots
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
 from causalcombo.estimators.nawt.result import (
     NawtResult,
@@ -21,6 +24,7 @@ from causalcombo.estimators.nawt.result import (
 )
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.estimators.nawt.textbook import familiar_fits
+from causalcombo.inputs import check_flag
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
@@ -44,8 +48,9 @@ class LevelsResult(ByLevel[Levels], HasMeans):
     """The result of `causalcombo.nawt` for a treatment with several levels.
 
     `params` has each level's average effect on everyone, against the reference. `means` has every
-    level's mean, with the reference last. ``plot(kind)`` draws ``"forest"`` (the default) or
-    ``"balance"``. `effect` is that of the `treated` level, if one was named.
+    level's mean, with the reference last. `effect` is that of the `treated` level, if one was
+    named. ``plot(kind)`` draws ``"forest"``, ``"balance"`` or, by default if the levels are
+    numbers, ``"dose"``: the effects as a curve, or with ``means=True`` the means.
     What else the levels' `fits` have, such as ``alpha``, it has by level.
 
     Examples
@@ -174,6 +179,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         {1: 1, 2: 1}
         """
         self._require_outcome()
+        self._reference._comparison.require("sensitivity()")
         found = {}
         for j, (level, fit) in enumerate(list(self.fits.items())[:-1]):
             core = replace(self._core, inference=self._inference.select([j]))
@@ -181,8 +187,35 @@ class LevelsResult(ByLevel[Levels], HasMeans):
             found[level] = under_confounding(core, pair, *shares, **options)
         return Tables(found, self._details.treatment)
 
+    @property
+    def _numeric(self) -> bool:
+        return all(isinstance(k, Real) and not isinstance(k, bool) for k in self.fits)
+
+    @property
+    def _shown(self) -> dict[Any, NawtResult]:
+        """The fits as a reader meets them: the reference, and then any numbers in their order."""
+        *others, reference = fits = self.fits
+        return {k: fits[k] for k in (reference, *(sorted(others) if self._numeric else others))}
+
+    def _plot_dose(self, ax: Axes | None, alpha: float = 0.05, means: bool = False) -> Axes:
+        self._require_outcome()
+        name, outcome, levels = self._details.treatment, self._core.outcome, list(self.fits)
+        if not self._numeric:
+            raise DataError(f"The levels of {name!r} are not numbers. Use plot('forest').")
+        level = f"with {100 * (1 - alpha):g}% interval"
+        if check_flag("means", means):
+            rows = self._means.inference.frame(alpha).set_axis(levels)
+            return plots.dose(ax, rows, name, f"Mean of {outcome}, {level}", zero=False)
+        rows = self._inference.frame(alpha).set_axis(levels[:-1]).reindex(levels, fill_value=0.0)
+        what = f"Effect on {outcome} against {levels[-1]}, {level}"
+        return plots.dose(ax, rows, name, what, zero=True)
+
+    def _plot_kind(self, kind: Any) -> str:
+        curve = kind is None and self._numeric and len(self.fits) > 2
+        return "dose" if curve else super()._plot_kind(kind)
+
     def _differences(self, column: str, terms: str | None, data: Any) -> pd.DataFrame:
-        fits = self.fits.items()
+        fits = self._shown.items()
         return pd.DataFrame({str(k): fit.balance(terms, data=data)[column] for k, fit in fits})
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
@@ -190,7 +223,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         after = self._differences("smd_after", terms, data)
         return love(ax, pd.concat([before.rename("Worst before weighting"), after], axis=1))
 
-    _plots: ClassVar = {**ByLevel._plots, "balance": _plot_balance}
+    _plots: ClassVar = {**ByLevel._plots, "balance": _plot_balance, "dose": _plot_dose}
 
     def _table_rows(self) -> dict[str, Any]:
         rows: dict[str, Any] = {"ess": list(self.ess)}
@@ -215,16 +248,17 @@ class LevelsResult(ByLevel[Levels], HasMeans):
             if found := list(zip(self._inference.names, self._details.checks, strict=False)):
                 name, check = max(found, key=lambda pair: abs(pair[1].bias))
                 facts[f"Bias by model check, {name}"] = str(check)
-            means = inference_table(self._means.inference, alpha, "Mean outcome among everyone")
+            shown = self._means.inference.select(list(map(list(self.fits).index, self._shown)))
+            means = inference_table(shown, alpha, "Mean outcome among everyone")
             tables += [inference_table(self._inference, alpha), means]
             tables += [textbook_table(self.textbook)] if self._reference._details.departs else []
         groups = {
-            str(k): next(iter(f._details.concentration.values())) for k, f in self.fits.items()
+            str(k): next(iter(f._details.concentration.values())) for k, f in self._shown.items()
         }
         stages = {s: self._differences(f"smd_{s}", None, None) for s in ("before", "after")}
         worst = stages["after"].abs().max(axis=1)
-        shown, notes = worst_terms(worst)
-        balance = pd.concat(stages, axis=1).loc[shown]
+        terms, notes = worst_terms(worst)
+        balance = pd.concat(stages, axis=1).loc[terms]
         tables.append(weights_table(groups))
         if len(balance):
             tables.append(Table(balance, title="Standardised difference from everyone", digits=3))
