@@ -66,12 +66,18 @@ class Kernel:
 
     def __call__(self, z: Array) -> Array:
         """The features of each row."""
-        return (self.rotation.T @ _gaussian(self.whitening(z), self.centres).T).T
+        return (self.rotation.T @ self._kernels(z).T).T
+
+    def _kernels(self, z: Array) -> Array:
+        if np.array_equal(self.whitening.rotation, np.eye(z.shape[1])):
+            # It is far less work to shift the centres than the rows.
+            return _gaussian(z, self.centres + self.whitening.centre)
+        return _gaussian(self.whitening(z), self.centres)
 
     def totals(self, z: Array, weights: Array) -> Array:
         """``weights @ self(z)``, without holding every row's features."""
         blocks = row_blocks(len(z), len(self.centres))
-        sums = (weights[:, b] @ _gaussian(self.whitening(z[b]), self.centres) for b in blocks)
+        sums = (weights[:, b] @ self._kernels(z[b]) for b in blocks)
         return sum(sums, np.zeros((len(weights), len(self.centres)))) @ self.rotation
 
 
