@@ -189,7 +189,7 @@ class Composite(Result[Details]):
         correlations, and so is never the larger.
         """
         self._require_outcome()
-        return adjusted_pvalues(self._inference)
+        return self._cautioned(adjusted_pvalues(self._inference))
 
 
 def adjusted_pvalues(inference: Inference) -> pd.DataFrame:

@@ -19,7 +19,7 @@ BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#767676"
 PALETTE = (ORANGE, BLUE, "#009E73", VERMILION, "#CC79A7", "#56B4E9", "#000000")
 # The characters in a line of each kind of text.
 _ACROSS, _UPRIGHT, _ROW, _CATEGORY, _LEGEND = 64, 44, 34, 16, 40
-_LINE_HEIGHT = 0.19  # inches
+_LINE_HEIGHT, _LEAST_WIDTH = 0.19, 4.2  # inches
 _OURS = "causalcombo"
 
 
@@ -61,6 +61,7 @@ def relabelled(ax: Axes, labels: Any) -> Axes:
     legend = ax.get_legend()
     texts = {ax.xaxis.label: _ACROSS, ax.title: _ACROSS, ax.yaxis.label: _UPRIGHT}
     texts |= dict.fromkeys([*ax.texts, *(legend.get_texts() if legend else [])], _LEGEND)
+    before, lines = [text.get_text() for text in texts], 0
     for text, width in texts.items():
         text.set_text(_wrapped(relabel(text.get_text(), names), width))
     for axis, width in ((ax.xaxis, _CATEGORY), (ax.yaxis, _ROW)):
@@ -71,18 +72,36 @@ def relabelled(ax: Axes, labels: Any) -> Axes:
         ticks = [tick.get_text() for tick in axis.get_ticklabels()]
         if (shown := [_wrapped(relabel(tick, names), width) for tick in ticks]) != ticks:
             axis.set_ticks(axis.get_ticklocs(), shown)
-            if axis is ax.yaxis and ax.get_gid() == _OURS:
-                _make_room(ax, len(shown) * max(tick.count("\n") + 1 for tick in shown))
+            if axis is ax.yaxis:
+                lines = len(shown) * max(tick.count("\n") + 1 for tick in shown)
+    if ax.get_gid() == _OURS and (lines or before != [text.get_text() for text in texts]):
+        _make_room(ax, lines)
     return ax
 
 
 def _make_room(ax: Axes, lines: int) -> None:
-    """Heighten a figure of ours, so that so many lines of labels do not run into each other."""
+    """Enlarge a figure of ours, until the axes span what is written along them.
+
+    That includes so many `lines` of the rows' labels.
+    """
     from matplotlib.figure import Figure
 
     figure = ax.figure
     assert isinstance(figure, Figure)
+
+    def inches(part: Any) -> Any:
+        return part.get_window_extent().size / figure.dpi
+
+    across = [part for part in (ax.xaxis.label, ax.title, ax.get_legend()) if part is not None]
+    # The layout needs room to start from. Once it has that, what it lacks can be measured.
     figure.set_figheight(max(figure.get_figheight(), 1.5 + _LINE_HEIGHT * lines))
+    for _ in range(2):
+        figure.draw_without_rendering()
+        width = max(_LEAST_WIDTH, *(inches(part)[0] for part in across))
+        height = max(inches(ax.yaxis.label)[1], _LINE_HEIGHT * lines)
+        if (lacking := np.maximum([width, height] - inches(ax), 0.0)).max() < 0.05:
+            break
+        figure.set_size_inches(figure.get_size_inches() + lacking)
 
 
 def _intervals(ax: Axes, limits: pd.DataFrame, **style: Any) -> None:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import takewhile
 
+import pandas as pd
+
 from causalcombo.errors import Caution
 from causalcombo.inputs.arguments import listing
 
@@ -34,6 +36,12 @@ def for_reader(caution: str) -> Caution:
 def cautions_among(remarks: Iterable[str]) -> list[str]:
     """The remarks that must go wherever the estimate goes."""
     return [remark for remark in remarks if isinstance(remark, Caution)]
+
+
+def cautioned(frame: pd.DataFrame, remarks: Iterable[str]) -> pd.DataFrame:
+    """Let a fit's cautions follow one of its frames into a table."""
+    frame.attrs[CAUTIONS] = list(map(str, cautions_among(remarks)))
+    return frame
 
 
 def attributed(remarks: Mapping[str, Iterable[str]]) -> list[str]:

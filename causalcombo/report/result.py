@@ -21,7 +21,7 @@ from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
 from causalcombo.report.plots import relabelled
-from causalcombo.report.remarks import CAUTIONS, cautions_among
+from causalcombo.report.remarks import cautioned, cautions_among
 from causalcombo.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -141,9 +141,7 @@ class Result(Generic[Details]):
         return list(self._core.notes)
 
     def _cautioned(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Let the fit's cautions follow one of its frames into a table."""
-        frame.attrs[CAUTIONS] = list(map(str, cautions_among(self._core.notes)))
-        return frame
+        return cautioned(frame, self._remarks(None))
 
     def _groups(self) -> Mapping[str, Result[Any]] | None:
         """The results that can each have a column of a table in this one's place."""
@@ -324,7 +322,7 @@ class Result(Generic[Details]):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each of `params`, with its error, test and ``1 - alpha`` interval."""
-        return self._inference.frame(alpha).rename_axis("term").reset_index()
+        return self._cautioned(self._inference.frame(alpha).rename_axis("term").reset_index())
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit on one page, with ``as_text()``, ``as_html()`` and ``as_latex()``."""

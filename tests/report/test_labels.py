@@ -69,3 +69,28 @@ def test_subgroups_name_their_variable_and_refuse_rows_that_they_lack():
     assert cc.table(groups, labels=LABELS).as_frame().index[0] == "None"
     with pytest.raises(cc.DataError, match="No fit has the row 'equality'"):
         cc.table(groups.fits, rows=["equality"])
+
+
+@pytest.mark.parametrize("kind", ["profile", "forest", "projection"])
+def test_nothing_is_cut_off_beside_long_labels(kind):
+    import matplotlib.pyplot as plt
+
+    labels = dict.fromkeys(
+        ["y", "x1", "x2"], "Household income before the interview, in cents " * 2
+    )
+    fit = trial()
+    ax = fit.projection("~ x1").plot(labels=labels) if kind == "projection" else None
+    ax = ax or fit.plot(kind, labels=labels)
+    ax.figure.draw_without_rendering()
+    boxes = [part.get_window_extent() for part in (ax.xaxis.label, ax.get_legend()) if part]
+    plt.close(ax.figure)
+    assert all(0 <= box.x0 < box.x1 <= ax.figure.bbox.width for box in boxes)
+
+
+def test_cautions_follow_a_fits_frames_into_tables(tmp_path):
+    with pytest.warns(cc.CausalComboWarning, match="collinear"):
+        fit = named.nawt("z ~ x1 + I(2 * x1)", TRIAL, outcome="y")
+    again, both = cc.load(fit.save(tmp_path / "fit.json")), cc.joint([fit, fit])
+    curves = fit.distribution([0.0]).curves()
+    for frame in (fit.tidy(), fit.means_table, again.means_table, both.adjusted_pvalues, curves):
+        assert "collinear" in str(cc.table(frame))

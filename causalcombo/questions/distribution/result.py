@@ -134,7 +134,7 @@ class CurveResult(Result[Curves]):
         details, points = self._details, list(self._inference.names)
         rows = _rows(self._each(), alpha, simultaneous)
         index = pd.MultiIndex.from_product([details.groups, points])
-        return rows.set_axis(index).rename_axis(["group", details.kind.index])
+        return self._cautioned(rows.set_axis(index).rename_axis(["group", details.kind.index]))
 
     def _each(self) -> Inference:
         if (each := self._details.each) is None:

@@ -276,7 +276,8 @@ class EffectCurve(Result[Details]):
         assert findings.groups is not None
         table = group_table(findings.groups, findings.predictor.scale, alpha)
         table = table if self._instrumented else table.drop(columns="flipped")
-        return table.join(describe_groups(findings.signal, ranking, self._details.encoder.names))
+        described = describe_groups(findings.signal, ranking, self._details.encoder.names)
+        return self._cautioned(table.join(described))
 
     def targeting(
         self, cost: float = 0.0, better: Literal["higher", "lower"] | None = None

@@ -96,7 +96,7 @@ class TargetingResult(Result[Targeting]):
         for name, part in parts.items():
             columns |= {name: part.estimates, f"{name}_se": part.se}
         columns |= zip(("lower", "upper"), advantage.interval(alpha).T, strict=True)
-        return pd.DataFrame(columns, pd.Index(_SHARES, name="share"))
+        return self._cautioned(pd.DataFrame(columns, pd.Index(_SHARES, name="share")))
 
     @property
     def test(self) -> Test:

@@ -13,6 +13,7 @@ from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import Inference, quotients, ratio
 from causalcombo.report.formats import Measured, decimals_from_errors
 from causalcombo.report.plots import interval_plot
+from causalcombo.report.remarks import cautioned
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
 
@@ -99,7 +100,7 @@ class HasMeans:
     @property
     def means_table(self) -> pd.DataFrame:
         """`means` with their standard errors, tests and 95% intervals."""
-        return self._means.inference.frame()
+        return cautioned(self._means.inference.frame(), self._core.notes)
 
     def ratio(self) -> RatioResult:
         """Divide the treated mean by the control mean: for a 0/1 outcome, the risk ratio.

@@ -101,8 +101,8 @@ class StoredResult(Result[Stored]):
             {own["heading"]: cls._read(own["result"]) for own in record["groups"]},
             [read_value(own["key"]) for own in record["groups"]],
         )
-        facts = (record[key] for key in ("nobs", "cov_type", "outcome", "method"))
-        return cls(Core(inference, *facts), details)
+        facts = {key: record[key] for key in ("nobs", "cov_type", "outcome", "method")}
+        return cls(Core(inference, **facts), details)
 
     def __dir__(self) -> list[str]:
         fits = ["fits"] * bool(self._details.groups)
@@ -123,7 +123,8 @@ class StoredResult(Result[Stored]):
         def ask(alpha: float = 0.05, *others: Any, **options: Any) -> Any:
             if others or options:
                 raise _needs_rows(f"{name} with any argument but alpha")
-            return deepcopy(kept(alpha))
+            found = deepcopy(kept(alpha))
+            return self._cautioned(found) if isinstance(found, pd.DataFrame) else found
 
         return ask if method else ask()
 

@@ -152,7 +152,8 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         >>> cc.nawt("plan ~ inc + age", data, method="cb", reference=0).balance().shape
         (6, 8)
         """
-        return pd.concat({level: fit.balance(terms, data=data) for level, fit in self.fits.items()})
+        each = {level: fit.balance(terms, data=data) for level, fit in self.fits.items()}
+        return self._cautioned(pd.concat(each))
 
     def sensitivity(self, *shares: Any, **options: Any) -> dict[Any, NawtSensitivity]:
         """Bound each level's contrast with the reference, if a confounder was left out.
