@@ -32,7 +32,6 @@ KEPT = (
     "gains",
     "hausman",
     "heterogeneity",
-    "instruments",
     "intention_to_treat",
     "j_test",
     "left_out",
