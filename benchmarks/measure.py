@@ -34,14 +34,16 @@ class Row:
         return f"| {self.job} | {self.beside} | {self.measured} | {result} | {target} |"
 
 
-def alternate(first: Job, second: Job, rounds: int) -> tuple[float, float]:
+def alternate(
+    first: Job, second: Job, rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, float]:
     """Median seconds of each job, run in turn so that both see the same machine."""
     times: tuple[list[float], list[float]] = ([], [])
     for _ in range(rounds):
         for job, record in zip((first, second), times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             job()
-            record.append(time.perf_counter() - start)
+            record.append(clock() - start)
     return median(times[0]), median(times[1])
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import platform
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,10 +13,11 @@ from importlib.metadata import version
 from itertools import cycle, islice
 from typing import Any
 
+import measure
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from measure import Job, Row, alternate, peak_bytes, seconds
+from measure import Job, Row, peak_bytes, seconds
 from numpy.testing import assert_allclose
 
 import causalcombo as cc
@@ -25,6 +27,8 @@ TRIAL = "y ~ 1 + x1 + x2 + x3 + x4 + [d ~ z]"
 # The plain calls have their own benchmarks.
 paper_nawt = partial(cc.nawt, method="score")
 paper_sce = partial(cc.sce, method="paper", cov_type="bootstrap", n_boot=500)
+# With one BLAS thread, CPU time does not depend on what else the machine is doing.
+alternate = partial(measure.alternate, clock=time.process_time)
 TIMES = "times its time"
 
 
@@ -55,7 +59,7 @@ def against_logit(
 def nawt_small() -> Iterator[Row]:
     job = "The paper's `nawt` with its error, LaLonde, 8 covariates"
     yield against_logit(
-        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 2.5
+        job, "exper ~ " + " + ".join(LALONDE), cc.datasets.load_lalonde(), "re78", 51, 1.7
     )
 
 
@@ -63,7 +67,7 @@ def nawt_large() -> Iterator[Row]:
     formula, data = wide_sample(1_000_000)
     assert paper_nawt(formula, data, outcome="y").alpha == 2
     job = "the same, 1,000,000 rows, 20 covariates, keeping `alpha` at 2"
-    yield against_logit(job, formula, data, "y", 7, 2.5)
+    yield against_logit(job, formula, data, "y", 5, 1.7)
     peak, matrix = peak_bytes(partial(paper_nawt, formula, data, outcome="y")), 8 * 21 * len(data)
     measured = f"{peak / 1e6:.0f} MB / {matrix / 1e6:.0f} MB"
     yield Row("its extra memory", "its design matrix", measured, peak / matrix, 4, "matrices")

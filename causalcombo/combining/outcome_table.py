@@ -27,7 +27,7 @@ _MEANS = ("Control mean", "Compliers' control mean")
 _ITT, _P, _N = "Intention to treat", "Adjusted p", "N"
 _MEANINGS = {
     False: "A control mean is the estimate for the same people without the treatment.",
-    True: "The intention to treat and the compliers' mean are adjusted for any covariates.",
+    True: "The intention to treat, like any compliers' mean, is adjusted for the covariates.",
 }
 #: A column's heading, below the name of the effect that it belongs to, if any.
 _Cells = dict[tuple[str, str], Sequence[str]]

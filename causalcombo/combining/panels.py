@@ -22,7 +22,10 @@ from causalcombo.report import Result, named_fits
 def designs(fits: Any, caller: str) -> dict[str, Result[Any]]:
     """The results by heading. A joint result of named fits stands for those."""
     if isinstance(fits, JointResult) and fits._details.by is None:
-        fits = fits.fits
+        several, fits = fits._details.outcomes, fits.fits
+        if several:
+            # The outcomes have one design, which is best seen where the fewest rows were lost.
+            fits = max(fits.values(), key=lambda fit: fit._table_rows().get("observed") or fit.nobs)
     named = named_fits(
         {"Weighted": fits} if isinstance(fits, Result) else fits, caller, "({})", effects=False
     )

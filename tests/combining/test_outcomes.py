@@ -246,3 +246,11 @@ def test_the_table_of_pooled_outcomes():
     pooled = cc.pool([ipw(["y", "gaps"], data) for data in sets])
     table = cc.outcome_table(pooled, digits=5).as_frame()
     assert numbers(table.ATT.iloc[::2]) == pytest.approx(list(pooled.params), abs=1e-5)
+
+
+def test_the_balance_table_is_that_of_the_fullest_outcome():
+    def fit(left):
+        return cc.sce(f"{left} ~ a + [d ~ z]", study(), candidates="tsls")
+
+    assert str(cc.balance_table(fit("cbind(gaps, y)"))) == str(cc.balance_table(fit("y")))
+    assert str(cc.balance_table(ipw(["gaps", "y"]))) == str(cc.balance_table(ipw("y")))
