@@ -65,7 +65,7 @@ class ResponseResult(Result[Response]):
         if (edges % 1 == 0).all():
             ax.locator_params(axis="x", integer=True)
         level = f"{100 * (1 - alpha):g}% interval" + ", unbounded" * (not bounded.all())
-        ax.set(xlabel=name, ylabel=f"Share of the effect for each unit, with {level}")
+        ax.set(xlabel=name, ylabel=f"Weight per unit, with {level}")
         return ax
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"steps": _steps}

@@ -22,6 +22,7 @@ from causalcombo.estimators.sce.instruments.curves import Curved, with_curves
 from causalcombo.estimators.sce.instruments.diagnostics import review
 from causalcombo.estimators.sce.instruments.evidence import Evidence
 from causalcombo.estimators.sce.instruments.fit import Equation, fit
+from causalcombo.estimators.sce.instruments.offers import with_even_offers
 from causalcombo.estimators.sce.instruments.reading import Study
 from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.textbook import Textbook
@@ -164,6 +165,7 @@ def with_arms(fit: Fit, textbook: Textbook) -> tuple[Core, Details]:
 def without_arms(spec: Spec, study: Study) -> tuple[Core, Details]:
     """Fit a study that has none, keep what it reports, and issue its warnings."""
     equation = Equation.of(study, spec.errors)
+    equation = with_even_offers(equation) if spec.auto else equation
     curved = with_curves(equation) if spec.regressor else Curved(equation)
     found = fit(spec, equation := curved.equation)
     spec, candidates, uptake = found.spec, found.candidates, None

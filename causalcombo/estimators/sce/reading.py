@@ -180,7 +180,7 @@ def read_rows(
         treated=treated,
     )
     design = replace(design, notes=[*design.notes, *model.treatment.notes])
-    follows = auto and attrition is None and missing != "raise"
+    follows = auto and attrition is None and str(missing).casefold() != "raise"
     if own and design.samples[0].bounds is not None:
         raise DataError(
             f"The candidate {own!r} is your own function, which may need more of the outcome than "

@@ -19,7 +19,7 @@ from causalcombo.engine.counts import (
 )
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.sce.batch import Batch
-from causalcombo.inference import Index, covariance
+from causalcombo.inference import Index, Sampling, covariance
 
 _MOST_BINS = 16
 _ROWS_FOR_A_BIN = 40
@@ -67,7 +67,14 @@ def check_validity(full: Batch) -> Validity:
     def influence(rows: Index) -> Array:
         return centred.take(cells[rows], axis=0) * loading[rows, None]
 
-    cov = covariance(influence, 2 * n_bins, sampling.plain(weights, sampling.clusters))
+    if sampling.clusters:
+        cov = covariance(influence, 2 * n_bins, sampling.plain(weights, sampling.clusters))
+    else:
+        # The independent rows of a cell add up to one.
+        sizes = np.sqrt(
+            np.bincount(cells, loading * sampling.people.per_person(loading), len(gaps))
+        )
+        cov = covariance((centred * sizes[:, None]).__getitem__, len(gaps), Sampling(sizes))
     first, last = np.triu_indices(n_bins)
     spans = (first[:, None] <= np.arange(n_bins)) & (np.arange(n_bins) <= last[:, None])
     sets = np.kron(np.diag([-1.0, 1.0]), spans)

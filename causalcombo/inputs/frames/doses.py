@@ -51,12 +51,15 @@ class Steps:
 
 def read_steps(given: Any, role: str, source: Source, frame: pd.DataFrame, scope: Scope) -> Steps:
     """Look at all the rows of a `frame`, so that every group of ``by=`` is read alike."""
+    column = frame.get(given) if isinstance(given, str) else None
+    if isinstance(column, pd.Series) and _is_binary(column):
+        return Steps(given, True)
     people = read_people(source.data)
     variable = Variable(given, role, frame, source.label, scope, raw=True, people=people)
     if variable.missing.all():
         return Steps(given, True)
     labels, name = variable.labels(~variable.missing), variable.name
-    if labels.dtype.kind in "biuf" and ((labels == 0) | (labels == 1)).all():
+    if _is_binary(labels):
         return Steps(given, True)
     # The first rows clear most measurements.
     if labels.dtype.kind in "iuf" and labels.iloc[:1000].nunique() > 2 * _FEW and people.one_each:
@@ -76,6 +79,11 @@ def read_steps(given: Any, role: str, source: Source, frame: pd.DataFrame, scope
         return Steps(given, False)
     term = f"I({name})" if name.isidentifier() else f"I(`{name}`)"
     return Steps(given, True, name, f"If every value is an amount, write it as the term {term}.")
+
+
+def _is_binary(column: pd.Series) -> bool:
+    values = column.to_numpy()
+    return values.dtype.kind in "biuf" and bool(((values == 0) | (values == 1)).all())
 
 
 def _has_codes(values: np.ndarray[Any, Any]) -> bool:

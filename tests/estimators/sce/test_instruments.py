@@ -182,6 +182,25 @@ def test_an_instrument_that_the_covariates_determine_is_kept(cases):
     assert fit.candidates.estimate["tsls"] == pytest.approx(fit.textbook.estimate["TSLS"])
 
 
+def test_a_cutoff_is_kept_when_it_is_crossed_with_a_factor():
+    rng, n = np.random.default_rng(4), 4000
+    x, state, (u, v) = rng.integers(-12, 12, n), rng.integers(30, size=n), rng.normal(size=(2, n))
+    data = pd.DataFrame({"x": x, "state": state, "above": x >= 0, "d": (x >= 0) + v})
+    with pytest.warns(cc.CausalComboWarning, match="determine the instrument"):
+        fit = cc.sce("y ~ x + [d ~ above:C(state)] | state", data.assign(y=data.d + u))
+    assert fit.se < 1.5 * fit.textbook.se["TSLS"]
+
+
+def test_offers_that_differ_between_many_sites_still_give_the_cace():
+    rng, n = np.random.default_rng(5), 12_000
+    site = rng.integers(300, size=n)
+    z = 1 * (rng.random(n) < np.where(site % 2, 0.85, 0.5))
+    d = z * (rng.random(n) < 0.8)
+    data = pd.DataFrame({"y": d * (1 + 2 * (site % 2)) + rng.normal(size=n), "d": d, "z": z})
+    fit = cc.sce("y ~ C(site) + [d ~ z]", data.assign(site=site))
+    assert abs(fit.effect - 2) < 2 * fit.se < 0.12 and fit.textbook.estimate["TSLS"] < 1.75
+
+
 def test_each_instrument_is_its_own_fit(cases):
     fit = cc.sce("y ~ x + [d ~ z + offer + I(2 * x)]", cases, candidates="tsls")
     assert list(fit.instruments.index) == ["z", "offer"] and "absorb 1 of" in str(fit.summary())

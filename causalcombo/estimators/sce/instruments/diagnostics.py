@@ -36,6 +36,11 @@ def review(fit: Fit, curved: Curved, strength: float) -> Notes:
         notes.add(
             "The effect is an average over those whom the instruments move, weighted by how far."
         )
+    elif equation.study.evening is not None:
+        notes.add(
+            f"The share with {names.instrument!r} differs between the absorbed levels, so each arm "
+            "of a level is weighted to the whole level."
+        )
     elif equation.study.factors:
         notes.add(
             "If effects differ between the absorbed levels, each counts by its size and by how "

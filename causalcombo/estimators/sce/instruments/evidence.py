@@ -66,7 +66,7 @@ class Evidence:
 
     def frame(self, effect: float, se: float) -> pd.DataFrame:
         """The fit's own `effect`, and then OLS and TSLS of the formula as written."""
-        plain = Equation.of(self.equation.study, self.equation.errors)
+        plain = Equation.of(replace(self.equation.study, evening=None), self.equation.errors)
         parts = [plain.instrument(name).effects(plain.outcome[None]) for name in ("at", "tsls")]
         found = plain.infer(Rowwise.stack(parts), ["OLS", "TSLS"])
         columns = {"estimate": [effect, *found.estimates], "se": [se, *found.se]}

@@ -52,6 +52,11 @@ class Equation:
     def several(self) -> bool:
         return self.span.n_instruments > 1
 
+    @property
+    def spare(self) -> int:
+        """The people beyond the number of coefficients."""
+        return self.study.sampling.nobs - self.span.basis.shape[1] - int(self.span.codes.max()) - 1
+
     @cached_property
     def confined(self) -> list[Array]:
         """For each way of clustering, marks the instruments that one cluster holds whole."""
@@ -160,9 +165,9 @@ def _check(equation: Equation, totals: Array) -> None:
         raise EstimationError(
             f"The formula fits {names.outcome!r} exactly, so the effect shows no sampling error."
         )
-    if (used := span.basis.shape[1] + span.codes.max() + 1) >= study.sampling.nobs:
+    if equation.spare < 1:
         raise EstimationError(
-            f"The instruments and covariates have {used:,} coefficients for as many rows, so they "
+            "The instruments and covariates have as many coefficients as there are rows, so they "
             "fit any treatment exactly. Use fewer, or merge levels."
         )
 

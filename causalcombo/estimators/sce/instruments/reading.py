@@ -38,6 +38,14 @@ class Study:
     notes: Sequence[str]
     #: The same with the rows that lack only the outcome, if there are any.
     enrolled: Study | None = None
+    #: Any factors on the sampling weights that give an offer the same chance in every level.
+    evening: Array | None = None
+
+    @property
+    def weights(self) -> Array:
+        return (
+            self.sampling.weights if self.evening is None else self.sampling.weights * self.evening
+        )
 
     @property
     def codes(self) -> list[Array]:
@@ -65,12 +73,14 @@ class Study:
             if term.codes is not None
         ]
         plain = np.array([term.values for term in terms if term.codes is None]).reshape(-1, len(x))
-        return Span(self.sampling.weights, self.codes, x[:, 1:], by_level, plain.T)
+        return Span(self.weights, self.codes, x[:, 1:], by_level, plain.T)
 
 
 def read_study(model: Model, source: Source, scope: Scope, missing: Any, treated: Any) -> Study:
     """Encode the frame in `source`, which also holds the sampling arguments."""
-    source = replace(model.source(source), optional=["outcome"] * (missing != "raise"))
+    source = replace(
+        model.source(source), optional=["outcome"] * (str(missing).casefold() != "raise")
+    )
     formulas = {"covariates": model.covariates}
     if "instrument" not in source.roles():
         formulas[INSTRUMENTS] = str(model.instruments)
@@ -78,7 +88,9 @@ def read_study(model: Model, source: Source, scope: Scope, missing: Any, treated
         formulas[ABSORBED] = " + ".join(model.absorbed)
     design = prepare([source], formulas, scope=scope, missing=missing, treated=treated)
     if INSTRUMENTS in formulas:
-        design = replace(design, names=design.names | {"instrument": formulas[INSTRUMENTS]})
+        design = replace(
+            design, names=design.names | {"instrument": formulas[INSTRUMENTS].replace(" : ", ":")}
+        )
     everyone = _study(design, model, source.data)
     if (seen := ~np.isnan(everyone.outcome)).all():
         return everyone
