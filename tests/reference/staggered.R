@@ -20,7 +20,7 @@ staggered <- function(study, comparison, weights, method = "auto", terms = ~1) {
 }
 for (comparison in c("not yet", "never")) staggered("castle", comparison, "one")
 staggered("castle", "not yet", "popwt")
-for (study in c("no never", "uneven", "sections")) staggered(study, "not yet", "one")
+for (study in c("no never", "uneven", "sections", "guns")) staggered(study, "not yet", "one")
 staggered("sections", "never", "popwt")
 for (method in c("dr", "ipw", "reg")) staggered("large cohorts", "not yet", "one", method, ~poverty)
 

@@ -132,6 +132,8 @@ def read_study(
     own = slice(None) if len(places) == len(period) and sample.rows.members is None else places
     if count := _left_out(timeline, source, throughout):
         notes.append(f"Left out as treated throughout: {count}.")
+    if not np.ptp(y := sample.values["outcome"]):
+        raise EstimationError(f"The outcome {design.names['outcome']!r} is {y[0]:g} on every row.")
     bases = _bases(timeline.calendar, period[own], start[own], names)
     described, covariates, unit = np.arange(len(places)), design, None
     if panel and formula.right != "1":
@@ -149,7 +151,7 @@ def read_study(
         design = _by_unit(design, unit, timeline.ids[ids], notes)
     study = Study(
         timeline.calendar,
-        sample.values["outcome"],
+        y,
         sample.weights,
         period[own],
         start[own],

@@ -132,7 +132,8 @@ class DidResult(Result[Details]):
     """A difference in differences, whose `effect` is the ATT over treated units and periods.
 
     ``plot()`` draws the event study, ``plot("cohorts")`` the cohorts' effects, and
-    ``plot("balance")`` the covariates' standardised differences. The first two take `alpha`.
+    ``plot("balance")`` the covariates' standardised differences. The first two take `alpha`, and
+    the first `event_study`'s `first` and `last`.
     In a panel, `influence` has each unit's part on the unit's first row.
 
     Examples
@@ -282,6 +283,11 @@ class DidResult(Result[Details]):
         }
         return self._cautioned(pd.concat(tables) if len(tables) > 1 else tables["controls"])
 
+    def _plot_effect(
+        self, ax: Axes | None, alpha: float = 0.05, first: Any = None, last: Any = None
+    ) -> Axes:
+        return self.event_study(first, last).plot(ax=ax, alpha=alpha)
+
     def _plot_balance(self, ax: Axes | None, terms: str | None = None) -> Axes:
         table = self.balance(terms)[["smd_before", "smd_after"]]
         if table.index.nlevels > 1:
@@ -289,7 +295,7 @@ class DidResult(Result[Details]):
         return love(ax, table.set_axis(["Unweighted", "Weighted"], axis=1))
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
-        "effect": lambda self, ax, alpha=0.05: self.event_study().plot(ax=ax, alpha=alpha),
+        "effect": _plot_effect,
         "cohorts": lambda self, ax, alpha=0.05: self.cohorts().plot(ax=ax, alpha=alpha),
         "balance": _plot_balance,
     }

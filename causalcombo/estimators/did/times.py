@@ -22,7 +22,8 @@ _STEPS = {"Y": "years", "Q": "quarters", "M": "months", "W": "weeks", "D": "days
 _DAYS = {"Y": 300, "Q": 80, "M": 25, "W": 7, "D": 0.9, "h": 0.04}
 _NUMBERED_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?")
 # Text such as 03/04/2005 has two readings, so only these forms count as dates.
-_WRITTEN_DATE = re.compile(r"(?i)\d{4}(?:-?q[1-4]|[-m]\d\d?(?:-\d\d(?:[ t][\d:.+z-]+)?)?)")
+_WRITTEN_DATE = re.compile(r"(?i)\d{4}[-m]\d\d?(?:-\d\d(?:[ t][\d:.+z-]+)?)?")
+_QUARTER = re.compile(r"(?i)(\d{4})[- ]?q([1-4])|q([1-4])[- ]?(\d{4})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,10 @@ def _date(value: Any) -> pd.Timestamp | None:
     """The moment at which a date or a period starts, by the local clock."""
     if isinstance(value, int) and _NUMBERED_DATE.fullmatch(text := str(value)):
         value = f"{text[:4]}-{text[4:6]}-{text[6:] or '01'}"
+    if isinstance(value, str) and (found := _QUARTER.fullmatch(value)):
+        value = pd.Period(
+            year=int(found[1] or found[4]), quarter=int(found[2] or found[3]), freq="Q"
+        )
     if isinstance(value, pd.Period):
         return value.start_time
     if isinstance(value, str) and _WRITTEN_DATE.fullmatch(value):

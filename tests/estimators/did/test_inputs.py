@@ -35,6 +35,7 @@ def months(years):
     return dates.where(years.notna())
 
 
+QUARTERS = ["Q42010", "Q1 2011", "2011q2", "2011-Q3", "2011 Q4", "2012Q1"]
 WAVES = pd.CategoricalDtype(["pilot", "baseline", "one", "two", "three", "four"], ordered=True)
 SPELLINGS = {
     "NaN for never": lambda: DATA.assign(first_year=FIRST),
@@ -57,6 +58,7 @@ SPELLINGS = {
     "numbered months": lambda: both(lambda y: months(y).dt.strftime("%Y%m").astype(float)).fillna(
         0
     ),
+    "quarters": lambda: both(lambda y: y.map(dict(enumerate(QUARTERS, 2001)))),
     "weeks": lambda: both(lambda y: pd.Timestamp("2020-12-16") + pd.to_timedelta(y - 2001, "W")),
     "waves": lambda: both(lambda y: y.map(dict(enumerate(WAVES.categories, 2001))).astype(WAVES)),
     "shuffled": lambda: DATA.sample(frac=1, random_state=0).set_axis([7] * len(DATA)),
@@ -177,6 +179,7 @@ REFUSALS = [
     (DATA[DATA.first_year > 0], {"comparison": "never"}, "Nobody is never treated"),
     (DATA[DATA.first_year == 2003], {}, "No cohort has controls"),
     (DATA[DATA.first_year == 0], {}, "Nobody is seen both before and after"),
+    (DATA.assign(y=3), {}, "is 3 on every row"),
     (DATA.assign(first_year=1990), {}, "Everyone is treated"),
 ]
 

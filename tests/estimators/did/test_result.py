@@ -91,6 +91,14 @@ def test_the_plot_has_every_estimate_both_intervals_and_the_base_period():
         assert drawn == pytest.approx(path.conf_int(simultaneous=together).dropna())
 
 
+def test_a_few_wide_bands_run_off_the_plot_and_are_marked():
+    guns = cc.did("y ~ 1", study("guns"), time="year", treatment="law", unit="state")
+    ax, band = guns.plot(ax=Figure().subplots()), guns.event_study().conf_int(simultaneous=True)
+    [tips] = (line.get_xdata() for line in ax.lines if line.get_marker() == "^")
+    assert tips.tolist() == band.index[band[1] > ax.get_ylim()[1]].tolist() != []
+    assert ax.get_ylim()[0] < guns.event_study().params.min()
+
+
 def test_a_pickle_answers_as_the_fit_does():
     again = pickle.loads(pickle.dumps(fit()))
     assert again.event_study().summary().as_text() == FIT.event_study().summary().as_text()
