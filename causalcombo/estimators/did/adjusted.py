@@ -96,8 +96,8 @@ def gaps_of(study: Study, pairs: Pairs) -> list[Gap]:
 
 
 def _failure(study: Study, pairs: Pairs, method: str) -> str:
-    labels, numbers = study.calendar.labels, study.calendar.numbers
-    where = f"cohort {labels[pairs.cohort]} at {labels[numbers[pairs.periods[-1]]]}"
+    labels = study.calendar.labels
+    where = f"cohort {labels[pairs.cohort]} at {labels[pairs.periods[-1]]}"
     gaps = gaps_of(study, pairs)
     cause = (
         f", as {gaps[0].share:.0%} of it lies outside their range of {gaps[0].column}"

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,8 @@ class Way:
 
     def lone(self, places: Array, groups: Array) -> list[int]:
         """The units that are all of one of the groups."""
+        if self.held.clusters is None and np.bincount(groups).min() > 1:
+            return []
         codes = self.codes(places)
         each = (codes[groups == j] for j in range(int(groups.max()) + 1))
         whole = (int(own[0]) for own in each if not np.ptp(own))
@@ -63,28 +66,30 @@ class Average:
     """The running sums of one average. `mass` is each row's weight in it, negative for controls."""
 
     def __init__(self, n_rows: int, ways: Sequence[Way]) -> None:
-        self._ways, self._added = ways, list[tuple[float, Array, Array, list[list[int]]]]()
+        self._ways, self._added = ways, list[tuple[float, int, Array, Array, list[list[int]]]]()
         self._plain, self.mass = np.zeros(n_rows), np.zeros(n_rows)
         self._held = [np.zeros(way.count) for way in ways]
         self._size = self._total = self._bias = 0.0
 
-    def add(self, found: Prepared, j: int) -> None:
-        """Add the effect of the `j`th of some periods."""
+    def add(self, found: Prepared, chosen: list[int]) -> None:
+        """Add the effects of the `chosen` periods. Having the same rows, they count as one."""
         effects, pairs = found.effects, found.effects.pairs
-        size, value = float(pairs.sizes.sum()), float(effects.rowwise.values[j])
-        self._size += size
-        self._total += size * value
-        self._bias += size * effects.bias[j]
-        self._plain[pairs.places] += size * found.plain[j]
-        self.mass[pairs.places] += size * effects.mass
-        for way, total, held, lone in zip(
-            self._ways, self._held, found.held, found.lone, strict=False
-        ):
-            left = size - way.people.per_person(way.sums(pairs.members, pairs.sizes))
-            moved = left * way.sums(pairs.places, held[j])
-            moved[lone] = 0.0
-            total += moved
-        self._added.append((value, pairs.members, pairs.sizes, found.lone))
+        size, count = float(pairs.sizes.sum()), len(chosen)
+        value = float(effects.rowwise.values[chosen].mean())
+        self._size += count * size
+        self._total += count * size * value
+        self._bias += size * effects.bias[chosen].sum()
+        np.add.at(
+            self._plain, pairs.places, size * reduce(np.add, (found.plain[j] for j in chosen))
+        )
+        np.add.at(self.mass, pairs.places, count * size * effects.mass)
+        for k, held in enumerate(found.held):
+            way = self._ways[k]
+            moved = way.sums(pairs.places, reduce(np.add, (held[j] for j in chosen)))
+            moved *= size - way.people.per_person(way.sums(pairs.members, pairs.sizes))
+            moved[found.lone[k]] = 0.0
+            self._held[k] += moved
+        self._added.append((value, count, pairs.members, pairs.sizes, found.lone))
 
     @property
     def value(self) -> float:
@@ -103,18 +108,18 @@ class Average:
 
     def influence(self) -> Array:
         found = self._plain.copy()
-        for value, members, sizes, _ in self._added:
-            found[members] += sizes * (value - self.value)
+        for value, count, members, sizes, _ in self._added:
+            found[members] += sizes * (count * (value - self.value))
         return found / self._size
 
     def left_out(self, k: int) -> Array:
         """The average less that without each unit of the `k`th way."""
         way, moved, left = self._ways[k], self._held[k].copy(), np.zeros(self._ways[k].count)
-        for value, members, sizes, lone in self._added:
+        for value, count, members, sizes, lone in self._added:
             own = way.sums(members, sizes)
             own[lone[k]] = sizes.sum()
-            moved += own * (value - self.value)
-            left += sizes.sum() - way.people.per_person(own)
+            moved += own * (count * (value - self.value))
+            left += count * (sizes.sum() - way.people.per_person(own))
         return np.asarray(np.divide(moved, left, out=np.zeros(way.count), where=left > 0))
 
     def units(self) -> Array:

@@ -28,7 +28,7 @@ class Effects:
     @property
     def mass(self) -> Array:
         """Those shares, with a minus sign for the controls."""
-        return np.asarray(self.after * (1 - 2 * (self.pairs.groups & 1)))
+        return np.asarray(np.where(self.pairs.groups & 1, -self.after, self.after))
 
 
 def shares_of(pairs: Pairs, weights: Array) -> Array:

@@ -35,7 +35,7 @@ class Spec:
 class Fit:
     """The headline, and the averages by ``"event time"`` and by ``"cohort"`` if they were made.
 
-    `shares` has each described row's weight in the headline, by stage (before and after weighting)
+    With them, `shares` has each described row's weight in the headline, before and after weighting,
     and by group.
     """
 
@@ -46,40 +46,38 @@ class Fit:
     notes: Notes
 
 
-def event_time(study: Study, cohort: float, period: int) -> Any:
+def event_time(study: Study, cohort: int, period: int) -> Any:
     """The time since the treatment started, as a whole number if it is one."""
-    time = round(float(study.calendar.numbers[period] - cohort), 6)
+    time = round(float(study.calendar.numbers[period] - study.calendar.numbers[cohort]), 6)
     return int(time) if time.is_integer() else time
 
 
 def fit(study: Study, spec: Spec, whole: bool) -> Fit:
     """Work out the headline, and if the `whole` is wanted the other averages too."""
-    sampling, numbers, hc3 = study.sampling, study.calendar.numbers, spec.errors.cov_type == "HC3"
+    sampling, hc3 = study.sampling, spec.errors.cov_type == "HC3"
     ways = [Way(sampling, clusters) for _, clusters in sampling.clusterings]
 
     def new() -> Average:
         return Average(len(sampling), ways)
 
     overall, times, cohorts = new(), defaultdict[Any, Average](new), defaultdict[Any, Average](new)
-    shares = np.zeros((1 + study.adjusted, 4 if study.unit is None else 2, len(study.x)))
+    shares = np.zeros((1 + study.adjusted, 4 if study.unit is None else 2, len(study.x) * whole))
     # For each cohort that is compared, where it lies outside its controls' range.
-    compared, treated = defaultdict[float, list[Gap]](list), 0
+    compared, treated = defaultdict[int, list[Gap]](list), 0
     for effects in _effects(study, spec, whole):
         found, pairs = Prepared.of(effects, ways, hc3), effects.pairs
-        after = numbers[pairs.periods] >= pairs.cohort
-        for j, period in enumerate(pairs.periods):
-            into = [overall] if after[j] else []
-            if whole:
-                into += [times[event_time(study, pairs.cohort, period)]]
-                into += [cohorts[pairs.cohort]] if after[j] else []
-            for average in into:
-                average.add(found, j)
-        if after.any():
-            compared[pairs.cohort] += gaps_of(study, pairs) if study.adjusted else []
-            treated += after.sum() * sampling.people.take(pairs.places).count(pairs.groups == 0)
-            places = pairs.groups * len(study.x) + pairs.described
+        after = [j for j, period in enumerate(pairs.periods) if period >= pairs.cohort]
+        for j, period in enumerate(pairs.periods if whole else ()):
+            times[event_time(study, pairs.cohort, period)].add(found, [j])
+        if not after:
+            continue
+        overall.add(found, after)
+        compared[pairs.cohort] += gaps_of(study, pairs) if study.adjusted else []
+        treated += len(after) * sampling.people.take(pairs.places).count(pairs.groups == 0)
+        if whole:
+            cohorts[pairs.cohort].add(found, after)
             for total, own in zip(shares, (effects.before, effects.after), strict=False):
-                total.reshape(-1)[places] += after.sum() * pairs.sizes.sum() * own
+                total[pairs.groups, pairs.described] += len(after) * pairs.sizes.sum() * own
     if not compared:
         raise EstimationError(_nobody(study, spec))
     _check_lone(study, overall)
@@ -113,7 +111,7 @@ def _effects(study: Study, spec: Spec, leads: bool) -> Iterator[Effects]:
 
 
 def _nobody(study: Study, spec: Spec) -> str:
-    if spec.comparison == "never" and np.isfinite(study.start).all():
+    if spec.comparison == "never" and study.start.max() < study.calendar.never:
         return "Nobody is never treated. Use comparison='not yet'."
     return (
         "No cohort has controls: rows that are still untreated in one of its treated periods, and "
@@ -135,7 +133,7 @@ def _check_lone(study: Study, overall: Average) -> None:
 
 
 def _uncompared(study: Study, compared: int) -> list[str]:
-    on = study.calendar.numbers[study.period] >= study.start
+    on = study.period >= study.start
     total = np.count_nonzero(on) if study.unit is not None else study.sampling.people.count(on)
     if total == compared:
         return []

@@ -29,7 +29,7 @@ class Pairs:
         The sampling's rows that make up the cohort's size, and their weights.
     """
 
-    cohort: float
+    cohort: int
     periods: list[int]
     places: Array
     described: Array
@@ -49,22 +49,24 @@ def pairs_of(study: Study, comparison: str, leads: bool) -> Iterator[Pairs]:
 
     Controls are untreated in both periods, or with the `comparison` ``"never"`` in all.
     """
-    numbers = study.calendar.numbers
-    order = np.argsort(study.period.astype(np.uint16), kind="stable")
-    rows_in = np.split(order, np.bincount(study.period, minlength=len(numbers)).cumsum()[:-1])
+    calendar, order = study.calendar, np.argsort(study.period, kind="stable")
+    ticks = np.arange(1, calendar.never, dtype=study.period.dtype)
+    rows_in = np.split(order, study.period[order].searchsorted(ticks))
     if study.unit is None:
         make = partial(_of_sections, study, rows_in)
     else:
         # Each period is read by every cohort, and is quicker to read once its rows lie together.
         make = partial(_of_panel, study, rows_in, [(study.unit[r], study.y[r]) for r in rows_in])
     for cohort, base in study.bases.items():
-        periods = [t for t, time in enumerate(numbers) if time >= cohort or (leads and t < base)]
-        until = {t: numbers[max(t, base) if comparison == "not yet" else -1] for t in periods}
+        periods = [t for t in calendar.periods if t >= cohort or (leads and t < base)]
+        until = {
+            t: max(t, base) if comparison == "not yet" else calendar.never - 1 for t in periods
+        }
         yield from make(cohort, until)
 
 
 def _of_sections(
-    study: Study, rows_in: list[Array], cohort: float, until: dict[int, float]
+    study: Study, rows_in: list[Array], cohort: int, until: dict[int, int]
 ) -> Iterator[Pairs]:
     members, before = np.flatnonzero(study.start == cohort), rows_in[study.bases[cohort]]
     sizes = study.weights[members]
@@ -83,12 +85,13 @@ def _of_panel(
     study: Study,
     rows_in: list[Array],
     seen: list[tuple[Array, Array]],
-    cohort: float,
-    until: dict[int, float],
+    cohort: int,
+    until: dict[int, int],
 ) -> Iterator[Pairs]:
     before, (units, baseline) = rows_in[study.bases[cohort]], seen[study.bases[cohort]]
-    start, weights, described = study.start[before], study.weights[before], study.described[before]
-    baseline = np.where(described >= 0, baseline, np.nan)
+    start, weights, described = study.start[before], study.weights[before], before
+    if study.described is not None:
+        baseline = np.where((described := study.described[before]) >= 0, baseline, np.nan)
 
     def changes(period: int) -> tuple[int, Array, Array]:
         y = np.full(len(study.sampling), np.nan)
@@ -101,6 +104,6 @@ def _of_panel(
         kept = np.flatnonzero(marked)
         places, own, treated = units[kept], weights[kept], start[kept] == cohort
         if treated.any() and not treated.all():
-            rows = places, described[kept], own, 1 - treated, np.take(values, kept, axis=1)
+            rows = places, described[kept], own, 1 - treated, np.array([v[kept] for v in values])
             members = np.flatnonzero(treated)
             yield Pairs(cohort, list(periods), *rows, places[members], own[members])

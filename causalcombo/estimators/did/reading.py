@@ -46,8 +46,8 @@ class Study:
     bases
         For each cohort, by its start, the last period before that in which it has rows.
     x, described
-        The covariates, and where each row stands among theirs: -1 if it has none. A panel's are
-        read only in the `bases`, so that later values can move nothing, not even a spline's knots.
+        The covariates, and in a panel where each row stands among theirs, or -1. They are then read
+        only in the `bases`, so that later values can move nothing, not even a spline's knots.
     """
 
     calendar: Calendar
@@ -57,10 +57,10 @@ class Study:
     start: Array
     unit: Array | None
     sampling: Sampling
-    bases: Mapping[float, int]
+    bases: Mapping[int, int]
     covariates: Covariates
     x: Array
-    described: Array
+    described: Array | None
     nobs: int
 
     @property
@@ -113,7 +113,7 @@ def read_study(
     """Read the frame, given the `roles` of `read_timeline`, and say what was left out."""
     given = source, formula.right, roles, treated, choose("missing", missing, MISSING), scope
     data, timeline, names = once(source.by, "timeline", lambda: _timeline(*given))
-    numbers, panel = timeline.calendar.numbers, timeline.unit is not None
+    panel = timeline.unit is not None
     period, start = (_in_frame(timeline, own) for own in (timeline.period, timeline.start))
     original, source = source.data, replace(source, data=data)
 
@@ -121,34 +121,36 @@ def read_study(
         own = replace(source, within=None if within.all() else within)
         return prepare([own], {"covariates": right}, scope=scope, missing=missing)
 
-    throughout = timeline.known & (start <= numbers[0])
+    throughout = timeline.known & (start <= timeline.calendar.periods[0])
     if not (timeline.known & ~throughout).any():
         raise EstimationError(
             f"Everyone is treated in every period. Check {listing(names.values())}."
         )
     design = read("1" if panel else formula.right, timeline.known & ~throughout)
     [sample], notes = design.samples, [*timeline.notes, *design.notes]
-    places = sample.rows.positions
-    own = slice(None) if len(places) == len(period) and sample.rows.members is None else places
+    every = len(sample.rows) == len(period) and sample.rows.members is None
+    own = slice(None) if every else sample.rows.positions
     if count := _left_out(timeline, source, throughout):
         notes.append(f"Left out as treated throughout: {count}.")
     if not np.ptp(y := sample.values["outcome"]):
         raise EstimationError(f"The outcome {design.names['outcome']!r} is {y[0]:g} on every row.")
     bases = _bases(timeline.calendar, period[own], start[own], names)
-    described, covariates, unit = np.arange(len(places)), design, None
+    described, covariates, unit = None, design, None
     if panel and formula.right != "1":
-        before = np.isin(period, list(bases.values())) & (numbers[period] < start)
+        before = np.isin(period, list(bases.values())) & (period < start)
         covariates = read(formula.right, before & sample.rows.kept)
         notes += [
             note.replace("with missing", "of base periods with missing")
             for note in covariates.notes
         ]
-        kept = covariates.samples[0].rows.kept[places]
+        kept = covariates.samples[0].rows.kept[own]
         described = np.where(kept, kept.cumsum() - 1, -1)
     design = replace(design, names=design.names | names)
     if timeline.unit is not None:
-        unit, ids = pd.factorize(_in_frame(timeline, timeline.unit)[own])
-        design = _by_unit(design, unit, timeline.ids[ids], notes)
+        unit, present = timeline.unit, own
+        if not every:
+            unit, present = pd.factorize(_in_frame(timeline, unit)[own], size_hint=1024)
+        design = _by_unit(design, unit, timeline.ids[present], notes)
     study = Study(
         timeline.calendar,
         y,
@@ -179,23 +181,25 @@ def _left_out(timeline: Timeline, source: Source, marked: Array) -> str:
 
 def _bases(
     calendar: Calendar, period: Array, start: Array, names: Mapping[str, str]
-) -> dict[float, int]:
-    (codes, cohorts), count = pd.factorize(start, sort=True), len(calendar.numbers)
-    if len(cohorts) * count > MOST_COMPARISONS:
+) -> dict[int, int]:
+    present = np.zeros(len(calendar.numbers), dtype=bool)
+    present[start] = True
+    if (count := int(present.sum())) * len(calendar.periods) > MOST_COMPARISONS:
         raise DataError(
-            f"There are {len(cohorts):,} cohorts and {count:,} periods, which make over "
-            f"{MOST_COMPARISONS:,} comparisons. Round {names['time']!r} to longer periods."
+            f"There are {count:,} cohorts and {len(calendar.periods):,} periods, which make over "
+            f"{MOST_COMPARISONS:,} comparisons. Round both to longer periods."
         )
-    seen = (
-        np.bincount(codes * count + period, minlength=len(cohorts) * count).reshape(-1, count) > 0
-    )
-    on = calendar.numbers >= cohorts[:, None]
-    if not len(both := np.flatnonzero((seen & on).any(axis=1) & (seen & ~on).any(axis=1))):
+    bases = {}
+    for cohort in np.flatnonzero(present[:-1]).tolist():
+        seen = period[start == cohort]
+        if seen.min() < cohort <= seen.max():
+            bases[cohort] = int(seen[seen < cohort].max())
+    if not bases:
         raise EstimationError(
             "Nobody is seen both before and after their treatment starts. Check "
             f"{listing(map(repr, names.values()))}."
         )
-    return {float(cohorts[j]): int(np.flatnonzero(seen[j] & ~on[j])[-1]) for j in both}
+    return bases
 
 
 def _by_unit(design: Design, unit: Array, ids: pd.Index, notes: list[str]) -> Design:
@@ -208,10 +212,11 @@ def _by_unit(design: Design, unit: Array, ids: pd.Index, notes: list[str]) -> De
                 f"{names[role]!r} changes within {names['unit']} {ids[unit[[row]]].tolist()[0]!r}. "
                 f"A unit's changes are compared, so {role.rstrip('2')}= must hold whole units."
             )
+    # Units are numbered as they first appear.
+    units = sample.take(np.maximum.accumulate(unit).searchsorted(np.arange(len(ids))))
     if "weights" in names and first_change(unit, sample.weights) is not None:
         notes.append(
             "The weights change within units. A comparison takes those of its base period."
         )
-    heads = np.flatnonzero(np.diff(np.maximum.accumulate(unit), prepend=-1))
-    weights = np.bincount(unit, sample.weights) / np.bincount(unit)
-    return replace(design, samples=[replace(sample.take(heads), weights=weights)])
+        units = replace(units, weights=np.bincount(unit, sample.weights) / np.bincount(unit))
+    return replace(design, samples=[units])

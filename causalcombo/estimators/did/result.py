@@ -14,7 +14,6 @@ import pandas as pd
 from causalcombo.comparison.sides import Sides
 from causalcombo.errors import Caution, DataError
 from causalcombo.estimators.did import plots
-from causalcombo.estimators.did.averages import Averages
 from causalcombo.estimators.did.fit import Fit, Spec, event_time, fit
 from causalcombo.estimators.did.pairs import GROUPS
 from causalcombo.estimators.did.reading import Study
@@ -151,12 +150,12 @@ class DidResult(Result[Details]):
         return SimpleNamespace(terms=self._details.study.covariates, linked=True)
 
     @cached_property
-    def _by(self) -> Mapping[str, Averages]:
+    def _whole(self) -> Fit:
         details = self._details
-        return details.fit.by or fit(details.study, details.spec, whole=True).by
+        return details.fit if details.fit.by else fit(details.study, details.spec, whole=True)
 
     def _effects(self, by: str, first: float = -np.inf, last: float = np.inf) -> DidEffects:
-        (inference, units), study = self._by[by], self._details.study
+        (inference, units), study = self._whole.by[by], self._details.study
         columns = ["treated", "controls"]
         counts = pd.DataFrame(units, list(inference.names), columns)
         if by == "event time":
@@ -182,7 +181,7 @@ class DidResult(Result[Details]):
         named = f"{study.sampling.names['time'].casefold().removesuffix('s')}s"
         steps = study.calendar.steps or named * (named in _STEPS)
         details = Indexed(
-            by, counts, steps, reference if shown else None, self._by["event time"].inference
+            by, counts, steps, reference if shown else None, self._whole.by["event time"].inference
         )
         return DidEffects(replace(self._core, inference=inference, notes=notes), details)
 
@@ -245,7 +244,7 @@ class DidResult(Result[Details]):
         >>> cc.did("y ~ 1", data, time="year", cohort="first_year", unit="id").pre_trends.df
         3
         """
-        return _leads(self._by["event time"].inference)
+        return _leads(self._whole.by["event time"].inference)
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:
         """Compare the covariates of the treated and their controls, as the ATT weights them.
@@ -272,11 +271,11 @@ class DidResult(Result[Details]):
         >>> bool(fit.balance("~ x").smd_before["x"] > 0.25)
         True
         """
-        study, shares = self._details.study, self._details.fit.shares
+        study = self._details.study
         if terms is None and not study.adjusted:
             raise DataError("The fit has no covariates. Name some, as in balance('~ age + educ').")
         x, names, known = study.covariates.columns(terms, data)
-        before, after = shares[0] * known, shares[-1] * known
+        before, after = self._whole.shares[[0, -1]] * known
         tables = {
             GROUPS[j]: Sides((before[0], before[j]), (after[0], after[j]), 0).table(x, names)
             for j in range(1, len(before))
@@ -314,7 +313,7 @@ class DidResult(Result[Details]):
             "Data": "cross sections" if study.unit is None else "panel",
             "Controls": f"{self._details.spec.comparison} treated",
             "Cohorts": found.n_cohorts,
-            "Periods": int(np.count_nonzero(np.bincount(study.period))),
+            "Periods": len(pd.unique(study.period)),
             "Pre-trends": self.pre_trends and str(self.pre_trends),
             **self._sampling_facts(),
         }

@@ -24,8 +24,7 @@ from causalcombo.inputs.frames.roles import Variable, group_codes
 class Timeline:
     """For each row of a frame that is `known`: its `period`, its `start`, and any `unit`.
 
-    A period is a code of the `calendar`, and a start one of its numbers, or infinite for never.
-    Rows of a unit that is treated whenever it is seen start at minus infinity.
+    Times are ticks of the `calendar`. A unit that is treated whenever it is seen starts at 0.
     """
 
     calendar: Calendar
@@ -75,11 +74,11 @@ def read_timeline(
     if holder is None:
         return Timeline(calendar, known, period, start, None, pd.Index([]), notes)
     found, ids = group_codes({0: columns[holder]}, names[holder], "cluster")
-    codes, times = found[0], calendar.numbers[period]
+    codes = found[0]
 
     def example(row: int) -> str:
         who = ids[found[0][[row]]].tolist()[0]
-        return f"{names[holder]} {who!r} at {names['time']} {calendar.labels[times[row]]}"
+        return f"{names[holder]} {who!r} at {names['time']} {calendar.labels[period[row]]}"
 
     if by:
         groups = np.zeros(len(known), np.intp)
@@ -102,8 +101,8 @@ def read_timeline(
     if binary:
         [on], (zero, one) = binary["treatment"].code(label, False)
         notes += [f"{names['treatment']} is coded {one} = 1, {zero} = 0."] * ((zero, one) != (0, 1))
-        start = _least(codes, np.where(on == 1, times, np.inf))
-        if (off := (on == 0) & (times >= start)).any():
+        start = _least(codes, np.where(on == 1, period, calendar.never))
+        if (off := (on == 0) & (period >= start)).any():
             row = int(off.argmax())
             raise DataError(
                 f"{names['treatment']!r} is off for {example(row)}, though it was on at "
@@ -117,11 +116,11 @@ def read_timeline(
             "unit's first treated period in all its rows. For a column that turns from 0 to 1, "
             "use treatment=."
         )
-    start[start <= _least(codes, times)] = -np.inf
+    start[start <= _least(codes, period)] = 0
     kept: Array | slice = slice(None)
-    if binary and (undated := _undated(codes, period, (on == 1) & (start > -np.inf))).any():
+    if binary and (undated := _undated(calendar, codes, period, start)).any():
         found_at = example(int(undated.argmax()))
-        if np.isinf(start[(on == 1) & ~undated]).all():
+        if not start[(on == 1) & ~undated].any():
             raise DataError(
                 f"The treatment always starts in a gap, as for {found_at}, so the data do not say "
                 "when. Pass cohort=, or round the periods."
@@ -135,19 +134,19 @@ def read_timeline(
     return Timeline(calendar, known, period[kept], start[kept], unit, ids, notes)
 
 
-def _undated(codes: Array, period: Array, on: Array) -> Array:
+def _undated(calendar: Calendar, codes: Array, period: Array, start: Array) -> Array:
     """Mark the treated rows of those who were not seen just before their first one."""
-    first, last = (
-        _least(codes, np.where(on, period, np.inf)),
-        -_least(codes, np.where(on, 1, -period)),
-    )
-    return np.asarray(on & (first - last > 1))
+    following = np.zeros(len(calendar.numbers), period.dtype)
+    following[calendar.periods[:-1]] = calendar.periods[1:]
+    dated = np.zeros(int(codes.max()) + 1, dtype=bool)
+    dated[codes[following[period] == start]] = True
+    return np.asarray((period >= start) & (start > 0) & ~dated[codes])
 
 
-def _least(codes: Array, values: Array) -> Array:
-    """For each row, the least value of the rows with its code."""
-    least = np.full(int(codes.max()) + 1, np.inf)
-    np.minimum.at(least, codes, values.astype(float))
+def _least(codes: Array, ticks: Array) -> Array:
+    """For each row, the least tick of the rows with its code."""
+    least = np.full(int(codes.max()) + 1, ticks.max())
+    np.minimum.at(least, codes, ticks)
     return np.asarray(least[codes])
 
 

@@ -1,4 +1,4 @@
-"""Periods and dates of adoption, of whatever type, as numbers on one scale."""
+"""Periods and dates of adoption, of whatever type, on one scale."""
 
 from __future__ import annotations
 
@@ -28,11 +28,19 @@ _QUARTER = re.compile(r"(?i)(\d{4})[- ]?q([1-4])|q([1-4])[- ]?(\d{4})")
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """The periods as rising `numbers`, which count `steps`, and what each time is called."""
+    """Times are small whole *ticks*: the ranks of their `numbers`, which count `steps`.
+
+    The first tick is before all `periods`, and the last is `never`. The others have `labels`.
+    """
 
     numbers: Array
+    periods: list[int]
     steps: str
-    labels: dict[float, Any]
+    labels: dict[int, Any]
+
+    @property
+    def never(self) -> int:
+        return len(self.numbers) - 1
 
 
 def _date(value: Any) -> pd.Timestamp | None:
@@ -103,10 +111,7 @@ def _on_a_line(times: Array, starts: Array) -> Any:
 def read_times(
     time: pd.Series, cohort: pd.Series, names: tuple[str, str]
 ) -> tuple[Calendar, Array, Array]:
-    """Give each row its period, as a code, and the time at which its treatment starts.
-
-    That is infinite if it does not start within the periods.
-    """
+    """Give each row the ticks of its period and of its start, which is never if after them all."""
     codes, times = distinct(time, names[0])
     cohort_codes, starts = distinct(cohort, names[1])
     times, starts = list(map(clean_label, times)), list(map(clean_label, starts))
@@ -125,8 +130,7 @@ def read_times(
             "not say when it is. Give numbers, dates (as from pandas.to_datetime), or an ordered "
             "categorical."
         )
-    ordered, ranks = np.unique(np.array(found[0], float), return_inverse=True)
-    placed = np.array(found[1], float)
+    periods, placed = np.array(found[0], float), np.array(found[1], float)
     blank = np.array([*(start is None for start in starts), (cohort_codes < 0).any()])
     never = _never(given, bool(blank.any()), numbers, names[1]) | blank[:-1]
     for j in np.flatnonzero(np.isnan(placed) & ~never)[:1]:
@@ -135,10 +139,14 @@ def read_times(
             f"{names[0]!r}, such as {_label(times[0])!r}. It must hold the first treated period, "
             "with 0, NaN or infinity for never."
         )
-    placed[never | (placed > ordered[-1])] = np.inf
-    labels = zip([*placed, *ordered[ranks]], map(_label, [*starts, *times]), strict=True)
-    calendar = Calendar(ordered, found[2], dict(labels))
-    return calendar, ranks[codes], np.r_[placed, np.inf][cohort_codes]
+    placed[never | (placed > periods.max())] = np.inf
+    numbers, ticks = np.unique(np.r_[-np.inf, periods, placed, np.inf], return_inverse=True)
+    own, theirs = np.split(ticks[1:].astype(np.min_scalar_type(-len(numbers))), [len(periods)])
+    labels = zip(
+        [*theirs[:-1].tolist(), *own.tolist()], map(_label, [*starts, *times]), strict=True
+    )
+    calendar = Calendar(numbers, np.unique(own).tolist(), found[2], dict(labels))
+    return calendar, own[codes], theirs[cohort_codes]
 
 
 def _never(starts: Array, blanks: bool, periods: Array, name: str) -> Array:

@@ -72,7 +72,8 @@ def match_label(value: Any, known: Collection[Any]) -> Any:
 def factorize(series: pd.Series) -> tuple[Array, Any]:
     """``pandas.factorize``, which also switches warnings off when it gets a Series of integers."""
     plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
-    return pd.factorize(series.to_numpy() if plain else series)
+    # Without a hint, the hash table is made as long as the column.
+    return pd.factorize(series.to_numpy(), size_hint=1024) if plain else pd.factorize(series)
 
 
 def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:

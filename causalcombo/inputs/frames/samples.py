@@ -185,7 +185,11 @@ def _ids(
     for role, ids in wholes[0].labels.items():
         holders = [j for j, whole in enumerate(wholes) if role in whole.codes]
         given = [wholes[j].codes[role][parts[j].rows.used] for j in holders]
-        found, present = pd.factorize(np.concatenate(given))
+        if len(wholes) == 1 and len(given[0]) == len(wholes[0].enrolled):
+            # With every row in use, the frame's own codes have no holes.
+            found, present = given[0], np.arange(len(ids))
+        else:
+            found, present = pd.factorize(np.concatenate(given), size_hint=1024)
         if len(present) < 2 and role.startswith("cluster"):
             raise DataError(
                 f"{names[role]!r} has only one cluster, and a clustered error needs many. Cluster "
