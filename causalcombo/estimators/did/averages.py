@@ -18,6 +18,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.estimators.did.effects import Effects
+from causalcombo.estimators.did.pairs import Pairs
 from causalcombo.inference import Blocks, ErrorSpec, Estimate, Inference, Sampling, infer
 
 
@@ -35,12 +36,12 @@ class Way:
     def sums(self, places: Array, values: Array) -> Array:
         return np.bincount(self.codes(places), values, self.count)
 
-    def lone(self, places: Array, groups: Array) -> list[int]:
+    def lone(self, pairs: Pairs) -> list[int]:
         """The units that are all of one of the groups."""
-        if self.held.clusters is None and np.bincount(groups).min() > 1:
+        if self.held.clusters is None and pairs.dummies.sum(axis=1).min() > 1:
             return []
-        codes = self.codes(places)
-        each = (codes[groups == j] for j in range(int(groups.max()) + 1))
+        codes = self.codes(pairs.places)
+        each = (codes[own == 1] for own in pairs.dummies)
         whole = (int(own[0]) for own in each if not np.ptp(own))
         return [unit for unit in whole if self.people.in_row(unit) == 1]
 
@@ -57,7 +58,7 @@ class Prepared:
     @classmethod
     def of(cls, effects: Effects, ways: Sequence[Way], hc3: bool) -> Prepared:
         pairs, parts, whole = effects.pairs, effects.rowwise.parts, slice(None)
-        lone = [way.lone(pairs.places, pairs.groups) for way in ways]
+        lone = [way.lone(pairs) for way in ways]
         held = [parts(way.held.among(pairs.places))(whole) for way in ways if hc3]
         return cls(effects, parts(None)(whole), lone, held)
 

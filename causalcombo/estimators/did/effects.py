@@ -28,12 +28,12 @@ class Effects:
     @property
     def mass(self) -> Array:
         """Those shares, with a minus sign for the controls."""
-        return np.asarray(np.where(self.pairs.groups & 1, -self.after, self.after))
+        return np.asarray(self.after * (1 - 2 * self.pairs.dummies[1::2].sum(axis=0)))
 
 
 def shares_of(pairs: Pairs, weights: Array) -> Array:
     """Each row's share of its group's `weights`."""
-    return np.asarray(weights / np.bincount(pairs.groups, weights)[pairs.groups])
+    return np.asarray(weights / (pairs.dummies @ weights @ pairs.dummies))
 
 
 def plain_effects(pairs: Pairs) -> Effects:
@@ -44,16 +44,15 @@ def plain_effects(pairs: Pairs) -> Effects:
 
 def own_means(pairs: Pairs, shares: Array, signs: Array) -> Rowwise:
     """For each period, the sum of the groups' own means times their `signs`."""
-    groups = pairs.groups
-    means = np.array([np.bincount(groups, shares * own) for own in pairs.values])
-    influence = (pairs.values - means.take(groups, axis=1)) * (shares * signs[groups])
+    means = pairs.values * shares @ pairs.dummies.T
+    influence = (pairs.values - means @ pairs.dummies) * (shares * (signs @ pairs.dummies))
 
     def parts(held: HeldOut | None) -> ByRow:
         if held is None:
             return by_row(influence)
         gone = held.people.per_person(shares)
         if held.clusters is not None:
-            cells = held.clusters * len(signs) + groups
+            cells = held.clusters * len(signs) + pairs.groups
             gone = np.bincount(cells, gone)[cells]
         # A unit that is all of its group takes the comparison with it, so its value is not used.
         return by_row(influence / np.maximum(1 - gone, 1e-12))

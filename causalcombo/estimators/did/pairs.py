@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
@@ -39,9 +39,14 @@ class Pairs:
     members: Array
     sizes: Array
 
+    @cached_property
+    def dummies(self) -> Array:
+        """For each group, 1 in its rows."""
+        return np.equal(self.groups, np.c_[: self.groups.max() + 1]).astype(float)
+
     @property
     def signs(self) -> Array:
-        return SIGNS[: int(self.groups.max()) + 1]
+        return SIGNS[: len(self.dummies)]
 
 
 def pairs_of(study: Study, comparison: str, leads: bool) -> Iterator[Pairs]:
@@ -56,7 +61,9 @@ def pairs_of(study: Study, comparison: str, leads: bool) -> Iterator[Pairs]:
         make = partial(_of_sections, study, rows_in)
     else:
         # Each period is read by every cohort, and is quicker to read once its rows lie together.
-        make = partial(_of_panel, study, rows_in, [(study.unit[r], study.y[r]) for r in rows_in])
+        make = partial(
+            _of_panel, study, rows_in, [(study.unit.take(r), study.y.take(r)) for r in rows_in]
+        )
     for cohort, base in study.bases.items():
         periods = [t for t in calendar.periods if t >= cohort or (leads and t < base)]
         until = {
@@ -96,14 +103,20 @@ def _of_panel(
     def changes(period: int) -> tuple[int, Array, Array]:
         y = np.full(len(study.sampling), np.nan)
         y[seen[period][0]] = seen[period][1]
-        change = y[units] - baseline
+        change = y.take(units) - baseline
         return period, ((start == cohort) | (start > until[period])) & ~np.isnan(change), change
 
     for _, alike in groupby(map(changes, until), lambda each: each[1].tobytes()):
         periods, (marked, *_), values = zip(*alike, strict=True)
         kept = np.flatnonzero(marked)
-        places, own, treated = units[kept], weights[kept], start[kept] == cohort
+        places, own, treated = units.take(kept), weights.take(kept), start.take(kept) == cohort
         if treated.any() and not treated.all():
-            rows = places, described[kept], own, 1 - treated, np.array([v[kept] for v in values])
+            rows = (
+                places,
+                described[kept],
+                own,
+                1 - treated,
+                np.array([v.take(kept) for v in values]),
+            )
             members = np.flatnonzero(treated)
             yield Pairs(cohort, list(periods), *rows, places[members], own[members])

@@ -117,16 +117,17 @@ def read_study(
     period, start = (_in_frame(timeline, own) for own in (timeline.period, timeline.start))
     original, source = source.data, replace(source, data=data)
 
-    def read(right: str, within: Array) -> Design:
+    def read(formulas: Mapping[str, str], within: Array) -> Design:
         own = replace(source, within=None if within.all() else within)
-        return prepare([own], {"covariates": right}, scope=scope, missing=missing)
+        return prepare([own], formulas, scope=scope, missing=missing)
 
     throughout = timeline.known & (start <= timeline.calendar.periods[0])
     if not (timeline.known & ~throughout).any():
         raise EstimationError(
             f"Everyone is treated in every period. Check {listing(names.values())}."
         )
-    design = read("1" if panel else formula.right, timeline.known & ~throughout)
+    terms = {} if formula.right == "1" else {"covariates": formula.right}
+    design = read({} if panel else terms, timeline.known & ~throughout)
     [sample], notes = design.samples, [*timeline.notes, *design.notes]
     every = len(sample.rows) == len(period) and sample.rows.members is None
     own = slice(None) if every else sample.rows.positions
@@ -136,9 +137,9 @@ def read_study(
         raise EstimationError(f"The outcome {design.names['outcome']!r} is {y[0]:g} on every row.")
     bases = _bases(timeline.calendar, period[own], start[own], names)
     described, covariates, unit = None, design, None
-    if panel and formula.right != "1":
+    if panel and terms:
         before = np.isin(period, list(bases.values())) & (period < start)
-        covariates = read(formula.right, before & sample.rows.kept)
+        covariates = read(terms, before & sample.rows.kept)
         notes += [
             note.replace("with missing", "of base periods with missing")
             for note in covariates.notes
@@ -160,8 +161,8 @@ def read_study(
         unit,
         Sampling.of(replace(design, encoders=covariates.encoders)),
         bases,
-        Covariates.of(covariates, original, ["covariates"]),
-        covariates.samples[0].x["covariates"],
+        Covariates.of(covariates, original, terms),
+        covariates.samples[0].x.get("covariates", np.empty((len(y), 0))),
         described,
         sample.rows.nobs,
     )
@@ -207,7 +208,9 @@ def _by_unit(design: Design, unit: Array, ids: pd.Index, notes: list[str]) -> De
     [sample], names = design.samples, design.names
     ways = sample.clusters, sample.second_clusters, sample.strata
     for role, codes in zip(("cluster", "cluster2", "strata"), ways, strict=True):
-        if codes is not None and (row := first_change(unit, codes)) is not None:
+        if codes is None or np.array_equal(codes, unit):
+            continue
+        if (row := first_change(unit, codes)) is not None:
             raise DataError(
                 f"{names[role]!r} changes within {names['unit']} {ids[unit[[row]]].tolist()[0]!r}. "
                 f"A unit's changes are compared, so {role.rstrip('2')}= must hold whole units."

@@ -40,7 +40,7 @@ def first_change(codes: Array, values: Array) -> int | None:
     """A row whose value is not that of some other row with its code."""
     one = np.empty(int(codes.max()) + 1, values.dtype)
     one[codes] = values
-    changed = one[codes] != values
+    changed = one.take(codes) != values
     return int(changed.argmax()) if changed.any() else None
 
 
@@ -147,7 +147,7 @@ def _least(codes: Array, ticks: Array) -> Array:
     """For each row, the least tick of the rows with its code."""
     least = np.full(int(codes.max()) + 1, ticks.max())
     np.minimum.at(least, codes, ticks)
-    return np.asarray(least[codes])
+    return np.asarray(least.take(codes))
 
 
 def _repeated(codes: Array, period: Array) -> int | None:
