@@ -11,6 +11,7 @@ import pandas as pd
 
 from causalcombo.combining.joint_result import Joined, JointResult
 from causalcombo.combining.matching import Match, match
+from causalcombo.comparison.target import target_of
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Stack, is_linear
@@ -165,6 +166,12 @@ def _headcount(places: list[Array], counts: list[Array | None]) -> int:
     return int(people.sum())
 
 
+def _one_target(*fits: Inference) -> bool:
+    """Whether two fits are for the same sample of another population, or neither is for any."""
+    one, other = (fit.sampling and target_of(fit.sampling) for fit in fits)
+    return bool(np.array_equal(one.root, other.root) if one and other else one is other)
+
+
 def outside_errors(own: list[Inference], found: Match | None) -> Array | None:
     """Stack the outside errors. Fits on the same rows are taken to use the same shares."""
     blocks: list[tuple[int, Array]] = []
@@ -172,7 +179,8 @@ def outside_errors(own: list[Inference], found: Match | None) -> Array | None:
     for j, part in enumerate(own):
         if part.linear is None or (values := part.linear.outside) is None or not values.size:
             continue
-        same = (b for k, b in blocks if len(b) == len(values) and found and found.shares(j, k))
+        alike = ((k, b) for k, b in blocks if len(b) == len(values) and _one_target(part, own[k]))
+        same = (b for k, b in alike if found and found.shares(j, k))
         if (block := next(same, None)) is None:
             blocks.append((j, block := np.zeros((len(values), edges[-1]))))
         block[:, edges[j] + part.linear.columns] = values

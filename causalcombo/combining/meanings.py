@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any, TypeAlias
 
+from causalcombo.comparison.target import target_of
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import shorten
 from causalcombo.questions.distribution.conditional import Conditional
@@ -63,6 +64,9 @@ def _variables(fit: Result[Any]) -> dict[str, str]:
         return {}
     # The name of a time's outcome has the horizon in it, which no renaming of columns explains.
     found = {"horizon" if "event" in sampling.names else "outcome": f"is of {fit._core.outcome!r}"}
+    found["target"] = "is for the study's own people"
+    if (target := target_of(sampling)) is not None:
+        found["target"] = f"is for a target of {target.people.behind(target.hosts):,} rows"
     if "event" in sampling.names:
         found["competing"] = f"has {'a' if 'competing' in sampling.names else 'no'} competing event"
     if (treatment := sampling.compared.names.get("treatment")) is not None:
@@ -100,7 +104,7 @@ def difference(
 
     By default, all but the variables, which `check_imputations` compares by their values.
     """
-    for key in respects or (*_ONE_QUANTITY, "population", "curve"):
+    for key in respects or (*_ONE_QUANTITY, "population", "target", "curve"):
         if key in one and key in other and one[key] != other[key]:
             return shorten(one[key], 120), shorten(other[key], 120)
     return None
@@ -126,7 +130,7 @@ def check_one_quantity(
 
     Studies that are `apart` may have their own names for the outcome and the treatment.
     """
-    respects = [*_ONE_QUANTITY, *["population"] * unbiased]
+    respects = [*_ONE_QUANTITY, *["population", "target"] * unbiased]
     respects += [] if apart else ["outcome", *["treatment"] * unbiased]
     for (first, one), (second, other) in combinations(zip(fits, each, strict=True), 2):
         found = difference(one, other, respects)

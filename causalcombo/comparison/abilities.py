@@ -19,6 +19,7 @@ class Trait(Enum):
     ONE_GROUP = auto()  # a mean with missing outcomes, or one level's
     LEVELS = auto()  # a treatment with a `reference` level
     CENSORED = auto()  # a time to an event
+    UNCENSORED = auto()
     CELL_MEANS = auto()
     COMPLETE = auto()  # the rows that lack the outcome were dropped, if there were any
     BLOCKS = auto()
@@ -26,6 +27,10 @@ class Trait(Enum):
     OVERLAP = auto()  # the estimand is the ATO
     LEARNED = auto()  # the weights are the default's
     GIVEN_SCORES = auto()
+    OUTSIDE_SCORES = auto()  # they were given, or are a classifier's
+    PENALISED_CURVE = auto()  # one of Shinoda and Hoshino's, with a kernel
+    TUNED_CURVE = auto()  # any of theirs
+    TARGET = auto()  # the rows are weighted to another population
     DOSE = auto()  # the treatment has more than two values
     NO_ARMS = auto()  # the instruments make no two arms, or factors are absorbed
     SEVERAL = auto()  # there are several instruments
@@ -38,22 +43,15 @@ _KERNEL = " Leave {} out, or use method='kernel'."
 
 LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
     Trait.DOSE: {
-        (
-            "compliance",
-            "means",
-            "quantiles()",
-            "Surv()",
-            "trim=",
-            "share=",
-        ): "{} is for a treatment "
-        "with two values. With more, only the effect of one more unit is identified, and no level "
-        "of the outcome by itself.",
+        ("compliance", "means", "quantiles()", "Surv()", "trim=", "share="): "{} is for a "
+        "treatment with two values. With more, only the effect of one more unit is identified, and "
+        "no level of the outcome by itself.",
     },
     Trait.NO_ARMS: {
         (
             *("compliance", "means", "quantiles()", "bounds()", "projection()", "effect_curve()"),
             *("weights", "ess", "balance()", "intention_to_treat", "Surv()", "assignment="),
-            *("attrition=", "a learner of your own"),
+            *("attrition=", "target=", "a learner of your own"),
         ): "{} needs two arms: one instrument with two values, and no factor that is absorbed. "
         "Groups can be compared through by=.",
         ("blocks=",): "{} needs two arms. Absorb the blocks instead, as in 'y ~ [d ~ z] | block'.",
@@ -74,7 +72,13 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
         ("sensitivity()",): _CENSORED
         + "Fit a 0/1 outcome, at a time to which everyone was followed.",
     },
+    Trait.UNCENSORED: {
+        ("survival()", "restricted_mean()"): "{} is for a time to an event. Fit the outcome "
+        "'Surv(time, event)', with horizon=.",
+    },
     Trait.DETERMINED: {
+        ("target=",): "The covariates determine the instrument, so only the formula's own form "
+        "identifies an effect, and weights cannot take it to a {}.",
         ("projection()", "effect_curve()", "bounds()"): "The covariates determine the instrument, "
         "so the arms have no like people from whom {} could learn. Groups can be compared through "
         "by=.",
@@ -86,6 +90,7 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
     Trait.ONE_GROUP: {
         ("effect_curve()", "given="): "{} is for the contrast of two groups, and this fit weights "
         "one. For a treatment with several levels, use projection(), or fit the rows of two.",
+        ("ratio", "odds ratio"): "This fit has one mean, and a {} needs two.",
         ("bounds()",): "{} trims one of two arms. Fit the rows of two levels.",
         ("blocks=", "Surv()"): "{} is for comparing groups, and estimand='AO' has only one.",
         ("attrition=",): "{} is for a treatment and missing outcomes together. With "
@@ -126,6 +131,25 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
         ("combined=True",): "method='auto' weights each group to everyone." + _KERNEL,
         ("estimator=",): "method='auto' adds outcome models, as 'aipw' does." + _KERNEL,
     },
+    Trait.TARGET: {
+        ("a part of the study",): "target= names the population, so its estimand is 'ATE'. For "
+        "the target's treated, pass only those rows as the target.",
+        ("trim=",): "target= names the population, so leave {} out, and narrow the target.",
+        ("sensitivity()",): "{} is about the study's own people. Ask a fit without target=.",
+    },
+    Trait.OUTSIDE_SCORES: {
+        ("plot('omega')",): "With propensity_model= there is no weighting function to plot.",
+        ("method=", "alpha=", "penalty="): "propensity_model= takes the place of the logit, so "
+        "method=, alpha= and penalty= have nothing to act on. Leave them out.",
+    },
+    Trait.PENALISED_CURVE: {
+        ("mean_effect()",): "The penalty of this method biases a mean by more than its error "
+        "shows. Use the default method, or basis='linear'.",
+    },
+    Trait.TUNED_CURVE: {
+        ("a ranking",): "This method's curve is tuned on all rows, so it cannot rank them fairly. "
+        "Use the default method.",
+    },
     Trait.GIVEN_SCORES: {
         ("benchmark=",): "A benchmark refits the propensity without a covariate, which given "
         "scores do not allow. Pass the classifier as propensity_model, or state the shares.",
@@ -133,6 +157,7 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
 }
 # These are found in the data, where the others follow from the call.
 _FOUND = {Trait.DETERMINED}
+_KNOWN = {name for limits in LIMITS.values() for names in limits for name in names}
 
 
 def marked(traits: Mapping[Trait, object]) -> frozenset[Trait]:
@@ -150,6 +175,7 @@ def objections(traits: Collection[Trait], asked: str) -> Iterator[tuple[Trait, s
 
 def require(traits: Collection[Trait], *asked: str) -> None:
     """Refuse the first of the questions or options that one of the `traits` rules out."""
+    assert _KNOWN.issuperset(asked), asked
     for trait, reason in (found for each in asked for found in objections(traits, each)):
         raise (EstimationError if trait in _FOUND else DataError)(reason)
 

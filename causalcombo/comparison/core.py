@@ -12,6 +12,7 @@ import numpy as np
 from causalcombo.comparison.abilities import Trait, marked, require
 from causalcombo.comparison.means import Effect
 from causalcombo.comparison.sides import Sides
+from causalcombo.comparison.target import target_factors
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import (
     ByRow,
@@ -186,7 +187,9 @@ class Comparison:
         found = {
             Trait.UNLINKED: self.linked is None,
             Trait.ONE_GROUP: len(self.groups) == 1,
+            Trait.TARGET: self.sampling.target is not None,
             Trait.CENSORED: self.follow_up is not None,
+            Trait.UNCENSORED: self.follow_up is None,
             Trait.CELL_MEANS: any(r.moments is not None for r in self.sampling.rows.values()),
         }
         return self.stated | marked(found)
@@ -219,8 +222,13 @@ class Comparison:
     def sides(self) -> Sides:
         """The two groups that the weights are meant to make alike."""
         arms, weights = self.baseline, self.sampling.weights
-        factors = arms.weights.factors
-        return Sides.of(arms.assigned, weights, factors, arms.target, arms.names, arms.headings)
+        before = weights / target_factors(self.sampling)
+        return Sides.of(arms.assigned, before, self.factors, arms.target, arms.names, arms.headings)
+
+    @property
+    def factors(self) -> Array:
+        """All that multiplies the weights that the caller gave, but for censoring."""
+        return np.asarray(self.baseline.weights.factors * target_factors(self.sampling))
 
     def columns(self, terms: Any = None, data: Any = None) -> Columns:
         """Any terms on the fitted rows; by default, the fit's own covariates."""
@@ -237,7 +245,7 @@ class Comparison:
 
     @property
     def span(self) -> float:
-        """The outcome's range, which no effect can exceed; infinite if cells of means hide it."""
-        if Trait.CELL_MEANS in self.traits:
+        """The outcome's range, which no effect can exceed; infinite for cells of means or doses."""
+        if self.traits & {Trait.CELL_MEANS, Trait.DOSE}:
             return np.inf
         return float(np.nanmax(self.outcome) - np.nanmin(self.outcome))

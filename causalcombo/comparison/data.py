@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,8 +15,22 @@ from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.learners import Columns
+from causalcombo.nuisance.outcome.stack import Predictions
 from causalcombo.nuisance.propensity.estimands import Arm
 from causalcombo.nuisance.propensity.scheme import Groups
+
+
+class Outcomes(NamedTuple):
+    """The stack apart from its rows. It predicts for these `groups`, from some `columns` or all."""
+
+    groups: Sequence[str]
+    model: Callable[[Array], Predictions]
+    columns: Array | None = None
+
+    def at(self, x: Array) -> dict[str, Array]:
+        """Other rows' outcome in each group, in its own units. `x` is coded as the fit's was."""
+        found = self.model(x if self.columns is None else x[:, self.columns])
+        return dict(zip(self.groups, found.stack, strict=True))
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,8 @@ class Data(Groups):
     #: The independent units behind each arm's `predicted`, and whether trees had a part in it.
     units: Mapping[str, int] = field(default_factory=dict)
     trees: bool = False
+    #: The models behind `predicted`, unless they are the user's own.
+    stack: Outcomes | None = None
     #: For a time to an event. The outcome is then whether it was seen by the horizon.
     follow_up: FollowUp | None = None
     #: Their factors are part of the `weights`, so that all else is fitted within the blocks.

@@ -14,11 +14,12 @@ from causalcombo.comparison.adjust import NoRegression, arm_mean
 from causalcombo.comparison.data import Data
 from causalcombo.comparison.means import WeightedMean
 from causalcombo.comparison.recipe import Recipe
-from causalcombo.comparison.weigh import Retention, weigh_losses
+from causalcombo.comparison.weigh import Retention, weigh
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, Estimate, Rowwise, among_rows
+from causalcombo.nuisance.attrition import BalancedAttrition
 from causalcombo.nuisance.propensity.fit import Propensity
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
@@ -32,11 +33,8 @@ class Cause(IntEnum):
 
 
 def fit(recipe: Recipe, data: Data, propensity: Propensity | None = None) -> Fit:
-    """Weigh the rows, unless the `propensity` is at hand, and score them. Nothing is learned."""
-    propensity = propensity or Propensity.fit(recipe, data)
-    compared = [arm.tilt.group or 0 for arm in recipe.estimand.arms]
-    given = data.attrition or data.follow_up, data.weights, propensity.weights(), data.t
-    return scored(recipe, data, propensity, weigh_losses(*given, x=data.x, compared=compared))
+    """Weigh the rows and score them, holding fixed whatever has been learned."""
+    return scored(recipe, data, *weigh(recipe, data, propensity))
 
 
 def scored(
@@ -71,6 +69,13 @@ class Fit:
     def of(self, functions: ByRow) -> Fit:
         """The means of some functions of the outcome, under the same weights."""
         return scored(self.recipe, self.data, self.propensity, self.retention, functions)
+
+    def shed(self) -> None:
+        """Give up the memory that a finished fit can do without until the next question."""
+        attrition = self.retention.attrition
+        more = attrition.propensities if isinstance(attrition, BalancedAttrition) else []
+        for propensity in (self.propensity, *more):
+            propensity.shed()
 
     @property
     def lost(self) -> Weights | None:

@@ -1,14 +1,14 @@
-"""The pipeline from checked rows to a fit: learn, weigh, predict and score."""
+"""The pipeline from checked rows to a fit: predict, weigh and score."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from causalcombo.comparison.data import Data
-from causalcombo.comparison.fit import Fit, fit, scored
+from causalcombo.comparison.fit import Fit, scored
 from causalcombo.comparison.predict import cross_fit
 from causalcombo.comparison.recipe import Recipe
-from causalcombo.comparison.weigh import with_learned_start
+from causalcombo.comparison.weigh import weigh, with_learned_start
 from causalcombo.engine.counts import among, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
@@ -24,14 +24,14 @@ def compare(recipe: Recipe, data: Data, sampling: Sampling, errors: ErrorSpec) -
     Weights that have no solution raise `NoOverlap` or `NoSolution`, and such an outcome model
     `NoRegression`, for the caller to put in its user's terms.
     """
-    if data.y is not None:
-        for clusters in sampling.clusters or [None]:
-            _check_groups(recipe, data, clusters)
+    _check_groups(recipe, data, sampling)
+    # Learners come first, as everything after them holds what they found fixed.
     data = with_learned_start(recipe, data, sampling, errors)
     data = cross_fit(recipe, data, sampling, errors)
     if data.scores is not None:
         _check_scores(recipe, data, data.scores)
-    return fit(recipe, data)
+    propensity, retention = weigh(recipe, data)
+    return scored(recipe, data, propensity, retention)
 
 
 def for_outcome(found: Fit, y: Array, sampling: Sampling, errors: ErrorSpec) -> Fit:
@@ -41,7 +41,12 @@ def for_outcome(found: Fit, y: Array, sampling: Sampling, errors: ErrorSpec) -> 
     return scored(recipe, data, found.propensity, found.retention)
 
 
-def _check_groups(recipe: Recipe, data: Data, clusters: Array | None) -> None:
+def _check_groups(recipe: Recipe, data: Data, sampling: Sampling) -> None:
+    for clusters in () if data.y is None else sampling.clusters or [None]:
+        _check_units(recipe, data, clusters)
+
+
+def _check_units(recipe: Recipe, data: Data, clusters: Array | None) -> None:
     units = np.arange(len(data.t)) if clusters is None else clusters
     for arm in recipe.estimand.arms:
         seen = data.seen(arm)

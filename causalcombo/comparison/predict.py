@@ -1,4 +1,4 @@
-"""The third step: each row's outcome in each group, from models that did not see the row."""
+"""Each row's outcome in each group, from models that did not see the row."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.comparison.data import Data
+from causalcombo.comparison.data import Data, Outcomes
 from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
@@ -89,12 +89,12 @@ def with_stack(
     assert recipe.regressor and data.outcome is not None and data.x_outcome is not None
     stacks = recipe.stacks
     outcome, weights = data.outcome, _learning_weights(data, censored=not recipe.method.learned)
-    x = data.x_outcome
+    x, columns = data.x_outcome, None
     if recipe.method.learned and data.follow_up is not None:
         outcome = pseudo_outcomes(data.follow_up, weights, data.t)
         if barred := data.follow_up.passed_over:
             names = data.columns.get("outcome", data.columns["propensity"]).names
-            x = x[:, [True, *(name not in barred for name in names)]]
+            x = x[:, columns := np.array([True, *(name not in barred for name in names)])]
     given = x, outcome, list(members.values()), sampling, errors, weights
     found = stacked(*given, trees=stacks, dealt_on=(split or data).x_outcome)
     stack, rival = (
@@ -106,6 +106,7 @@ def with_stack(
         rival=rival if recipe.method.learned else {},
         units={k: sampling.count_units(sampling.coarsest, rows) for k, rows in members.items()},
         trees=found.trees,
+        stack=Outcomes(tuple(members), found.at, columns) if stacks else None,
     )
 
 

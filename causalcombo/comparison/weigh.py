@@ -35,6 +35,16 @@ def with_learned_start(scheme: Scheme, data: Data, sampling: Sampling, errors: E
     return replace(data, learned=learned_index(data.x, data.t, sampling, errors))
 
 
+def weigh(
+    scheme: Scheme, data: Data, propensity: Propensity | None = None
+) -> tuple[Propensity, Retention]:
+    """Fit the groups' weights, unless the `propensity` is at hand, and those for any losses."""
+    propensity = propensity or Propensity.fit(scheme, data)
+    compared = [arm.tilt.group or 0 for arm in scheme.estimand.arms]
+    given = data.attrition or data.follow_up, data.weights, propensity.weights(), data.t
+    return propensity, weigh_losses(*given, x=data.x, compared=compared)
+
+
 @dataclass(frozen=True, eq=False)
 class Retention:
     """The model of `attrition` or of `censoring`, if either is needed.

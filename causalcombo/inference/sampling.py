@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array, among
 from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
+from causalcombo.inference.calibrated import Calibration
 from causalcombo.inference.compared import Compared
 from causalcombo.inference.fingerprint import Fingerprint
 from causalcombo.inference.survey import (
@@ -59,6 +60,8 @@ class Sampling:
         Each row's randomisation block, and the units of each, with or without a used row.
     sources
         The column behind each kind of id, if it is known.
+    target
+        Any fitted factors in the `weights` that take the rows to another population.
     """
 
     weights: Array
@@ -80,6 +83,7 @@ class Sampling:
     blocks: Array | None = None
     block_sizes: Array | None = None
     sources: Mapping[str, str] = field(default_factory=dict)
+    target: Calibration | None = None
 
     @classmethod
     def of(cls, design: Design, samples: Sequence[str] = ("data",)) -> Sampling:

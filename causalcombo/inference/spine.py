@@ -12,6 +12,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.resample import draw_statistic
 from causalcombo.inference.bootstrap import Controls, Draws, review_failures, steadied
+from causalcombo.inference.calibrated import calibrated
 from causalcombo.inference.cautions import review
 from causalcombo.inference.estimate import Estimate, Index, unit_sums
 from causalcombo.inference.freedom import least_df
@@ -76,6 +77,8 @@ def infer(
     Student's t. `keep` sees the bootstrap's draws, and picks the values that stay and that a draw
     then needs.
     """
+    if sampling.target is not None:
+        estimate = calibrated(estimate, sampling, sampling.target)
     width, kept, cov_type = len(estimate.names), estimate.n_reported, errors.cov_type
     simple = sampling.strata is None and len(sampling.clusters) < 2
     influence = np.empty((len(sampling), kept))

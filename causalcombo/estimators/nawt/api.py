@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias, Unpack, overload
 
 from causalcombo.combining import JointResult, by_groups
+from causalcombo.comparison.aim import Aim, frames_of
 from causalcombo.estimators.nawt.data import SCORES
 from causalcombo.estimators.nawt.fit import Call, fit_nawt
 from causalcombo.estimators.nawt.levels.result import LevelsResult
@@ -45,6 +47,7 @@ class Options(Shared, total=False):
     blocks: Any
     attrition: str | None
     horizon: float | None
+    target: Any
 
 
 @overload
@@ -59,7 +62,7 @@ def nawt(
 def nawt(
     formula: str, data: Any, *, reference: Any = None, by: By, **options: Unpack[Options]
 ) -> JointResult: ...
-@by_groups()
+@by_groups(frames_of)
 def nawt(
     formula: str,
     data: Any,
@@ -80,6 +83,7 @@ def nawt(
     blocks: Any = None,
     attrition: str | None = None,
     horizon: float | None = None,
+    target: Any = None,
     treated: Any = None,
     reference: Any = None,
     cov_type: CovType | None = None,
@@ -115,7 +119,7 @@ def nawt(
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).
-        ``"ATET"`` is the ATT. The default is the ATT, or with `reference` the ATE.
+        ``"ATET"`` is the ATT. The default is the ATT, or with `reference` or `target` the ATE.
     method : {"auto", "score", "cb", "both", "kernel"}, optional
         ``"auto"`` is the plain call. ``"score"`` is the paper's logit, whose score p solves
         ``sum w (t - p) p**alpha x = 0`` for the ATT; any of `alpha`, `combined`, `estimator`,
@@ -142,6 +146,10 @@ def nawt(
     horizon : float, optional
         For a ``Surv`` outcome, the time by which risks are compared. The `means` are then the
         weighted Kaplan-Meier risks.
+    target : DataFrame or Cells, optional
+        A sample of another population, for which the effect is wanted. It needs those of the
+        covariates that the effect varies with. `weights`, `cluster` and `strata` then name columns
+        of both frames, or are dicts with the keys ``"data"`` and ``"target"``.
 
     Other Parameters
     ----------------
@@ -238,11 +246,12 @@ def nawt(
     10
     """
     if estimand is None:
-        estimand = "ATT" if reference is None else "ATE"
+        estimand = "ATT" if reference is None and target is None else "ATE"
     models = outcome_formula, outcome_model, propensity_model
     method = read_method(method, alpha, combined, estimator, *models, balance, gmm, penalty)
     spec = read_spec(estimand, method, alpha, combined, estimator, gmm, penalty, trim)
     spec = read_models(spec, outcome, outcome_model, propensity_model)
+    spec = replace(spec, aimed=target is not None)
     check_together(
         spec, combined, reference, blocks, attrition, surv := read_surv(outcome, horizon)
     )
@@ -260,5 +269,6 @@ def nawt(
         by=by,
         one_by_one=spec.cross_fitted,
     )
-    call = Call(spec, errors, formulas, attrition, surv, missing, treated, reference)
+    source, aim = Aim.of(source, target, missing)
+    call = Call(spec, errors, formulas, attrition, surv, missing, treated, reference, aim)
     return fit_nawt(call, source)

@@ -120,9 +120,9 @@ def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
         )
 
 
-def read_sampling(spec: Spec, data: Data, design: Design) -> tuple[Data, Sampling]:
-    """How the rows were sampled. Draws do not keep the groups' sizes, which the model explains."""
-    sampling = Sampling.of(design)
+def in_groups(spec: Spec, data: Data, design: Design, sampling: Sampling) -> tuple[Data, Sampling]:
+    """The `sampling` with its groups and any blocks. Draws do not keep the groups' sizes."""
+    data = replace(data, weights=sampling.weights)
     if len(spec.estimand.arms) == 1:
         return data, sampling
     if (blocks := sampling.blocks) is not None:

@@ -174,6 +174,7 @@ def keep(
     blocks = np.split(logits, len(fit.logits)) if len(logits) else []
     # A missing-outcome mean is the effect itself, and is about everyone, not one group.
     means = inference.select(slice(n_effects, end), ["all"] * (len(fit.arms) == 1))
+    fit.shed()
     details = Details(
         fit=fit,
         errors=errors,

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from causalcombo.comparison.abilities import Trait, marked, require_given
+from causalcombo.comparison.aim import Aim
 from causalcombo.comparison.data import Data
 from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.pipeline import compare
-from causalcombo.errors import Caution, warn
+from causalcombo.errors import Caution, Notes, warn
 from causalcombo.estimators.nawt.bias import review_models
 from causalcombo.estimators.nawt.blocks import adjustment, review_blocks
 from causalcombo.estimators.nawt.checks import blame_draws, explained
-from causalcombo.estimators.nawt.data import read_data, read_sampling, review_losses
+from causalcombo.estimators.nawt.data import in_groups, read_data, review_losses
 from causalcombo.estimators.nawt.details import keep
 from causalcombo.estimators.nawt.diagnostics import diagnose, remarks
 from causalcombo.estimators.nawt.levels.fit import compare_levels
@@ -26,8 +27,9 @@ from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.estimators.nawt.trimming import trim_rows
 from causalcombo.inference import ErrorSpec, Inference, Sampling, infer
-from causalcombo.inputs import Design, Source
+from causalcombo.inputs import Covariates, Design, Source
 from causalcombo.nuisance.censoring import Surv
+from causalcombo.questions.checks.target import review_target
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Call:
     missing: str
     treated: Any
     reference: Any
+    aim: Aim | None = None
 
     @property
     def traits(self) -> frozenset[Trait]:
@@ -76,7 +79,7 @@ def rows_to_fit(
     if before is not None:
         notes = [*dict.fromkeys([*before[1].notes, *design.notes])]
         data, design = replace(data, losses=before[0].losses), replace(design, notes=notes)
-    arrays, sampling = read_sampling(call.spec, data, design)
+    arrays, sampling = in_groups(call.spec, data, design, Sampling.of(design))
     compares = call.spec.method.learned and len(call.spec.estimand.arms) == 2
     if compares and (more := adjustment(source, arrays, design, sampling)):
         design = replace(design, notes=[*design.notes, more.note])
@@ -88,7 +91,13 @@ def rows_to_fit(
         return rows_to_fit(call, more.source, (data, design))
     if call.spec.trim is not None:
         data, design = _trimmed(call, source, data, design)
-        arrays, sampling = read_sampling(call.spec, data, design)
+        arrays, sampling = in_groups(call.spec, data, design, Sampling.of(design))
+    if call.aim is not None:
+        covariates, said = Covariates.of(design, source.data, design.encoders), Notes(design.notes)
+        aimed = call.aim.weigh(covariates, Sampling.of(design), call.errors)
+        arrays, sampling = in_groups(call.spec, data, design, aimed)
+        review_target(aimed, said)
+        design = replace(design, notes=list(said.issued()))
     return arrays, design, sampling
 
 

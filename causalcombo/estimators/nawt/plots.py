@@ -33,6 +33,7 @@ _LIGHTEST = 1e-3
 
 def _score_label(estimand: Estimand) -> str:
     event = {"AO": "outcome missing", "mean": "another level"}.get(estimand.name, "treated")
+    event = "in the target" if estimand.groups[1] == "target" else event
     return f"Propensity score, P({event} | x)"
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.comparison import Comparison
-from causalcombo.errors import DataError
+from causalcombo.comparison.target import target_factors, target_of
 from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.bias import checks
 from causalcombo.estimators.nawt.details import Details
@@ -19,9 +20,10 @@ from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confo
 from causalcombo.estimators.nawt.textbook import familiar_fits, start_coefficients
 from causalcombo.inference import Inference
 from causalcombo.inputs import choose
+from causalcombo.nuisance.propensity.estimands import STAND_IN
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
-from causalcombo.questions.balance.terms import balance
+from causalcombo.questions.balance.terms import balance, stages, target_tables
 from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
@@ -91,10 +93,11 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         """Each row's inverse probability weight, such as ``p / (1 - p)`` for an ATT's controls.
 
         Sampling weights are not included: multiply by them to reweight the data yourself.
-        Those of `blocks` and `attrition` are, so a lost row has 0. Those for censoring are not:
-        with a ``Surv`` outcome, these are the weights of the Kaplan-Meier curves.
+        Those of `blocks`, `attrition` and `target` are, so a lost row has 0. Those for censoring
+        are not: with a ``Surv`` outcome, these are the weights of the Kaplan-Meier curves.
         """
-        return self._details.rows.series(self._details.weights, "weight")
+        aimed = target_factors(self._comparison.sampling)
+        return self._details.rows.series(self._details.weights * aimed, "weight")
 
     @property
     def propensity_scores(self) -> pd.Series:
@@ -258,7 +261,8 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         pandas.DataFrame
             A row for each term and each level of a factor. The columns are ``treated``,
             ``control``, ``smd`` and ``var_ratio``, each with the suffixes ``_before`` and
-            ``_after``. For ``"AO"`` the groups are ``all`` and ``observed``.
+            ``_after``. For ``"AO"`` the groups are ``all`` and ``observed``. With `target`,
+            ``target``, ``smd_target_before`` and ``smd_target_after`` set it beside the study.
 
         Notes
         -----
@@ -318,11 +322,15 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         )
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None, data: Any = None) -> Axes:
-        both = self.balance(terms, data=data)[["smd_before", "smd_after"]]
-        return love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
+        return love(ax, stages(self.balance(terms, data=data)))
 
     def _plot_overlap(self, ax: Axes | None, scale: str = "probability") -> Axes:
         d, logit = self._details, choose("scale", scale, ("probability", "logit")) == "logit"
+        if (target := target_of(self._comparison.sampling)) is not None:
+            both, own = target.propensity.groups, np.r_[target.factors, np.ones(len(target.hosts))]
+            estimand = replace(STAND_IN, groups=("study", "target"))
+            index = target.propensity.indices["all"]
+            return plots.overlap(ax, estimand, both.t, index, both.weights, own, logit)
         # Two models' scores are not comparable, so the plain logit's stands in for both.
         index = d.indices["all"] if len(d.indices) == 1 else d.logit_index
         return plots.overlap(
@@ -342,8 +350,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
 
     def _plot_omega(self, ax: Axes | None) -> Axes:
         spec = self._details.logit
-        if spec.outside_scores:
-            raise DataError("With propensity_model= there is no weighting function to plot.")
+        self._comparison.require("plot('omega')")
         functions = {
             model: (spec.label({model: alpha}), spec.weighting(model, alpha))
             for model, alpha in self._details.alphas.items()
@@ -375,7 +382,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         facts = {
             "Dep. variable": names.get("outcome", "none"),
             "Missingness" if spec.estimand.name == "AO" else "Treatment": names.get("treatment"),
-            "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE") + spec.trimmed,
+            "Estimand": spec.estimand.name + models * (spec.estimand.name == "ATE") + spec.whose,
             "Propensity fit": spec.label(details.alphas),
             "Estimator": spec.estimator.label if self._inference.names else None,
             "Outcome model": spec.outcome_model,
@@ -398,6 +405,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
             tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
         if self._inference.names and self._details.departs:
             tables.append(textbook_table(self.textbook))
+        tables += target_tables(self._comparison.sampling)
         tables.append(weights_table(self._details.concentration))
         table = self.balance()
         terms, cut = worst_terms(table["smd_after"].abs())

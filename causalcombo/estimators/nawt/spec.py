@@ -27,6 +27,7 @@ class Spec(Recipe):
     """What to fit, after any `trim`, and what tables call it."""
 
     trim: tuple[float, float] | str | None = None
+    aimed: bool = False
 
     @property
     def outcome_model(self) -> str | None:
@@ -47,19 +48,22 @@ class Spec(Recipe):
     def full_label(self, alphas: Mapping[str, float]) -> str:
         """The name in a table: `label`, and whatever else is not the default."""
         if self.method.learned and self.outcome_model in (None, "auto"):
-            return self.label(alphas) + ", AIPW" * self.estimator.regression + self.trimmed
+            return self.label(alphas) + ", AIPW" * self.estimator.regression + self.whose
         name = self.label(alphas) + f", {self.estimator.label}" * (not self.estimator.normalised)
-        return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.trimmed
+        return name + f" ({self.outcome_model})" * bool(self.outcome_model) + self.whose
 
     @property
     def population(self) -> str:
         """Whom the means are about."""
+        if self.aimed:
+            return "the target"
         whom = {"ATT": "the treated", "ATC": "the controls", "ATO": "the overlap population"}
         return whom.get(self.estimand.name, "everyone") + " after trimming" * bool(self.trim)
 
     @property
-    def trimmed(self) -> str:
-        return "" if self.trim is None else ", trimmed"
+    def whose(self) -> str:
+        """What follows a name, if the population is not the sample's."""
+        return ", for the target" if self.aimed else "" if self.trim is None else ", trimmed"
 
     @property
     def traits(self) -> frozenset[Trait]:
@@ -67,6 +71,8 @@ class Spec(Recipe):
             {
                 Trait.ONE_GROUP: len(self.estimand.arms) == 1,
                 Trait.OVERLAP: self.estimand.name == "ATO",
+                Trait.OUTSIDE_SCORES: self.outside_scores,
+                Trait.TARGET: self.aimed,
                 Trait.LEARNED: self.method.learned,
                 Trait.GIVEN_SCORES: self.outside_scores and self.classifier is None,
             }
@@ -81,6 +87,7 @@ def check_together(
     design = {Trait.LEVELS: reference is not None, Trait.BLOCKS: blocks is not None}
     options = {
         "another estimand": spec.estimand.name != "ATE",
+        "a part of the study": spec.estimand.name not in ("ATE", "AO"),
         "combined=True": combined,
         "Surv()": surv,
         "blocks=": blocks is not None,
@@ -182,11 +189,8 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
         raise DataError("outcome_model needs outcome=, and estimator='aipw' or 'wls'.")
     if propensity_model is None:
         return spec
-    if spec.method is not METHODS["score"] or spec.alpha is not None or spec.penalty is not None:
-        raise DataError(
-            "propensity_model= takes the place of the logit, so method=, alpha= and penalty= have "
-            "nothing to act on. Leave them out."
-        )
+    given = {"alpha=": spec.alpha is not None, "penalty=": spec.penalty is not None}
+    require_given([Trait.OUTSIDE_SCORES], given | {"method=": spec.method is not METHODS["score"]})
     if is_learner(propensity_model):
         classifier = read_learner("propensity_model", propensity_model, probabilities=True)
         spec = replace(spec, classifier=classifier)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, Unpack, overload
 
 from causalcombo.combining import JointResult, by_groups
 from causalcombo.comparison.abilities import Trait, marked, require_given
+from causalcombo.comparison.aim import Aim, frames_of
+from causalcombo.errors import Notes
 from causalcombo.estimators.options import By, CovType, Fits, Missing, Shared
 from causalcombo.estimators.sce.adjusted import adjust
+from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.default import settle
 from causalcombo.estimators.sce.details import with_arms, without_arms
 from causalcombo.estimators.sce.fit import fit
@@ -18,11 +22,12 @@ from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
 from causalcombo.estimators.sce.result import SceResult
 from causalcombo.estimators.sce.spec import read_selection, read_spec
 from causalcombo.estimators.sce.textbook import Textbook
-from causalcombo.inference import read_errors
+from causalcombo.inference import ErrorSpec, read_errors
 from causalcombo.inputs import Source, caller_scope
 from causalcombo.inputs.frames.groups import once
 from causalcombo.nuisance.censoring import read_surv
 from causalcombo.nuisance.learners import is_learner
+from causalcombo.questions.checks.target import review_target
 
 Method: TypeAlias = Literal["auto", "paper"]
 Bias: TypeAlias = Literal["raw", "shrunk", "split"]
@@ -43,6 +48,7 @@ class Options(Shared, total=False):
     blocks: Any
     attrition: str | None
     horizon: float | None
+    target: Any
     interval: Interval
 
 
@@ -50,7 +56,7 @@ class Options(Shared, total=False):
 def sce(formula: str, data: Any, *, by: None = None, **options: Unpack[Options]) -> SceResult: ...
 @overload
 def sce(formula: str, data: Any, *, by: By, **options: Unpack[Options]) -> JointResult: ...
-@by_groups()
+@by_groups(frames_of)
 def sce(
     formula: str,
     data: Any,
@@ -67,6 +73,7 @@ def sce(
     blocks: Any = None,
     attrition: str | None = None,
     horizon: float | None = None,
+    target: Any = None,
     treated: Any = None,
     cov_type: CovType | None = None,
     interval: Interval = "auto",
@@ -132,6 +139,10 @@ def sce(
     horizon : float, optional
         For a ``Surv`` outcome, the time by which risks are compared. Censored rows pass their
         weight on to those with the same assignment and treatment who outlast them.
+    target : DataFrame or Cells, optional
+        A sample of another population, for whose compliers the effect is wanted. It needs those of
+        the covariates that the effect or compliance varies with. `weights`, `cluster` and `strata`
+        then name columns of both frames, or are dicts with the keys ``"data"`` and ``"target"``.
 
     Other Parameters
     ----------------
@@ -223,6 +234,7 @@ def sce(
     """
     scope, learned = caller_scope(), asks_to_learn(assignment, data)
     source = Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by)
+    source, aim = Aim.of(source, target, missing)
     selection, errors = (
         read_selection(candidates, anchor),
         (cov_type, n_boot, seed, n_jobs, progress),
@@ -232,6 +244,7 @@ def sce(
         "assignment=": assignment is not None,
         "attrition=": attrition is not None,
         "blocks=": blocks is not None,
+        "target=": aim is not None,
         "Surv()": horizon is not None,
         "a learner of your own": is_learner(outcome_model),
         "the bootstrap": read_errors(*errors).cov_type == "bootstrap",
@@ -286,6 +299,15 @@ def sce(
         )
     textbook, checked = Textbook.of(reading, spec.errors), settle(spec, reading)
     del reading  # A large fit has no memory to spare for the matrices of earlier steps.
-    adjusted = adjust(spec, checked)
+    adjusted = adjust(spec, checked if aim is None else _aimed(checked, aim, spec.errors))
     del checked
     return SceResult(*with_arms(fit(spec, adjusted), textbook))
+
+
+def _aimed(data: Data, aim: Aim, errors: ErrorSpec) -> Data:
+    """The same rows, with sampling weights that take them to the target."""
+    assert data.covariates is not None
+    require_given(marked({Trait.DETERMINED: data.determined}), {"target=": True})
+    review_target(sampling := aim.weigh(data.covariates, data.sampling, errors), notes := Notes())
+    said = [*data.notes, *notes.plain], [*data.warnings, *notes.urgent]
+    return replace(data, sampling=sampling, notes=said[0], warnings=said[1])

@@ -109,13 +109,13 @@ class SceResult(
 
     @property
     def weights(self) -> pd.Series:
-        """Each row's weight for assignment, blocks and attrition: 1 without any, and 0 if lost.
+        """Each row's weight for assignment, blocks, attrition and target: 1 if none, 0 if lost.
 
         Sampling weights are not included: multiply by them to reweight the data yourself. Nor are
         those for censoring. Rows that were not used have NaN.
         """
         (comparison := self._comparison).require("weights")
-        factors = comparison.sampling.in_given_order(comparison.baseline.weights.factors)
+        factors = comparison.sampling.in_given_order(comparison.factors)
         return comparison.covariates.rows.series(factors, "weight")
 
     @property

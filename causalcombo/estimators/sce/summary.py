@@ -10,6 +10,7 @@ import pandas as pd
 from causalcombo.estimators.sce.details import Details
 from causalcombo.inference import Inference
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.questions.balance.terms import target_tables
 from causalcombo.report import Measured, Summary, Table, inference_table
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def page(fit: SceResult, alpha: float) -> Summary:
     if details.auto:
         frame = fit.textbook.rename(columns={"se": "std err"})
         tables.append(Table(frame, title="Beside the formula as written", same_scale=True))
+    tables += target_tables(fit._comparison.sampling)
     tables += [fit._candidate_table(marked), *_hausman_tables(details)]
     notes = [details.alarm, *fit._combination_notes(), fit._against_anchor(alpha)]
     if inverted:

@@ -72,7 +72,7 @@ def comparison_of(trial: Trial, spec: Spec, tsls: Compliers, named: Named | None
         terms=data.covariates,
         outcome=np.where(observed, data.outcome[order], np.nan),
         averages=replace(tsls, x=None) if anchor == "iv" else tsls,
-        population="compliers",
+        population="compliers" if trial.sampling.target is None else "the target's compliers",
         groups=() if data.dose else ("treated", "control"),
         linked=tsls.arms,
         instrumented=True,

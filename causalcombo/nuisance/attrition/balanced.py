@@ -34,6 +34,7 @@ class BalancedAttrition(Product):
         self, attrition: Attrition, x: Array, weights: Array, arms: Sequence[Array]
     ) -> None:
         self.attrition = attrition
+        self.propensities: list[Propensity] = []
         parts: list[Weights] = [Known(1.0 * attrition.observed)]
         self._rules: dict[int, tuple[Array, Rule]] = {}
         for arm in arms:
@@ -44,7 +45,7 @@ class BalancedAttrition(Product):
                 own = take_rows(x, rows)
                 own = own[:, columns := independent_columns(own, weights[rows])]
                 groups = Groups(own, lost, weights[rows], among(attrition.counts, rows))
-                propensity = Propensity.fit(_SCHEME, groups)
+                self.propensities.append(propensity := Propensity.fit(_SCHEME, groups))
                 parts.append(Within(marked, _Observed(propensity)))
                 self._rules[attrition.arms[rows[0]]] = columns, propensity.weights().at
         if (blocks := attrition.blocks) is not None:

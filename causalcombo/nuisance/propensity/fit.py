@@ -85,6 +85,13 @@ class Propensity:
         starts = self.groups.start.at if self.groups.start else {}
         return {k: self.overlap.log_odds(beta, starts.get(k)) for k, beta in self.betas.items()}
 
+    def shed(self) -> None:
+        """Give up what takes most of the memory, and can be made again without fitting."""
+        learned = self.groups.learned
+        self.overlap.shed(self.groups.x, [] if learned is None else [learned.values])
+        for name in ("systems", "_gram", "_nearby"):
+            vars(self).pop(name, None)
+
     def indices_at(self, betas: Mapping[str, Array]) -> dict[str, Array]:
         """The same for other coefficients, which may be a batch."""
         if self.groups.scores is not None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -32,7 +34,7 @@ class Overlap:
     model has a `ridge`, as `fit_index` takes it, and exists on every row.
     """
 
-    z: Array
+    terms: Array | Callable[[], Array]
     whitening: Whitening
     columns: Array
     free: Array
@@ -42,6 +44,20 @@ class Overlap:
     added: Added | None = None
     support: Support | None = None
 
+    @cached_property
+    def z(self) -> Array:
+        """The `terms` of every row."""
+        return self.terms() if callable(self.terms) else self.terms
+
+    def shed(self, x: Array, more: Sequence[Array]) -> None:
+        """Give up any kernel's features until they are needed, as they are most of a fit's memory.
+
+        `x` and the values of the `added` functions make them again.
+        """
+        if self.added is not None:
+            vars(self).pop("z", None)
+            vars(self)["terms"] = partial(self.added.beside, self.whitening, x, more)
+
     def log_odds(self, beta: Array, start: LogOdds | None = None) -> LogOdds:
         """The `index` of any other rows, on top of that of a `start`."""
         given = self.whitening, self.columns, beta
@@ -49,7 +65,7 @@ class Overlap:
 
     def take(self, rows: Array) -> Overlap:
         """Some rows of a penalised model, in the same coordinates."""
-        return replace(self, z=self.z[rows], free=self.free[rows])
+        return replace(self, terms=self.z[rows], free=self.free[rows])
 
     def index(self, beta: Array) -> Array:
         """The linear index of every row, for one vector of coefficients or a batch."""

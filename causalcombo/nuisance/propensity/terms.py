@@ -52,6 +52,15 @@ class Added:
     scale: Array
     more: Sequence[Callable[[Array], Array]] = ()
 
+    def beside(self, lines: Whitening, x: Array, more: Sequence[Array]) -> Array:
+        """The `lines` of the fitted rows `x`, and then these terms, given the values of `more`."""
+        k = lines.rotation.shape[1]
+        z = np.empty((len(x), k + len(self.scale)), order="F")
+        for rows in row_blocks(len(x), len(self.kernel.centres)):
+            terms = np.column_stack([self.kernel(self.plain(x[rows])), *(v[rows] for v in more)])
+            z[rows, :k], z[rows, k:] = lines(x[rows]), (terms - self.centre) / self.scale
+        return z
+
 
 @dataclass(frozen=True, eq=False)
 class LogOdds:

@@ -7,7 +7,12 @@ from typing import Any
 import pandas as pd
 
 from causalcombo.comparison import Comparison
+from causalcombo.comparison.target import target_of
 from causalcombo.errors import DataError
+from causalcombo.inference import Sampling
+from causalcombo.report import Table
+
+_MOST_SHOWN = 20
 
 
 def balance(comparison: Comparison, terms: Any = None, data: Any = None) -> pd.DataFrame:
@@ -21,4 +26,34 @@ def balance(comparison: Comparison, terms: Any = None, data: Any = None) -> pd.D
                 "them in the frame, or drop those rows, and fit again."
             )
     table = pd.concat([sides.table(part.x, part.names) for part in parts])
-    return table[~table.index.duplicated()]
+    table = table[~table.index.duplicated()]
+    if (target := target_of(comparison.sampling)) is None:
+        return table
+    against = target.sides().table(target.x, target.names)
+    names = {
+        "target_before": "target",
+        "smd_before": "smd_target_before",
+        "smd_after": "smd_target_after",
+    }
+    return table.join(against[list(names)].rename(columns=names))
+
+
+def stages(table: pd.DataFrame) -> pd.DataFrame:
+    """A `balance` table's standardised differences, as a plot names them."""
+    names = {"smd_before": "Before weighting", "smd_after": "After weighting"}
+    if "target" in table:
+        names = {"smd_before": "Groups, before", "smd_after": "Groups, after"}
+        names |= {"smd_target_before": "Target, before", "smd_target_after": "Target, after"}
+    return table[list(names)].rename(columns=names)
+
+
+def target_tables(sampling: Sampling) -> list[Table]:
+    """A summary's table of the study beside its target, if it has one."""
+    if (target := target_of(sampling)) is None:
+        return []
+    names = {"target_before": "target", "study_before": "study", "study_after": "weighted"}
+    names |= {"smd_before": "std diff before", "smd_after": "after"}
+    table = target.sides().table(target.x, target.names)
+    worst = table["smd_after"].abs().nlargest(_MOST_SHOWN).index
+    table = table.loc[table.index.isin(worst), list(names)].rename(columns=names)
+    return [Table(table, title="Beside the target", digits=3)]

@@ -87,7 +87,9 @@ def _edge(inside: Array, below: Array, sign: int) -> str:
     return repr(sign * edge + 0.0).removesuffix(".0")
 
 
-def review_gaps(gaps: Sequence[Gap], notes: Notes, population: str, instead: str = "") -> None:
+def review_gaps(
+    gaps: Sequence[Gap], notes: Notes, population: str, instead: str = "", frame: str = "data"
+) -> None:
     """Name the gaps and the rows to keep. `instead` is a remedy that needs no rows dropped."""
     if not gaps:
         return
@@ -106,10 +108,11 @@ def review_gaps(gaps: Sequence[Gap], notes: Notes, population: str, instead: str
     plain = [gap for gap in clear if _is_name(gap.column)]
     alone = [gap for gap in clear if not any(other.column in gap.column for other in plain)]
     kept = " and ".join(dict.fromkeys(text for gap in plain + alone for text in gap.within))
-    keep = f"the rows with {shorten(kept, 200)}" if alone else f"data.query({kept!r})"
+    verb = "fit" if frame == "data" else "take as the target"
+    keep = f"the rows with {shorten(kept, 200)}" if alone else f"{frame}.query({kept!r})"
     notes.warn(
         f"No counterpart: {finding}, so the estimate there is an extrapolation that no weights can "
-        f"support. Narrow the population: fit {keep}{instead and ', or use '}{instead}."
+        f"support. Narrow the population: {verb} {keep}{instead and ', or use '}{instead}."
     )
 
 

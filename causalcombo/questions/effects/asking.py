@@ -6,8 +6,10 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from causalcombo.comparison import Comparison
-from causalcombo.inference import Inference
+from causalcombo.inference import Inference, by_row
 from causalcombo.inputs import TermDesign
 from causalcombo.questions.effects.admissible import refuse_affected, refuse_unfollowed
 from causalcombo.questions.effects.fitting import fit_curve
@@ -46,7 +48,13 @@ class HasEffects:
 
     @cached_property
     def _signal(self) -> Signal:
-        return linked(self._comparison, self._overall_effect)
+        comparison, own = self._comparison, self._overall_effect
+        if comparison.sampling.target is not None:
+            # The answers allow for the target's weights, so what goes into them must not.
+            known = replace(comparison, sampling=replace(comparison.sampling, target=None))
+            plain = known.answer(by_row(np.nan_to_num(known.outcome)[None])).select([0])
+            own = replace(plain, estimates=own.estimates)
+        return linked(comparison, own)
 
     def projection(self, terms: str, *, data: Any = None) -> ProjectionResult:
         """Give the best linear fit to the effect, as it varies with some terms.

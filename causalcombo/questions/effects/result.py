@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.abilities import Trait, marked, require
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import Test, critical_value
 from causalcombo.inputs import Encoder, as_frame, caller_scope, check_flag, read_people
@@ -162,11 +163,8 @@ class EffectCurve(Result[Details]):
                 "A learner's curve has no errors, so neither has its mean. For some people's "
                 "effect, name them in projection(), as in projection('~ I(age > 40)')."
             )
-        if details.omits_bias and details.encoder.names[1:]:
-            raise DataError(
-                f"The penalty of method={details.method!r} biases a mean by more than its "
-                "error shows. Use the default method, or basis='linear'."
-            )
+        penalised = details.omits_bias and details.encoder.names[1:]
+        require(marked({Trait.PENALISED_CURVE: penalised}), "mean_effect()")
         frame = as_frame(newdata, "newdata", [*details.encoder.variables, weights])
         check_not_shifted(frame, "newdata")
         x, rows = details.encoder.transform(frame)
@@ -327,11 +325,8 @@ class EffectCurve(Result[Details]):
         details, findings = self._details, self._details.findings
         if not details.encoder.names[1:]:
             raise DataError("The formula has no covariate to rank people by.")
-        if findings.ranking is None:
-            raise DataError(
-                f"The curve of method={details.method!r} is tuned on all rows, so it cannot "
-                "rank them fairly. Use the default method."
-            )
+        require(marked({Trait.TUNED_CURVE: findings.ranking is None}), "a ranking")
+        assert findings.ranking is not None
         if details.events < _FEWEST_EVENTS:
             raise EstimationError(
                 f"The effect rests on about {details.events:.0f} events, and parts of the "

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from causalcombo.comparison.abilities import Trait, marked, require
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import Inference, quotients, ratio
 from causalcombo.report.formats import Measured, decimals_from_errors
@@ -147,8 +148,7 @@ class HasMeans:
 
     def _ratio(self, name: str, bound: float) -> RatioResult:
         both = self._means.inference
-        if len(both.names) < 2:
-            raise DataError(f"This fit has one mean, and a {name} needs two.")
+        require(marked({Trait.ONE_GROUP: len(both.names) < 2}), name)
         values, notes = both.estimates, Notes(self._core.notes)
         room = np.minimum(values, bound - values)
         for group, mean, gap, se in zip(both.names, values, room, both.se, strict=True):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from causalcombo.comparison import Comparison
-from causalcombo.errors import DataError
 from causalcombo.questions.survival.curves import SurvivalResult, survival
 from causalcombo.questions.survival.restricted import RestrictedMeanResult, restricted_mean
 from causalcombo.report import Core
@@ -22,12 +21,8 @@ class HasSurvival:
         def _comparison(self) -> Comparison: ...
 
     def _timed(self, question: str) -> Comparison:
-        if (comparison := self._comparison).follow_up is None:
-            raise DataError(
-                f"{question} is for a time to an event. Fit the outcome 'Surv(time, event)', with "
-                "horizon=."
-            )
-        return comparison
+        self._comparison.require(question)
+        return self._comparison
 
     def survival(self, at: Any = None) -> SurvivalResult:
         """Give the effect on the chance of being free of the event, and both groups' curves.
