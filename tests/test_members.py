@@ -40,7 +40,7 @@ def late(data, **options):
 def did(data, unit="id", **options):
     data = data.assign(id=data.index % 100, year=data.index // 100 + 1)
     data["first"] = np.select([data.id < 10, data.id < 50], [3, 4])
-    return cc.did("y ~ 1", data, time="year", cohort="first", unit=unit, **options)
+    return cc.did("y ~ a", data, time="year", cohort="first", unit=unit, **options)
 
 
 def nawt(formula, outcome, **settings):

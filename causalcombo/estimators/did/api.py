@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 from causalcombo.combining import JointResult, by_groups
 from causalcombo.errors import DataError
 from causalcombo.estimators.did.adjusted import RECIPES
+from causalcombo.estimators.did.checks import check_no_panel
 from causalcombo.estimators.did.fit import Spec, fit
 from causalcombo.estimators.did.reading import read_study
 from causalcombo.estimators.did.result import Details, DidResult
@@ -92,7 +93,8 @@ def did(
     treated : optional
         The label of `treatment` that means on, if it is not evident.
     unit : str or array, optional
-        The unit's id, which makes the data a panel. Without it they are repeated cross sections.
+        The unit's id, which makes the data a panel. Without it they are repeated cross sections;
+        False says so where the clusters look like units.
     comparison : {"not yet", "never"}
         The controls: all who are not yet treated, or only those who never are in the data.
     method : {"auto", "dr", "improved", "ipw", "reg"}
@@ -138,10 +140,13 @@ def did(
     spec = _read_spec(method, comparison, cov_type, seed, progress)
     if parts.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ 1'.")
+    undecided, unit = unit is None, None if unit is False else unit
     roles = _roles(data, time, cohort, treatment, unit, cluster)
     sampling = {"weights": weights, "cluster": unit if cluster is None else cluster}
     source = Source(data, numeric={"outcome": parts.left}, strata=strata, by=by, **sampling)
     study, remarks = read_study(parts, source, roles, treated, missing, scope)
+    if undecided:
+        check_no_panel(study)
     # Without covariates the other averages are quick to make when they are asked for.
     found = fit(study, spec, whole=study.adjusted)
     inference, notes = found.headline.inference, found.notes

@@ -11,15 +11,15 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.parallel import progress_bar
-from causalcombo.errors import EstimationError, Notes
+from causalcombo.errors import Notes
 from causalcombo.estimators.did.adjusted import adjusted_effects, gaps_of
 from causalcombo.estimators.did.averages import Average, Averages, Prepared, Way, infer_averages
+from causalcombo.estimators.did.checks import check_lone, refuse_no_controls, review
 from causalcombo.estimators.did.effects import Effects, plain_effects
 from causalcombo.estimators.did.pairs import pairs_of
 from causalcombo.estimators.did.reading import Study
 from causalcombo.inference import ErrorSpec
-from causalcombo.inputs.arguments import rows_text
-from causalcombo.questions.checks.counterparts import Gap, review_gaps
+from causalcombo.questions.checks.counterparts import Gap
 
 
 @dataclass(frozen=True)
@@ -79,19 +79,15 @@ def fit(study: Study, spec: Spec, whole: bool) -> Fit:
             for total, own in zip(shares, (effects.before, effects.after), strict=False):
                 total[pairs.groups, pairs.described] += len(after) * pairs.sizes.sum() * own
     if not compared:
-        raise EstimationError(_nobody(study, spec))
-    _check_lone(study, overall)
+        refuse_no_controls(study, spec.comparison)
+    check_lone(study, overall)
     # The spine counts each side's units for its cautions, and for the floor under its df.
     sampling = sampling.comparing(overall.mass > 0, ("the controls", "the treated"))
 
     def inferred(averages: dict[Any, Average]) -> Averages:
         return infer_averages(list(averages), list(averages.values()), sampling, spec.errors)
 
-    notes, by = Notes(_uncompared(study, treated)), {}
-    found_gaps = [(gap, cohort) for cohort, gaps in compared.items() for gap in gaps]
-    if found_gaps:
-        widest, cohort = max(found_gaps, key=lambda each: (each[0].clear, each[0].share))
-        review_gaps([widest], notes, f"cohort {study.calendar.labels[cohort]}")
+    notes, by = review(study, int(treated), compared), {}
     if whole:
         by["event time"] = inferred(dict(sorted(times.items())))
         by["cohort"] = inferred({study.calendar.labels[k]: v for k, v in cohorts.items()})
@@ -108,36 +104,3 @@ def _effects(study: Study, spec: Spec, leads: bool) -> Iterator[Effects]:
         for pairs in each:
             bar.update(cohorts.index(pairs.cohort) - bar.n)
             yield adjusted_effects(study, pairs, spec.method, errors)
-
-
-def _nobody(study: Study, spec: Spec) -> str:
-    if spec.comparison == "never" and study.start.max() < study.calendar.never:
-        return "Nobody is never treated. Use comparison='not yet'."
-    return (
-        "No cohort has controls: rows that are still untreated in one of its treated periods, and "
-        "that are also seen in its last untreated one."
-    )
-
-
-def _check_lone(study: Study, overall: Average) -> None:
-    if (lone := overall.lone()) is None:
-        return
-    sampling, (way, unit) = study.sampling, lone
-    rows = sampling.clusterings[way][1] == unit if sampling.clusters else unit
-    side = "treated" if np.max(overall.mass[rows]) > 0 else "control"
-    kind = "cluster" if sampling.clusters else "row"
-    raise EstimationError(
-        f"Every comparison rests on one {side} {kind}, {sampling.unit_name(way, unit)}, so the "
-        f"data cannot tell the effect from that {kind}'s own noise. An error needs several."
-    )
-
-
-def _uncompared(study: Study, compared: int) -> list[str]:
-    on = study.period >= study.start
-    total = np.count_nonzero(on) if study.unit is not None else study.sampling.people.count(on)
-    if total == compared:
-        return []
-    return [
-        f"The ATT leaves out {total - compared:,} of {rows_text(int(total))} under treatment, "
-        "which have no controls at that time or no row in their cohort's last untreated period."
-    ]

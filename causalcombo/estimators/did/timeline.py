@@ -66,6 +66,8 @@ def read_timeline(
     cohort = columns.get("cohort", pd.Series(dtype=float))
     called = names["time"], names.get("cohort", "")
     calendar, period, start = read_times(columns["time"], cohort, called)
+    if calendar.zero_is_both:
+        notes.append(f"In {called[1]}, 0 is taken to mean never treated, and not treated from 0.")
     holder = next((role for role in ("unit", "cluster") if role in columns), None)
     binary = {}
     if "treatment" in columns:

@@ -23,7 +23,7 @@ _DAYS = {"Y": 300, "Q": 80, "M": 25, "W": 7, "D": 0.9, "h": 0.04}
 _NUMBERED_DATE = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])?")
 # Text such as 03/04/2005 has two readings, so only these forms count as dates.
 _WRITTEN_DATE = re.compile(r"(?i)\d{4}[-m]\d\d?(?:-\d\d(?:[ t][\d:.+z-]+)?)?")
-_QUARTER = re.compile(r"(?i)(\d{4})[- ]?q([1-4])|q([1-4])[- ]?(\d{4})")
+_QUARTER = re.compile(r"(?i)((?:19|20)\d\d)(?:[- ]?q|\.)?([1-4])|q([1-4])[- ]?(\d{4})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ class Calendar:
     periods: list[int]
     steps: str
     labels: dict[int, Any]
+    zero_is_both: bool = False  # a period, and the code for never
 
     @property
     def never(self) -> int:
@@ -47,7 +48,7 @@ def _date(value: Any) -> pd.Timestamp | None:
     """The moment at which a date or a period starts, by the local clock."""
     if isinstance(value, int) and _NUMBERED_DATE.fullmatch(text := str(value)):
         value = f"{text[:4]}-{text[4:6]}-{text[6:] or '01'}"
-    if isinstance(value, str) and (found := _QUARTER.fullmatch(value)):
+    if found := _QUARTER.fullmatch(str(value)):
         value = pd.Period(
             year=int(found[1] or found[4]), quarter=int(found[2] or found[3]), freq="Q"
         )
@@ -117,12 +118,15 @@ def read_times(
     times, starts = list(map(clean_label, times)), list(map(clean_label, starts))
     dates, numbers = list(map(_date, times)), np.array(list(map(_number, times)))
     given = np.array(list(map(_number, starts)))
-    if all(date is not None for date in dates):
+    levels = time.dtype.categories if getattr(time.dtype, "ordered", False) else ()
+    place = {clean_label(level): j for j, level in enumerate(levels)}
+    # Labels such as the months 11, 12 and 1 do not run in the order that was declared for them.
+    rising = not place or not (np.diff(numbers[np.argsort([place[t] for t in times])]) < 0).any()
+    if rising and all(date is not None for date in dates):
         found = _on_the_calendar(dates, list(map(_date, starts)), names[1])  # type: ignore[arg-type]
-    elif np.isfinite(numbers).all():
+    elif rising and np.isfinite(numbers).all():
         found = _on_a_line(numbers, given)
-    elif getattr(time.dtype, "ordered", False):
-        place = {clean_label(level): j for j, level in enumerate(time.dtype.categories)}
+    elif place:
         found = [place[t] for t in times], [place.get(s, np.nan) for s in starts], "periods"
     else:
         raise DataError(
@@ -145,16 +149,19 @@ def read_times(
     labels = zip(
         [*theirs[:-1].tolist(), *own.tolist()], map(_label, [*starts, *times]), strict=True
     )
-    calendar = Calendar(numbers, np.unique(own).tolist(), found[2], dict(labels))
+    calendar = Calendar(
+        numbers, np.unique(own).tolist(), found[2], dict(labels), 0 in times and 0 in given[never]
+    )
     return calendar, own[codes], theirs[cohort_codes]
 
 
 def _never(starts: Array, blanks: bool, periods: Array, name: str) -> Array:
     """Mark the `starts` that are codes for never, where that is their only reading."""
     zero, infinite = starts == 0, starts == np.inf
+    beside_another = (periods == 0).any() and (starts > periods.max()).any()
     if (periods <= 0).any() and (periods >= 0).any() and (blanks or infinite.any()):
         zero[:] = False
-    elif zero.any() and (periods < 0).any() and (periods >= 0).any():
+    elif zero.any() and (periods >= 0).any() and ((periods < 0).any() or beside_another):
         raise DataError(
             f"{name!r} has 0, which may mean never or be a time. If it means never, replace it "
             "with infinity. If it is a time, add a constant to both columns."
@@ -163,5 +170,11 @@ def _never(starts: Array, blanks: bool, periods: Array, name: str) -> Array:
         raise DataError(
             f"{name!r} has missing values beside {'0' if zero.any() else 'infinity'}, so they may "
             "mean never or unknown. Give never one code, and drop the rows where it is unknown."
+        )
+    others = blanks or (zero | (starts > periods.max())).any()
+    if (starts < 0).any() and (periods >= 0).all() and not others:
+        raise DataError(
+            f"{name!r} has {np.nanmin(starts):g}, which may mean never or long ago. If it means "
+            "never, replace it with infinity. If not, drop those rows, treated throughout."
         )
     return np.asarray(zero | infinite)

@@ -36,6 +36,7 @@ def months(years):
 
 
 QUARTERS = ["Q42010", "Q1 2011", "2011q2", "2011-Q3", "2011 Q4", "2012Q1"]
+SEASON = pd.CategoricalDtype([11, 12, 1, 2, 3, 4], ordered=True)
 WAVES = pd.CategoricalDtype(["pilot", "baseline", "one", "two", "three", "four"], ordered=True)
 SPELLINGS = {
     "NaN for never": lambda: DATA.assign(first_year=FIRST),
@@ -59,6 +60,13 @@ SPELLINGS = {
         0
     ),
     "quarters": lambda: both(lambda y: y.map(dict(enumerate(QUARTERS, 2001)))),
+    "numbered quarters": lambda: both(lambda y: 20104 + (y - 2001) + 6 * np.ceil((y - 2001) / 4)),
+    "decimal quarters": lambda: both(
+        lambda y: (20104 + y - 2001 + 6 * np.ceil((y - 2001) / 4)) / 10
+    ),
+    "months in their order": lambda: both(
+        lambda y: months(y).dt.month.astype("Int64").astype(SEASON)
+    ),
     "weeks": lambda: both(lambda y: pd.Timestamp("2020-12-16") + pd.to_timedelta(y - 2001, "W")),
     "waves": lambda: both(lambda y: y.map(dict(enumerate(WAVES.categories, 2001))).astype(WAVES)),
     "shuffled": lambda: DATA.sample(frac=1, random_state=0).set_axis([7] * len(DATA)),
@@ -134,6 +142,20 @@ def test_cross_sections_take_their_cohorts_from_the_clusters():
     assert numbers(found) == pytest.approx(numbers(fit(means)))
 
 
+def test_cross_sections_say_what_they_assume():
+    def said(data, **options):
+        return " ".join(fit(data, unit=False, **options).summary().as_text().split())
+
+    assert "every row as independent" in said(DATA) and "sizes change" not in said(DATA)
+    early = DATA.query("first_year == 2005 & year < 2003")
+    assert "sizes change over time" in said(pd.concat([DATA, *[early] * 9]))
+    assert "0 is taken to mean never" in said(SPELLINGS["from zero"]())
+    joined = DATA[(DATA.treated == 1) | (DATA.first_year == 0) | (DATA.id > 30)]
+    with pytest.warns(cc.CausalComboWarning, match="not seen before their treatment"):
+        said(joined, cluster="id")
+    assert "not seen before" not in said(DATA.eval("psu = id + 1000 * year"), cluster="psu")
+
+
 def test_strata_centre_the_clusters_within_them():
     found = fit(DATA.eval("region = id % 4"), strata="region", cov_type="HC0")
     parts = fit(cov_type="HC0").influence.ATT.dropna().groupby(np.arange(120) % 4)
@@ -179,6 +201,10 @@ REFUSALS = [
     (DATA[DATA.first_year > 0], {"comparison": "never"}, "Nobody is never treated"),
     (DATA[DATA.first_year == 2003], {}, "No cohort has controls"),
     (DATA[DATA.first_year == 0], {}, "Nobody is seen both before and after"),
+    (DATA.assign(first_year=FIRST.fillna(-99)), {}, "-99, which may mean never or long ago"),
+    (both(lambda y: y - 2001).fillna(0).replace({"first_year": {4: 99}}), {}, "never or be a time"),
+    (DATA.drop(ROW), {"unit": None, "cluster": "id"}, "as in a panel"),
+    (DATA, {"unit": None, "cluster": "id", "formula": "y ~ x"}, "pass unit='id'"),
     (DATA.assign(y=3), {}, "is 3 on every row"),
     (DATA.assign(first_year=1990), {}, "Everyone is treated"),
 ]
