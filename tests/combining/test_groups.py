@@ -10,6 +10,7 @@ from pytest import approx
 
 import causalcombo as cc
 from tests import named
+from tests.cases import in_turn
 from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
 
 TRIAL = make_trial(1800).assign(sex=lambda frame: np.where(frame.index % 3, "women", "men"))
@@ -73,8 +74,9 @@ def test_groups_as_terms_values_and_ordered_categories():
     assert len(nawt("interaction(sex, region)").params) == 6
 
 
-@every_estimator
-@pytest.mark.parametrize("by", ["p + q", "p:q", "`p` * q", ["p", "q"]])
+@pytest.mark.parametrize(
+    ("by", "fit"), in_turn(["p + q", "p:q", "`p` * q", ["p", "q"]], ESTIMATORS)
+)
 def test_several_variables_give_every_combination(fit, by):
     data = TRIAL.assign(p=TRIAL.g % 2, q=TRIAL.g // 2 % 2)
     found, expected = fit(data, "1", by=by), fit(data.assign(k=2 * data.p + data.q), "1", by="k")

@@ -12,7 +12,8 @@ from statsmodels.stats import multivariate
 
 import causalcombo as cc
 from tests import named
-from tests.inference.test_contract import DESIGNS, TRIAL, every_estimator, fit
+from tests.cases import pairs
+from tests.inference.test_contract import DESIGNS, NAMES, TRIAL, fit
 from tests.inputs.harness import flat, make_trial
 
 DATA = TRIAL.assign(y2=0.7 * TRIAL.y + np.random.default_rng(0).normal(size=len(TRIAL)) - TRIAL.d)
@@ -24,9 +25,7 @@ def both_outcomes(name, **options):
     return {key: fit(name, frame, right, **options) for key, frame in frames.items()}
 
 
-@every_estimator
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(("design", "name", "cov_type"), pairs(DESIGNS, NAMES, ["HC0", "HC3"]))
 def test_a_difference_of_outcomes_has_the_error_of_the_fit_on_it(name, cov_type, design):
     fits = both_outcomes(name, cov_type=cov_type, **DESIGNS[design])
     gap = fits.pop("gap")

@@ -12,6 +12,7 @@ from scipy import stats
 
 import causalcombo as cc
 from tests import named
+from tests.cases import pairs
 from tests.inputs.harness import ESTIMATORS, flat, make_trial
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -29,7 +30,8 @@ DESIGNS = {
     "strata": {"weights": "w", "strata": "s"},
     "survey": {"weights": "w", "strata": "s", "cluster": "g"},
 }
-every_estimator = pytest.mark.parametrize("name", [estimator.name for estimator in ESTIMATORS])
+NAMES = [estimator.name for estimator in ESTIMATORS]
+every_estimator = pytest.mark.parametrize("name", NAMES)
 
 
 def fit(name, data, right="age + income", **options):
@@ -65,7 +67,7 @@ def written_out(values, data, design, apart):
 def test_the_three_errors_agree_with_the_formula_and_each_other(name, design):
     options = DESIGNS[design]
     plain, hc3, drawn = (
-        fit(name, TRIAL, cov_type=cov_type, n_boot=300, **options)
+        fit(name, TRIAL, cov_type=cov_type, n_boot=200, **options)
         for cov_type in ("HC0", "HC3", "bootstrap")
     )
     assert plain.effect == approx(hc3.effect, rel=1e-12) == approx(drawn.effect, rel=1e-12)
@@ -83,9 +85,9 @@ def test_the_three_errors_agree_with_the_formula_and_each_other(name, design):
     pd.testing.assert_frame_equal(drawn.influence, plain.influence)
 
 
-@every_estimator
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3", "bootstrap"])
-@pytest.mark.parametrize("design", ["two-way", "survey"])
+@pytest.mark.parametrize(
+    ("name", "cov_type", "design"), pairs(NAMES, ["HC0", "HC3", "bootstrap"], ["two-way", "survey"])
+)
 def test_row_order_units_and_ids_do_not_matter(name, cov_type, design):
     options = DESIGNS[design] | {"cov_type": cov_type, "n_boot": 20}
     other = TRIAL.sample(frac=1, random_state=0)

@@ -57,12 +57,10 @@ def test_the_means_of_an_ate_match_their_refits():
     y = x[:, 0] + rng.normal(size=120) * np.where(t, 10, 1)
     data = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "t": t, "y": y})
 
-    def table(frame, cov_type):
-        fit = named.nawt(
-            "t ~ a + b", frame, outcome="y", estimand="ATE", alpha=2, cov_type=cov_type
-        )
-        return fit.means_table
+    def means(frame):
+        weights = named.nawt("t ~ a + b", frame, estimand="ATE", alpha=2, cov_type="HC0").weights
+        return [np.average(frame.y, weights=weights * (frame.t == code)) for code in (1, 0)]
 
-    found = table(data, "HC3")
-    changes = [table(data.drop(row), "HC0").estimate - found.estimate for row in data.index]
+    found = named.nawt("t ~ a + b", data, outcome="y", estimand="ATE", alpha=2).means_table
+    changes = [means(data.drop(row)) - found.estimate for row in data.index]
     assert found.se.to_numpy() == approx(np.linalg.norm(changes, axis=0), rel=0.1)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.inputs.harness import ESTIMATORS, make_trial
+from tests.inputs.harness import QUICK, make_trial
 
 
 @pytest.fixture
@@ -8,6 +8,6 @@ def trial():
     return make_trial()
 
 
-@pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.name)
+@pytest.fixture(params=QUICK, ids=lambda estimator: estimator.name)
 def fit(request):
     return request.param

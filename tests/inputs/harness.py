@@ -1,6 +1,7 @@
 """One trial that all three estimators can analyse, so that each input rule is tested on each."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -34,15 +35,23 @@ def arm(frame, value):
 
 @dataclass(frozen=True)
 class Estimator:
-    """Calls one estimator as ``(frame, right side, **options)``."""
+    """Calls one estimator as ``(frame, right side, **options)``.
+
+    A `quick` one spends little on what follows the reading of the frame.
+    """
 
     name: str
     plain: bool = False
+    quick: bool = False
 
     @property
     def dropping(self):
         """The options under which rows without an outcome are dropped."""
         return {"method": "dls", "n_boot": 20} if self.name == "late_2rd" else {}
+
+    def clean(self, right=RIGHT, without=(), **options):
+        """The fit on the trial as it is made, `without` some rows. It is fitted once."""
+        return _clean(self, right, without, **options)
 
     def __call__(self, frame, right=RIGHT, y="y", **options):
         models = cc if self.plain else named
@@ -53,10 +62,19 @@ class Estimator:
             return models.sce(f"{y} ~ {right} + [d ~ z]", frame, **draws, **options)
         regimes = [cc.Regime(part, uptake=part) for part in (arm(frame, 1), arm(frame, 0))]
         options = {"treatment": "d"} | ({} if self.plain else {"basis": "linear"}) | options
+        options = ({"n_centres": 8} if self.quick else {}) | options
+        if self.quick and "n_boot" not in options:
+            options.setdefault("cov_type", "HC0")
         return cc.late_2rd(f"{y} ~ {right}", *regimes, **options)
 
 
+@cache
+def _clean(estimator, right, without, **options):
+    return estimator(make_trial().drop(list(without)), right, **options)
+
+
 ESTIMATORS = [Estimator(name) for name in ("nawt", "sce", "late_2rd")]
+QUICK = [Estimator(each.name, quick=True) for each in ESTIMATORS]
 PLAIN = [Estimator(each.name, plain=True) for each in ESTIMATORS]
 
 

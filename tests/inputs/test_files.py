@@ -8,7 +8,8 @@ import pytest
 
 import causalcombo as cc
 from tests import named
-from tests.inputs.harness import RIGHT, same
+from tests.cases import pairs
+from tests.inputs.harness import QUICK, RIGHT, same
 
 FORMATS = {
     "dta": (lambda frame, path: frame.to_stata(path, write_index=False), pd.read_stata),
@@ -18,8 +19,7 @@ FORMATS = {
 }
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
-@pytest.mark.parametrize("text", [object, "category"])
+@pytest.mark.parametrize(("suffix", "fit", "text"), pairs(FORMATS, QUICK, [object, "category"]))
 def test_round_trip(fit, trial, tmp_path, suffix, text):
     frame = trial.assign(d=trial["d"] == 1, g="s" + trial["g"].astype(str))
     frame = frame.astype({"age": "int8", "region": text, "g": text})
@@ -28,13 +28,13 @@ def test_round_trip(fit, trial, tmp_path, suffix, text):
     write(frame, tmp_path / f"trial.{suffix}")
     right, options = f"{RIGHT} + I(age^2)", {"weights": "w", "cluster": "g"}
     loaded = read(tmp_path / f"trial.{suffix}")
-    same(fit(loaded, right, **options), fit(trial.drop([3, 5, 8]), right, **options))
+    same(fit(loaded, right, **options), fit.clean(right, (3, 5, 8), **options))
 
 
 def test_stata_value_labels(fit, trial, tmp_path):
     labels = {"d": {0: "Untrained", 1: "Trained"}}
     trial.to_stata(tmp_path / "trial.dta", write_index=False, value_labels=labels)
-    same(fit(pd.read_stata(tmp_path / "trial.dta")), fit(trial))
+    same(fit(pd.read_stata(tmp_path / "trial.dta")), fit.clean())
 
 
 def csv(frame, **options):
@@ -86,7 +86,7 @@ def analyses(frame):
 
 @pytest.mark.parametrize("case", SAME)
 def test_csv_that_gives_the_same_result(fit, trial, case):
-    same(fit(pd.read_csv(io.BytesIO(SAME[case](trial).encode()))), fit(trial))
+    same(fit(pd.read_csv(io.BytesIO(SAME[case](trial).encode()))), fit.clean())
 
 
 @pytest.mark.parametrize("case", REFUSED)

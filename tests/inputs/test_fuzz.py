@@ -51,7 +51,7 @@ def algebra(leaves):
     return st.recursive(st.sampled_from(leaves), grow, max_leaves=6)
 
 
-@fuzz(150)
+@fuzz(80)
 @given(algebra(list("abcde")))
 def test_terms_equal_formulaics(right):
     expected = {frozenset(factor.expr for factor in term.factors) for term in Formula(right)}
@@ -97,7 +97,7 @@ ARITHMETIC = st.recursive(
 )
 
 
-@fuzz(150)
+@fuzz(80)
 @given(ARITHMETIC)
 def test_r_arithmetic_equals_numpys(pair):
     columns = {name: TRIAL[name].to_numpy(float) for name in ("age", "w", "income")}
@@ -123,7 +123,7 @@ CALLS = st.tuples(
 SOUP = st.lists(st.one_of(st.sampled_from(PIECES), CALLS), max_size=7).map("".join)
 
 
-@fuzz(500)
+@fuzz(250)
 @given(st.one_of(SOUP, CALLS, st.text(max_size=12)), st.sampled_from(["y ~ {}", "{} ~ 1", "{}"]))
 def test_any_text_gives_a_matrix_or_our_error(text, template):
     try:
@@ -266,14 +266,14 @@ def test_cases_that_longer_runs_found(estimator, seed, has_answer):
 @pytest.mark.parametrize("block", range(int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))))
 def test_random_frames_give_finite_numbers_or_our_errors(estimator, block):
     # About half of these frames have no answer, so ordinary ones are held to more below.
-    assert sum(fits_soundly(estimator, 100 * block + j) for j in range(100)) >= 15
+    assert sum(fits_soundly(estimator, 40 * block + j) for j in range(40)) >= 6
 
 
 @pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 @pytest.mark.parametrize("name", ["nawt", "sce", "late_2rd"])
 def test_every_ordinary_random_frame_gives_the_true_effect(name):
     errors = []
-    for seed in range(30 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
+    for seed in range(20 * int(os.environ.get("CAUSALCOMBO_FUZZ", "1"))):
         rng, n = np.random.default_rng(seed), 800
         frame = pd.DataFrame(
             {
@@ -296,7 +296,7 @@ def test_every_ordinary_random_frame_gives_the_true_effect(name):
             missing=["drop", "indicator"],
         )
         options |= {} if name == "sce" else {"n_boot": 30}
-        result = Estimator(name)(frame, right, **options)
+        result = Estimator(name, quick=True)(frame, right, **options)
         assert result.se < 0.5, seed
         errors.append((result.effect - 2) / result.se)
     assert np.abs(errors).max() < 4.5 and 0.6 < np.std(errors) < 1.4

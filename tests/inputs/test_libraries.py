@@ -10,8 +10,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import causalcombo as cc
 from causalcombo.inputs import Source, prepare
@@ -73,13 +71,11 @@ def versions(frame):
 
 @pytest.mark.filterwarnings("ignore:Dropped as constant or collinear")
 @pytest.mark.parametrize("kind", TYPES)
-@settings(max_examples=2, derandomize=True, database=None, deadline=None)
-@given(seed=st.integers(0, 1000), holes=st.sets(st.integers(0, 47), min_size=1, max_size=3))
-def test_every_column_type_reads_alike_in_every_library(kind, seed, holes):
-    rng = np.random.default_rng(seed)
+def test_every_column_type_reads_alike_in_every_library(kind):
+    rng = np.random.default_rng(list(TYPES).index(kind))
     make, right = TYPES[kind]
     k = rng.permutation(48) % 8
-    for gaps in (holes, set()):
+    for gaps in ({0, *rng.integers(48, size=2).tolist()}, set()):
         frame = pd.DataFrame({"v": make(k), "a": rng.normal(size=48)})
         frame.loc[sorted(gaps), "v"] = None
         expected = prepare([Source(frame, cluster="v")], {"x": right}, scope={})

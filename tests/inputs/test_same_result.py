@@ -9,7 +9,8 @@ from pytest import approx
 
 import causalcombo as cc
 from tests import named
-from tests.inputs.harness import RIGHT, Estimator, flat, same
+from tests.cases import in_turn
+from tests.inputs.harness import QUICK, RIGHT, Estimator, flat, same
 
 SQUARE = "age + I(age**2) + income"
 
@@ -19,7 +20,7 @@ SQUARE = "age + I(age**2) + income"
 )
 def test_numeric_dtypes(fit, trial, dtype):
     typed = trial.astype({"age": dtype, "d": dtype})
-    same(fit(typed, SQUARE), fit(trial.astype({"age": float}), SQUARE))
+    same(fit(typed, SQUARE), fit.clean(SQUARE))
 
 
 @pytest.mark.parametrize("dtype", [bool, "boolean", "bool[pyarrow]"])
@@ -40,7 +41,7 @@ def test_text_dtypes(fit, trial, dtype):
 
 def test_unused_and_reordered_levels(fit, trial):
     levels = ["Atlantis", "South", "North", "East", "West"]
-    same(fit(trial.assign(region=pd.Categorical(trial["region"], levels))), fit(trial))
+    same(fit(trial.assign(region=pd.Categorical(trial["region"], levels))), fit.clean())
 
 
 def test_padded_labels_and_blank_text(fit, trial):
@@ -75,31 +76,31 @@ def test_nan_in_an_arrow_column_of_pandas(fit, trial):
     ids=str,
 )
 def test_binary_labels_that_explain_themselves(fit, trial, labels):
-    same(fit(trial.assign(d=pd.Series(labels).take(trial["d"]).array)), fit(trial))
+    same(fit(trial.assign(d=pd.Series(labels).take(trial["d"]).array)), fit.clean())
 
 
 def test_binary_labels_in_mixed_case(fit, trial):
     spellings = np.array([["no", "No", "NO"], ["yes", "Yes ", "YES"]])
-    same(fit(trial.assign(d=spellings[trial["d"], trial["w"] - 1])), fit(trial))
+    same(fit(trial.assign(d=spellings[trial["d"], trial["w"] - 1])), fit.clean())
 
 
 def test_second_category_is_one(fit, trial):
     labelled = fit(trial.assign(d=pd.Categorical.from_codes(trial["d"], ["Untrained", "Trained"])))
-    same(labelled, fit(trial))
+    same(labelled, fit.clean())
     assert "Trained = 1, Untrained = 0" in flat(labelled)
 
 
 def test_polars_enum_keeps_its_order(fit, trial):
     names = ["Untrained", "Trained"]
     labels = pl.Series("d", [names[k] for k in trial["d"]], dtype=pl.Enum(names))
-    same(fit(pl.from_pandas(trial).with_columns(labels)), fit(trial))
+    same(fit(pl.from_pandas(trial).with_columns(labels)), fit.clean())
 
 
 @pytest.mark.parametrize(
     ("labels", "treated"), [(["B", "A"], "A"), ([1, 2], 2), ([3, 2], {"d": 2})]
 )
 def test_treated_names_the_label(fit, trial, labels, treated):
-    same(fit(trial.assign(d=np.array(labels)[trial["d"]]), treated=treated), fit(trial))
+    same(fit(trial.assign(d=np.array(labels)[trial["d"]]), treated=treated), fit.clean())
 
 
 def test_units_and_origins(fit, trial):
@@ -122,7 +123,7 @@ def test_any_index(fit, trial, index):
     trial.loc[[4, 100], "income"] = np.nan
     indexed = trial.set_axis(index(len(trial)))
     result = fit(indexed, "age + center(income) + C(region)")
-    same(result, fit(trial.dropna()))
+    same(result, fit.clean(without=(4, 100)))
     if fit.name != "sce":
         per_row = result.weights if fit.name == "nawt" else result.predict(indexed)["effect"]
         assert per_row.index.equals(indexed.index)
@@ -140,14 +141,14 @@ def test_missing_values_are_dropped_before_terms_are_learned(fit, trial, column)
     options |= fit.dropping if column == "y" else {}
     holed = trial.assign(**{column: trial[column].mask(trial.index == 7)})
     result = fit(holed, right, **options)
-    same(result, fit(trial.drop(7), right, **options))
+    same(result, fit.clean(right, (7,), **options))
     assert f"with missing values ({column} 1)" in flat(result)
     with pytest.raises(cc.DataError, match=rf"missing values in 1 row \({column} 1\)"):
         fit(holed, right, missing="raise", **options)
 
 
 def test_missing_values_in_unused_columns(fit, trial):
-    same(fit(trial.assign(other=np.nan), missing="raise"), fit(trial))
+    same(fit(trial.assign(other=np.nan), missing="raise"), fit.clean())
 
 
 def test_weights_and_clusters_by_name_or_value(fit, trial):
@@ -185,7 +186,7 @@ def test_zero_weights_drop_rows(fit, trial):
 def test_redundant_covariates_are_dropped_and_named(fit, trial, extra):
     with pytest.warns(cc.CausalComboWarning, match="collinear.*extra") as caught:
         result = fit(trial.assign(extra=extra), f"{RIGHT} + extra")
-    same(result, fit(trial))
+    same(result, fit.clean())
     assert caught[0].filename.endswith("harness.py")
 
 
@@ -207,7 +208,7 @@ def test_redundant_covariates_are_dropped_and_named(fit, trial, extra):
 def test_awkward_names(fit, trial, name, written):
     right = "{0} + I({0}^2) + log({0}) + np.sqrt(income) + C(region)"
     renamed = trial.rename(columns={"age": name})
-    same(fit(renamed, right.format(written)), fit(trial, right.format("age")))
+    same(fit(renamed, right.format(written)), fit.clean(right.format("age")))
 
 
 def test_variables_do_not_hide_formula_functions(trial):
@@ -217,34 +218,37 @@ def test_variables_do_not_hide_formula_functions(trial):
 
 
 @pytest.mark.parametrize(
-    ("term", "column"),
-    [
-        ("I(age^2)", lambda t: t["age"] ** 2),
-        ("I(age^2/100 + income)", lambda t: t["age"] ** 2 / 100 + t["income"]),
-        ("I(-age^2 + 2^3*income)", lambda t: -(t["age"] ** 2) + 8 * t["income"]),
-        ("I(age^-1)", lambda t: 1 / t["age"]),
-        ("factor(w)", lambda t: t["w"].astype("category")),
-        ("as.factor(w)", lambda t: t["w"].astype("category")),
-        ("relevel(factor(w), ref = '3')", lambda t: t["w"].astype("category")),
-        ("C(w, Sum)", lambda t: t["w"].astype("category")),
-        ("sqrt(age)", lambda t: t["age"] ** 0.5),
-        ("log(age, 2)", lambda t: np.log2(t["age"])),
-        ("ifelse(age > 40, income, 0)", lambda t: t["income"].where(t["age"] > 40, 0)),
-        ("ifelse(age > 40, 'old', 'young')", lambda t: t["age"] > 40),
-        ("I((age > 40) == TRUE)", lambda t: t["age"] > 40),
-        ("I(age > 30 & income < 45)", lambda t: (t["age"] > 30) & (t["income"] < 45)),
-        ("I(!age > 30 | w == 1)", lambda t: (t["age"] <= 30) | (t["w"] == 1)),
-        ("I(30 < age < 50)", lambda t: t["age"].between(31, 49)),
-        ("I(region %in% c('East', 'a^b'))", lambda t: t["region"] == "East"),
-        ("I(age %% 10)", lambda t: t["age"] % 10),
-        ("I(5 * age %/% 5)", lambda t: 5 * (t["age"] // 5)),
-        ("I((5 * age) %% 7)", lambda t: 5 * t["age"] % 7),
-        ("I(income / 2 * age %% 9 %/% 2 * 3)", lambda t: t["income"] * (t["age"] % 9 // 2)),
-        ("I(age * w %in% c(1, 3) + 1)", lambda t: t["age"] * (t["w"] != 2)),
-        ("pmax(age, income, 45)", lambda t: t[["age", "income"]].max(axis=1).clip(lower=45)),
-        ("pmin(age, 40)", lambda t: t["age"].clip(upper=40)),
-        ("Q('age')", lambda t: t["age"]),
-    ],
+    ("term", "column", "fit"),
+    in_turn(
+        [
+            ("I(age^2)", lambda t: t["age"] ** 2),
+            ("I(age^2/100 + income)", lambda t: t["age"] ** 2 / 100 + t["income"]),
+            ("I(-age^2 + 2^3*income)", lambda t: -(t["age"] ** 2) + 8 * t["income"]),
+            ("I(age^-1)", lambda t: 1 / t["age"]),
+            ("factor(w)", lambda t: t["w"].astype("category")),
+            ("as.factor(w)", lambda t: t["w"].astype("category")),
+            ("relevel(factor(w), ref = '3')", lambda t: t["w"].astype("category")),
+            ("C(w, Sum)", lambda t: t["w"].astype("category")),
+            ("sqrt(age)", lambda t: t["age"] ** 0.5),
+            ("log(age, 2)", lambda t: np.log2(t["age"])),
+            ("ifelse(age > 40, income, 0)", lambda t: t["income"].where(t["age"] > 40, 0)),
+            ("ifelse(age > 40, 'old', 'young')", lambda t: t["age"] > 40),
+            ("I((age > 40) == TRUE)", lambda t: t["age"] > 40),
+            ("I(age > 30 & income < 45)", lambda t: (t["age"] > 30) & (t["income"] < 45)),
+            ("I(!age > 30 | w == 1)", lambda t: (t["age"] <= 30) | (t["w"] == 1)),
+            ("I(30 < age < 50)", lambda t: t["age"].between(31, 49)),
+            ("I(region %in% c('East', 'a^b'))", lambda t: t["region"] == "East"),
+            ("I(age %% 10)", lambda t: t["age"] % 10),
+            ("I(5 * age %/% 5)", lambda t: 5 * (t["age"] // 5)),
+            ("I((5 * age) %% 7)", lambda t: 5 * t["age"] % 7),
+            ("I(income / 2 * age %% 9 %/% 2 * 3)", lambda t: t["income"] * (t["age"] % 9 // 2)),
+            ("I(age * w %in% c(1, 3) + 1)", lambda t: t["age"] * (t["w"] != 2)),
+            ("pmax(age, income, 45)", lambda t: t[["age", "income"]].max(axis=1).clip(lower=45)),
+            ("pmin(age, 40)", lambda t: t["age"].clip(upper=40)),
+            ("Q('age')", lambda t: t["age"]),
+        ],
+        QUICK,
+    ),
 )
 @pytest.mark.doubtful
 def test_r_habits(fit, trial, term, column):

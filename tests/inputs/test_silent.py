@@ -179,7 +179,7 @@ def test_too_many_levels_for_a_kernel_are_refused_before_the_matrix(trial, monke
 @pytest.mark.parametrize("name", ["Intercept", "LATE", "ATT", "CACE"])
 def test_a_covariate_may_have_a_name_that_results_use(fit, trial, name):
     result = fit(trial.rename(columns={"age": name}), f"{name} + income")
-    same(result, fit(trial, "age + income"))
+    same(result, fit.clean("age + income"))
     assert result.params.index.is_unique
     assert getattr(result, "propensity", pd.Series()).index.is_unique
     assert cc.table([result, result]).as_text()

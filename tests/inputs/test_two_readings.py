@@ -49,7 +49,7 @@ WITH_CODES = {
 
 @pytest.mark.parametrize("load", WITHOUT_CODES.values(), ids=WITHOUT_CODES)
 def test_labels_in_alphabet_order_never_set_the_sign(fit, trial, tmp_path, load):
-    expected = fit(trial)
+    expected = fit.clean()
     same(fit(load(trial, str(tmp_path / "a"), {0: "Placebo", 1: "Drug"})), expected)
     data = load(trial, str(tmp_path / "b"), {0: "Waiting", 1: "coached"})
     with pytest.raises(cc.DataError, match="treated='Waiting' or treated='coached'"):
@@ -61,11 +61,11 @@ def test_labels_in_alphabet_order_never_set_the_sign(fit, trial, tmp_path, load)
 @pytest.mark.parametrize("control", ["Control", "Not trained", "untrained"])
 def test_codes_set_the_sign_unless_the_words_disagree(trial, tmp_path, load, control):
     fit = Estimator("nawt")
-    same(fit(load(trial, str(tmp_path / "a"), {0: control, 1: "Trained"})), fit(trial))
+    same(fit(load(trial, str(tmp_path / "a"), {0: control, 1: "Trained"})), fit.clean())
     data = load(trial.assign(d=2 - trial.d), str(tmp_path / "b"), {1: "Trained", 2: control})
     with pytest.raises(cc.DataError, match=f"by their order '{control}' would stand for 1"):
         fit(data)
-    same(fit(data, treated="Trained"), fit(trial))
+    same(fit(data, treated="Trained"), fit.clean())
 
 
 @pytest.mark.parametrize("words", [("placebo", "control"), ("no", "control"), (1, 2), ("A", "B")])
@@ -165,7 +165,7 @@ def test_ids_that_floats_cannot_hold_are_refused(fit, trial, spoil):
     for right, options in (("C(k)", {}), *(("age", {r: "k"}) for r in ("cluster", "strata", "by"))):
         with pytest.raises(cc.DataError, match="floats too long to be exact"):
             fit(data, right, **options)
-    same(fit(trial.assign(k=trial.g + 2e7), cluster="k"), fit(trial, cluster="g"))
+    same(fit(trial.assign(k=trial.g + 2e7), cluster="k"), fit.clean(cluster="g"))
 
 
 def test_long_integers_are_compared_in_full(trial):

@@ -16,7 +16,9 @@ simulate = cc.datasets.simulate_two_regimes
 def test_linear_basis_finds_the_truth(regimes, design, form):
     data = simulate(20_000, n_covariates=2, design=design, n_test=500, seed=5)
     treatment = "d" if form == "uptake" else None
-    fit = cc.late_2rd(data.formula, *regimes(data, form), basis="linear", treatment=treatment)
+    fit = cc.late_2rd(
+        data.formula, *regimes(data, form), basis="linear", treatment=treatment, n_centres=20
+    )
     assert (abs(fit.params - [data.late, 0, 0.25, 0.25]) < 3 * fit.bse).all()
     assert fit.bse.max() < 0.06
     assert ("both ways" in " ".join(str(fit.summary()).split())) == (design == "sign-changing")
@@ -58,7 +60,7 @@ def test_a_skewed_outcome_does_not_tilt_the_curve_away_from_the_late():
             frame["d"] = rng.random(n) < uptake
             frames.append(frame.assign(y=frame.d + rng.lognormal(size=n)))
         pair = cc.Regime(frames[0], uptake=frames[0]), cc.Regime(frames[1])
-        fit = cc.late_2rd("y ~ a + b + c + e", *pair, treatment="d")
+        fit = cc.late_2rd("y ~ a + b + c + e", *pair, treatment="d", n_centres=30)
         gaps.append((fit.predict(frames[1]).effect.mean() - fit.effect) / fit.se)
     assert abs(np.mean(gaps)) < 0.4
 
@@ -105,6 +107,7 @@ def test_pension_agrees_with_tsls_that_lets_income_curve(pension, basis):
         target=pension,
         cluster=pension.index.to_series(),
         basis=basis,
+        n_centres=30,
     )
     # TSLS weights people by the variance of their eligibility, so the two are only near.
     assert fit.effect == approx(tsls.params["p401k"], abs=0.75 * fit.se)
@@ -137,7 +140,7 @@ def test_units_origins_row_order_and_coding_change_nothing(data, regimes, option
     for change in (plain, disguised):
         own = options | {"target": change(data.target)} if "target" in options else options
         pair = regimes(data, change=change)
-        fit = cc.late_2rd("y ~ x1 + x2 + level", *pair, weights="w", n_centres=30, **own)
+        fit = cc.late_2rd("y ~ x1 + x2 + level", *pair, weights="w", n_centres=12, **own)
         curve = fit.predict(change(data.test)).sort_index()
         results.append((np.r_[fit.effect, fit.se, curve.effect, curve.se], curve))
     assert results[1][0] / 1e4 == approx(results[0][0], rel=1e-5, abs=1e-6)

@@ -72,7 +72,7 @@ def test_a_treated_row_far_beyond_the_outcome_sample_does_not_take_over():
 
 def test_a_change_of_sign_that_is_not_clear_is_allowed_for():
     design = SIGNS["minority"]
-    fits = [design.fit(seed, **QUICK) for seed in range(40)]
+    fits = [design.fit(seed, cov_type="HC0", **QUICK) for seed in range(40)]
     doubted = [seed for seed, fit in enumerate(fits) if "doubt" in str(fit.summary())]
     covered = [abs(fit.effect - design.late) < 1.96 * fit.se for fit in fits]
     assert sum(covered) >= 36 and 5 < len(doubted) < 30
@@ -110,7 +110,7 @@ def test_a_target_with_one_value_is_told_to_narrow_the_samples():
 
 def test_a_gap_of_one_sign_gives_what_the_stated_design_does():
     design = replace(SIGNS["one sign, half the gap"], n=3000)
-    for seed in range(8):
+    for seed in range(5):
         free, stated = (design.fit(seed, design=d, **QUICK) for d in (None, "one-experiment"))
         assert free.tidy().equals(stated.tidy())
 

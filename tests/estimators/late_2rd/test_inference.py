@@ -166,7 +166,7 @@ def test_the_default_bands_are_near_the_spread_of_whole_refits(regimes, cov_type
 def refitted_curves(regimes, cov_type):
     def curve(seed, **options):
         data = cc.datasets.simulate_two_regimes(2000, gamma=-2, n_test=1, seed=seed)
-        fit = cc.late_2rd("y ~ x1", *regimes(data), n_centres=10, **options)
+        fit = hc0("y ~ x1", *regimes(data), n_centres=10, **options)
         return fit.predict({"x1": [-1.0, 0.0, 1.0]})
 
     if cov_type == "bootstrap":

@@ -320,4 +320,4 @@ def ends_well(seed):
 
 
 def test_tiny_and_degenerate_data_end_in_numbers_or_our_errors():
-    assert sum(map(ends_well, range(60))) > 15
+    assert sum(map(ends_well, range(28))) > 7

@@ -96,6 +96,7 @@ def test_each_method_equals_its_closed_form(method, design):
         design=design if design == "one-experiment" else None,
         bandwidth=BANDWIDTH,
         penalty=PENALTY,
+        cov_type="HC0",
         trim=TRIM if method in ("iwls", "sep") else None,
     )
     curve, tolerance = fit.predict(paper.test), 1e-5 if design == "one-sided" else 1e-8

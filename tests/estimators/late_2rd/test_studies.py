@@ -14,7 +14,7 @@ def test_coverage_part():
 
 
 def test_tsls_by_sex_matches_the_published_estimates(jtpa):
-    table = jtpa_study.run(Options(parts=("by-sex",))).tables["by-sex"].as_frame()
+    table = jtpa_study.run(Options(runs=10, parts=("by-sex",))).tables["by-sex"].as_frame()
     assert table.TSLS.tolist() == approx([1592.937066, 1779.922319])
 
 

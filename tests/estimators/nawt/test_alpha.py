@@ -16,6 +16,7 @@ from causalcombo.engine.linalg import whiten
 from causalcombo.estimators.nawt import spec
 from causalcombo.nuisance.propensity.functions import Balancing
 from tests import named
+from tests.cases import in_turn
 from tests.inputs.harness import flat, same
 
 FORMULA = "t ~ a + b + c + kind"
@@ -49,8 +50,9 @@ def unsolved():
     return first(lambda risk: np.isnan(risk[2]))
 
 
-@pytest.mark.parametrize("method", ["score", "both"])
-@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "AO"])
+@pytest.mark.parametrize(
+    ("estimand", "method"), in_turn(["ATT", "ATC", "ATE", "AO"], ["score", "both"])
+)
 def test_a_sound_fit_keeps_the_papers_alpha(estimand, method):
     data = cc.datasets.simulate_kang_schafer()
     options = {"outcome": "y", "estimand": estimand, "method": method}
@@ -138,7 +140,7 @@ def test_kernel_features_reproduce_the_kernel_at_their_centres():
     whitening = target_whitening(z, target)
     kernel, points = nystrom(z, target, whitening), whitening(z)
     exact = np.exp(-cdist(points, points[:80], "sqeuclidean") / 6)
-    assert kernel(z) @ kernel(z[:80]).T == approx(exact, abs=2e-3)
+    assert np.abs(kernel(z) @ kernel(z[:80]).T - exact).max() < 2e-3
     weights = rng.normal(size=(2, 3000))
     assert kernel.totals(z, weights) == approx(weights @ kernel(z), abs=1e-7)
 

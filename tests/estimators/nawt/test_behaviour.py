@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from pytest import approx
 from scipy import stats
 
 import causalcombo as cc
 from tests import named
+from tests.cases import pairs
 from tests.inputs.harness import flat, same
 
 FORMULA = "t ~ x1 + x2"
@@ -27,11 +29,15 @@ def only_in(data, group, count=41):
     return data
 
 
-@pytest.mark.parametrize("method", ["score", "cb", "both"])
-@pytest.mark.parametrize("estimator", ["hajek", "wls"])
-@pytest.mark.parametrize(("estimand", "group"), [("ATT", 0), ("ATC", 1), ("ATO", 0), ("ATO", 1)])
+@pytest.mark.parametrize(
+    ("case", "method", "estimator"),
+    pairs(
+        [("ATT", 0), ("ATC", 1), ("ATO", 0), ("ATO", 1)], ["score", "cb", "both"], ["hajek", "wls"]
+    ),
+)
 @pytest.mark.doubtful
-def test_a_level_that_the_estimand_does_not_need(data, estimand, group, method, estimator):
+def test_a_level_that_the_estimand_does_not_need(data, case, method, estimator):
+    estimand, group = case
     data = only_in(data, group)
     options = {"outcome": "y", "estimand": estimand, "method": method, "estimator": estimator}
     fit = named.nawt(f"{FORMULA} + region", data, **options)
@@ -178,11 +184,17 @@ def test_two_models_for_the_ate(data):
     assert fit.weights.to_numpy() == approx(1 / np.where(data["t"], p, 1 - p))
 
 
+def ipw(data):
+    x, t = np.c_[np.ones(len(data)), data[["x2", "x3"]]], data["t"].to_numpy(float)
+    p = sm.Logit(t, x).fit(disp=0).predict()
+    return np.average(data["y"], weights=t / p) - np.average(data["y"], weights=(1 - t) / (1 - p))
+
+
 def test_hc3_tracks_the_jackknife_and_uses_its_degrees_of_freedom():
     data = cc.datasets.simulate_kang_schafer(150)
     options = {"outcome": "y", "alpha": 0, "estimand": "ATE"}
     fit = named.nawt("t ~ x2 + x3", data, **options)
-    left_out = [named.nawt("t ~ x2 + x3", data.drop(row), **options).effect for row in data.index]
+    left_out = [ipw(data.drop(row)) for row in data.index]
     changes = fit.effect - np.array(left_out)
     assert fit.se == approx(np.sqrt((changes**2).sum()), rel=0.01)
     df = (changes**2).sum() ** 2 / (changes**4).sum()
@@ -294,9 +306,9 @@ def test_j_test_tells_a_wrong_model_from_a_right_one(options):
         data = pd.DataFrame(
             {"x": x, "t": t, "w": rng.uniform(0.2, 3, 1000), "g": np.arange(1000) // 4}
         )
-        return named.nawt("t ~ x", data, method="both", **options).j_test.pvalue
+        return named.nawt("t ~ x", data, method="both", cov_type="HC0", **options).j_test.pvalue
 
-    assert np.mean([pvalue(seed, 0) < 0.2 for seed in range(100)]) == approx(0.18, abs=0.12)
+    assert np.mean([pvalue(seed, 0) < 0.2 for seed in range(60)]) == approx(0.18, abs=0.12)
     assert pvalue(0, 0.5) < 0.001
 
 

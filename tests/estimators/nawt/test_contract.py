@@ -1,7 +1,7 @@
 """One contract, kept by every estimand, method and effect estimator."""
 
-import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from causalcombo.estimators.nawt import spec as specs
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
 from tests import named
+from tests.cases import pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
@@ -30,7 +31,7 @@ METHODS = {
     "two-step": {"method": "both", "balance": "~ I(x1**2)"},
     "cue": {"method": "both", "gmm": "cue", "balance": "~ I(x1**2)"},
 }
-EVERY = list(itertools.product(TARGETS, METHODS, ESTIMATORS))
+every = partial(pairs, TARGETS, METHODS, ESTIMATORS)
 FORMULA = "t ~ x1 + x2"
 
 
@@ -61,7 +62,7 @@ def solve(data, target, method, estimator):
     return fit_arrays(spec, Data(x[:, :3], t, w, None, x[:, :2] ** 2, None, y, outcome))
 
 
-@pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
+@pytest.mark.parametrize(("target", "method", "estimator"), every(0))
 def test_moments_vanish_and_influence_is_the_derivative(data, target, method, estimator):
     solution = solve(data, target, method, estimator)
     for system in solution.propensity.systems.values():
@@ -76,7 +77,7 @@ def test_moments_vanish_and_influence_is_the_derivative(data, target, method, es
         assert direction @ influence == approx(numerical, rel=1e-5, abs=1e-7)
 
 
-@pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
+@pytest.mark.parametrize(("target", "method", "estimator"), every(1))
 def test_batched_draws_equal_careful_refits(data, target, method, estimator):
     solution = solve(data, target, method, estimator)
     counts = np.random.default_rng(2).poisson(1.0, (2, len(data))).astype(float)
@@ -90,7 +91,7 @@ def test_batched_draws_equal_careful_refits(data, target, method, estimator):
 SURVEY = {"weights": "w", "cluster": "cluster", "strata": "stratum"}
 
 
-@pytest.mark.parametrize(("target", "method", "estimator"), EVERY)
+@pytest.mark.parametrize(("target", "method", "estimator"), every(2))
 def test_sandwiches_agree_and_weights_are_repeated_rows(study, target, method, estimator):
     case = (target, method, estimator)
     plain, leave_out = (fit(study, *case, **SURVEY, cov_type=kind) for kind in ("HC0", "HC3"))
@@ -103,7 +104,7 @@ def test_sandwiches_agree_and_weights_are_repeated_rows(study, target, method, e
 
 @pytest.mark.parametrize(
     ("target", "method", "estimator"),
-    [*itertools.product(TARGETS, ["score", "cb"], ["hajek", "wls"]), ("ATT", "two-step", "ht")],
+    [*pairs(TARGETS, ["score", "cb"], ["hajek", "wls"]), ("ATT", "two-step", "ht")],
 )
 def test_the_bootstrap_agrees_with_the_sandwich(study, target, method, estimator):
     plain, resampled = (
@@ -183,7 +184,7 @@ def test_either_model_alone_is_enough(estimand, estimator):
 
     def error(propensity, outcome):
         options = {"estimand": estimand, "estimator": estimator, "outcome_formula": outcome}
-        result = named.nawt("t" + propensity, data, outcome="y", **options)
+        result = named.nawt("t" + propensity, data, outcome="y", cov_type="HC0", **options)
         assert result.se < 0.5
         return abs(result.effect - truth) / result.se
 

@@ -20,6 +20,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import causalcombo as cc
 from tests import named
+from tests.cases import in_turn
 
 FORMULA = "t ~ x1 + x2"
 AIPW = {"outcome": "y", "estimator": "aipw"}
@@ -90,12 +91,11 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("options", CASES)
+@pytest.mark.parametrize(("options", "estimand"), in_turn(CASES, ["ATE", "ATO", "AO"]))
 @pytest.mark.doubtful
-def test_it_goes_with_everything(data, goes_with_everything, errors_agree, options):
+def test_it_goes_with_everything(data, goes_with_everything, errors_agree, options, estimand):
     goes_with_everything(data, **options)
-    for estimand in ("ATE", "ATO", "AO"):
-        errors_agree(FORMULA, data, estimand=estimand, **options)
+    errors_agree(FORMULA, data, estimand=estimand, **options)
 
 
 class Spy(RegressorMixin, BaseEstimator):

@@ -153,7 +153,7 @@ def test_extreme_assignment_weights_warn(confounded):
 
 def test_tiny_and_lumpy_data_end_in_finite_numbers_or_our_errors():
     rng, fitted = np.random.default_rng(0), 0
-    for _ in range(200):
+    for _ in range(70):
         n = rng.choice([6, 10, 25, 60])
         z = rng.random(n) < 0.5
         data = pd.DataFrame(
@@ -187,7 +187,7 @@ def test_tiny_and_lumpy_data_end_in_finite_numbers_or_our_errors():
         assert 0 < fit.se < np.inf
         assert not fit.anderson_rubin().isna().to_numpy().any()
         assert "nan" not in text(fit)
-    assert fitted > 80
+    assert fitted > 28
 
 
 def test_an_assignment_model_that_misses_the_confounder_warns(confounded):

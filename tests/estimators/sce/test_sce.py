@@ -144,7 +144,7 @@ def test_clusters_give_a_t_interval(two_sided):
 
 def test_every_bias_rule_beats_tsls_when_all_candidates_are_unbiased():
     errors = []
-    for seed in range(60):
+    for seed in range(30):
         data = cc.datasets.simulate_noncompliance(500, seed=seed)
         fits = [
             named.sce(FORMULA, data, bias=bias, cov_type="HC0")

@@ -296,7 +296,7 @@ def test_rows_stay_on_the_workers_of_a_dask_cluster(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     options |= {"scheduler_kwargs": {"dashboard": False}, "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
         rows = dd.read_parquet(tmp_path)

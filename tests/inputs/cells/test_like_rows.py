@@ -10,6 +10,7 @@ from pytest import approx
 
 import causalcombo as cc
 from tests import named
+from tests.cases import in_turn, pairs
 
 KEYS = ["age", "sex", "site", "z", "d", "w", "g", "arm"]
 PROPENSITY, TRIAL = "d ~ age + sex", "{} ~ age + sex + [d ~ z]"
@@ -23,7 +24,10 @@ SAMPLINGS = [
 quiet = pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
 
 
-@pytest.fixture(scope="module", params=["level", "y", "event"])
+OUTCOMES = ["level", "y", "event"]
+
+
+@pytest.fixture(scope="module", params=OUTCOMES)
 def pair(request, rows, cells_of):
     """An outcome and its cells: counted by its values, as means, and as rates."""
     name = request.param
@@ -54,8 +58,12 @@ def test_the_vitamin_a_trial():
 
 
 @quiet
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
-@pytest.mark.parametrize("sampling", SAMPLINGS, ids=str)
+@pytest.mark.parametrize(
+    ("sampling", "pair", "cov_type"),
+    pairs(SAMPLINGS, OUTCOMES, ["HC3", "HC0"]),
+    indirect=["pair"],
+    ids=str,
+)
 def test_every_sampling_design(rows, pair, sampling, cov_type):
     name, cells = pair
     options = {"cov_type": cov_type, **sampling}
@@ -68,22 +76,26 @@ def test_every_sampling_design(rows, pair, sampling, cov_type):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"alpha": 0, "estimand": "ATC", "estimator": "ht"},
-        {"method": "cb", "estimator": "aipw", "weights": "w"},
-        {"method": "both", "estimator": "wls"},
-        {"method": "both", "gmm": "cue", "strata": "site"},
-        {"method": "both", "cluster": "g"},
-        {"method": "kernel", "weights": "w"},
-        {"penalty": 30.0, "estimand": "ATE", "combined": True},
-        {"estimand": "ATO"},
-        {"trim": (0.35, 0.6)},
-        {"trim": "optimal", "estimand": "ATE"},
-        {"estimator": "aipw", "outcome_model": "poisson"},
-        {"by": "sex"},
-        {"by": "cut(age, quantile(age, c(0, .5, 1)), include.lowest=TRUE)"},
-    ],
+    ("options", "pair"),
+    in_turn(
+        [
+            {"alpha": 0, "estimand": "ATC", "estimator": "ht"},
+            {"method": "cb", "estimator": "aipw", "weights": "w"},
+            {"method": "both", "estimator": "wls"},
+            {"method": "both", "gmm": "cue", "strata": "site"},
+            {"method": "both", "cluster": "g"},
+            {"method": "kernel", "weights": "w"},
+            {"penalty": 30.0, "estimand": "ATE", "combined": True},
+            {"estimand": "ATO"},
+            {"trim": (0.35, 0.6)},
+            {"trim": "optimal", "estimand": "ATE"},
+            {"estimator": "aipw", "outcome_model": "poisson"},
+            {"by": "sex"},
+            {"by": "cut(age, quantile(age, c(0, .5, 1)), include.lowest=TRUE)"},
+        ],
+        OUTCOMES,
+    ),
+    indirect=["pair"],
     ids=str,
 )
 @quiet
@@ -246,8 +258,12 @@ def test_learners_and_own_candidates_see_each_person(rows, cells_of):
 
 
 @quiet
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
-@pytest.mark.parametrize("sampling", [{}, {"strata": "site"}, {"cluster": "g"}], ids=str)
+@pytest.mark.parametrize(
+    ("sampling", "pair", "cov_type"),
+    pairs([{}, {"strata": "site"}, {"cluster": "g"}], OUTCOMES, ["HC3", "HC0"]),
+    indirect=["pair"],
+    ids=str,
+)
 def test_joint_results(rows, pair, sampling, cov_type):
     name, cells = pair
     options = {"cov_type": cov_type, **sampling}

@@ -60,6 +60,7 @@ def test_the_wald_ratio_is_exact(rows, cells_of, sampling, cov_type):
 def test_a_clustered_survey_beside_a_table_without_clusters(rows, cells_of, cov_type):
     rows = rows.assign(g=np.arange(len(rows)) % 150)
     options = {"cluster": {"regime1.outcomes": "g", "regime0.outcomes": "g"}, "cov_type": cov_type}
+    options |= {"n_centres": 10, "n_boot": 200}
     cells = regimes(rows, treated=lambda r: cells_of(r, KEYS))
     for formula, tolerance in (("y ~ 1", 1e-6), ("y ~ age + sex", 0.03)):
         mine, theirs = (cc.late_2rd(formula, *own, **options) for own in (cells, regimes(rows)))
@@ -82,6 +83,7 @@ def test_a_curve_without_folds_is_exact(large, tables, method):
 
 @pytest.mark.parametrize("options", [{}, {"basis": "linear"}, {"cov_type": "HC3"}], ids=str)
 def test_the_default_is_as_near_as_another_seed(large, tables, cells_of, options):
+    options = options | {"n_centres": 20}
     mine, theirs = (cc.late_2rd("y ~ age + sex", *r, **options) for r in (tables, regimes(large)))
     assert abs(mine.effect - theirs.effect) < 0.1 * theirs.se
     assert mine.se == approx(theirs.se, rel=0.01)
@@ -97,10 +99,10 @@ def test_the_default_is_as_near_as_another_seed(large, tables, cells_of, options
 
 def test_a_target_table_and_draws(large, tables, cells_of):
     target = large[large.site < 2].query("sex == 1 or age > 22")
-    theirs = cc.late_2rd("y ~ age + sex", *regimes(large), target=target)
+    theirs = cc.late_2rd("y ~ age + sex", *regimes(large), target=target, n_centres=20)
     for cov_type, tolerance in (("HC0", 0.02), ("bootstrap", 0.2)):
         options = {"target": cells_of(target, KEYS), "cov_type": cov_type, "n_boot": 100}
-        mine = cc.late_2rd("y ~ age + sex", *tables, **options)
+        mine = cc.late_2rd("y ~ age + sex", *tables, n_centres=20, **options)
         assert abs(mine.effect - theirs.effect) < 0.2 * theirs.se
         assert mine.se == approx(theirs.se, rel=tolerance)
 

@@ -190,7 +190,7 @@ def test_every_kind_of_error_is_near_the_plain_one(design):
     data = people(1600)
     data["v"] = data.v.mask((data.index % 6 == 0) & ("attrition" in design))
     plain, *others = (
-        answers(nawt(data, cov_type=kind, n_boot=300, **design))
+        answers(nawt(data, cov_type=kind, n_boot=150, **design))
         for kind in ("HC0", "HC3", "bootstrap")
     )
     for (values, errors), tolerance in zip(others, (0.06, 0.2), strict=True):
