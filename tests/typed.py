@@ -8,6 +8,9 @@ import causalcombo as cc
 
 def composites(data: Any, regime: cc.Regime) -> None:
     fit = assert_type(cc.nawt("t ~ x", data, outcome="y"), cc.NawtResult)
+    assert_type(cc.nawt("t ~ x", data, outcome=["y", "z"]), cc.JointResult)
+    assert_type(cc.nawt("t ~ x", data, outcome=[1.0, 2.0]), cc.NawtResult)
+    assert_type(cc.load(fit.save("fit.json")), cc.StoredResult)
     groups = assert_type(cc.nawt("t ~ x", data, outcome="y", by="g"), cc.JointResult)
     assert_type(cc.sce("y ~ [d ~ z]", data, by=["g", "h"]), cc.JointResult)
     assert_type(cc.late_2rd("y ~ x", regime, regime, by="g"), cc.JointResult)

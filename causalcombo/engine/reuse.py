@@ -11,17 +11,29 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 T = TypeVar("T")
+_WAITING = object()
 _MADE: ContextVar[dict[Hashable, Any] | None] = ContextVar("made", default=None)
 
 
 @contextmanager
 def reusing() -> Iterator[None]:
     """For fits that differ only in their outcome, and so perhaps in their rows."""
-    token = _MADE.set({})
+    waiting: list[Callable[[], None]] = []
+    token = _MADE.set({_WAITING: waiting})
     try:
         yield
     finally:
         _MADE.reset(token)
+    for action in waiting:
+        action()
+
+
+def when_done(action: Callable[[], None]) -> None:
+    """Act now, or within `reusing` at its end, since a later fit may need things as they are."""
+    if (made := _MADE.get()) is None:
+        action()
+    else:
+        made[_WAITING].append(action)
 
 
 def reused(step: str, make: Callable[[], T], *inputs: Any) -> T:

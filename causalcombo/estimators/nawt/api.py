@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias, Unpack, overload
+
+from numpy.typing import ArrayLike
 
 from causalcombo.combining import JointResult, by_groups
 from causalcombo.comparison.aim import Aim, frames_of
@@ -27,11 +30,12 @@ Estimand: TypeAlias = Literal["ATT", "ATC", "ATE", "ATO", "AO", "ATET", "MO"]
 Method: TypeAlias = Literal["auto", "score", "cb", "both", "kernel"]
 Estimator: TypeAlias = Literal["hajek", "ht", "aipw", "wls"]
 OutcomeModel: TypeAlias = Literal["linear", "logit", "poisson", "auto"] | Fits
+Outcome: TypeAlias = str | ArrayLike | None
+Outcomes: TypeAlias = list[str] | tuple[str, ...] | Mapping[str, Any]
 Trim: TypeAlias = tuple[float, float] | Literal["optimal"]
 
 
 class Options(Shared, total=False):
-    outcome: Any
     estimand: Estimand | None
     method: Method | None
     alpha: float | Literal["auto"] | None
@@ -51,16 +55,44 @@ class Options(Shared, total=False):
 
 
 @overload
+def nawt(  # type: ignore[overload-overlap]
+    formula: str,
+    data: Any,
+    *,
+    outcome: Outcomes,
+    reference: Any = None,
+    by: By | None = None,
+    **options: Unpack[Options],
+) -> JointResult: ...
+@overload
 def nawt(
-    formula: str, data: Any, *, reference: None = None, by: None = None, **options: Unpack[Options]
+    formula: str,
+    data: Any,
+    *,
+    outcome: Outcome = None,
+    reference: None = None,
+    by: None = None,
+    **options: Unpack[Options],
 ) -> NawtResult: ...
 @overload
 def nawt(
-    formula: str, data: Any, *, reference: Label, by: None = None, **options: Unpack[Options]
+    formula: str,
+    data: Any,
+    *,
+    outcome: Outcome = None,
+    reference: Label,
+    by: None = None,
+    **options: Unpack[Options],
 ) -> LevelsResult: ...
 @overload
 def nawt(
-    formula: str, data: Any, *, reference: Any = None, by: By, **options: Unpack[Options]
+    formula: str,
+    data: Any,
+    *,
+    outcome: Outcome = None,
+    reference: Any = None,
+    by: By,
+    **options: Unpack[Options],
 ) -> JointResult: ...
 @by_groups(frames_of)
 def nawt(
@@ -112,10 +144,11 @@ def nawt(
         code, so never take one from someone you do not trust.
     data : DataFrame or Cells
         A pandas, polars or Arrow frame, or a table of cells. It is not modified.
-    outcome : str, array or Series, optional
+    outcome : str, array, Series, or a list, dict or frame of them, optional
         A column, a term such as ``"re78 - re75"``, or the values. Without it the fit gives weights
         and balance alone. A time to an event is ``"Surv(time, event)"``, and needs `horizon`;
-        its ``competing=`` marks events that rule the event out.
+        its ``competing=`` marks events that rule the event out. Several outcomes give a
+        `JointResult`, in which each has the fit that it would have alone.
     estimand : {"ATT", "ATC", "ATE", "ATO", "AO"}
         The average effect on the treated, the controls, everyone or the overlap population, or the
         average outcome when some outcomes are missing (also spelled ``"MO"``).

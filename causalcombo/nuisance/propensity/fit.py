@@ -12,7 +12,7 @@ import numpy as np
 from causalcombo.engine.index import fit_index_batch, logistic
 from causalcombo.engine.linalg import Array, Gram, independent_columns
 from causalcombo.engine.regression import HeldOut
-from causalcombo.engine.reuse import reused
+from causalcombo.engine.reuse import reused, when_done
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, Equation, Rowwise, System
 from causalcombo.nuisance.propensity.alpha import PAPER, Choice, Chooser
@@ -87,6 +87,9 @@ class Propensity:
 
     def shed(self) -> None:
         """Give up what takes most of the memory, and can be made again without fitting."""
+        when_done(self._shed)
+
+    def _shed(self) -> None:
         learned = self.groups.learned
         self.overlap.shed(self.groups.x, [] if learned is None else [learned.values])
         for name in ("systems", "_gram", "_nearby"):
