@@ -145,6 +145,13 @@ def sce() -> Iterator[Row]:
     own, peer = alternate(ours, tsls, 31)
     job, beside = "`sce`, nine candidates, 500 draws, n = 1,000", "linearmodels `IV2SLS`"
     yield Row(job, beside, seconds(own, peer), own / peer, 2, TIMES)
+    own, peer = alternate(partial(cc.sce, TRIAL, data, method="paper"), tsls, 61)
+    job = "`sce`, nine candidates, HC3, n = 1,000"
+    yield Row(job, beside, seconds(own, peer), own / peer, 1, TIMES)
+    data = cc.datasets.simulate_noncompliance(250_000)
+    own, peer = alternate(partial(cc.sce, TRIAL, data, candidates="tsls"), tsls, 7)
+    job = '`sce(candidates="tsls")`, 250,000 rows'
+    yield Row(job, beside, seconds(own, peer), own / peer, 0.4, TIMES)
 
 
 def sce_blocks() -> Iterator[Row]:

@@ -99,5 +99,7 @@ class LimitLogit:
         hessian = self._gram((weights * variance)[None])[0]
         inverse = np.linalg.inv(hessian + DAMPING * weights.sum() * np.eye(len(hessian)))
         if held is not None:
-            errors = held(errors, self.x * variance[:, None], self.x @ inverse * weights[:, None])
+            right = self.x @ inverse
+            right *= weights[:, None]
+            errors = held(errors, self.x * variance[:, None], right)
         return np.asarray(weights * errors * (gradient @ inverse @ self.x.T))

@@ -63,13 +63,6 @@ def adjusted_difference(ones: Array, zeros: Array) -> Array:
     return ratio(covariance, spread, spread > COLLINEAR * both[..., 0, 0])
 
 
-def orthonormal(x: Array, weights: Array) -> Array:
-    """The matrix that takes `x` to a basis of its span that is orthonormal under `weights`."""
-    variances, axes = np.linalg.eigh(cross(x, weights, x))
-    present = variances > COLLINEAR * weights.sum()
-    return np.asarray(axes[:, present] / np.sqrt(variances[present]))
-
-
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """Turns residuals into those of fits without the row's own cluster, or without the row.
@@ -93,9 +86,10 @@ class HeldOut:
         The rows are the last axis of `residuals`.
         """
         # A unit that alone determines a coefficient has no residual along it, so this limit exists.
-        right = self.people.per_person(right.T * (1 - COLLINEAR)).T
         if self.clusters is None:
-            return np.asarray(residuals / (1 - np.einsum("ij,ij->i", left, right)))
+            own = self.people.per_person(np.einsum("ij,ij->i", left, right))
+            return np.asarray(residuals / (1 - own * (1 - COLLINEAR)))
+        right = self.people.per_person(right.T * (1 - COLLINEAR)).T
         given, k = residuals.reshape(-1, len(left)).T, left.shape[1]
         held = np.empty_like(given)
         for _, rows in equal_sized_clusters(self.clusters, k):
@@ -111,10 +105,24 @@ class Slope:
     """The coefficient of an instrumented regressor, given `x`, as ``loading @ y`` for any ``y``.
 
     For least squares the regressor is its own instrument. `regressor` is what `x` leaves of it.
+    `gram` is ``x'Wx``, if that is at hand.
     """
 
-    def __init__(self, x: Array, weights: Array, instrument: Array, regressor: Array) -> None:
-        self._x, self.weights, self._basis = x, weights, orthonormal(x, weights)
+    def __init__(
+        self,
+        x: Array,
+        weights: Array,
+        instrument: Array,
+        regressor: Array,
+        gram: Array | None = None,
+    ) -> None:
+        variances, axes = np.linalg.eigh(cross(x, weights, x) if gram is None else gram)
+        present = variances > COLLINEAR * weights.sum()
+        self._x, self.weights, self._basis = (
+            x,
+            weights,
+            axes[:, present] / np.sqrt(variances[present]),
+        )
         self.regressor = self._residual(regressor)
         instrument = self.regressor if instrument is regressor else self._residual(instrument)
         self.loading = weights * instrument / (weights @ (instrument * self.regressor))

@@ -21,22 +21,32 @@ class ScoreTest:
         self._excess = weights * (marked - self._share @ marked)
         self.sampling = sampling.plain(weights, () if (c := sampling.coarsest) is None else (c,))
 
-    def __call__(self, x: Array) -> float:
-        """The p-value for these columns, each of about unit size."""
+    def __call__(self, x: Array, codes: Array | None = None) -> float:
+        """The p-value for these columns, each of about unit size, or for their rows at `codes`."""
         from scipy.special import chdtrc
 
-        scores = x - np.dot(self._share, x)
-        scores *= self._excess[:, None]
-        if self.sampling.clusters or not self.sampling.independent.one_each:
-            cov = covariance(scores.__getitem__, x.shape[1], self.sampling)
+        plain = not self.sampling.clusters and self.sampling.independent.one_each
+        if codes is not None and plain:
+            # A fit makes dozens of these tests, and plain rows need only their sums.
+            each = self._share, self._excess, self._excess**2
+            shares, excess, squares = (np.bincount(codes, values, len(x)) for values in each)
+            x = x - shares @ x
+            total, cov = excess @ x, (x.T * squares) @ x
         else:
-            # A fit makes dozens of these tests, and plain rows need none of that work.
-            cov = scores.T @ scores
+            scores = x if codes is None else x.take(codes, axis=0)
+            scores = scores - np.dot(self._share, scores)
+            scores *= self._excess[:, None]
+            total = scores.sum(axis=0)
+            cov = (
+                scores.T @ scores
+                if plain
+                else covariance(scores.__getitem__, x.shape[1], self.sampling)
+            )
         variances, axes = np.linalg.eigh(cov)
         informative = variances > COLLINEAR * self.sampling.weights.sum()
         if not informative.any():
             return 1.0
-        statistic = ((scores.sum(axis=0) @ axes)[informative] ** 2 / variances[informative]).sum()
+        statistic = ((total @ axes)[informative] ** 2 / variances[informative]).sum()
         return float(chdtrc(informative.sum(), statistic))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from causalcombo.estimators.sce import checks
 from causalcombo.estimators.sce.batch import Batch
-from causalcombo.estimators.sce.crossfit import with_predictions
+from causalcombo.estimators.sce.crossfit import predict, with_predictions
 from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, linear_test
 from causalcombo.estimators.sce.spec import Spec
@@ -36,12 +36,17 @@ class Adjusted(NamedTuple):
 
 def adjust(spec: Spec, data: Data) -> Adjusted:
     """Fit the weights, and give the covariates whatever the other models lend them."""
+    learns = spec.regressor is not None and not data.determined
+    # First, if it can be: a large fit has no room for the learners beside the weights.
+    predicted = predict(spec, data) if learns and data.follow_up is None else None
     full, allowance = fit_sample(data), 0.0
     extrapolates = _weights_fall_short(full.trial)
     if extrapolates and isinstance(full.trial.reweighting.attrition, AttritionWeights):
         full = fit_sample(data := data.adjusted_for_attrition(), full)
-    learns = spec.regressor is not None and not data.determined
-    if learns and (more := with_predictions(spec, full.trial)) is not data:
+    if learns and (censoring := full.trial.reweighting.censoring) is not None:
+        predicted = predict(spec, data, censoring.factors[full.trial.place])
+    if predicted and (more := with_predictions(full.trial, predicted)) is not data:
+        del predicted
         before, full = np.concatenate(full.reduced_form), fit_sample(data := more, full)
         if spec.auto and data.learned is not None:
             top, bottom = np.concatenate(full.reduced_form)

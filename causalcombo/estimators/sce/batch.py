@@ -14,7 +14,7 @@ import numpy as np
 from causalcombo.engine.index import DAMPING
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.logit import LimitFit, probability
-from causalcombo.engine.regression import COLLINEAR, adjusted_difference, project, ratio
+from causalcombo.engine.regression import COLLINEAR, Slope, adjusted_difference, project, ratio
 from causalcombo.estimators.sce.quintiles import N_STRATA, stratify
 from causalcombo.estimators.sce.trial import ASSIGNED_TREATED, CONTROL_UNTREATED, Trial
 
@@ -61,6 +61,13 @@ class Batch:
         if self._stratified:
             return self.stratum_moments.sum(axis=1)
         return self.trial.cross_products(self.weights)
+
+    def slope(self, adjusted: bool, regressor: Array) -> Slope:
+        """Of the whole sample, with the assignment as the instrument; perhaps given ``x``."""
+        trial = self.trial
+        k = trial.x.shape[1] if adjusted else 1
+        gram = self.moments.sum(axis=0)[0, :k, :k]
+        return Slope(trial.x[:, :k], self.weights[0], trial.assigned, regressor, gram)
 
     @cached_property
     def reduced_form(self) -> tuple[Array, Array]:

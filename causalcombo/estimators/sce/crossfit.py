@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from causalcombo.comparison.predict import stacked
-from causalcombo.engine.counts import per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import Slope
 from causalcombo.errors import DataError
@@ -28,22 +28,28 @@ _LEAST_SHARE = 0.03
 _CLEAR = 2.0  # standard errors
 
 
-def with_predictions(spec: Spec, trial: Trial) -> Data:
-    """Add each arm's predicted outcome to the trial's covariates, if it helps."""
-    data = trial.data
+class Predicted(NamedTuple):
+    """Every row's outcome in each arm, and its treatment if that may bend."""
+
+    outcomes: Array
+    uptake: Array | None
+
+
+def predict(spec: Spec, data: Data, uncensored: Array | None = None) -> Predicted | None:
+    """None if there is too little to learn from. `uncensored` are any factors for censoring."""
     assert spec.regressor is not None and data.covariates is not None
     z, y, sampling = data.assigned, data.outcome, data.sampling
     x = data.x[:, : data.x.shape[1] - len(data.names.borrowed)]
     seen = np.ones(len(y), bool) if data.attrition is None else data.attrition.observed
     own = spec.regressor.estimator is None
-    if spec.auto and own and not 1 < x.shape[1] <= tally(seen, sampling.counts) - _SPARE_ROWS:
-        return data
+    if spec.auto and own and not 1 < x.shape[1] <= sampling.people.count(seen) - _SPARE_ROWS:
+        return None
     if x.shape[1] == 1:
         raise DataError("outcome_model needs covariates to learn from.")
     learning = sampling.weights
-    if (censoring := trial.reweighting.censoring) is not None:
+    if uncensored is not None:
         # Who is censored depends on the outcome, so the others must stand for them here too.
-        learning = learning * censoring.factors[trial.place]
+        learning = learning * uncensored
         seen = learning > 0
     arms = [seen & (z == arm) for arm in (0, 1)]
     if own:
@@ -62,12 +68,24 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
         columns = replace(Columns.of(encoder), present=present)
         each = [folds.outcomes(spec.regressor, x, known, arm, columns, learning) for arm in arms]
         predicted = np.array(each)
+    # It is the outcome less the effect that must be adjusted for, and the outcome's predictions
+    # have the effect in them. An arm in which all do the same has none, and so needs no more.
+    shares = np.array([np.average(data.treated[arm], weights=learning[arm]) for arm in arms])
+    if not spec.auto or (not data.dose and np.minimum(shares, 1 - shares).min() < _LEAST_SHARE):
+        return Predicted(predicted, None)
+    uptake = stacked(x, data.treated, arms, sampling, spec.errors, learning).stack.mean(axis=0)
+    return Predicted(predicted, uptake)
+
+
+def with_predictions(trial: Trial, predicted: Predicted) -> Data:
+    """Add those that help to the trial's covariates."""
+    data, y = trial.data, trial.data.outcome
     kept = {
-        f"predicted {data.names.outcome}, {ARMS[j]}": predicted[j]
-        for j in _helpful(trial, predicted)
+        f"predicted {data.names.outcome}, {ARMS[j]}": predicted.outcomes[j]
+        for j in _helpful(trial, predicted.outcomes)
     }
-    if spec.auto and (uptake := _uptake(spec, trial, x, arms, learning)) is not None:
-        kept[f"predicted {data.names.treatment}"] = uptake
+    if predicted.uptake is not None and _bends(trial, predicted.uptake):
+        kept[f"predicted {data.names.treatment}"] = predicted.uptake
     if not (added := tuple(kept)):
         return data
     names = replace(data.names, covariates=data.names.covariates + added, predicted=added)
@@ -78,28 +96,15 @@ def with_predictions(spec: Spec, trial: Trial) -> Data:
     return replace(data, x=wider, assignment_x=terms, names=names)
 
 
-def _uptake(spec: Spec, trial: Trial, x: Array, arms: list[Array], learning: Array) -> Array | None:
-    """The predicted treatment, if it clearly bends.
-
-    It is the outcome less the effect that must be adjusted for, and the outcome's predictions
-    have the effect in them. An arm in which all do the same has none, and so needs no more.
-    """
-    data, weights, z = trial.data, trial.reweighting.full, trial.assigned
-    control, assigned = (np.average(trial.treated[a], weights=weights[a]) for a in trial.arms)
-    if not data.dose and min(control, 1 - control, assigned, 1 - assigned) < _LEAST_SHARE:
-        return None
-    found = stacked(x, data.treated, arms, data.sampling, spec.errors, learning)
-    predicted, slope = found.stack.mean(axis=0), Slope(trial.x, weights, z, z)
+def _bends(trial: Trial, predicted: Array) -> bool:
+    """Whether the treatment clearly follows its prediction, beyond the covariates' lines."""
+    weights, z = trial.reweighting.full, trial.assigned
+    slope = Slope(trial.x, weights, z, z)
     new, left = slope.errors(predicted[trial.order]), slope.errors(trial.treated)
     if weights @ new**2 <= _SLIGHT**2 * (weights @ left**2):
-        return None
-    gains = weights * new * left
-    noise = np.sqrt(gains @ per_person(gains, trial.sampling.counts))
-    return (
-        predicted
-        if gains.sum() > max(_CLEAR * noise, (_NOTHING_NEW * trial.step) ** 2 * weights.sum())
-        else None
-    )
+        return False
+    gains, least = weights * new * left, (_NOTHING_NEW * trial.step) ** 2 * weights.sum()
+    return bool(gains.sum() > max(_CLEAR * trial.sampling.people.squares(gains) ** 0.5, least))
 
 
 def _helpful(trial: Trial, predicted: Array) -> Array:

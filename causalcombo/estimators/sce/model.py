@@ -114,10 +114,14 @@ def _level_counts(terms: str, frame: pd.DataFrame) -> list[tuple[str, int]]:
     """Each term that crosses only factors, and the product of their numbers of levels."""
     from causalcombo.inputs.formulas.terms import expand
 
+    types = dict(zip(frame.columns, frame.dtypes, strict=True))
+
     def count(kind: str, text: str) -> int:
         declared = _DECLARED.fullmatch(text) if kind == "c" else None
-        column = frame.get(declared[1] if declared else text)
-        if not isinstance(column, pd.Series) or not (declared or column.dtype.kind == "O"):
+        name = declared[1] if declared else text
+        if name not in types or not (declared or types[name].kind == "O"):
+            return 0
+        if not isinstance(column := frame[name], pd.Series):
             return 0
         values = pd.Series(distinct(column, str(column.name))[1], dtype=object)
         # Text that holds numbers is a measurement.

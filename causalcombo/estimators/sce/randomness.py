@@ -30,12 +30,13 @@ _POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STE
 ]
 # Beyond this many columns, as with site dummies, their products are too many to test.
 _MOST_CROSSED = 10
+_FEW_ROWS = 2000
 
 
 def curve_test(test: ScoreTest, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
     """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
     curves = _curves(x, test.sampling.counts, names)
-    found = [(test(columns), kind, term) for kind, term, columns in curves]
+    found = [(test(*columns), kind, term) for kind, term, columns in curves]
     pvalue, kind, term = min(found, default=(1.0, "", ""))
     return min(1.0, pvalue * max(len(found), 1)), kind, term
 
@@ -105,7 +106,7 @@ def blocking_factor(trial: Trial) -> str | None:
 
 def _curves(
     x: Array, counts: Array | None, names: Sequence[str]
-) -> Iterator[tuple[str, str, Array]]:
+) -> Iterator[tuple[str, str, tuple[Array, ...]]]:
     """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
     ranks = []
     for name, column in zip(names, x.T, strict=True):
@@ -122,16 +123,18 @@ def _curves(
             steps = _steps(column, edges)
             rank = steps / _RANK_STEPS - 1
             curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
-            yield "a curve", curve, _POLYNOMIALS.take(steps, axis=1).T
+            yield "a curve", curve, (_POLYNOMIALS.T, steps)
         if len(names) <= _MOST_CROSSED:
             ranks.append((term, rank - np.average(rank, weights=counts)))
     for (first, one), (second, other) in combinations(ranks, 2):
         if first != second:
-            yield "an interaction", f"{first}:{second}", (one * other)[:, None]
+            yield "an interaction", f"{first}:{second}", ((one * other)[:, None],)
 
 
 def _steps(column: Array, edges: Array) -> Array:
     """Twice the number of `edges` below each value, plus the number equal to it."""
+    if len(column) < _FEW_ROWS:
+        return edges.searchsorted(column) + edges.searchsorted(column, "right")
     # With so few edges, comparing every value with each is several times as fast as a search.
     below = np.zeros(len(column), dtype=np.uint8)
     for edge in edges:

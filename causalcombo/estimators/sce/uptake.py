@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import HeldOut, Slope
+from causalcombo.engine.regression import HeldOut
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.inference import ErrorSpec, Estimate, Inference, by_anderson_rubin, infer, ratio
 
@@ -73,9 +73,7 @@ def describe_uptake(full: Batch, errors: ErrorSpec, allowance: float) -> Uptake:
     """
     trial, weights, z = full.trial, full.weights[0], full.trial.assigned
     determined, y, d = trial.data.determined, trial.outcome, trial.treated
-    plain = trial.x if determined else trial.x[:, :1]
-    slopes = [Slope(x, weights, z, z) for x in (trial.x, plain)]
-
+    slopes = [full.slope(adjusted, z) for adjusted in (True, determined)]
     residuals = [np.array([slope.errors(y), slope.errors(d)]) for slope in slopes]
 
     def by_row(held: HeldOut | None) -> Array:

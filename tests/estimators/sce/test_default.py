@@ -334,5 +334,5 @@ def test_on_a_few_cells_the_folds_noise_is_no_covariate():
 
 def test_rows_that_lack_a_covariate_are_said_to():
     data = study()
-    with warns(r"fit needs \(x \d+\) is missing at different rates"):
+    with pytest.raises(cc.DataError, match=r"Gaps in x would drop 0% and \d+% of the arms"):
         cc.sce(FORMULA, data.assign(x=data.x.mask((data.z == 1) & (data.a == 1))))

@@ -34,23 +34,20 @@ def _ratio_of(description: str, terms: Terms, influence: Influence, **more: Any)
     )
 
 
-def _influence(columns: slice, full: Batch, held: HeldOut | None) -> Array:
-    trial = full.trial
-    return slope_influence(
-        trial.x[:, columns], full.weights[0], trial.assigned, trial.treated, trial.outcome, held
-    )
+def _influence(adjusted: bool, full: Batch, held: HeldOut | None) -> Array:
+    return full.slope(adjusted, full.trial.treated).influence(full.trial.outcome, held)
 
 
-def _linear_influence(columns: slice, terms: Terms, full: Batch, held: HeldOut | None) -> Array:
-    trial, (on_outcome, on_treatment), z = full.trial, terms(full), full.trial.assigned
+def _linear_influence(adjusted: bool, terms: Terms, full: Batch, held: HeldOut | None) -> Array:
+    trial, (on_outcome, on_treatment) = full.trial, terms(full)
     unexplained = (trial.outcome - on_outcome / on_treatment * trial.treated) / on_treatment
-    return slope_influence(trial.x[:, columns], full.weights[0], z, z, unexplained, held)
+    return full.slope(adjusted, trial.assigned).influence(unexplained, held)
 
 
-def _regression(description: str, terms: Terms, columns: slice, **more: Any) -> Candidate:
-    linear = partial(_linear_influence, columns, terms)
+def _regression(description: str, terms: Terms, adjusted: bool) -> Candidate:
+    influence, linear = partial(_influence, adjusted), partial(_linear_influence, adjusted, terms)
     return _ratio_of(
-        description, terms, partial(_influence, columns), linear_influence=linear, **more
+        description, terms, influence, linear_influence=linear, unadjusted=not adjusted
     )
 
 
@@ -81,8 +78,8 @@ def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
     return influence / compliers
 
 
-IV = _regression("Wald ratio", attrgetter("plain_form"), slice(1), unadjusted=True)
-TSLS = _regression("two-stage least squares", attrgetter("reduced_form"), slice(None))
+IV = _regression("Wald ratio", attrgetter("plain_form"), adjusted=False)
+TSLS = _regression("two-stage least squares", attrgetter("reduced_form"), adjusted=True)
 IVS = _ratio_of(
     "Wald ratio by strata",
     _stratified_terms,
