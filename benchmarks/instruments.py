@@ -1,6 +1,7 @@
 """Coverage and speed of `sce` with many instruments, a dose or absorbed factors.
 
     python benchmarks/instruments.py [DESIGN ...] [--runs 1000]
+    python benchmarks/instruments.py questions [--runs 1000]
     python benchmarks/instruments.py speed [--rows 1000000]
     python benchmarks/instruments.py peers
 
@@ -19,6 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from measure import peak_bytes
+from scipy.special import ndtr
 
 import causalcombo as cc
 
@@ -77,8 +79,6 @@ def courts(rng: Generator, n: int = 3000, cluster: Any = None, shocks: float = 0
     shift, loads = np.arange(n) // 5, loads / loads.sum()
     judge, year = rng.choice(60, n // 5, p=loads)[shift], rng.integers(8, size=n)
     shock, chances = rng.normal(size=n // 5)[shift], 0.5 + 0.13 * spaced(60)
-    from scipy.special import ndtr
-
     resistance = ndtr(np.sqrt(1 - shocks) * rng.normal(size=n) + np.sqrt(shocks) * shock)
     d, court = 1 * (resistance < chances[judge]), np.arange(60) % 6
     noise = rng.normal(size=n) * (loads / loads.mean())[judge] ** -0.5
@@ -182,6 +182,38 @@ def coverage(name: str, runs: int) -> dict[str, float]:
     return dict(zip(keys, values, strict=True))
 
 
+def questions(runs: int) -> None:
+    """Coverage of the other answers, and of `late_2rd` with a dose, and the size of J."""
+    rows = []
+    for run in range(runs):
+        rng, found = np.random.default_rng(run), {}
+
+        def covers(fit: Any, truth: Any) -> float:
+            lower, upper = fit.conf_int().to_numpy().T
+            return float(np.mean((lower <= truth) & (truth <= upper)))
+
+        def sample(z: Any, shift: float = 0.0, n: int = 2000, rng: Generator = rng) -> Any:
+            """A share `z` of those with 10 or 11 years gain one, half as often if `x` is low."""
+            x, base = rng.normal(size=n) + shift, rng.integers(9, 13, n)
+            gain = np.isin(base, (10, 11)) * (rng.random(n) < z * np.where(x > 0, 1, 0.5))
+            y = 2.0 * gain + x + rng.normal(size=n)
+            return pd.DataFrame({"x": x, "high": 1 * (x > 0), "d": base + gain, "y": y})
+
+        steps, judge = np.array([0, 0.5, 0.5]), rng.integers(20, size=2000)
+        for name, z, terms in (("two arms", judge % 2, "z"), ("20 judges", judge / 19, "C(z)")):
+            fit = cc.sce(f"y ~ high + [d ~ {terms}]", sample(z).assign(z=z))
+            row = fit.profile().loc["high"]
+            found[f"{name}, steps"] = covers(fit.response_weights(), steps)
+            found[f"{name}, profile"] = abs(row.compliers - 2 / 3) < 1.96 * row.compliers_se
+        found["J accepts, 100 weak"] = judges(rng, 100, 3).fit().j_test.pvalue > 0.05
+        found["J accepts, 10 strong"] = judges(rng, 10, 100).fit().j_test.pvalue > 0.05
+        regimes = (cc.Regime(sample(*own), uptake=sample(*own)) for own in ((1, 0.4), (0.1, 0)))
+        fit = cc.late_2rd("y ~ x", *regimes, treatment="d")
+        found |= {"late_2rd": covers(fit, 2), "its steps": covers(fit.response_weights(), steps)}
+        rows.append(found)
+    print(pd.DataFrame(rows).mean().round(3).to_string())
+
+
 def panel(n: int, levels: tuple[int, ...] = (10_000, 500, 500)) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     firm, county, judge = (rng.integers(count, size=n) for count in levels)
@@ -233,16 +265,17 @@ def peers() -> None:
     from linearmodels.iv import IV2SLS
 
     data, gaps = panel(3000, (60, 12, 8)), {"linearmodels": 0.0, "pyfixest": 0.0}
+    data = data.join(dummies := pd.get_dummies(data.judge, "j", drop_first=True, dtype=float))
     plain = pyfixest.ssc(k_adj=False, G_adj=False)
-    for z in ("z", "z + C(judge)"):
+    for z, spelt in (("z", "z"), ("z + C(judge)", " + ".join(["z", *dummies]))):
         for weights, cluster in [(None, None), ("w", None), (None, "firm"), ("w", "county")]:
             formula = f"y ~ x1 + x2 | firm + county | d ~ {z}"
             options = {"weights": weights, "cluster": cluster}
             fit = cc.sce(formula, data, candidates="tsls", cov_type="HC0", **options)
             vcov = {"CRV1": cluster} if cluster else "hetero"
-            theirs = pyfixest.feols(formula, data, vcov, weights, ssc=plain, fixef_tol=1e-12)
-            dummies = f"y ~ 1 + x1 + x2 + C(firm) + C(county) + [d ~ {z}]"
-            model = IV2SLS.from_formula(dummies, data, weights=data[weights] if weights else None)
+            theirs = pyfixest.feols(formula, data, vcov, weights=weights, ssc=plain)
+            full = f"y ~ 1 + x1 + x2 + C(firm) + C(county) + [d ~ {spelt}]"
+            model = IV2SLS.from_formula(full, data, weights=data[weights] if weights else None)
             other = (
                 model.fit(cov_type="clustered", clusters=data[cluster]) if cluster else model.fit()
             )
@@ -265,6 +298,8 @@ def main() -> None:
     for part in given.parts:
         if part == "speed":
             speed(given.rows, given.peer_rows)
+        elif part == "questions":
+            questions(given.runs)
         elif part == "peers":
             peers()
         else:

@@ -112,6 +112,12 @@ def test_sce_makes_the_draws_asked_for_or_says_why_not(
     assert f"{step}]" in screen.getvalue()
 
 
+def test_each_site_of_jtpa_has_its_own_estimate(jtpa):
+    text, own = run("jtpa", parts=("sites",)).as_text(), jtpa[jtpa.site == "CC"].groupby("assignmt")
+    gaps = own[["earnings", "training"]].mean().diff().iloc[1]
+    assert "12.86 (15 df" in text and f" {gaps.earnings / gaps.training:,.0f} " in text
+
+
 def test_jtpa_makes_the_folds_asked_for(jtpa, terminal, stopped):
     screen = terminal()
     with pytest.raises(Reached) as reached:

@@ -34,6 +34,7 @@ class Trait(Enum):
     DOSE = auto()  # the treatment has more than two values
     NO_ARMS = auto()  # the instruments make no two arms, or factors are absorbed
     SEVERAL = auto()  # there are several instruments
+    TREND = auto()  # a comparison population's change is taken out
 
 
 _DISTRIBUTIONS = ("distribution()", "quantiles()")
@@ -43,9 +44,10 @@ _KERNEL = " Leave {} out, or use method='kernel'."
 
 LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
     Trait.DOSE: {
-        ("compliance", "means", "quantiles()", "Surv()", "trim=", "share="): "{} is for a "
-        "treatment with two values. With more, only the effect of one more unit is identified, and "
-        "no level of the outcome by itself.",
+        ("compliance", "means", "quantiles()", "Surv()", "share="): "{} is for a treatment with "
+        "two values. With more, only the effect of one more unit is identified, and no level of "
+        "the outcome by itself.",
+        ("The paper's method",): "{} is for a treatment with two values. Leave method= out.",
     },
     Trait.NO_ARMS: {
         (
@@ -61,6 +63,11 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
     Trait.SEVERAL: {
         ("adjusted_intention_to_treat", "A direct effect"): "{} is for one instrument. Each one's "
         "own effects are in .instruments.",
+    },
+    Trait.TREND: {
+        ("distribution()",): "Means that change alike do not make the shares below each threshold "
+        "change alike, so trend= gives no distribution. To assume it of one threshold, fit that as "
+        "the outcome, as in 'I(y <= 10) ~ x'.",
     },
     Trait.UNLINKED: {
         ("quantiles()",): "Unlinked samples do not identify quantiles: they give the difference "
@@ -114,6 +121,9 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
         "without sd=.",
     },
     Trait.BLOCKS: {
+        ("target=",): "Blocks weight each arm to its own block, which undoes the weights for {}. "
+        "Leave blocks= out. If the chance of treatment differs by block, add the blocks to the "
+        "formula as a factor, which the target may lack; for pairs, pass cluster=.",
         ("sensitivity()",): "{} is about confounders, which randomisation in blocks= rules out. If "
         "you doubt that, leave blocks= out and add the blocks to the formula as a factor.",
         ("propensity_model=", "trim="): "blocks= says that everyone in a block had the same chance "

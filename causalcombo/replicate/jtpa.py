@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 import causalcombo as cc
-from causalcombo.replicate import abadie
+from causalcombo.replicate import abadie, sites
+from causalcombo.replicate.elsewhere import predicted_sites
 from causalcombo.replicate.study import Options, Record, Report, simulate
 
 if TYPE_CHECKING:
@@ -195,6 +196,8 @@ _PARTS = {
     "means": abadie.means,
     "quantiles": abadie.quantiles,
     "by-sex": _by_sex,
+    "sites": sites.sites,
+    "elsewhere": predicted_sites,
     "table-2": _table_two,
 }
 

@@ -47,12 +47,11 @@ def test_a_billion_is_refused(call):
         ((C, B, A), {}),
         ((C, B), {"regime2": A}),
         (([C, B], A), {}),
-        (({"c": C, "b": B, "a": A},), {}),
         ((C, B, A), {"by": "t"}),
     ],
 )
-def test_a_third_regime_is_sent_to_joint(args, options):
-    with pytest.raises(cc.DataError, match=r"two regimes, and 3 are given.*cc\.joint"):
+def test_a_third_regime_is_sent_to_a_dict(args, options):
+    with pytest.raises(cc.DataError, match=r"3 regimes are given.*as a dict"):
         cc.late_2rd("y ~ 1", *args, treatment="t", **options)
 
 

@@ -9,12 +9,14 @@ from typing import Any, Literal, TypeAlias, Unpack, overload
 import pandas as pd
 
 from causalcombo.combining import JointResult, by_groups
+from causalcombo.comparison.abilities import Trait, marked, require_given
 from causalcombo.errors import Caution, DataError, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
+from causalcombo.estimators.late_2rd.pairs import in_pairs
 from causalcombo.estimators.late_2rd.reading import frames_of, named_regimes, read_data
-from causalcombo.estimators.late_2rd.regime import Regime, two_regimes_only
+from causalcombo.estimators.late_2rd.regime import Regime
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.estimators.options import By, CovType, Missing, Shared
@@ -50,12 +52,16 @@ def late_2rd(
 def late_2rd(
     formula: str, regime1: Regime, regime0: Regime, *, by: By, **options: Unpack[Options]
 ) -> JointResult: ...
-@two_regimes_only
+@overload
+def late_2rd(
+    formula: str, regime1: Mapping[Any, Regime], *, by: By | None = None, **options: Unpack[Options]
+) -> JointResult: ...
+@in_pairs
 @by_groups(frames_of)
 def late_2rd(
     formula: str,
-    regime1: Regime,
-    regime0: Regime,
+    regime1: Regime | Mapping[Any, Regime],
+    regime0: Regime | None = None,
     *,
     method: Method = "debiased",
     basis: Literal["kernel", "linear"] = "kernel",
@@ -90,9 +96,11 @@ def late_2rd(
         ``"outcome ~ covariates"``. The effect may vary with the covariates; ``"y ~ 1"`` gives
         the Wald ratio. A formula runs as Python code, so it must come from someone you trust.
     regime1, regime0 : Regime
-        The samples of each regime.
+        The samples of each regime. Or pass one dict of any number, in the order of their uptake:
+        each is then compared with the one before it, in a `JointResult`.
     treatment : str, optional
-        The treatment column of the ``uptake`` samples.
+        The treatment column of the ``uptake`` samples. With more than two values the fit is
+        two-sample IV, and its headline the average causal response (``ACR``) to one more unit.
     treated : optional
         The label in that column that means treated, if it is not evident.
     target : DataFrame or Cells, optional
@@ -215,6 +223,7 @@ def late_2rd(
         scope=scope,
         check_width=partial(check_width, spec.basis),
     )
+    require_given(marked({Trait.DOSE: data.dose}), {"The paper's method": not spec.default})
     check_samples(data, prepared, spec.basis, spec.design, spec.default)
     encoder, labels = prepared.encoders["covariates"], [sample.label for sample in data.drawn]
     own = zip(labels, prepared.samples, strict=True)

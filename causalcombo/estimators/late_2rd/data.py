@@ -93,6 +93,24 @@ class Data:
     samples: tuple[Sample, ...]
     target: Sample | None
     sampling: Sampling
+    #: For a treatment with more than two values, the dose from which the samples measure it.
+    origin: float | None = None
+
+    @property
+    def dose(self) -> bool:
+        return self.origin is not None
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The least and the most that the treatment can be."""
+        ends = [
+            f(s.d) for s in self.samples if s.d is not None and self.dose for f in (np.min, np.max)
+        ]
+        return float(min([0.0, *ends])), float(max(ends, default=1.0))
+
+    @property
+    def estimand(self) -> str:
+        return "ACR" if self.dose else "LATE"
 
     def __getitem__(self, label: str) -> Sample:
         return next(sample for sample in self.everything if sample.label == label)

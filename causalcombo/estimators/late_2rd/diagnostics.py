@@ -183,18 +183,22 @@ def _describe_samples(fit: Fit) -> pd.DataFrame:
     if effective != table.rows.tolist():
         table["effective rows"] = effective
     table.loc[[sample.label for sample in everything if not sample.drawn]] = 0
-    table["share treated"] = [_share_treated(sample) for sample in everything]
+    means, origin = np.array(list(map(_share_treated, everything))), samples.data.origin
+    table["share treated" if origin is None else "mean dose"] = means + (origin or 0.0)
     return table
 
 
 def _fit_cautions(spec: Spec, fit: Fit, samples: pd.DataFrame) -> list[str]:
     """Return what the analyst must know before trusting the numbers."""
     headline, warnings = fit.headline, list(fit.warnings)
-    flipped, uptake = 2 * abs(headline.gap), samples["share treated"].max()
-    if headline.weak or flipped < _LEAST_RELATIVE_GAP * uptake:
+    flipped, dose = 2 * abs(headline.gap), fit.samples.data.dose
+    if headline.weak or (
+        not dose and flipped < _LEAST_RELATIVE_GAP * samples["share treated"].max()
+    ):
+        gap = f"{flipped:.3g} on average" if dose else f"{flipped:.2%} of the population"
         strength = f", with F = {headline.strength:.1f}" if np.isfinite(headline.strength) else ""
         warnings.append(
-            f"The regimes barely differ in uptake: by {flipped:.2%} of the population{strength}. "
+            f"The regimes barely differ in uptake: by {gap}{strength}. "
             + (_WEAK_DEFAULT if spec.default else _WEAK_NAMED)
         )
     if headline.sign_change_seen and not headline.changes_sign:
@@ -265,11 +269,13 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         "The LATE is the mean effect on the people whose treatment the change of regime flips.",
         _DESIGNS[fit.design],
     ]
+    if data.dose:
+        notes = ["The ACR is the mean effect of one more unit, over those that the regimes change."]
     if headline.unsigned_effect is not None:
         unsigned = format_number(fit.flipped.signal.scale * headline.unsigned_effect)
         notes[-1] += (
             " Which regime treats more seems to depend on the covariates, and both ways count. "
-            f"If it does not, the LATE is {unsigned}; the standard error allows for that doubt."
+            f"If it does not, the effect is {unsigned}; the standard error allows for that doubt."
         )
     elif headline.changes_sign:
         notes[-1] += " Which regime treats more depends on the covariates; both ways count."

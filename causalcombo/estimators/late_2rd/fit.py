@@ -103,7 +103,7 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
         headline = fit_headline(
             samples, adjusted.averaged, tested, adjusted.psd, design == "general"
         )
-        check_flipped(2 * abs(headline.gap))
+        check_flipped(2 * abs(headline.gap) / np.ptp(data.limits))
         members = samples.outcomes if population is None else list(population.shares)
         signal = Unlinked(
             data.sampling,
@@ -127,7 +127,7 @@ def fit(spec: Spec, data: Data, encoder: Encoder, frames: Frames) -> Fit:
         curve,
         partial(_uptake_gap, direction, psd),
         spec.errors,
-        ["LATE", *("`LATE`" if name == "LATE" else name for name in shown)],
+        [data.estimand, *(f"`{name}`" if name == data.estimand else name for name in shown)],
         doubt=doubt,
         weak=headline.weak,
     )

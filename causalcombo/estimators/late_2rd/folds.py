@@ -83,4 +83,4 @@ def _divided(data: Data, dealt: Array) -> tuple[Data, Array]:
         parts[sample] = sample.divided(rows[own] - span.start, people.take(own))
     target = None if data.target is None else parts[data.target]
     divided = tuple(parts.get(sample, sample) for sample in data.samples)
-    return Data(divided, target, sampling.divided(rows, people)), fold
+    return Data(divided, target, sampling.divided(rows, people), data.origin), fold

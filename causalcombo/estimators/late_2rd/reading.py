@@ -12,6 +12,7 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.data import SIGNS, Data, Sample
+from causalcombo.estimators.late_2rd.dose import as_dose, read_treatment
 from causalcombo.estimators.late_2rd.regime import Regime
 from causalcombo.inference import Sampling
 from causalcombo.inputs import (
@@ -193,15 +194,18 @@ def read_data(
         for position, part in enumerate(parts)
     ]
     formulas = {"covariates": formula.right}
-    design = prepare(
-        sources,
-        formulas,
-        scope=scope,
-        missing=missing,
-        treated=treated,
-        constant_ok=True,
-        check_width=check_width,
-    )
+    sources, steps = read_treatment(sources, scope)
+    with steps.advising():
+        design = prepare(
+            sources,
+            formulas,
+            scope=scope,
+            missing=missing,
+            treated=treated,
+            constant_ok=True,
+            check_width=check_width,
+        )
+    design.notes.extend(steps.notes)
     samples = [
         Sample(
             part.label,
@@ -226,7 +230,8 @@ def read_data(
     for name, regime in regimes.items():
         if regime.share is not None and regime.treated is None:
             samples.append(_share_alone(name, SIGNS[name], regime, design))
-    return design, Data(tuple(samples), target_sample, sampling)
+    data = Data(tuple(samples), target_sample, sampling)
+    return design, data if steps.two_valued else as_dose(data, regimes, treatment)
 
 
 def _check_all_treated(part: _Part, sample: Sample, treatment: Any) -> None:
@@ -234,7 +239,7 @@ def _check_all_treated(part: _Part, sample: Sample, treatment: Any) -> None:
     if part.outcome or not part.treatment or sample.d is None or not sample.d.all():
         return
     # One group of by= may be all treated by chance.
-    if part.frame[treatment].nunique() == 1:
+    if (sample.d == 1).all() and part.frame[treatment].nunique() == 1:
         raise DataError(
             f"Everyone in {part.label} is treated. If it holds only the treated people, pass it as "
             "treated= with their share=. If the whole regime was treated, that is share=1."

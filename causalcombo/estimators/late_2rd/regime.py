@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from functools import wraps
 from numbers import Real
-from typing import Any, TypeVar, cast
+from typing import Any
 
 from causalcombo.errors import DataError
 from causalcombo.inputs import check_integer, check_number
-
-Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +32,7 @@ class Regime:
         The size of the independent sample from which `share` was estimated, or ``math.inf`` if
         the share is exact. A share below 1 needs it.
     uptake : DataFrame or Cells, optional
-        The covariates and the treatment column of a sample of the whole population. It may be
+        The covariates and the treatment or dose of a sample of the whole population. It may be
         the `outcomes` frame itself, and its rows then count as the same people.
 
     Examples
@@ -90,31 +86,3 @@ class Regime:
         numbers = {"share": self.share, "share_n": self.share_n}
         given = [f"{name}={value}" for name, value in numbers.items() if value is not None]
         return f"Regime({', '.join(['outcomes', *frames, *given])})"
-
-
-def two_regimes_only(estimator: Estimator) -> Estimator:
-    """Meet a third regime, however it is passed, with the remedy in place of a TypeError."""
-
-    @wraps(estimator)
-    def call(*args: Any, **options: Any) -> Any:
-        others = (value for name, value in options.items() if name != "trend")
-        if (count := sum(map(_regimes_in, [*args, *others]))) > 2:
-            raise DataError(
-                f"late_2rd compares two regimes, and {count} are given. Each pair has its own "
-                "compliers, so fit each pair, and join the fits to allow for the samples that they "
-                "share: cc.joint({'b - a': cc.late_2rd(formula, b, a), 'c - a': "
-                "cc.late_2rd(formula, c, a)}). A comparison population's two go in trend=."
-            )
-        if len(args) == 2 and _regimes_in(args[1]) == 2:
-            raise DataError(
-                "Pass the two regimes apart, as in late_2rd(formula, regime1, regime0)."
-            )
-        return estimator(*args, **options)
-
-    return cast(Estimator, call)
-
-
-def _regimes_in(value: Any) -> int:
-    items = list(value.values()) if isinstance(value, Mapping) else value
-    items = items if isinstance(items, list | tuple) else [items]
-    return len(items) if items and isinstance(items[0], Regime) else 0

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
 from causalcombo.comparison import Comparison
-from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd import plots
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.estimators.late_2rd.textbook import textbook
 from causalcombo.estimators.late_2rd.view import Flipped
 from causalcombo.inference import Inference, anderson_rubin
 from causalcombo.questions.distribution.asking import HasDistribution
-from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
 from causalcombo.questions.effects.signal import Signal
+from causalcombo.questions.response import ResponseResult, response_weights
 from causalcombo.report import Summary, Table, inference_table
 
 if TYPE_CHECKING:
@@ -38,7 +37,9 @@ _TUNING_COLUMNS = [
     "tau_spline",
 ]
 _BALANCE_ROWS_SHOWN = 15
-_INVERTED = "The LATE has Anderson and Rubin's test, which holds however weak the gap in uptake is."
+_INVERTED = (
+    "The effect has Anderson and Rubin's test, which holds however weak the gap in uptake is."
+)
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ class Details(CurveDetails):
 class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
     """A local average treatment effect estimated from two regimes.
 
-    `params` holds the headline ``LATE`` and, with the linear basis, the effect's coefficients.
-    `nobs` counts the rows of both regimes' samples.
+    `params` holds the headline ``LATE``, or for a dose ``ACR``, and with the linear basis the
+    effect's coefficients. `nobs` counts the rows of both regimes' samples.
 
     ``plot("effect")``, the default, draws the effect along one covariate with its band, and
     ``plot("psd")`` the propensity-score difference. Both shade the range that is not supported.
@@ -102,16 +103,6 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             return self
         return super().effect_curve(terms, learner, data=data)
 
-    @wraps(HasDistribution.distribution)
-    def distribution(self, at: Any = None) -> CurveResult:
-        if self._details.flipped.signal.samples.data.trend:
-            raise DataError(
-                "Means that change alike do not make the shares below each threshold change alike, "
-                "so trend= gives no distribution. To assume it of one threshold, fit that as the "
-                "outcome, as in 'I(y <= 10) ~ x'."
-            )
-        return super().distribution(at)
-
     _gap_column = "psd", 0.5
     _narrow = "the regimes differ in uptake by less than half as much as on average"
 
@@ -145,6 +136,32 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         True
         """
         return anderson_rubin(self._details.terms, alpha, self._details.flipped.signal.scale)
+
+    def response_weights(self, at: Any = None) -> ResponseResult:
+        """Show which steps of a treatment with more than two values the effect is about.
+
+        Parameters
+        ----------
+        at : list of float, optional
+            The doses at which to cut. By default every value, or beyond 25 steps the deciles.
+
+        Returns
+        -------
+        ResponseResult
+            Each step's share, with a ``plot()``.
+
+        Examples
+        --------
+        >>> import causalcombo as cc
+        >>> data = cc.datasets.simulate_noncompliance(2000).eval("dose = d + (x1 > 0)")
+        >>> regimes = (cc.Regime(part, uptake=part) for _, part in data.groupby("z"))
+        >>> fit = cc.late_2rd("y ~ 1", *regimes, treatment="dose")
+        >>> fit.response_weights().params.round(1).tolist()
+        [0.5, 0.5]
+        """
+        flipped, name = self._details.flipped, self._comparison.sampling.names.get("treatment")
+        effects = partial(flipped.on_dose, self._comparison)
+        return response_weights(name or "treatment", *flipped.doses(), at, effects, self._core)
 
     @cached_property
     def _textbook(self) -> pd.DataFrame:
@@ -220,6 +237,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
 
     def _summary(self, alpha: float) -> Summary:
         details, spec = self._details, self._details.spec
+        dose = details.flipped.signal.samples.data.dose
         facts = {
             "Dep. variable": self._core.outcome,
             "Method": spec.method,
@@ -227,13 +245,13 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             "Design": details.design,
             "PSD trimmed at": f"{spec.trim:g}" if spec.trim else None,
             **self._sampling_facts(),
-            "Share flipped": f"{details.findings.flipped:.3g}",
+            "Gap in mean dose" if dose else "Share flipped": f"{details.findings.flipped:.3g}",
             "Uptake gap F": f"{details.strength:,.1f}" if details.strength < 1e9 else "exact",
         }
         facts |= self._test_fact()
         tables = [
             inference_table(self._inference, alpha),
-            Table(details.samples, title="Samples", digits={"share treated": 3}),
+            Table(details.samples, title="Samples", digits={details.samples.columns[-1]: 3}),
         ]
         if spec.default and (
             len(details.balance) or self._details.flipped.signal.samples.data.trend
@@ -249,4 +267,5 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
             tables.append(Table(shown, title="Covariate means", digits=digits))
             if len(shown) < len(details.balance):
                 notes.append(f"balance() has all {len(details.balance):,} covariates.")
-        return Summary("Two-regime local average treatment effect", facts, tables, notes)
+        what = "average causal response" if dose else "local average treatment effect"
+        return Summary(f"Two-regime {what}", facts, tables, notes)

@@ -161,7 +161,7 @@ class Samples:
             raise EstimationError("A sample has no rows left.")
         shift = self.shift and self.shift.reweighted([sample.weights for sample in drawn])
         target = None if data.target is None else drawn.pop()
-        return Samples(Data(tuple(drawn), target, data.sampling), self.folds, shift)
+        return Samples(replace(data, samples=tuple(drawn), target=target), self.folds, shift)
 
 
 def _redrawn(sample: Sample, counts: Array, rng: np.random.Generator | None) -> Sample:

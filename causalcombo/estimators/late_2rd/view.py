@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from causalcombo.comparison import Comparison
+from causalcombo.comparison.abilities import Trait, marked
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.estimators.late_2rd.headline import Headline
@@ -18,7 +19,7 @@ from causalcombo.estimators.late_2rd.regressions.moments import Library
 from causalcombo.estimators.late_2rd.samples import Variables
 from causalcombo.estimators.late_2rd.signal import Unlinked
 from causalcombo.estimators.late_2rd.spec import Spec
-from causalcombo.inference import ByRow, Estimate
+from causalcombo.inference import ByRow, Estimate, Inference, over_last
 from causalcombo.inputs import Encoder, Frames, TermDesign, read_terms
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.effects.features import Features
@@ -52,8 +53,8 @@ class Flipped:
     encoder: Encoder
 
     def comparison(self) -> Comparison:
-        drawn = self.signal.samples.data.drawn
-        outcomes = [np.full(len(s), np.nan) if s.y is None else s.y for s in drawn]
+        data = self.signal.samples.data
+        outcomes = [np.full(len(s), np.nan) if s.y is None else s.y for s in data.drawn]
         remark = (
             "Unlinked samples identify the difference between the treated and the untreated, and "
             "neither by itself. Each point has its own cross-fitted regression on the covariates."
@@ -69,6 +70,7 @@ class Flipped:
             inverts=self.spec.default,
             method="debiased",
             remarks=[remark],
+            stated=marked({Trait.DOSE: data.dose, Trait.TREND: data.trend}),
         )
 
     def means(self, values: ByRow, names: Sequence[str], divisor: bool) -> Estimate:
@@ -96,6 +98,40 @@ class Flipped:
         doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
         effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
         return _taken(effects, np.r_[: len(names), -1])
+
+    def doses(self) -> tuple[Array, Array]:
+        """Return the treatment in all samples that show it, and weights that count each alike."""
+        data = self.signal.samples.data
+        own = [(s.d, s.weights / s.total) for s in data.samples if s.d is not None]
+        doses, weights = map(np.concatenate, zip(*own, strict=True))
+        # Those of whom only a share is known to be treated leave the others at 0.
+        doses, weights = (doses, weights) if data.dose else (np.array([0.0, 1.0]), np.ones(2))
+        return doses + (data.origin or 0.0), weights
+
+    def on_dose(self, comparison: Comparison, taken: Callable[[Array], Array]) -> Inference:
+        """Return the effects on some parts of the dose, as shares of their sum."""
+        signal, data = self.signal, self.signal.samples.data
+        origin, adjusted = data.origin or 0.0, []
+        parts = {
+            s: taken(s.d + origin) - taken(np.array([origin]))
+            for s in data.samples
+            if s.d is not None
+        }
+        for step in zip(*parts.values(), strict=True):
+            # Each has its own regressions, as the whole dose had.
+            t = {s.label: self.direction * s.sign * own for s, own in zip(parts, step, strict=True)}
+            library = Library(signal.samples, [self.observed.u], Variables(self.observed.u, t))
+            [fitted] = adjust(library, self.candidates, self.direction, self.stands_for)
+            adjusted.append(fitted.averaged.t)
+
+        def terms(rows: Rows) -> Array:
+            steps = np.array([signal.signed(t, signal.block(rows)) for t in adjusted])
+            return np.vstack([steps / signal.scale, steps.sum(axis=0)]).T
+
+        names = [*map(str, range(len(adjusted))), "divisor"]
+        found = mean_effects(signal, terms, signal.total(terms), names, np.zeros(len(adjusted)))
+        shares = _taken(found, np.r_[: len(adjusted), -1]).named()
+        return over_last(comparison.infer(estimate(signal, [shares])))
 
     def design(self, terms: Any, data: Any, order: Array | None) -> TermDesign:
         """`data` is a dict of frames by sample."""

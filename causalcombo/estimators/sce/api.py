@@ -106,7 +106,8 @@ def sce(
         by assignment. ``d`` may be a dose, and ``z`` any terms, as in ``[d ~ z1 + C(judge)]``.
         Factors after a ``|`` are absorbed, and fixest's ``"y ~ x | court + year | d ~ z"`` is
         read too. A time to an event is ``Surv(time, event)``, and needs `horizon`; its
-        ``competing=`` marks events that rule the event out.
+        ``competing=`` marks events that rule the event out. ``cbind(y1, y2)`` on the left fits
+        several outcomes, and gives a `JointResult`.
     data : DataFrame or Cells
         A pandas, polars or Arrow frame, or a table of cells.
     treatment, instrument : str, array or Series, optional
@@ -235,11 +236,9 @@ def sce(
     scope, learned = caller_scope(), asks_to_learn(assignment, data)
     source = Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by)
     source, aim = Aim.of(source, target, missing)
-    selection, errors = (
-        read_selection(candidates, anchor),
-        (cov_type, n_boot, seed, n_jobs, progress),
-    )
-    #: What only two arms can do.
+    selection = read_selection(candidates, anchor)
+    errors = partial(read_errors, cov_type, n_boot, seed, n_jobs, progress)
+    # What only two arms can do.
     asked = {
         "assignment=": assignment is not None,
         "attrition=": attrition is not None,
@@ -247,7 +246,7 @@ def sce(
         "target=": aim is not None,
         "Surv()": horizon is not None,
         "a learner of your own": is_learner(outcome_model),
-        "the bootstrap": read_errors(*errors).cov_type == "bootstrap",
+        "the bootstrap": errors().cov_type == "bootstrap",
         "bias='split'": str(bias).casefold() == "split",
     }
     paper = str(method).casefold() == "paper" and candidates is None
@@ -268,7 +267,7 @@ def sce(
     surv = read_surv(model.outcome, horizon)
     require_given(marked({Trait.DOSE: model.dose, Trait.NO_ARMS: not model.arms}), asked)
     spec = read_spec(
-        partial(read_errors, *errors),
+        errors,
         selection,
         arms=model.arms,
         dose=model.dose,
@@ -281,9 +280,8 @@ def sce(
     )
     with model.advising():
         if not model.arms:
-            return SceResult(
-                *without_arms(spec, read_study(model, source, scope, missing, treated))
-            )
+            study = read_study(model, source, scope, missing, treated)
+            return SceResult(*without_arms(spec, study))
         reading = read_rows(
             model,
             source,
@@ -307,7 +305,8 @@ def sce(
 def _aimed(data: Data, aim: Aim, errors: ErrorSpec) -> Data:
     """The same rows, with sampling weights that take them to the target."""
     assert data.covariates is not None
-    require_given(marked({Trait.DETERMINED: data.determined}), {"target=": True})
+    traits = {Trait.DETERMINED: data.determined, Trait.BLOCKS: data.blocks is not None}
+    require_given(marked(traits), {"target=": True})
     review_target(sampling := aim.weigh(data.covariates, data.sampling, errors), notes := Notes())
     said = [*data.notes, *notes.plain], [*data.warnings, *notes.urgent]
     return replace(data, sampling=sampling, notes=said[0], warnings=said[1])

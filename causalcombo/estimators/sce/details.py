@@ -158,7 +158,8 @@ def with_arms(fit: Fit, textbook: Textbook) -> tuple[Core, Details]:
     effect = _effect(details, candidates)
     if spec.inverts:
         effect = fit.uptake.inverted(effect, adjusted=spec.anchor != "iv")
-    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, details.method
+    method = details.method + ", for the target" * (trial.sampling.target is not None)
+    facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, method
     return Core(effect, *facts, notes.issued()), details
 
 

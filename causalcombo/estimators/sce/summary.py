@@ -47,7 +47,8 @@ def page(fit: SceResult, alpha: float) -> Summary:
     tables = [inference_table(fit._inference, alpha)]
     if details.auto:
         frame = fit.textbook.rename(columns={"se": "std err"})
-        tables.append(Table(frame, title="Beside the formula as written", same_scale=True))
+        where = ", in the study itself" * (fit._comparison.sampling.target is not None)
+        tables.append(Table(frame, title=f"Beside the formula as written{where}", same_scale=True))
     tables += target_tables(fit._comparison.sampling)
     tables += [fit._candidate_table(marked), *_hausman_tables(details)]
     notes = [details.alarm, *fit._combination_notes(), fit._against_anchor(alpha)]

@@ -27,7 +27,6 @@ from causalcombo.questions.effects.features import Features
 
 # Where the target has rows and a sample next to none, a ratio's refinement grows without limit.
 _MOST_REFINEMENT = 5.0
-_PSD: Stage = "psd", (-0.5, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +56,15 @@ def adjust(
     return _transported(library, candidates, direction, population)
 
 
+def _psd_stage(library: Library) -> Stage:
+    low, high = library.samples.data.limits
+    return "psd", ((low - high) / 2, (high - low) / 2)
+
+
 def _pooled(library: Library, candidates: Sequence[Features], direction: int) -> list[Adjusted]:
     """Take one function of the covariates from Y in both regimes, which keeps ``E[U | X]``."""
     samples, outcomes = library.samples, library.outcomes
-    stages = [("outcome", UNBOUNDED)] * len(outcomes) + [_PSD]
+    stages = [("outcome", UNBOUNDED)] * len(outcomes) + [_psd_stage(library)]
     n_rows = min(sample.nobs for sample in samples.data.outcomes)
     (*fits, psd), tuning = fit_ridges([library(own) for own in candidates], stages, n_rows)
     us: list[dict[str, Array]] = [{} for _ in outcomes]
@@ -121,7 +125,7 @@ def _transported(
             ratio, base = fitted[refinements[own]], sample is own.sample
             refinement = 1 + np.minimum(ratio, largest.setdefault(own, ratio.max()))
             factor = sign * own.factor(sample)
-            for name, observed in _responses(library, population, own, sample).items():
+            for name, observed in _responses(library, population, own, sample, sign).items():
                 # Treated rows hold D, but its regression is taken off their whole population.
                 residual = observed - base * means[name].get(sample.regime, 0.0)
                 averaged[name][label] += factor * refinement * residual
@@ -145,7 +149,7 @@ def _transported(
 
 
 def _responses(
-    library: Library, population: Population, own: StandIn, sample: Sample
+    library: Library, population: Population, own: StandIn, sample: Sample, sign: int
 ) -> dict[str, Array]:
     """Return by name the outcomes and the treatment that a member of a stand-in accounts for."""
     found = {}
@@ -154,7 +158,7 @@ def _responses(
     # If nobody in the regime is treated, its outcome sample shows that.
     regime = (other for other in population.stand_ins if other.sample.regime == sample.regime)
     if own.uptake or not any(other.uptake for other in regime):
-        found["t"] = np.zeros(len(sample)) if sample.d is None else sample.d
+        found["t"] = sign * library.observed.t.get(sample.label, np.zeros(len(sample)))
     return found
 
 
@@ -165,7 +169,7 @@ def _pooled_psd(library: Library, candidates: Sequence[Features]) -> tuple[Ridge
         return Regressions(features, gram, [cross])
 
     n_rows = min(sample.nobs for sample in library.samples.data.outcomes)
-    [fit], tuning = fit_ridges(list(map(moments, candidates)), [_PSD], n_rows)
+    [fit], tuning = fit_ridges(list(map(moments, candidates)), [_psd_stage(library)], n_rows)
     return fit, tuning
 
 
@@ -184,7 +188,9 @@ def _own_regressions(
         sample, moments = own.sample, []
         stages = {"ratio": (f"ratio {sample.label}", (-1.0, _MOST_REFINEMENT - 1))}
         stages |= dict.fromkeys(outcomes * own.outcome, (f"outcome {sample.regime}", UNBOUNDED))
-        stages |= {"t": (f"uptake {sample.regime}", (0.0, 1.0))} if own.uptake else {}
+        stages |= (
+            {"t": (f"uptake {sample.regime}", library.samples.data.limits)} if own.uptake else {}
+        )
         for features in candidates:
             sums = [library.sums(features, s.label, own.factors.get(s.label)) for s in own.members]
             cross = [population.moments(library, features, "one") + sums[0]["one"] * -1.0]
