@@ -117,6 +117,9 @@ class DidEffects(Result[Indexed]):
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect}
 
+    def __repr__(self) -> str:
+        return f"<DidEffects by {self._details.by}: {listing(map(str, self._inference.names))}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Details:
