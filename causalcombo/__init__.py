@@ -24,7 +24,8 @@ from causalcombo.estimators.nawt import (
     nawt,
 )
 from causalcombo.estimators.sce import SceResult, SceSensitivity, sce
-from causalcombo.inputs import Cells, collapse
+from causalcombo.inputs import Cells, Large, collapse
+from causalcombo.large import LargeResult
 from causalcombo.questions.bounds import Bounds
 from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.effects.projection import ProjectionResult
@@ -51,6 +52,8 @@ __all__ = [
     "EffectCurve",
     "EstimationError",
     "JointResult",
+    "Large",
+    "LargeResult",
     "Late2rdResult",
     "LevelsResult",
     "NawtResult",

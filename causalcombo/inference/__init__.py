@@ -45,6 +45,17 @@ from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.score import ScoreTest, pvalue_text
 from causalcombo.inference.spine import ErrorSpec, covariance, infer, read_errors
 from causalcombo.inference.stack import Stack, is_linear
+from causalcombo.inference.summed import (
+    ByUnit,
+    Model,
+    Side,
+    Solved,
+    Spreading,
+    Units,
+    inverse,
+    shared_clusters,
+    sums_of,
+)
 from causalcombo.inference.survey import Survey, cross_codes
 
 __all__ = [
@@ -55,6 +66,7 @@ __all__ = [
     "Block",
     "Blocks",
     "ByRow",
+    "ByUnit",
     "Draws",
     "Equation",
     "ErrorSpec",
@@ -63,15 +75,20 @@ __all__ = [
     "Fingerprint",
     "Index",
     "Inference",
+    "Model",
     "Moments",
     "Pooled",
     "Rowwise",
     "Sampling",
     "ScoreTest",
+    "Side",
+    "Solved",
+    "Spreading",
     "Stack",
     "Survey",
     "System",
     "Test",
+    "Units",
     "along_paths",
     "among_rows",
     "anderson_rubin",
@@ -88,6 +105,7 @@ __all__ = [
     "hotelling_test",
     "infer",
     "infer_lightly",
+    "inverse",
     "is_linear",
     "largest_test",
     "over_last",
@@ -97,7 +115,9 @@ __all__ = [
     "read_errors",
     "romano_wolf",
     "rubins_rules",
+    "shared_clusters",
     "simultaneous_alpha",
+    "sums_of",
     "wald",
     "weighted_sums",
 ]

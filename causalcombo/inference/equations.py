@@ -193,7 +193,7 @@ class System:
                 hats[c, d] = np.einsum("ik,ik->i", x[c] @ self._bread[block, other], x[d])
         for (b, c), slope in self._slopes.items():
             leverage[b] -= slope[rows] * single * hats[c]
-        solved = _inflate(self._scores(rows), leverage.transpose(2, 0, 1), self._stages)
+        solved = inflate(self._scores(rows), leverage.transpose(2, 0, 1), self._stages)
         return solved, np.einsum("cdi,id->ci", hats, solved)
 
     def _inflated_scores(self, members: Array, single: Array) -> tuple[Array, Array]:
@@ -218,7 +218,7 @@ class System:
                 part = part if bases[d] is None else part @ bases[d].transpose(0, 2, 1)
                 bread[:, places[c], places[d]] = part
         stages = [slice(edges[stage.start], edges[stage.stop]) for stage in self._stages]
-        solved = _inflate(scores, own @ bread, stages)
+        solved = inflate(scores, own @ bread, stages)
         wide = [
             solved[:, place] if basis is None else np.einsum("gr,grk->gk", solved[:, place], basis)
             for place, basis in zip(places, bases, strict=True)
@@ -245,7 +245,7 @@ def _factor(x: Array) -> tuple[Array, Array | None]:
     return (np.broadcast_to(np.eye(size), (count, size, size)), x) if size < width else (x, None)
 
 
-def _inflate(scores: Array, leverage: Array, stages: list[slice]) -> Array:
+def inflate(scores: Array, leverage: Array, stages: list[slice]) -> Array:
     """Solve ``(I - leverage) u = scores`` for each unit, stage by stage, with leverage capped."""
     solved = np.empty_like(scores)
     for stage in stages:

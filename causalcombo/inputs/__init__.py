@@ -14,6 +14,7 @@ from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, rig
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
 from causalcombo.inputs.frames.covariates import Columns, Covariates, Frames, TermDesign, read_terms
 from causalcombo.inputs.frames.groups import Group, find_groups
+from causalcombo.inputs.frames.large import Large
 from causalcombo.inputs.frames.libraries import as_frame
 from causalcombo.inputs.frames.reader import Source
 from causalcombo.inputs.frames.retained import Retained
@@ -29,6 +30,7 @@ __all__ = [
     "FormulaParts",
     "Frames",
     "Group",
+    "Large",
     "Retained",
     "Rows",
     "Sample",

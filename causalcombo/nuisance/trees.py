@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.linalg import Array
 
 _BINS = 127
+_CELLS = 2**15
 _OFFSET = np.sqrt(0.2)
 # More rows of one group would add time, and next to nothing to what small trees can learn.
 _MOST_ROWS = 100_000
@@ -137,37 +138,45 @@ class Trees:
         return Trees(low, high, np.vstack([self.values, other.values]), self.base + other.base)
 
     @cached_property
-    def _tables(self) -> tuple[Array, Array, Array]:
-        """The columns in use, their codes' sets of leaves, and the sums of two trees' values.
+    def _tables(self) -> tuple[Array, Array, Array, Array]:
+        """The columns in use, their codes' sets of leaves, pairs' values, and where those start.
 
-        Looking values up is most of the time, so each tree is paired with one of the second half.
+        Looking values up is most of the time, so each tree is paired with the next.
         """
         count, size = self.values.shape
-        bits = np.dtype(f"<u{size // 8}")
+        bits, spare = np.dtype(f"<u{size // 8}"), count % 2
         used = np.flatnonzero(((self.low > 0) | (self.high < _BINS)).any(axis=(1, 2)))
         codes = np.arange(_BINS + 1, dtype=np.uint8)[:, None]
         low, high = (v[used].reshape(len(used), 1, -1) for v in (self.low, self.high))
-        sets = np.packbits((low <= codes) & (codes <= high), axis=2, bitorder="little").view(bits)
-        values = np.zeros((count + count % 2, size))
+        sets = np.zeros((len(used), len(codes), count + spare), bits)
+        inside = (low <= codes) & (codes <= high)
+        sets[..., :count] = np.packbits(inside, axis=2, bitorder="little").view(bits)
+        values = np.zeros((count + spare, size))
         values[:count, _place(bits.type(1) << np.arange(size, dtype=bits))] = self.values
-        first, second = np.split(values, 2)
-        return used, sets, first[:, :, None] + second[:, None, :]
+        pairs = values[0::2, :, None] + values[1::2, None, :]
+        starts = np.arange(0, pairs.size, size**2, dtype=np.min_scalar_type(pairs.size))
+        return used, sets, pairs, np.tile(starts, max(_CELLS // len(pairs), 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trees, (self.low, self.high, self.values, self.base)
 
-    def __call__(self, x: Array) -> Array:
+    def pairs(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        """Some rows at a time, with the value of each pair of trees as (rows, pairs)."""
         # A code allows a set of each tree's leaves, as bits. Just one is in all of a row's sets.
-        (used, sets, values), found = self._tables, np.empty(len(x))
-        half, size = values.shape[:2]
-        starts = np.arange(0, values.size, size**2, dtype=np.min_scalar_type(values.size))
-        for rows in row_blocks(len(x), half, 2**15):
+        used, sets, values, starts = self._tables
+        for start in range(0, len(x), step := len(starts) // len(values)):
+            rows = slice(start, start + step)
             leaves = sets[0].take(x[rows, used[0]], axis=0)
             for own, column in zip(sets[1:], used[1:], strict=True):
                 leaves &= own.take(x[rows, column], axis=0)
-            places = _place(leaves)[:, :half] * size + starts
-            places[:, : leaves.shape[1] - half] += leaves[:, half:]
-            found[rows] = np.einsum("ij->i", values.take(places.astype(np.intp), mode="wrap"))
+            leaves = _place(leaves).ravel()
+            places = leaves[0::2] * values.shape[1] + leaves[1::2] + starts[: len(leaves) // 2]
+            yield rows, values.take(places.astype(np.intp), mode="wrap").reshape(-1, len(values))
+
+    def __call__(self, x: Array) -> Array:
+        found = np.empty(len(x))
+        for rows, values in self.pairs(x):
+            found[rows] = np.einsum("ij->i", values)
         return found + self.base
 
 

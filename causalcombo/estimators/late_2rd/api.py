@@ -14,6 +14,7 @@ from causalcombo.errors import Caution, DataError, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
+from causalcombo.estimators.late_2rd.large import on_large_data
 from causalcombo.estimators.late_2rd.pairs import in_pairs
 from causalcombo.estimators.late_2rd.reading import frames_of, named_regimes, read_data
 from causalcombo.estimators.late_2rd.regime import Regime
@@ -57,6 +58,7 @@ def late_2rd(
     formula: str, regime1: Mapping[Any, Regime], *, by: By | None = None, **options: Unpack[Options]
 ) -> JointResult: ...
 @in_pairs
+@on_large_data
 @by_groups(frames_of)
 def late_2rd(
     formula: str,

@@ -12,6 +12,7 @@ from causalcombo.combining import JointResult, by_groups
 from causalcombo.comparison.aim import Aim, frames_of
 from causalcombo.estimators.nawt.data import SCORES
 from causalcombo.estimators.nawt.fit import Call, fit_nawt
+from causalcombo.estimators.nawt.large import on_large_data
 from causalcombo.estimators.nawt.levels.result import LevelsResult
 from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.spec import (
@@ -94,6 +95,7 @@ def nawt(
     by: By,
     **options: Unpack[Options],
 ) -> JointResult: ...
+@on_large_data
 @by_groups(frames_of)
 def nawt(
     formula: str,

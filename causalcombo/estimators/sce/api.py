@@ -17,6 +17,7 @@ from causalcombo.estimators.sce.default import settle
 from causalcombo.estimators.sce.details import with_arms, without_arms
 from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.instruments.reading import read_study
+from causalcombo.estimators.sce.large import on_large_data
 from causalcombo.estimators.sce.model import read_model
 from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
 from causalcombo.estimators.sce.result import SceResult
@@ -56,6 +57,7 @@ class Options(Shared, total=False):
 def sce(formula: str, data: Any, *, by: None = None, **options: Unpack[Options]) -> SceResult: ...
 @overload
 def sce(formula: str, data: Any, *, by: By, **options: Unpack[Options]) -> JointResult: ...
+@on_large_data
 @by_groups(frames_of)
 def sce(
     formula: str,

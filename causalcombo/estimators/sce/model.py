@@ -75,7 +75,7 @@ def read_model(
 ) -> Model:
     """`texts` are the call's other formulas, and `named` its candidates, if it names any."""
     parts = parse_formula(formula, brackets=True, named=instrument is not None)
-    treatment, instrument = _roles(parts, treatment, instrument)
+    treatment, instrument = read_roles(parts, treatment, instrument)
     assert parts.left is not None
     roles = {"treatment": treatment, "instrument": instrument}
     frame = replace(source, binary=roles).frame(
@@ -134,7 +134,7 @@ def _level_counts(terms: str, frame: pd.DataFrame) -> list[tuple[str, int]]:
     ]
 
 
-def _roles(parts: FormulaParts, treatment: Any, instrument: Any) -> tuple[Any, Any]:
+def read_roles(parts: FormulaParts, treatment: Any, instrument: Any) -> tuple[Any, Any]:
     """The treatment and any single instrument, from the formula or from the keywords."""
     if parts.left is None:
         raise DataError("The formula needs the outcome on its left, as in 'y ~ x + [d ~ z]'.")

@@ -70,6 +70,8 @@ class Encoder:
         self.factors = list(dict.fromkeys(factor for term in self._terms for factor in term))
         self.needs = list(dict.fromkeys(need for f in self.factors for need in f.needs))
         self.variables = list(dict.fromkeys(name for name, _ in self.needs))
+        #: The variables of each term.
+        self.together = [sorted({n for f in term for n, _ in f.needs}) for term in self._terms]
         self.names: list[str] = []
         self.dropped: list[str] = []
 

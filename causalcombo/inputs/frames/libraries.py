@@ -13,6 +13,7 @@ import pandas as pd
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten, suggestion
 from causalcombo.inputs.frames.columns import OBJECT
+from causalcombo.inputs.frames.large import MOST_COLLECTED, Large, NotCollected
 from causalcombo.inputs.frames.orders import (
     from_partitions,
     one_dictionary,
@@ -42,6 +43,8 @@ def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) 
         frame = data
     elif isinstance(data, Framed):
         frame = data.frame
+    elif isinstance(data, Large):
+        raise NotCollected.of(label, data)
     elif isinstance(data, Mapping):
         scalars = all(np.isscalar(value) for value in data.values())
         try:
@@ -62,9 +65,11 @@ def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd
     from narwhals.dependencies import is_dask_dataframe
 
     def chosen(names: list[str]) -> list[str]:
-        return names if uses is None else _mentioned(names, uses) or names[:1]
+        return names if uses is None else mentioned(names, uses) or names[:1]
 
     if is_dask_dataframe(data):
+        if len(data) > MOST_COLLECTED:
+            raise NotCollected.of(label, data)
         names = list(map(str, data.columns))
         columns = _from_dask(data[[data.columns[names.index(name)] for name in chosen(names)]])
     else:
@@ -76,7 +81,9 @@ def _from_other_library(data: Any, label: str, uses: Iterable[Any] | None) -> pd
         schema = read_schema(frame, label)
         wanted = chosen(names := schema.names())
         if isinstance(frame, nw.LazyFrame):
-            frame = (frame if wanted == names else frame.select(wanted)).collect()
+            frame = frame if wanted == names else frame.select(wanted)
+            if len(frame := frame.head(MOST_COLLECTED + 1).collect()) > MOST_COLLECTED:
+                raise NotCollected.of(label, data)
         columns = {name: from_narwhals(frame[name], schema[name]) for name in wanted}
     read = pd.DataFrame(columns, copy=False)
     if is_lazy(data) and any(_per_row(use, len(read)) for use in uses or ()):
@@ -132,7 +139,7 @@ def _from_dask(frame: Any) -> dict[str, pd.Series]:
     return columns
 
 
-def _mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
+def mentioned(names: list[str], uses: Iterable[Any]) -> list[str]:
     """The names that occur as words in `uses`; all of them if a formula there has a dot."""
     items = [
         item
@@ -184,7 +191,7 @@ def _from_array(values: Any) -> pd.Series | None:
 
 def lacks(frame: pd.DataFrame, uses: Iterable[Any]) -> bool:
     """Whether a result of `as_frame` left a column unread that these `uses` mention."""
-    return not set(_mentioned(column_names(frame), uses)) <= set(frame.columns)
+    return not set(mentioned(column_names(frame), uses)) <= set(frame.columns)
 
 
 def column_names(frame: pd.DataFrame) -> list[str]:

@@ -90,9 +90,7 @@ class Features:
         """The two columns behind each feature: one twice for a curve, and -1 for the kernel."""
         columns = np.arange(len(self.margins))
         alone = np.r_[columns, np.repeat(columns, [margin.width for margin in self.margins])]
-        return np.vstack(
-            [np.c_[alone, alone], self.pairs, np.full((len(self.kernel.centres), 2), -1)]
-        )
+        return np.vstack([np.c_[alone, alone], self.pairs, np.full((_CENTRES, 2), -1)])
 
     @cached_property
     def groups(self) -> Array:
@@ -111,6 +109,10 @@ class Features:
         values /= self.scale[:, None]
         return values, *_scores(values, self.margins)
 
+    def standardised(self, x: Array) -> tuple[Array, Array]:
+        """The standardised columns and their normal scores, both as (columns, rows)."""
+        return self._located(x)[::2]
+
     @cached_property
     def _curves(self) -> list[tuple[int, Margin, slice]]:
         """Each column that has curves, with its margin and their place among the features."""
@@ -120,25 +122,16 @@ class Features:
 
     @property
     def _products(self) -> slice:
-        return slice(self._kernel.start - len(self.pairs), self._kernel.start)
-
-    @property
-    def _kernel(self) -> slice:
-        return slice(len(self.sources) - len(self.kernel.centres), None)
-
-    def scores(self, x: Array) -> Array:
-        """The normal scores, as (columns, rows)."""
-        return self._located(x)[2]
+        return slice(-_CENTRES - len(self.pairs), -_CENTRES)
 
     def __call__(self, x: Array) -> Array:
         """The features of each row, shape (rows, features)."""
         out = np.empty((len(self.sources), len(x)))
         for rows in row_blocks(*x.shape):
-            self.fill(out[:, rows], x[rows])
+            self._fill(out[:, rows], x[rows])
         return out.T
 
-    def fill(self, out: Array, x: Array) -> None:
-        """Write the features into `out`, as (features, rows)."""
+    def _fill(self, out: Array, x: Array) -> None:
         out[: len(self.margins)], places, scores = self._located(x)
         for j, margin, own in self._curves:
             piece, along = places[j]
@@ -146,8 +139,7 @@ class Features:
             out[own] += margin.levels.take(piece, axis=1)
         for product, (first, second) in zip(out[self._products], self.pairs, strict=True):
             np.multiply(scores[first], scores[second], out=product)
-        if len(self.kernel.centres):
-            out[self._kernel] = self.kernel(scores.T).T
+        out[-_CENTRES:] = self.kernel(scores.T).T
 
     def totals(self, x: Array, weights: Array) -> Array:
         """``weights @ self(x)`` for one or more rows of weights, without forming the features."""
@@ -155,7 +147,7 @@ class Features:
         sums = np.zeros((len(each), len(self.sources)))
         for rows in row_blocks(*x.shape):
             values, places, scores = self._located(x[rows])
-            sums[:, self._kernel] += self.kernel.totals(scores.T, each[:, rows])
+            sums[:, -_CENTRES:] += self.kernel.totals(scores.T, each[:, rows])
             paired = scores[used := np.unique(self.pairs)]
             for total, own in zip(sums, each[:, rows], strict=True):
                 total[: len(values)] += values @ own
@@ -172,7 +164,7 @@ class Features:
         used, found = np.unique(self.pairs), np.empty(len(x))
         form = np.zeros((len(used), len(used)))
         form[tuple(used.searchsorted(self.pairs.T))] = slopes[self._products]
-        kernel = replace(self.kernel, rotation=self.kernel.rotation @ slopes[self._kernel, None])
+        kernel = replace(self.kernel, rotation=self.kernel.rotation @ slopes[-_CENTRES:, None])
         for rows in row_blocks(*x.shape):
             values, places, scores = self._located(x[rows])
             total = slopes[: len(values)] @ values + kernel(scores.T)[:, 0]
@@ -198,8 +190,6 @@ def learn_features(
     weights: Array | None = None,
     counts: Array | None = None,
     treatment: int | None = None,
-    *,
-    centres: int = _CENTRES,
 ) -> Features:
     """Learn the features of `x`, which has no intercept. Constant columns do no harm.
 
@@ -225,6 +215,6 @@ def learn_features(
     pairs = chosen[np.column_stack(np.triu_indices(len(chosen), 1))]
     # Unequal offsets part the rows that mirror each other, of which the centres are chosen.
     offsets = Whitening(0.1 * np.sin(1.0 + np.arange(k)), np.eye(k))
-    kernel = nystrom(scores.T, shares, offsets, centres)
+    kernel = nystrom(scores.T, shares, offsets, _CENTRES)
     kernel = replace(kernel, rotation=3 * kernel.rotation)
     return Features(centre, scale, margins, pairs, kernel, treatment)

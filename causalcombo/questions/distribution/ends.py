@@ -6,6 +6,7 @@ tested. The estimates and their errors stay as they are.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +23,19 @@ def near_the_ends(found: Inference, comparison: Comparison) -> Inference:
     """Give paths to the effects and the shares, wherever a group has few people on one side."""
     if not (count := len(comparison.groups)) or comparison.instrumented:
         return found
+    (group, loadings), counts = comparison.each_group.loadings(), comparison.sampling.counts
+    members = (np.flatnonzero((group == code) & (loadings != 0)) for code in range(count))
+    sizes = [effective_size(np.abs(loadings[rows]), among(counts, rows)) for rows in members]
+    return with_paths(found, sizes, bool(comparison.sampling.clusters))
+
+
+def with_paths(found: Inference, sizes: Sequence[float], clustered: bool) -> Inference:
+    """The same for groups of these effective `sizes`."""
+    count = len(sizes)
     size = len(found.names) // (count + 1)
     each = replace(found, linear=None).select(slice(size, None))
     shares, se = each.estimates.reshape(count, size), each.se.reshape(count, size)
-    people, inside = _people(comparison, shares, se)[:, None], shares.clip(0, 1)
+    people, inside = _people(sizes, clustered, shares, se)[:, None], shares.clip(0, 1)
     few = (people * np.minimum(inside, 1 - inside) < _FEW).any(axis=0) & (found.se[:size] > 0)
     if not few.any():
         return found
@@ -44,13 +54,10 @@ def near_the_ends(found: Inference, comparison: Comparison) -> Inference:
     return replace(found, paths=every.reshape(len(found.names), -1))
 
 
-def _people(comparison: Comparison, shares: Array, se: Array) -> Array:
+def _people(sizes: Sequence[float], clustered: bool, shares: Array, se: Array) -> Array:
     """Each group's effective size: Kish's, or less if its errors show clusters to matter."""
-    (group, loadings), sizes = comparison.each_group.loadings(), []
-    for code, (own, errors) in enumerate(zip(shares, se, strict=True)):
-        rows = np.flatnonzero((group == code) & (loadings != 0))
-        size = effective_size(np.abs(loadings[rows]), among(comparison.sampling.counts, rows))
-        if comparison.sampling.clusters and (known := (errors > 0) & (own > 0) & (own < 1)).any():
-            size = min(size, float(np.median((own * (1 - own))[known] / errors[known] ** 2)))
-        sizes.append(size)
-    return np.array(sizes)
+    found = np.array(sizes, float)
+    for j, (own, errors) in enumerate(zip(shares, se, strict=True)):
+        if clustered and (known := (errors > 0) & (own > 0) & (own < 1)).any():
+            found[j] = min(found[j], np.median((own * (1 - own))[known] / errors[known] ** 2))
+    return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -78,7 +79,7 @@ class Staircase:
         return np.where(levels <= 0, ends[0], np.where(levels > 1, ends[1], inside))
 
 
-def _shortfalls(outcome: Array, group: Array, cuts: Array, shares: Array, rows: Index) -> Array:
+def shortfalls(outcome: Array, group: Array, cuts: Array, shares: Array, rows: Index) -> Array:
     """The share expected at or below its own group's cuts, less whether each row is."""
     own = group[rows]
     return np.asarray(shares[:, own] - (outcome[rows] <= cuts[:, own]))
@@ -87,32 +88,51 @@ def _shortfalls(outcome: Array, group: Array, cuts: Array, shares: Array, rows: 
 def quantiles(comparison: Comparison, core: Core, levels: Array) -> CurveResult:
     """The effects at these levels. `core` is that of the fit."""
     outcome, (group, loadings) = outcome_of(comparison), comparison.each_group.loadings()
-    weights, count = comparison.sampling.weights, len(levels)
+    weights, notes = comparison.sampling.weights, Notes()
     members = [(group == j) & ~np.isnan(outcome) for j in range(len(comparison.groups))]
     people = (
         np.ones(len(weights)) if comparison.sampling.counts is None else comparison.sampling.counts
     )
     stairs = [Staircase.of(outcome[k], loadings[k], weights[k], people[k]) for k in members]
-    steps = [(each, each.nearest(levels)) for each in stairs]
+    sizes = [effective_size(loadings[own], people[own]) for own in members]
+
+    def answer(cuts: Array, shares: Array) -> Inference:
+        # A group's mean takes its own rows alone, so one function serves both groups.
+        found = comparison.answer(values := partial(shortfalls, outcome, group, cuts, shares))
+        notes.warn(*doubts(comparison, values, found, [f"q = {q}" for q in point_names(levels)]))
+        return found
+
+    effects, each = inverted(stairs, sizes, levels, answer, core.outcome, notes)
+    curves = Curves(QUANTILES, comparison.population, comparison.groups, each)
+    return CurveResult(answered(comparison, core, effects, notes), curves)
+
+
+def inverted(
+    stairs: list[Staircase],
+    sizes: list[float],
+    levels: Array,
+    answer: Callable[[Array, Array], Inference],
+    name: str,
+    notes: Notes,
+) -> tuple[Inference, Inference]:
+    """The effects on the quantiles of `name`, and each group's own. The groups have these `sizes`.
+
+    `answer` gives the effects on the `shortfalls` at some cuts and shares, and then their means.
+    """
+    steps, count = [(each, each.nearest(levels)) for each in stairs], len(levels)
     cuts = np.column_stack([each.values[own] for each, own in steps])
     shares = np.column_stack([each.shares[own] for each, own in steps])
-    # A group's mean takes its own rows alone, so one function serves both groups.
-    found = comparison.answer(values := partial(_shortfalls, outcome, group, cuts, shares))
-    normal = found.select(slice(count, None))
-    sizes = [effective_size(loadings[own], people[own]) for own in members]
+    normal = answer(cuts, shares).select(slice(count, None))
     spread = _spread(normal, stairs, shares, levels, sizes)
-    ends = np.nanmin(outcome), np.nanmax(outcome)
+    ends = min(each.values[0] for each in stairs), max(each.values[-1] for each in stairs)
     moved = levels[:, None] + spread[:, :, None] * SHIFTS
     paths = np.vstack([s.quantiles(own, ends) for s, own in zip(stairs, moved, strict=True)])
     each, names = along_paths(normal, paths), point_names(levels)
     effects = replace(each, names=names)
     if len(stairs) > 1:
         effects = differences(each, np.kron([1, -1], np.eye(count)), names)
-    notes = Notes()
-    notes.warn(*doubts(comparison, values, found, [f"q = {name}" for name in names]))
-    _review(notes, each, stairs, spread, levels, core.outcome)
-    curves = Curves(QUANTILES, comparison.population, comparison.groups, replace(each, linear=None))
-    return CurveResult(answered(comparison, core, effects, notes), curves)
+    _review(notes, each, stairs, spread, levels, name)
+    return effects, replace(each, linear=None)
 
 
 def _spread(

@@ -69,6 +69,11 @@ def default_thresholds(comparisons: Sequence[Comparison]) -> Array:
     """All values but the largest if they are few, and else the outcome's quantiles, all pooled."""
     outcome = tied(np.concatenate([outcome_of(comparison) for comparison in comparisons]))
     weights = np.concatenate([c.sampling.weights / c.sampling.weights.sum() for c in comparisons])
+    return thresholds_of(outcome, weights)
+
+
+def thresholds_of(outcome: Array, weights: Array) -> Array:
+    """The same for the outcomes themselves."""
     seen = ~np.isnan(outcome)
     values, codes = np.unique(outcome[seen], return_inverse=True)
     shares = np.bincount(codes, weights[seen]).cumsum() / weights[seen].sum()
@@ -86,11 +91,7 @@ def distribution(comparison: Comparison, core: Core, at: Any) -> CurveResult:
     outcome = outcome_of(comparison)
     points = default_thresholds([comparison]) if at is None else read_points("at", at)
     outcome, names, notes = onto(outcome, points), point_names(points), Notes()
-    if len(outside := points[(points < np.nanmin(outcome)) | (points >= np.nanmax(outcome))]):
-        span = f"{core.outcome!r} runs from {np.nanmin(outcome):g} to {np.nanmax(outcome):g}"
-        if len(outside) == len(points):
-            raise DataError(f"No threshold in at= parts the rows: {span}.")
-        notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
+    review_points(points, (np.nanmin(outcome), np.nanmax(outcome)), core.outcome, notes)
     values = partial(_at_most, outcome, points)
     found = rounded_off(comparison.answer(values))
     notes.warn(*doubts(comparison, values, found, [f"{point:g}" for point in points]))
@@ -101,6 +102,15 @@ def distribution(comparison: Comparison, core: Core, at: Any) -> CurveResult:
     kind = replace(DISTRIBUTION, steps=bool(np.isin(outcome, points).mean() > 0.5))
     curves = Curves(kind, comparison.population, groups, each)
     return CurveResult(answered(comparison, core, effects, notes), curves)
+
+
+def review_points(points: Array, ends: tuple[float, float], name: str, notes: Notes) -> None:
+    """Remark on thresholds that lie beyond the `ends` of the outcome `name`."""
+    if len(outside := points[(points < ends[0]) | (points >= ends[1])]):
+        span = f"{name!r} runs from {ends[0]:g} to {ends[1]:g}"
+        if len(outside) == len(points):
+            raise DataError(f"No threshold in at= parts the rows: {span}.")
+        notes.add(f"All rows lie on one side of {listing(f'{x:g}' for x in outside)}: {span}.")
 
 
 def rounded_off(found: Inference) -> Inference:

@@ -41,7 +41,12 @@ def refuse_affected(
             f"The terms read the {role}, through {name!r}. {_WHY} If {name!r} was measured "
             f"before the treatment, compute the {role} as a column of its own."
         )
-    for name in compress(names, _follow(x, comparison.outcome)):
+    refuse_following(x, names, comparison.outcome)
+
+
+def refuse_following(x: Array, names: Sequence[str], outcome: Array) -> None:
+    """Refuse a column of `x` that is the outcome under another name."""
+    for name in compress(names, _follow(x, outcome)):
         raise DataError(
             f"The terms read the outcome: {name!r} rises or falls with it in every row. {_WHY}"
         )
