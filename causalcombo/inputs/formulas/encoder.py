@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import compress, product
 from typing import Any
 
@@ -200,6 +200,16 @@ class Encoder:
                 places = self._kept[:start].sum() + np.arange(kept.sum())
                 found.append((factor, places, table[:, kept]))
         return found
+
+    def terms_of(self, columns: Collection[str]) -> list[str]:
+        """As formula text, each term and each factor that reads nothing but these `columns`."""
+        known = {f for f in self.factors if all(name in columns for name, _ in f.needs)}
+        terms = [*((factor,) for factor in self.factors), *self._terms]
+        return [
+            ":".join(f"`{f.text}`" if f.expression is None else f.text for f in term)
+            for term in terms
+            if term and known.issuperset(term)
+        ]
 
     def factor_terms(self) -> dict[str, Array]:
         """The matrix's columns for each term that has a categorical factor."""
