@@ -10,6 +10,7 @@ import numpy as np
 from causalcombo.combining.matching import divided_unalike
 from causalcombo.combining.meanings import difference, headline_meanings
 from causalcombo.combining.people import Identities
+from causalcombo.comparison.target import target_of
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import COMPARED_ROLES, Fingerprint, Sampling
@@ -55,6 +56,9 @@ def _differences(one: Any, other: Any) -> Iterator[tuple[str, str]]:
     mine, theirs = one._inference.sampling, other._inference.sampling
     if mine is not None and theirs is not None:
         yield from _of_samplings(mine.stated or mine, theirs.stated or theirs)
+        aims = target_of(mine), target_of(theirs)
+        if aims[0] and aims[1] and not aims[0].noise.same_sample(aims[1].noise):
+            yield "one target", "another"
     elif all(isinstance(getattr(fit, "fits", None), Mapping) for fit in (one, other)):
         mine, theirs = one.fits, other.fits
         for label in filter(theirs.__contains__, mine):

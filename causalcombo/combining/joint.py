@@ -12,6 +12,7 @@ import pandas as pd
 from causalcombo.combining.joint_result import Joined, JointResult
 from causalcombo.combining.matching import Match, match
 from causalcombo.comparison.target import target_of
+from causalcombo.comparison.target_noise import ROWS, TargetNoise
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Stack, is_linear
@@ -166,22 +167,29 @@ def _headcount(places: list[Array], counts: list[Array | None]) -> int:
     return int(people.sum())
 
 
-def _one_target(*fits: Inference) -> bool:
-    """Whether two fits are for the same sample of another population, or neither is for any."""
-    one, other = (fit.sampling and target_of(fit.sampling) for fit in fits)
-    return bool(np.array_equal(one.root, other.root) if one and other else one is other)
-
-
 def outside_errors(own: list[Inference], found: Match | None) -> Array | None:
-    """Stack the outside errors. Fits on the same rows are taken to use the same shares."""
-    blocks: list[tuple[int, Array]] = []
+    """Stack the outside errors.
+
+    Fits on the same rows are taken to use the same shares. Any fits may have the same target.
+    """
+    shares: list[tuple[int, Array]] = []
+    targets: list[tuple[TargetNoise, Array]] = []
     edges = np.cumsum([0, *(len(part.names) for part in own)])
     for j, part in enumerate(own):
-        if part.linear is None or (values := part.linear.outside) is None or not values.size:
+        if part.linear is None:
             continue
-        alike = ((k, b) for k, b in blocks if len(b) == len(values) and _one_target(part, own[k]))
-        same = (b for k, b in alike if found and found.shares(j, k))
+        target = None if part.sampling is None else target_of(part.sampling)
+        values = (part.linear if target is None else part.linear.whole).outside
+        if values is None or not values.size:
+            continue
+        columns = edges[j] + part.linear.columns
+        if target is not None:
+            same = (b for noise, b in targets if target.noise.same_sample(noise))
+            if (block := next(same, None)) is None:
+                targets.append((target.noise, block := np.zeros((ROWS, edges[-1]))))
+            values, block[:, columns] = values[:-ROWS], values[-ROWS:]
+        same = (b for k, b in shares if len(b) == len(values) and found and found.shares(j, k))
         if (block := next(same, None)) is None:
-            blocks.append((j, block := np.zeros((len(values), edges[-1]))))
-        block[:, edges[j] + part.linear.columns] = values
-    return np.vstack([block for _, block in blocks]) if blocks else None
+            shares.append((j, block := np.zeros((len(values), edges[-1]))))
+        block[:, columns] = values
+    return np.vstack([block for _, block in (*shares, *targets)]) if shares else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from causalcombo.comparison.target import Target
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.inference import ErrorSpec, Fingerprint, Sampling
 from causalcombo.inputs import Covariates, Design, Source, as_frame, caller_scope, prepare
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.frames.several import share_out
@@ -49,11 +50,8 @@ class Aim:
         if target is None:
             return source, None
         given = {name: getattr(source, name) for name in _SAMPLING}
-        uses = [
-            v
-            for own in given.values()
-            for v in (own.values() if isinstance(own, Mapping) else [own])
-        ]
+        each = (own.values() if isinstance(own, Mapping) else [own] for own in given.values())
+        uses = list(chain.from_iterable(each))
         labelled = ("data", source.data), ("target", target)
         frames = [_Frame(label, as_frame(frame, label, uses)) for label, frame in labelled]
         shared = {name: share_out(name, value, frames) for name, value in given.items()}
@@ -83,7 +81,8 @@ class Aim:
         except EstimationError:
             raise EstimationError(f"No weights take the study to the target. {REMEDY}") from None
         target.propensity.shed()
-        target = replace(target, lacking=lacking, notes=[n for n in design.notes if "target" in n])
+        notes = [note for note in design.notes if "target" in note]
+        target = replace(target, lacking=lacking, notes=notes, dropped=other.rows.n_missing)
         return replace(sampling, weights=sampling.weights * target.factors, target=target)
 
     def _terms(self, covariates: Covariates) -> tuple[str, list[str]]:
@@ -97,10 +96,9 @@ class Aim:
             raise DataError(
                 f"target has {folded[name.casefold()]!r} where the data have {name!r}. Rename it."
             )
-        factors = [factor for own in encoders for factor in own.factors]
-        whole = [f for f in factors if all(name in columns for name, _ in f.needs)]
-        texts = [f"`{f.text}`" if f.expression is None else f.text for f in whole]
-        read = {*lacking, *(name for factor in whole for name, _ in factor.needs)}
+        texts = [text for own in encoders for text in own.terms_of(columns)]
+        needs = ([name for name, _ in f.needs] for own in encoders for f in own.factors)
+        read = set(lacking).union(*(names for names in needs if not set(names) & set(lacking)))
         texts += [f"`{name}`" for name in variables if name not in read]
         if not texts:
             raise DataError(
@@ -117,10 +115,12 @@ def _hosts(study: Sampling, design: Design, target: Sampling) -> Array:
     different people changes little, since the study's own part in the error is a residual.
     """
     hosts, rows = np.full(len(target), -1), (study.rows["data"], target.rows["target"])
-    own = Sampling.of(replace(design, samples=design.samples[:1])).fingerprints["data"]
+    own = Fingerprint.of(design.samples[0])
     usable = rows[0].index.equals(rows[1].index) or all(each.index.is_unique for each in rows)
     if (
         not usable
+        # The target's clusters would be lost among rows that are taken to be independent.
+        or (target.clusters and not study.clusters)
         or len(rows[0]) != rows[0].n_kept
         or not own.same_rows(target.fingerprints["target"])
     ):

@@ -7,7 +7,7 @@ without knowing of it, and the spine allows for their having been fitted.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -16,6 +16,7 @@ import numpy as np
 from causalcombo.comparison.recipe import Recipe
 from causalcombo.comparison.sides import Sides
 from causalcombo.comparison.stand_ins import StandIns
+from causalcombo.comparison.target_noise import TargetNoise
 from causalcombo.engine.linalg import Array, cross
 from causalcombo.engine.people import People
 from causalcombo.engine.regression import HeldOut
@@ -25,7 +26,6 @@ from causalcombo.inference import (
     Index,
     Sampling,
     among_rows,
-    covariance,
     weighted_sums,
 )
 from causalcombo.nuisance.propensity.estimands import STAND_IN
@@ -47,23 +47,24 @@ class Target:
     ----------
     hosts
         For each of the target's rows, the study's row in the same unit, or -1.
-    root
-        A square root of the covariance that the other rows give the target's mean of each of the
-        propensity's terms.
+    noise
+        What the other rows add to the error of the target's mean of the propensity's terms.
     x, names
         The covariates of both, with every level, for the reader.
-    lacking, notes
-        The fit's variables that the target does not have, and what was said in reading it.
+    lacking, notes, dropped
+        The fit's variables that the target does not have, what was said in reading it, and how
+        many of its people had a missing value.
     """
 
     propensity: Propensity
     size: int
     hosts: Array
-    root: Array
+    noise: TargetNoise
     x: Array
     names: Sequence[str]
     lacking: Sequence[str] = ()
     notes: Sequence[str] = ()
+    dropped: int = 0
 
     @classmethod
     def fit(
@@ -87,7 +88,7 @@ class Target:
         aimed = np.arange(len(x)) >= n
         propensity = StandIns.weigh(recipe, x, aimed, ~aimed, both, errors).fit.propensity
         terms, own = propensity.overlap.z[n:], weights[n:] * (hosts < 0)
-        return cls(propensity, n, hosts, _root(terms, own, target), *described)
+        return cls(propensity, n, hosts, TargetNoise.of(terms, own, target), *described)
 
     @cached_property
     def factors(self) -> Array:
@@ -121,13 +122,13 @@ class Target:
         moments = weighted_sums(among_rows(parts, places[n:]), terms)
         slopes = np.linalg.lstsq(cross(terms, weights, terms), moments.T, rcond=1e-12)[0]
         if not len(shared := np.flatnonzero(hosts >= 0)):
-            return own, self.root @ slopes
+            return own, self.noise.outside(slopes)
         hosted = np.array([np.bincount(hosts[shared], each, n) for each in parts(n + shared)])
 
         def together(rows: Index) -> Array:
             return np.asarray(own(rows) + hosted[:, rows])
 
-        return together, self.root @ slopes
+        return together, self.noise.outside(slopes)
 
     def _with_target(self, held: HeldOut) -> HeldOut:
         n, m = self.size, len(self.hosts)
@@ -157,17 +158,3 @@ def target_factors(sampling: Sampling) -> Array | float:
     if (target := sampling.target) is None:
         return 1.0
     return target.factors if sampling.order is None else target.factors[sampling.order]
-
-
-def _root(terms: Array, weights: Array, sampling: Sampling) -> Array:
-    from scipy.special import ndtri, stdtrit
-
-    if sampling.clusters and min(sampling.n_clusters) < 2:
-        # One cluster is no sample of clusters: it is the population, and its rows the sample.
-        sampling = replace(sampling, clusters=(), strata=None)
-    cov = covariance(lambda rows: terms[rows] * weights[rows, None], terms.shape[1], sampling)
-    # An outside error has no degrees of freedom, so it is widened in their place.
-    df = max(min(sampling.df, sampling.count_units(sampling.coarsest) - 1), 1)
-    cov *= (stdtrit(df, 0.975) / ndtri(0.975)) ** 2 * (1 + 1 / df if sampling.strata is None else 1)
-    values, vectors = np.linalg.eigh(cov)
-    return np.asarray((vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -47,7 +47,7 @@ class Stack:
         apart = places is None
         if places is None:
             if not hc3 or any(len(fit.linear.held_out) > 1 for fit in fits if fit.linear):
-                return cls(np.eye(width), None)
+                return cls(_apart(fits, outside), None)
             edges = np.cumsum([0, *(len(fit.linear.held_out[0]) for fit in fits if fit.linear)])
             places = [np.split(np.arange(edges[-1]), edges[1:-1])]
         ways = [_Way(fits, way, own, hc3, apart) for way, own in enumerate(places)]
@@ -103,6 +103,18 @@ class Stack:
             if any(fit.fieller for fit in fits)
             else None,
         )
+
+
+def _apart(fits: Sequence[Inference], outside: Array | None) -> Array:
+    """The correlations of fits that share no row, and so at most an error from `outside`."""
+    se = np.concatenate([fit.se for fit in fits])
+    if outside is None:
+        return np.eye(len(se))
+    relative = np.divide(outside, se, out=np.zeros_like(outside), where=se > 0)
+    found = relative.T @ relative
+    for own, fit in zip(_columns(fits), fits, strict=True):
+        found[own, own] = _standardised(np.nan_to_num(fit.cov))[0]
+    return np.asarray(found)
 
 
 def _paths(fits: Sequence[Inference]) -> Array | None:

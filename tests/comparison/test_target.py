@@ -91,6 +91,7 @@ def test_a_small_target_adds_its_own_error(estimator):
     assert drawn.se == approx(sample.se, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The target has only")
 def test_cells_weights_and_order_are_as_rows():
     study, there = (frame.assign(a=frame["a"].clip(0, 2).round()) for frame in (STUDY, THERE))
     options = {"terms": "a + kind", "method": "cb"}
@@ -163,6 +164,7 @@ def test_a_part_that_the_study_lacks_has_no_counterpart():
     ("options", "message"),
     [
         ({"estimand": "ATT"}, "its estimand is 'ATE'"),
+        ({"blocks": "g", "terms": "a"}, "undoes the weights for target="),
         ({"trim": (0.1, 0.9)}, "leave trim= out"),
         ({"target": THERE[["w"]]}, "needs covariates that the formula and the target both have"),
         ({"target": THERE.rename(columns={"a": "A"})}, "has 'A' where the data have 'a'"),
@@ -182,3 +184,48 @@ def test_effects_in_two_populations_are_not_one_quantity():
     fits = {"here": fit("nawt", method="cb"), "there": fit("nawt", target=THERE, method="cb")}
     with pytest.raises(cc.DataError, match="two quantities"):
         cc.joint(fits).precision_weighted()
+
+
+def test_another_target_of_the_same_size_is_no_imputed_copy():
+    fits = [fit("nawt", target=people(300, 0.2, seed), method="cb") for seed in (1, 2)]
+    with pytest.raises(cc.DataError, match="one target"):
+        cc.pool(fits)
+
+
+@pytest.mark.parametrize("cov_type", ["HC3", "HC0"])
+def test_separate_studies_share_their_targets_error(cov_type):
+    few, options = THERE.iloc[:60], {"method": "cb", "cov_type": cov_type}
+    fits = {
+        seed: fit("nawt", people(1500, 0.1, seed), terms, target=few, **options)
+        for seed, terms in ((2, "a + b + kind"), (3, "kind + a"))
+    }
+    cov = cc.joint(fits, independent=True).cov_params().to_numpy()
+    assert cov[0, 1] == approx(few["effect"].var() / 60, rel=0.3)
+
+
+def test_the_target_has_strata_and_clusters_of_its_own():
+    places = THERE.assign(g=THERE["a"].rank() // 50, s=np.arange(2000) % 3)
+    study, options = places.iloc[::2], {"target": places, "method": "cb"}
+    plain = fit("nawt", study, **options)
+    assert fit("nawt", study, strata="s", **options).se == approx(plain.se, rel=0.02)
+    clustered = fit("nawt", study, cluster={"target": "g"}, **options)
+    assert clustered.se > places.groupby("g")["effect"].mean().sem() > 2 * plain.se
+
+
+def test_products_in_the_formula_are_balanced_too():
+    table = fit("nawt", terms="a * kind", target=THERE, method="cb").balance()
+    assert table["smd_target_after"].abs().max(skipna=False) < 0.01
+
+
+def test_levels_that_the_study_lacks_are_counted_together():
+    study, sites = STUDY.assign(site=STUDY["g"] % 12), np.arange(2000)
+    options = {"terms": "b + C(site)", "method": "cb"}
+    with pytest.raises(cc.EstimationError, match="66% of the target is unlike everyone"):
+        fit("nawt", study, target=THERE.assign(site=sites % 36), **options)
+    with pytest.warns(cc.CausalComboWarning, match=r"25.0% of the target has C.site..12., "):
+        fit("nawt", study, target=THERE.assign(site=sites % 16), **options)
+
+
+def test_a_target_that_loses_many_rows_is_another():
+    with pytest.warns(cc.CausalComboWarning, match=r"\d+% of the target lacks a value"):
+        fit("nawt", target=THERE.assign(a=THERE["a"].mask(THERE["a"] > 2)), method="cb")

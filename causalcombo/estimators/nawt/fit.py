@@ -93,6 +93,7 @@ def rows_to_fit(
         data, design = _trimmed(call, source, data, design)
         arrays, sampling = in_groups(call.spec, data, design, Sampling.of(design))
     if call.aim is not None:
+        require_given(marked({Trait.BLOCKS: sampling.blocks is not None}), {"target=": True})
         covariates, said = Covariates.of(design, source.data, design.encoders), Notes(design.notes)
         aimed = call.aim.weigh(covariates, Sampling.of(design), call.errors)
         arrays, sampling = in_groups(call.spec, data, design, aimed)
