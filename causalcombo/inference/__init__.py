@@ -53,6 +53,7 @@ from causalcombo.inference.summed import (
     Spreading,
     Units,
     inverse,
+    run_of,
     shared_clusters,
     sums_of,
 )
@@ -115,6 +116,7 @@ __all__ = [
     "read_errors",
     "romano_wolf",
     "rubins_rules",
+    "run_of",
     "shared_clusters",
     "simultaneous_alpha",
     "sums_of",

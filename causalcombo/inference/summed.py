@@ -62,7 +62,7 @@ def sums_of(side: Side, values: Array, *, information: bool = True) -> dict[str,
     found = {"totals": values @ side.loading}
     found["totals"][0] += np.sum(side.fixed)
     if (model := side.model) is not None:
-        rows = _marked(model.moves != 0)
+        rows = run_of(model.moves != 0)
         found["gradient"] = _product(values[:, rows] * model.moves[rows], model.x[rows])
         if information:
             found |= {"score": model.residual @ model.x, "information": _information(model)}
@@ -77,13 +77,13 @@ def _product(few: Array, matrix: Array) -> Array:
 def _information(model: Model) -> Array:
     if model.slope.max() > 0:
         return -cross(model.x, model.slope, model.x)
-    rows = _marked(model.slope != 0)
+    rows = run_of(model.slope != 0)
     scaled = model.x[rows].T * np.sqrt(-model.slope[rows])
     return np.asarray(scaled @ scaled.T)
 
 
-def _marked(marks: Array) -> Array | slice:
-    """Their places, as a slice if they are a run, so that nothing need be copied."""
+def run_of(marks: Array) -> Array | slice:
+    """The marked places, as a slice if they are a run, so that nothing need be copied."""
     if not len(rows := np.flatnonzero(marks)):
         return slice(0)
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
@@ -235,7 +235,7 @@ class Spreading:
         if self.hc3 and self.leverage:
             hat, rows = (
                 np.zeros(len(residual)),
-                _marked((model.slope != 0) | (model.moves != 0)),
+                run_of((model.slope != 0) | (model.moves != 0)),
             )
             x = model.x[rows].T
             hat[rows] = np.einsum("ji,ji->i", bread @ x, x)

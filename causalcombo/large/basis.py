@@ -12,8 +12,7 @@ from causalcombo.nuisance.outcome.features import Features, learn_features
 
 # Normal scores are cut into steps of 1e-4, of which a table then gives each one's bin for trees.
 GRID, _REACH = 2**16, 3.2768
-# The first two serve the coarse basis too.
-_KNOTS = np.array([0.3, 0.7, 0.1, 0.5, 0.9])
+_KNOTS = np.array([0.2, 0.5, 0.8])
 _MOST_CURVED = 40
 
 
@@ -29,8 +28,8 @@ def grid_ranks() -> Array:
 class Basis:
     """An intercept, the standardised covariates, and products of their normal scores.
 
-    Then come, for the `curved` ones, the score, its square, hinges at the `knots`, and its cube.
-    The first `coarse` of all those make a basis by themselves.
+    Then come, for the `curved` ones, the score, its square, and hinges at the `knots`. All but
+    the hinges make the `coarse` basis.
     """
 
     features: Features
@@ -53,15 +52,15 @@ class Basis:
         """A code for the terms that share a prior variance, without the intercept."""
         lines = np.isin(np.arange(len(self.features.centre)), self.curved)
         products = np.full(len(self.features.pairs), 2)
-        return np.r_[lines, products, np.tile(3 + self.curved, 3 + len(_KNOTS))].astype(np.intp)
+        return np.r_[lines, products, np.tile(3 + self.curved, 2 + len(_KNOTS))].astype(np.intp)
 
     @property
     def width(self) -> int:
-        return self.coarse + (len(_KNOTS) - 1) * len(self.curved)
+        return self.coarse + len(_KNOTS) * len(self.curved)
 
     @property
     def coarse(self) -> int:
-        return 1 + len(self.features.centre) + len(self.features.pairs) + 4 * len(self.curved)
+        return 1 + len(self.features.centre) + len(self.features.pairs) + 2 * len(self.curved)
 
     def __call__(self, x: Array, spare: int = 0) -> tuple[Array, Array]:
         """The terms with `spare` more to fill, and the places on the grid, both with rows last."""
@@ -71,11 +70,10 @@ class Basis:
         terms[0], terms[1 : 1 + len(values)] = 1.0, values
         for product, (first, second) in zip(terms[1 + len(values) : start], pairs, strict=True):
             np.multiply(scores[first], scores[second], out=product)
-        curves = terms[start : self.width].reshape(3 + len(_KNOTS), -1, len(x))
+        curves = terms[start : self.width].reshape(2 + len(_KNOTS), -1, len(x))
         curves[0] = scores[self.curved]
         np.square(curves[0], out=curves[1])
-        np.multiply(curves[0], curves[1], out=curves[-1])
-        np.maximum(values[self.curved], self.knots[:, :, None], out=curves[2:-1])
+        np.maximum(values[self.curved], self.knots[:, :, None], out=curves[2:])
         scores += _REACH
         scores *= GRID / 2 / _REACH
         return terms, scores.astype(np.uint16)

@@ -37,10 +37,9 @@ Key = Chance | tuple[str, int]
 
 # The rival has one in so many of the sample's rows, and is coarser in every other way too.
 _RIVAL = 4
-_OWN, _COARSE = Capacity(80, 16, 64), Capacity(40, 8, 32)
+_OWN, _COARSE = Capacity(80, 16, 64, (0.15, 0.5, 0.85)), Capacity(30, 8, 32, (0.5,))
 _SMALL_SAMPLE = 20_000
 _HELD_OUT = 0.15
-_KNOTS = np.array([0.15, 0.5, 0.85])
 # The calibration's ridge counts as so many rows, and for a term that clusters share, clusters.
 _ROWS, _CLUSTERS, _FREE = 1.0, 10.0, 1e-4
 _EXTREMES = 1e-4
@@ -94,7 +93,7 @@ class Learned:
     @property
     def width(self) -> int:
         """That of the terms with the lines that `extend` adds."""
-        return self.ridges.shape[1] + (2 + len(_KNOTS)) * len(self.keys)
+        return self.ridges.shape[1] + (2 + len(self.knots)) * len(self.keys)
 
     def extend(self, terms: Array, places: Array, folds: Array | None) -> Array:
         """Write the predictions after the ridges' `terms`, then the trees' parts, then hinges.
@@ -102,7 +101,7 @@ class Learned:
         All have the rows last. The predictions are returned too.
         """
         start = self.ridges.shape[1]
-        lines = terms[start:].reshape(2 + len(_KNOTS), len(self.keys), -1)
+        lines = terms[start:].reshape(2 + len(self.knots), len(self.keys), -1)
         predicted, boosted = lines[:2]
         boosted[:], codes = 0.0, coded(self._tables, places) if self.forests else places
         for forest in self.forests:
@@ -281,7 +280,7 @@ class _Teacher:
         predicted, tail = predicted[:, used] + shifts[:, None], max(2 / used.sum(), _EXTREMES)
         ends = np.quantile(predicted, [tail, 1 - tail], axis=1)
         limits = np.where([task.odds for task in tasks.values()], ends, [[-np.inf], [np.inf]])
-        knots = np.quantile(predicted, _KNOTS, axis=1)
+        knots = np.quantile(predicted, capacity.knots, axis=1)
         return Learned(list(tasks), ridges, bins, forests, limits, knots)
 
 

@@ -90,11 +90,15 @@ def fit_ridge(task: Task, basis: Basis, x: Array, floor: Array) -> Array:
 
 
 class Capacity(NamedTuple):
-    """The most `trees` of one model, their `leaves`, and the even `bins` of each covariate."""
+    """The most `trees` of one model, their `leaves`, and the even `bins` of each covariate.
+
+    A broken line in its predictions bends at the quantiles `knots`.
+    """
 
     trees: int
     leaves: int
     bins: int
+    knots: Sequence[float]
 
 
 def boost(task: Task, start: Array, codes: Array, held: Array, capacity: Capacity) -> Trees | None:

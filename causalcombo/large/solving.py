@@ -21,7 +21,7 @@ from causalcombo.large.tables import corrections
 _MOST_STEPS = 25
 _TOO_MANY_TO_MATTER = 2_000_000
 # So much of the tables' correction, and of the distance to the rival, count as standard errors.
-_OF_CORRECTION, _OF_RIVAL = 0.6, 0.6
+_OF_CORRECTION, _OF_RIVAL = 0.6, 0.4
 
 #: What else a reading is to add up, from some rows and their loadings.
 Also = Callable[[Rows, Weighed], Tally]

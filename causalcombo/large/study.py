@@ -24,8 +24,8 @@ from causalcombo.large.reading import LOST, Reader, Role, Rows, Terms, Variables
 from causalcombo.large.sampling import Drawn, Sampler
 from causalcombo.nuisance.propensity.terms import Support
 
-# The terms of so many rows stay in the processor's cache.
-_AT_A_TIME = 8192
+# Fewer rows at a time leave too much to Python, and more outgrow the cache.
+_AT_A_TIME = 2**14
 _MOST_COLUMNS = 250
 # Whatever these learn, their columns have the same span.
 _SAME_SPAN = re.compile(r"(poly|scale|center|C|factor)\([\w.]+(, *\d+)?\)")

@@ -14,7 +14,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.inference import Model, Side, Solved, inverse
+from causalcombo.inference import Model, Side, Solved, inverse, run_of
 from causalcombo.large.basis import grid_ranks
 from causalcombo.large.engines import Tally
 
@@ -95,14 +95,16 @@ class Tables:
         """A block's sums for the three terms, beside those of the `side`'s own model."""
         model = side.model
         assert model is not None
-        each, count = shortfalls.take(cells, mode="wrap"), len(self.columns)
+        rows, count = run_of(model.residual != 0), len(self.columns)
+        each, model = shortfalls.take(cells[:, rows], mode="wrap"), Model(*(v[rows] for v in model))
         terms = np.array([each[:count].sum(axis=0), each[count:-1].sum(axis=0), each[-1]])
+        own = run_of(model.slope != 0)
         weighted, moving = terms * -model.slope, terms * model.moves
         return {
             "own": weighted @ terms.T,
-            "across": np.array([own @ model.x for own in weighted]),
+            "across": weighted[:, own] @ model.x[own],
             "score": terms @ model.residual,
-            "gradient": np.vstack([moving.sum(axis=1), values @ moving.T]),
+            "gradient": np.vstack([moving.sum(axis=1), values[:, rows] @ moving.T]),
         }
 
 
