@@ -93,7 +93,8 @@ def in_worlds(runs: int) -> None:
                 data, options = own.filter(regex="^[xt]"), {"method": "auto", "estimand": estimand}
                 flat = own.y0 + own.t * people.effect.mean()
                 outcome, constant = own.y1.where(own.t == 1, own.y0), run % 4 >= 2
-                fit = cc.nawt("t ~ .", data, outcome=flat if constant else outcome, **options)
+                data = data.assign(y=flat if constant else outcome)
+                fit = cc.nawt("t ~ .", data, outcome="y", **options)
                 truth = people.assign(effect=people.effect.mean()) if constant else people
                 figures = assess(fit, truth, terms, learner)
                 found.append(figures if constant else [*figures[:4], np.nan, np.nan])
@@ -114,8 +115,9 @@ def size(runs: int) -> None:
             rng, estimand = np.random.default_rng(j), ("ATT", "ATE")[(j + j // 2) % 2]
             for _ in range(runs):
                 own = world.people(rng, 2000)
-                options = {"outcome": own.y0 + own.t, "method": "auto", "estimand": estimand}
-                curve = cc.nawt("t ~ .", own.filter(regex="^[xt]"), **options).effect_curve()
+                options = {"outcome": "y", "method": "auto", "estimand": estimand}
+                data = own.filter(regex="^[xt]").assign(y=own.y0 + own.t)
+                curve = cc.nawt("t ~ .", data, **options).effect_curve()
                 every.append(
                     [t.pvalue < 0.05 for t in (curve.heterogeneity, curve.targeting().test)]
                 )

@@ -114,7 +114,11 @@ class Moments(Linear):
         matrix = getattr(whole, "matrix", np.eye(len(whole.columns)))
         pairs = zip(whole.held_out, whole.people, strict=False)
         ways = [_blocks(units, matrix, people) for units, people in pairs]
-        return cls.from_sums(whole.columns, ways, whole.outside, whole.free_share, whole.least_df)
+        outside = whole.outside
+        if outside is not None and len(outside) > outside.shape[1]:
+            # Its rows may be those of a target's people, and only their cross product matters.
+            outside = np.asarray(np.linalg.qr(outside, mode="r"))
+        return cls.from_sums(whole.columns, ways, outside, whole.free_share, whole.least_df)
 
     @classmethod
     def from_sums(
