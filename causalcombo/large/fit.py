@@ -98,7 +98,8 @@ def moments(target: Sequence[int], centre: Array, rows: Rows, weighed: Weighed) 
     weights, x = np.array([*before, *after, rows.weights * rows.among(target)]), rows.terms - centre
     sums = {"mass": weights.sum(axis=1), "squares": np.einsum("ij,ij->i", weights, weights)}
     sums |= {"first": weights @ x, "second": weights @ x**2}
-    return {"moments": sums | {"having": (1.0 * (weights != 0)) @ (rows.terms != 0)}}
+    having = (1.0 * (weights[2:] != 0)) @ np.hstack([rows.terms != 0, rows.terms != 1])
+    return {"moments": sums | {"having": having}}
 
 
 def _described(target: Sequence[int], centre: Array, rows: Rows, weighed: Weighed) -> Tally:
@@ -228,10 +229,11 @@ def _review(fit: Fit, notes: Notes) -> None:
 
 def _review_levels(fit: Fit, notes: Notes) -> None:
     """Name the levels that the target has and an arm lacks."""
-    having = fit.tally["moments"]["having"]
-    for arm, own in zip(fit.contrast.arms, having[2:4], strict=False):
-        if len(lacking := np.flatnonzero((own == 0) & (having[4] > 0))):
-            names = (f"{fit.balance.index[j]} in {rows_text(int(having[4, j]))}" for j in lacking)
+    *arms, target = fit.tally["moments"]["having"]
+    labels = [*fit.balance.index, *(f"not {label}" for label in fit.balance.index)]
+    for arm, own in zip(fit.contrast.arms, arms, strict=False):
+        if len(lacking := np.flatnonzero((own == 0) & (target > 0))):
+            names = (f"{labels[j]} in {rows_text(int(target[j]))}" for j in lacking)
             notes.warn(
                 f"No {arm.name} row has some of the target's levels ({listing(names)}), so there "
                 "the estimate rests on the outcome models alone. Merge rare levels, or leave "

@@ -56,9 +56,13 @@ class LargeResult(Result[Fit], HasMeans):
             if name[:1] == "_" or hasattr(type(self), name):
                 return object.__getattribute__(self, name)
             raise Unanswered(
-                f"A fit on large data has no {name}, as its rows never come together. For that, "
-                "fit a sample of them in memory."
+                f"A fit on large data has no {name}. For what needs the rows together, fit a "
+                "sample of them in memory."
             )
+
+    @property
+    def _comparison(self) -> Any:
+        raise DataError("That needs the fit's rows, and a fit on large data holds none.")
 
     def _require_groups(self, asked: str) -> None:
         if not self._details.contrast.groups:

@@ -18,7 +18,7 @@ from causalcombo.large.reading import Rows
 from causalcombo.large.study import Study
 from causalcombo.large.tables import corrections
 
-_MOST_STEPS = 25
+_MOST_STEPS, _LEAST_RIDGE = 25, 1e-11
 _TOO_MANY_TO_MATTER = 2_000_000
 # So much of the tables' correction, and of the distance to the rival, count as standard errors.
 _OF_CORRECTION, _OF_RIVAL = 0.6, 0.4
@@ -85,7 +85,10 @@ class Solution:
             for j, (theta, ridge) in enumerate(zip(weighing.thetas, weighing.ridges, strict=True)):
                 own, step = Solved(sums[j]["totals"]), None
                 if theta is not None:
-                    information = sums[j]["information"] + ridge * np.eye(len(theta))
+                    information = sums[j]["information"]
+                    # A prediction can be all but constant, and then has next to no ridge.
+                    ridge = np.maximum(ridge, _LEAST_RIDGE * np.diag(information) * np.sign(ridge))
+                    information = information + np.diag(ridge)
                     step = inverse(information) @ (sums[j]["score"] - ridge * theta)
                     gradient = sums[j]["gradient"]
                     own = Solved(own.totals + gradient @ step, gradient, information)

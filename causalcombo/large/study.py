@@ -28,7 +28,7 @@ from causalcombo.nuisance.propensity.terms import Support
 _AT_A_TIME = 2**14
 _MOST_COLUMNS = 250
 # Whatever these learn, their columns have the same span.
-_SAME_SPAN = re.compile(r"(poly|scale|center|C|factor)\([\w.]+(, *\d+)?\)")
+_SAME_SPAN = re.compile(r"(poly|scale|center|C|factor)\([^()]*\)")
 
 
 @dataclass(frozen=True, eq=False)

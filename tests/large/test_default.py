@@ -53,7 +53,7 @@ def test_it_prints_plots_and_is_saved(fit):
     assert all(fit.plot(kind, Figure().subplots()).has_data() for kind in ("balance", "forest"))
     check_round_trip(fit)
     assert not hasattr(fit, "weights") and fit.influence is None and fit.first_stage is None
-    with pytest.raises(cc.DataError, match="has no sensitivity, as its rows never come together"):
+    with pytest.raises(cc.DataError, match="has no sensitivity"):
         fit.sensitivity()
     with pytest.raises(cc.DataError, match="independent=True"):
         cc.joint([fit, fit])
@@ -130,6 +130,21 @@ def test_a_part_without_counterparts_is_reported(data):
         cc.nawt(FORMULA, large(own), outcome="y")
 
 
+def test_a_dummy_that_one_arm_never_lacks_is_reported(data):
+    own = data[:8000].assign(usual=(data.t == 0) | (data.site > 1))
+    with pytest.warns(cc.CausalComboWarning, match=r"No control row has .*\(not usual in"):
+        cc.nawt("t ~ a + usual", large(own), outcome="y")
+
+
+def test_groups_take_their_terms_from_all_rows(data):
+    own = data[:12_000].assign(high=data.b > 0)
+    found = cc.nawt(FORMULA, large(own), outcome="y", estimand="ATE", by="high")
+    near(found, [1 - np.sqrt(0.5 / np.pi), 1 + np.sqrt(0.5 / np.pi)], 0.06)
+    near(found.projection("~ center(b)"), [1, 0.5, 1, 0.5], 0.1)
+    assert found.equality.pvalue < 1e-6 and found.balance("~ w").shape == (12, 8)
+    check_round_trip(found)
+
+
 def regime(rows, form):
     first, second = rows[::2], rows[1::2]
     if form == "linked":
@@ -150,6 +165,12 @@ def test_unlinked_samples(data, forms):
     assert (found.distribution([0, 2]).params < 0).all()
     with pytest.raises(cc.DataError, match="only their difference"):
         found.quantiles()
+
+
+def test_a_prediction_that_is_all_but_constant():
+    own = study(4000).query("g == 'q'")
+    regimes = [cc.Regime(rows := cc.Large(own[own.t == t], 600), uptake=rows) for t in (1, 0)]
+    near(cc.late_2rd("v ~ a", *regimes, treatment="d", cluster="site"), 1.2, 0.3)
 
 
 def test_a_gap_in_uptake_of_each_sign_is_refused(data):

@@ -13,6 +13,7 @@ from causalcombo.inputs.arguments import check_integer, listing, shorten
 from causalcombo.inputs.cells.engines import moments_of
 from causalcombo.inputs.cells.moments import Request, no_rows
 from causalcombo.inputs.cells.table import Cells
+from causalcombo.inputs.frames.large import Large
 from causalcombo.inputs.frames.libraries import as_frame
 
 # Below this many cells, little is at stake in a table that is as long as its rows.
@@ -76,7 +77,7 @@ def collapse(
             "data is a table of cells already. Pass it to the estimator, which ignores columns "
             "that it does not use, or collapse the original rows."
         )
-    keys = _names("by", by)
+    data, keys = data.frame if isinstance(data, Large) else data, _names("by", by)
     named = () if outcome is None else _names("outcome", outcome)
     outcomes = tuple(name for name in named if name not in keys)
     if not keys + outcomes:
@@ -91,8 +92,8 @@ def collapse(
     if len(n) > max(_MANY, n.sum() / 2):
         warn(
             f"{n.sum():,} rows make {len(n):,} cells, which saves little. If a column among "
-            f"{listing(map(repr, keys))} is continuous or an identifier, round it, bin it or leave "
-            "it out; or fit the rows themselves."
+            f"{listing(map(repr, keys))} is continuous or an identifier, fit the rows themselves, "
+            "as cc.Large(data) if they are many."
         )
 
     columns = {name: table[key] for name, key in zip(keys, request.keys, strict=True)}

@@ -41,7 +41,7 @@ class Request:
         if count > self.max_cells:
             raise DataError(
                 f"by=[{listing(map(repr, self.by))}] makes more than {self.max_cells:,} cells. If "
-                "a column there is continuous or an identifier, round it, bin it or leave it out; "
+                "a column there is continuous or an identifier, fit the rows as cc.Large(data); "
                 "if that many cells are meant and fit in memory, raise max_cells."
             )
 

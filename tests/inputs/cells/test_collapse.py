@@ -336,7 +336,7 @@ def test_a_fit_on_the_cells_is_the_fit_on_the_rows(load):
 
 
 def test_nearly_as_many_cells_as_rows_warn():
-    with pytest.warns(cc.CausalComboWarning, match="60,000 rows make 60,000 cells.*'x'.*round it"):
+    with pytest.warns(cc.CausalComboWarning, match="60,000 rows make 60,000 cells.*'x'.*cc.Large"):
         cc.collapse({"x": np.arange(60_000) / 7}, "x")
     assert len(cc.collapse({"x": np.arange(180_000) // 3}, "x").frame) == 60_000
 
