@@ -233,10 +233,7 @@ class Spreading:
         residual = model.residual
         moved = _product(solved.gradient @ bread, model.x.T)
         if self.hc3 and self.leverage:
-            hat, rows = (
-                np.zeros(len(residual)),
-                run_of((model.slope != 0) | (model.moves != 0)),
-            )
+            hat, rows = np.zeros(len(residual)), run_of((model.slope != 0) | (model.moves != 0))
             x = model.x[rows].T
             hat[rows] = np.einsum("ji,ji->i", bread @ x, x)
             residual = residual / (1 - np.minimum(-model.slope * hat, MAX_LEVERAGE))

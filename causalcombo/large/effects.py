@@ -91,10 +91,8 @@ class Contrast:
                 # The weights take the arm's rows to the whole target, of which they are a part.
                 first, part = arm.kinds[0] == 1, means[-1, -2]
                 part, moves = (part, columns[-1, -2]) if first else (1 - part, -columns[-1, -2])
-                own, slope = (
-                    treated.share * own * part,
-                    treated.share * (slope * part + own * moves),
-                )
+                slope = treated.share * (slope * part + own * moves)
+                own *= treated.share * part
                 doubts.append(own * np.sqrt((1 - treated.share) / treated.share / treated.size))
             gap, slopes = gap + own, slopes + slope
         return gap, slopes, doubts

@@ -16,12 +16,13 @@ from causalcombo.inference import Inference
 from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cuts import as_typed
 from causalcombo.large.arms import Weighed, Weighing
-from causalcombo.large.default import Calibrated, learn
+from causalcombo.large.default import Calibrated
 from causalcombo.large.effects import Contrast
 from causalcombo.large.engines import Tally
 from causalcombo.large.reading import LOST, Rows, Terms
 from causalcombo.large.solving import Solution
 from causalcombo.large.study import Study, dropped_notes
+from causalcombo.large.teaching import learn
 from causalcombo.questions.distribution.thresholds import thresholds_of
 from causalcombo.report import Core
 

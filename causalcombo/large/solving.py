@@ -29,19 +29,14 @@ Also = Callable[[Rows, Weighed], Tally]
 
 def _sums(weighing: Weighing, values: Values, information: bool, rows: Rows) -> Tally:
     found: Tally = {}
+    tables = weighing.tables if information else None
     for weighed in weighing(rows):
         own = values(rows, weighed)
         for side in weighed.sides:
             found[len(found)] = sums = dict[str, Any](sums_of(side, own, information=information))
             # On rows of another sample, the noise of the cells would bias a side without a base.
-            if (
-                information
-                and weighing.tables
-                and weighed.cells is not None
-                and side.model
-                and side.base
-            ):
-                sums["cells"] = weighing.tables.sums(weighed.cells, side.model)
+            if tables and weighed.cells is not None and side.model and side.base:
+                sums["cells"] = tables.sums(weighed.cells, side.model)
     return found
 
 
@@ -96,13 +91,9 @@ class Solution:
                 steps.append(step)
             weighing, solved = weighing.moved(steps)
             if solved:
-                tables, filled = (
-                    weighing.tables,
-                    (j for j in range(len(sides)) if "cells" in sums[j]),
-                )
-                shortfalls = (
-                    {j: tables.shortfalls(sums[j]["cells"]) for j in filled} if tables else {}
-                )
+                filled = {j: sums[j]["cells"] for j in range(len(sides)) if "cells" in sums[j]}
+                tables = weighing.tables
+                shortfalls = {j: tables.shortfalls(own) for j, own in filled.items() if tables}
                 return cls(study, weighing, values, sides, shortfalls, hc3)
         raise EstimationError(
             f"The propensity model did not converge in {_MOST_STEPS} readings. Look for extreme "

@@ -82,9 +82,8 @@ class Tables:
         mass = mass * (short < _MOST_SHORT * mass)
         found = np.divide(short, mass, out=np.zeros(len(mass)), where=mass > 0)
         shapes = [*(pair[::-1] for pair in combinations(self.pairs, 2)), tuple(self.together)]
-        for (start, end), shape in zip(
-            pairwise(self._starts[len(self.columns) :]), shapes, strict=True
-        ):
+        spans = pairwise(self._starts[len(self.columns) :])
+        for (start, end), shape in zip(spans, shapes, strict=True):
             own, weights = found[start:end].reshape(shape), mass[start:end].reshape(shape) + 1e-30
             margins = 1 if end < len(mass) else max(len(shape) - 2, 0)
             for axes in [*combinations(range(len(shape)), margins)] * _SWEEPS:
@@ -142,7 +141,6 @@ def corrections(solved: Solved, border: Tally) -> Array:
     left = border["own"] - border["across"] @ through
     # A term that the basis all but spans, as that of a few levels is, adds nothing.
     left += 1e-3 * np.diag(np.diag(border["own"])) + 1e-9 * solved.totals[0] * np.eye(len(left))
-    moved = (border["gradient"] - solved.gradient @ through) @ np.linalg.solve(
-        left, border["score"]
-    )
+    step = np.linalg.solve(left, border["score"])
+    moved = (border["gradient"] - solved.gradient @ through) @ step
     return np.asarray(Solved(solved.totals + moved).means - solved.means)
