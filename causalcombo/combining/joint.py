@@ -14,6 +14,7 @@ from causalcombo.combining.matching import Match, match
 from causalcombo.comparison.target import target_of
 from causalcombo.comparison.target_noise import ROWS, TargetNoise
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, Stack, is_linear
 from causalcombo.inputs import check_flag
@@ -137,13 +138,13 @@ def _total_rows(
     if found is None:
         return sum(s.nobs for s in samplings) if len(samplings) == len(own) else None
     if not samplings[0].clusters:
-        return _headcount(found.places[0], [sampling.copies for sampling in samplings])
+        return _headcount(found.places[0], [sampling.independent for sampling in samplings])
     total = 0
     for name, first in samplings[0].rows.items():
         rows = [sampling.rows[name] for sampling in samplings if name in sampling.rows]
         if len(rows) < len(samplings) or not all(each.index.equals(first.index) for each in rows):
             return None
-        total += _headcount([each.positions for each in rows], [each.counts for each in rows])
+        total += _headcount([each.positions for each in rows], [each.people for each in rows])
     return total
 
 
@@ -158,12 +159,12 @@ def _of_panels(
     return sum(rows) if total == sum(units) else max(rows) if total == max(units) else None
 
 
-def _headcount(places: list[Array], counts: list[Array | None]) -> int:
+def _headcount(places: list[Array], each: list[People]) -> int:
     """The people in all the places, each counted by the fit that has most there."""
     people = np.zeros(max(map(np.max, places)) + 1)
-    for own, copies in zip(places, counts, strict=True):
+    for own, theirs in zip(places, each, strict=True):
         codes, found = pd.factorize(own)
-        people[found] = np.maximum(people[found], np.bincount(codes, copies))
+        people[found] = np.maximum(people[found], theirs.by(codes))
     return int(people.sum())
 
 

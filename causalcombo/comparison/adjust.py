@@ -89,7 +89,7 @@ def _calibrated(arm: Arm, data: Data, own: Weights, values: ByRow | None) -> _Mo
     """
     assert data.y is not None
     weights, units = data.weights * own.factors, data.units[arm.name]
-    x = broken_line(data.predicted[arm.name], weights, data.counts, units)
+    x = broken_line(data.predicted[arm.name], weights, data.people, units)
     return _Model(values or by_row(data.y[None]), x)
 
 

@@ -9,8 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from causalcombo.comparison.recipe import Recipe
-from causalcombo.engine.counts import among, tally
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import FollowUp
@@ -39,7 +38,7 @@ class Data(Groups):
 
     The outcome is ``origin + unit * y``, and `y` is 0 where it is not used. `scores` are a
     learner's or the user's own, and `predicted` has a learner's `y` by arm. A row's weight is that
-    of its `counts` people. `losses` counts those who were dropped for lack of an outcome.
+    of its `people`. `losses` counts those who were dropped for lack of an outcome.
     """
 
     y: Array | None = None
@@ -93,7 +92,7 @@ class Data(Groups):
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""
-        return tally(marked, self.counts)
+        return self.people.count(marked)
 
     @property
     def observed(self) -> Array | bool:

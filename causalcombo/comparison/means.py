@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import ByRow, Index, Rowwise, weighted_sums
@@ -150,7 +149,7 @@ def _unit_shares(weights: Array, held: HeldOut | None) -> Array | float:
     """The share of the weight that goes when each row's unit is left out."""
     if held is None:
         return 0.0
-    shares = per_person(weights, held.copies) / weights.sum()
+    shares = held.people.per_person(weights) / weights.sum()
     if held.clusters is not None:
         shares = np.bincount(held.clusters, shares)[held.clusters]
     return np.minimum(shares, MAX_LEVERAGE)

@@ -9,7 +9,6 @@ from causalcombo.comparison.fit import Fit, scored
 from causalcombo.comparison.predict import cross_fit
 from causalcombo.comparison.recipe import Recipe
 from causalcombo.comparison.weigh import weigh, with_learned_start
-from causalcombo.engine.counts import among, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ErrorSpec, Sampling
@@ -64,7 +63,7 @@ def _check_scores(recipe: Recipe, data: Data, scores: Array) -> None:
         own = t == arm.tilt.group
         with np.errstate(divide="ignore", over="ignore"):
             weights = arm.tilt.values(t[own], scores[own], 1 - scores[own])
-        if (count := tally(weights > _INFINITE, among(data.counts, own))) or not weights.any():
+        if (count := data.people.take(own).count(weights > _INFINITE)) or not weights.any():
             finding = f"{rows_text(count)} an infinite weight" if count else "no row any weight"
             remedy = "Use scores strictly between 0 and 1"
             if recipe.classifier is not None:

@@ -55,7 +55,7 @@ class StandIns:
         clusters = tuple(np.unique(codes, return_inverse=True)[1] for codes in own.clusters)
         own, x = own.plain(own.weights, clusters), x[subset.rows]
         x = x[:, independent_columns(x, own.weights)]
-        data = Data(x, 1.0 * target[subset.rows], own.weights, own.counts)
+        data = Data(x, 1.0 * target[subset.rows], own.weights, own.people)
         return cls(
             compare(replace(recipe, estimand=STAND_IN), data, own, errors), subset, own, errors
         )

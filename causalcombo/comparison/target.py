@@ -102,7 +102,7 @@ class Target:
 
     @property
     def _both(self) -> People:
-        return People(self.propensity.groups.counts)
+        return self.propensity.groups.people
 
     def refit(self, counts: Array) -> Array:
         theirs = np.where(self.hosts < 0, 1.0, counts[:, self.hosts])

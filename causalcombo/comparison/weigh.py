@@ -113,7 +113,7 @@ class Reweighting:
         self.assignment: Weights | None = None
         if x is not None and learned is not None:
             before = weights if self.blocks is None else weights * self.blocks.factors
-            groups = Groups(x, assigned, before, sampling.counts, learned=learned)
+            groups = Groups(x, assigned, before, sampling.people, learned=learned)
             self.assignment = Propensity.fit(safest(ESTIMANDS["ATE"]), groups).weights()
         elif x is not None:
             self.assignment = InverseChance(x, assigned, weights)

@@ -38,6 +38,11 @@ class People:
         """Whether these are plain rows."""
         return self.counts is None
 
+    @property
+    def per_row(self) -> float:
+        """How many there are in the average row."""
+        return 1.0 if self.counts is None else float(self.counts.mean())
+
     def take(self, rows: slice | Array) -> People:
         """Those of some rows."""
         return self if self.counts is None else People(self.counts[rows])

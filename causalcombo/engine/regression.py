@@ -73,10 +73,6 @@ class HeldOut:
     clusters: Array | None
     people: People = ONE_EACH
 
-    @property
-    def copies(self) -> Array | None:
-        return self.people.counts
-
     def among(self, rows: slice | Array) -> HeldOut:
         return HeldOut(among(self.clusters, rows), self.people.take(rows))
 

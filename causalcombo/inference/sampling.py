@@ -184,17 +184,6 @@ class Sampling:
             return ONE_EACH
         return People(np.where(self.alone, self.people.each(len(self)), 1))
 
-    @property
-    def counts(self) -> Array | None:
-        return self.people.counts
-
-    @property
-    def copies(self) -> Array | None:
-        return self.independent.counts
-
-    def unit_copies(self, clusters: Array | None) -> Array | None:
-        return self.people_by_unit(clusters).counts
-
     def people_by_unit(self, clusters: Array | None) -> People:
         """The same for each unit of one of the `clusterings`."""
         if clusters is None or self.independent.one_each:

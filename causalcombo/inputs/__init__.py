@@ -8,7 +8,7 @@ from causalcombo.inputs.arguments import (
     choose,
 )
 from causalcombo.inputs.cells.collapse import collapse
-from causalcombo.inputs.cells.table import Cells, read_counts, read_people
+from causalcombo.inputs.cells.table import Cells, read_people
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, right_side
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
@@ -48,7 +48,6 @@ __all__ = [
     "find_groups",
     "parse_formula",
     "prepare",
-    "read_counts",
     "read_people",
     "read_terms",
     "right_side",

@@ -7,8 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.counts import among
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
 from causalcombo.engine.order import canonical_order
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import ErrorSpec, Sampling, deal_folds

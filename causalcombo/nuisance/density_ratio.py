@@ -192,7 +192,7 @@ class DensityRatio(Weights):
         clusters = np.arange(len(member)) if held.clusters is None else held.clusters
         for _, rows in equal_sized_clusters(clusters, size):
             b = terms(rows.ravel()).T.reshape(*rows.shape, size)
-            one = 1.0 if held.copies is None else 1 / held.copies[rows]
+            one = held.people.take(rows).per_person(np.ones(rows.shape))
             own = direct(rows.ravel()).reshape(*values.shape[:-1], *rows.shape) * one
             gaps = b * factors[rows, None] - self._goal
             for j, moment in moments.items():

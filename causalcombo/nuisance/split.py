@@ -10,7 +10,6 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.parallel import run_tasks
@@ -74,7 +73,7 @@ class Split:
     ----------
     rows
         A row with each piece's values. The pieces are in a seeded order that follows no column.
-    folds, counts
+    folds, people
         Each piece's fold, and its people.
     """
 
@@ -106,7 +105,7 @@ class Split:
     ) -> None:
         codes = kinds if clusters is None else kinds * (int(clusters.max()) + 1) + clusters
         _, heads, units = np.unique(codes, return_index=True, return_inverse=True)
-        people = np.bincount(units, self._sampling.counts).astype(np.int64)
+        people = self._sampling.people.by(units)
         merged = Sampling(
             np.ones(len(heads)),
             () if clusters is None else (clusters[heads],),
@@ -117,24 +116,25 @@ class Split:
         kinds = np.unique(kinds[heads], return_inverse=True)[1]
         dealt = next(deal_folds(merged, [kinds, people], n_folds, rng))
         folds, dealt_units = np.nonzero(dealt if clusters is None else dealt * people)
-        counts = people[dealt_units] if clusters is not None else dealt[folds, dealt_units]
+        sizes = people[dealt_units] if clusters is not None else dealt[folds, dealt_units]
         _, first, pieces = np.unique(
             kinds[dealt_units] * n_folds + folds, return_index=True, return_inverse=True
         )
         order = rng.permutation(len(first))
         self.rows, self.folds = heads[dealt_units[first[order]]], folds[first[order]]
-        self.counts = np.bincount(pieces, counts)[order]
+        self._sizes = np.bincount(pieces, sizes)[order]
+        self.people = People(self._sizes)
         piece_of_unit = np.empty(len(heads), dtype=np.intp)
         piece_of_unit[dealt_units] = np.argsort(order)[pieces]
         self._pieces = piece_of_unit[units]
         divided = heads[np.bincount(dealt_units) > 1]
-        large = np.bincount(self._cells, self._sampling.counts)[self._cells] >= _LARGE_CELL
+        large = self._sampling.people.by(self._cells)[self._cells] >= _LARGE_CELL
         self._classes = np.where(large, self._cells, self._alike + len(large))
         self._averaged = np.flatnonzero(np.isin(self._classes, self._classes[divided]))
 
     def weights(self, weights: Array) -> Array:
         """The pieces' weights, from those of the rows."""
-        return np.asarray(per_person(weights, self._sampling.counts)[self.rows] * self.counts)
+        return np.asarray(self._sampling.people.per_person(weights)[self.rows] * self._sizes)
 
     def by_row(self, values: Array) -> Array:
         """Each row's value, from those of the pieces.
@@ -155,7 +155,7 @@ class Split:
 
     def _averaged_over(self, classes: Array, values: Array) -> Array:
         own = classes[self.rows]
-        totals, people = np.bincount(own, values * self.counts), np.bincount(own, self.counts)
+        totals, people = np.bincount(own, values * self._sizes), np.bincount(own, self._sizes)
         return np.asarray(totals[classes] / people[classes])
 
     def cell_effects(self, residuals: Array, weights: Array) -> Array:
@@ -165,12 +165,12 @@ class Split:
         share their covariates. With very many, it mends whatever a smooth model missed.
         """
         cells, count = self._cells[self.rows], int(self.folds.max()) + 1
-        if 2 * cells.max() > self.counts.sum():
+        if 2 * cells.max() > self._sizes.sum():
             return np.zeros(len(cells))
         slots = cells * count + self.folds
         mass, sums, squares = (
             np.bincount(cells, values)[cells] - np.bincount(slots, values)[slots]
-            for values in (weights, weights * residuals, weights**2 / self.counts)
+            for values in (weights, weights * residuals, weights**2 / self._sizes)
         )
         known = (mass > 1e-9 * np.bincount(cells, weights)[cells]) & (squares > 0)
         means, sizes = np.zeros((2, len(cells)))
@@ -187,9 +187,9 @@ class Split:
         used, first = np.unique(cells[rows], return_index=True)
         if not len(used):
             return ByCell(np.empty(0, np.uint64), effects[rows])
-        sums = np.column_stack([np.bincount(cells, own * self.counts) for own in effects.T])
+        sums = np.column_stack([np.bincount(cells, own * self._sizes) for own in effects.T])
         order = np.argsort(keys := _keys(x[rows[first]]))
-        return ByCell(keys[order], (sums / np.bincount(cells, self.counts)[:, None])[used[order]])
+        return ByCell(keys[order], (sums / np.bincount(cells, self._sizes)[:, None])[used[order]])
 
     def map(
         self, function: Callable[[Array, Array], tuple[Array, Model]], usable: Array | bool = True
@@ -235,5 +235,5 @@ def _on_fold(function: Callable[[Array, Array], Model], task: tuple[Array, Array
 
 def personal(weights: Array, sampling: Sampling) -> Array:
     """Each person's weight as a key for a `Split`: without its scale, or its last digits."""
-    single = per_person(weights, sampling.counts)
+    single = sampling.people.per_person(weights)
     return np.asarray((single / single.max()).astype(np.float32))

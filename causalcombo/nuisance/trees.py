@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 
 _BINS = 127
 _CELLS = 2**15
@@ -68,9 +69,9 @@ def enough(rows: Array, groups: Array, most: int = _MOST_ROWS) -> Array:
     return rows[kept]
 
 
-def leaf_rows(people: int, counts: Array) -> int:
-    """How many rows a leaf needs for so many `people`, when the rows hold `counts` of them."""
-    return max(round(people / counts.mean()), 1)
+def leaf_rows(fewest: int, people: People) -> int:
+    """How many rows a leaf needs for the `fewest` people that it may hold."""
+    return max(round(fewest / people.per_row), 1)
 
 
 def relative(weights: Array) -> Array | None:

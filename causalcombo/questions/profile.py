@@ -16,8 +16,8 @@ import pandas as pd
 from causalcombo.comparison import Arms, Comparison
 from causalcombo.comparison.means import WeightedMean
 from causalcombo.comparison.sides import moments
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import DataError, EstimationError, warn
 from causalcombo.inference import ByRow, Inference, Rowwise, by_row, critical_value, ratio
 from causalcombo.inputs.arguments import mentions, rows_text
@@ -71,7 +71,7 @@ def profile(
     are found `by_form`.
     """
     (x, names, known), sampling = comparison.columns(terms, data), comparison.sampling
-    if lacking := tally(~known, sampling.counts):
+    if lacking := sampling.people.count(~known):
         warn(
             f"The terms are missing in {rows_text(lacking)} of the {sampling.nobs:,} that were "
             "fitted, so the profile is that of the others."
@@ -100,7 +100,7 @@ def profile(
     scarce = (
         np.arange(len(KINDS)) > 1
         if by_form
-        else _scarce(comparison.baseline, known, sampling.counts)
+        else _scarce(comparison.baseline, known, sampling.people)
     )
     return Profile(names, means, np.array(spreads), scarce)
 
@@ -125,11 +125,11 @@ def _noncompliers(arms: Arms) -> list[tuple[Array, Array]]:
     return [(~assigned, ~assigned & treated), (assigned, assigned & ~treated)]
 
 
-def _scarce(arms: Arms, known: Array, counts: Array | None) -> Array:
+def _scarce(arms: Arms, known: Array, people: People) -> Array:
     """Mark the kinds that only a few rows show, and warn of them."""
     scarce = np.zeros(len(KINDS), dtype=bool)
     for kind, (_, rows) in enumerate(_noncompliers(arms), start=2):
-        if 0 < (count := tally(rows & known, counts)) < _FEWEST_ROWS:
+        if 0 < (count := people.count(rows & known)) < _FEWEST_ROWS:
             scarce[kind] = True
             warn(
                 f"The {_HEADINGS[kind].lower()} are seen in only {rows_text(count)}, so their "

@@ -81,7 +81,7 @@ def _sources(right: str, comparison: Any, data: Any) -> list[Source]:
 def _alike(one: list[Source], other: list[Source], variables: list[str]) -> bool:
     return len(one) == len(other) and all(
         len(a.data) == len(b.data)
-        and np.array_equal(a.counts, b.counts)  # type: ignore[arg-type]
+        and np.array_equal(a.people.each(len(a.data)), b.people.each(len(b.data)))
         and a.data.filter(variables).equals(b.data.filter(variables))
         for a, b in zip(one, other, strict=True)
     )

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from causalcombo.comparison.means import WeightedMean
-from causalcombo.engine.people import People
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import Sampling, by_row
 from causalcombo.nuisance.attrition import Attrition, AttritionWeights
@@ -37,30 +37,30 @@ def sample():
         seen=rng.logistic(size=N) < 1 + 0.5 * x[:, 2],
         site=rng.integers(5, size=N),
         weights=rng.uniform(0.5, 2, N),
-        counts=None,
+        people=ONE_EACH,
         part=np.repeat(np.arange(4), [90, 30, 90, 90]),
         time=rng.exponential(np.exp(0.3 * x[:, 1] - 0.3 * x[:, 2])),
     )
 
 
 def changed(data, rows=slice(None), **parts):
-    own = {name: value if value is None else value[rows] for name, value in vars(data).items()}
+    own = {k: v.take(rows) if k == "people" else v[rows] for k, v in vars(data).items()}
     return SimpleNamespace(**own | parts)
 
 
 def propensity(estimand, method="score", **options):
     scheme = Scheme(ESTIMANDS.get(estimand, COMBINED_ATE), METHODS[method], 1.0, **options)
-    return lambda d: Propensity.fit(scheme, Groups(d.x, d.t, d.weights, d.counts)).weights()
+    return lambda d: Propensity.fit(scheme, Groups(d.x, d.t, d.weights, d.people)).weights()
 
 
 def attrition(d, pooled=False):
     arms, baseline = d.t.astype(int), np.ones(3, bool)
-    lost = Attrition(d.seen, d.x, arms, pooled, ("1", "a", "b"), baseline, "y", "t", "", d.counts)
+    lost = Attrition(d.seen, d.x, arms, pooled, ("1", "a", "b"), baseline, "y", "t", "", d.people)
     return AttritionWeights(lost, d.weights)
 
 
 def blocks(d):
-    return BlockWeights(d.site, d.t, Sampling(d.weights, people=People(d.counts)))
+    return BlockWeights(d.site, d.t, Sampling(d.weights, people=d.people))
 
 
 def density_ratio(d):
@@ -73,7 +73,7 @@ def density_ratio(d):
 
 def censoring(d, terms=False, ties=False, first=None):
     time = np.ceil(4 * d.time) / 4 if ties else d.time
-    follow_up = FollowUp(time, d.seen, 1.0, counts=d.counts, x=d.x if terms else None)
+    follow_up = FollowUp(time, d.seen, 1.0, people=d.people, x=d.x if terms else None)
     if first is None:
         return CensoringWeights(follow_up, d.weights, d.t)
     return first * Chained(first, CensoringWeights(follow_up, d.weights * first.factors, d.t))
@@ -136,7 +136,7 @@ def test_refits_are_fresh_fits(kind):
 def test_counts_are_repeated_rows(kind):
     data, counts = sample(), np.random.default_rng(3).integers(1, 4, N)
     rows = np.repeat(np.arange(N), counts)
-    cells = mean(kind, changed(data, weights=data.weights * counts, counts=counts))
+    cells = mean(kind, changed(data, weights=data.weights * counts, people=People(counts)))
     people = mean(kind, changed(data, rows))
     assert_allclose(cells.own.factors[rows], people.own.factors, rtol=1e-5)
     for one, other in ((None, None), (HeldOut(None, People(counts)), HeldOut(None))):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from causalcombo.engine.people import People
 from causalcombo.nuisance.outcome.features import learn_features
 from causalcombo.nuisance.outcome.flexible import fit_flexible
 
@@ -37,7 +38,7 @@ def test_order_units_and_the_scale_of_weights_do_not_matter(most):
 def test_counts_are_repeated_rows(most):
     x, y, _ = sample(300)
     counts = np.random.default_rng(1).integers(0, 4, 300)
-    fit = fit_flexible(x, y, 1.0 * counts, counts, most=most)
+    fit = fit_flexible(x, y, 1.0 * counts, People(counts), most=most)
     other = fit_flexible(x.repeat(counts, axis=0), y.repeat(counts), most=most)
     assert_allclose(other.predict(x), fit.predict(x), atol=1e-6)
     assert other.noise == pytest.approx(fit.noise)

@@ -90,9 +90,7 @@ def gaps_of(study: Study, pairs: Pairs) -> list[Gap]:
     called = ("control", "earlier treated", "earlier control")[: len(pairs.signs) - 1]
     others = [(name, pairs.groups == j) for j, name in enumerate(called, start=1)]
     target = pairs.weights * (pairs.groups == 0)
-    return find_gaps(
-        study.x[pairs.described], names, target, others, people.take(pairs.places).counts
-    )
+    return find_gaps(study.x[pairs.described], names, target, others, people.take(pairs.places))
 
 
 def _failure(study: Study, pairs: Pairs, method: str) -> str:

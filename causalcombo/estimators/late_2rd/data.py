@@ -44,10 +44,6 @@ class Sample:
         """Marks the rows that have their outcome, if some lack it."""
         return ~lost if self.y is not None and (lost := np.isnan(self.y)).any() else None
 
-    @property
-    def counts(self) -> Array | None:
-        return self.people.counts
-
     def count(self, rows: Array | None) -> int:
         """Count the people in the marked rows, or in all."""
         return self.nobs if rows is None else self.people.count(rows)

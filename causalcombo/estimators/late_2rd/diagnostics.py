@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import effective_size, per_person, quantiles
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.estimators.late_2rd.checks import NOT_BY_CHANCE
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.fit import Fit
@@ -234,33 +234,33 @@ def _treatment_cautions(data: Data, names: list[str]) -> list[str]:
 def _overfull_columns(data: Data, treated: Sample) -> list[int]:
     """Columns with a tail in which the implied uptake is clearly above 100%."""
     share = treated.share or 1.0
-    x, weights, counts, n = _thinned(data, treated)
+    x, weights, people, n = _thinned(data, treated)
     pool, pool_weights, _, pool_n = _thinned(data, data.outcomes_of(treated))
     columns = []
     for j in range(1, x.shape[1]):
         for sign in (1.0, -1.0):
-            edges = quantiles(sign * x[:, j], counts, _TAILS)[:, None]
+            edges = people.quantiles(sign * x[:, j], _TAILS)[:, None]
             # Values that tie in truth can differ by rounding between the samples.
             slack = 1e-6 * np.ptp(pool[:, j])
             own = (sign * x[:, j] <= edges) @ weights
-            people = (sign * pool[:, j] <= edges + slack) @ pool_weights
+            everyone = (sign * pool[:, j] <= edges + slack) @ pool_weights
             # The error is taken at the boundary, where everyone in the tail is treated.
             needed = share * own
             variance = share**2 * own * (1 - own) / n + needed * (1 - needed) / pool_n
             error = np.sqrt(np.maximum(variance, 0.0) + treated.share_variance * own**2)
-            if (needed - people > np.maximum(_CLEAR_Z * error, _LEAST_EXCESS)).any():
+            if (needed - everyone > np.maximum(_CLEAR_Z * error, _LEAST_EXCESS)).any():
                 columns.append(j)
                 break
     return columns
 
 
-def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, Array | None, float]:
-    """Evenly spaced rows, their shares of the weight, their counts, and at most their units."""
+def _thinned(data: Data, sample: Sample) -> tuple[Array, Array, People, float]:
+    """Evenly spaced rows, their shares of the weight, their people, and at most their units."""
     # Cells come in an order, and are too unequal for some to stand for the others.
-    rows = slice(None, None, -(-len(sample) // _MOST_ROWS) if sample.counts is None else 1)
+    rows = slice(None, None, -(-len(sample) // _MOST_ROWS) if sample.people.one_each else 1)
     weights = sample.weights[rows] / sample.weights[rows].sum()
-    units = min(effective_size(weights, sample.counts), data.n_units(sample))
-    return sample.x[rows], weights, sample.counts, units
+    units = min(sample.people.effective(weights), data.n_units(sample))
+    return sample.x[rows], weights, sample.people, units
 
 
 def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
@@ -290,7 +290,7 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
             notes[-1] += " The effect on those who are treated throughout must not change."
         if data.treating - {"regime1", "regime0"}:
             notes[-1] += " If its own uptake changes, it must have the same effect in both."
-    weighted = {s.regime for s in data.samples if np.ptp(per_person(s.weights, s.counts)) > 1e-12}
+    weighted = {s.regime for s in data.samples if np.ptp(s.people.per_person(s.weights)) > 1e-12}
     if any(s.share and s.regime in weighted for s in data.samples):
         notes.append("With sampling weights, share must be the weighted share treated.")
     if data.target is not None:

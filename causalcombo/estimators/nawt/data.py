@@ -11,11 +11,8 @@ import numpy as np
 from causalcombo.comparison.data import Data
 from causalcombo.comparison.read import read, whole_blocks
 from causalcombo.comparison.recipe import Recipe
-from causalcombo.engine.counts import (
-    among,
-    tally,
-)
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import Caution, DataError, Notes, warn
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Sampling
@@ -78,8 +75,8 @@ def _arrays(
     sample = replace(design.samples[0], x={role: design.samples[0].x[role] for role in formulas})
     design = replace(design, samples=[sample], encoders={r: design.encoders[r] for r in formulas})
     x, balance = sample.x["propensity"], sample.x.get("balance")
-    scores, counts = sample.values.get(SCORES), sample.rows.counts
-    if scores is not None and (count := tally((scores < 0) | (scores > 1), counts)):
+    scores, people = sample.values.get(SCORES), sample.rows.people
+    if scores is not None and (count := people.count((scores < 0) | (scores > 1))):
         raise DataError(
             f"The scores {design.names[SCORES]!r} lie outside 0 to 1 in {rows_text(count)}. Pass "
             "probabilities, not log odds, percentages or weights."
@@ -88,7 +85,7 @@ def _arrays(
     columns = {role: Columns.of(encoder) for role, encoder in learned.items()}
     if "outcome" not in sample.values:
         t = sample.values["treatment"]
-        return Data(x, t, sample.weights, counts, balance, scores, columns=columns), design
+        return Data(x, t, sample.weights, people, balance, scores, columns=columns), design
     if lost["follow_up"] is not None:
         lost["follow_up"].check_horizon(_groups(spec, design))
     t, y = _treatment_and_outcome(design, spec)
@@ -100,14 +97,14 @@ def _arrays(
             "or count the people with 1 and with 0 in cells of their own."
         )
     possible = y[seen] if sample.bounds is None else y[seen].clip(*sample.bounds)
-    _check_range(spec, possible, among(counts, seen), design.names["outcome"])
-    data = Data(x, t, sample.weights, counts, balance, scores, columns=columns, **lost)
+    _check_range(spec, possible, people.take(seen), design.names["outcome"])
+    data = Data(x, t, sample.weights, people, balance, scores, columns=columns, **lost)
     return data.with_outcome(spec, y, sample.x.get("outcome")), design
 
 
-def _check_range(spec: Spec, y: Array, counts: Array | None, name: str) -> None:
+def _check_range(spec: Spec, y: Array, people: People, name: str) -> None:
     family, learner = spec.family, spec.regressor
-    if count := tally((y < family.low) | (y > family.high), counts):
+    if count := people.count((y < family.low) | (y > family.high)):
         where = "is negative" if np.isinf(family.high) else "lies outside 0 to 1"
         raise DataError(
             f"The outcome {name!r} {where} in {rows_text(count)}, which a {family.name} outcome "

@@ -14,12 +14,6 @@ from causalcombo.comparison.data import Data
 from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.sides import Sides
 from causalcombo.comparison.standing import side_names
-from causalcombo.engine.counts import (
-    among,
-    effective_size,
-    headcount,
-    tally,
-)
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
@@ -73,11 +67,11 @@ def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, C
     groups = {}
     for arm in estimand.arms:
         rows = data.seen(arm)
-        share, counts = weights[rows], among(data.counts, rows)
+        share, people = weights[rows], data.people.take(rows)
         share = share / share.sum()
-        single = share if counts is None else np.repeat(share / counts, np.minimum(counts, 5))
+        single = np.repeat(people.per_person(share), np.minimum(people.each(len(share)), 5))
         top = 100 * np.partition(single, max(len(single) - 5, 0))[-5:]
-        sizes = headcount(share, counts), effective_size(share, counts)
+        sizes = people.behind(share), people.effective(share)
         groups[arm.name] = Concentration(*sizes, top.max(), top.sum())
     return groups
 
@@ -164,11 +158,11 @@ def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str
     about a factor's level.
     """
     (x, names), levels = described(design), design.encoders["propensity"].conditions()
-    found, counts = [], among(design.samples[0].rows.counts, t == group)
+    found, people = [], design.samples[0].rows.people.take(t == group)
     for name, own, other in zip(names, x[t == group].T, x[t != group].T, strict=True):
         for sign, relation in ((1.0, ">"), (-1.0, "<")):
             mine, edge = sign * own, (sign * other).max()
-            if mine.min() >= edge and (count := tally(mine > edge, counts)):
+            if mine.min() >= edge and (count := people.count(mine > edge)):
                 condition = f"{name} {relation} {sign * edge:g}"
                 if len(np.union1d(own, other)) == 2:
                     condition = f"{name} == {sign * mine.max():g}"

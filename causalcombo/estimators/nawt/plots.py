@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import among, effective_size, headcount, per_person, tally
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.functions import Weighting
 from causalcombo.report.plots import (
@@ -91,25 +91,24 @@ def weights(
     return legend_above(ax, 3)
 
 
-def distribution(
-    ax: Axes | None, estimand: Estimand, t: Array, own: Array, counts: Array | None
-) -> Axes:
+def distribution(ax: Axes | None, estimand: Estimand, t: Array, own: Array, people: People) -> Axes:
     """Histograms of the weights in each reweighted group, on log scales so that the tail shows."""
     ax = get_axes(ax)
     groups = {a: t == a.tilt.group for a in estimand.arms if not a.tilt.is_constant}
-    single = per_person(own, counts)
+    single = people.per_person(own)
     relative = {
-        arm: np.maximum(single[rows] / (own[rows].sum() / tally(rows, counts)), _LIGHTEST)
+        arm: np.maximum(single[rows] / (own[rows].sum() / people.count(rows)), _LIGHTEST)
         for arm, rows in groups.items()
     }
     every = np.concatenate(list(relative.values()))
     edges = np.geomspace(every.min() / 1.1, every.max() * 1.1, 41)
     for arm, values in relative.items():
-        people = among(counts, groups[arm])
-        size = f"{effective_size(own[groups[arm]], people):,.0f} of {headcount(values, people):,}"
+        members = people.take(groups[arm])
+        size = f"{members.effective(own[groups[arm]]):,.0f} of {members.behind(values):,}"
         label = f"{arm.name.capitalize()}: effective size {size}"
         colour = _COLOURS[arm.tilt.group or 0]
-        ax.hist(values, list(edges), weights=people, color=colour, alpha=0.65, label=label)
+        sizes = members.each(len(values))
+        ax.hist(values, list(edges), weights=sizes, color=colour, alpha=0.65, label=label)
     lumped = f" (the first bin holds all below {_LIGHTEST:g})" * bool(every.min() == _LIGHTEST)
     ax.set(
         xscale="log", yscale="log", xlabel=f"Weight over its group's mean{lumped}", ylabel="Rows"

@@ -340,7 +340,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
     def _plot_distribution(self, ax: Axes | None) -> Axes:
         d = self._details
         return plots.distribution(
-            ax, d.spec.estimand, d.t, d.data.sampling_weights * d.weights, d.rows.counts
+            ax, d.spec.estimand, d.t, d.data.sampling_weights * d.weights, d.rows.people
         )
 
     def _plot_weights(self, ax: Axes | None) -> Axes:

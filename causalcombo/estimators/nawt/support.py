@@ -18,13 +18,13 @@ def review_support(fit: Fit, x: Array, names: Sequence[str]) -> Notes:
     groups = [
         (arm.name, data.seen(arm)) for arm in estimand.arms if data.reweights(arm, fit.recipe)
     ]
-    gaps, instead = find_gaps(x, names, data.weights * target, groups, data.counts), ""
+    gaps, instead = find_gaps(x, names, data.weights * target, groups, data.people), ""
     lacking = {gap.group for gap in gaps if gap.clear}
     if len(lacking) == 1 and estimand.name in ("ATE", "ATO"):
         # The group that lacks them can be the target, if the other has counterparts for it.
         other = ESTIMANDS["ATT" if lacking == {"treated"} else "ATC"]
         own = data.weights * (data.t == other.target.group)
-        if not any(gap.clear for gap in find_gaps(x, names, own, groups, data.counts)):
+        if not any(gap.clear for gap in find_gaps(x, names, own, groups, data.people)):
             instead = f"estimand={other.name!r}"
     review_gaps(gaps, notes := Notes(), "the target population", instead)
     return notes

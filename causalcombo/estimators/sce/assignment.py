@@ -50,7 +50,7 @@ def check_assignment(fit: Fit, tsls: Compliers, notes: Notes) -> tuple[ModelChec
     x, arms = take_rows(x, trial.order), [(a, trial.assigned == j) for j, a in enumerate(ARMS)]
     # Assignment is random given its own terms, so only those need counterparts.
     own = x[:, : len(names.assignment) - 1], names.assignment[1:]
-    review_gaps(find_gaps(*own, trial.weights, arms, trial.sampling.counts), notes, "the sample")
+    review_gaps(find_gaps(*own, trial.weights, arms, trial.sampling.people), notes, "the sample")
 
     x = x if len(usable) == len(terms) else x[:, usable]
     named = Named(x, [terms[j] for j in usable], safer_assignment(fit))

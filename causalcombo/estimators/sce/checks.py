@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.sce.batch import Batch
@@ -109,7 +108,7 @@ def check_overlap(trial: Trial) -> None:
         x = trial.data.assignment_x[trial.order]
         raise EstimationError(
             f"The assignment model predicts {trial.names.instrument!r} perfectly for "
-            f"{tally(certain, trial.sampling.counts):,} of {trial.sampling.nobs:,} rows, chiefly "
+            f"{trial.sampling.people.count(certain):,} of {trial.sampling.nobs:,} rows, chiefly "
             f"through {_closest(x, drift, trial.names.assignment)!r}. The other arm has no rows "
             "like them, so the effect is not identified there. Leave assignment= out, and the "
             "default sets such rows aside; or merge or drop that term."

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import among, effective_size, headcount, tally
 from causalcombo.engine.linalg import Array, independent_columns, take_rows
 from causalcombo.errors import Notes
 from causalcombo.estimators.sce.assignment import safer_assignment
@@ -193,9 +192,7 @@ def _review_assignment_weights(full: Batch, notes: Notes) -> None:
     if trial.reweighting.assignment is None:
         return
     before, after = (
-        np.array(
-            [effective_size(weights[arm], among(trial.sampling.counts, arm)) for arm in trial.arms]
-        )
+        np.array([trial.sampling.people.take(arm).effective(weights[arm]) for arm in trial.arms])
         for weights in (trial.weights, trial.reweighting.enrolled)
     )
     notes.add(
@@ -243,7 +240,7 @@ def _review_attrition(fit: Fit, notes: Notes) -> None:
         for code, arm in enumerate(ARMS):
             own = trial.assigned == code
             groups = [(f"observed {arm}", own & lost.observed)]
-            gaps = find_gaps(x, terms, trial.weights * own, groups, lost.counts)
+            gaps = find_gaps(x, terms, trial.weights * own, groups, lost.people)
             review_gaps(gaps, notes, f"the {arm} arm")
 
 
@@ -292,10 +289,10 @@ def _review_scores(fit: Fit, notes: Notes) -> None:
             continue
         certain = model.separated(solution)
         if certain.any():
-            people = among(trial.sampling.counts, arm)
+            people = trial.sampling.people.take(arm)
             notes.add(
                 f"The covariates predict {trial.names.treatment!r} perfectly for "
-                f"{tally(certain, people):,} of the {headcount(certain, people):,} {label} rows; "
+                f"{people.count(certain):,} of the {people.behind(certain):,} {label} rows; "
                 "their chance of treatment is taken as 0 or 1."
             )
         lost = np.flatnonzero(~independent_columns(take_rows(trial.data.x, trial.order[arm])))
@@ -304,7 +301,7 @@ def _review_scores(fit: Fit, notes: Notes) -> None:
                 f"{trial.names.covariates[lost[0]]!r} is constant or collinear in the {label} arm, "
                 "so that arm's principal score has no slope of its own for it."
             )
-    floored = tally(full.scores.complier[0] <= SCORE_FLOOR, trial.sampling.counts)
+    floored = trial.sampling.people.count(full.scores.complier[0] <= SCORE_FLOOR)
     if floored:
         notes.add(
             f"Assignment is not estimated to raise uptake for {floored:,} of the "

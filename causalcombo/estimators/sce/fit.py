@@ -10,7 +10,6 @@ from itertools import compress, islice
 import numpy as np
 
 from causalcombo.combining import Synthesis, synthesize
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
@@ -251,7 +250,9 @@ def _split_estimates(full: Batch, field: _Field, seed: int) -> dict[str, Array]:
     splits = islice(deal_folds(trial.sampling, trial.keys(), 2, rng), N_SPLITS)
     statistic, batches = _Statistic(full, list(field.candidates.values())), []
     while sides := list(islice(splits, max(1, 2**15 // len(trial.outcome)))):
-        counts = per_person(1.0 * np.vstack([side[::-1] for side in sides]), trial.sampling.copies)
+        counts = trial.sampling.independent.per_person(
+            1.0 * np.vstack([side[::-1] for side in sides])
+        )
         with np.errstate(all="ignore"):
             batches.append(statistic(counts))
     values = np.vstack(batches)

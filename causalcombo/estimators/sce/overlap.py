@@ -16,6 +16,7 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array, independent_columns, take_rows
 from causalcombo.engine.logit import LimitLogit, probability
+from causalcombo.engine.people import ONE_EACH
 from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, factors
 from causalcombo.estimators.sce.trial import Trial
 
@@ -98,7 +99,7 @@ def _beyond_chance(trial: Trial, lone: Array) -> bool:
     """The likelihood ratio test of the columns that set these rows apart."""
     from scipy.special import chdtrc
 
-    share, deviance = np.average(trial.assigned, weights=trial.sampling.counts), 0.0
+    share, deviance = float(trial.sampling.people.mean(trial.assigned)), 0.0
     for arm, chance in enumerate((1 - share, share)):
         if (own := lone & (trial.assigned == arm)).any():
             deviance -= 2 * np.log(chance) * trial.sampling.count_units(_assigned_whole(trial), own)
@@ -133,11 +134,17 @@ def _one_armed(
     trial: Trial, left: Array, chances: Array, cells: Array
 ) -> tuple[bool, Overlap | None]:
     """Whether enough units share their `cells` to tell, and any lack of overlap in them."""
-    z, people, own = trial.assigned, trial.sampling.counts, cells
+    z, people, own = trial.assigned, trial.sampling.people, cells
     if (clusters := _assigned_whole(trial)) is not None:
         heads = np.unique(cells * (clusters.max() + 1) + clusters, return_index=True)[1]
-        own, z, left, chances, people = cells[heads], z[heads], left[heads], chances[heads], None
-    ones = np.ones(len(own)) if people is None else people
+        own, z, left, chances, people = (
+            cells[heads],
+            z[heads],
+            left[heads],
+            chances[heads],
+            ONE_EACH,
+        )
+    ones = people.each(len(own))
     surprise = -np.log(np.maximum(np.where(z == 1, chances, 1 - chances), 1e-300))
     size, assigned, expected, surprise = (
         np.bincount(own, ones * values) for values in (1.0, z, left, surprise)

@@ -12,8 +12,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import at_ranks, effective_size, headcount
 from causalcombo.engine.linalg import Array, take_rows
+from causalcombo.engine.people import People
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
 from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
@@ -35,7 +35,7 @@ _FEW_ROWS = 2000
 
 def curve_test(test: ScoreTest, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
     """Bonferroni's p-value for all curves and products, and the clearest's kind and term."""
-    curves = _curves(x, test.sampling.counts, names)
+    curves = _curves(x, test.sampling.people, names)
     found = [(test(*columns), kind, term) for kind, term, columns in curves]
     pvalue, kind, term = min(found, default=(1.0, "", ""))
     return min(1.0, pvalue * max(len(found), 1)), kind, term
@@ -43,7 +43,7 @@ def curve_test(test: ScoreTest, x: Array, names: Sequence[str]) -> tuple[float, 
 
 def score_test(trial: Trial, weights: Array) -> ScoreTest | None:
     """The test under these weights, unless a few rows have them all, which would mislead it."""
-    if effective_size(weights, trial.sampling.counts) < _FEWEST_FOR_A_TEST:
+    if trial.sampling.people.effective(weights) < _FEWEST_FOR_A_TEST:
         return None
     return ScoreTest(trial.assigned, weights, trial.sampling)
 
@@ -105,7 +105,7 @@ def blocking_factor(trial: Trial) -> str | None:
 
 
 def _curves(
-    x: Array, counts: Array | None, names: Sequence[str]
+    x: Array, people: People, names: Sequence[str]
 ) -> Iterator[tuple[str, str, tuple[Array, ...]]]:
     """Polynomials in each column's rank, which skewness cannot blunt, and products of two ranks."""
     ranks = []
@@ -117,15 +117,13 @@ def _curves(
             # A product, or one column of a spline, is a curve already.
             continue
         if measured:
-            ordered = np.sort(column)
-            people = None if counts is None else counts[np.argsort(column)]
-            edges = at_ranks(ordered, people, _LEVELS * (headcount(x, counts) - 1))
+            edges = people.at_ranks(column, _LEVELS * (people.behind(x) - 1))
             steps = _steps(column, edges)
             rank = steps / _RANK_STEPS - 1
             curve = f"ns({term}, 4)" if len(np.unique(edges)) > 10 else f"C({term})"
             yield "a curve", curve, (_POLYNOMIALS.T, steps)
         if len(names) <= _MOST_CROSSED:
-            ranks.append((term, rank - np.average(rank, weights=counts)))
+            ranks.append((term, rank - people.mean(rank)))
     for (first, one), (second, other) in combinations(ranks, 2):
         if first != second:
             yield "an interaction", f"{first}:{second}", ((one * other)[:, None],)

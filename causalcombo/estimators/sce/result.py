@@ -13,7 +13,6 @@ import pandas as pd
 from causalcombo.combining import CombineResult
 from causalcombo.comparison import Comparison
 from causalcombo.comparison.abilities import Trait
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.estimators.sce import plots, summary
 from causalcombo.estimators.sce.details import BUILT_IN, Details
@@ -122,8 +121,8 @@ class SceResult(
     def ess(self) -> pd.Series:
         """Each arm's effective sample size, ``sum(w)**2 / sum(w**2)``, with sampling weights."""
         self._comparison.require("ess")
-        sides, counts = self._comparison.sides(), self._comparison.sampling.counts
-        sizes = [effective_size(weights, counts) for weights in sides.after]
+        sides, people = self._comparison.sides(), self._comparison.sampling.people
+        sizes = [people.effective(weights) for weights in sides.after]
         return pd.Series(sizes, list(sides.names), name="ess")
 
     def balance(self, terms: str | None = None, *, data: Any = None) -> pd.DataFrame:

@@ -11,13 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    among,
-    at_ranks,
-    headcount,
-    per_person,
-)
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.inference import Index, Sampling, covariance
 
@@ -55,7 +50,7 @@ def check_validity(full: Batch) -> Validity:
     if trial.data.bounds is not None or trial.data.determined or trial.data.dose:
         # Cells of means do not say how many outcomes lie in a range, and unlike arms differ in it.
         return UNTESTED
-    lows, highs = _bins(outcome[weights > 0], among(sampling.counts, weights > 0))
+    lows, highs = _bins(outcome[weights > 0], sampling.people.take(weights > 0))
     n_bins = len(highs)
     cells = highs.searchsorted(outcome) + n_bins * trial.treated.astype(np.intp)
     share = weights @ assigned / weights.sum()
@@ -82,7 +77,7 @@ def check_validity(full: Batch) -> Validity:
     # A rare outcome that a small arm happens to lack has almost no variance in the sandwich.
     variance = np.maximum(
         ((sets @ cov) * sets).sum(axis=1),
-        mass * (1 - mass) * (loading @ per_person(loading, sampling.counts)),
+        mass * (1 - mass) * (sampling.people.squares(loading)),
     )
     # Where one arm has no rows of a kind at all, their inequalities cannot fail.
     rivals = [trial.cells[cell].stop > trial.cells[cell].start for cell in (2, 1)]
@@ -98,15 +93,14 @@ def check_validity(full: Batch) -> Validity:
     return Validity(float(statistics[worst]), pvalue, bool(treated), *limits, compliers[worst])
 
 
-def _bins(outcome: Array, counts: Array | None) -> tuple[Array, Array]:
+def _bins(outcome: Array, people: People) -> tuple[Array, Array]:
     """The least and the greatest value in each bin. A common value has a bin of its own."""
-    values = np.sort(outcome)
-    distinct = values[np.r_[True, values[1:] > values[:-1]]]
+    distinct = np.unique(outcome)
     if len(distinct) <= _MOST_BINS:
         return distinct, distinct
-    n, counts = headcount(values, counts), None if counts is None else counts[np.argsort(outcome)]
+    n = people.behind(outcome)
     n_bins = int(np.clip(n // _ROWS_FOR_A_BIN, 2, _MOST_BINS))
-    cuts = at_ranks(values, counts, np.arange(1, n_bins + 1) * n // n_bins - 1)
+    cuts = people.at_ranks(outcome, np.arange(1, n_bins + 1) * n // n_bins - 1)
     places = distinct.searchsorted(cuts)
     ends = np.union1d(places, np.maximum(places[1:][cuts[1:] == cuts[:-1]] - 1, 0))
     return distinct[np.r_[0, ends[:-1] + 1]], distinct[ends]

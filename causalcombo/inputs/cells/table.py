@@ -132,11 +132,6 @@ def read_people(data: Any) -> People:
     return People(_counts(data)) if isinstance(data, Cells) else ONE_EACH
 
 
-def read_counts(data: Any) -> Array | None:
-    """The people in each row of a `Cells`; None for a plain frame."""
-    return _counts(data) if isinstance(data, Cells) else None
-
-
 def _counts(cells: Cells) -> Array:
     name, counts = cells.count, _numbers(cells.frame, cells.count)
     with np.errstate(invalid="ignore"):

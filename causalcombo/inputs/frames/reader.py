@@ -95,10 +95,6 @@ class Source:
         known: dict[str, Any] = {"people": rows.people, "averaged": rows.averaged}
         return cls(rows.select(frame), subset=not rows.kept.all(), reread=True, **known)
 
-    @property
-    def counts(self) -> Array | None:
-        return self.people.counts
-
     def roles(self) -> dict[str, Any]:
         """The per-row arguments, other than `cluster` and `by`."""
         groups = {"strata": self.strata, "blocks": self.blocks}

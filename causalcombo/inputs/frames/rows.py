@@ -87,10 +87,6 @@ class Rows:
             self, members=np.arange(len(sizes)), people=People(sizes), moments=None, parts=None
         )
 
-    @property
-    def counts(self) -> Array | None:
-        return self.people.counts
-
     def count(self, marked: Array) -> int:
         """The number of people in the marked fitted rows."""
         return self.people.count(marked)

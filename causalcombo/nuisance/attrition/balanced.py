@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.counts import among
 from causalcombo.engine.linalg import Array, independent_columns, take_rows
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import Notes
@@ -44,7 +43,7 @@ class BalancedAttrition(Product):
             if np.ptp(lost := 1.0 * ~attrition.observed[rows]):
                 own = take_rows(x, rows)
                 own = own[:, columns := independent_columns(own, weights[rows])]
-                groups = Groups(own, lost, weights[rows], among(attrition.counts, rows))
+                groups = Groups(own, lost, weights[rows], attrition.people.take(rows))
                 self.propensities.append(propensity := Propensity.fit(_SCHEME, groups))
                 parts.append(Within(marked, _Observed(propensity)))
                 self._rules[attrition.arms[rows[0]]] = columns, propensity.weights().at

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.counts import per_person, tally
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import ByRow, Index, blocks_of
@@ -18,16 +17,16 @@ from causalcombo.nuisance.weights import Weights
 
 def mendable(attrition: Attrition) -> tuple[Array, str | None]:
     """Mark all but the lost rows that their block cannot stand for, with a warning if any."""
-    blocks, counts = attrition.blocks, attrition.counts
+    blocks, people = attrition.blocks, attrition.people
     assert blocks is not None
-    people = attrition.observed * (1 if counts is None else counts)
+    observed = people.together(attrition.observed)
     count = int(attrition.arms.max()) + 1
-    seen = np.bincount(count * blocks + attrition.arms, people, count * (int(blocks.max()) + 1))
+    seen = np.bincount(count * blocks + attrition.arms, observed, count * (int(blocks.max()) + 1))
     kept = attrition.observed | (seen.reshape(-1, count).min(axis=1) >= 2)[blocks]
     if kept.all():
         return kept, None
     return kept, (
-        f"{attrition.outcome!r} is missing in {rows_text(tally(~kept, counts))} of blocks where an "
+        f"{attrition.outcome!r} is missing in {rows_text(people.count(~kept))} of blocks where an "
         "arm has under two outcomes, too few to stand for them. They are left out, so those blocks "
         "count for less."
     )
@@ -67,9 +66,7 @@ class Restored(Weights):
         totals = np.sum([self._sums(direct(rows), rows) for rows in blocks], axis=0)
         if held is not None and held.clusters is None:
             # The blocks' own weights allow for a row's share of the whole cell.
-            own, whole = (
-                per_person(v, held.copies).clip(max=MAX_LEVERAGE) for v in (after, before)
-            )
+            own, whole = (held.people.per_person(v).clip(max=MAX_LEVERAGE) for v in (after, before))
             factor = (1 - whole) / (1 - own)
 
         def centred(rows: Index) -> Array:

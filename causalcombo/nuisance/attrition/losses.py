@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Sampling, ScoreTest, pvalue_text
@@ -105,8 +104,8 @@ def read_losses(
             "assignment; for one from before it, missing='indicator' keeps the rows."
         )
     return Losses(
-        [tally(own & lost, sampling.counts) for own in members.T],
-        [tally(own, sampling.counts) for own in members.T],
+        [sampling.people.count(own & lost) for own in members.T],
+        [sampling.people.count(own) for own in members.T],
         ScoreTest(1.0 * lost, sampling.weights, sampling)(1.0 * members[:, 1:]),
         subject,
         remedy,

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size, tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.engine.regression import COLLINEAR
 from causalcombo.errors import EstimationError, Notes
@@ -76,13 +75,13 @@ class AttritionWeights(InverseChance):
             f"largest such weight is {factors.max():,.1f}."
         )
         for code, group in enumerate(groups):
-            if count := tally(self.stranded & (attrition.arms == code), attrition.counts):
+            if count := attrition.people.count(self.stranded & (attrition.arms == code)):
                 notes.warn(
                     f"No observed row is like {count:,} of the lost {group} rows in "
                     f"{attrition.terms}, so no weights can stand for them. {consequence}"
                 )
             own = self._weights * ((attrition.arms == code) & attrition.observed)
-            before, after = (effective_size(w, attrition.counts) for w in (own, own * factors))
+            before, after = (attrition.people.effective(w) for w in (own, own * factors))
             if after < _LEAST_EFFECTIVE_SHARE * before:
                 notes.warn(
                     f"A few observed rows stand for the lost {group} rows: the attrition weights "

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among, tally
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs import Cells, Design, Scope, Source, prepare, right_side
 from causalcombo.inputs.arguments import mentions
@@ -34,7 +34,7 @@ class Attrition:
         Whether the formula names the arm, so that one model serves all arms.
     outcome, arm, terms
         What messages call those.
-    counts
+    people
         The people in each row.
     stated
         Whether the user gave the terms. If not, `x` is the intercept alone.
@@ -51,7 +51,7 @@ class Attrition:
     outcome: str
     arm: str
     terms: str
-    counts: Array | None = None
+    people: People = ONE_EACH
     stated: bool = True
     blocks: Array | None = None
 
@@ -59,7 +59,7 @@ class Attrition:
         """How many rows of each arm were lost. `groups` names the arms' rows."""
         arms = ((group, self.arms == code) for code, group in enumerate(groups))
         return " and ".join(
-            f"{tally(arm & ~self.observed, self.counts):,} of {tally(arm, self.counts):,} "
+            f"{self.people.count(arm & ~self.observed):,} of {self.people.count(arm):,} "
             f"{group} rows"
             for group, arm in arms
         )
@@ -67,8 +67,8 @@ class Attrition:
     def take(self, rows: Array) -> Attrition:
         """Some rows, or all in another order."""
         parts = {name: getattr(self, name)[rows] for name in ("observed", "x", "arms")}
-        known = {name: among(getattr(self, name), rows) for name in ("counts", "blocks")}
-        return replace(self, **parts, **known)  # type: ignore[arg-type]
+        people, blocks = self.people.take(rows), among(self.blocks, rows)
+        return replace(self, **parts, people=people, blocks=blocks)  # type: ignore[arg-type]
 
 
 def read_attrition(
@@ -136,7 +136,7 @@ def read_attrition(
         names["outcome"],
         names[arm],
         terms,
-        sample.rows.counts,
+        sample.rows.people,
         blocks=sample.blocks,
     )
     _check_arms(found)
@@ -144,9 +144,9 @@ def read_attrition(
 
 
 def _check_arms(attrition: Attrition) -> None:
-    arms, counts = attrition.arms, attrition.counts
-    sizes = np.bincount(arms, counts).astype(int)
-    seen = np.bincount(arms, attrition.observed * (1 if counts is None else counts))
+    arms, people = attrition.arms, attrition.people
+    sizes = people.by(arms)
+    seen = people.by(arms, attrition.observed)
     for code in np.flatnonzero((seen < 2) & (seen < sizes)):
         raise DataError(
             f"{attrition.outcome!r} is observed in {seen[code]:.0f} of the {sizes[code]:,} rows "

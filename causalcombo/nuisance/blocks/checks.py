@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
 from causalcombo.inference import Sampling, pvalue_text
@@ -48,7 +47,7 @@ def strata_test(sampling: Sampling, arms: Array, weights: Array) -> float | None
         squares = np.bincount(sampling.clusters[0], signed) ** 2
         variances = np.bincount(sampling.unit_strata, squares)
     else:
-        variances = np.bincount(strata, signed * per_person(signed, sampling.counts))
+        variances = np.bincount(strata, signed * sampling.people.per_person(signed))
     varies = variances > 1e-12 * variances.max()
     statistic = float((np.bincount(strata, signed)[varies] ** 2 / variances[varies]).sum())
     return float(chdtrc(max(varies.sum() - 1, 1), statistic))

@@ -103,7 +103,7 @@ def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:
 def _units_by_arm(sampling: Sampling, blocks: Array, arms: Array, clusters: Array | None) -> Array:
     """The clusters, or else people, in each arm of each block, shape (blocks, arms)."""
     cells = (n_arms := int(arms.max()) + 1) * blocks + arms
-    counts = np.bincount(cells, sampling.counts) if clusters is None else _distinct(cells, clusters)
+    counts = sampling.people.by(cells) if clusters is None else _distinct(cells, clusters)
     return counts.reshape(-1, n_arms)
 
 
@@ -120,7 +120,7 @@ def _survey(
     if sampling.clusters:
         present, in_block = (_distinct(codes, sampling.clusters[0]) for codes in (strata, blocks))
     else:
-        present, in_block = (np.bincount(codes, sampling.counts) for codes in (strata, blocks))
+        present, in_block = (sampling.people.by(codes) for codes in (strata, blocks))
     if np.array_equal(in_block, sampling.block_sizes):
         return None
     ratio = np.where(cells < 0, 1.0, (sampling.block_sizes / in_block)[cells // n_arms])
@@ -167,7 +167,7 @@ def within_blocks(sampling: Sampling, blocks: Array, assigned: Array) -> Samplin
     return replace(
         recast,
         clusters=(clusters,),
-        alone=None if sampling.copies is None else ~small,
+        alone=None if sampling.independent.one_each else ~small,
         names={"cluster": name, **sampling.names, **({"cluster": name} if small.all() else {})},
         labels={**sampling.labels, "cluster": ids[found]},
     )

@@ -8,7 +8,6 @@ from functools import cached_property, partial, reduce
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import per_person
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.inference import ByRow, Index, Sampling, blocks_of
@@ -104,7 +103,7 @@ class BlockWeights(Weights):
             by_arm += self._by_arm(direct(rows), rows)
         by_block, factor = self._by_block(by_arm), np.ones(len(cells))
         if held is not None:
-            factor = self._inflation(per_person(in_arm, held.copies), held.clusters)
+            factor = self._inflation(held.people.per_person(in_arm), held.clusters)
 
         def added(rows: Index) -> Array:
             own, places = direct(rows), cells[rows]

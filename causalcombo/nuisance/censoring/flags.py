@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import Caution, DataError
 from causalcombo.inputs import Scope, Source, read_people
 from causalcombo.inputs.arguments import listing, rows_text
@@ -124,14 +124,14 @@ def _check_codes(codes: Array, role: str, surv: Surv) -> None:
     )
 
 
-def check_times(time: Array, censored: Array, counts: Array | None, surv: Surv) -> None:
+def check_times(time: Array, censored: Array, people: People, surv: Surv) -> None:
     """Refuse negative times, and a zero that stands for the censored rows' lack of a time."""
-    if count := tally(time < 0, counts):
+    if count := people.count(time < 0):
         raise DataError(
             f"The time {surv.time!r} is negative in {rows_text(count)}. Times count from the start "
             "of treatment; if that value means missing, replace it with NaN."
         )
-    if (count := tally(censored, counts)) >= _MANY_CENSORED and not time[censored].any():
+    if (count := people.count(censored)) >= _MANY_CENSORED and not time[censored].any():
         raise DataError(
             f"{surv.time!r} is 0 in all {count:,} censored rows, so everyone who was followed has "
             "the event. Give them the last time at which they were seen, or drop them if they "

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import among
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.cuts import onto
 
@@ -42,7 +43,7 @@ class FollowUp:
     horizon: float
     time_name: str = "time"
     event_name: str = "event"
-    counts: Array | None = None
+    people: People = ONE_EACH
     x: Array | None = None
     terms: str = "1"
     pooled: bool = False
@@ -79,7 +80,7 @@ class FollowUp:
 
         It is far enough if the last row in each of its `strata` is not censored.
         """
-        sizes = np.bincount(blocks, self.counts)
+        sizes = self.people.by(blocks)
         own = sizes >= max(_FEWEST_IN_A_SITE, sizes.sum() / _MOST_SITES)
         cells = blocks * (int(strata.max()) + 1) + strata.astype(np.intp)
         last = np.zeros(int(cells.max()) + 1)
@@ -98,9 +99,9 @@ class FollowUp:
 
     def take(self, rows: Array) -> FollowUp:
         """Some rows, or all in another order."""
-        names = "counts", "x", "competing", "sites"
-        known = {name: among(getattr(self, name), rows) for name in names}
-        return replace(self, time=self.time[rows], event=self.event[rows], **known)  # type: ignore[arg-type]
+        known: dict[str, Any] = {"people": self.people.take(rows)}
+        known |= {name: among(getattr(self, name), rows) for name in ("x", "competing", "sites")}
+        return replace(self, time=self.time[rows], event=self.event[rows], **known)
 
     def check_horizon(self, groups: Mapping[str, Array]) -> None:
         """Refuse a horizon that any of the marked groups was not followed to.

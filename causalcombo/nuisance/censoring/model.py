@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.counts import among, effective_size, headcount, per_person, tally
 from causalcombo.engine.index import bounded_exp
 from causalcombo.engine.linalg import Array, Gram, independent_columns, whiten
 from causalcombo.engine.regression import HeldOut
@@ -50,7 +49,7 @@ class CensoringWeights(Weights):
         self._lost = np.flatnonzero(censored)
         self._gram = Gram(_basis(follow_up, weights, arms, sets))
         # The prior is that people's log hazards differ with about this standard deviation.
-        prior = self._gram.x.shape[1] / _SPREAD**2 / headcount(weights, follow_up.counts)
+        prior = self._gram.x.shape[1] / _SPREAD**2 / follow_up.people.behind(weights)
         self._penalty = prior * follow_up.shrunk
         self._fit, converged = self._solve(weights[None], np.zeros(self._gram.x.shape[1]))
         if not converged[0]:
@@ -125,12 +124,12 @@ class CensoringWeights(Weights):
         if held is not None:
             units, share = WithinUnits(sets, held.clusters), jumps * fit.inverse[0]
             # Without a unit the risk sets are smaller, and its own factors no longer matter.
-            _, same, later = units.split(per_person(weights * risk, held.copies))
+            _, same, later = units.split(held.people.per_person(weights * risk))
             terms[0] = through, leaving * (1 + sets.at(share) * later)
             terms.append((sets.before(through * jumps * share), terms[1][1] * (2 * later + same)))
             reach = sets.at(sets.before(jumps * share))
-            moved = per_person(leaving * sets.at(share) - weights * risk * reach, held.copies)
-            steps = inverse @ units.whole(per_person(scores, held.copies))
+            moved = held.people.per_person(leaving * sets.at(share) - weights * risk * reach)
+            steps = inverse @ units.whole(held.people.per_person(scores))
             by_terms = (slopes * steps).sum(axis=0)
             shifts = risk * (units.split(moved)[0] - reach * (same + later)) + by_terms
             exposure = np.where(fit.exposure[0] > 0, fit.exposure[0], np.inf)
@@ -147,11 +146,11 @@ class CensoringWeights(Weights):
 
     def describe(self, groups: Mapping[str, Array], within: str) -> str:
         """How many of the marked `groups` were censored, and what is assumed `within` strata."""
-        times, people = self.follow_up, self.follow_up.counts
+        times, people = self.follow_up, self.follow_up.people
 
         def counts(marked: Array) -> str:
             return " and ".join(
-                f"{tally(rows & marked, people):,} of {tally(rows, people):,} {name} rows"
+                f"{people.count(rows & marked):,} of {people.count(rows):,} {name} rows"
                 for name, rows in groups.items()
             )
 
@@ -182,10 +181,10 @@ class CensoringWeights(Weights):
                 # The curve is complete, and rests on those who stand for the last to be censored.
                 left = (own > 0) & (times.time > times.time[(own > 0) & times.censored].max())
                 when = "after the last censoring"
-                if per_person(after, times.counts)[left].max(initial=0) < _SMALL_STEP:
+                if times.people.per_person(after)[left].max(initial=0) < _SMALL_STEP:
                     continue
-            count = tally(left, times.counts)
-            size = count and effective_size(after[left], among(times.counts, left))
+            count = times.people.count(left)
+            size = count and times.people.take(left).effective(after[left])
             if round(size) < _FEWEST_AT_RISK:
                 worth = f", which count as {size:.1f} under the weights" * (round(size) < count)
                 yield (

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import People
 from causalcombo.errors import Caution, DataError, Notes
 from causalcombo.inputs import Design, Scope, Source
 from causalcombo.inputs.arguments import rows_text
@@ -53,7 +53,7 @@ def read_follow_up(
         )
     for remark in once(source.by, surv, lambda: Flags(surv, source, sample.frame, scope).checked()):
         (notes.warn if isinstance(remark, Caution) else notes.add)(remark)
-    found = _follow_up(surv, sample.values, sample.rows.counts, notes)
+    found = _follow_up(surv, sample.values, sample.rows.people, notes)
     if model is not None and model.x.shape[1] > 1:
         found = replace(found, x=model.x, terms=model.terms, pooled=model.pooled)
     elif model is None and covariates is not None:
@@ -71,16 +71,14 @@ def read_follow_up(
     return replace(design, samples=[sample], names=names, notes=remarks), found, losses
 
 
-def _follow_up(
-    surv: Surv, values: Mapping[str, Array], counts: Array | None, notes: Notes
-) -> FollowUp:
+def _follow_up(surv: Surv, values: Mapping[str, Array], people: People, notes: Notes) -> FollowUp:
     known = ~np.isnan(np.sum([values[role] for role in ("outcome", *surv.flags)], axis=0))
     ends = {role: known & (values[role] == 1) for role in surv.flags}
     time = onto(tied(np.where(known, values["outcome"], 0.0)), np.array([0.0, surv.horizon]))
-    found = FollowUp(time, ends["event"], surv.horizon, surv.time, surv.event, counts)
+    found = FollowUp(time, ends["event"], surv.horizon, surv.time, surv.event, people)
     if surv.competing is not None:
         found = replace(found, competing=ends["competing"], competing_name=surv.competing)
-    check_times(time, known & ~found.ended, counts, surv)
-    if count := tally(~known, counts):
+    check_times(time, known & ~found.ended, people, surv)
+    if count := people.count(~known):
         notes.add(f"The time or event is missing in {rows_text(count)}: taken as censored at 0.")
     return found

@@ -14,7 +14,6 @@ from itertools import compress
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import Notes
 from causalcombo.inputs import Encoder, Sample
@@ -53,7 +52,7 @@ class _Models:
         for ends in (own.event, own.competing):
             if ends is not None and (early := ends & (own.time <= own.horizon)).any():
                 times = FollowUp(
-                    own.time, ~early, np.inf, counts=own.counts, x=self._x, shrunk=True
+                    own.time, ~early, np.inf, people=own.people, x=self._x, shrunk=True
                 )
                 found.append(CensoringWeights(times, self._weights, self._arms, self._strata))
         return np.reshape([model.log_risks for model in found], (-1, len(own.time)))
@@ -63,7 +62,7 @@ class _Models:
         return np.asarray(weights @ self._times.happened / weights.sum(axis=1))
 
     def _errors(self, risks: Array) -> Array:
-        sizes = [tally(rows, self._times.counts) for rows in self._groups]
+        sizes = [self._times.people.count(rows) for rows in self._groups]
         return np.asarray(np.sqrt(np.maximum(risks * (1 - risks), 0) / sizes))
 
     def explained(self, model: CensoringWeights) -> Array:
@@ -93,7 +92,7 @@ class _Models:
             basis = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
             part = basis @ ((weights * model.log_risks) @ basis) / weights.sum()
             beyond = rows & times.censored & (part > part[followed].max(initial=-np.inf) + 1e-9)
-            if followed.any() and tally(beyond, times.counts) >= _FEWEST_STRANDED:
+            if followed.any() and times.people.count(beyond) >= _FEWEST_STRANDED:
                 shares.append(weights @ beyond / weights.sum())
         return max(shares)
 

@@ -125,19 +125,19 @@ class Boosting:
         pieces, rows = self.pieces, enough(self._seen, self.pieces.groups, _MOST_TRIED)
         left = self._residuals(self.mixes)[self._seen.searchsorted(rows)].round(9)
         x = self._columns(rows, pieces.groups[rows], self.held_out[rows, 0, POOLED])[0]
-        weights, counts, found = pieces.weights[rows], pieces.counts[rows], np.zeros(len(rows))
+        weights, people, found = pieces.weights[rows], pieces.people.take(rows), np.zeros(len(rows))
         for half in (0, 1):
             known = pieces.folds[rows] % 2 == half
-            if counts[known].sum() < 40 or known.all():
+            if people.count(known) < 40 or known.all():
                 return False
-            leaf = leaf_rows(20, counts[known])
+            leaf = leaf_rows(20, people.take(known))
             trees = Trees.fit(
                 x[known], left[known], relative(weights[known]), min_samples_leaf=leaf, **_TRY
             )
             found[~known] = trees(x[~known])
         found -= np.average(found, weights=weights)
         gains = weights * found * left
-        clear = gains.sum() > _CLEAR * np.sqrt(gains @ (gains / counts))
+        clear = gains.sum() > _CLEAR * np.sqrt(people.squares(gains))
         return bool(
             clear and gains.sum() ** 2 > _WORTH * (weights @ found**2) * (weights @ left**2)
         )
@@ -167,13 +167,13 @@ class Boosting:
         x, edges = self._columns(rows, groups, np.r_[ridge, predicted[:, 0].repeat(count)])
         helped = np.r_[ridge + shifts[own] - shifts[first], predicted.ravel()]
         plain = np.zeros(len(x))
-        y, weights, counts = pieces.y[known], relative(pieces.weights[known]), pieces.counts[known]
+        y, weights = pieces.y[known], relative(pieces.weights[known])
         least = max(_CHANCE / pieces.size(known), _SLIGHT)
         grown = []
         for trees in _ROUNDS:
             before = np.average((y - helped[:size]) ** 2, weights=weights)
-            for values, columns, people in ((plain, x[:, :-1], 10), (helped, x, 20)):
-                leaf = leaf_rows(people, counts)
+            for values, columns, fewest in ((plain, x[:, :-1], 10), (helped, x, 20)):
+                leaf = leaf_rows(fewest, pieces.people.take(known))
                 options: dict[str, Any] = {**_TREES, "max_iter": trees, "min_samples_leaf": leaf}
                 left = (y - values[:size]).round(9)
                 grown.append(Trees.fit(columns[:size], left, weights, **options))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array, independent_columns
+from causalcombo.engine.people import People
 
 # The effective people and the clusters that pay for each bend.
 _PEOPLE, _CLUSTERS, _MOST_BENDS = 60, 15, 5
 _FLAT = 1e-6  # of the outcome's standard deviation
 
 
-def broken_line(predicted: Array, weights: Array, counts: Array | None, units: int) -> Array:
+def broken_line(predicted: Array, weights: Array, people: People, units: int) -> Array:
     """An intercept, `predicted`, and hinges at its quantiles under a group's `weights`.
 
     The outcome is close to a line in its prediction, but whether it lies below a threshold is
@@ -22,7 +22,7 @@ def broken_line(predicted: Array, weights: Array, counts: Array | None, units: i
     values, shares = predicted[rows], weights[rows] / weights[rows].sum()
     if shares @ (values - shares @ values) ** 2 < _FLAT**2:
         return np.ones((len(predicted), 1))
-    size = min(effective_size(weights, counts) / _PEOPLE, units / _CLUSTERS)
+    size = min(people.effective(weights) / _PEOPLE, units / _CLUSTERS)
     bends, order = min(int(size), _MOST_BENDS), np.argsort(values)
     # An irrational offset never falls on the edge between two rows, where rounding would decide.
     levels = (np.arange(bends) + np.sqrt(0.9)) / (bends + 0.9)

@@ -8,9 +8,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.kernel import Kernel, nystrom
 from causalcombo.engine.linalg import Array, Whitening, row_blocks, take_rows
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.nuisance.outcome.thinning import thin
 
 _CENTRES = 60
@@ -188,17 +188,17 @@ def _scores(values: Array, margins: tuple[Margin, ...]) -> tuple[list[tuple[Arra
 def learn_features(
     x: Array,
     weights: Array | None = None,
-    counts: Array | None = None,
+    people: People = ONE_EACH,
     treatment: int | None = None,
 ) -> Features:
     """Learn the features of `x`, which has no intercept. Constant columns do no harm.
 
     They depend neither on the order of the rows nor on a column's units or origin.
     """
-    sample = thin(x, weights, counts)
+    sample = thin(x, weights, people)
     x, weights = take_rows(x, sample.rows), sample.weights
     shares, k = weights / weights.sum(), x.shape[1]
-    size, varies = effective_size(weights, sample.counts), np.ptp(x, axis=0) > 0
+    size, varies = sample.people.effective(weights), np.ptp(x, axis=0) > 0
     centre = np.where(varies, shares @ x, x[0])
     scale = np.where(varies, np.sqrt(shares @ (x - centre) ** 2), np.inf)
     values = np.ascontiguousarray(((x - centre) / scale).T)

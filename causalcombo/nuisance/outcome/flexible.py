@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.thinning import MOST_ROWS, Thinned, thin
 
@@ -49,7 +50,7 @@ def fit_flexible(
     x: Array,
     y: Array,
     weights: Array | None = None,
-    counts: Array | None = None,
+    people: People = ONE_EACH,
     features: Features | None = None,
     *,
     values: Array | None = None,
@@ -57,12 +58,12 @@ def fit_flexible(
 ) -> Flexible:
     """Regress `y` on the features of `x`, which has no intercept, among the rows with weight.
 
-    A row's weight is that of all its `counts` people, and the weights' scale does not matter.
+    A row's weight is that of all its `people`, and the weights' scale does not matter.
     Fits can share `features`, and their `values` on these rows. Past `most` distinct rows, a
     sample of that many is fitted.
     """
-    features = features or learn_features(x, weights, counts)
-    sample = thin(x, weights, counts, y, most)
+    features = features or learn_features(x, weights, people)
+    sample = thin(x, weights, people, y, most)
     known = features(x[sample.rows]).T if values is None else values.T.take(sample.rows, axis=1)
     return fit_thinned(features, known, sample)
 

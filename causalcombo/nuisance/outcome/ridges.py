@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks, take_rows
+from causalcombo.engine.people import People
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import mackay
 from causalcombo.nuisance.trees import enough
@@ -27,7 +28,7 @@ class Pieces:
     y: Array
     groups: Array
     weights: Array
-    counts: Array
+    people: People
     folds: Array
 
     @property
@@ -37,7 +38,7 @@ class Pieces:
     def size(self, rows: Array) -> float:
         """The effective number of people in some of the pieces."""
         weights = self.weights[rows]
-        return float(weights.sum() ** 2 / (weights @ (weights / self.counts[rows])))
+        return self.people.take(rows).effective(weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Ridges:
 
     @classmethod
     def fit(cls, pieces: Pieces) -> Ridges:
-        features = learn_features(pieces.x, pieces.weights, pieces.counts)
+        features = learn_features(pieces.x, pieces.weights, pieces.people)
         seen = enough(np.flatnonzero(pieces.groups >= 0), pieces.groups)
         members = [seen[pieces.groups[seen] == group] for group in range(pieces.n_groups)]
         folds, width = range(int(pieces.folds.max()) + 1), len(features.groups)
@@ -72,7 +73,7 @@ class Ridges:
         pooled = _slopes(np.sum(within, axis=0), left.sum(axis=1), kinds, pieces, seen)
         slopes[:, :, :MEAN] = pooled[:, None, None]
         for group, rows in enumerate(members):
-            if pieces.counts[rows].sum() >= FEWEST_PEOPLE:
+            if pieces.people.take(rows).behind(rows) >= FEWEST_PEOPLE:
                 own, others = within[group], left[:, group]
                 slopes[:, group, FLEXIBLE] = _slopes(own, others, kinds, pieces, rows)
                 lines = np.r_[: pieces.x.shape[1], -1]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.counts import among, at_ranks, headcount
 from causalcombo.engine.linalg import Array, row_blocks, take_rows
+from causalcombo.engine.people import People
 from causalcombo.engine.reuse import reused
 from causalcombo.engine.simplex import simplex_weights
 from causalcombo.inference import ErrorSpec, Sampling
@@ -116,14 +116,14 @@ def _predict(
     keys = (x if dealt_on is None else dealt_on)[:, 1:], [personal(weights, sampling), y]
     split = Split(groups + 1, *keys, sampling, errors, fold_count(sampling))
     rows, own = split.rows, groups[split.rows]
-    centre = np.average(y[rows], weights=split.counts * (own >= 0))
-    spread = np.sqrt(np.average((y[rows] - centre) ** 2, weights=split.counts * (own >= 0)))
+    centre = np.average(y[rows], weights=split.people.together(own >= 0))
+    spread = np.sqrt(np.average((y[rows] - centre) ** 2, weights=split.people.together(own >= 0)))
     pieces = Pieces(
         take_rows(x[:, 1:], rows),
         (y[rows] - centre) / spread,
         own,
         split.weights(weights),
-        split.counts,
+        split.people,
         split.folds,
     )
     ridges = Ridges.fit(pieces)
@@ -135,7 +135,7 @@ def _predict(
         mixes = _mixes(pieces, parts := np.dstack([parts, boosted]))
     best = np.einsum("igm,gm->ig", parts, mixes)
     best += (effects := _cell_effects(split, pieces, best))
-    ends = _ends(y[seen], among(sampling.counts, seen))
+    ends = _ends(y[seen], sampling.people.take(seen))
     stack, rival = (
         np.array([(centre + spread * split.by_row(each)).clip(*ends) for each in values.T])
         for values in (best, parts[:, :, FLEXIBLE])
@@ -154,7 +154,7 @@ def _mixes(pieces: Pieces, parts: Array) -> Array:
     seen, found = enough(np.flatnonzero(pieces.groups >= 0), pieces.groups), []
     for group in range(pieces.n_groups):
         rows = seen[pieces.groups[seen] == group]
-        rows = rows if pieces.counts[rows].sum() >= FEWEST_PEOPLE else seen
+        rows = rows if pieces.people.take(rows).behind(rows) >= FEWEST_PEOPLE else seen
         own = parts[rows, pieces.groups[rows]]
         found.append(convex_mix(own, pieces.y[rows], pieces.weights[rows]))
     return np.array(found)
@@ -168,12 +168,12 @@ def _cell_effects(split: Split, pieces: Pieces, predicted: Array) -> Array:
     return np.column_stack([shared + split.cell_effects(left - shared, own) for own in members])
 
 
-def _ends(y: Array, counts: Array | None) -> tuple[float, float]:
+def _ends(y: Array, people: People) -> tuple[float, float]:
     """Where many outcomes lie at an end of their range, as zeros do, no mean lies beyond it."""
-    order, last = np.argsort(y), headcount(y, counts) - 1
+    last = people.behind(y) - 1
     tied = max(int(_ATOM * (last + 1)), 1)
     ranks = np.array([0, tied, last - tied, last])
-    least, low, high, most = at_ranks(y[order], among(counts, order), ranks)
+    least, low, high, most = people.at_ranks(y, ranks)
     return least if low == least else -np.inf, most if high == most else np.inf
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH, People
 
 MOST_ROWS = 20_000
 
@@ -21,7 +22,7 @@ class Thinned:
 
     rows: Array
     weights: Array
-    counts: Array | None
+    people: People
     squares: float  # the sum of each person's squared weight
     y: Array
     within: float
@@ -44,30 +45,30 @@ def _key(x: Array, rows: Array) -> Array:
 def thin(
     x: Array,
     weights: Array | None = None,
-    counts: Array | None = None,
+    people: People = ONE_EACH,
     y: Array | None = None,
     most: int = MOST_ROWS,
 ) -> Thinned:
     """Keep the rows with weight. Of over `most`, merge identical ones and take an even sample."""
     weights = np.ones(len(x)) if weights is None else weights
     y = np.zeros(len(x)) if y is None else y
-    people = np.where(weights > 0, 1.0 if counts is None else counts, 0.0)
-    rows = np.flatnonzero(people)
+    sizes = people.together(1.0 * (weights > 0))
+    rows = np.flatnonzero(sizes)
     if len(rows) <= most:
-        weights, counts = weights[rows], None if counts is None else counts[rows]
-        squares = float(weights @ (weights / people[rows]))
-        return Thinned(rows, weights, counts, squares, y[rows], 0.0, rows, np.arange(len(rows)))
+        weights, people = weights[rows], people.take(rows)
+        squares = people.squares(weights)
+        return Thinned(rows, weights, people, squares, y[rows], 0.0, rows, np.arange(len(rows)))
     key = _key(x, rows)
     order = np.argsort(key)
     rows, cells = rows[order], np.r_[0, np.cumsum(np.diff(key[order]) > 0)]
     if cells[-1] >= most:
-        ends = np.cumsum(people[rows])
+        ends = np.cumsum(sizes[rows])
         taken = np.zeros(cells[-1] + 1, dtype=bool)
         taken[cells[ends.searchsorted((np.arange(most) + np.sqrt(0.2)) * ends[-1] / most)]] = True
         rows, cells = rows[taken[cells]], (np.cumsum(taken) - 1)[cells[taken[cells]]]
-    weights, people, y = weights[rows], people[rows], y[rows]
+    weights, people, y = weights[rows], people.take(rows), y[rows]
     totals = np.bincount(cells, weights)
     means = np.bincount(cells, weights * y) / totals
     first = rows[np.r_[True, np.diff(cells) > 0]]
-    squares, within = float(weights @ (weights / people)), float(weights @ (y - means[cells]) ** 2)
-    return Thinned(first, totals, np.bincount(cells, people), squares, means, within, rows, cells)
+    squares, within = people.squares(weights), float(weights @ (y - means[cells]) ** 2)
+    return Thinned(first, totals, People(people.by(cells)), squares, means, within, rows, cells)

@@ -14,9 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    per_person,
-)
 from causalcombo.engine.index import logistic
 from causalcombo.engine.kernel import nystrom, target_whitening
 from causalcombo.engine.linalg import MAX_CONDITION, Array, cross
@@ -129,8 +126,8 @@ class Chooser:
         )
         shares *= weights
         shares /= shares.sum(axis=-1, keepdims=True)
-        counts = self.groups.counts
-        own, targets = (np.einsum("...i,...i", p, per_person(p, counts)) for p in (shares, target))
+        people = self.groups.people
+        own, targets = (np.einsum("...i,...i", p, people.per_person(p)) for p in (shares, target))
         shares -= target
         gap = shares @ self.overlap.z @ self.whitening.rotation
         return shares, (gap**2).sum(axis=(0, -1)), (own + targets).sum(axis=0)

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalcombo.engine.counts import headcount, per_person
 from causalcombo.engine.kernel import Kernel
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.nuisance.outcome.thinning import thin
@@ -28,11 +27,11 @@ def terms_to_balance(scheme: Scheme, groups: Groups) -> Overlap:
     assert scheme.penalty is not None
     group, t, weights = scheme.estimand.target.group, groups.t, groups.weights
     target = weights if group is None else weights * (t == group)
-    lines = Lines.of(groups.x, weights, target, groups.counts, scheme.penalty)
+    lines = Lines.of(groups.x, weights, target, groups.people, scheme.penalty)
     if groups.x.shape[1] == 1:
         return lines.overlap(lines.z, _intercept(groups), lines.ridge())
     kernel = lines.kernel()
-    if headcount(t, groups.counts) > _MANY_PEOPLE:
+    if groups.people.behind(t) > _MANY_PEOPLE:
         kernel = _narrowed(kernel, scheme, groups, lines)
     return _terms(kernel, groups, lines)
 
@@ -65,7 +64,7 @@ def _design_effect(feature: Array, groups: Groups) -> float:
     assert groups.clusters is not None
     scores = groups.weights * (groups.t - np.average(groups.t, weights=groups.weights)) * feature
     scores -= groups.weights * (scores.sum() / groups.weights.sum())
-    apart = scores @ per_person(scores, groups.counts)
+    apart = groups.people.squares(scores)
     return max(float((np.bincount(groups.clusters, scores) ** 2).sum() / (apart or 1.0)), 1.0)
 
 
@@ -74,9 +73,9 @@ def _narrowed(kernel: Kernel, scheme: Scheme, groups: Groups, lines: Lines) -> K
     weights, people = np.zeros(len(groups.t)), 0.0
     for code in (0, 1):
         own = groups.weights * (groups.t == code)
-        sample = thin(groups.x, own, groups.counts, most=_SAMPLED)
+        sample = thin(groups.x, own, groups.people, most=_SAMPLED)
         weights[sample.rows] = sample.weights * (own.sum() / sample.weights.sum())
-        people += headcount(sample.rows, sample.counts)
+        people += sample.people.behind(sample.rows)
     rows = np.flatnonzero(weights)
     few = replace(groups, clusters=None).reweighted(weights, np.arange(groups.x.shape[1]))
     target = (lines.target / groups.weights)[rows] * few.weights
@@ -85,7 +84,7 @@ def _narrowed(kernel: Kernel, scheme: Scheme, groups: Groups, lines: Lines) -> K
         z=take_rows(lines.z, rows),
         plain=take_rows(lines.plain, rows),
         target=target / target.sum(),
-        strength=lines.strength * headcount(groups.t, groups.counts) / people,
+        strength=lines.strength * groups.people.behind(groups.t) / people,
     )
     terms, width = _terms(kernel, few, lines), kernel.rotation.shape[1]
     assert terms.ridge is not None

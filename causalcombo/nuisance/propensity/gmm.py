@@ -220,7 +220,7 @@ class Gmm:
         unfitted = np.linalg.qr(jacobian, mode="complete")[0][:, len(beta) :]
         anchor = point if updated else self.first
         # A row's people are independent in the model, so their squares add up.
-        root = 1.0 if sampling.counts is None else np.sqrt(sampling.counts)[:, None]
+        root = np.sqrt(sampling.people.each(len(sampling)))[:, None]
         spread = (anchor.a * (self.share * np.sqrt(anchor.variance[0]))[:, None]) @ unfitted / root
         rotation = unfitted @ np.linalg.inv(np.asarray(np.linalg.qr(spread, mode="r")))
         residual = moments @ rotation

@@ -10,6 +10,7 @@ import numpy as np
 
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array, take_rows
+from causalcombo.engine.people import People
 from causalcombo.engine.reuse import reused
 from causalcombo.inference import ErrorSpec, Sampling
 from causalcombo.nuisance.split import ByCell, Split, personal
@@ -62,7 +63,7 @@ def _learned(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> Learn
     split = Split(t.astype(np.intp), x, keys, sampling, errors, _FOLDS)
     t, weights = t[split.rows], split.weights(sampling.weights)
     edges = bin_edges(x := take_rows(x, split.rows))
-    boosted, folds = split.map(partial(_fit_fold, coarsen(x, edges), t, weights, split.counts))
+    boosted, folds = split.map(partial(_fit_fold, coarsen(x, edges), t, weights, split.people))
     odds = weights @ t / (weights @ (1 - t))
     p, q = logistic(boosted + np.log(odds))
     effects = split.cell_effects(t - p, weights)
@@ -74,12 +75,12 @@ def _learned(x: Array, t: Array, sampling: Sampling, errors: ErrorSpec) -> Learn
 
 
 def _fit_fold(
-    x: Array, t: Array, weights: Array, counts: Array, known: Array, new: Array
+    x: Array, t: Array, weights: Array, people: People, known: Array, new: Array
 ) -> tuple[Array, Trees | None]:
     known = enough(known, t)
-    if not 0 < t[known].sum() < len(known) or counts[known].sum() < 2 * _LEAF:
+    if not 0 < t[known].sum() < len(known) or people.take(known).behind(known) < 2 * _LEAF:
         return np.zeros(len(new)), None
-    options = {**_TREES, "odds": True, "min_samples_leaf": leaf_rows(_LEAF, counts[known])}
+    options = {**_TREES, "odds": True, "min_samples_leaf": leaf_rows(_LEAF, people.take(known))}
     trees = Trees.fit(x[known], t[known], relative(weights[known]), **options)
     # A fold's own share of the group says nothing about its rows.
     share = np.average(t[known], weights=weights[known])

@@ -57,13 +57,13 @@ def coordinates(scheme: Scheme, groups: Groups) -> Overlap:
     rows, estimand = (groups.x, groups.t, groups.weights), scheme.estimand
     if scheme.outside_scores:
         # This logit is only for comparison in plots, and must not end the fit.
-        return penalised(*rows, groups.counts, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
+        return penalised(*rows, groups.people, estimand.target.group, _SLIGHT_PENALTY, kernel=False)
     if scheme.penalty is None:
         return find_overlap(*rows, estimand.dispensable)
     if scheme.method.learned:
         return terms_to_balance(scheme, groups)
     ridge = scheme.penalty, scheme.method.kernel
-    return penalised(*rows, groups.counts, estimand.target.group, *ridge)
+    return penalised(*rows, groups.people, estimand.target.group, *ridge)
 
 
 def _running_off(t: Array, weights: Array) -> Callable[[Array], bool]:

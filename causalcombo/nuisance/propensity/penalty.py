@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.index import Logit, Loss
 from causalcombo.engine.kernel import Kernel, nystrom, target_whitening
 from causalcombo.engine.linalg import Array, Whitening, cross, row_blocks, whiten
+from causalcombo.engine.people import People
 from causalcombo.errors import EstimationError
 from causalcombo.nuisance.propensity.overlap import Overlap
 from causalcombo.nuisance.propensity.terms import Added
@@ -40,10 +40,8 @@ class Lines:
     strength: float
 
     @classmethod
-    def of(
-        cls, x: Array, weights: Array, target: Array, counts: Array | None, penalty: float
-    ) -> Lines:
-        strength = penalty * target.sum() / weights.sum() / effective_size(target, counts)
+    def of(cls, x: Array, weights: Array, target: Array, people: People, penalty: float) -> Lines:
+        strength = penalty * target.sum() / weights.sum() / people.effective(target)
         target = target / target.sum()
         plain, first = whiten(x, weights)
         second = target_whitening(plain, target)
@@ -87,14 +85,14 @@ def penalised(
     x: Array,
     t: Array,
     weights: Array,
-    counts: Array | None,
+    people: People,
     group: int | None,
     penalty: float,
     kernel: bool,
 ) -> Overlap:
     """Whiten `x` in the target `group` (None for everyone), and add any kernel features."""
     target = weights if group is None else weights * (t == group)
-    lines = Lines.of(x, weights, target, counts, penalty)
+    lines = Lines.of(x, weights, target, people, penalty)
     z, ridge = lines.z, lines.ridge(_LINEAR_SHARE if kernel else 1.0)
     start = np.r_[np.log(weights @ t / (weights @ (1 - t))), np.zeros(z.shape[1] - 1)]
     if (logit := climb_concave(Logit(), z, t, weights, start, ridge)) is None:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-from causalcombo.engine.counts import among
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
+from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.functions import Balancing, Power, Weighting
 from causalcombo.nuisance.propensity.learned import Learned
@@ -39,7 +39,7 @@ class Start:
 class Groups:
     """Rows in the groups ``t == 1`` and ``t == 0``. `x` has an intercept first, and full rank.
 
-    A row's weight is that of its `counts` people. `x_balance` has GMM's further terms, and
+    A row's weight is that of its `people`. `x_balance` has GMM's further terms, and
     `scores` stand in place of a fit. A `learned` index is one more term to balance. It and the
     `start` are held fixed. Features that whole `clusters` share get a stronger ridge.
     """
@@ -47,7 +47,7 @@ class Groups:
     x: Array
     t: Array
     weights: Array
-    counts: Array | None = None
+    people: People = ONE_EACH
     x_balance: Array | None = None
     scores: Array | None = None
     learned: Learned | None = field(default=None, kw_only=True)
@@ -79,7 +79,7 @@ class Groups:
             x=self.x[rows][:, columns],
             t=self.t[rows],
             weights=weights[rows],
-            counts=among(self.counts, rows),
+            people=self.people.take(rows),
             x_balance=among(self.x_balance, rows),
             scores=among(self.scores, rows),
             learned=self.learned and self.learned[rows],

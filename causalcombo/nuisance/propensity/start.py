@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.reuse import reused
 from causalcombo.errors import EstimationError
 from causalcombo.nuisance.propensity.fit import Propensity
@@ -29,14 +28,14 @@ def navigated(scheme: Scheme, groups: Groups) -> Start:
 
 
 def _navigated(scheme: Scheme, groups: Groups) -> Start:
-    separated, sizes = [0, 0], [tally(groups.t == code, groups.counts) for code in (0, 1)]
+    separated, sizes = [0, 0], [groups.people.count(groups.t == code) for code in (0, 1)]
     try:
         fit = Propensity.fit(scheme, groups)
     except EstimationError as failure:
         rows = failure.rows if isinstance(failure, NoOverlap) else False
         by_chance = min(sizes) <= _ROWS_A_COLUMN * groups.x.shape[1]
         for code in (0, 1):
-            separated[code] = tally((groups.t == code) & rows, groups.counts)
+            separated[code] = groups.people.count((groups.t == code) & rows)
             if 2 * separated[code] > sizes[code] and not by_chance:
                 raise
         fit = Propensity.fit(scheme := replace(scheme, penalty=_RIDGE), groups)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.people import People
 from causalcombo.errors import Notes
 from causalcombo.inputs.arguments import listing, shorten
 
@@ -51,7 +51,7 @@ def find_gaps(
     names: Sequence[str],
     target: Array,
     groups: Sequence[tuple[str, Array]],
-    counts: Array | None,
+    people: People,
 ) -> list[Gap]:
     """The gaps of over 5%, widest first. `target` has weights, and a group marks its rows."""
     gaps = []
@@ -72,8 +72,8 @@ def find_gaps(
                 if side.any()
             )
             # The chance that so many of the outermost people all come from the other rows.
-            outside, others = tally(beyond, counts), tally(~own & (target > 0), counts)
-            chance = (outside + 1) * (others / (others + tally(own, counts))) ** outside
+            outside, others = people.count(beyond), people.count(~own & (target > 0))
+            chance = (outside + 1) * (others / (others + people.count(own))) ** outside
             clear = chance * len(names) < _FALSE_ALARM_RATE
             gaps.append(Gap(group, names[j], float(share), within, clear))
     return sorted(gaps, key=lambda gap: -round(gap.share, 9))

@@ -12,7 +12,6 @@ import pandas as pd
 
 from causalcombo.comparison import Comparison
 from causalcombo.comparison.means import Reweighted
-from causalcombo.engine.counts import among, per_person
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.inference import ByRow, Inference, Sampling, covariance
 from causalcombo.inputs.arguments import listing, shorten
@@ -117,7 +116,7 @@ class Imbalance:
         self, x: Array, names: Sequence[str], means: Sequence[Reweighted], sampling: Sampling
     ) -> None:
         self._x, self._names, self._sampling = x, names, sampling
-        self._features = features = learn_features(x, sampling.weights, sampling.counts)
+        self._features = features = learn_features(x, sampling.weights, sampling.people)
         # A group that is its own target has no bias.
         moved = [j for j, mean in enumerate(means) if np.any(mean.own != mean.target)]
         gaps = np.array([means[j].own - means[j].target for j in moved]).reshape(-1, len(x))
@@ -180,7 +179,7 @@ class Imbalance:
 def _part(
     features: Features, x: Array, mean: Reweighted, totals: Array, mass: float, sampling: Sampling
 ) -> _Part:
-    sample = thin(x, mean.fitted, sampling.counts, mean.left)
+    sample = thin(x, mean.fitted, sampling.people, mean.left)
     values = features(take_rows(x, sample.rows))
     # Curves in what a cluster shares could fit its own noise, if its rows counted in full.
     effect = _design_effect(values[:, : x.shape[1]], sample, mean, sampling)
@@ -192,7 +191,7 @@ def _part(
     loadings *= mean.fitted[rows] / sample.weights.sum()
     influence = np.zeros(len(x))
     influence[rows] = loadings * (mean.left[rows] - fit.at(values)[sample.cells])
-    even = effect * fit.noise * float(loadings @ per_person(loadings, among(sampling.counts, rows)))
+    even = effect * fit.noise * float(sampling.people.take(rows).squares(loadings))
     bias = float(gap @ fit.slopes) + mass * fit.mean
     return _Part(fit, bias, gap * fit.slopes, fit.variance(totals, mass), even, influence)
 
@@ -209,7 +208,7 @@ def _design_effect(x: Array, sample: Thinned, mean: Reweighted, sampling: Sampli
     errors[rows], cells[rows] = (mean.left[rows] - line[sample.cells]), sample.cells
     errors *= mean.fitted
     together = covariance(lambda own: x[cells[own]] * errors[own, None], x.shape[1], sampling)
-    apart = np.bincount(cells, errors * per_person(errors, sampling.counts)) @ x**2
+    apart = np.bincount(cells, errors * sampling.people.per_person(errors)) @ x**2
     seen = apart > 1e-12 * apart.max()
     return float(np.max(np.diag(together)[seen] / apart[seen], initial=1.0))
 

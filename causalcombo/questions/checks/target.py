@@ -64,7 +64,7 @@ def _review_counterparts(target: Target, notes: Notes) -> bool:
     absent = ~target.x[study].any(axis=0) & target.x.any(axis=0)
     unseen = float(weights @ target.x[:, absent].any(axis=1))
     gaps = find_gaps(
-        target.x[:, ~absent], list(names[~absent]), weights, [("study", study)], groups.counts
+        target.x[:, ~absent], list(names[~absent]), weights, [("study", study)], groups.people
     )
     found = [(unseen, listing(names[absent])), *((gap.share, gap.column) for gap in gaps)]
     if (worst := max(found))[0] > _HOPELESS:

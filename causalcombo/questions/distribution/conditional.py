@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, cross, independent_columns, whiten
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.quantile import ON_THE_FIT, quantile_regression
@@ -143,7 +142,7 @@ def conditional_quantiles(
         raise DataError(f"given= ({listing(names)}) determines the outcome. Leave that out of it.")
     origin, unit = _scale(outcome, weights)
     y = np.nan_to_num((outcome - origin) / unit)
-    problem, counts = Problem.of(x, y, weights, kept), comparison.sampling.counts
+    problem, people = Problem.of(x, y, weights, kept), comparison.sampling.people
     fits = np.array([problem.solve(level) for level in levels])
     pairs = list(zip(levels, fits, strict=True))
     partialled = np.array([problem.partialled(*pair, comparison.sampling.nobs) for pair in pairs])
@@ -155,7 +154,7 @@ def conditional_quantiles(
     spread = np.hypot(normal.se, normal.estimates - weighted_sums(scores, weights))
     spread *= to_level(levels, below)
     on_fit = [(np.abs(y - x @ fit) < ON_THE_FIT) & (weights > 0) for fit in fits]
-    tied = np.array([tally(on, counts) > 2 * x.shape[1] for on in on_fit])
+    tied = np.array([people.count(on) > 2 * x.shape[1] for on in on_fit])
     each = zip(levels, fits, spread, normal.each_df, tied, strict=True)
     effects = along_paths(normal, unit * np.array([problem.path(*own) for own in each]))
     notes = Notes([_description(comparison, names)])
@@ -174,7 +173,7 @@ def _terms_of(names: Sequence[str]) -> str:
 def _terms(comparison: Comparison, given: Any, data: Any, seen: Array) -> tuple[Array, list[str]]:
     x, names, known = comparison.columns(given, data)
     refuse_affected(comparison, partial(mentions, _terms_of(names)), x, names)
-    if lacking := tally(seen & ~known, comparison.sampling.counts):
+    if lacking := comparison.sampling.people.count(seen & ~known):
         raise DataError(
             f"given= has missing values in {rows_text(lacking)} of the fit, whose weights need "
             "them all. Fill them in, or fit again on the rows that have them."

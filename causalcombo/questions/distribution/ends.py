@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import among, effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.inference import SHIFTS, Inference, differences
 
@@ -23,9 +22,9 @@ def near_the_ends(found: Inference, comparison: Comparison) -> Inference:
     """Give paths to the effects and the shares, wherever a group has few people on one side."""
     if not (count := len(comparison.groups)) or comparison.instrumented:
         return found
-    (group, loadings), counts = comparison.each_group.loadings(), comparison.sampling.counts
+    (group, loadings), counts = comparison.each_group.loadings(), comparison.sampling.people
     members = (np.flatnonzero((group == code) & (loadings != 0)) for code in range(count))
-    sizes = [effective_size(np.abs(loadings[rows]), among(counts, rows)) for rows in members]
+    sizes = [counts.take(rows).effective(np.abs(loadings[rows])) for rows in members]
     return with_paths(found, sizes, bool(comparison.sampling.clusters))
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import effective_size
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, Inference, along_paths, critical_value, differences
@@ -90,11 +89,10 @@ def quantiles(comparison: Comparison, core: Core, levels: Array) -> CurveResult:
     outcome, (group, loadings) = outcome_of(comparison), comparison.each_group.loadings()
     weights, notes = comparison.sampling.weights, Notes()
     members = [(group == j) & ~np.isnan(outcome) for j in range(len(comparison.groups))]
-    people = (
-        np.ones(len(weights)) if comparison.sampling.counts is None else comparison.sampling.counts
-    )
-    stairs = [Staircase.of(outcome[k], loadings[k], weights[k], people[k]) for k in members]
-    sizes = [effective_size(loadings[own], people[own]) for own in members]
+    people = comparison.sampling.people
+    held = people.each(len(weights))
+    stairs = [Staircase.of(outcome[k], loadings[k], weights[k], held[k]) for k in members]
+    sizes = [people.take(own).effective(loadings[own]) for own in members]
 
     def answer(cuts: Array, shares: Array) -> Inference:
         # A group's mean takes its own rows alone, so one function serves both groups.

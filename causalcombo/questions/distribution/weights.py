@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.comparison import Arms, Comparison
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, row_blocks, whiten
 from causalcombo.engine.regression import COLLINEAR, Slope
 
@@ -34,7 +33,7 @@ def regression_weights(
         if weights[own].min() < 0:
             x = terms[own][:, np.ptp(terms[own], axis=0) > 0]
             x = (x - np.average(x, axis=0, weights=base[own])) / np.ptp(x, axis=0)
-            series = comparison.outcome[own], x, base[own], tally(own, sampling.counts)
+            series = comparison.outcome[own], x, base[own], sampling.people.count(own)
             weights[own] = base[own] * np.maximum(smoothed(weights[own] / base[own], *series), 0.0)
     return shares, weights
 

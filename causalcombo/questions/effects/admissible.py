@@ -8,7 +8,6 @@ from itertools import compress
 import numpy as np
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array, independent_columns, whiten
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.inference import Sampling
@@ -105,13 +104,13 @@ def refuse_lone_units(
         z = whiten(x[rows])[0] / np.sqrt(len(rows))
         for way, clusters in enumerate(sampling.clusters or [None]):
             units = rows if clusters is None else clusters[rows]
-            copies = sampling.unit_copies(clusters)
+            people = sampling.people_by_unit(clusters)
             bounds = np.bincount(units, np.einsum("ij,ij->i", z, z))
             for unit in np.argsort(-bounds)[: _MOST_TRIED + x.shape[1]].tolist():
                 if bounds[unit] <= most:
                     break
                 own = np.linalg.norm(z[units == unit], 2) ** 2
-                most = max(most, float(own / (1 if copies is None else copies[unit])))
+                most = max(most, float(own / people.in_row(unit)))
                 if most > _LEVERAGE:
                     kind = "row" if clusters is None else "cluster"
                     raise DataError(
@@ -128,17 +127,17 @@ def events(comparison: Comparison, arms: Sequence[Array], x: Array | None = None
     They are counted as the estimate's variance over what one more event would add to it, in the
     arm where that is most.
     """
-    outcome, counts = comparison.outcome, comparison.sampling.counts
+    outcome, people = comparison.outcome, comparison.sampling.people
     seen = ~np.isnan(outcome)
     unusual = seen & (outcome != np.quantile(outcome[seen], 0.5, method="lower"))
-    if 2 * tally(unusual, counts) > tally(seen, counts):
+    if 2 * people.count(unusual) > people.count(seen):
         return np.inf
     variances, steps = [], []
     for rows in arms:
-        people = np.ones(len(rows)) if counts is None else counts[rows]
+        sizes = people.take(rows).each(len(rows))
         own = np.ones((len(rows), 1)) if x is None else x[rows]
-        z, whitening = whiten(own, people)
-        squares = (z @ whitening.to_original.T / np.sum(people)) ** 2
-        variances.append((people * unusual[rows]) @ squares)
-        steps.append(people @ squares**2 / (people @ squares))
+        z, whitening = whiten(own, sizes)
+        squares = (z @ whitening.to_original.T / np.sum(sizes)) ** 2
+        variances.append((sizes * unusual[rows]) @ squares)
+        steps.append(sizes @ squares**2 / (sizes @ squares))
     return float((np.sum(variances, axis=0) / np.max(steps, axis=0)).min())

@@ -16,7 +16,6 @@ from causalcombo.comparison import Comparison
 from causalcombo.comparison.scores import scores
 from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.order import canonical_order
-from causalcombo.engine.people import People
 from causalcombo.errors import EstimationError
 from causalcombo.inference import Index, Inference, deal_folds
 from causalcombo.questions.effects.signal import BLOCK_WIDTH, N_FOLDS, Rows, Signal, Terms, Total
@@ -143,19 +142,18 @@ def linked(comparison: Comparison, own: Inference) -> Linked:
     shift, folds = _shift(own, scale, masses, *columns[:2]), dealt.argmax(axis=0)
     parts = columns, masses, folds, arms.assigned, comparison.instrumented
     whole = Linked(sampling, scale, x, *parts, shift, overlapping)
-    return whole if sampling.copies is None else _divided(whole, dealt)
+    return whole if sampling.independent.one_each else _divided(whole, dealt)
 
 
 def _divided(whole: Linked, dealt: Array) -> Linked:
     """Make each cell a row for each fold that is `dealt` any of its people."""
     sampling, shift = whole.sampling, whole.shift
-    assert sampling.counts is not None and sampling.copies is not None and shift is not None
-    rows, folds = np.nonzero(dealt.T)
-    counts = dealt[folds, rows] * (sampling.counts // sampling.copies)[rows]
-    shares = counts / sampling.counts[rows]
+    assert shift is not None
+    rows, folds, people = sampling.in_folds(dealt)
+    shares = sampling.people.take(rows).per_person(people.each(len(rows)))
     return replace(
         whole,
-        sampling=sampling.divided(rows, People(counts)),
+        sampling=sampling.divided(rows, people),
         x=whole.x[rows],
         columns=whole.columns[:, rows],
         masses=whole.masses[rows] * shares,

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.comparison import Comparison
-from causalcombo.engine.counts import tally
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import ByRow, Index, Inference
@@ -85,7 +84,7 @@ class SurvivalResult(CurveResult):
         follow_up, counts = self._details.follow_up, {}
         time = follow_up.onto(times)
         for name, rows in _arms(self._details.comparison).items():
-            counts[name] = [tally(rows & (time >= t), follow_up.counts) for t in times]
+            counts[name] = [follow_up.people.count(rows & (time >= t)) for t in times]
         return pd.DataFrame(counts, times)
 
     def _plot_curves(
@@ -157,7 +156,7 @@ def survival(comparison: Comparison, core: Core, at: Any) -> SurvivalResult:
         )
     events = [rows & follow_up.happened for rows in _arms(comparison).values()]
     time = follow_up.onto(times)
-    fewest = [min(tally(e & (time <= t), follow_up.counts) for e in events) for t in times]
+    fewest = [min(follow_up.people.count(e & (time <= t)) for e in events) for t in times]
     if follow_up.competing is not None:
         notes.add(
             f"Each curve is one less the cumulative incidence of {follow_up.event_name}, so it "

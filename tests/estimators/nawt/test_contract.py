@@ -13,6 +13,7 @@ from causalcombo.comparison.fit import fit as fit_arrays
 from causalcombo.comparison.recipe import ESTIMATORS
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Gram
+from causalcombo.engine.people import ONE_EACH
 from causalcombo.estimators.nawt import spec as specs
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
@@ -59,7 +60,7 @@ def solve(data, target, method, estimator):
     y = ((data["y"] - 200) / 30).to_numpy()
     outcome = x if spec.estimator.regression else None
     t, w = data["t"].to_numpy(float), data["w"].to_numpy(float)
-    return fit_arrays(spec, Data(x[:, :3], t, w, None, x[:, :2] ** 2, None, y, outcome))
+    return fit_arrays(spec, Data(x[:, :3], t, w, ONE_EACH, x[:, :2] ** 2, None, y, outcome))
 
 
 @pytest.mark.parametrize(("target", "method", "estimator"), every(0))

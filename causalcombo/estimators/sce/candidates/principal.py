@@ -6,10 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.counts import (
-    among,
-    tally,
-)
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.engine.regression import HeldOut, ratio
 from causalcombo.estimators.sce.batch import Batch
@@ -66,7 +62,7 @@ def _thin_compliers(full: Batch) -> str:
         used = full.weights[0, rows] > 0
         x, n = (
             trial.data.x[trial.order[rows][used]],
-            tally(used, among(trial.sampling.counts, rows)),
+            trial.sampling.people.take(rows).count(used),
         )
         if n < x.shape[1]:
             return f"the {group} number {n}, too few for {x.shape[1]} coefficients"
