@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,6 +37,13 @@ def row_blocks(n_rows: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[s
 def take_rows(x: Array, rows: Array) -> Array:
     """``x[rows]`` for a column-major matrix, several times faster and still column-major."""
     return x.T.take(rows, axis=1).T
+
+
+def sums_by(codes: Array, values: Array, size: int = 0) -> Array:
+    """Sums over the last axis within each code from 0, for at least `size` codes."""
+    shape = values.shape[:-1]
+    sums = [np.bincount(codes, row, size) for row in values.reshape(math.prod(shape), len(codes))]
+    return np.array(sums, float).reshape(*shape, len(sums[0]) if sums else size)
 
 
 def across_parts(

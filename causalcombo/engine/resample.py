@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 from causalcombo.engine.order import canonical_order
 from causalcombo.engine.parallel import run_tasks
 
@@ -153,9 +153,7 @@ class Resampler:
     def covariance(self, by_row: Array) -> Array:
         """The covariance of ``draw(...) @ by_row`` over all resamples; it must follow `draw`."""
         sizes = np.array(self.sizes)
-        totals = np.zeros((sizes.sum(), by_row.shape[1]), order="F")
-        for total, values in zip(totals.T, by_row.T, strict=True):
-            total[:] = np.bincount(self.units, values, len(total))
+        totals = sums_by(self.units, by_row.T, sizes.sum()).T
         copies = np.ones(len(totals)) if self._copies is None else np.hstack(self._copies)
         starts = np.cumsum(sizes) - sizes
         own, sums = np.add.reduceat(copies, starts), np.add.reduceat(totals, starts)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 from causalcombo.engine.people import People
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference.estimate import Blocks, Estimate, Index, unit_sums
@@ -48,7 +48,8 @@ def leave_one_out(
         units = np.union1d(units, _heavy(found.units[:, 0], refit.people)) if kept else units
         exact = refit(units)
     else:
-        units = _misled(found.units, _totals(influence, clusters), refit, estimate.tolerance)
+        totals = influence if clusters is None else sums_by(clusters, influence.T).T
+        units = _misled(found.units, totals, refit, estimate.tolerance)
         more = _NO_UNITS
         if len(columns := peaks.overshot(estimate, np.diag(found.cov), refit)):
             plain = unit_sums(estimate.influence, len(sampling), width, clusters)
@@ -198,12 +199,6 @@ class _Peaks:
                 if step > estimate.tolerance * abs(refit(unit)[0, j]):
                     columns.append(j)
         return np.array(columns, dtype=np.intp)
-
-
-def _totals(by_row: Array, clusters: Array | None) -> Array:
-    if clusters is None:
-        return by_row
-    return np.array([np.bincount(clusters, column) for column in by_row.T]).T
 
 
 def _gathered(blocks: Blocks, n_units: int, columns: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.graph import components
-from causalcombo.engine.linalg import Array, row_blocks
+from causalcombo.engine.linalg import Array, row_blocks, sums_by
 from causalcombo.engine.people import People
 from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, Linear, add_spreads
@@ -196,7 +196,7 @@ class _Way:
     def _plain(self, j: int) -> Array:
         linear, clusters = self._fits[j].linear, self._samplings[j].clusterings[self._way][1]
         assert linear is not None
-        return linear.influence if clusters is None else _sums(clusters, linear.influence)
+        return linear.influence if clusters is None else sums_by(clusters, linear.influence.T).T
 
     def _values(self, j: int, hc3: bool) -> Array:
         """A fit's values by its own unit, whose cross product is its covariance in this way."""
@@ -217,7 +217,7 @@ class _Way:
             if (merged := self._merged(j)).any():
                 # Within the block, centred values would cancel.
                 own[merged] = self._plain(j)[merged]
-            parts.append(_sums(inverse, own) / np.sqrt(self.sizes[found, None]))
+            parts.append(sums_by(inverse, own.T).T / np.sqrt(self.sizes[found, None]))
         return _matrix([found for found, _ in self._distinct], parts, len(self.sizes))
 
     def _joint_strata(self, chosen: list[int]) -> list[Array]:
@@ -272,10 +272,6 @@ def _matrix(rows: list[Array], parts: list[Array], length: int | None = None) ->
     for target, own, column in zip(dense.T, rows, columns, strict=True):
         target[own] = column
     return dense
-
-
-def _sums(codes: Array, values: Array) -> Array:
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
 def _cross(units: Any) -> Array:

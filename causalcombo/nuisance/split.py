@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 from causalcombo.engine.order import canonical_ranks
 from causalcombo.engine.parallel import run_tasks
 from causalcombo.engine.people import People
@@ -187,7 +187,7 @@ class Split:
         used, first = np.unique(cells[rows], return_index=True)
         if not len(used):
             return ByCell(np.empty(0, np.uint64), effects[rows])
-        sums = np.column_stack([np.bincount(cells, own * self._sizes) for own in effects.T])
+        sums = sums_by(cells, effects.T * self._sizes).T
         order = np.argsort(keys := _keys(x[rows[first]]))
         return ByCell(keys[order], (sums / np.bincount(cells, self._sizes)[:, None])[used[order]])
 

@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 from causalcombo.engine.regression import MAX_LEVERAGE, HeldOut
 from causalcombo.inference import ByRow, Index, blocks_of
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.nuisance.attrition.reading import Attrition
-from causalcombo.nuisance.blocks.weights import by_cell
 from causalcombo.nuisance.weights import Weights
 
 
@@ -40,7 +39,7 @@ class Restored(Weights):
         self._size = int(cells.max()) + 1
 
     def _sums(self, values: Array, rows: slice = slice(None)) -> Array:
-        return by_cell(values, self._cells[rows], self._size)
+        return sums_by(self._cells[rows], values, self._size)
 
     def _shares(self, weights: Array) -> Array:
         totals = self._sums(weights).take(self._cells, axis=-1)

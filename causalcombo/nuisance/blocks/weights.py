@@ -8,16 +8,10 @@ from functools import cached_property, partial, reduce
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.inference import ByRow, Index, Sampling, blocks_of
 from causalcombo.nuisance.weights import NewRows, Rule, Weights
-
-
-def by_cell(values: Array, cells: Array, size: int) -> Array:
-    """Sums over the last axis, within each of `size` cells."""
-    sums = [np.bincount(cells, row, size) for row in values.reshape(-1, len(cells))]
-    return np.reshape(sums, (*values.shape[:-1], -1))
 
 
 class BlockWeights(Weights):
@@ -42,7 +36,7 @@ class BlockWeights(Weights):
 
     def _by_arm(self, values: Array, rows: slice = slice(None)) -> Array:
         """Sums within each block's arms."""
-        return by_cell(values, self._cells[rows], self._n_cells)
+        return sums_by(self._cells[rows], values, self._n_cells)
 
     def _by_block(self, arms: Array) -> Array:
         """The whole block's sum, for each of its arms."""

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from causalcombo.engine.index import bounded_exp
-from causalcombo.engine.linalg import Array, Gram, independent_columns, whiten
+from causalcombo.engine.linalg import Array, Gram, independent_columns, sums_by, whiten
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, Index, blocks_of
@@ -228,7 +228,7 @@ def _basis(follow_up: FollowUp, weights: Array, arms: Array, sets: RiskSets) -> 
     x, mass = follow_up.x[:, 1:], np.bincount(sets.ends, telling)
     if not follow_up.pooled:
         x = np.hstack([x * (arms == arm)[:, None] for arm in np.unique(arms[telling > 0])])
-    sums = np.array([np.bincount(sets.ends, telling * column) for column in x.T])
+    sums = sums_by(sets.ends, telling * x.T)
     within = x - np.divide(sums, mass, out=sums, where=mass > 0).T[sets.ends]
     varies = telling @ within**2 > _FLAT * (telling @ (x - telling @ x / telling.sum()) ** 2)
     x = np.c_[np.ones(len(x)), within[:, varies & (np.ptp(x[telling > 0], axis=0) > 0)]]

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, sums_by
 
 
 class RiskSets:
@@ -30,10 +30,7 @@ class RiskSets:
 
     def totals(self, values: Array, rows: slice | Array = slice(None)) -> Array:
         """The sum in each slot of the `values` of some `rows`."""
-        slots = self.slots[rows]
-        flat = values.reshape(int(np.prod(values.shape[:-1])), len(slots))
-        sums = [np.bincount(slots, row, self.size) for row in flat]
-        return np.reshape(sums, (*values.shape[:-1], self.size)).astype(float, copy=False)
+        return sums_by(self.slots[rows], values, self.size)
 
     def before(self, by_slot: Array) -> Array:
         """The sum over the earlier slots of each slot's stratum."""
