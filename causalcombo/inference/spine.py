@@ -34,6 +34,11 @@ class ErrorSpec:
     n_jobs: int | None = None
     progress: bool | None = None
 
+    @property
+    def sandwich(self) -> ErrorSpec:
+        """The same with HC3 in place of the bootstrap, for a fit that is not worth its draws."""
+        return replace(self, cov_type="HC3") if self.cov_type == "bootstrap" else self
+
 
 def read_errors(
     cov_type: Any,

@@ -6,6 +6,7 @@ from causalcombo.report.layout import PAPER, Caption, Table, Tabled
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
 from causalcombo.report.table import named_fits, table
+from causalcombo.report.textbook import textbook_frame, textbook_table
 
 __all__ = [
     "PAPER",
@@ -21,4 +22,6 @@ __all__ = [
     "label_texts",
     "named_fits",
     "table",
+    "textbook_frame",
+    "textbook_table",
 ]

@@ -21,7 +21,7 @@ from causalcombo.questions.effects.curves import Tuning
 from causalcombo.questions.effects.result import CurveDetails, EffectCurve
 from causalcombo.questions.effects.signal import Signal
 from causalcombo.questions.response import ResponseResult, response_weights
-from causalcombo.report import Summary, Table, inference_table
+from causalcombo.report import Summary, Table, inference_table, textbook_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -256,8 +256,7 @@ class Late2rdResult(EffectCurve[Details], HasDistribution, HasEffects):
         if spec.default and (
             len(details.balance) or self._details.flipped.signal.samples.data.trend
         ):
-            beside = self._textbook.rename(columns={"se": "std err"})
-            tables.insert(1, Table(beside, title="Beside the formula as written", same_scale=True))
+            tables.insert(1, textbook_table(self._textbook))
         notes = [*self._core.notes, *[_INVERTED] * spec.default]
         if len(details.balance):
             largest = details.balance.smd.abs().rank(ascending=False, method="first")

@@ -12,6 +12,7 @@ from causalcombo.engine.linalg import Array, cross, whiten
 from causalcombo.estimators.late_2rd.checks import NO_DIFFERENCE
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.inference import ErrorSpec, Estimate, infer
+from causalcombo.report import textbook_frame
 
 # The regime is taken for a combination of the covariates if they leave less of its variance.
 _COLLINEAR = 1e-9
@@ -106,14 +107,13 @@ def two_sample(
         refit=partial(_refit, fit),
         outside=outside if outside.any() else None,
     )
-    errors = ErrorSpec("HC0" if cov_type == "HC0" else "HC3")
-    return effect, float(infer(estimate, data.sampling, errors).se[0])
+    return effect, float(infer(estimate, data.sampling, ErrorSpec(cov_type).sandwich).se[0])
 
 
 def textbook(data: Data, cov_type: str, own: tuple[float, float]) -> pd.DataFrame:
     """Set a fit's `own` estimate and error above the familiar ones."""
-    rows = {"this fit": own, "Wald ratio": two_sample(data, cov_type, covariates=False)}
+    rows = {"Wald ratio": two_sample(data, cov_type, covariates=False)}
     rows["two-sample TSLS"] = two_sample(data, cov_type, covariates=True)
     if data.trend:
         rows["TSLS without the trend"] = two_sample(data, cov_type, covariates=True, trend=False)
-    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])
+    return textbook_frame(own, rows)

@@ -17,7 +17,7 @@ from causalcombo.estimators.nawt.bias import checks
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
-from causalcombo.estimators.nawt.textbook import familiar_fits, start_coefficients
+from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits, start_coefficients
 from causalcombo.inference import Inference
 from causalcombo.inputs import choose
 from causalcombo.nuisance.propensity.estimands import STAND_IN
@@ -30,7 +30,7 @@ from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.survival.asking import HasSurvival
-from causalcombo.report import Measured, Result, Summary, Table, inference_table
+from causalcombo.report import Measured, Result, Summary, Table, inference_table, textbook_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,13 +43,6 @@ def weights_table(groups: Mapping[str, Concentration]) -> Table:
     headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
     frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
     return Table(frame, title="Weights", digits=1)
-
-
-def textbook_table(frame: pd.DataFrame) -> Table:
-    """A summary's table of the familiar fits."""
-    notes = ["A textbook fit that is left blank has no solution; name it to learn why."]
-    notes *= bool(frame["estimate"].isna().any())
-    return Table(frame, title="Beside the textbook fits", notes=notes, same_scale=True)
 
 
 def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
@@ -404,7 +397,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
         if len(means.names) > 1:
             tables.append(inference_table(means, alpha, "Mean outcome in the target population"))
         if self._inference.names and self._details.departs:
-            tables.append(textbook_table(self.textbook))
+            tables.append(textbook_table(self.textbook, TEXTBOOK))
         tables += target_tables(self._comparison.sampling)
         tables.append(weights_table(self._details.concentration))
         table = self.balance()

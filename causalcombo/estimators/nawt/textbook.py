@@ -18,7 +18,9 @@ from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import Estimate, Inference, Rowwise, Sampling, infer
 from causalcombo.nuisance.propensity.scheme import METHODS
 from causalcombo.nuisance.subset import Subset
+from causalcombo.report import textbook_frame
 
+TEXTBOOK = "Beside the textbook fits"
 # Each one's alpha, and whether it uses the covariates.
 _FAMILIAR = {"raw difference": (0.0, False), "IPW": (0.0, True), "NAWT": (None, True)}
 _RENAMED: dict[str, dict[str, str | None]] = {
@@ -46,12 +48,11 @@ def familiar_fits(parts: Sequence[Details], own: Inference) -> pd.DataFrame:
 
     Several `parts` are levels, each of which is compared with the last.
     """
-    sampling, errors = own.sampling, parts[0].errors
+    sampling, errors = own.sampling, parts[0].errors.sandwich
     assert sampling is not None
-    errors = replace(errors, cov_type="HC0" if errors.cov_type == "HC0" else "HC3")
     data, estimand = [_plain(details) for details in parts], parts[0].spec.estimand.name
     renamed = _RENAMED.get(estimand, {}) if len(parts) == 1 else {}
-    found = {"this fit": np.c_[own.estimates, own.se]}
+    found = {}
     for name, (alpha, adjusts) in _FAMILIAR.items():
         if (label := renamed.get(name, name)) is None:
             continue
@@ -64,7 +65,7 @@ def familiar_fits(parts: Sequence[Details], own: Inference) -> pd.DataFrame:
         except EstimationError:
             found[label] = np.full((len(own.names), 2), np.nan)
     frames = {
-        name: pd.DataFrame([v[j] for v in found.values()], list(found), ["estimate", "se"])
+        name: textbook_frame((own.estimates[j], own.se[j]), {k: v[j] for k, v in found.items()})
         for j, name in enumerate(own.names)
     }
     return pd.concat(frames) if len(parts) > 1 else frames[own.names[0]]

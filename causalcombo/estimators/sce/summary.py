@@ -10,8 +10,7 @@ import pandas as pd
 from causalcombo.estimators.sce.details import Details
 from causalcombo.inference import Inference
 from causalcombo.inputs.arguments import listing, shorten
-from causalcombo.questions.balance.terms import target_tables
-from causalcombo.report import Measured, Summary, Table, inference_table
+from causalcombo.report import Measured, Summary, Table, inference_table, textbook_table
 
 if TYPE_CHECKING:
     from causalcombo.estimators.sce.result import SceResult
@@ -46,10 +45,7 @@ def page(fit: SceResult, alpha: float) -> Summary:
     ]
     tables = [inference_table(fit._inference, alpha)]
     if details.auto:
-        frame = fit.textbook.rename(columns={"se": "std err"})
-        where = ", in the study itself" * (fit._comparison.sampling.target is not None)
-        tables.append(Table(frame, title=f"Beside the formula as written{where}", same_scale=True))
-    tables += target_tables(fit._comparison.sampling)
+        tables.append(textbook_table(fit.textbook))
     tables += [fit._candidate_table(marked), *_hausman_tables(details)]
     notes = [details.alarm, *fit._combination_notes(), fit._against_anchor(alpha)]
     if inverted:

@@ -16,6 +16,7 @@ from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.reading import Reading
 from causalcombo.estimators.sce.spec import paper_spec
 from causalcombo.inference import ErrorSpec
+from causalcombo.report import textbook_frame
 
 _CANDIDATES = {"OLS": "at", "TSLS": "tsls"}
 _PAPER = "the paper's SCE"
@@ -43,7 +44,7 @@ class Textbook:
 
     def frame(self, effect: float, se: float) -> pd.DataFrame:
         """The fit's own `effect` and then the others; NaN for any that the data do not allow."""
-        rows = {"this fit": (effect, se)} | dict.fromkeys([*_CANDIDATES, _PAPER], (np.nan, np.nan))
+        rows = dict.fromkeys([*_CANDIDATES, _PAPER], (np.nan, np.nan))
         if (data := self.data) is not None and data.covariates is not None:
             names = tuple(data.covariates.encoders["covariates"].names)
             x, _ = independent(data.covariates.matrix("covariates"), names)
@@ -57,4 +58,4 @@ class Textbook:
                 )
                 rows |= {label: each[name] for label, name in _CANDIDATES.items() if name in each}
                 rows[_PAPER] = paper.synthesis.effect, paper.synthesis.se
-        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])
+        return textbook_frame((effect, se), rows)

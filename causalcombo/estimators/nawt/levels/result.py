@@ -18,17 +18,16 @@ from causalcombo.estimators.nawt.levels import plots
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
 from causalcombo.estimators.nawt.result import (
     NawtResult,
-    textbook_table,
     weights_table,
     worst_terms,
 )
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
-from causalcombo.estimators.nawt.textbook import familiar_fits
+from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits
 from causalcombo.inputs import check_flag
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
-from causalcombo.report import Measured, Summary, Table, inference_table
+from causalcombo.report import Measured, Summary, Table, inference_table, textbook_table
 from causalcombo.report.formats import format_pvalue
 
 if TYPE_CHECKING:
@@ -252,7 +251,8 @@ class LevelsResult(ByLevel[Levels], HasMeans):
             shown = self._means.inference.select(list(map(list(self.fits).index, self._shown)))
             means = inference_table(shown, alpha, "Mean outcome among everyone")
             tables += [inference_table(self._inference, alpha), means]
-            tables += [textbook_table(self.textbook)] if self._reference._details.departs else []
+            if self._reference._details.departs:
+                tables.append(textbook_table(self.textbook, TEXTBOOK))
         groups = {
             str(k): next(iter(f._details.concentration.values())) for k, f in self._shown.items()
         }

@@ -22,6 +22,7 @@ from causalcombo.inference import (
     hotelling_test,
     ratio,
 )
+from causalcombo.report import textbook_frame
 
 # HC3 takes a pass over the units for each instrument, so more than these have HC0.
 _MOST_HELD_OUT = 20
@@ -69,8 +70,8 @@ class Evidence:
         plain = Equation.of(replace(self.equation.study, evening=None), self.equation.errors)
         parts = [plain.instrument(name).effects(plain.outcome[None]) for name in ("at", "tsls")]
         found = plain.infer(Rowwise.stack(parts), ["OLS", "TSLS"])
-        columns = {"estimate": [effect, *found.estimates], "se": [se, *found.se]}
-        return pd.DataFrame(columns, ["this fit", *found.names])
+        pairs = zip(found.estimates, found.se, strict=True)
+        return textbook_frame((effect, se), dict(zip(found.names, pairs, strict=True)))
 
     @cached_property
     def _instrument(self) -> Instrument:
