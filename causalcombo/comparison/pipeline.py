@@ -11,7 +11,7 @@ from causalcombo.comparison.recipe import Recipe
 from causalcombo.comparison.weigh import weigh, with_learned_start
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.inference import ErrorSpec, Sampling
+from causalcombo.inference import ErrorSpec, Sampling, refuse_lone_groups
 from causalcombo.inputs.arguments import rows_text
 
 _INFINITE = 1e12
@@ -41,20 +41,9 @@ def for_outcome(found: Fit, y: Array, sampling: Sampling, errors: ErrorSpec) -> 
 
 
 def _check_groups(recipe: Recipe, data: Data, sampling: Sampling) -> None:
-    for clusters in () if data.y is None else sampling.clusters or [None]:
-        _check_units(recipe, data, clusters)
-
-
-def _check_units(recipe: Recipe, data: Data, clusters: Array | None) -> None:
-    units = np.arange(len(data.t)) if clusters is None else clusters
-    for arm in recipe.estimand.arms:
-        seen = data.seen(arm)
-        if np.ptp(units[seen]) == 0 and (clusters is not None or data.count(seen) == 1):
-            kind = "row" if clusters is None else "cluster"
-            raise EstimationError(
-                f"The {arm.name} group has only one {kind}, so no standard error can reflect its "
-                "variation." + " Cluster at a finer level." * (kind == "cluster")
-            )
+    if data.y is not None:
+        groups = {f"The {arm.name} group": data.seen(arm) for arm in recipe.estimand.arms}
+        refuse_lone_groups(groups, sampling, EstimationError)
 
 
 def _check_scores(recipe: Recipe, data: Data, scores: Array) -> None:

@@ -30,6 +30,7 @@ from causalcombo.inference.ratios import (
     quotients,
     ratio,
 )
+from causalcombo.inference.refusals import refuse_constant, refuse_lone_groups
 from causalcombo.inference.resampling import deal_folds
 from causalcombo.inference.rowwise import (
     ByRow,
@@ -114,6 +115,8 @@ __all__ = [
     "quotients",
     "ratio",
     "read_errors",
+    "refuse_constant",
+    "refuse_lone_groups",
     "romano_wolf",
     "rubins_rules",
     "run_of",

@@ -7,6 +7,7 @@ import numpy as np
 from causalcombo.engine.linalg import independent_columns
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.late_2rd.data import Data
+from causalcombo.inference import refuse_constant, refuse_lone_groups
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.questions.checks.counterparts import share_beyond
@@ -65,12 +66,7 @@ def check_samples(
                 f"{design.names['outcome']!r} is seen in {rows_text(sample.count(sample.seen))} of "
                 f"{sample.label}, which cannot stand for its regime. It needs many units."
             )
-        if data.n_units(sample) < 2:
-            unit = "row" if sample.nobs == 1 else "cluster"
-            raise DataError(
-                f"{sample.label} has only one {unit}, so its sampling error cannot be estimated. "
-                f"Each sample needs many {unit}s."
-            )
+    refuse_lone_groups({sample.label: data.rows_of(sample) for sample in data.drawn}, data.sampling)
     names = design.encoders["covariates"].names
     check_width(basis, len(names) - 1)
     _check_outcome(data, design.names["outcome"])
@@ -117,11 +113,8 @@ def check_flipped(share: float) -> None:
 def _check_outcome(data: Data, name: str) -> None:
     one, zero = (sample.y for sample in data.outcomes)
     assert one is not None and zero is not None
-    low, high = np.nanmin(np.r_[one, zero]), np.nanmax(np.r_[one, zero])
-    if low == high:
-        raise EstimationError(
-            f"The outcome {name!r} is {low:g} on every row, so it has no effect to estimate."
-        )
+    seen = sum(sample.count(sample.seen) for sample in data.outcomes)
+    refuse_constant(f"outcome {name!r}", np.r_[one, zero], seen, EstimationError)
     first, second = data.outcomes
     pairs = (one, zero), (first.x, second.x), (first.weights, second.weights)
     if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns
-from causalcombo.errors import DataError, EstimationError
+from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.instrumental import NO_UPTAKE
 from causalcombo.estimators.sce.data import ARMS, Data
 from causalcombo.estimators.sce.randomness import term_of
 from causalcombo.estimators.sce.trial import Trial
+from causalcombo.inference import refuse_constant, refuse_lone_groups
 from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 
@@ -41,29 +42,13 @@ def check_first_stage(full: Batch) -> None:
 
 def check_variation(data: Data) -> None:
     """Refuse a constant outcome, an arm of one row or cluster, and a horizon out of reach."""
-    names, clusters = data.names, data.sampling.coarsest
+    names, sampling = data.names, data.sampling
     if data.follow_up is not None:
         data.follow_up.check_horizon(_followed(data))
-    if data.outcome.min() == data.outcome.max():
-        raise DataError(
-            f"The outcome {names.outcome!r} is {data.outcome[0]:g} in all "
-            f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
-        )
-    if data.treated.min() == data.treated.max():
-        raise DataError(
-            f"The treatment {names.treatment!r} is {data.treated[0]:g} in all "
-            f"{data.sampling.nobs:,} rows, so there is no effect to estimate."
-        )
-    for value in (0, 1):
-        arm = data.assigned == value
-        units = data.sampling.count_units(clusters, arm)
-        if units < 2:
-            unit = "row" if clusters is None else "cluster"
-            unit = unit if data.sampling.stated is None else "independent unit"
-            raise DataError(
-                f"The {ARMS[value]} arm of {names.instrument!r} has {units} {unit}, and a "
-                f"standard error needs at least 2 {unit}s in each arm."
-            )
+    refuse_constant(f"outcome {names.outcome!r}", data.outcome, sampling.nobs)
+    refuse_constant(f"treatment {names.treatment!r}", data.treated, sampling.nobs)
+    arms = {f"The {arm} arm of {names.instrument!r}": code for code, arm in enumerate(ARMS)}
+    refuse_lone_groups({name: data.assigned == code for name, code in arms.items()}, sampling)
 
 
 def _followed(data: Data) -> dict[str, Array]:

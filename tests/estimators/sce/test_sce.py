@@ -227,7 +227,7 @@ def test_the_forest_plot_has_each_interval_and_weight(two_sided):
         (FORMULA, {"bias": "shrink"}, "Did you mean 'shrunk'"),
         (FORMULA, {"n_boot": 9}, "too few draws"),
         (FORMULA, {"assignment": "d ~ x1"}, "left side"),
-        (FORMULA, {"cluster": "z"}, "at least 2 clusters in each arm"),
+        (FORMULA, {"cluster": "z"}, "at least 2 clusters in each group"),
     ],
 )
 def test_bad_arguments_are_named(two_sided, formula, options, message):
