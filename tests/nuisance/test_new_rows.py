@@ -78,7 +78,7 @@ def test_other_kinds_and_their_products():
     x, t, *_ = draw(400)
     rng, ones = np.random.default_rng(2), np.ones(400)
     seen, sites = rng.logistic(size=400) < 1 + x[:, 1], rng.integers(4, size=400)
-    names = ("1", "a", "b"), np.ones(3, bool), "y", "t", "", None
+    names = ("1", "a", "b"), np.ones(3, bool), "y", "t", ""
     lost = Attrition(seen, x[:, :3], t.astype(int), False, *names)
     blocks = BlockWeights(sites, t, Sampling(ones))
     rows = NewRows(x, t, sites, seen, x[:, :3])

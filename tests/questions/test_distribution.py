@@ -243,7 +243,7 @@ def test_what_has_no_distribution_is_refused():
         named.nawt("z ~ x1", trial()).quantiles()
     cells = cc.collapse(counted().assign(y=trial().y), ["z", "x1", "x2"], "y")
     for question in ("distribution", "quantiles"):
-        with pytest.raises(cc.DataError, match="Cells of means"):
+        with pytest.raises(cc.DataError, match="cells of means"):
             getattr(nawt(cells), question)()
 
 

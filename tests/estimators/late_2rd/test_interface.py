@@ -91,7 +91,7 @@ def test_regimes_that_are_misdescribed_or_alike_are_refused(data):
         (cc.Regime(y1), cc.Regime(y0), None, "Nobody is treated in either"),
         (one, cc.Regime(y1), "d", "same outcome rows"),
         (one, cc.Regime(y0.assign(x1=y0.x1 + 100)), "d", "no value of 'x1' in common"),
-        (cc.Regime(y1.assign(y=2), uptake=data.uptake1), cc.Regime(y0.assign(y=2)), "d", "is 2 on"),
+        (cc.Regime(y1.assign(y=2), uptake=data.uptake1), cc.Regime(y0.assign(y=2)), "d", "is 2 in"),
     ]
     for regime1, regime0, treatment, message in cases:
         with pytest.raises(cc.CausalComboError, match=message):

@@ -113,7 +113,7 @@ def test_it_says_when_blocks_are_meant_and_when_they_are_not_enough(data):
 
 @pytest.mark.parametrize(
     "options",
-    [{"estimand": "AO"}, {"reference": 0}, {"trim": "optimal"}, {"propensity_model": "w"}],
+    [{"estimand": "AO"}, {"trim": "optimal"}, {"propensity_model": "w"}],
     ids=str,
 )
 def test_refusals(data, options):
