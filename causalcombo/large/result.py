@@ -20,6 +20,7 @@ from causalcombo.large import questions
 from causalcombo.large.fit import Fit
 from causalcombo.large.reading import Terms
 from causalcombo.questions.balance.plots import love
+from causalcombo.questions.balance.terms import summary_tables
 from causalcombo.questions.distribution.quantiles import read_levels
 from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.distribution.thresholds import thresholds_of
@@ -30,8 +31,6 @@ from causalcombo.report.plots import interval_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_SUMMARY_TERMS = 40
 
 
 class LargeResult(Result[Fit], HasMeans):
@@ -252,13 +251,7 @@ class LargeResult(Result[Fit], HasMeans):
             title = f"Mean outcome among {fit.contrast.population}"
             tables.append(inference_table(self._means.inference, alpha, title))
         tables.append(Table(self.ess.to_frame("effective rows"), title="Weights", digits=0))
-        shown = fit.balance[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
-        if len(shown) > _MOST_SUMMARY_TERMS:
-            shown = shown.loc[shown["smd_after"].abs().nlargest(_MOST_SUMMARY_TERMS).index]
-            notes.append(f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown.")
-        if len(shown):
-            headings = ["std diff before", "after", "var ratio before", "after"]
-            tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
+        tables += summary_tables(fit.balance, notes)
         return Summary(fit.title, facts, tables, notes)
 
 

@@ -23,7 +23,7 @@ from causalcombo.inputs import choose
 from causalcombo.nuisance.propensity.estimands import STAND_IN
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
-from causalcombo.questions.balance.terms import balance, stages, target_tables
+from causalcombo.questions.balance.terms import balance, stages, summary_tables, target_tables
 from causalcombo.questions.bounds import HasBounds
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
@@ -35,22 +35,12 @@ from causalcombo.report import Measured, Result, Summary, Table, inference_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_SUMMARY_TERMS = 40
-
 
 def weights_table(groups: Mapping[str, Concentration]) -> Table:
     """A summary's table of how unevenly each group's weight is spread."""
     headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
     frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
     return Table(frame, title="Weights", digits=1)
-
-
-def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
-    """The terms that a summary has room for, and a note if that is not all."""
-    if len(gaps) <= _MOST_SUMMARY_TERMS:
-        return gaps.index, []
-    note = f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown."
-    return gaps.nlargest(_MOST_SUMMARY_TERMS).index, [note]
 
 
 def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -400,13 +390,7 @@ class NawtResult(Result[Details], HasMeans, HasDistribution, HasEffects, HasSurv
             tables.append(textbook_table(self.textbook, TEXTBOOK))
         tables += target_tables(self._comparison.sampling)
         tables.append(weights_table(self._details.concentration))
-        table = self.balance()
-        terms, cut = worst_terms(table["smd_after"].abs())
-        table, notes = table.loc[terms], notes + cut
-        if len(table):
-            shown = table[["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
-            headings = ["std diff before", "after", "var ratio before", "after"]
-            tables.append(Table(shown.set_axis(headings, axis=1), title="Balance", digits=3))
+        tables += summary_tables(self.balance(), notes)
         if self._inference.draws and self._inference.draws.percentile:
             notes.append("Intervals are bootstrap percentiles; tests use the normal distribution.")
         return Summary("Navigated weighting", self._facts(), tables, notes)

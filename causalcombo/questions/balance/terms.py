@@ -12,7 +12,7 @@ from causalcombo.errors import DataError
 from causalcombo.inference import Sampling
 from causalcombo.report import Table
 
-_MOST_SHOWN = 20
+_MOST_SHOWN, _MOST_SUMMARY_TERMS = 20, 40
 
 
 def balance(comparison: Comparison, terms: Any = None, data: Any = None) -> pd.DataFrame:
@@ -57,3 +57,22 @@ def target_tables(sampling: Sampling) -> list[Table]:
     worst = table["smd_after"].abs().nlargest(_MOST_SHOWN).index
     table = table.loc[table.index.isin(worst), list(names)].rename(columns=names)
     return [Table(table, title="Beside the target", digits=3)]
+
+
+def worst_terms(gaps: pd.Series) -> tuple[pd.Index, list[str]]:
+    """The terms that a summary has room for, and a note if that is not all."""
+    if len(gaps) <= _MOST_SUMMARY_TERMS:
+        return gaps.index, []
+    note = f"Only the {_MOST_SUMMARY_TERMS} worst-balanced terms are shown."
+    return gaps.nlargest(_MOST_SUMMARY_TERMS).index, [note]
+
+
+def summary_tables(balance: pd.DataFrame, notes: list[str]) -> list[Table]:
+    """What a summary shows of a fit's `balance`, if it has terms. Any cut joins the `notes`."""
+    terms, cut = worst_terms(balance["smd_after"].abs())
+    notes += cut
+    shown = balance.loc[terms, ["smd_before", "smd_after", "var_ratio_before", "var_ratio_after"]]
+    headings = ["std diff before", "after", "var ratio before", "after"]
+    return (
+        [Table(shown.set_axis(headings, axis=1), title="Balance", digits=3)] if len(terms) else []
+    )

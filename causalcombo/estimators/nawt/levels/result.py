@@ -19,12 +19,12 @@ from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResul
 from causalcombo.estimators.nawt.result import (
     NawtResult,
     weights_table,
-    worst_terms,
 )
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits
 from causalcombo.inputs import check_flag
 from causalcombo.questions.balance.plots import love
+from causalcombo.questions.balance.terms import worst_terms
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Summary, Table, inference_table, textbook_table
