@@ -112,7 +112,9 @@ def bending(rng: Generator, k: int, n: int = 2000, absorbed: bool = False) -> St
     """The instruments and the outcome bend alike in a covariate."""
     x, w, (u, v) = *rng.normal(size=(2, n)), errors(rng, n)
     g = rng.integers(250, size=n)
-    x, bend = (x := x + absorbed * 0.5 * np.sin(g)), np.abs(x) + 0.5 * x * w
+    # With absorbed levels, most of the covariate lies between them.
+    x = 0.4 * x + 1.3 * np.sin(g) if absorbed else x
+    bend = np.abs(x) + 0.5 * x * w
     z = rng.normal(size=(n, k)) + bend[:, None] / np.sqrt(k)
     d = 0.4 * z.sum(axis=1) / np.sqrt(k) + 0.5 * x + v
     data = pd.DataFrame(z).add_prefix("z")

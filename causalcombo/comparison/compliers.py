@@ -70,7 +70,8 @@ class Compliers:
 
     def _moved(self, values: ByRow) -> Rowwise:
         """The effect on ``v d``, in which each person counts by how far their dose is moved."""
-        left, own = self._slope()[1].regressor, self.sampling.weights
+        own = self.sampling.weights
+        left = self.arms.treated - np.average(self.arms.treated, weights=own)
         origin = weighted_sums(values, own / own.sum())
         found = self._each(lambda rows: (values(rows) - origin[:, None]) * left[rows], False)
         return Rowwise(found.values + origin, found.parts)

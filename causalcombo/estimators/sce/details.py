@@ -12,18 +12,19 @@ from causalcombo.comparison import Comparison
 from causalcombo.comparison.abilities import Trait, marked
 from causalcombo.comparison.compliers import Compliers
 from causalcombo.engine.linalg import Array
+from causalcombo.errors import Notes
 from causalcombo.estimators.sce import diagnostics
 from causalcombo.estimators.sce.assignment import check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
 from causalcombo.estimators.sce.data import Names
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.estimators.sce.hausman import Hausman, hausman
-from causalcombo.estimators.sce.instruments.curves import Curved, with_curves
+from causalcombo.estimators.sce.instruments.curves import with_curves
 from causalcombo.estimators.sce.instruments.diagnostics import review
 from causalcombo.estimators.sce.instruments.evidence import Evidence
 from causalcombo.estimators.sce.instruments.fit import Equation, fit
-from causalcombo.estimators.sce.instruments.offers import with_even_offers
 from causalcombo.estimators.sce.instruments.reading import Study
+from causalcombo.estimators.sce.instruments.weights import for_even_offers, for_the_lost
 from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.estimators.sce.uptake import Uptake
@@ -165,10 +166,11 @@ def with_arms(fit: Fit, textbook: Textbook) -> tuple[Core, Details]:
 
 def without_arms(spec: Spec, study: Study) -> tuple[Core, Details]:
     """Fit a study that has none, keep what it reports, and issue its warnings."""
-    equation = Equation.of(study, spec.errors)
-    equation = with_even_offers(equation) if spec.auto else equation
-    curved = with_curves(equation) if spec.regressor else Curved(equation)
-    found = fit(spec, equation := curved.equation)
+    notes, errors = Notes(study.notes), spec.errors
+    equation = Equation.of(for_the_lost(study, errors, notes) if spec.auto else study, errors)
+    equation = for_even_offers(equation, notes) if spec.auto else equation
+    equation = with_curves(equation, notes) if spec.regressor else equation
+    found = fit(spec, equation)
     spec, candidates, uptake = found.spec, found.candidates, None
     method = "ujive" if spec.anchor == "ujive" or (equation.several and spec.inverts) else "tsls"
     evidence = Evidence(equation, method, found.terms)
@@ -212,7 +214,8 @@ def without_arms(spec: Spec, study: Study) -> tuple[Core, Details]:
         uptake=uptake,
         evidence=evidence,
     )
-    effect, notes = _effect(details, candidates), review(found, curved, strength)
+    review(found, evidence, strength, notes)
+    effect = _effect(details, candidates)
     effect = by_anderson_rubin(effect, evidence.terms) if spec.inverts else effect
     facts = study.sampling.nobs, spec.errors.cov_type, study.names.outcome, details.method
     return Core(effect, *facts, notes.issued()), details

@@ -63,7 +63,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     if fit.linearised:
         resamples = "draws" if fit.spec.errors.cov_type == "bootstrap" else "leave-one-out values"
         notes.add(
-            f"With a first-stage F below {STRONG_F:g}, the {resamples} of iv, tsls and ivs are "
+            f"With a first-stage F below {STRONG_F:g}, the {resamples} of the ratios are "
             "linearised."
         )
     if alarm := _review_assignment(fit):

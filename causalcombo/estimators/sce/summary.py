@@ -25,6 +25,7 @@ def page(fit: SceResult, alpha: float) -> Summary:
     facts = {
         "Dep. variable": details.names.outcome,
         "Treatment": details.names.treatment,
+        "Its values": _values(details) if details.dose else None,
         "Instrument" + "s" * several: shorten(details.names.instrument, 36),
         "No. instruments": details.n_instruments if several else None,
         "Absorbed": listing(absorbed, 3) or None,
@@ -59,6 +60,16 @@ def page(fit: SceResult, alpha: float) -> Summary:
     what = "average causal response" if details.dose else "complier average causal effect"
     unique = dict.fromkeys(filter(None, [*notes, *fit._core.notes]))
     return Summary(f"{method} estimate of the {what}", facts, tables, list(unique))
+
+
+def _values(details: Details) -> str:
+    """A dose's range, or its few values with their shares, which show up a miscoded one."""
+    doses, weights = details.doses
+    values, places = np.unique(doses[weights > 0], return_inverse=True)
+    if len(values) > 3:
+        return f"{values[0]:.4g} to {values[-1]:.4g}"
+    shares = np.bincount(places, weights[weights > 0]) / weights.sum()
+    return ", ".join(f"{v:.4g} ({s:.0%})" for v, s in zip(values, shares, strict=True))
 
 
 def _first_stage(details: Details) -> dict[str, str | None]:

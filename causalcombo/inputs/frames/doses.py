@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.engine.linalg import Array
 from causalcombo.engine.people import ONE_EACH
 from causalcombo.errors import DataError
-from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cells.table import Cells, read_people
 from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.binary import BinaryColumn
@@ -23,6 +24,7 @@ from causalcombo.inputs.frames.roles import Variable
 _FEW = 5
 # Surveys mark a missing answer with a negative number, or with 7, 8, 9, 99 and so on.
 _LEAST_CODE = 7
+_CODES = [-7, -8, -9, *(s * (10**k - j) for s in (1, -1) for k in (2, 3, 4) for j in (1, 2, 3))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,11 @@ def read_steps(given: Any, role: str, source: Source, frame: pd.DataFrame, scope
     labels, name = variable.labels(~variable.missing), variable.name
     if _is_binary(labels):
         return Steps(given, True)
+    bare = not isinstance(given, str) or given in frame.columns
+    term = f"I({name})" if name.isidentifier() else f"I(`{name}`)"
+    advice = f"If every value is an amount, write it as the term {term}."
+    if bare and labels.dtype.kind in "iuf":
+        _refuse_far_codes(labels.to_numpy(float), name, advice)
     # The first rows clear most measurements.
     if labels.dtype.kind in "iuf" and labels.iloc[:1000].nunique() > 2 * _FEW and people.one_each:
         return Steps(given, False)
@@ -73,12 +80,22 @@ def read_steps(given: Any, role: str, source: Source, frame: pd.DataFrame, scope
             return Steps(given, False)
         return _of_labels(variable, labels, given, frame)
     shares = isinstance(source.data, Cells) and role == "treatment" and np.ptp(values) <= 1
-    if not (shares or _has_codes(values)) or (
-        isinstance(given, str) and given not in frame.columns
-    ):
-        return Steps(given, False)
-    term = f"I({name})" if name.isidentifier() else f"I(`{name}`)"
-    return Steps(given, True, name, f"If every value is an amount, write it as the term {term}.")
+    doubted = bare and (shares or _has_codes(values))
+    return Steps(given, True, name, advice) if doubted else Steps(given, False)
+
+
+def _refuse_far_codes(values: Array, name: str, advice: str) -> None:
+    """Refuse a 99 or a -9 that lies far from all the other amounts."""
+    for end in (end for end in (values.max(), values.min()) if end in _CODES):
+        if not len(rest := values[(values * end <= 0) | ~np.isin(values, _CODES)]):
+            continue
+        low, high = rest.min(), rest.max()
+        if (end - high > high - low or end < 0 <= low) and np.any((rest > low) & (rest < high)):
+            raise DataError(
+                f"{name!r} is {end:g} in {rows_text(int((values == end).sum()))}, and otherwise "
+                f"runs from {low:g} to {high:g}. If that means missing, replace it with NaN. "
+                + advice
+            )
 
 
 def _is_binary(column: pd.Series) -> bool:
@@ -86,7 +103,7 @@ def _is_binary(column: pd.Series) -> bool:
     return values.dtype.kind in "biuf" and bool(((values == 0) | (values == 1)).all())
 
 
-def _has_codes(values: np.ndarray[Any, Any]) -> bool:
+def _has_codes(values: Array) -> bool:
     """Whether they are 0 and 1, or 1 and 2, and a few that lie far from those."""
     usual = set(values[(values >= 0) & (values < _LEAST_CODE)].tolist())
     return len(values) <= _FEW and usual in ({0, 1}, {1, 2})

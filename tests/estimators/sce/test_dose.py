@@ -125,6 +125,16 @@ def test_a_code_for_missing_is_no_dose(school, name, code):
         cc.sce(FORMULA, data)
 
 
+@pytest.mark.parametrize("code", [99, -9])
+def test_a_code_far_from_a_dose_is_refused(school, code):
+    data = school.assign(d=school.d.mask(school.index < 30, code))
+    with pytest.raises(
+        cc.DataError, match=f"is {code} in 30 rows, and otherwise runs from 9 to 12"
+    ):
+        cc.sce(FORMULA, data)
+    assert cc.sce("y ~ [I(d) ~ z]", data.eval("d = d + 9 * z"), candidates="tsls").nobs == 3000
+
+
 @pytest.mark.parametrize(
     "ask",
     [

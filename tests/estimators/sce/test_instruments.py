@@ -119,6 +119,7 @@ def test_units_origins_and_row_order_change_nothing(cases, cluster):
 
 
 @pytest.mark.parametrize("cluster", [None, "g", "judge"])
+@pytest.mark.filterwarnings("ignore:The instruments lie within")
 def test_cells_give_what_their_people_give(cases, cluster):
     formula, options = "y ~ x + [d ~ C(judge)] | court", {"cluster": cluster, "method": "paper"}
     rows = cc.sce(formula, cases.loc[cases.index.repeat(cases.w)], **options)
@@ -130,9 +131,14 @@ def test_cells_give_what_their_people_give(cases, cluster):
 
 def test_clusters_that_hold_the_instruments_are_not_left_out(cases):
     formula = "y ~ x + [d ~ C(judge)] | court"
-    rows, judges = (cc.sce(formula, cases, candidates="ujive", cluster=c) for c in (None, "judge"))
+    rows = cc.sce(formula, cases, candidates="ujive")
+    with pytest.warns(cc.CausalComboWarning, match="cannot leave those out"):
+        judges = cc.sce(formula, cases, candidates="ujive", cluster="judge")
     assert judges.effect == pytest.approx(rows.effect) and np.isnan(judges.j_test.pvalue)
-    assert "cannot leave those out" in " ".join(str(judges.summary()).split())
+    both, days = (
+        cc.sce(formula, cases, candidates="ujive", cluster=c) for c in (["judge", "h"], "h")
+    )
+    assert both.effect == pytest.approx(days.effect)
 
 
 @pytest.mark.filterwarnings("ignore:Two rows")
@@ -222,6 +228,56 @@ def test_the_profile_finds_whom_the_instruments_move():
     row = fit.profile().loc["x"]
     assert abs(row.compliers - 0.75) < 2.5 * row.compliers_se < 0.06
     assert list(fit.params.index) == ["CACE"] and fit.anchor == "ujive"
+
+
+def test_a_bend_is_found_in_a_covariate_that_hardly_varies_within_levels():
+    rng, g = np.random.default_rng(6), np.arange(3000) // 5
+    (noise, u, v), x = rng.normal(size=(3, 3000)), rng.normal(size=600)[g]
+    x = x + 0.3 * rng.normal(size=3000)
+    data = pd.DataFrame({"x": x, "g": g, "z": (z := x**2 + noise), "d": z + v})
+    fit = cc.sce("y ~ x + [d ~ z] | g", data.assign(y=data.d + 2 * x**2 + u + np.sin(g)))
+    assert abs(fit.effect - 1) < 2.5 * fit.se < 0.08 and fit.textbook.estimate["TSLS"] > 1.3
+
+
+@pytest.mark.filterwarnings("ignore:The instruments disagree")
+def test_small_levels_mislead_neither_the_profile_nor_j():
+    rng, n = np.random.default_rng(7), 6000
+    (x, z), judge = rng.integers(2, size=(2, n)), rng.integers(60, size=n)
+    d = z * (rng.random(n) < np.where(x, 0.9, 0.1))
+    data = pd.DataFrame({"x": x, "z": z, "d": d, "judge": judge, "g": np.arange(n) // 2})
+    data = data.assign(y=d + rng.normal(size=n))
+    fit = cc.sce("y ~ x + [d ~ z:C(judge)] | g", data, candidates="ujive")
+    assert fit.profile().compliers["x"] == pytest.approx(0.9, abs=0.04)
+    plain = cc.sce("y ~ x + [d ~ z:C(judge)] | g", data, candidates="ujive", cov_type="HC0")
+    assert fit.j_test.statistic == pytest.approx(plain.j_test.statistic / 2, rel=0.01)
+
+
+def test_the_observed_stand_for_the_lost():
+    rng, n = np.random.default_rng(8), 6000
+    x, judge, (u, v) = rng.integers(2, size=n), rng.integers(20, size=n), rng.normal(size=(2, n))
+    d = 2 * np.sin(judge) + v
+    y = np.where(rng.random(n) < 0.6 * x, np.nan, 2 * x * d + u)
+    data = pd.DataFrame({"x": x, "judge": judge, "d": d, "y": y})
+    for formula in ("y ~ x + [d ~ C(judge)]", "y ~ [d ~ C(judge)] | x"):
+        fit = cc.sce(formula, data)
+        assert abs(fit.effect - 1) < 2.5 * fit.se < 0.08 and fit.textbook.estimate["TSLS"] < 0.7
+
+
+def test_what_leaves_too_little_to_compare_is_said(cases):
+    panel = cases.eval("post = year > 1").eval("one = post & (h == 0)\ntwo = post & (h < 2)")
+    with pytest.raises(cc.EstimationError, match="lies in one cluster"):
+        cc.sce("y ~ [d ~ one] | h + year", panel, cluster="h", candidates="tsls")
+    with pytest.warns(cc.CausalComboWarning) as caught:
+        cc.sce("y ~ [d ~ two] | h + year", panel, cluster="h", candidates="tsls")
+    assert any("equivalent of 2." in str(each.message) for each in caught)
+    with pytest.warns(cc.CausalComboWarning, match="no part of the product 'offer:x'"):
+        cc.sce("y ~ [d ~ offer * x]", cases)
+    rng, g = np.random.default_rng(9), np.arange(3000) // 5
+    z = 1 * (rng.random(3000) < np.where(g % 2, 0.5, 0.15))
+    data = pd.DataFrame({"g": g, "z": z, "d": z * (g % 7 > 0), "y": rng.normal(size=3000)})
+    lone = (data.groupby("g").z.transform("nunique") == 1).sum()
+    with pytest.warns(cc.CausalComboWarning, match=f"leaves out {lone} rows"):
+        cc.sce("y ~ [d ~ z] | g", data)
 
 
 def test_missing_values(cases):

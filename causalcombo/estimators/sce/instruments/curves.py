@@ -1,4 +1,4 @@
-"""The bends in the covariates, which the default learns and then adjusts for.
+"""The bends in the covariates, which the default finds and then adjusts for.
 
 Lines alone bias an instrument that bends in a covariate, if the outcome or the treatment does too.
 With all three predicted, what remains is a product of the predictions' errors.
@@ -7,13 +7,16 @@ With all three predicted, what remains is a product of the predictions' errors.
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR
+from causalcombo.errors import Notes
 from causalcombo.estimators.sce.instruments.fit import Equation
+from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.outcome.stack import predict_outcomes
 
 # With fewer rows to spare than this, a prediction costs more freedom than it can repay.
@@ -22,37 +25,47 @@ _SPARE_ROWS = 20
 _SLIGHT = 4e-4
 # Two bends that are each within this many standard errors of a line leave no bias to speak of.
 _CLEAR = 2.0
-# The covariates determine the instruments if they leave less than this of what lines leave.
+_BENDS = 0.01
+# The covariates determine an instrument if they leave less than this of what lines leave.
 _LEAST_CHANCE = 0.1
 # So many instruments are predicted one by one, and more through their first stage.
 _FEW = 4
+_MOST_CROSSED = 10
 
 
-class Curved(NamedTuple):
-    """The `equation` with what was `predicted`, or as written if an instrument is `determined`."""
-
-    equation: Equation
-    predicted: tuple[str, ...] = ()
-    determined: str | None = None
-
-
-def with_curves(equation: Equation) -> Curved:
-    """Add cross-fitted predictions of what the formula leaves of each variable, if they help."""
+def with_curves(equation: Equation, notes: Notes) -> Equation:
+    """Add what the covariates predict of each variable beyond the formula, if that is clear."""
     study, names = equation.study, equation.study.names
     if study.x.shape[1] == 1 or equation.spare < _SPARE_ROWS:
-        return Curved(equation)
-    found = {}
-    for name, values in _instruments(equation).items():
-        found[name] = _learned(equation, values)
-        if found[name][1] > 1 - _LEAST_CHANCE:
-            return Curved(equation, determined=name)
-    found[names.treatment] = _learned(equation, equation.treatment)
-    found[names.outcome] = _learned(equation, equation.outcome)
-    least = max(_SLIGHT, _CLEAR**2 / equation.spare)
-    kept = {name: values for name, (values, share) in found.items() if share > least}
-    if not kept:
-        return Curved(equation)
-    return Curved(Equation.of(study, equation.errors, *kept.values()), tuple(kept))
+        return equation
+    instruments = _instruments(equation)
+    variables = instruments | {names.treatment: equation.treatment, names.outcome: equation.outcome}
+    # Where a covariate varies little within levels, a learner cannot tell its curve from what the
+    # absorbed factors leave of it. A spline can, since the factors are taken out of it too.
+    curves = _splines(equation, np.array([*variables.values()])) if study.factors else {}
+    more = [column for columns in curves.values() for column in columns]
+    span, predicted = study.span(*more) if more else equation.span, []
+    for name, given in variables.items():
+        left = span.residuals(given)
+        groups, values = np.zeros(len(left), np.intp), left / span.root
+        found = predict_outcomes(study.x, values, groups, study.sampling, equation.errors).stack[0]
+        share = _explained(span.residuals(found * span.root), left)
+        if name in instruments and (1 - share) * (left @ left) < _LEAST_CHANCE * (given @ given):
+            notes.warn(
+                f"The covariates determine the instrument {name!r}, or nearly. The formula is "
+                "fitted as written, and the estimate rests on its form: without the instruments, "
+                f"the means of {names.outcome!r} and {names.treatment!r} must be linear in "
+                f"{shorten(names.covariate_terms, 200)}."
+            )
+            return equation
+        if share > max(_SLIGHT, _CLEAR**2 / equation.spare):
+            more, predicted = [*more, found], [*predicted, name]
+    added = [f"curves in {listing(curves)}"] * bool(curves)
+    added += [f"cross-fitted predictions of {listing(predicted)}"] * bool(predicted)
+    if not added:
+        return equation
+    notes.add(f"The covariates gain {', and '.join(added)}.")
+    return Equation.of(study, equation.errors, *more)
 
 
 def _instruments(equation: Equation) -> dict[str, Array]:
@@ -71,16 +84,45 @@ def _instruments(equation: Equation) -> dict[str, Array]:
     return found
 
 
-def _learned(equation: Equation, left: Array) -> tuple[Array, float]:
-    """The predictions of a residual, and the share of it that they explain beyond the formula.
+def _explained(new: Array, left: Array) -> float:
+    """The share of a residual that what is `new` in its prediction explains.
 
     Where a learner finds nothing, it gives the other folds' noise. That opposes a fold's own, so
     a prediction with a negative coefficient counts as explaining nothing.
     """
-    study, span = equation.study, equation.span
-    groups = np.zeros(len(left), np.intp)
-    found = predict_outcomes(study.x, left / span.root, groups, study.sampling, equation.errors)
-    new = span.residuals(found.stack[0] * span.root)
     if new @ new <= _SLIGHT * (left @ left):
-        return found.stack[0], 0.0
-    return found.stack[0], float(np.maximum(new @ left, 0.0) ** 2 / (new @ new) / (left @ left))
+        return 0.0
+    return float(np.maximum(new @ left, 0.0) ** 2 / (new @ new) / (left @ left))
+
+
+def _splines(equation: Equation, variables: Array) -> dict[str, Array]:
+    """The curves and products that clearly explain some of any of these residuals."""
+    from scipy.special import chdtri
+
+    span, spare, kept = equation.span, equation.spare, {}
+    for name, columns in _bends(equation):
+        left = span.residuals(columns * span.root)
+        sizes, axes = np.linalg.eigh(left @ left.T)
+        if not (rank := (varies := sizes > COLLINEAR * (span.root @ span.root)).sum()):
+            continue
+        explained = ((variables @ left.T @ axes)[:, varies] ** 2 / sizes[varies]).sum(axis=1)
+        if spare > _SPARE_ROWS + rank and np.any(
+            explained * spare > chdtri(rank, _BENDS) * (variables**2).sum(axis=1)
+        ):
+            kept[name], spare = columns, spare - rank
+    return kept
+
+
+def _bends(equation: Equation) -> Iterator[tuple[str, Array]]:
+    """Each covariate's cubic spline with knots at its quartiles, and each product of two."""
+    study, standard = equation.study, {}
+    people = study.sampling.people
+    for name, column in zip(study.names.covariates[1:], study.x.T[1:], strict=True):
+        if not (spread := np.sqrt(people.mean((centred := column - people.mean(column)) ** 2))):
+            continue
+        standard[name] = own = centred / spread
+        if np.any((own > own.min()) & (own < own.max())):
+            knots = people.quantiles(own, np.array([0.25, 0.5, 0.75]))
+            yield name, np.vstack([own**2, own**3, np.abs(own - knots[:, None]) ** 3])
+    for one, other in combinations(standard, 2) if len(standard) <= _MOST_CROSSED else ():
+        yield f"{one}:{other}", (standard[one] * standard[other])[None]

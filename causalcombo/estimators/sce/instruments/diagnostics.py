@@ -9,41 +9,36 @@ import numpy as np
 
 from causalcombo.engine.absorb import singletons
 from causalcombo.errors import CausalComboError, Notes
-from causalcombo.estimators.sce.instruments.curves import Curved
+from causalcombo.estimators.sce.instruments.evidence import Evidence
 from causalcombo.estimators.sce.instruments.fit import Equation, Fit
 from causalcombo.inference import pvalue_text
-from causalcombo.inputs.arguments import listing, rows_text, shorten
+from causalcombo.inputs.arguments import listing, mentions, rows_text, shorten
+from causalcombo.inputs.formulas.compact import ABSORBED
 
 _WEAK_F = 10.0
 _SELECTED = 0.01
+_FEW_CARRIERS = 4.0
+_DISAGREE = 0.001
 
 
-def review(fit: Fit, curved: Curved, strength: float) -> Notes:
-    """Everything that the summary remarks on. `strength` is the first stage's F."""
-    equation, names = fit.equation, fit.equation.study.names
-    notes = Notes(equation.study.notes)
+def review(fit: Fit, evidence: Evidence, strength: float, notes: Notes) -> None:
+    """Add all else that the summary remarks on. `strength` is the first stage's F."""
+    equation, study = fit.equation, fit.equation.study
     _review_strength(fit, strength, notes)
-    if curved.determined:
+    if equation.carriers < _FEW_CARRIERS:
         notes.warn(
-            f"The covariates determine the instrument {curved.determined!r}, or nearly. The "
-            "formula is fitted as written, and the estimate rests on its form: without the "
-            f"instruments, the means of {names.outcome!r} and {names.treatment!r} must be linear "
-            f"in {shorten(names.covariate_terms, 200)}."
+            f"The instrument {shorten(study.names.instrument)!r} varies over the equivalent of "
+            f"{equation.carriers:.1f} {'clusters' if study.sampling.clusters else 'rows'}, so no "
+            "interval is reliable."
         )
-    if curved.predicted:
-        notes.add(f"Cross-fitted predictions of {listing(curved.predicted)} join the covariates.")
+    _review_products(evidence, notes)
     if equation.several:
         notes.add(
             "The effect is an average over those whom the instruments move, weighted by how far."
         )
-    elif equation.study.evening is not None:
+    elif study.factors:
         notes.add(
-            f"The share with {names.instrument!r} differs between the absorbed levels, so each arm "
-            "of a level is weighted to the whole level."
-        )
-    elif equation.study.factors:
-        notes.add(
-            "If effects differ between the absorbed levels, each counts by its size and by how "
+            "If effects differ between the absorbed levels, each counts by its weight and by how "
             "much the instrument and the treatment vary together within it."
         )
     _review_absorbed(equation, notes)
@@ -51,7 +46,6 @@ def review(fit: Fit, curved: Curved, strength: float) -> Notes:
         _review_clusters(equation, notes)
     _review_losses(equation, notes)
     notes.warn(*fit.candidates.cautions)
-    return notes
 
 
 def _review_strength(fit: Fit, strength: float, notes: Notes) -> None:
@@ -72,6 +66,21 @@ def _review_strength(fit: Fit, strength: float, notes: Notes) -> None:
     )
 
 
+def _review_products(evidence: Evidence, notes: Notes) -> None:
+    """A product of an instrument and a covariate needs that covariate by itself too."""
+    study = evidence.equation.study
+    read = study.sampling.compared.covariates
+    adjusted = read["covariates"] | read.get(ABSORBED, frozenset())
+    products = (term.names[0] for term in study.instruments if ":" in term.names[0])
+    bare = [name for name in products if not any(mentions(name, own) for own in adjusted)]
+    if bare and (test := evidence.j_test) and test.pvalue < _DISAGREE:
+        notes.warn(
+            f"The instruments disagree (Hansen's J, {pvalue_text(test.pvalue)}), and no part of "
+            f"the product {bare[0]!r} is among the covariates. Unless every part is an instrument, "
+            "add the others to the covariates, or absorb them."
+        )
+
+
 def _review_absorbed(equation: Equation, notes: Notes) -> None:
     study, span = equation.study, equation.span
     people = study.sampling.people
@@ -89,13 +98,14 @@ def _review_absorbed(equation: Equation, notes: Notes) -> None:
 def _review_clusters(equation: Equation, notes: Notes) -> None:
     roles, sampling = ("cluster", "cluster2"), equation.study.sampling
     for role, confined, nested in zip(roles, equation.confined, equation.nested, strict=False):
-        if nested:
-            notes.add(
+        if all(equation.nested):
+            notes.warn(
                 f"The instruments lie within the clusters of {sampling.names[role]!r}, so UJIVE "
-                "cannot leave those out. Its errors allow for them, but it is unbiased only if "
-                "they share no shocks to both the treatment and the outcome."
+                "cannot leave those out. If rows share shocks, as the cases of one day do, it then "
+                "leans toward OLS and its interval fails. Cluster at the level at which the "
+                "instrument was assigned, such as the case or the day."
             )
-        elif confined.any():
+        elif confined.any() and not nested:
             notes.add(
                 f"UJIVE learns nothing from the {confined.sum():,} instruments that lie within "
                 f"one cluster of {sampling.names[role]!r}."
@@ -115,7 +125,7 @@ def _review_losses(equation: Equation, notes: Notes) -> None:
         # The formula says exactly who has no outcome, as when a whole level lacks it.
         pvalue = 1.0
     if pvalue >= _SELECTED:
-        notes.add(f"Dropped {count} in which {name!r} is missing.")
+        notes.add(f"{name!r} is missing in {count}.")
         return
     notes.warn(
         f"{name!r} is missing in {count}, and the instruments move the chance of that "

@@ -52,7 +52,9 @@ class Evidence:
         if all(n > count for n in sampling.n_clusters) and not any(equation.nested):
             both = np.array([equation.outcome, equation.treatment])
             top, bottom = both @ self._instrument.values
-            statistic = hansen(equation.span, both[0], both[1], top / bottom, equation.ways)
+            statistic = hansen(
+                equation.span, both[0], both[1], top / bottom, equation.ways, equation.plain
+            )
         return hotelling_test(statistic, count - 1, np.inf)
 
     @cached_property
@@ -67,7 +69,7 @@ class Evidence:
 
     def frame(self, effect: float, se: float) -> pd.DataFrame:
         """The fit's own `effect`, and then OLS and TSLS of the formula as written."""
-        plain = Equation.of(replace(self.equation.study, evening=None), self.equation.errors)
+        plain = Equation.of(replace(self.equation.study, reweighting=1.0), self.equation.errors)
         parts = [plain.instrument(name).effects(plain.outcome[None]) for name in ("at", "tsls")]
         found = plain.infer(Rowwise.stack(parts), ["OLS", "TSLS"])
         pairs = zip(found.estimates, found.se, strict=True)
@@ -98,8 +100,10 @@ class Evidence:
     def of_covariates(self, values: ByRow) -> Rowwise:
         """The effect on ``v d`` is the mean of ``v`` among those whom the instruments move."""
         equation, given = self.equation, values(slice(None))
-        origin = np.average(given, axis=1, weights=equation.study.sampling.weights)
-        found = self._ratios((given - origin[:, None]) * equation.treatment / equation.span.root)
+        origin = np.average(given, axis=1, weights=(weights := equation.study.sampling.weights))
+        # Less its fit on the covariates, a row's treatment would hold those of its neighbours.
+        taken = equation.study.treatment - np.average(equation.study.treatment, weights=weights)
+        found = self._ratios((given - origin[:, None]) * taken)
         return found.transform(found.values[:-1] + origin, np.eye(len(given), len(given) + 1))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from causalcombo.combining import Synthesis, synthesize
 from causalcombo.engine.absorb import Span, singletons
 from causalcombo.engine.linalg import Array
+from causalcombo.engine.people import ONE_EACH
 from causalcombo.engine.regression import COLLINEAR, HeldOut
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.sce.instruments.leave_out import (
@@ -26,6 +27,8 @@ from causalcombo.inputs.arguments import rows_text
 
 # Where clusters hold this share of the instruments whole, leaving them out would leave nothing.
 _NESTED = 0.9
+# One unit with four fifths of the instruments' variation makes them count as this many.
+_FEWEST_CARRIERS = 1.55
 _TERMS = ("outcome", "treatment")
 
 
@@ -51,6 +54,19 @@ class Equation:
     @property
     def several(self) -> bool:
         return self.span.n_instruments > 1
+
+    @property
+    def plain(self) -> bool:
+        """Whether residuals are taken as they are, as textbooks take them."""
+        return self.errors.cov_type == "HC0"
+
+    @cached_property
+    def carriers(self) -> float:
+        """The effective number of independent units over which the instruments vary."""
+        sampling, squares = self.study.sampling, self.span.fitted(self.treatment) ** 2
+        if not sampling.clusters:
+            return sampling.people.effective(squares)
+        return min(ONE_EACH.effective(np.bincount(codes, squares)) for codes in sampling.clusters)
 
     @property
     def spare(self) -> int:
@@ -99,7 +115,7 @@ class Equation:
     @cached_property
     def strength(self) -> float:
         """The effective F."""
-        return effective_f(self.span, self.treatment, self.ways, self.errors.cov_type == "HC0")
+        return effective_f(self.span, self.treatment, self.ways, self.plain)
 
     def infer(self, parts: Rowwise, names: Sequence[str]) -> Inference:
         return infer(parts.estimate(names, len(self.outcome)), self.study.sampling, self.errors)
@@ -164,6 +180,12 @@ def _check(equation: Equation, totals: Array) -> None:
     if (left := y - d * (y @ d) / (d @ d)) @ left <= COLLINEAR**2 * totals[0]:
         raise EstimationError(
             f"The formula fits {names.outcome!r} exactly, so the effect shows no sampling error."
+        )
+    if equation.carriers < _FEWEST_CARRIERS:
+        unit = "cluster" if study.sampling.clusters else "row"
+        raise EstimationError(
+            f"Nearly all that is left of the instrument {names.instrument!r} lies in one {unit}, "
+            f"and a standard error needs it to vary over many {unit}s."
         )
     if equation.spare < 1:
         raise EstimationError(

@@ -31,6 +31,10 @@ def _transposed(units: Units, values: Array) -> Array:
     return units.held_out(units.own(values))
 
 
+def _beyond_covariates(units: Units, values: Array) -> Array:
+    return units.held_out(values, instruments=False)
+
+
 def _totals(values: Array, held: HeldOut) -> Array:
     """The sum in each row's unit."""
     if held.clusters is None:
@@ -68,9 +72,7 @@ class Instrument:
         """What turns residuals into parts of the error, or into the effects of leaving out."""
         if held is None:
             return loading
-        (found,) = by_unit(
-            self.span, held, lambda units, v: units.held_out(v, instruments=False), loading[None]
-        )
+        (found,) = by_unit(self.span, held, _beyond_covariates, loading[None])
         return np.asarray(found / (1 + RIDGE - _totals(found * regressor, held)))
 
     def effects(self, left: Array) -> Rowwise:
@@ -148,10 +150,18 @@ def effective_f(span: Span, treatment: Array, ways: Ways, plain: bool) -> float:
     return float(fitted @ fitted / least) if least > 1e-20 * (fitted @ fitted) else np.inf
 
 
-def hansen(span: Span, outcome: Array, treatment: Array, effect: float, ways: Ways) -> float:
-    """Hansen's J by two-step GMM, whose weights come from this first `effect`."""
-    errors, count = outcome - effect * treatment, span.n_covariates
-    cov = sum(sign * unit_products(span, held, errors, errors) for sign, held in ways)
+def hansen(
+    span: Span, outcome: Array, treatment: Array, effect: float, ways: Ways, plain: bool
+) -> float:
+    """Hansen's J by two-step GMM, whose weights come from this first `effect`.
+
+    Unless it is `plain`, those allow for how much of the errors the covariates have fitted.
+    """
+    errors, count, cov = outcome - effect * treatment, span.n_covariates, np.zeros(())
+    for sign, held in ways:
+        other = errors if plain else by_unit(span, held, _beyond_covariates, errors[None])[0]
+        cov = cov + sign * unit_products(span, held, errors, other)
+    cov = (cov + cov.T) / 2
     variances, axes = np.linalg.eigh(cov)
     if not variances[0] > RIDGE**2 * variances[-1]:
         return np.nan

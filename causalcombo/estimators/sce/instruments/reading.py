@@ -38,14 +38,12 @@ class Study:
     notes: Sequence[str]
     #: The same with the rows that lack only the outcome, if there are any.
     enrolled: Study | None = None
-    #: Any factors on the sampling weights that give an offer the same chance in every level.
-    evening: Array | None = None
+    #: Any factors by which the default multiplies the sampling weights.
+    reweighting: Array | float = 1.0
 
     @property
     def weights(self) -> Array:
-        return (
-            self.sampling.weights if self.evening is None else self.sampling.weights * self.evening
-        )
+        return self.sampling.weights * self.reweighting
 
     @property
     def codes(self) -> list[Array]:
