@@ -62,6 +62,7 @@ class Baseline:
 
 def baseline(trial: Comparison, terms: Any, data: Any) -> Baseline:
     """Each arm stands for its whole block. No fitted model of assignment or attrition enters."""
+    trial.require("balance()")
     sampling, arms, rows = trial.sampling, trial.arms, trial.covariates.rows
     wanted = variables({"": trial}) if terms is None else [right_side(terms, "terms")]
     places = np.arange(rows.n_kept) if rows.members is None else rows.members

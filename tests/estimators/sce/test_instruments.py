@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -319,7 +320,8 @@ def test_questions_that_need_two_arms_say_so(cases):
     for name in ("means", "compliance", "weights", "ess", "intention_to_treat"):
         with pytest.raises(cc.DataError, match="needs two arms"):
             getattr(fit, name)
-    for ask in (fit.quantiles, fit.effect_curve, fit.balance, fit.bounds, fit.ratio):
+    table = partial(cc.balance_table, fit)
+    for ask in (fit.quantiles, fit.effect_curve, fit.balance, fit.bounds, fit.ratio, table):
         with pytest.raises(cc.DataError, match="needs two arms"):
             ask()
 
