@@ -79,8 +79,7 @@ class Span:
         self.entries = root / np.sqrt(np.bincount(first, weights))[first]
         self._levels = _sparse([Levels(first)], self.entries)
         self._sparse = _sparse([*map(Levels, others), *by_level], root)
-        means = self._levels.T @ self._sparse
-        self._means = means.toarray() if np.prod(means.shape) <= _DENSE_CELLS else means.tocsr()
+        self._means = self._by_level(self._sparse)
         self._dense = np.empty((len(root), x.shape[1] + z.shape[1]), order="F")
         lengths = [np.bincount(self._sparse.indices, self._sparse.data**2, self._sparse.shape[1])]
         for column, out in zip((*x.T, *z.T), self._dense.T, strict=True):
@@ -116,6 +115,16 @@ class Span:
         self.n_instruments = basis.shape[1] - self.n_covariates
         self.passed_over = ~used[kinds == 1]
 
+    def _by_level(self, sparse: Any) -> Any:
+        """Columns' products with the largest factor's, as a dense matrix if that is small."""
+        shape = self._levels.shape[1], sparse.shape[1]
+        if shape[0] * shape[1] > _DENSE_CELLS:
+            return (self._levels.T @ sparse).tocsr()
+        each = len(self.codes), sparse.nnz // len(self.codes)
+        places = sparse.indices.reshape(each) + shape[1] * self.codes[:, None]
+        values = sparse.data.reshape(each) * self.entries[:, None]
+        return np.bincount(places.ravel(), values.ravel(), np.prod(shape)).reshape(shape)
+
     def _demeaned(self, values: Array) -> Array:
         found = np.array(values, ndmin=2)
         for own in found:
@@ -127,8 +136,7 @@ class Span:
         sparse, means, dense = self._sparse, self._means, self._dense
         scaled = sparse.copy()
         scaled.data *= np.repeat(factors, sparse.nnz // len(factors))
-        mixed = self._levels.T @ scaled
-        mixed = mixed.toarray() if isinstance(means, np.ndarray) else mixed
+        mixed = self._by_level(scaled)
         masses = np.bincount(self.codes, factors * self.entries**2)[:, None]
         half = _full(means.T @ (masses * means / 2 - mixed))
         corner = sparse.T @ self._demeaned(dense.T * factors).T

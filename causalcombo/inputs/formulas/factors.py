@@ -21,6 +21,7 @@ from causalcombo.inputs.frames.columns import (
     read_labels,
     require_numbers,
     too_many_columns,
+    used_levels,
 )
 
 
@@ -50,7 +51,7 @@ class Factor:
         value = columns[self.needs[0]] if code is None else code.learn(columns, people, whole=whole)
         labels = value.labels if isinstance(value, Categories) else value
         if isinstance(labels, pd.Categorical):
-            self.levels = labels.remove_unused_categories().categories.tolist()
+            self.levels = used_levels(labels).categories.tolist()
             if self.dense and len(self.levels) > MAX_COLUMNS:
                 raise too_many_columns(self.text, f"{len(self.levels) - 1:,}")
             if isinstance(value, Categories):

@@ -258,6 +258,12 @@ def is_missing(column: Column) -> Array:
     return np.asarray(pd.isna(column))
 
 
+def used_levels(column: Column) -> Column:
+    """Without the categories that no row has. pandas sorts all the rows to find those."""
+    present = np.bincount(column.codes + np.intp(1), minlength=len(column.categories) + 1)[1:]
+    return column if present.all() else column.remove_unused_categories()
+
+
 def join(columns: Sequence[Column], name: str) -> Column:
     """Stack the same column of several samples, with the union of their categories."""
     if all(isinstance(column, np.ndarray) for column in columns):
@@ -265,8 +271,7 @@ def join(columns: Sequence[Column], name: str) -> Column:
     if not any(isinstance(column, pd.Categorical) for column in columns):
         return pd.concat([pd.Series(column) for column in columns]).array
     parts = [
-        column if getattr(column, "ordered", False) else column.remove_unused_categories()
-        for column in columns
+        column if getattr(column, "ordered", False) else used_levels(column) for column in columns
     ]
     if len(parts) == 1:
         return parts[0]

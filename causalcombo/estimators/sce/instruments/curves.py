@@ -44,7 +44,7 @@ def with_curves(equation: Equation, notes: Notes) -> Equation:
     # absorbed factors leave of it. A spline can, since the factors are taken out of it too.
     curves = _splines(equation, np.array([*variables.values()])) if study.factors else {}
     more = [column for columns in curves.values() for column in columns]
-    span, predicted = study.span(*more) if more else equation.span, []
+    span, predicted = study.span(*more) if more else equation.span, list[str]()
     for name, given in variables.items():
         left = span.residuals(given)
         groups, values = np.zeros(len(left), np.intp), left / span.root

@@ -13,7 +13,7 @@ from causalcombo.engine.absorb import Span, singletons
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.people import ONE_EACH
 from causalcombo.engine.regression import COLLINEAR, HeldOut
-from causalcombo.errors import DataError, EstimationError
+from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce.instruments.leave_out import (
     Instrument,
     Ways,
@@ -22,7 +22,7 @@ from causalcombo.estimators.sce.instruments.leave_out import (
 )
 from causalcombo.estimators.sce.instruments.reading import Study
 from causalcombo.estimators.sce.spec import Spec
-from causalcombo.inference import ErrorSpec, Inference, Rowwise, infer, ratio
+from causalcombo.inference import ErrorSpec, Inference, Rowwise, infer, ratio, refuse_constant
 from causalcombo.inputs.arguments import rows_text
 
 # Where clusters hold this share of the instruments whole, leaving them out would leave nothing.
@@ -105,7 +105,11 @@ class Equation:
             return Instrument.leaving_out(span, d, self.ways, any(self.nested))
         if name == "at" or self.several:
             return Instrument(span, d if name == "at" else span.fitted(d), d)
-        return Instrument(span, span.instrument(int(span.varies.argmax())), d)
+        return Instrument(span, self._single, d)
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.span.instrument(int(self.span.varies.argmax()))
 
     @cached_property
     def robust(self) -> Instrument:
@@ -156,11 +160,7 @@ def _within_one(clusters: Array, codes: Array | None, values: Array | None) -> A
 def _check(equation: Equation, totals: Array) -> None:
     study, span, names = equation.study, equation.span, equation.study.names
     for role, values in zip(_TERMS, (study.outcome, study.treatment), strict=True):
-        if values.min() == values.max():
-            raise DataError(
-                f"The {role} {getattr(names, role)!r} is {values[0]:g} in all "
-                f"{study.sampling.nobs:,} rows, so there is no effect to estimate."
-            )
+        refuse_constant(f"{role} {getattr(names, role)!r}", values, study.sampling.nobs)
     given = "The covariates" + " and the absorbed factors" * bool(study.factors)
     if not span.n_instruments:
         alone = int(singletons(study.codes, study.sampling.people).sum()) if study.factors else 0
