@@ -13,7 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError
 from causalcombo.estimators.did.timeline import Timeline, first_change, read_timeline
 from causalcombo.estimators.did.times import Calendar
-from causalcombo.inference import Sampling
+from causalcombo.inference import Sampling, refuse_constant
 from causalcombo.inputs import (
     Cells,
     Covariates,
@@ -133,8 +133,8 @@ def read_study(
     own = slice(None) if every else sample.rows.positions
     if count := _left_out(timeline, source, throughout):
         notes.append(f"Left out as treated throughout: {count}.")
-    if not np.ptp(y := sample.values["outcome"]):
-        raise EstimationError(f"The outcome {design.names['outcome']!r} is {y[0]:g} on every row.")
+    y = sample.values["outcome"]
+    refuse_constant(f"outcome {design.names['outcome']!r}", y, sample.rows.nobs)
     bases = _bases(timeline.calendar, period[own], start[own], names)
     described, covariates, unit = None, design, None
     if panel and terms:

@@ -206,7 +206,7 @@ REFUSALS = [
     (both(lambda y: y - 2001).fillna(0).replace({"first_year": {4: 99}}), {}, "never or be a time"),
     (DATA.drop(ROW), {"unit": None, "cluster": "id"}, "as in a panel"),
     (DATA, {"unit": None, "cluster": "id", "formula": "y ~ x"}, "pass unit='id'"),
-    (DATA.assign(y=3), {}, "is 3 on every row"),
+    (DATA.assign(y=3), {}, "is 3 in all 720 rows"),
     (DATA.assign(first_year=1990), {}, "Everyone is treated"),
 ]
 
