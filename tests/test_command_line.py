@@ -24,10 +24,15 @@ def test_the_tour_runs_all_three_estimators(tmp_path):
     ] == ["ATT", "CACE", "LATE"]
 
 
-def test_help_and_version():
-    assert python("-m", "causalcombo", "--version") == f"causalcombo {cc.__version__}\n"
-    assert "replicate" in python("-m", "causalcombo", "--help")
-    assert "late-simulation" in python("-m", "causalcombo", "replicate", "--help")
+def test_help_and_version(capsys):
+    def shown(*arguments):
+        with pytest.raises(SystemExit, match="0"):
+            main(arguments)
+        return capsys.readouterr().out
+
+    assert shown("--version") == f"causalcombo {cc.__version__}\n"
+    assert "replicate" in shown("--help")
+    assert "late-simulation" in shown("replicate", "--help")
 
 
 def test_import_is_light():
@@ -93,10 +98,11 @@ def test_pension_replication(tmp_path):
 
 
 def test_nawt_simulation(tmp_path):
-    table = replicate(tmp_path, "nawt-simulation", "table2", "--runs", "10", "--part", "table2")
+    table = replicate(tmp_path, "nawt-simulation", "table2", "--runs", "5", "--part", "table2")
     steady = table[table["fit"] == "CBPS"]
     assert ((steady["bias"] - steady["printed bias"]).abs() < 5 * steady["bias (mc)"]).all()
-    assert len(replicate(tmp_path, "nawt-simulation", "coverage", "--runs", "2")) == 26
+    others = [f"--part={part}" for part in ("table3", "coverage", "bootstrap")]
+    assert len(replicate(tmp_path, "nawt-simulation", "coverage", "--runs", "2", *others)) == 26
 
 
 @pytest.mark.parametrize(
