@@ -150,7 +150,9 @@ def cases():
     for kind, named, way in product(FITS, (False, True), WAYS):
         # A pool of groups adds only its nesting, and joint takes only effects.
         nested = way == "pool of by" and (not named or "," in kind)
-        if not nested and (kind, way) != ("nawt, no outcome", "joint"):
+        # What a composite does with a variant's answers does not depend on the model.
+        repeated = named and "," in kind and way != "plain"
+        if not (nested or repeated) and (kind, way) != ("nawt, no outcome", "joint"):
             yield pytest.param(
                 kind, named, way, id=f"{kind}-{'named' if named else 'default'}-{way}"
             )

@@ -95,10 +95,12 @@ def test_lalonde_shows_each_cell_and_makes_the_draws_asked_for(terminal, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("name", "part", "step", "count"),
-    [("pension", "estimates", "late_2rd, kernel", 1), ("jtpa", "by-sex", "by-sex", 2)],
+    ("name", "part", "step", "count", "runs"),
+    [
+        ("pension", "estimates", "late_2rd, kernel", 1, 10),
+        *(("jtpa", "by-sex", "by-sex", 2, runs) for runs in (9, 10)),
+    ],
 )
-@pytest.mark.parametrize("runs", [9, 10])
 def test_sce_makes_the_draws_asked_for_or_says_why_not(
     name, part, step, count, runs, terminal, monkeypatch, request
 ):

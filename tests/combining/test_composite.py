@@ -14,7 +14,7 @@ from scipy import stats
 import causalcombo as cc
 from causalcombo.combining.answers import QUESTIONS, Question
 from tests import named
-from tests.inputs.harness import ESTIMATORS, flat, make_trial
+from tests.inputs.harness import QUICK, flat, make_trial
 
 TRIAL = make_trial(1200).assign(
     old=lambda f: 1 * (f.age > 40), odd=lambda f: f.g % 2, high=lambda f: 1 * (f.y > 9)
@@ -23,7 +23,7 @@ SETS = [
     TRIAL.assign(income=TRIAL.income.mask(TRIAL.index % 3 == 0, np.roll(TRIAL.income, j)))
     for j in range(1, 5)
 ]
-NAWT, SCE, LATE = ESTIMATORS
+NAWT, SCE, LATE = QUICK
 POINTS = {"age": [30, 50], "income": [35, 45]}
 
 

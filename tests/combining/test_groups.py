@@ -11,11 +11,11 @@ from pytest import approx
 import causalcombo as cc
 from tests import named
 from tests.cases import in_turn
-from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
+from tests.inputs.harness import QUICK, flat, make_trial, same
 
 TRIAL = make_trial(1800).assign(sex=lambda frame: np.where(frame.index % 3, "women", "men"))
 RIGHT = "bs(age, df=3) + income"
-every_estimator = pytest.mark.parametrize("fit", ESTIMATORS, ids=lambda fit: fit.name)
+every_estimator = pytest.mark.parametrize("fit", QUICK, ids=lambda fit: fit.name)
 
 
 @every_estimator
@@ -74,9 +74,7 @@ def test_groups_as_terms_values_and_ordered_categories():
     assert len(nawt("interaction(sex, region)").params) == 6
 
 
-@pytest.mark.parametrize(
-    ("by", "fit"), in_turn(["p + q", "p:q", "`p` * q", ["p", "q"]], ESTIMATORS)
-)
+@pytest.mark.parametrize(("by", "fit"), in_turn(["p + q", "p:q", "`p` * q", ["p", "q"]], QUICK))
 def test_several_variables_give_every_combination(fit, by):
     data = TRIAL.assign(p=TRIAL.g % 2, q=TRIAL.g // 2 % 2)
     found, expected = fit(data, "1", by=by), fit(data.assign(k=2 * data.p + data.q), "1", by="k")
@@ -146,4 +144,4 @@ def test_refusals():
     with pytest.raises(cc.DataError, match="share of regime1 is that of all its people"):
         cc.late_2rd("y ~ age", regime, cc.Regime(TRIAL[:900]), by="sex")
     with pytest.raises(cc.DataError, match="must name a column"):
-        ESTIMATORS[2](TRIAL, by="age > median(age)")
+        QUICK[2](TRIAL, by="age > median(age)")

@@ -46,15 +46,21 @@ def cohort(x):
     return pd.DataFrame({"t": T, "d": T, "x": x, "died": LIFE <= FOLLOWED})
 
 
+def answers(x, k):
+    fit = named.nawt("t ~ 1", cohort(x), outcome="Surv(x, died)", horizon=7 / k)
+    curve = fit.survival([1 / k, 3 / k, 7 / k])
+    return [*fit.means, fit.se, *curve.params, *curve.at_risk.to_numpy().ravel()]
+
+
+@pytest.fixture(scope="module")
+def in_whole_numbers():
+    return answers(STEPS, 1)
+
+
 @spoilt
 @pytest.mark.parametrize("k", [10, 12, 365.25])
-def test_times_give_what_whole_numbers_give(spoil, k):
-    def answers(x, k):
-        fit = named.nawt("t ~ 1", cohort(x), outcome="Surv(x, died)", horizon=7 / k)
-        curve = fit.survival([1 / k, 3 / k, 7 / k])
-        return [*fit.means, fit.se, *curve.params, *curve.at_risk.to_numpy().ravel()]
-
-    assert_allclose(answers(spoil(k), k), answers(STEPS, 1))
+def test_times_give_what_whole_numbers_give(in_whole_numbers, spoil, k):
+    assert_allclose(answers(spoil(k), k), in_whole_numbers)
 
 
 def test_times_that_a_term_computes_from_single_precision():

@@ -7,14 +7,14 @@ from pytest import approx
 
 import causalcombo as cc
 from tests import named
-from tests.inputs.harness import ESTIMATORS, flat, make_trial, same
+from tests.inputs.harness import QUICK, flat, make_trial, same
 
 TRIAL = make_trial(1500)
 LOST = np.random.default_rng(0).random((3, 1500)) < [[0.2], [0.1], [0.05]]
 GAPPY = TRIAL.assign(age=TRIAL.age.mask(LOST[0]), region=TRIAL.region.mask(LOST[1]))
 FILLED = GAPPY.fillna({"age": GAPPY.age.quantile(interpolation="lower"), "region": "zz"})
 FILLED["lost"] = 1.0 * LOST[0]
-every_estimator = pytest.mark.parametrize("fit", ESTIMATORS, ids=lambda fit: fit.name)
+every_estimator = pytest.mark.parametrize("fit", QUICK, ids=lambda fit: fit.name)
 
 
 @every_estimator
@@ -55,7 +55,7 @@ def test_gaps_that_come_together_are_quiet_and_knots_ignore_the_fill():
 
 
 def test_predictions_fill_what_the_fit_filled():
-    fit = ESTIMATORS[2](GAPPY, "age + income", missing="indicator")
+    fit = QUICK[2](GAPPY, "age + income", missing="indicator")
     new = fit.predict({"age": [np.nan, 40], "income": [40, np.nan]}).effect
     row = {"Intercept": 1, "age": FILLED.age[LOST[0]].iloc[0], "income": 40, "missing(age)": 1}
     assert new[0] == approx(sum(fit.params[name] * value for name, value in row.items()))
@@ -64,6 +64,6 @@ def test_predictions_fill_what_the_fit_filled():
 
 @pytest.mark.filterwarnings("ignore:The terms are missing")
 def test_a_profile_describes_the_observed_values():
-    fit = ESTIMATORS[1](GAPPY, "age + income", missing="indicator")
+    fit = QUICK[1](GAPPY, "age + income", missing="indicator")
     for name in ("age", "income"):
         assert list(fit.profile().loc[name]) == approx(list(fit.profile(f"~ {name}").loc[name]))

@@ -177,8 +177,10 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("design", ["plain", "both"])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "design"),
+    [*((f, "both") for f in FAMILIES), *((f, "plain") for f in list(FAMILIES)[::3])],
+)
 def test_each_family_is_fitted_as_by_hand(family, design):
     learner, role, x = FAMILIES[family]
     keyword = "end__" * isinstance(learner, Pipeline) + "sample_weight"

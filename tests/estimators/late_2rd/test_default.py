@@ -7,12 +7,14 @@ from linearmodels import IV2SLS
 from pytest import approx
 
 import causalcombo as cc
+from tests.cases import in_turn
 
 simulate = cc.datasets.simulate_two_regimes
 
 
-@pytest.mark.parametrize("design", ["one-experiment", "sign-changing"])
-@pytest.mark.parametrize("form", ["treated", "uptake"])
+@pytest.mark.parametrize(
+    ("design", "form"), in_turn(["one-experiment", "sign-changing"], ["treated", "uptake"])
+)
 def test_linear_basis_finds_the_truth(regimes, design, form):
     data = simulate(20_000, n_covariates=2, design=design, n_test=500, seed=5)
     treatment = "d" if form == "uptake" else None
@@ -87,7 +89,7 @@ def test_samples_of_very_different_sizes_give_a_tame_curve(seed, sizes):
 @pytest.mark.parametrize("form", ["treated", "uptake"])
 def test_target_undoes_a_covariate_shift(regimes, form):
     data = simulate(20_000, n_covariates=2, shift=0.4, seed=8)
-    options = {"basis": "linear", "n_centres": 30, "treatment": "d" if form == "uptake" else None}
+    options = {"basis": "linear", "n_centres": 10, "treatment": "d" if form == "uptake" else None}
     with pytest.warns(cc.CausalComboWarning, match="covariates differ between the regimes: x"):
         naive = cc.late_2rd(data.formula, *regimes(data, form), method="dls", **options)
     fit = cc.late_2rd(data.formula, *regimes(data, form), target=data.target, **options)

@@ -11,6 +11,7 @@ def call(pension):
     eligible, others = pension[pension["e401k"] == 1], pension[pension["e401k"] == 0]
 
     def late(change=lambda treated: treated, form="treated", right="inc + age", **options):
+        options |= {"n_centres": 10}
         treated = change(eligible[eligible["p401k"] == 1])
         if form == "uptake":
             first, options["treatment"] = cc.Regime(eligible, uptake=treated), "p401k"

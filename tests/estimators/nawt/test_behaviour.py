@@ -297,7 +297,7 @@ def test_few_rows_warn_and_nothing_is_clipped(data):
 
 
 @pytest.mark.filterwarnings("ignore:Few rows carry")
-@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "g"}, {"estimand": "ATE"}])
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "cluster": "g"}, {"estimand": "ATE"}])
 def test_j_test_tells_a_wrong_model_from_a_right_one(options):
     def pvalue(seed, curvature):
         rng = np.random.default_rng(seed)

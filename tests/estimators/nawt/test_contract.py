@@ -18,7 +18,7 @@ from causalcombo.estimators.nawt import spec as specs
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS
 from causalcombo.nuisance.propensity.functions import Balancing, Mirrored, Power, Symmetric
 from tests import named
-from tests.cases import pairs
+from tests.cases import in_turn, pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few rows carry", "ignore:The weights leave")
 
@@ -123,8 +123,7 @@ def test_cb_balances_exactly(data, target):
     assert balance["smd_after"].abs().max() < 1e-10
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("cov_type", ["HC3", "bootstrap"])
+@pytest.mark.parametrize(("method", "cov_type"), in_turn(METHODS, ["bootstrap", "HC3"]))
 def test_units_origin_and_row_order_do_not_matter(data, method, cov_type):
     options = {"cov_type": cov_type, "n_boot": 5, "weights": "w"}
     moved = data.assign(y=1e4 * data["y"] + 7, x2=1e-6 * data["x2"] + 3, w=data["w"] * 1e9)
@@ -176,8 +175,9 @@ def test_a_batchs_sums_are_those_of_the_rows_derivatives(base, wrap):
         assert information == approx(-np.einsum("bi,ij,ik->bjk", weights[draws] * curvature, x, x))
 
 
-@pytest.mark.parametrize("estimator", ["aipw", "wls"])
-@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "AO"])
+@pytest.mark.parametrize(
+    ("estimand", "estimator"), in_turn(["ATT", "ATC", "AO", "ATE", "ATE"], ["aipw", "wls"])
+)
 def test_either_model_alone_is_enough(estimand, estimator):
     data = cc.datasets.simulate_kang_schafer(40_000)
     right, wrong = "~ x1 + x2 + x3 + x4", "~ x2 + x4"

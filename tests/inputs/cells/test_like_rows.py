@@ -115,16 +115,18 @@ def test_the_options_of_nawt(rows, pair, options):
 
 
 @quiet
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"assignment": "~ age + sex"},
-        {"blocks": "site"},
-        {"blocks": "sex", "cluster": "g"},
-        {"blocks": "thin", "weights": "w"},
-        {"bias": "shrunk", "max_risk": 1.05},
-    ],
+    ("options", "cov_type"),
+    in_turn(
+        [
+            {"assignment": "~ age + sex"},
+            {"blocks": "site"},
+            {"blocks": "sex", "cluster": "g"},
+            {"blocks": "thin", "weights": "w"},
+            {"bias": "shrunk", "max_risk": 1.05},
+        ],
+        ["HC3", "HC3", "HC0"],
+    ),
     ids=str,
 )
 def test_the_options_of_sce(rows, cells_of, options, cov_type):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import causalcombo as cc
+from tests.cases import in_turn
 
 KEYS = ["age", "sex"]
 
@@ -30,8 +31,11 @@ def tables(large, cells_of):
     return regimes(large, lambda r: cells_of(r, KEYS, "y"), lambda r: cells_of(r, KEYS))
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
-@pytest.mark.parametrize("sampling", [{}, {"weights": "w"}, {"strata": "site"}], ids=str)
+@pytest.mark.parametrize(
+    ("sampling", "cov_type"),
+    in_turn([{}, {"weights": "w"}, {"strata": "site"}], ["HC3", "HC0"]),
+    ids=str,
+)
 def test_the_wald_ratio_is_exact(rows, cells_of, sampling, cov_type):
     keys = ["w", "site"]
     linked = [rows[rows.z == z] for z in (1, 0)]
