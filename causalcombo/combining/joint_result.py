@@ -22,7 +22,7 @@ from causalcombo.inference import Inference, Test, wald
 from causalcombo.inputs.arguments import listing
 from causalcombo.report import Core, Result, Summary, Table, inference_table
 from causalcombo.report.facts import fact_at
-from causalcombo.report.formats import format_pvalue
+from causalcombo.report.formats import format_level, format_pvalue
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
 from causalcombo.report.result import Term
@@ -238,7 +238,7 @@ class JointResult(Composite[Joined], Members):
 
     def _together(self, alpha: float) -> Table:
         fits, keys = self._details.fits, self._details.keys
-        level, adjusted = f"{100 * (1 - alpha):g}%", self.adjusted_pvalues
+        level, adjusted = format_level(alpha), self.adjusted_pvalues
         limits = self.conf_int(alpha, simultaneous=True)
         columns = {
             "estimand": [str(term) for _, term in keys],

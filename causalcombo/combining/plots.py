@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from causalcombo.report.formats import format_level
 from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, literal
 
 if TYPE_CHECKING:
@@ -56,5 +57,5 @@ def forest(
         colour = "black" if row < 0 else colours[row]
         ax.text(1.1, row, text, transform=margin, ha="right", va="center", color=colour)
     what = "Estimate" if outcome is None else f"Effect on {literal(outcome)}"
-    ax.set_xlabel(f"{what}, with {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(f"{what}, with {format_level(alpha)} interval")
     return ax

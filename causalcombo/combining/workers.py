@@ -18,6 +18,7 @@ from causalcombo.inference import Fingerprint
 from causalcombo.inputs import Group, Retained, Scope, caller_scope, check_resampling
 from causalcombo.inputs.formulas.scopes import standing_in
 from causalcombo.inputs.frames.groups import Shared
+from causalcombo.inputs.frames.libraries import is_lazy
 
 
 class _Noted(Mapping[str, Any]):
@@ -47,8 +48,7 @@ def fit_each(call: partial[Any], groups: Sequence[Group], frames: Iterable[Any])
     n_jobs, progress = call.keywords.get("n_jobs"), call.keywords.get("progress")
     check_resampling(1000, 0, n_jobs, progress)
     # A lazy frame would be read again by each worker, and perhaps in another order.
-    lazy = any(hasattr(type(frame), name) for frame in frames for name in ("collect", "compute"))
-    workers = 1 if lazy else effective_n_jobs(n_jobs)
+    workers = 1 if any(map(is_lazy, frames)) else effective_n_jobs(n_jobs)
     if not 1 < workers < len(groups):
         return [_attempt(call, group) for group in groups]
     fits, scope = [], _Noted(caller_scope())

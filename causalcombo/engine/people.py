@@ -94,6 +94,12 @@ class People:
             ranks if self.counts is None else self.counts.cumsum().searchsorted(ranks, "right")
         )
 
+    def picked(self, rows: Array, most: int, rng: np.random.Generator) -> Array:
+        """The rows of at most so many people, who are drawn from these `rows` in random order."""
+        own = self.take(rows)
+        total = own.behind(rows)
+        return np.asarray(rows[own.rows_at(rng.choice(total, min(most, total), replace=False))])
+
     def at_ranks(self, values: Array, ranks: Array) -> Array:
         """The people's sorted values at these ranks from 0, joined by straight lines."""
         if self.counts is None:

@@ -72,19 +72,20 @@ class Column:
         return cls(*shown, hidden=frozenset(hidden), coefficient=coefficient)
 
 
-def _named(fits: Any) -> Mapping[Any, Any]:
+def by_name(fits: Any, caller: str, pattern: str) -> Mapping[Any, Any]:
+    """A dict of fits as it is, and others by their number in `pattern`."""
     if not isinstance(fits, Mapping):
         fits = fits if isinstance(fits, list | tuple | Iterator | ValuesView) else [fits]
-        fits = {f"({j})": fit for j, fit in enumerate(fits, start=1)}
+        fits = {pattern.format(j): fit for j, fit in enumerate(fits, start=1)}
     if not fits:
-        raise DataError("table needs at least one fit.")
+        raise DataError(f"{caller} needs at least one fit.")
     return fits
 
 
 def _columns(fits: Any, alpha: float, by_group: bool) -> dict[Heading, Column]:
     alone, models = isinstance(fits, Result), dict[Heading, Any]()
     equalities: dict[Heading, Any] = {}
-    for key, fit in _named(fits).items():
+    for key, fit in by_name(fits, "table", "({})").items():
         heading = tuple(map(str, key)) if isinstance(key, tuple) else (str(key),)
         groups = fit._groups() if by_group and isinstance(fit, Result) else None
         own = {(*heading[alone:], k): v for k, v in groups.items()} if groups else {heading: fit}

@@ -83,6 +83,11 @@ def with_separators(text: str) -> str:
     return re.sub(r"(?<![\d.,])\d{4,}", lambda found: f"{int(found[0]):,}", text)
 
 
+def format_level(alpha: float) -> str:
+    """The confidence level in per cent, such as "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
 def format_pvalue(pvalue: float) -> str:
     """Three decimals, or a bound where those would all be zero."""
     return "< 0.001" if pvalue < 0.0005 else f"{pvalue:.3f}"

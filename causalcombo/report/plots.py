@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
+from causalcombo.report.formats import format_level
 from causalcombo.report.labels import label_texts, relabel
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ def interval_plot(
     from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 
     ax, place = get_axes(ax, 1.5 + 0.35 * len(rows)), np.arange(len(rows))
-    level = f"{100 * (1 - alpha):g}%"
+    level = format_level(alpha)
     ax.axvline(float(ratios), color=GREY, linewidth=0.8)
     ax.plot(rows.estimate, place, "o", color=BLUE, markerfacecolor="white", zorder=3)
     if ratios:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from numbers import Real
@@ -13,10 +13,10 @@ import pandas as pd
 from causalcombo.errors import Caution, DataError
 from causalcombo.inputs import check_flag, check_integer, check_number, choose
 from causalcombo.inputs.arguments import MOST_DIGITS, listing
-from causalcombo.report.columns import Column, Heading, read_panels
+from causalcombo.report.columns import Column, Heading, by_name, read_panels
 from causalcombo.report.facts import SHOWN_AS, Row, fact_keys, fact_rows, range_text
 from causalcombo.report.foreign import MARGINS
-from causalcombo.report.formats import decimals_from_errors, format_number
+from causalcombo.report.formats import decimals_from_errors, format_level, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Look, Table, Tabled
 from causalcombo.report.remarks import CAUTIONS, attributed, cautions_among
@@ -281,11 +281,7 @@ def named_fits(
 
     With `effects`, each must have one.
     """
-    if not isinstance(fits, Mapping):
-        fits = fits if isinstance(fits, list | tuple | Iterator | ValuesView) else [fits]
-        fits = {pattern.format(j): fit for j, fit in enumerate(fits, start=1)}
-    if not fits:
-        raise DataError(f"{caller} needs at least one fit.")
+    fits = by_name(fits, caller, pattern)
     for name, fit in fits.items():
         if not isinstance(fit, Result):
             raise DataError(f"Fit {name} is a {type(fit).__name__}, not a causalcombo result.")
@@ -319,7 +315,7 @@ class Style:
         return cls(levels, check_flag("intervals", intervals), 0.05)
 
     def legend(self, ratios: bool) -> list[str]:
-        level = f"{100 * (1 - self.alpha):g}%"
+        level = format_level(self.alpha)
         both = f"Standard errors in parentheses, {level} intervals in square brackets."
         lines = [both if self.intervals else _LEGEND]
         if self.stars:

@@ -55,20 +55,15 @@ def split(data: Data, n_probes: int, seed: int) -> tuple[Samples, list[Array]]:
         rows = np.arange(data.rows_of(own[0]).start, data.rows_of(own[-1]).stop)
         dealt.append(next(deal_folds(sampling.take(rows), [key[rows]], N_FOLDS, rng)))
         probes += [
-            _probes(s, key[data.rows_of(s)], n_probes, rng) for s in own if s in data.outcomes
+            s.people.picked(np.argsort(key[data.rows_of(s)]), n_probes, rng)
+            for s in own
+            if s in data.outcomes
         ]
     data, fold = _divided(data, np.hstack(dealt))
     # A share that came alone has one made-up row, which goes in the first fold.
     codes = {s.label: fold[data.rows_of(s)] if s.drawn else np.zeros(1) for s in data.everything}
     folds = {n: tuple(np.flatnonzero(own == k) for k in range(N_FOLDS)) for n, own in codes.items()}
     return Samples(data, folds), probes
-
-
-def _probes(sample: Sample, ranks: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return the rows of so many people, in random order."""
-    order = np.argsort(ranks)
-    picks = rng.choice(sample.nobs, min(count, sample.nobs), replace=False)
-    return np.asarray(order[sample.people.take(order).rows_at(picks)])
 
 
 def _divided(data: Data, dealt: Array) -> tuple[Data, Array]:

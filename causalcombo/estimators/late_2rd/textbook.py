@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array, cross, whiten
+from causalcombo.engine.regression import COLLINEAR
 from causalcombo.estimators.late_2rd.checks import NO_DIFFERENCE
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.inference import ErrorSpec, Estimate, infer
 from causalcombo.report import textbook_frame
-
-# The regime is taken for a combination of the covariates if they leave less of its variance.
-_COLLINEAR = 1e-9
 
 
 class _TwoSample:
@@ -61,10 +59,10 @@ class _TwoSample:
         if not np.isfinite(first).all():
             return np.nan, influence, outside
         # A direction that these rows lack is passed over.
-        through = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=_COLLINEAR)[0]
-        if (left := gram[-1, -1] - gram[-1, :-1] @ through) <= _COLLINEAR * gram[-1, -1]:
+        through = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=COLLINEAR)[0]
+        if (left := gram[-1, -1] - gram[-1, :-1] @ through) <= COLLINEAR * gram[-1, -1]:
             return np.nan, influence, outside
-        coef = np.linalg.lstsq(gram, np.sum(first, axis=0), rcond=_COLLINEAR**2)[0]
+        coef = np.linalg.lstsq(gram, np.sum(first, axis=0), rcond=COLLINEAR**2)[0]
         slopes = np.r_[-through, 1.0] / left
         for sample, values, _, treated in parts:
             own = weights[sample] * (x[sample] @ slopes) * (values - x[sample] @ coef)

@@ -19,7 +19,7 @@ from causalcombo.inference import Inference, Pooled, covariance, critical_value
 from causalcombo.inputs import check_number
 from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report import Core, Table, Tabled
-from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.formats import decimals_from_errors, format_level
 from causalcombo.report.plots import relabelled
 from causalcombo.report.remarks import cautions_among, of_imputations
 
@@ -183,7 +183,7 @@ def _bounded(
     bounds = Bounds(effect, se, scale, scale_se, correlation, quantile)
     rows[["least", "most", "lower", "upper"]] = np.transpose(bounds.at(*rows.to_numpy().T))
     value, breakdown = bounds.reaching_zero(False), bounds.reaching_zero(True)
-    level = f"{100 * (1 - alpha):g}% interval"
+    level = f"{format_level(alpha)} interval"
     finding = f"A confounder with {value:.1%} of both could take the estimate to zero. " + (
         f"At {breakdown:.1%} the {level} reaches zero."
         if breakdown

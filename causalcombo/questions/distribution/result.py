@@ -15,6 +15,7 @@ from causalcombo.inference import Inference, largest_test, simultaneous_alpha
 from causalcombo.inputs import check_flag, check_number
 from causalcombo.questions.distribution import plots
 from causalcombo.report import Result, Summary, Table, inference_table
+from causalcombo.report.formats import format_level
 from causalcombo.report.result import Term
 
 if TYPE_CHECKING:
@@ -171,7 +172,7 @@ class CurveResult(Result[Curves]):
         return [Term(own.name, {**own.meaning, **whose}, kind.index, own.name) for own in terms]
 
     def _summary(self, alpha: float) -> Summary:
-        core, details, level = self._core, self._details, _level(alpha)
+        core, details, level = self._core, self._details, format_level(alpha)
         facts: dict[str, Any] = {"Dep. variable": core.outcome, "Among": details.population}
         facts |= {"Method": core.method, **self._sampling_facts(), "Effective df": None}
         kind, columns = details.kind, {}
@@ -202,7 +203,9 @@ class CurveResult(Result[Curves]):
         kind, effect = self._details.kind, self._is_effect
         rows, wider = (_rows(self._inference, alpha, each).sort_index() for each in (False, True))
         axes = self._axes(kind.effect if effect else kind.height)
-        return plots.one_curve(ax, rows, wider, axes, _level(alpha), steps=kind.steps, zero=effect)
+        return plots.one_curve(
+            ax, rows, wider, axes, format_level(alpha), steps=kind.steps, zero=effect
+        )
 
     def _plot_curves(
         self, ax: Axes | None, alpha: float = 0.05, simultaneous: bool = False
@@ -239,11 +242,7 @@ def overlay(
 
 
 def _band(alpha: float, simultaneous: bool) -> str:
-    return f"{_level(alpha)} {'simultaneous' if simultaneous else 'pointwise'}"
-
-
-def _level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+    return f"{format_level(alpha)} {'simultaneous' if simultaneous else 'pointwise'}"
 
 
 def _rows(inference: Inference, alpha: float, simultaneous: bool) -> pd.DataFrame:

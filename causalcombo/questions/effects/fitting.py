@@ -48,10 +48,7 @@ def _read_learner(given: Any) -> Learner | None:
 
 def _probes(x: Array, rows: Array, people: People, seed: int) -> Array:
     """Random people among these `rows`, whatever their order."""
-    rows = rows[canonical_order([x[rows]])]
-    total = people.take(rows).behind(rows)
-    picks = np.random.default_rng(seed).choice(total, min(_PROBES, total), replace=False)
-    return np.asarray(rows[people.take(rows).rows_at(picks)])
+    return people.picked(rows[canonical_order([x[rows]])], _PROBES, np.random.default_rng(seed))
 
 
 def fit_curve(

@@ -13,6 +13,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs import choose
+from causalcombo.report.formats import format_level
 from causalcombo.report.plots import BLUE, GREY, VERMILION, get_axes, legend_above, literal
 
 if TYPE_CHECKING:
@@ -152,7 +153,7 @@ def effect(
 ) -> Axes:
     """Draw the effect with its pointwise band, beside the `overall` effect and its name."""
     ax, x, fit = get_axes(ax), profile.positions, profile.predictions
-    level = f"{100 * (1 - alpha):g}%"
+    level = format_level(alpha)
     caveat = ", without the penalty's bias" if omits_bias else ""
     if fit.se.isna().all():
         ax.plot(x, fit.effect, "o" if profile.levels else "-", color=BLUE, label="effect, no band")
@@ -185,7 +186,7 @@ def ranked(
         overall[1], color=VERMILION, linestyle="--", linewidth=1.2, label=literal(overall[0])
     )
     bounded = np.isfinite(groups.lower)
-    own, label = groups[bounded], f"effect, {100 * (1 - alpha):g}% interval"
+    own, label = groups[bounded], f"effect, {format_level(alpha)} interval"
     reach = np.maximum([own.effect - own.lower, own.upper - own.effect], 0.0)
     ax.errorbar(own.index, own.effect, reach, fmt="o", color=BLUE, label=label)
     for count, group in enumerate(place[~bounded]):
@@ -200,7 +201,7 @@ def gains(table: pd.DataFrame, ax: Axes | None, change: str, alpha: float) -> Ax
     """Draw the gain from targeting over that at random, with the band of their difference."""
     ax, rows = get_axes(ax), table.reindex([0.0, *table.index], fill_value=0.0)
     band = rows.random + rows.lower, rows.random + rows.upper
-    label = f"{100 * (1 - alpha):g}% band of the advantage"
+    label = f"{format_level(alpha)} band of the advantage"
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.plot(rows.index, rows.gain, "o-", color=BLUE, markersize=4, label="targeted")
     ax.plot(rows.index, rows.random, color=VERMILION, linestyle="--", label="at random")

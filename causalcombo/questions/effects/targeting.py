@@ -22,7 +22,7 @@ from causalcombo.questions.effects.ranking import Groups, cut_points
 from causalcombo.questions.effects.signal import Rows, Signal
 from causalcombo.questions.effects.statistics import Statistic, estimate
 from causalcombo.report import Core, Result, Summary, Table
-from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.formats import decimals_from_errors, format_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -155,7 +155,7 @@ class TargetingResult(Result[Targeting]):
         return pd.DataFrame({"gain": gain - details.cost, "offer": offer}, rows.index.copy())
 
     def _summary(self, alpha: float) -> Summary:
-        core, level = self._core, f"{100 * (1 - alpha):g}%"
+        core, level = self._core, format_level(alpha)
         facts: dict[str, Any] = {"Dep. variable": core.outcome, "Method": core.method}
         facts |= {"Better is": self._details.better, "Cost of an offer": f"{self._details.cost:g}"}
         facts |= self._sampling_facts()

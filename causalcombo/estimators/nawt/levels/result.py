@@ -28,7 +28,7 @@ from causalcombo.questions.balance.terms import worst_terms
 from causalcombo.questions.checks.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Summary, Table, inference_table, textbook_table
-from causalcombo.report.formats import format_pvalue
+from causalcombo.report.formats import format_level, format_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -202,7 +202,7 @@ class LevelsResult(ByLevel[Levels], HasMeans):
         name, outcome, levels = self._details.treatment, self._core.outcome, list(self.fits)
         if not self._numeric:
             raise DataError(f"The levels of {name!r} are not numbers. Use plot('forest').")
-        level = f"with {100 * (1 - alpha):g}% interval"
+        level = f"with {format_level(alpha)} interval"
         if check_flag("means", means):
             rows = self._means.inference.frame(alpha).set_axis(levels)
             return plots.dose(ax, rows, name, f"Mean of {outcome}, {level}", zero=False)
