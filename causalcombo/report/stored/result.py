@@ -63,7 +63,7 @@ class StoredResult(Result[Stored]):
     --------
     >>> import tempfile
     >>> import causalcombo as cc
-    >>> fit = cc.nawt("e401k ~ inc + age", cc.datasets.load_pension(), outcome="pira", method="cb")
+    >>> fit = cc.nawt("t ~ x1 + x2", cc.datasets.simulate_kang_schafer(), outcome="y")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     again = cc.load(fit.save(f"{folder}/fit.json"))
     >>> again.means.equals(fit.means), hasattr(again, "weights")
