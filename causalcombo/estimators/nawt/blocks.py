@@ -40,9 +40,7 @@ def adjustment(source: Source, data: Data, design: Design, sampling: Sampling) -
     """
     name, (sample,) = design.names.get("treatment", ""), design.samples
     if data.blocks is not None:
-        if _within_blocks(data, data.t, sampling) >= CLEARLY_PREDICTED or not _large(
-            sampling.blocks, sampling
-        ):
+        if not _large(sampling.blocks, sampling) or looks_randomised(data, sampling):
             return None
         note = (
             f"The covariates predict {name!r} even within the blocks of "
@@ -67,6 +65,11 @@ def adjustment(source: Source, data: Data, design: Design, sampling: Sampling) -
         return Adjustment(source, term, note + "those are adjusted for as one more covariate.")
     in_blocks = replace(source, strata=None, blocks=source.strata)
     return Adjustment(in_blocks, None, note + "those are taken for blocks.")
+
+
+def looks_randomised(data: Data, sampling: Sampling) -> bool:
+    """Whether there are blocks, within which the covariates seem not to bear on the treatment."""
+    return data.blocks is not None and _within_blocks(data, data.t, sampling) >= CLEARLY_PREDICTED
 
 
 def _large(codes: Array | None, sampling: Sampling) -> bool:

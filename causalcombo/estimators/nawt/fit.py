@@ -16,7 +16,7 @@ from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.pipeline import compare
 from causalcombo.errors import Caution, Notes, warn
 from causalcombo.estimators.nawt.bias import review_models
-from causalcombo.estimators.nawt.blocks import adjustment, review_blocks
+from causalcombo.estimators.nawt.blocks import adjustment, looks_randomised, review_blocks
 from causalcombo.estimators.nawt.checks import blame_draws, explained
 from causalcombo.estimators.nawt.data import in_groups, read_data, review_losses
 from causalcombo.estimators.nawt.details import keep
@@ -89,6 +89,8 @@ def rows_to_fit(
         else:
             require_given(call.traits | {Trait.BLOCKS}, {"blocks=": True, "trim=": call.spec.trim})
         return rows_to_fit(call, more.source, (data, design))
+    if compares and before is None:
+        arrays = replace(arrays, randomised=looks_randomised(arrays, sampling))
     if call.spec.trim is not None:
         data, design = _trimmed(call, source, data, design)
         arrays, sampling = in_groups(call.spec, data, design, Sampling.of(design))

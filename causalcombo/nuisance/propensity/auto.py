@@ -15,6 +15,9 @@ from causalcombo.nuisance.propensity.scheme import Groups, Scheme
 
 # With outcome models to take up any lines, the weights do best to spend themselves on curves.
 _FEATURE_SHARE = 0.3
+# Imbalance in a trial is chance, which the outcome models mend. Weights that chased it would
+# unbalance the blocks, whose effects those models do not see.
+_RANDOMISED = 1000.0
 # In log odds. Where the trees find less spread than this, they have found nothing.
 _FLAT = 0.1
 # Every feature of more people than this would be most of a fit's time and memory.
@@ -27,7 +30,8 @@ def terms_to_balance(scheme: Scheme, groups: Groups) -> Overlap:
     assert scheme.penalty is not None
     group, t, weights = scheme.estimand.target.group, groups.t, groups.weights
     target = weights if group is None else weights * (t == group)
-    lines = Lines.of(groups.x, weights, target, groups.people, scheme.penalty)
+    penalty = scheme.penalty * (_RANDOMISED if groups.randomised else 1.0)
+    lines = Lines.of(groups.x, weights, target, groups.people, penalty)
     if groups.x.shape[1] == 1:
         return lines.overlap(lines.z, _intercept(groups), lines.ridge())
     kernel = lines.kernel()

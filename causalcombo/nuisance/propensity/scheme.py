@@ -41,7 +41,8 @@ class Groups:
 
     A row's weight is that of its `people`. `x_balance` has GMM's further terms, and
     `scores` stand in place of a fit. A `learned` index is one more term to balance. It and the
-    `start` are held fixed. Features that whole `clusters` share get a stronger ridge.
+    `start` are held fixed. Features that whole `clusters` share get a stronger ridge, and
+    all do if the groups were `randomised`.
     """
 
     x: Array
@@ -53,6 +54,7 @@ class Groups:
     learned: Learned | None = field(default=None, kw_only=True)
     start: Start | None = field(default=None, kw_only=True)
     clusters: Array | None = field(default=None, kw_only=True)
+    randomised: bool = field(default=False, kw_only=True)
 
     def bare(self) -> Groups:
         """The same without whatever a subclass adds, such as an outcome."""

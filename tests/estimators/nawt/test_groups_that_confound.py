@@ -34,7 +34,8 @@ def test_large_ones_become_a_factor(role, column):
 def test_small_strata_become_blocks():
     data = sites(200, slope=0.0)
     fit, stated = (cc.nawt("t ~ x", data, outcome="y", **{r: "s"}) for r in ("strata", "blocks"))
-    assert [fit.effect, fit.se] == approx([stated.effect, stated.se])
+    # Only blocks that the user states are trusted to be a trial's, and get the stronger ridge.
+    assert [fit.effect, fit.se] == approx([stated.effect, stated.se], abs=0.05 * stated.se)
     assert abs(fit.effect) < 2.5 * fit.se
 
 
@@ -69,3 +70,15 @@ def test_a_covariate_that_the_arms_lack_unevenly_is_refused(estimator):
         fit()
     with pytest.warns(cc.CausalComboWarning, match="different rates"):
         assert fit(method="paper" if estimator == "sce" else "cb").nobs == data["gappy"].count()
+
+
+def test_in_a_trial_the_plain_call_keeps_its_blocks_balanced():
+    rng, pair = np.random.default_rng(0), np.arange(800) // 2
+    data = pd.DataFrame(rng.normal(size=(800, 3)), columns=list("abc"))
+    data = data.assign(pair=pair, t=np.arange(800) % 2)
+    data["y"] = 3 * rng.normal(size=400)[pair] + data["a"] + rng.normal(size=800)
+    plain, logit = (
+        cc.nawt("t ~ a + b + c", data, outcome="y", blocks="pair", estimand="ATE", method=method)
+        for method in ("auto", "score")
+    )
+    assert plain.ess.min() > 0.99 * logit.ess.min()
