@@ -5,12 +5,14 @@ covariance itself. It imports from this module only.
 """
 
 from causalcombo.inference.bootstrap import TOLERATED_FAILURES, Draws
+from causalcombo.inference.cautions import few_units
 from causalcombo.inference.compared import COMPARED_ROLES
 from causalcombo.inference.deferred import infer_lightly
 from causalcombo.inference.equations import Equation, System
 from causalcombo.inference.estimate import Blocks, Estimate, Index
 from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.fingerprint import Fingerprint
+from causalcombo.inference.freedom import least_df
 from causalcombo.inference.inference import RADII, Inference, critical_value
 from causalcombo.inference.moments import Block, Moments
 from causalcombo.inference.multiple import (
@@ -104,12 +106,14 @@ __all__ = [
     "cross_codes",
     "deal_folds",
     "differences",
+    "few_units",
     "hotelling_test",
     "infer",
     "infer_lightly",
     "inverse",
     "is_linear",
     "largest_test",
+    "least_df",
     "over_last",
     "pvalue_text",
     "quotients",

@@ -24,7 +24,7 @@ def review(
     cautions = _lonely_strata(sampling) if sampling.stated is None else []
     ways = range(len(sampling.clusters) or 1)
     for check in (
-        lambda way: _few_units(sampling, way, cov_type),
+        lambda way: few_units(sampling, way, cov_type),
         lambda way: _many_coefficients(estimate, sampling, way) if cov_type == "HC0" else None,
         lambda way: _dominant_units(sampling, way, headline[way]) if headline else None,
     ):
@@ -34,7 +34,8 @@ def review(
     return cautions
 
 
-def _few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
+def few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
+    """A caution if the rows, or either of the groups that they compare, have too few units."""
     clusters, weights = sampling.clusterings[way][1], sampling.weights
     rows, where = np.ones(len(weights), dtype=bool), ""
     effective, sizes = compared_units(sampling, way)

@@ -27,7 +27,7 @@ _ROOM = 2**23
 _FEWEST_POOLS, _FEW = 64, 3
 # With so many clusters for each coefficient, a cluster's leverage is next to that of its rows.
 _CLUSTERS_A_COEFFICIENT = 50
-_LEAST_DF, _UNITS_FOR_ONE, _DOMINATED = 5.0, 4.0, 2.2
+_DOMINATED = 2.2  # degrees of freedom
 
 
 class Model(NamedTuple):
@@ -263,9 +263,10 @@ class Spreading:
         names: Sequence[str],
         estimates: Array,
         sums: Mapping[Any, Any],
-        outside: Array | None = None,
+        outside: Array | None,
+        least_df: float,
     ) -> Inference:
-        """From all blocks' `sums`. `outside` is as in `Estimate`."""
+        """From all blocks' `sums`. `outside` is as in `Estimate`, and `least_df` is HC3's."""
         units, linear, count = self.units, None, np.inf
         if units is not None:
             if "parts" in sums:
@@ -278,9 +279,9 @@ class Spreading:
             linear = ByCluster(np.arange(len(parts)), parts.T, units=units)
         cov, fourth = sums["products"], sums["fourth"]
         df = np.divide(np.diag(cov) ** 2, fourth, out=np.full(len(cov), np.inf), where=fourth > 0)
-        cautions = _cautions(count, float(df[0]), self.hc3)
+        cautions = _dominated(count, float(df[0]))
         cov, df = add_spreads([Spread(cov, np.maximum(df, 1.0), np.empty(0))], outside, self.hc3)
-        df = np.maximum(df, min(_LEAST_DF, count / _UNITS_FOR_ONE)) if self.hc3 else count - 1
+        df = np.maximum(df, least_df) if self.hc3 else count - 1
         return Inference(names, estimates, cov, df, linear=linear, cautions=cautions)
 
 
@@ -303,21 +304,13 @@ def _by_cluster(side: Side, values: Array, codes: Array, count: int) -> Array:
     return found
 
 
-def _cautions(clusters: float, df: float, hc3: bool) -> list[str]:
+def _dominated(clusters: float, df: float) -> list[str]:
     kind = "rows" if np.isinf(clusters) else "clusters"
-    if clusters < FEWEST_UNITS["HC3"]:
-        return [f"There are few clusters: {clusters}. No interval is reliable."]
-    if clusters >= FEWEST_UNITS["HC0"] and df < _DOMINATED:
-        return [
-            f"One or two {kind} carry most of the variance, so the estimate and its interval are "
-            "fragile. Look for an outlier in the outcome, a covariate or the weights."
-        ]
-    if clusters < FEWEST_UNITS["HC0"] and not hc3:
-        return [
-            f"There are few clusters: {clusters}. The HC0 interval may be too short. Use "
-            "cov_type='HC3'."
-        ]
-    return []
+    caution = (
+        f"One or two {kind} carry most of the variance, so the estimate and its interval are "
+        "fragile. Look for an outlier in the outcome, a covariate or the weights."
+    )
+    return [caution] * bool(clusters >= FEWEST_UNITS["HC0"] and df < _DOMINATED)
 
 
 def shared_clusters(parts: Sequence[Inference]) -> Array:

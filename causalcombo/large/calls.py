@@ -48,6 +48,7 @@ class Call:
     scans: Mapping[str, Scan]
     sizes: Mapping[str, int]
     among: Mapping[str, Sequence[Any]]
+    known: dict[bool, Any]
 
     def __getitem__(self, name: str) -> Any:
         return self.arguments[name]
@@ -60,7 +61,7 @@ class Call:
 
     def request(self, frames: Sequence[Frame], formula: str, *, keeps_lost: bool) -> Request:
         options = self["treated"], self["missing"], keeps_lost
-        return Request(frames, formula, self.scope, *options)
+        return Request(frames, formula, self.scope, *options, self.known)
 
 
 def _data(arguments: Arguments) -> Arguments:
@@ -116,7 +117,7 @@ def _read_call(arguments: Arguments, frames: Arguments) -> Call:
     scans = {label: Scan.of(own.frame, label, errors) for label, own in large.items()}
     sizes = {label: own.sample for label, own in large.items()}
     checked = {**arguments, "missing": missing, "cluster": cluster}
-    return Call(checked, errors, caller_scope(), scans, sizes, {})
+    return Call(checked, errors, caller_scope(), scans, sizes, {}, {})
 
 
 def _fit(fit: Callable[[Call], LargeResult], call: Call) -> Any:

@@ -11,7 +11,9 @@ import numpy as np
 
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inputs.frames.binary import SeveralLevels
-from causalcombo.large.arms import Arm, Chance, Treated, two_arms
+from causalcombo.large.arms import Arm, Chance, Treated, Weighing, two_arms
+from causalcombo.large.checks import check_instrument
+from causalcombo.large.default import Calibrated
 from causalcombo.large.effects import Contrast
 from causalcombo.large.fit import PLAIN, Unreached, default_weights, fit_large
 from causalcombo.large.named import Logits, TwoStage
@@ -23,6 +25,8 @@ from causalcombo.nuisance.propensity.scheme import Scheme
 #: The kind of the first regime's own sample of uptake or of the treated is one more than this.
 APART = 4
 _REVERSED = 2.5  # standard errors
+# Of the treated: how many may lie where they would be more than everyone.
+_TOO_MANY, _ROWS_TRIED = 0.1, 20_000
 
 
 def _lost(sample: Rows, study: Study) -> list[bool]:
@@ -41,13 +45,18 @@ def two_groups(request: Request, scheme: Scheme, population: str) -> LargeResult
     # The overlap population is that of a logit, and the default has none.
     contrast = Contrast(estimand.name, population, arms, target * estimand.target.is_constant)
     contrast = replace(contrast, reference=None if group is None else 1 - group)
-    fit = partial(fit_large, "Navigated weighting", study, sample, contrast, notes=notes)
-    if scheme.method.learned:
-        return LargeResult(*fit(default_weights(study, sample, contrast), PLAIN))
-    logits, alphas = Logits.start(scheme, sample, study.readers[0].covariates.names)
-    if scheme.chooses_alpha:
-        notes.add("alpha was chosen on the sample.")
-    return LargeResult(*fit(logits, scheme.label(alphas)))
+
+    def logits() -> tuple[Weighing, str]:
+        found, alphas = Logits.start(scheme, sample, study.readers[0].covariates.names)
+        notes.add(*["alpha was chosen on the sample."] * scheme.chooses_alpha)
+        return found, scheme.label(alphas)
+
+    weigh = partial(_default, study, sample, contrast) if scheme.method.learned else logits
+    return LargeResult(*fit_large("Navigated weighting", study, sample, contrast, weigh, notes))
+
+
+def _default(study: Study, sample: Rows, contrast: Contrast) -> tuple[Weighing, str]:
+    return default_weights(study, sample, contrast), PLAIN
 
 
 def instrumented(request: Request, *, as_written: bool) -> LargeResult:
@@ -62,23 +71,22 @@ def instrumented(request: Request, *, as_written: bool) -> LargeResult:
     title = "Complier average causal effect"
     if "treatment" not in study.readers[0].codings:
         contrast, title = replace(contrast, name="ACR", groups=()), "Average causal response"
-    fit = partial(fit_large, title, study, sample, contrast)
-    if as_written:
-        return LargeResult(*fit(TwoStage.start(sample), "TSLS", notes=notes))
-    own = deepcopy(notes)
-    own.add("No other candidate is mixed in: with so many rows, its bias outweighs any gain.")
-    try:
-        return LargeResult(*fit(default_weights(study, sample, contrast), PLAIN, notes=own))
-    except Unreached as failure:
-        if not failure.determined:
-            raise
-    notes.add(
-        f"The covariates determine the instrument {study.names['instrument']!r}, so the formula is "
-        "fitted as written, and the estimate rests on its form."
-    )
-    study, sample = read_study(replace(request, keeps_lost=False), Notes())
-    weighing = TwoStage.start(sample)
-    return LargeResult(*fit_large(title, study, sample, contrast, weighing, "TSLS", notes))
+    check_instrument(study, sample)
+    if not as_written:
+        own, weigh = deepcopy(notes), partial(_default, study, sample, contrast)
+        own.add("No other candidate is mixed in: with so many rows, its bias outweighs any gain.")
+        try:
+            return LargeResult(*fit_large(title, study, sample, contrast, weigh, own))
+        except Unreached as failure:
+            if not failure.determined:
+                raise
+        notes.warn(
+            f"The covariates determine the instrument {study.names['instrument']!r}, so the "
+            "formula is fitted as written, and the estimate rests on its form."
+        )
+        study, sample = read_study(replace(request, keeps_lost=False), Notes())
+    start = TwoStage.start(sample), "TSLS"
+    return LargeResult(*fit_large(title, study, sample, contrast, lambda: start, notes))
 
 
 def unlinked(
@@ -104,9 +112,14 @@ def unlinked(
             arms.append(Arm(f"{names[j]}.uptake", (APART + group,), powers, ["treatment"]))
         signs += [signs[j]] * (len(arms) - len(signs))
     contrast = Contrast("LATE", "the compliers", arms, target, signs, True, (), unlinked=True)
-    weighing = default_weights(study, sample, contrast)
+
+    def weigh() -> tuple[Weighing, str]:
+        weighing = default_weights(study, sample, contrast)
+        _review_shares(weighing, sample, notes)
+        return weighing, PLAIN
+
     title = "Local average treatment effect from unlinked samples"
-    core, fit = fit_large(title, study, sample, contrast, weighing, PLAIN, notes=notes)
+    core, fit = fit_large(title, study, sample, contrast, weigh, notes)
     assert fit.terms is not None
     above, below = fit.terms.statistics[-3:-1]
     if not one_sign and min(above, -below) > _REVERSED:
@@ -116,3 +129,18 @@ def unlinked(
             "sample in memory, which allows for a change of sign."
         )
     return LargeResult(core, fit)
+
+
+def _review_shares(weighing: Calibrated, sample: Rows, notes: Notes) -> None:
+    """Warn where the treated and their share imply an uptake well above 100%."""
+    sample = sample[:: -(-len(sample) // _ROWS_TRIED)]
+    for j in weighing.uptakes:
+        arm, uptake = weighing.arms[j], weighing.alone(sample)[0].predicted["treatment"][j]
+        assert arm.treated is not None
+        treated = sample.weights * (sample.kind == arm.treated.kind)
+        if (excess := treated @ (1 - 1 / np.maximum(uptake, 1.0)) / treated.sum()) > _TOO_MANY:
+            notes.warn(
+                f"With its share=, the treated rows of {arm.name} imply more treated people than "
+                f"people at some covariates ({excess:.0%} of them too many). Check the share, and "
+                "that both samples have the same population and units."
+            )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,9 +16,11 @@ from causalcombo.inference import Inference
 from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cuts import as_typed
 from causalcombo.large.arms import Weighed, Weighing
+from causalcombo.large.checks import review_losses, review_ranges, review_units
 from causalcombo.large.default import Calibrated
 from causalcombo.large.effects import Contrast
 from causalcombo.large.engines import Tally
+from causalcombo.large.named import TwoStage
 from causalcombo.large.reading import LOST, Rows, Terms
 from causalcombo.large.solving import Solution
 from causalcombo.large.study import Study, dropped_notes
@@ -126,15 +128,21 @@ def fit_large(
     study: Study,
     sample: Rows,
     contrast: Contrast,
-    weighing: Weighing,
-    label: str,
+    weigh: Callable[[], tuple[Weighing, str]],
     notes: Notes,
 ) -> tuple[Core, Fit]:
-    """Solve the `weighing` on all rows, and give the effect its error. Tables call it `label`."""
+    """Check the sample, solve on all rows, and give the effect its error.
+
+    `weigh` gives the weighing to start from, and what tables call it.
+    """
+    study = replace(study, least_df=review_units(study, sample, contrast, notes))
+    weighing, label = weigh()
+    if not isinstance(weighing, TwoStage):
+        review_ranges(study, sample, contrast, notes)
     errors, covariates = study.errors, replace(study.readers[0].covariates, described=True)
     values = contrast.values(partial(_centred, study.origin))
     solution = Solution.of(study, weighing, values, errors.cov_type == "HC3")
-    _review_reach(contrast, solution, notes)
+    _review_reach(contrast, solution, sample, notes)
     also = partial(_described, contrast.target, covariates.centre)
     found, terms, tally = contrast.answer(
         replace(solution, study=study.reading(covariates)), [contrast.name], also
@@ -162,7 +170,7 @@ class Unreached(EstimationError):
     determined = False
 
 
-def _review_reach(contrast: Contrast, solution: Solution, notes: Notes) -> None:
+def _review_reach(contrast: Contrast, solution: Solution, sample: Rows, notes: Notes) -> None:
     """Where an arm has no rows, its learned weights sum to less than the target does."""
     if not isinstance(solution.weighing, Calibrated):
         return
@@ -171,12 +179,14 @@ def _review_reach(contrast: Contrast, solution: Solution, notes: Notes) -> None:
         1.0 if s.information is None else s.information[0, 0] / whole for s in solution.sides
     ]
     determined = sum(reaches[:2]) < _ONCE
+    # Weights from a small sample miss their total by chance.
+    slack = 2 / np.sqrt(min(sample.among(arm.kinds).sum() for arm in contrast.arms))
     for arm, reach in zip(contrast.arms, reaches, strict=False):
-        if reach < _ENOUGH:
+        if reach < _ENOUGH - slack:
             finding = (
                 f"About {1 - reach:.0%} of the target has no counterpart among the {arm.name} rows"
             )
-            if reach < _MOST or determined:
+            if reach < _MOST - slack or determined:
                 failure = Unreached(
                     f"{finding}, so the {contrast.name} is not identified. Keep the rows where the "
                     "groups overlap, or leave out the covariate that parts them."
@@ -209,7 +219,7 @@ def _review(fit: Fit, notes: Notes) -> None:
                 "standard deviations. Use method='cb', or the default."
             )
     elif fit.balance["smd_before"].abs().max() > _UNBALANCED:
-        notes.add(
+        notes.warn(
             "The covariates predict the instrument, so TSLS rests on the formula's form, and "
             "favours the rows whose chance of assignment is near a half."
         )
@@ -219,6 +229,8 @@ def _review(fit: Fit, notes: Notes) -> None:
             "to stand for them, which assumes that only the group and the covariates bear on both "
             "the outcome and its loss."
         )
+    if np.any(unseen := tally["dropped"].get("unseen", 0)):
+        review_losses(study.names["outcome"], unseen, tally["kinds"][:2], contrast, notes)
     if (units := tally["units"]) is not None and units.pools:
         notes.add(
             f"The clusters were joined at random into {units.pools:,} for the standard error, "
@@ -226,6 +238,11 @@ def _review(fit: Fit, notes: Notes) -> None:
         )
     if fit.terms is not None and (f := fit.terms.statistics[-1] ** 2) < _WEAK_F:
         notes.warn(f"The first stage is weak (F = {f:.1f}), so the estimate is unreliable.")
+    elif fit.terms is not None and fit.terms.estimates[-1] < 0 and not contrast.unlinked:
+        notes.warn(
+            f"The instrument {study.names['instrument']!r} lowers {study.names['treatment']!r}, so "
+            "the compliers are those who take it when not assigned. Check how both are coded."
+        )
 
 
 def _review_levels(fit: Fit, notes: Notes) -> None:

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from causalcombo.engine.linalg import Array, Whitening, invert, whiten
-from causalcombo.errors import DataError, EstimationError, Notes
+from causalcombo.errors import DataError, Notes
 from causalcombo.inference import ByUnit, Inference
 from causalcombo.inputs.cuts import as_typed, onto
 from causalcombo.large.arms import Weighed
+from causalcombo.large.checks import members, sampling_of
 from causalcombo.large.default import Calibrated
 from causalcombo.large.effects import Contrast, Functions
 from causalcombo.large.engines import Tally
 from causalcombo.large.fit import PLAIN, Fit, balance_table, default_weights, moments
 from causalcombo.large.reading import LOST, Rows, Terms
 from causalcombo.large.solving import Also, Solution
-from causalcombo.large.study import learned_note
+from causalcombo.large.study import learned_note, refuse_affected
 from causalcombo.questions.distribution.ends import with_paths
 from causalcombo.questions.distribution.quantiles import QUANTILES, Staircase, inverted, shortfalls
 from causalcombo.questions.distribution.result import CurveResult, Curves, point_names
@@ -30,7 +31,7 @@ from causalcombo.questions.distribution.thresholds import (
     review_points,
     rounded_off,
 )
-from causalcombo.questions.effects.admissible import refuse_following
+from causalcombo.questions.effects.admissible import refuse_following, refuse_lone_units
 from causalcombo.questions.effects.projection import Projection, ProjectionResult
 from causalcombo.questions.terms import coding
 from causalcombo.report import Core
@@ -38,7 +39,7 @@ from causalcombo.report import Core
 # Outcomes are told apart exactly within so many plain standard errors of each quantile.
 _NEAR = 8.0
 _MOST_TERMS = 30
-_FEWEST_SAMPLED, _ONE_UNIT, _TWO_UNITS = 3, 0.999, 0.45
+_FEWEST_SAMPLED, _TWO_UNITS = 10, 0.45
 
 
 def _weighed(solution: Solution, also: Also, rows: Rows) -> Tally:
@@ -192,18 +193,18 @@ def projection(fit: Fit, core: Core, terms: Terms) -> ProjectionResult:
     """Solve ``E[z (top - bottom z'b)] = 0`` on the default's scores, from five readings."""
     contrast, study, notes = fit.contrast, fit.study.reading(terms), Notes()
     _check_terms(fit, terms)
+    notes.add(*learned_note(terms, reported=True))
     sample, count = study.sample(), len(terms.names)
     assert sample.terms is not None
     outcome = np.where(sample.kind < LOST, sample.values["outcome"], np.nan)
     refuse_following(sample.terms, terms.names, outcome)
+    arms = [np.flatnonzero(members(arm, sample)) for arm in contrast.arms]
+    refuse_lone_units(sample.terms, terms.names, sampling_of(study, sample), arms)
+    z, whitening = whiten(sample.terms)
     singular = (
         f"The terms do not vary independently among {contrast.population}, so their slopes are "
         "not identified. Use fewer terms, or merge rare levels."
     )
-    try:
-        z, whitening = whiten(sample.terms)
-    except EstimationError:
-        raise EstimationError(singular) from None
     values = partial(_products, contrast, whitening)
     if isinstance(fit.solution.weighing, Calibrated):
         solution = fit.solution.of_values(values, study)
@@ -221,7 +222,6 @@ def projection(fit: Fit, core: Core, terms: Terms) -> ProjectionResult:
     jacobian = original @ inverse @ _doubly_robust(contrast, count)
     jacobian /= 1 - _cluster_leverage(sample, z, notes) * solution.hc3
     found = solution.infer(terms.names, original @ coef, jacobian)[0]
-    notes.add(*learned_note(terms))
     notes.add(
         "The slopes describe how the effect varies. They do not show that the terms cause that."
     )
@@ -234,16 +234,7 @@ def _check_terms(fit: Fit, terms: Terms) -> None:
         raise DataError(
             f"On large data a projection has at most {_MOST_TERMS} columns, not {len(terms.names)}."
         )
-    for variables in (reader.variables for reader in fit.study.readers):
-        for name in ("outcome", "treatment", "instrument"):
-            read = set(variables.roles[name].columns) if name in variables.roles else set()
-            for column in sorted(
-                read.intersection(terms.encoder.variables) - {*variables.covariates}
-            ):
-                raise DataError(
-                    f"The terms read the {name}, through {column!r}. An effect can vary only with "
-                    "what the treatment does not affect."
-                )
+    refuse_affected(fit.study, terms.encoder.variables, "The terms read")
 
 
 def _cluster_leverage(sample: Rows, z: Array, notes: Notes) -> float:
@@ -253,11 +244,6 @@ def _cluster_leverage(sample: Rows, z: Array, notes: Notes) -> float:
     _, codes, sizes = np.unique(sample.values["cluster"], return_inverse=True, return_counts=True)
     leverage = sum(np.bincount(codes, column) ** 2 for column in z.T) / sizes / len(z)
     leverage = leverage * (sizes >= _FEWEST_SAMPLED)
-    if leverage.max() > _ONE_UNIT:
-        raise EstimationError(
-            "Some of the terms mark out a single cluster, whose effect has no error. Use terms "
-            "that several clusters share."
-        )
     if leverage.max() > _TWO_UNITS:
         notes.warn("Some coefficients rest on two clusters, so their intervals are unreliable.")
     return float(leverage @ leverage / (leverage.sum() or 1.0))

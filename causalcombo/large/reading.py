@@ -90,6 +90,10 @@ class Role:
                 raise absent(given)
             self._term = Expression(given, header.columns, scope, absent)
             self.columns = list(dict.fromkeys(name for name, _ in self._term.needs))
+            if role == "cluster" and self.columns[1:]:
+                raise DataError(
+                    f"cluster={given!r} would do arithmetic on the ids. Name one column."
+                )
 
     def __call__(self, block: pd.DataFrame) -> pd.Series:
         if self._term is None:
@@ -114,6 +118,12 @@ class Role:
         if codes.min() < 0:
             raise DataError(f"The {self.role} {self.name!r} has no value in some rows.")
         return np.array([known.index(meaning_of(label)) for label in labels], float)[codes]
+
+    def counts(self, block: pd.DataFrame, coding: tuple[Any, Any]) -> Array:
+        """The number of rows with each of those labels."""
+        counts = self(block).value_counts() if len(block) else pd.Series([], dtype=int)
+        meanings = np.array(list(map(meaning_of, counts.index)), object)
+        return np.array([counts[meanings == meaning_of(label)].sum() for label in coding])
 
     def check_rowwise(self, sample: pd.DataFrame) -> None:
         """Refuse a term whose value on a row depends on which others are there."""
@@ -217,11 +227,16 @@ class Terms:
         return [name for name, kept in zip(self.encoder.names, self.columns, strict=True) if kept]
 
     def __call__(self, block: pd.DataFrame) -> Array:
-        x = (
-            self.encoder.describe(block)[0]
-            if self.described
-            else self.encoder.transform(block, "data")[0]
-        )
+        try:
+            encode = (
+                self.encoder.describe
+                if self.described
+                else partial(self.encoder.transform, label="data")
+            )
+            x = encode(block)[0]
+        except DataError as error:
+            remedy = " A term's levels are those of the sample, so compute it as a column."
+            raise DataError(f"{error}{remedy * ('has not seen' in str(error))}") from None
         if len(x) < len(block):
             raise DataError(
                 f"The terms in {listing(self.encoder.variables)} are missing in some of the rows "
@@ -256,7 +271,13 @@ class Reader:
     def __call__(self, block: pd.DataFrame) -> tuple[Rows | None, Tally]:
         """The rows, if there are any, and counts of those that were dropped."""
         variables = self.variables
-        block, weights, lost, dropped = variables.complete(block)
+        given, (block, weights, lost, dropped) = block, variables.complete(block)
+        if variables.group and not variables.optional and dropped["incomplete"]:
+            arm, outcome = variables.roles[variables.group], variables.roles["outcome"]
+            unseen, unknown = (
+                np.any([_gaps(given, c) for c in r.columns], 0) for r in (outcome, arm)
+            )
+            dropped["unseen"] = arm.counts(given[unseen & ~unknown], self.codings[variables.group])
         if not len(block):
             return None, dropped
         # Rows with neither an outcome nor a treatment are a sample of the treated.

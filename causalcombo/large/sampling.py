@@ -1,9 +1,9 @@
 """A sample that the rows' values and the seed alone decide, whatever their order or partitions.
 
 A first reading takes a census of hashes, and a second draws. Each row is drawn with a known
-chance, which is higher in a rare group. *Witnesses* are drawn for certain: a row of every level in
-each group, and the least and the greatest of each column. So the sample has every level, the ends
-of every spline, and any value that is out of range.
+chance, which is higher in a rare group. *Witnesses* are drawn for certain: in each group, rows of
+two units of every level, and the least and the greatest of each column. So the sample has every
+level, the ends of every spline, and any value that is out of range.
 """
 
 from __future__ import annotations
@@ -20,20 +20,21 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Units
-from causalcombo.inputs.frames.columns import MAX_COLUMNS, OBJECT, distinct
+from causalcombo.inputs.frames.columns import OBJECT, distinct
 from causalcombo.inputs.frames.libraries import get_column
 from causalcombo.inputs.frames.orders import from_partitions, order_of
 from causalcombo.large.engines import Scan, Tally
 
 _MOST_CLUSTERS = 2**17
-_MOST_WITNESSES = 4 * MAX_COLUMNS
+_MOST_WITNESSES = 1000  # levels by groups
 _MOST_GROUPS = 8
 #: So many least hashes tell the number of distinct rows to within 3%.
 _SKETCH = 1024
 # Models are scored on the rows that taught them too, so those must be a small part of all.
 _MOST_DRAWN = 0.25
 _LEAST_FOR_A_GROUP = 0.2
-_FEWEST = 500
+_FEWEST, _SMALL_GROUP = 500, 100
+_WHOLE_NUMBER = r"(0|-?[1-9][0-9]{0,17})(\.0*)?"
 
 
 def _mixed(hashes: Array, more: Array | np.uint64) -> Array:
@@ -64,15 +65,27 @@ def _bits(series: pd.Series, name: str) -> Array:
     if pd.api.types.infer_dtype(values) != "string" and all(isinstance(v, Real) for v in values):
         found = _bits(pd.Series(values, dtype=None if values else float), name)
     else:
-        found = pd.util.hash_array(
-            np.array([str(v).strip() for v in values], OBJECT), categorize=False
-        )
+        texts = pd.Series([str(value).strip() for value in values], dtype="string")
+        found = pd.util.hash_array(texts.to_numpy(OBJECT), categorize=False)
+        # As a label, "17" is 17, which another block may hold as a number.
+        if (whole := texts.str.fullmatch(_WHOLE_NUMBER).to_numpy(bool)).any():
+            numbers = texts[whole].str.replace(r"\.0*", "", regex=True).astype("int64")
+            found[whole] = _bits(numbers, name)
     return np.asarray(np.append(found, np.array(np.nan).view(np.uint64))[codes])
+
+
+def _by_unit(ranks: Array, clusters: Array | None) -> Array:
+    """Other hashes of the rows, by which witnesses are chosen, and which go by cluster first."""
+    order, low = _mixed(ranks, np.uint64(1)), np.uint64(2**32 - 1)
+    return order if clusters is None else (clusters & ~low) | (order & low)
 
 
 @dataclass(eq=False)
 class Least:
-    """The least of the `ranks` for each of some distinct `keys`; None if they were over `most`."""
+    """The least and the greatest of the `ranks` for each of some distinct `keys`, in two rows.
+
+    The keys are None if they were over `most`.
+    """
 
     keys: Array | None
     ranks: Array
@@ -82,15 +95,17 @@ class Least:
     def of(cls, keys: Array, ranks: Array, most: int) -> Least:
         codes, found = pd.factorize(keys)
         if len(found) > most:
-            return cls(None, np.empty(0, np.uint64), most)
-        least = np.full(len(found), ranks.max())
-        np.minimum.at(least, codes, ranks)
-        return cls(found, least, most)
+            return cls(None, np.empty((2, 0), np.uint64), most)
+        ends = np.tile(np.array([[2**64 - 1], [0]], np.uint64), len(found))
+        np.minimum.at(ends[0], codes, ranks)
+        np.maximum.at(ends[1], codes, ranks)
+        return cls(found, ends, most)
 
     def __add__(self, other: Least) -> Least:
         if self.keys is None or other.keys is None:
-            return Least(None, self.ranks[:0], self.most)
-        return self.of(np.r_[self.keys, other.keys], np.r_[self.ranks, other.ranks], self.most)
+            return Least(None, self.ranks[:, :0], self.most)
+        keys, ranks = np.r_[self.keys, other.keys], np.hstack([self.ranks, other.ranks])
+        return self.of(np.tile(keys, 2), ranks.ravel(), self.most)
 
 
 @dataclass(eq=False)
@@ -151,42 +166,46 @@ class Sampler:
         if not len(block):
             return {}
         each, ranks = self._hashes(block)
-        found: Tally = {"slots": Slots(self.size, self._slots(ranks)), "groups": {}}
+        found: Tally = {"slots": Slots(self.size, self._slots(ranks))}
+        found |= {"groups": {}, "witnesses": {}, "ends": {}}
+        order, numeric = _by_unit(ranks, clusters), {}
+        for name in (name for name in self.columns if block[name].dtype.kind in "iuf"):
+            numeric[name] = block[name].to_numpy(float, na_value=np.nan)
         for group in np.sort(pd.unique(groups))[:_MOST_GROUPS]:
-            own = ranks[groups == group]
+            own = ranks[members := np.flatnonzero(groups == group)]
             least = own[own < 2.0**64 * 2 * _SKETCH / len(own)] if len(own) > 4 * _SKETCH else own
             least = np.sort(least if len(least := pd.unique(least)) >= _SKETCH else pd.unique(own))
             found["groups"][group] = {0: len(own), 1: Lowest(least[:_SKETCH].tolist(), _SKETCH)}
-        found["witnesses"] = witnesses = {}
-        for names in self.crossed:
+            for name, column in numeric.items():
+                values = column.take(members)
+                for sign, end in ((1, np.fmin.reduce(values)), (-1, np.fmax.reduce(values))):
+                    if end == end:
+                        first = order[members[values == end]].min()
+                        found["ends"][group, name, sign] = Lowest([(sign * end, first)])
+        for names in [(), *self.crossed]:
             # The first rows of a continuous column show that it has too many values.
-            for rows in (slice(_MOST_WITNESSES + _SKETCH), slice(None)):
+            for rows in (slice(2 * _MOST_WITNESSES), slice(None)):
                 cells = reduce(_mixed, (each[name][rows] for name in names), groups[rows])
-                witnesses[tuple(names)] = own = Least.of(cells, ranks[rows], _MOST_WITNESSES)
-                if own.keys is None:
+                seen = found["witnesses"][tuple(names)] = Least.of(
+                    cells, order[rows], _MOST_WITNESSES
+                )
+                if seen.keys is None:
                     break
-        found["ends"] = ends = {}
-        for name in (name for name in self.columns if block[name].dtype.kind in "iuf"):
-            values = block[name].to_numpy(float, na_value=np.nan)
-            for sign, end in ((1, np.fmin.reduce(values)), (-1, np.fmax.reduce(values))):
-                if end == end:
-                    ends[name, sign] = Lowest([(sign * end, ranks[values == end].min())])
         if clusters is not None:
             found["clusters"] = Least.of(clusters, ranks, _MOST_CLUSTERS)
         return found
 
     def _draw(self, chances: Chances, block: pd.DataFrame) -> Tally:
-        block, groups, _ = self.usable(block)
+        block, groups, clusters = self.usable(block)
         if not len(block):
             return {}
         ranks = self._hashes(block)[1]
         share, chance = chances(groups, self._slots(ranks))
-        drawn = ranks < chance * 2.0**64
-        rows = np.flatnonzero(drawn | pd.Series(ranks).isin(chances.witnesses).to_numpy())
+        chance[pd.Series(_by_unit(ranks, clusters)).isin(chances.witnesses).to_numpy()] = 1.0
+        rows = np.flatnonzero(ranks <= chance * 2.0**64)
         _, first, copies = np.unique(ranks[rows], return_index=True, return_counts=True)
         rows = rows[first]
-        # A witness that chance did not draw stands for itself alone.
-        facts = ranks[rows], copies, share[rows], np.where(drawn, chance, 1.0)[rows]
+        facts = ranks[rows], copies, share[rows], chance[rows]
         part = pd.DataFrame({name: get_column(block, name, "data").iloc[rows] for name in block})
         kinds = {n: c for n, c in part.items() if isinstance(c.dtype, pd.CategoricalDtype)}
         orders = {name: [(order_of(c), bool(c.cat.ordered))] for name, c in kinds.items()}
@@ -204,7 +223,7 @@ class Sampler:
         ranks, copies, shares, chances = map(np.concatenate, facts)
         _, first, same = np.unique(ranks, return_index=True, return_inverse=True)
         copies = np.bincount(same, copies)
-        times = np.maximum(np.rint(copies * shares[first]), 1).astype(np.intp)
+        times = np.maximum(np.rint(copies * shares[first]), copies.clip(max=2)).astype(np.intp)
         frame = pd.concat(parts, ignore_index=True).iloc[first.repeat(times)]
         frame = frame.reset_index(drop=True)
         for name, seen in found["orders"].items():
@@ -253,13 +272,13 @@ class Chances:
             len(own) if len(own) < _SKETCH else 2.0**64 * _SKETCH / own[-1] for own in sketches
         ]
         size = int(min(size, max(_MOST_DRAWN * rows.sum(), _FEWEST)))
-        rare = np.minimum(_LEAST_FOR_A_GROUP * size / rows, _MOST_DRAWN)
+        rare = np.minimum(_LEAST_FOR_A_GROUP * size / rows, _MOST_DRAWN).clip(_SMALL_GROUP / rows)
         shares = np.maximum(size / rows.sum(), rare).clip(max=1.0)
         # Without copies, the sketch's noise would only make the chances uneven.
         least = np.where(kinds < 0.85 * rows, shares * rows / kinds, shares)
         usual = np.median(slots := census["slots"].counts)
         copies = np.where(slots > usual + 6 * np.sqrt(usual) + 6, slots - usual, 1.0)
-        witnesses = [own.ranks for own in census["witnesses"].values()]
+        witnesses = [own.ranks.ravel() for own in census["witnesses"].values()]
         ends = np.array([own.items[0][1] for own in census["ends"].values()], np.uint64)
         return cls(groups, shares, least, copies, np.concatenate([*witnesses, ends]))
 

@@ -149,4 +149,6 @@ class Solution:
             outside += [_OF_CORRECTION * correction, _OF_RIVAL * apart]
             found["allowance"], found["correction"] = np.hypot(*outside[-2:]), correction
         found["units"], sources = spreading.units, np.array(outside) if outside else None
-        return spreading.infer(names, estimates, found.pop("spread"), sources), found
+        return spreading.infer(
+            names, estimates, found.pop("spread"), sources, self.study.least_df
+        ), found

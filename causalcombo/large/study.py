@@ -27,6 +27,8 @@ from causalcombo.nuisance.propensity.terms import Support
 # Fewer rows at a time leave too much to Python, and more outgrow the cache.
 _AT_A_TIME = 2**14
 _MOST_COLUMNS = 250
+_FOR_CODINGS = 5000  # rows
+_OF_MOMENTS = re.compile(r"\b(poly|scale|center|standardize|mean|sd|std|var|median|quantile)\(")
 # Whatever these learn, their columns have the same span.
 _SAME_SPAN = re.compile(r"(poly|scale|center|C|factor)\([^()]*\)")
 
@@ -47,7 +49,10 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """How to read the frames. A treatment has two labels, unless it may be a `dose`."""
+    """How to read the frames. A treatment has two labels, unless it may be a `dose`.
+
+    The groups of ``by=`` share what is `known` of the frames as a whole.
+    """
 
     frames: Sequence[Frame]
     formula: str
@@ -55,6 +60,7 @@ class Request:
     treated: Any
     missing: str
     keeps_lost: bool
+    known: dict[bool, Any]
     dose: bool = False
 
 
@@ -73,6 +79,7 @@ class Study:
     origin: float
     unit: float
     errors: ErrorSpec
+    least_df: float = 1.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Study, (None, *list(vars(self).values())[1:])
@@ -211,7 +218,10 @@ def read_study(request: Request, notes: Notes) -> tuple[Study, Rows]:
 
     A row of the sample has the weight of all that it stands for.
     """
-    scans = [frame.scan for frame in request.frames]
+    scans, codings = [frame.scan for frame in request.frames], None
+    if scans[0].among:
+        codings = _of_the_whole(request).readers[0].codings
+        request = replace(request, treated={role: one for role, (_, one) in codings.items()})
     each, samplers, columns = zip(*(_variables(f, request) for f in request.frames), strict=True)
     drawn = [draw(*given) for draw, *given in zip(samplers, scans, columns, strict=True)]
     sources = []
@@ -219,19 +229,23 @@ def read_study(request: Request, notes: Notes) -> tuple[Study, Rows]:
         names = {name: role.name for name, role in variables.roles.items()}
         design_of = {role: names.pop(role, None) for role in ("weights", "cluster")}
         binary = {role: names.pop(role) for role in ("treatment", "instrument") if role in names}
-        if request.dose:
-            given = binary["treatment"], "treatment", Source(sample.frame), sample.frame
-            if not (steps := read_steps(*given, request.scope)).two_valued and isinstance(
-                steps.given, str
-            ):
-                names["treatment"] = binary.pop("treatment")
+        if request.dose and _is_dose(binary["treatment"], sample.frame, request.scope, codings):
+            names["treatment"] = binary.pop("treatment")
         optional = ["outcome"] * variables.optional
         sources.append(
             Source(sample.frame, scan.label, names, binary, **design_of, optional=optional)
         )
     options: dict[str, Any] = {"treated": request.treated, "constant_ok": len(sources) > 1}
     options["check_width"] = _check_width
-    design = prepare(sources, {"x": request.formula}, scope=request.scope, screen=False, **options)
+    try:
+        design = prepare(
+            sources, {"x": request.formula}, scope=request.scope, screen=False, **options
+        )
+    except DataError as error:
+        counted = " The counts are those of the sample." * bool(
+            re.search(r"\d rows?\b", str(error))
+        )
+        raise type(error)(f"{error}{counted}") from None
     terms = _screened(design, "x")
     notes.add(*design.notes)
     _review_terms(terms, scans[0].among, notes)
@@ -255,6 +269,43 @@ def read_study(request: Request, notes: Notes) -> tuple[Study, Rows]:
     ), rows
 
 
+def _is_dose(given: str, sample: pd.DataFrame, scope: Scope, codings: Any) -> bool:
+    """A group goes by the `codings` of the whole."""
+    if codings is not None:
+        return "treatment" not in codings
+    steps = read_steps(given, "treatment", Source(sample), sample, scope)
+    return not steps.two_valued and isinstance(steps.given, str)
+
+
+def _of_the_whole(request: Request) -> Study:
+    """The frames of all groups, checked and coded once."""
+    if (key := request.keeps_lost) not in request.known:
+        frames = [
+            replace(f, scan=replace(f.scan, among={}), size=_FOR_CODINGS) for f in request.frames
+        ]
+        try:
+            request.known[key] = read_study(replace(request, frames=frames), Notes())[0]
+        except DataError as error:
+            request.known[key] = error
+    if isinstance(whole := request.known[key], DataError):
+        raise whole
+    study: Study = whole
+    refuse_affected(study, request.frames[0].scan.among, "by= reads")
+    return study
+
+
+def refuse_affected(study: Study, columns: Collection[str], subject: str) -> None:
+    """Refuse `columns` that are part of the outcome, the treatment or the instrument."""
+    for variables in (reader.variables for reader in study.readers):
+        for name in variables.roles.keys() & {"outcome", "treatment", "instrument"}:
+            read = set(variables.roles[name].columns) - set(variables.covariates)
+            for column in sorted(read.intersection(columns)):
+                raise DataError(
+                    f"{subject} the {name}, through {column!r}. An effect can vary only with what "
+                    "the treatment does not affect."
+                )
+
+
 def _review_terms(terms: Terms, by: Collection[str], notes: Notes) -> None:
     dropped = compress(terms.encoder.names, ~terms.columns)
     if names := [name for name in dropped if not any(mentions(name, own) for own in by)]:
@@ -262,10 +313,18 @@ def _review_terms(terms: Terms, by: Collection[str], notes: Notes) -> None:
     notes.add(*learned_note(terms))
 
 
-def learned_note(terms: Terms) -> list[str]:
-    """A note on the terms that took numbers from the sample."""
-    factors = [f for f in terms.encoder.factors if f.expression and f.expression.learned]
-    texts = [factor.text for factor in factors if not _SAME_SPAN.fullmatch(factor.text)]
+def learned_note(terms: Terms, *, reported: bool = False) -> list[str]:
+    """A note on the terms that took numbers from the sample.
+
+    Where their coefficients are `reported`, a mean or a spread of the sample is refused.
+    """
+    texts = [f.text for f in terms.encoder.factors if f.expression and f.expression.learned]
+    for text in filter(_OF_MOMENTS.search, texts) if reported else ():
+        raise DataError(
+            f"The coefficients would depend on what {text} takes from the sample, and not from all "
+            "rows. Write the numbers in, as in I((x - 40) / 10)."
+        )
+    texts = [text for text in texts if not _SAME_SPAN.fullmatch(text)]
     note = f"The knots, breaks or centres of {listing(texts)} are those of the sample."
     return [note] * bool(texts)
 

@@ -98,7 +98,7 @@ def test_clusters_that_are_treated_whole(data):
     # The clusters' own noise gives an error of 0.5 * sqrt(4 / 40).
     assert 0.12 < found.se < 0.35 and found.df_resid < 40
     near(found, 1, 0.35)
-    with pytest.raises(cc.EstimationError, match="single cluster"):
+    with pytest.raises(cc.CausalComboError, match=r"one cluster|is constant"):
         found.projection("~ I(site == 3)")
 
 
@@ -115,16 +115,17 @@ def test_an_instrument(data):
 def test_an_instrument_that_the_covariates_determine_is_fitted_as_written(data):
     own = data[:8000].assign(t=data.b > 0.4)
     own["d"] = own.t & (own.w > 1.5)
-    found = cc.sce(IV, large(own))
+    with pytest.warns(cc.CausalComboWarning, match="the instrument"):
+        found = cc.sce(IV, large(own))
     assert found.effect == pytest.approx(quietly(cc.sce, IV, own, candidates="tsls").effect, 1e-8)
     with pytest.raises(cc.EstimationError, match="no counterpart"):
         cc.nawt(FORMULA, large(own), outcome="y")
 
 
 def test_a_part_without_counterparts_is_reported(data):
-    own = data[:8000].assign(t=data.t | (data.g == "r") & (data.a > 0))
-    with pytest.warns(cc.CausalComboWarning, match="no counterpart among the control rows"):
-        cc.nawt(FORMULA, large(own), outcome="y")
+    own = data[:8000].assign(t=data.t | (data.g == "r") & (data.a > -0.5))
+    found = quietly(cc.nawt, FORMULA, large(own), outcome="y")
+    assert "no counterpart among the control rows" in " ".join(found._core.notes)
     own = data[:8000].assign(g=data.g.mask((data.index < 9) & (data.t == 1), "few"))
     with pytest.warns(cc.CausalComboWarning, match=r"No control row has .*g\[few\]"):
         cc.nawt(FORMULA, large(own), outcome="y")
@@ -136,11 +137,11 @@ def test_a_dummy_that_one_arm_never_lacks_is_reported(data):
         cc.nawt("t ~ a + usual", large(own), outcome="y")
 
 
-def test_groups_take_their_terms_from_all_rows(data):
+def test_groups_and_their_questions(data):
     own = data[:12_000].assign(high=data.b > 0)
     found = cc.nawt(FORMULA, large(own), outcome="y", estimand="ATE", by="high")
     near(found, [1 - np.sqrt(0.5 / np.pi), 1 + np.sqrt(0.5 / np.pi)], 0.06)
-    near(found.projection("~ center(b)"), [1, 0.5, 1, 0.5], 0.1)
+    near(found.projection("~ b"), [1, 0.5, 1, 0.5], 0.1)
     assert found.equality.pvalue < 1e-6 and found.balance("~ w").shape == (12, 8)
     check_round_trip(found)
 
@@ -216,6 +217,7 @@ def test_other_refusals(fit):
         (lambda: cc.did("y ~ a", rows, time="site", treatment="t", unit="g"), "in memory"),
         (lambda: cc.Large(pd.DataFrame(), sample=10), "sample"),
         (lambda: fit.projection("~ I(y > 0)"), "read the outcome"),
+        (lambda: fit.projection("~ center(b)"), "Write the numbers in"),
         (lambda: fit.quantiles(0.5, "~ a"), "quantile regression"),
     ):
         with pytest.raises(cc.DataError, match=message):
