@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, row_blocks
 from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.inputs import Sample
 from causalcombo.inputs.frames.columns import OBJECT, clean_label
@@ -35,7 +35,8 @@ def _picked(index: pd.Index) -> Array:
         bits = index.to_numpy(np.int64).view(np.uint64)
     else:
         bits = pd.util.hash_pandas_object(index, categorize=False).to_numpy()
-    picked = _mixed(bits) >> np.uint64(40) < 2**24 * _BY_LABEL / size
+    limit, blocks = 2**24 * _BY_LABEL / size, row_blocks(size, 8)
+    picked = np.concatenate([_mixed(bits[rows]) >> np.uint64(40) < limit for rows in blocks])
     picked[:_HEAD] = picked[:: size // _SPREAD] = True
     return np.flatnonzero(picked)
 

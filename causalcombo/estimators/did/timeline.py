@@ -154,5 +154,5 @@ def _least(codes: Array, ticks: Array) -> Array:
 
 def _repeated(codes: Array, period: Array) -> int | None:
     """A row with the code and the period of an earlier one."""
-    pairs = pd.Index(codes * (int(period.max()) + 1) + period)
+    pairs = pd.Index(codes * (int(period.max()) + 1) + period, copy=False)
     return None if pairs.is_unique else int(pairs.duplicated().argmax())
