@@ -44,12 +44,14 @@ def test_the_public_names_are_deliberate_and_documented():
     errors = {"CausalComboError", "CausalComboWarning", "DataError", "EstimationError"}
     functions = {"nawt", "sce", "late_2rd", "Regime", "combine", "joint", "pool"}
     functions |= {"table", "balance_table", "balance_plot", "Cells", "collapse"}
+    functions |= {"did", "Large", "load", "outcome_table"}
     results = {
         f"{kind}Result" for kind in "Nawt Sce Late2rd Combine Joint Pooled Average Ratio".split()
     }
     results |= {"Result", "LevelsResult", "NawtSensitivity", "SceSensitivity"}
     results |= {"CurveResult", "SurvivalResult", "RestrictedMeanResult", "Bounds"}
-    results |= {"EffectCurve", "ProjectionResult", "TargetingResult"}
+    results |= {"EffectCurve", "ProjectionResult", "TargetingResult", "ResponseResult"}
+    results |= {"DidResult", "DidEffects", "LargeResult", "StoredResult"}
     assert set(cc.__all__) == errors | functions | results | {"datasets", "__version__"}
     public = [getattr(cc, name) for name in errors | functions | results]
     for item in public + [getattr(cc.datasets, name) for name in cc.datasets.__all__]:

@@ -22,7 +22,9 @@ def test_the_overloads_have_every_option_with_its_type(name):
     estimator = inspect.unwrap(getattr(cc, name))
     hints, parameters = get_type_hints(estimator), inspect.signature(estimator).parameters
     options = {k: hints[k] for k, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
-    declared = {k: v for k, v in options.items() if k not in ("by", "reference", "time")}
+    # These choose among the overloads, or are required, so each overload lists them itself.
+    apart = ("by", "reference", "time", "outcome")
+    declared = {k: v for k, v in options.items() if k not in apart}
     assert get_type_hints(front_end(name).Options) == declared
 
 

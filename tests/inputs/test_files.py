@@ -69,7 +69,7 @@ REFUSED = {
     "padded header": (lambda t: csv(t).replace(",", ", "), "Did you mean ' "),
     "upper-case header": (lambda t: csv(t.rename(columns=str.upper)), "Did you mean '[YD]'"),
     "cased labels": (lambda t: csv(t).replace("North", "NORTH", 9), "differ only in case"),
-    "repeated header": (lambda t: csv(t[:450]) + csv(t[450:]), "looks like numbers.*'y' in 1 row"),
+    "repeated header": (lambda t: csv(t[:450]) + csv(t[450:]), "like numbers.*'[yd]' in 1 row"),
     "dot for missing": (lambda t: csv(t.assign(age=t["age"].shift()), na_rep="."), "na_values"),
 }
 

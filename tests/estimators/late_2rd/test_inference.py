@@ -89,10 +89,10 @@ def test_covariance_equals_numerical_influences_through_the_density_ratios(clust
         return Sample(label, sign, x, rng.uniform(1, 2, n), **columns)
 
     samples = (
-        sample("outcomes1", 1, 25, y=rng.normal(size=25)),
-        sample("treated1", 1, 15, 0.05, d=np.ones(15), share=0.6, share_n=50),
-        sample("outcomes0", -1, 25, y=rng.normal(size=25)),
-        sample("uptake0", -1, 20, d=rng.integers(0, 2, 20).astype(float)),
+        sample("regime1.outcomes", 1, 25, y=rng.normal(size=25)),
+        sample("regime1.treated", 1, 15, 0.05, d=np.ones(15), share=0.6, share_n=50),
+        sample("regime0.outcomes", -1, 25, y=rng.normal(size=25)),
+        sample("regime0.uptake", -1, 20, d=rng.integers(0, 2, 20).astype(float)),
     )
     codes = rng.integers(0, 12, 115) if clustered else np.arange(115)
     data = Data(samples, sample("target", 0, 30), Sampling(np.ones(115), (codes,) * clustered))

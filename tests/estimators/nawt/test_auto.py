@@ -13,6 +13,7 @@ from pytest import approx
 from sklearn.linear_model import Ridge
 
 import causalcombo as cc
+from causalcombo.engine.people import ONE_EACH
 from causalcombo.inference import by_row
 from causalcombo.nuisance import split
 from causalcombo.nuisance.outcome import boosting
@@ -77,7 +78,7 @@ def test_the_estimate_and_its_allowance_written_out(quick, estimand):
         means = []
         for name, own in (("treated", t), ("control", 1 - t)):
             weights = (fit._details.weights * data.w * own).to_numpy()
-            x = broken_line(predicted[name], weights, None, own.sum())
+            x = broken_line(predicted[name], weights, ONE_EACH, own.sum())
             model = sm.WLS(data.y[own == 1], x[own == 1], weights[own == 1]).fit()
             means.append(np.average(model.predict(x), weights=target))
         return means[0] - means[1]
