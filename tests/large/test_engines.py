@@ -112,6 +112,15 @@ def test_the_sample_stands_for_rows_with_copies():
     assert_allclose(shares, [0.3, 0.3, 0.4], rtol=0.2)
 
 
+@pytest.fixture
+def interruptible():
+    """A job in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("engine", ENGINES)
 def test_progress_shows_and_an_interrupt_stops_the_reading(engine, tmp_path, capsys):
     scan, seen = (
