@@ -19,7 +19,7 @@ from causalcombo.large.effects import Contrast
 from causalcombo.large.reading import Rows
 from causalcombo.large.study import Study
 from causalcombo.nuisance.attrition import Losses
-from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
+from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
 
 
 class _OfSample(Sampling):

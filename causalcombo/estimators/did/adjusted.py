@@ -17,7 +17,7 @@ from causalcombo.nuisance.propensity.estimands import STAND_IN
 from causalcombo.nuisance.propensity.model import NoSolution
 from causalcombo.nuisance.propensity.overlap import NoOverlap
 from causalcombo.nuisance.propensity.scheme import METHODS
-from causalcombo.questions.checks.counterparts import Gap, find_gaps
+from causalcombo.questions.diagnostics.counterparts import Gap, find_gaps
 
 
 def _named(weights: str, estimator: str) -> Recipe:

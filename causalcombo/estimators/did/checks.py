@@ -12,7 +12,7 @@ from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.estimators.did.averages import Average
 from causalcombo.estimators.did.reading import Study
 from causalcombo.inputs.arguments import rows_text
-from causalcombo.questions.checks.counterparts import Gap, review_gaps
+from causalcombo.questions.diagnostics.counterparts import Gap, review_gaps
 
 _MOST_JOINING = 0.05
 _MOST_REWEIGHTED = 0.1

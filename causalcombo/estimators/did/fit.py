@@ -19,7 +19,7 @@ from causalcombo.estimators.did.effects import Effects, plain_effects
 from causalcombo.estimators.did.pairs import pairs_of
 from causalcombo.estimators.did.reading import Study
 from causalcombo.inference import ErrorSpec
-from causalcombo.questions.checks.counterparts import Gap
+from causalcombo.questions.diagnostics.counterparts import Gap
 
 
 @dataclass(frozen=True)

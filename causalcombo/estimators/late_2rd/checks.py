@@ -10,7 +10,7 @@ from causalcombo.estimators.late_2rd.data import Data
 from causalcombo.inference import refuse_constant, refuse_lone_groups
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import rows_text
-from causalcombo.questions.checks.counterparts import share_beyond
+from causalcombo.questions.diagnostics.counterparts import share_beyond
 from causalcombo.questions.effects.admissible import refuse_lone_units
 from causalcombo.questions.effects.debiased import MOST_COLUMNS
 

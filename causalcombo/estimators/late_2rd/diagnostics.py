@@ -16,7 +16,7 @@ from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.samples import Block, Samples, Sum
 from causalcombo.estimators.late_2rd.spec import Spec
 from causalcombo.inputs.arguments import listing, rows_text
-from causalcombo.questions.checks.counterparts import MOST_BEYOND, share_beyond
+from causalcombo.questions.diagnostics.counterparts import MOST_BEYOND, share_beyond
 from causalcombo.report.formats import format_number
 
 # A difference between samples warns when it is both beyond chance and large enough to matter.

@@ -16,7 +16,7 @@ from causalcombo.errors import Notes
 from causalcombo.estimators.nawt.advice import safer_call
 from causalcombo.inference import Inference
 from causalcombo.inputs import Design, Encoder
-from causalcombo.questions.checks.model import (
+from causalcombo.questions.diagnostics.model import (
     Imbalance,
     ModelCheck,
     distinct_columns,

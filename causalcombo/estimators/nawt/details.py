@@ -30,7 +30,7 @@ from causalcombo.inputs import Covariates, Design, Rows
 from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.nuisance.propensity.overlap import log_odds
 from causalcombo.nuisance.propensity.scheme import Scheme
-from causalcombo.questions.checks.model import ModelCheck
+from causalcombo.questions.diagnostics.model import ModelCheck
 from causalcombo.questions.means.ratios import Means
 from causalcombo.report import Core
 

@@ -29,7 +29,7 @@ from causalcombo.estimators.nawt.trimming import trim_rows
 from causalcombo.inference import ErrorSpec, Inference, Sampling, infer
 from causalcombo.inputs import Covariates, Design, Source
 from causalcombo.nuisance.censoring import Surv
-from causalcombo.questions.checks.target import review_target
+from causalcombo.questions.diagnostics.target import review_target
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from causalcombo.nuisance.propensity.gmm import JTest
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import balance, stages, summary_tables, target_tables
 from causalcombo.questions.bounds import HasBounds
-from causalcombo.questions.checks.model import ModelCheck
+from causalcombo.questions.diagnostics.model import ModelCheck
 from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means

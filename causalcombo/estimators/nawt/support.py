@@ -8,7 +8,7 @@ from causalcombo.comparison.fit import Fit
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
 from causalcombo.nuisance.propensity.estimands import ESTIMANDS
-from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
+from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
 
 
 def review_support(fit: Fit, x: Array, names: Sequence[str]) -> Notes:

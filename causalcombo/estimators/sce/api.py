@@ -28,7 +28,7 @@ from causalcombo.inputs import Source, caller_scope
 from causalcombo.inputs.frames.groups import once
 from causalcombo.nuisance.censoring import read_surv
 from causalcombo.nuisance.learners import is_learner
-from causalcombo.questions.checks.target import review_target
+from causalcombo.questions.diagnostics.target import review_target
 
 Method: TypeAlias = Literal["auto", "paper"]
 Bias: TypeAlias = Literal["raw", "shrunk", "split"]

@@ -10,8 +10,8 @@ from causalcombo.errors import Notes
 from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
-from causalcombo.questions.checks.model import Imbalance, ModelCheck, distinct_columns
+from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
+from causalcombo.questions.diagnostics.model import Imbalance, ModelCheck, distinct_columns
 
 
 def safer_assignment(fit: Fit) -> str:

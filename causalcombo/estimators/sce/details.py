@@ -31,7 +31,7 @@ from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import UNTESTED, Validity, check_validity
 from causalcombo.estimators.sce.view import comparison_of, compliers_of
 from causalcombo.inference import Inference, by_anderson_rubin
-from causalcombo.questions.checks.model import ModelCheck
+from causalcombo.questions.diagnostics.model import ModelCheck
 from causalcombo.report import Core
 
 #: Each built-in candidate's description.

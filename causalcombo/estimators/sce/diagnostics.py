@@ -22,7 +22,7 @@ from causalcombo.inference import pvalue_text
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.checks import describe_blocks, review_strata
-from causalcombo.questions.checks.counterparts import find_gaps, review_gaps
+from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
 from causalcombo.report import format_number
 
 _WEAK_F = 10.0

@@ -14,7 +14,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import SHIFTS, Index, Inference, along_paths, critical_value, differences
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.checks.model import doubts
+from causalcombo.questions.diagnostics.model import doubts
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import (
     ROUNDING,

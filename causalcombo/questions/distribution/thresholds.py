@@ -15,7 +15,7 @@ from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Index, Inference
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.inputs.cuts import as_typed, onto, tied
-from causalcombo.questions.checks.model import doubts
+from causalcombo.questions.diagnostics.model import doubts
 from causalcombo.questions.distribution.ends import near_the_ends
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.report import Core

@@ -17,7 +17,7 @@ from causalcombo.inference import ByRow, Index, Inference
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.cuts import onto
 from causalcombo.nuisance.censoring import FollowUp
-from causalcombo.questions.checks.model import doubts
+from causalcombo.questions.diagnostics.model import doubts
 from causalcombo.questions.distribution.result import CurveResult, Curves, Kind, point_names
 from causalcombo.questions.distribution.thresholds import answered, read_points, rounded_off
 from causalcombo.questions.survival import plots

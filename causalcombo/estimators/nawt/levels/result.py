@@ -25,7 +25,7 @@ from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits
 from causalcombo.inputs import check_flag
 from causalcombo.questions.balance.plots import love
 from causalcombo.questions.balance.terms import worst_terms
-from causalcombo.questions.checks.model import ModelCheck
+from causalcombo.questions.diagnostics.model import ModelCheck
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Summary, Table, inference_table, textbook_table
 from causalcombo.report.formats import format_level, format_pvalue

@@ -9,7 +9,7 @@ from causalcombo.comparison.target import Target, target_of
 from causalcombo.errors import EstimationError, Notes
 from causalcombo.inference import Sampling
 from causalcombo.inputs.arguments import listing
-from causalcombo.questions.checks.counterparts import MOST_BEYOND, find_gaps, review_gaps
+from causalcombo.questions.diagnostics.counterparts import MOST_BEYOND, find_gaps, review_gaps
 
 _FEWEST_EFFECTIVE, _UNBALANCED = 30, 0.1
 _HOPELESS = 0.5
