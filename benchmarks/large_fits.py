@@ -29,8 +29,6 @@ from measure import Row, seconds
 import causalcombo as cc
 
 FILE_ROWS = 1_000_000
-# Under Dask's own setting, glibc maps every large array afresh, which takes most of the time.
-MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
 ENGINES = ("DuckDB", "polars", "Dask")
 
 
@@ -68,10 +66,8 @@ def opened(engine: str, folder: Path) -> tuple[Any, Callable[[], object]]:
 @contextmanager
 def cluster(workers: int) -> Iterator[Any]:
     """A local Dask cluster, with one thread in each worker."""
-    import dask
     from dask.distributed import Client, LocalCluster
 
-    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in MALLOC.items()})
     local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False}, **local}
     with (

@@ -22,6 +22,8 @@ Job: TypeAlias = Callable[[pd.DataFrame], Tally]
 
 _BLOCK = 2**16
 _JOINED_AT_ONCE = 4
+# In bytes, too few for a mapping of their own; and how many make up a worker's room, and a span.
+_PIECE, _PIECES, _SPAN = 120_000, 1500, 250
 
 
 def join(first: Tally, second: Tally) -> Tally:
@@ -207,7 +209,12 @@ class _Held:
         self.work = work
 
     def run(self, partition: pd.DataFrame) -> Tally:
-        return self.work(partition)
+        # Dask has glibc return all freed memory at once, so each array would be mapped afresh,
+        # which takes most of the time. Memory that is freed between these posts is used again.
+        posts = [np.empty(_PIECE, np.uint8) for _ in range(_PIECES)][_SPAN - 1 :: _SPAN]
+        found = self.work(partition)
+        posts.clear()
+        return found
 
 
 def _on_cluster(client: Any, tasks: list[Any], bar: Any) -> Iterator[Tally]:
