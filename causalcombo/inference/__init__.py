@@ -26,6 +26,8 @@ from causalcombo.inference.multiple import (
 )
 from causalcombo.inference.paths import SHIFTS, along_paths, differences
 from causalcombo.inference.ratios import (
+    NO_UPTAKE,
+    WEAK_F,
     anderson_rubin,
     by_anderson_rubin,
     over_last,
@@ -64,9 +66,11 @@ from causalcombo.inference.survey import Survey, cross_codes
 
 __all__ = [
     "COMPARED_ROLES",
+    "NO_UPTAKE",
     "RADII",
     "SHIFTS",
     "TOLERATED_FAILURES",
+    "WEAK_F",
     "Block",
     "Blocks",
     "ByRow",

@@ -11,6 +11,11 @@ from causalcombo.engine.linalg import Array
 from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.inference import Inference, critical_value
 
+#: A first-stage F below this is weak (Staiger and Stock 1997).
+WEAK_F = 10.0
+#: A difference in uptake that is smaller than this is rounding error.
+NO_UPTAKE = 1e-9
+
 
 def ratio(values: Array, tops: Array, bottoms: Array) -> tuple[Array, Array]:
     """``tops @ values`` over ``bottoms @ values``, and the ratios' derivatives in `values`.

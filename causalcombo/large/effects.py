@@ -11,7 +11,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.inference import Inference, over_last
+from causalcombo.inference import NO_UPTAKE, Inference, over_last
 from causalcombo.large.arms import Arm, Kinds, Values, Weighed
 from causalcombo.large.engines import Tally
 from causalcombo.large.reading import LOST, Rows
@@ -19,7 +19,6 @@ from causalcombo.large.solving import Also, Solution
 
 #: Some functions of the outcome, as (functions, rows).
 Functions = Callable[[Rows], Array]
-_NO_UPTAKE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ class Contrast:
             matrix = np.vstack([tops, -signed[-1] / first**2])
             return np.r_[tops @ means.ravel(), 1 / first], matrix, []
         gap, slopes, doubts = self._uptake(means, columns, -1)
-        if not abs(gap) > _NO_UPTAKE:
+        if not abs(gap) > NO_UPTAKE:
             raise EstimationError(
                 "The share treated is the same in both arms, so there is no ratio."
             )

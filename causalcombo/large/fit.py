@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.comparison.sides import Sides
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError, Notes
-from causalcombo.inference import Inference
+from causalcombo.inference import WEAK_F, Inference
 from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cuts import as_typed
 from causalcombo.large.arms import Weighed, Weighing
@@ -34,7 +34,7 @@ _GRID = 2**15
 _ENOUGH, _MOST = 0.9, 0.5
 # Between them, two arms that the covariates part reach the target just once.
 _ONCE = 1.1
-_UNBALANCED, _WEAK_F = 0.1, 10.0
+_UNBALANCED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +236,7 @@ def _review(fit: Fit, notes: Notes) -> None:
             f"The clusters were joined at random into {units.pools:,} for the standard error, "
             "which leaves it valid."
         )
-    if fit.terms is not None and (f := fit.terms.statistics[-1] ** 2) < _WEAK_F:
+    if fit.terms is not None and (f := fit.terms.statistics[-1] ** 2) < WEAK_F:
         notes.warn(f"The first stage is weak (F = {f:.1f}), so the estimate is unreliable.")
     elif fit.terms is not None and fit.terms.estimates[-1] < 0 and not contrast.unlinked:
         notes.warn(

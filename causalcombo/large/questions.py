@@ -27,19 +27,20 @@ from causalcombo.questions.distribution.quantiles import QUANTILES, Staircase, i
 from causalcombo.questions.distribution.result import CurveResult, Curves, point_names
 from causalcombo.questions.distribution.thresholds import (
     DISTRIBUTION,
+    at_most,
     read_points,
     review_points,
     rounded_off,
 )
 from causalcombo.questions.effects.admissible import refuse_following, refuse_lone_units
-from causalcombo.questions.effects.projection import Projection, ProjectionResult
+from causalcombo.questions.effects.projection import TWO_UNITS, Projection, ProjectionResult
 from causalcombo.questions.terms import coding
 from causalcombo.report import Core
 
 # Outcomes are told apart exactly within so many plain standard errors of each quantile.
 _NEAR = 8.0
 _MOST_TERMS = 30
-_FEWEST_SAMPLED, _TWO_UNITS = 10, 0.45
+_FEWEST_SAMPLED = 10
 
 
 def _weighed(solution: Solution, also: Also, rows: Rows) -> Tally:
@@ -70,7 +71,7 @@ def balance(fit: Fit, terms: Terms) -> pd.DataFrame:
 
 
 def _at_most(points: Array, rows: Rows) -> Array:
-    return 1.0 * (onto(as_typed(rows.values["outcome"]), points) <= points[:, None])
+    return at_most(onto(as_typed(rows.values["outcome"]), points), points, slice(None))
 
 
 def distribution(fit: Fit, core: Core, at: Any) -> CurveResult:
@@ -244,6 +245,6 @@ def _cluster_leverage(sample: Rows, z: Array, notes: Notes) -> float:
     _, codes, sizes = np.unique(sample.values["cluster"], return_inverse=True, return_counts=True)
     leverage = sum(np.bincount(codes, column) ** 2 for column in z.T) / sizes / len(z)
     leverage = leverage * (sizes >= _FEWEST_SAMPLED)
-    if leverage.max() > _TWO_UNITS:
+    if leverage.max() > TWO_UNITS:
         notes.warn("Some coefficients rest on two clusters, so their intervals are unreliable.")
     return float(leverage @ leverage / (leverage.sum() or 1.0))

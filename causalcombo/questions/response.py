@@ -17,6 +17,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Inference, largest_test, pvalue_text
 from causalcombo.report import Core, Result, Summary, inference_table
+from causalcombo.report.formats import format_level
 from causalcombo.report.plots import BLUE, GREY, get_axes, literal
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class ResponseResult(Result[Response]):
         ax.vlines(middles[bounded], rows.lower[bounded], rows.upper[bounded], BLUE, linewidth=1.2)
         if (edges % 1 == 0).all():
             ax.locator_params(axis="x", integer=True)
-        level = f"{100 * (1 - alpha):g}% interval" + ", unbounded" * (not bounded.all())
+        level = f"{format_level(alpha)} interval" + ", unbounded" * (not bounded.all())
         ax.set(xlabel=name, ylabel=f"Weight per unit, with {level}")
         return ax
 

@@ -22,7 +22,7 @@ from causalcombo.inputs import check_number
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.balance.plots import love
 from causalcombo.report import Result, Summary, Table, Tabled, inference_table
-from causalcombo.report.formats import format_pvalue
+from causalcombo.report.formats import format_level, format_pvalue
 from causalcombo.report.plots import interval_plot
 from causalcombo.report.result import Term
 
@@ -96,7 +96,7 @@ class DidEffects(Result[Indexed]):
         core, details = self._core, self._details
         facts = {"Dep. variable": core.outcome, "Method": core.method, **self._sampling_facts()}
         limits = self.conf_int(alpha, simultaneous=True).set_axis(["lower", "upper"], axis=1)
-        title = f"Simultaneous {100 * (1 - alpha):g}% intervals, and effective numbers of units"
+        title = f"Simultaneous {format_level(alpha)} intervals, and effective numbers of units"
         digits = dict.fromkeys(details.units, 1)
         together = Table(limits.join(details.units), title=title, digits=digits, same_scale=True)
         tables = [inference_table(self._inference, alpha), together]
@@ -112,7 +112,7 @@ class DidEffects(Result[Indexed]):
             ax.set_ylabel("Cohort")
             return ax
         axes = f"{details.steps.capitalize() or 'Time'} since treatment", f"Effect on {outcome}"
-        level = f"{100 * (1 - alpha):g}%"
+        level = format_level(alpha)
         return plots.event_study(ax, rows, wider, details.reference, axes, level)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"effect": _plot_effect}

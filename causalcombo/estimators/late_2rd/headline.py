@@ -11,7 +11,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.estimators.late_2rd.checks import NO_DIFFERENCE, check_gap
 from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.samples import Block, Column, Samples, Sum, Variables
-from causalcombo.inference import ratio
+from causalcombo.inference import WEAK_F, ratio
 
 # A change of sign is clear when the uptake gap is this many standard errors below zero where the
 # fitted PSD is negative. Noise alone makes the fit negative wherever the truth is near zero.
@@ -21,7 +21,6 @@ _CLEAR_Z = 2.5
 _TOLERATED_RISK = 0.5
 # A fitted PSD within this many of the gap's standard errors above zero may be negative in truth.
 _NEAR_ZERO = 3.0
-_WEAK_STRENGTH = 10.0
 # Rows that take the sums of U and T, where the PSD is positive and where not, to E[sU] and E[sT].
 # The last two sums are those that are tested.
 _UNSIGNED = np.array([[1.0, 0.0, 1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 1.0, 0.0, 0.0]])
@@ -51,7 +50,7 @@ class Headline:
     @property
     def weak(self) -> bool:
         """Whether the gap is too uncertain to divide by."""
-        return self.strength < _WEAK_STRENGTH
+        return self.strength < WEAK_F
 
     def doubt(self, samples: Samples, outcomes: Sequence[Variables], psd: Column) -> Array:
         """Return the standard error that doubt of the sign adds to the effect on each outcome.

@@ -18,14 +18,13 @@ from causalcombo.estimators.sce.randomness import (
     score_test,
 )
 from causalcombo.estimators.sce.validity import Validity
-from causalcombo.inference import pvalue_text
+from causalcombo.inference import WEAK_F, pvalue_text
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.checks import describe_blocks, review_strata
 from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
 from causalcombo.report import format_number
 
-_WEAK_F = 10.0
 _INVALID = 0.01
 _MANY_LEVELS = 0.1
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -48,7 +47,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
             "coding was reversed: the assigned arm is the one coded 0. The effect is still that of "
             "more treatment."
         )
-    if (strength := fit.uptake.first_stage_f) < _WEAK_F:
+    if (strength := fit.uptake.first_stage_f) < WEAK_F:
         meaning = (
             "so the estimate and its standard error say little. Go by the interval, which allows "
             "for that, and is unbounded if the data cannot bound the effect."
@@ -58,7 +57,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
         )
         notes.warn(
             f"{names.instrument!r} is a weak instrument for {names.treatment!r} (first-stage F = "
-            f"{strength:.3g}, below {_WEAK_F:g}), {meaning}"
+            f"{strength:.3g}, below {WEAK_F:g}), {meaning}"
         )
     if fit.linearised:
         resamples = "draws" if fit.spec.errors.cov_type == "bootstrap" else "leave-one-out values"
@@ -260,7 +259,7 @@ def _review_validity(fit: Fit, validity: Validity, notes: Notes) -> None:
 
 def _review_range(fit: Fit, notes: Notes) -> None:
     data = fit.full.trial.data
-    weak = fit.spec.inverts and fit.uptake.first_stage_f < _WEAK_F
+    weak = fit.spec.inverts and fit.uptake.first_stage_f < WEAK_F
     if data.bounds is not None or data.dose or weak:
         return
     span = float(np.ptp(data.outcome))

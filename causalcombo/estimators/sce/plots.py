@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from causalcombo.report.formats import format_level
 from causalcombo.report.plots import (
     BLUE,
     GREY,
@@ -43,7 +44,7 @@ def profile(ax: Axes | None, gaps: pd.DataFrame, reach: pd.DataFrame, alpha: flo
     ax.set_yticks(rows, [literal(name) for name in gaps.index])
     ax.set_ylim(len(gaps) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
-    ax.set_xlabel(f"Standard deviations from everyone's mean, with {100 * (1 - alpha):g}% interval")
+    ax.set_xlabel(f"Standard deviations from everyone's mean, with {format_level(alpha)} interval")
     return legend_above(ax, 3)
 
 
@@ -71,7 +72,7 @@ def sensitivity(
     """The ``estimate`` from ``lower`` to ``upper`` against the direct effect in the index."""
     ax, rows = get_axes(ax), rows.sort_index()
     ax.axhline(0.0, color=GREY, linewidth=0.8)
-    level = f"{100 * (1 - alpha):g}% interval"
+    level = f"{format_level(alpha)} interval"
     if np.isfinite(rows.upper - rows.lower).all():
         ax.fill_between(rows.index, rows.lower, rows.upper, color=BLUE, alpha=0.18, label=level)
     else:

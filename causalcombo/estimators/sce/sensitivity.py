@@ -15,6 +15,7 @@ from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.inference import Inference, Pooled, critical_value, ratio
 from causalcombo.report import Table, Tabled, format_number
+from causalcombo.report.formats import format_level
 from causalcombo.report.plots import relabelled
 from causalcombo.report.remarks import cautions_among, of_imputations
 
@@ -121,7 +122,7 @@ def under_direct_effects(
     rows = rows[["estimate", "se", "lower", "upper"]].set_axis(
         pd.Index(gammas, name="direct effect")
     )
-    level = f"{100 * (1 - alpha):g}% interval of {method}"
+    level = f"{format_level(alpha)} interval of {method}"
     finding = (
         f"The {level} reaches zero at a direct effect of {format_number(share * top)}, which "
         f"is {share:.0%} of the intention-to-treat effect."

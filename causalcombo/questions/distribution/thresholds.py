@@ -82,7 +82,8 @@ def thresholds_of(outcome: Array, weights: Array) -> Array:
     return found if len(found) else values[-2:-1]
 
 
-def _at_most(outcome: Array, thresholds: Array, rows: Index) -> Array:
+def at_most(outcome: Array, thresholds: Array, rows: Index) -> Array:
+    """Whether each row is at or below each threshold."""
     return 1.0 * (outcome[rows] <= thresholds[:, None])
 
 
@@ -92,7 +93,7 @@ def distribution(comparison: Comparison, core: Core, at: Any) -> CurveResult:
     points = default_thresholds([comparison]) if at is None else read_points("at", at)
     outcome, names, notes = onto(outcome, points), point_names(points), Notes()
     review_points(points, (np.nanmin(outcome), np.nanmax(outcome)), core.outcome, notes)
-    values = partial(_at_most, outcome, points)
+    values = partial(at_most, outcome, points)
     found = rounded_off(comparison.answer(values))
     notes.warn(*doubts(comparison, values, found, [f"{point:g}" for point in points]))
     found = near_the_ends(found, comparison)

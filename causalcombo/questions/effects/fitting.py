@@ -13,6 +13,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.order import canonical_order
 from causalcombo.engine.people import People
 from causalcombo.errors import DataError, Notes
+from causalcombo.inference import WEAK_F
 from causalcombo.inputs import TermDesign, choose
 from causalcombo.nuisance.learners import Columns, Learner, is_learner, read_learner
 from causalcombo.questions.effects import debiased
@@ -96,7 +97,7 @@ def fit_curve(
 
 def _weak(strength: float, signal: Signal) -> list[str]:
     warning = (
-        f"The gap in uptake is weak (F = {strength:.3g}, below 10), so the curve is unreliable. "
-        "The limits of ranked_groups() and the gains of targeting() stay valid."
+        f"The gap in uptake is weak (F = {strength:.3g}, below {WEAK_F:g}), so the curve is "
+        "unreliable. The limits of ranked_groups() and the gains of targeting() stay valid."
     )
-    return [warning] if signal.instrumented and strength < 10 else []
+    return [warning] if signal.instrumented and strength < WEAK_F else []

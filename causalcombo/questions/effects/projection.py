@@ -13,7 +13,7 @@ import numpy as np
 from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array, cross, independent_columns, invert, whiten
 from causalcombo.errors import EstimationError, Notes
-from causalcombo.inference import Inference, Test, infer, wald
+from causalcombo.inference import WEAK_F, Inference, Test, infer, wald
 from causalcombo.inputs import Encoder, TermDesign
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.effects.admissible import (
@@ -32,10 +32,8 @@ from causalcombo.report.result import Term
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The share of the population that the weakest combination of the terms must rest on, in its errors.
-_WEAK = 10.0**0.5
 _FEWEST_EVENTS = 3
-_TWO_UNITS = 0.45  # of leverage
+TWO_UNITS = 0.45  # of leverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +132,7 @@ def _project(
             f"Some coefficients rest on about {count:.0f} events, so their intervals may be far "
             "too short."
         )
-    if leverage > _TWO_UNITS:
+    if leverage > TWO_UNITS:
         kind = "clusters" if comparison.sampling.clusters else "rows"
         cautions.append(f"Some coefficients rest on two {kind}, so their intervals are unreliable.")
     tested = inference
@@ -155,11 +153,11 @@ def _weak(signal: Signal, gram: Array, comparison: Comparison) -> list[str]:
     axes = np.linalg.eigh(gram)[1]
     total = signal.total(lambda rows: (rows.x @ axes) ** 2 * rows.bottom[:, None])
     errors = np.sqrt(np.diag(total.noise(signal.sampling)))
-    if np.all(total.value > _WEAK * errors):
+    if np.all(total.value > WEAK_F**0.5 * errors):
         return []
     return [
         f"Along some of these terms there are too few {comparison.population} to go by (a "
-        "first-stage F below 10), so the slopes and their intervals are unreliable."
+        f"first-stage F below {WEAK_F:g}), so the slopes and their intervals are unreliable."
     ]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from causalcombo.errors import CausalComboError, DataError, EstimationError
 from causalcombo.inputs import check_number
+from causalcombo.report.formats import format_level
 
 #: The levels at which a file keeps whatever does not follow from the estimates.
 ALPHAS = (0.1, 0.05, 0.01)
@@ -62,13 +63,13 @@ class Kept:
 
     @property
     def levels(self) -> str:
-        return ", ".join(f"{100 * (1 - alpha):g}%" for alpha in self.answers if alpha)
+        return ", ".join(format_level(alpha) for alpha in self.answers if alpha)
 
     def __call__(self, alpha: float = 0.05) -> Any:
         if not self.has(alpha):
             raise DataError(
                 f"A saved result has {self.what} at the levels {self.levels}. For "
-                f"{100 * (1 - alpha):g}%, fit again."
+                f"{format_level(alpha)}, fit again."
             )
         if isinstance(found := self.answers[self._levels(alpha)[0]], CausalComboError):
             raise type(found)(*found.args)

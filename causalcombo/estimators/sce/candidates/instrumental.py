@@ -13,9 +13,8 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import HeldOut, ratio, slope_influence
 from causalcombo.estimators.sce.batch import Batch, arm_differences
 from causalcombo.estimators.sce.candidates.base import Candidate, Influence, average
+from causalcombo.inference import NO_UPTAKE
 
-# A difference in uptake between the arms that is smaller than this is rounding error.
-NO_UPTAKE = 1e-9
 Terms = Callable[[Batch], tuple[Array, Array]]
 
 

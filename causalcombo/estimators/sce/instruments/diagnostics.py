@@ -11,11 +11,10 @@ from causalcombo.engine.absorb import singletons
 from causalcombo.errors import CausalComboError, Notes
 from causalcombo.estimators.sce.instruments.evidence import Evidence
 from causalcombo.estimators.sce.instruments.fit import Equation, Fit
-from causalcombo.inference import pvalue_text
+from causalcombo.inference import WEAK_F, pvalue_text
 from causalcombo.inputs.arguments import listing, mentions, rows_text, shorten
 from causalcombo.inputs.formulas.compact import ABSORBED
 
-_WEAK_F = 10.0
 _SELECTED = 0.01
 _FEW_CARRIERS = 4.0
 _DISAGREE = 0.001
@@ -52,7 +51,7 @@ def _review_strength(fit: Fit, strength: float, notes: Notes) -> None:
     names, spec, several = fit.equation.study.names, fit.spec, fit.equation.several
     mended = several and spec.anchor == "ujive"
     # Many weak instruments may well be strong together, and that is all that UJIVE needs.
-    if (fit.terms.statistics[1] ** 2 if mended and fit.terms else strength) >= _WEAK_F:
+    if (fit.terms.statistics[1] ** 2 if mended and fit.terms else strength) >= WEAK_F:
         return
     advice = "Report anderson_rubin(), which stays valid."
     if spec.inverts:
