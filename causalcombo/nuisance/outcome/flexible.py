@@ -115,7 +115,11 @@ def mackay(gram: Array, moments: Array, squares: float, size: float, groups: Arr
 
 
 def _invert_lower(matrix: Array) -> Array:
-    """Invert a lower triangular matrix in place, several times faster than a general one."""
+    """Invert a lower triangular matrix in place, several times faster than a general one.
+
+    scipy has a routine for this, but also a BLAS of its own, whose threads fight with numpy's when
+    calls alternate. On a busy machine that made `mackay` fifty times slower.
+    """
     if (half := len(matrix) // 2) < 16:
         matrix[:] = np.linalg.inv(matrix)
     else:
