@@ -40,7 +40,7 @@ def _learning(
 ) -> AbstractContextManager[None]:
     """Have the terms learn from all panels. The designs have the same rows, so one serves."""
     sets = contrasts_of(*next(iter(fits.items()))).values()
-    each = [(comparison, data) for own in sets for comparison in own]
+    each = [(comparison.terms.frames, data) for own in sets for comparison in own]
     return learned_once("terms", terms, each)
 
 

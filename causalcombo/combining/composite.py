@@ -105,7 +105,7 @@ class Composite(Result[Details]):
                 arguments |= question.settle(self._singles(), arguments)
             if question.terms is None:
                 return self._combined(name, question, arguments)
-            fits = ((fit._comparison, own) for fit, own in self._given(arguments.get("data")))
+            fits = ((fit._frames, own) for fit, own in self._given(arguments.get("data")))
             with learned_once(question.terms, arguments.get(question.terms), fits):
                 return self._combined(name, question, arguments)
 

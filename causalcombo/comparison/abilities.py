@@ -35,6 +35,7 @@ class Trait(Enum):
     NO_ARMS = auto()  # the instruments make no two arms, or factors are absorbed
     SEVERAL = auto()  # there are several instruments
     TREND = auto()  # a comparison population's change is taken out
+    COHORTS = auto()  # a difference in differences
 
 
 _DISTRIBUTIONS = ("distribution()", "quantiles()")
@@ -68,6 +69,13 @@ LIMITS: Mapping[Trait, Mapping[tuple[str, ...], str]] = {
         ("distribution()",): "Means that change alike do not make the shares below each threshold "
         "change alike, so trend= gives no distribution. To assume it of one threshold, fit that as "
         "the outcome, as in 'I(y <= 10) ~ x'.",
+        ("The paper's method",): "{} has no trend. Leave method= out.",
+    },
+    Trait.COHORTS: {
+        ("the bootstrap",): "did has no bootstrap, as draws would lose small cohorts. Its default "
+        "error is the jackknife, and conf_int(simultaneous=True) gives bands.",
+        ("cells with unit=",): "Cells do not follow a unit over time. Leave unit= out and pass it "
+        "as cluster=, which takes them as cross sections.",
     },
     Trait.UNLINKED: {
         ("quantiles()",): "Unlinked samples do not identify quantiles: they give the difference "

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array, among
+from causalcombo.inference import Rowwise
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.blocks.weights import BlockWeights
 from causalcombo.nuisance.censoring import FollowUp
@@ -89,6 +91,12 @@ class Data(Groups):
     def sampling_weights(self) -> Array:
         """The `weights` without the factors of any blocks."""
         return self.weights if self.blocks is None else self.weights / self.blocks.factors
+
+    def with_blocks(self, found: Rowwise) -> Rowwise:
+        """Add the effect of estimating any blocks' weights to values that took them as known."""
+        if self.blocks is None:
+            return found
+        return Rowwise(found.values, partial(self.blocks.before, found.parts))
 
     def count(self, marked: Array) -> int:
         """The number of people in the marked rows."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import compress
 
 import numpy as np
@@ -143,9 +143,8 @@ class Fit:
 
     def estimate(self, names: Sequence[str], clustered: bool) -> Estimate:
         """The `values` for the spine."""
-        data, overlap, whole = self.data, self.propensity.overlap, self.rowwise()
-        if data.blocks is not None:
-            whole = Rowwise(whole.values, partial(data.blocks.before, whole.parts))
+        data, overlap = self.data, self.propensity.overlap
+        whole = data.with_blocks(self.rowwise())
         cheap = not self.recipe.method.gmm and overlap.z.size * overlap.z.shape[1] <= 2**20
         return replace(
             whole.estimate(names, len(data.t)),

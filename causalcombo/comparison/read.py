@@ -13,7 +13,7 @@ from causalcombo.inputs import Design, Scope, Source, prepare
 from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.attrition import Attrition, Losses, mendable, read_attrition, read_losses
 from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
-from causalcombo.nuisance.blocks.units import drop_one_armed
+from causalcombo.nuisance.blocks.units import with_every_arm
 from causalcombo.nuisance.censoring import FollowUp, Surv, read_follow_up
 
 
@@ -88,7 +88,7 @@ def whole_blocks(
 
     If all have both, the lost whom nobody in their block can stand for are the ones to go.
     """
-    _, kept, warning = drop_one_armed(design, arm, role)
+    kept, warning = with_every_arm(design, arm, role)
     if warning is None and lost is not None and not lost.stated:
         return mendable(replace(lost, blocks=getattr(design.samples[0], role)))
     return kept, warning

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from causalcombo.nuisance.learners import Learner, read_learner
+from causalcombo.nuisance.learners import STACK, Learner
 from causalcombo.nuisance.outcome.regression import FAMILIES, Family
 from causalcombo.nuisance.propensity.estimands import Estimand
 from causalcombo.nuisance.propensity.scheme import METHODS, Scheme
@@ -49,12 +49,12 @@ class Recipe(Scheme):
     @property
     def stacks(self) -> bool:
         """Whether the outcome is predicted by the package's own stack."""
-        return self.regressor is not None and self.regressor.estimator is None
+        return self.regressor is not None and self.regressor.built_in
 
 
 def safest(estimand: Estimand) -> Recipe:
     """What a call that names no model gets: learned weights, and the stack."""
-    method, stack = METHODS["auto"], read_learner("outcome_model", None)
+    method = METHODS["auto"]
     return Recipe(
-        estimand, method, penalty=method.penalty, estimator=ESTIMATORS["aipw"], regressor=stack
+        estimand, method, penalty=method.penalty, estimator=ESTIMATORS["aipw"], regressor=STACK
     )

@@ -63,6 +63,8 @@ class LargeResult(Result[Fit], HasMeans):
     def _comparison(self) -> Any:
         raise DataError("That needs the fit's rows, and a fit on large data holds none.")
 
+    _frames = _comparison
+
     def _require_groups(self, asked: str) -> None:
         if not self._details.contrast.groups:
             raise Unanswered(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.errors import DataError, holding_warnings
-from causalcombo.inputs import Encoder, Source, caller_scope, prepare
+from causalcombo.inputs import Encoder, Frames, Source, caller_scope, prepare
 from causalcombo.inputs.arguments import listing
 from causalcombo.inputs.formulas.expressions import learned_as
 from causalcombo.inputs.formulas.factors import Factor
@@ -26,10 +26,10 @@ def common_encoder() -> Encoder | None:
 
 
 @contextmanager
-def learned_once(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Iterator[None]:
+def learned_once(argument: str, terms: Any, fits: Iterable[tuple[Frames, Any]]) -> Iterator[None]:
     """Have the `terms` keep the knots, breaks and scales of all the rows, whichever fit reads them.
 
-    `fits` has each one's comparison, and the ``data=`` that it is given.
+    `fits` has each one's frames, and the ``data=`` that it is given.
     """
     encoder = None if terms is None or common_encoder() else _learn(argument, terms, fits)
     if encoder is None:
@@ -43,12 +43,12 @@ def learned_once(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> 
         _COMMON.reset(token)
 
 
-def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encoder | None:
+def _learn(argument: str, terms: Any, fits: Iterable[tuple[Frames, Any]]) -> Encoder | None:
     """None if the fits all have the same rows, and so learn the same by themselves."""
     right = right_side(terms, argument)
     if len(fits := list(fits)) == 1:
         return None
-    each = [_sources(right, comparison, data) for comparison, data in fits]
+    each = [_sources(right, frames, data) for frames, data in fits]
     variables = [name for name in each[0][0].data.columns if str(name) in right or "." in right]
     distinct: list[list[Source]] = []
     for own in each:
@@ -69,9 +69,9 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Any, Any]]) -> Encode
     return encoder
 
 
-def _sources(right: str, comparison: Any, data: Any) -> list[Source]:
-    frames = comparison.terms.frames
-    given = {"data": data} if comparison.linked else data if isinstance(data, Mapping) else {}
+def _sources(right: str, frames: Frames, data: Any) -> list[Source]:
+    """`data` is one frame for a fit to one, and a dict of them for a fit to several samples."""
+    given = {"data": data} if "data" in frames else data if isinstance(data, Mapping) else {}
     return [
         Source.again(kept.with_columns_of(right, given.get(label)), rows)
         for label, (kept, rows) in frames.items()

@@ -73,6 +73,13 @@ def test_every_question_that_takes_terms_learns_them_once():
         groups.projection("~ I(a.rank())")
 
 
+def test_groups_without_two_arms_read_new_columns_from_data():
+    groups = cc.sce("y ~ 1 + [t ~ z + I(z * (k == 'c'))]", DATA, by="g", candidates="tsls")
+    found = groups.profile("~ center(new)", data=DATA.assign(new=DATA.a))
+    stated = groups.profile(f"~ I(a - {DATA.a.mean()})")
+    assert found.to_numpy(float) == approx(stated.to_numpy(float), nan_ok=True)
+
+
 def test_pooled_and_joint_fits_learn_once_and_the_same_rows_count_once():
     fits, a = [nawt(data) for data in SETS], pd.concat(SETS).a
     for whole in (cc.pool(fits), cc.joint(fits, independent=False)):

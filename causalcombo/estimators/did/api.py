@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from causalcombo.combining import JointResult, by_groups
+from causalcombo.comparison.abilities import Trait, require_given
 from causalcombo.errors import DataError
 from causalcombo.estimators.did.adjusted import RECIPES
 from causalcombo.estimators.did.checks import check_no_panel
@@ -160,11 +161,7 @@ def did(
 
 def _read_spec(method: Any, comparison: Any, cov_type: Any, seed: Any, progress: Any) -> Spec:
     errors = read_errors(cov_type, None, seed, None, progress)
-    if errors.cov_type == "bootstrap":
-        raise DataError(
-            "did has no bootstrap, as draws would lose small cohorts. Its default error is the "
-            "jackknife, and conf_int(simultaneous=True) gives bands."
-        )
+    require_given([Trait.COHORTS], {"the bootstrap": errors.cov_type == "bootstrap"})
     comparison = choose("comparison", comparison, ("not yet", "never"))
     return Spec(choose("method", method, RECIPES), comparison, errors)
 
@@ -178,11 +175,8 @@ def _roles(
             "did needs time=, and one of cohort=, the first treated period, and treatment=, a "
             "column that turns from 0 to 1."
         )
-    if unit is not None and isinstance(data, Cells):
-        raise DataError(
-            "Cells do not follow a unit over time. Leave unit= out and pass it as cluster=, which "
-            "takes them as cross sections."
-        )
+    panel_of_cells = unit is not None and isinstance(data, Cells)
+    require_given([Trait.COHORTS], {"cells with unit=": panel_of_cells})
     roles = {"time": time, "cohort": cohort, "treatment": treatment, "unit": unit}
     if unit is None and cohort is None:
         if cluster is None or isinstance(cluster, list | tuple):

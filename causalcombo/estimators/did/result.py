@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -18,7 +17,7 @@ from causalcombo.estimators.did.fit import Fit, Spec, event_time, fit
 from causalcombo.estimators.did.pairs import GROUPS
 from causalcombo.estimators.did.reading import Study
 from causalcombo.inference import Inference, Test, largest_test
-from causalcombo.inputs import check_number
+from causalcombo.inputs import Frames, check_number
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.balance.plots import love
 from causalcombo.report import Result, Summary, Table, Tabled, inference_table
@@ -148,9 +147,9 @@ class DidResult(Result[Details]):
     """
 
     @property
-    def _comparison(self) -> SimpleNamespace:
-        """As much of one as lets the groups of ``by=`` learn any terms from all their rows."""
-        return SimpleNamespace(terms=self._details.study.covariates, linked=True)
+    def _frames(self) -> Frames:
+        """The rows from which the terms of a question to several fits learn."""
+        return self._details.study.covariates.frames
 
     @cached_property
     def _whole(self) -> Fit:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from causalcombo.combining import JointResult, by_groups
 from causalcombo.comparison.abilities import Trait, marked, require_given
-from causalcombo.errors import Caution, DataError, warn
+from causalcombo.errors import Caution, warn
 from causalcombo.estimators.late_2rd.checks import check_samples, check_width
 from causalcombo.estimators.late_2rd.diagnostics import diagnose
 from causalcombo.estimators.late_2rd.fit import Fit, fit
@@ -206,10 +206,9 @@ def late_2rd(
         n_jobs=n_jobs,
         progress=progress,
     )
-    if trend is not None and not spec.default:
-        raise DataError(
-            f"method={spec.method!r} is the paper's, which has no trend. Leave method= out."
-        )
+    require_given(
+        marked({Trait.TREND: trend is not None}), {"The paper's method": not spec.default}
+    )
     prepared, data = read_data(
         parse_formula(formula),
         named_regimes(regime1, regime0, trend),

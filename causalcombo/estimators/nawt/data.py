@@ -110,11 +110,8 @@ def _check_range(spec: Spec, y: Array, people: People, name: str) -> None:
             f"The outcome {name!r} {where} in {rows_text(count)}, which a {family.name} outcome "
             "model cannot fit. Recode it, or use outcome_model='linear'."
         )
-    if learner and learner.classifies and (count := int((~np.isin(y, (0, 1))).sum())):
-        raise DataError(
-            f"{learner.name} is a classifier, and the outcome {name!r} is neither 0 nor 1 in "
-            f"{rows_text(count)}. Recode it, or use a regressor."
-        )
+    if learner is not None:
+        learner.check_outcome(y, name)
 
 
 def in_groups(spec: Spec, data: Data, design: Design, sampling: Sampling) -> tuple[Data, Sampling]:

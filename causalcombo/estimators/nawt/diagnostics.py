@@ -314,7 +314,7 @@ def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
             "to balance the covariates' curves, products and steps too."
         )
     for learner in filter(None, (spec.classifier, spec.regressor)):
-        if learner.estimator is not None:
+        if not learner.built_in:
             yield f"{learner.argument}={learner.name} is cross-fitted in {FOLDS} folds."
         elif fit.data.x_outcome is not None and fit.data.x_outcome.shape[1] > 1:
             models = "ridges" + " and boosted trees" * fit.data.trees

@@ -14,7 +14,13 @@ from causalcombo.errors import DataError
 from causalcombo.inputs import check_flag, check_number, choose, parse_formula, right_side
 from causalcombo.nuisance.blocks.units import check_blocks
 from causalcombo.nuisance.censoring import Surv
-from causalcombo.nuisance.learners import is_learner, read_learner
+from causalcombo.nuisance.learners import (
+    STACK,
+    Learner,
+    is_learner,
+    read_learner,
+    read_outcome_model,
+)
 from causalcombo.nuisance.outcome.regression import FAMILIES
 from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, ESTIMANDS, Estimand
 from causalcombo.nuisance.propensity.scheme import METHODS, Method
@@ -40,7 +46,7 @@ class Spec(Recipe):
     def cross_fitted(self) -> str | None:
         """The first argument that is the user's own learner, which needs a row for each person."""
         learners = (own for own in (self.classifier, self.regressor) if own)
-        return next((own.argument for own in learners if own.estimator is not None), None)
+        return next((own.argument for own in learners if not own.built_in), None)
 
     def label(self, alphas: Mapping[str, float]) -> str:
         return self.classifier.name if self.classifier else super().label(alphas)
@@ -167,24 +173,18 @@ def read_models(spec: Spec, outcome: Any, outcome_model: Any, propensity_model: 
         if outcome is None:
             spec = replace(spec, estimator=ESTIMATORS["hajek"])
         else:
-            spec = replace(spec, regressor=read_learner("outcome_model", None))
-    elif is_learner(outcome_model):
-        spec = replace(spec, regressor=read_learner("outcome_model", outcome_model))
+            spec = replace(spec, regressor=STACK)
     elif outcome_model is not None:
-        try:
-            name = choose("outcome_model", outcome_model, [*FAMILIES, "auto"])
-        except DataError as error:
-            raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
-        if name == "auto":
-            spec = replace(spec, regressor=read_learner("outcome_model", None))
+        if isinstance(model := read_outcome_model(outcome_model, [*FAMILIES, "auto"]), Learner):
+            spec = replace(spec, regressor=model)
         elif spec.method.learned:
             raise DataError(
                 "method='auto' cross-fits its own outcome models, which serve 0/1 and count "
-                f"outcomes too. Leave outcome_model={name!r} out, or use method='kernel', "
+                f"outcomes too. Leave outcome_model={model!r} out, or use method='kernel', "
                 "estimator='aipw'."
             )
         else:
-            spec = replace(spec, family=FAMILIES[name])
+            spec = replace(spec, family=FAMILIES[model])
     if spec.outcome_model and (outcome is None or not spec.estimator.regression):
         raise DataError("outcome_model needs outcome=, and estimator='aipw' or 'wls'.")
     if propensity_model is None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -84,16 +83,16 @@ class _Complete:
         kept = np.broadcast_to(data.observed, len(data.t))
         columns = np.flatnonzero(independent_columns(data.x[kept], data.weights[kept]))
         self.fit = fit(spec, replace(data.reweighted(data.weights * kept, columns), attrition=None))
-        self._subset, self._blocks, self._weights = Subset(kept), data.blocks, data.weights
+        self._subset, self._data = Subset(kept), data
 
     def rowwise(self) -> Rowwise:
-        own, blocks = self.fit.rowwise(), self._blocks
+        own = self.fit.rowwise()
         whole = self._subset.rowwise(own.transform(own.values[:1], np.eye(len(own.values))[:1]))
-        return Rowwise(whole.values, partial(blocks.before, whole.parts)) if blocks else whole
+        return self._data.with_blocks(whole)
 
     def refit(self, counts: Array) -> Array:
-        if (blocks := self._blocks) is not None:
-            drawn = counts * self._weights / blocks.factors
+        if (blocks := self._data.blocks) is not None:
+            drawn = counts * self._data.weights / blocks.factors
             counts = counts * blocks.refit(drawn) / blocks.factors
         return self.fit.refit(counts[:, self._subset.rows])[:, 0]
 

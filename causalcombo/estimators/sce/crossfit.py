@@ -18,14 +18,15 @@ from causalcombo.nuisance.crossfit import Folds
 from causalcombo.nuisance.learners import Columns
 
 # With fewer rows to spare than this, a prediction costs more freedom than it can repay.
-_SPARE_ROWS = 20
+SPARE_ROWS = 20
 # In standard deviations of the outcome. The candidates would pass over a smaller column.
 _NOTHING_NEW = 1e-4
 # Of the residual's. A smaller one is the folds' noise, which can single out a row of a rare cell.
-_SLIGHT = 0.02
+SLIGHT = 0.02
 # A smaller share of always-takers or never-takers cannot bend far.
 _LEAST_SHARE = 0.03
-_CLEAR = 2.0  # standard errors
+# Two bends that are each within this many standard errors of a line leave no bias to speak of.
+CLEAR = 2.0
 
 
 class Predicted(NamedTuple):
@@ -41,8 +42,8 @@ def predict(spec: Spec, data: Data, uncensored: Array | None = None) -> Predicte
     z, y, sampling = data.assigned, data.outcome, data.sampling
     x = data.x[:, : data.x.shape[1] - len(data.names.borrowed)]
     seen = np.ones(len(y), bool) if data.attrition is None else data.attrition.observed
-    own = spec.regressor.estimator is None
-    if spec.auto and own and not 1 < x.shape[1] <= sampling.people.count(seen) - _SPARE_ROWS:
+    own = spec.regressor.built_in
+    if spec.auto and own and not 1 < x.shape[1] <= sampling.people.count(seen) - SPARE_ROWS:
         return None
     if x.shape[1] == 1:
         raise DataError("outcome_model needs covariates to learn from.")
@@ -55,11 +56,7 @@ def predict(spec: Spec, data: Data, uncensored: Array | None = None) -> Predicte
     if own:
         predicted = stacked(x, y, arms, sampling, spec.errors, learning).stack
     else:
-        if spec.regressor.classifies and not np.isin(y[seen], (0, 1)).all():
-            raise DataError(
-                f"{spec.regressor.name} is a classifier, and the outcome {data.names.outcome!r} "
-                "is not 0 or 1. Recode it, or use a regressor."
-            )
+        spec.regressor.check_outcome(y[seen], data.names.outcome)
         folds = Folds(
             [z, x, sampling.weights, data.treated, y], sampling, spec.errors, z, ARMS, seen
         )
@@ -101,10 +98,10 @@ def _bends(trial: Trial, predicted: Array) -> bool:
     weights, z = trial.reweighting.full, trial.assigned
     slope = Slope(trial.x, weights, z, z)
     new, left = slope.errors(predicted[trial.order]), slope.errors(trial.treated)
-    if weights @ new**2 <= _SLIGHT**2 * (weights @ left**2):
+    if weights @ new**2 <= SLIGHT**2 * (weights @ left**2):
         return False
     gains, least = weights * new * left, (_NOTHING_NEW * trial.step) ** 2 * weights.sum()
-    return bool(gains.sum() > max(_CLEAR * trial.sampling.people.squares(gains) ** 0.5, least))
+    return bool(gains.sum() > max(CLEAR * trial.sampling.people.squares(gains) ** 0.5, least))
 
 
 def _helpful(trial: Trial, predicted: Array) -> Array:
@@ -125,7 +122,7 @@ def _helpful(trial: Trial, predicted: Array) -> Array:
     left = np.column_stack([root * slope.errors(values) for values in (*own, trial.outcome)])
     left = np.asarray(np.linalg.qr(left, mode="r"))
     # The second must add something to the first, too.
-    least = max(_NOTHING_NEW, _SLIGHT * float(np.linalg.norm(left[:, -1])))
+    least = max(_NOTHING_NEW, SLIGHT * float(np.linalg.norm(left[:, -1])))
     new = np.flatnonzero(np.linalg.norm(left[:, :2], axis=0) > least)
     new = new[:1] if len(new) == 2 and abs(left[1, 1]) <= least else new
     return new[nnls(left[:, new], left[:, -1])[0] > 0] if len(new) else new

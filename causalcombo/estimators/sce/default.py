@@ -29,7 +29,7 @@ def settle(spec: Spec, reading: Reading) -> Data:
         pvalue = strata_test(data.sampling, data.assigned, data.sampling.weights)
         if pvalue is not None and pvalue < CLEARLY_PREDICTED:
             return settle(spec, reading.blocked_by_strata())
-    learns = spec.auto or spec.learned or (spec.regressor and spec.regressor.estimator is None)
+    learns = spec.auto or spec.learned or (spec.regressor and spec.regressor.built_in)
     if not learns or (data.x.shape[1] == 1 and not spec.learned):
         return data
     trial = Trial(replace(data, assignment_x=None, attrition=None, follow_up=None))
@@ -64,7 +64,7 @@ def _without(data: Data, columns: tuple[str, ...]) -> Data:
 
 def _as_written(spec: Spec, data: Data) -> Data:
     start = f"The covariates determine the instrument {data.names.instrument!r}, so"
-    if spec.regressor is not None and spec.regressor.estimator is not None:
+    if spec.regressor is not None and not spec.regressor.built_in:
         raise EstimationError(
             f"{start} only the formula's own form identifies the effect, and "
             f"{spec.regressor.name} would undo it. Leave outcome_model= out."

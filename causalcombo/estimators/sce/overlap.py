@@ -21,7 +21,7 @@ from causalcombo.estimators.sce.randomness import CLEARLY_PREDICTED, factors
 from causalcombo.estimators.sce.trial import Trial
 
 # The instrument is determined if, of the variance that lines leave it, less than this is chance.
-_LEAST_CHANCE = 0.1
+LEAST_CHANCE = 0.1
 # Cells must hold about forty units in an even trial, so that luck never makes them all one-armed.
 _LEAST_EVIDENCE = 10.0
 _FEWEST_UNITS = 5
@@ -84,7 +84,7 @@ def _unexplained(trial: Trial) -> Array:
 
 
 def _predicts(trial: Trial, chances: Array, left: Array) -> bool:
-    return bool(trial.weights @ ((trial.assigned - chances) ** 2 - _LEAST_CHANCE * left) <= 0)
+    return bool(trial.weights @ ((trial.assigned - chances) ** 2 - LEAST_CHANCE * left) <= 0)
 
 
 def _assigned_whole(trial: Trial) -> Array | None:
@@ -153,7 +153,7 @@ def _one_armed(
     if expected[shared].sum() < _LEAST_EVIDENCE:
         return False, None
     within = (assigned * (size - assigned))[shared] / (size[shared] - 1)
-    if within.sum() < _LEAST_CHANCE * expected[shared].sum():
+    if within.sum() < LEAST_CHANCE * expected[shared].sum():
         # A few miscoded rows are no lottery, which is worth more than any form.
         lottery = (fewer > _LEAST_SHARE * size)[cells]
         return True, Overlap(_units(trial, lottery) < _LOTTERY, ~lottery, True)

@@ -24,7 +24,6 @@ from causalcombo.inputs import (
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.blocks.units import (
     check_blocks,
-    keep_rows,
     within_blocks,
 )
 from causalcombo.nuisance.censoring import FollowUp, Surv
@@ -51,7 +50,7 @@ class Reading:
 
     def among(self, kept: Array, *warnings: str) -> Reading:
         """The marked rows, less any blocks that they leave with one arm."""
-        return self._narrowed(keep_rows(self.design, kept), kept, *warnings).in_whole_blocks()
+        return self._narrowed(self.design.among(kept), kept, *warnings).in_whole_blocks()
 
     def observed(self) -> Reading:
         """The rows that have an outcome, with no model of the others."""

@@ -15,7 +15,7 @@ from causalcombo.estimators.sce.candidates import CANDIDATES, Candidate, from_fu
 from causalcombo.inference import ErrorSpec
 from causalcombo.inputs import choose
 from causalcombo.inputs.arguments import listing
-from causalcombo.nuisance.learners import Learner, is_learner, read_learner
+from causalcombo.nuisance.learners import Learner, read_outcome_model
 
 _ALL = "all"
 _INVERTED = "anderson-rubin"
@@ -70,7 +70,7 @@ class Spec:
     def cross_fitted(self) -> str | None:
         """The argument that needs a row for each person, if any."""
         regressor = self.regressor
-        return None if regressor is None or regressor.estimator is None else regressor.argument
+        return None if regressor is None or regressor.built_in else regressor.argument
 
 
 class Selection(NamedTuple):
@@ -142,7 +142,7 @@ def read_spec(
         bool(selection.candidates),
         auto,
         learned,
-        _read_outcome_model("auto" if auto and outcome_model is None else outcome_model),
+        _read_regressor("auto" if auto and outcome_model is None else outcome_model),
         selection.named,
         selection.functions,
     )
@@ -166,15 +166,10 @@ def _read_interval(given: Any, auto: bool, anchor: str) -> str:
     return "paper" if not auto else _INVERTED if anchor in _RATIOS else "widened"
 
 
-def _read_outcome_model(given: Any) -> Learner | None:
+def _read_regressor(given: Any) -> Learner | None:
     """``"linear"`` is what the candidates fit by themselves."""
-    if given is None or is_learner(given):
-        return None if given is None else read_learner("outcome_model", given)
-    try:
-        name = choose("outcome_model", given, ("auto", "linear"))
-    except DataError as error:
-        raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
-    return read_learner("outcome_model", None) if name == "auto" else None
+    model = None if given is None else read_outcome_model(given, ("auto", "linear"))
+    return model if isinstance(model, Learner) else None
 
 
 def read_selection(candidates: Any, anchor: Any) -> Selection:

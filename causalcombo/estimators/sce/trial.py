@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from causalcombo.comparison.weigh import Reweighting
+from causalcombo.comparison.reweighting import Reweighting
 from causalcombo.engine.linalg import Array, Gram, among, row_blocks, take_rows, whiten
 from causalcombo.engine.logit import LimitLogit
 from causalcombo.engine.order import canonical_ranks

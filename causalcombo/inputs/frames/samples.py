@@ -89,6 +89,27 @@ class Design:
     labels: dict[str, pd.Index] = field(default_factory=dict)
     codings: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
+    def among(self, kept: Array) -> Design:
+        """Its one sample with only the marked rows, and their ids numbered afresh."""
+        sample, labels = self.samples[0].take(kept), dict(self.labels)
+
+        def renumbered(role: str, codes: Array | None) -> Array | None:
+            if codes is None:
+                return None
+            codes, present = pd.factorize(codes)
+            labels[role] = labels[role][present]
+            return codes
+
+        sample = replace(
+            sample,
+            weights=sample.weights / (sample.weights.sum() / sample.rows.nobs),
+            clusters=renumbered("cluster", sample.clusters),
+            second_clusters=renumbered("cluster2", sample.second_clusters),
+            strata=renumbered("strata", sample.strata),
+            blocks=renumbered("blocks", sample.blocks),
+        )
+        return replace(self, samples=[sample], labels=labels)
+
 
 def prepare(
     sources: Sequence[Source],

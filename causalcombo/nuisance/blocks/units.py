@@ -31,10 +31,8 @@ def check_blocks(blocks: Any) -> None:
         )
 
 
-def drop_one_armed(
-    design: Design, arm: str, role: str = "blocks"
-) -> tuple[Design, Array, str | None]:
-    """The design without blocks that lack an arm, the rows that stay, and a warning.
+def with_every_arm(design: Design, arm: str, role: str = "blocks") -> tuple[Array, str | None]:
+    """Mark the rows of the blocks that have every arm, with a warning if that is not all.
 
     With that `role`, the strata are the blocks.
     """
@@ -46,7 +44,7 @@ def drop_one_armed(
     lone = absent.any(axis=1)
     kept = ~lone[blocks]
     if kept.all():
-        return design, kept, None
+        return kept, None
     if lone.all() and count > 2 and (~absent).sum(axis=1).max() > 1:
         raise DataError(
             f"None of the {len(lone):,} {role} of {name!r} has all {count} levels of "
@@ -68,36 +66,14 @@ def drop_one_armed(
         f"{'has' if lone.sum() == 1 else 'have'} {finding}. That leaves "
         f"out {rows_text(sample.rows.count(~kept))}; the effect is that of the other {role}."
     )
-    return keep_rows(design, kept), kept, warning
+    return kept, warning
 
 
-def keep_rows(design: Design, kept: Array) -> Design:
-    """A design of one sample with only the marked rows, and their ids numbered afresh."""
-    sample, labels = design.samples[0].take(kept), dict(design.labels)
-
-    def renumbered(role: str, codes: Array | None) -> Array | None:
-        if codes is None:
-            return None
-        codes, present = pd.factorize(codes)
-        labels[role] = labels[role][present]
-        return codes
-
-    sample = replace(
-        sample,
-        weights=sample.weights / (sample.weights.sum() / sample.rows.nobs),
-        clusters=renumbered("cluster", sample.clusters),
-        second_clusters=renumbered("cluster2", sample.second_clusters),
-        strata=renumbered("strata", sample.strata),
-        blocks=renumbered("blocks", sample.blocks),
-    )
-    return replace(design, samples=[sample], labels=labels)
-
-
-def _distinct(groups: Array, codes: Array, n_groups: int = 0) -> Array:
+def _distinct(groups: Array, codes: Array) -> Array:
     """How many different codes each group has."""
     size = int(codes.max()) + 1
     pairs = pd.unique(groups.astype(np.int64) * size + codes)
-    return np.bincount(pairs // size, minlength=n_groups)
+    return np.bincount(pairs // size)
 
 
 def _units_by_arm(sampling: Sampling, blocks: Array, arms: Array, clusters: Array | None) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, EstimationError
-from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.arguments import choose, listing, rows_text
 from causalcombo.nuisance.learners.columns import Layout
 from causalcombo.nuisance.learners.parts import final_step, parts, seed_all
 
@@ -35,6 +35,19 @@ class Learner:
 
         # A pipeline may hold a lambda, and a result must still pickle.
         return _restore, (cloudpickle.dumps(vars(self)),)
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it is the package's own, and not the user's."""
+        return self.estimator is None
+
+    def check_outcome(self, y: Array, name: str) -> None:
+        """Refuse a classifier of an outcome whose seen values `y` are not all 0 or 1."""
+        if self.classifies and (count := int((~np.isin(y, (0, 1))).sum())):
+            raise DataError(
+                f"{self.name} is a classifier, and the outcome {name!r} is neither 0 nor 1 in "
+                f"{rows_text(count)}. Recode it, or use a regressor."
+            )
 
     def check_weights(self, which: str) -> None:
         """Refuse a learner that would ignore them."""
@@ -136,6 +149,10 @@ class Learner:
         return values
 
 
+#: The package's own outcome model.
+STACK = Learner("outcome_model", "auto")
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """A `learner` whose estimator has been fitted to columns in a `layout`."""
@@ -162,6 +179,17 @@ def _restore(fields: bytes) -> Learner:
 def is_learner(value: Any) -> bool:
     """Tell an estimator from a name or from values; a Series may have a label called "fit"."""
     return hasattr(value if isinstance(value, type) else type(value), "fit")
+
+
+def read_outcome_model(given: Any, names: Sequence[str]) -> Learner | str:
+    """Check ``outcome_model=``: a learner, or one of the `names`. "auto" gives `STACK`."""
+    if is_learner(given):
+        return read_learner("outcome_model", given)
+    try:
+        name = choose("outcome_model", given, names)
+    except DataError as error:
+        raise DataError(f"{error} It also takes a scikit-learn estimator.") from None
+    return STACK if name == "auto" else name
 
 
 def read_learner(argument: str, estimator: Any, *, probabilities: bool = False) -> Learner:

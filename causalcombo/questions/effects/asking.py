@@ -10,7 +10,7 @@ import numpy as np
 
 from causalcombo.comparison import Comparison
 from causalcombo.inference import Inference, by_row
-from causalcombo.inputs import TermDesign
+from causalcombo.inputs import Frames, TermDesign
 from causalcombo.questions.effects.admissible import refuse_affected, refuse_unfollowed
 from causalcombo.questions.effects.fitting import fit_curve
 from causalcombo.questions.effects.linked import linked
@@ -40,6 +40,11 @@ class HasEffects:
         def _comparison(self) -> Comparison: ...
 
         def _require_outcome(self) -> None: ...
+
+    @property
+    def _frames(self) -> Frames:
+        """The rows from which the terms of a question to several fits learn."""
+        return self._comparison.terms.frames
 
     @property
     def _overall_effect(self) -> Inference:

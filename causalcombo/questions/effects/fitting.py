@@ -85,7 +85,7 @@ def fit_curve(
         parts = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share >= 0.005)
         method = learner.name
         notes.add(
-            f"A learner's curve{f' ({parts})' * (learner.estimator is None)} has no pointwise "
+            f"A learner's curve{f' ({parts})' * learner.built_in} has no pointwise "
             "band. The test, ranked_groups() and targeting() hold: they rank rows by other rows."
         )
     notes.warn(*_weak(findings.strength, signal))

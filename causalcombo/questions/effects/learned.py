@@ -110,7 +110,7 @@ def fit_learned(
     signal: Along, learner: Learner, columns: Columns, errors: ErrorSpec
 ) -> tuple[Mixture, LearnedRanking, dict[str, float]]:
     """The curve in units of the signal's scale, the rankings, and the share of each model."""
-    overall, own = signal.effect, learner.estimator is None
+    overall, own = signal.effect, learner.built_in
     scores, clusters = _scores(signal.local, overall, errors.seed), signal.sampling.coarsest
     fit: Callable[[_Scores], list[Predict]] = _own_models
     if not own:

@@ -161,9 +161,7 @@ def estimate_levels(
         str(level.label) for level in levels
     ]
 
-    each = Rowwise.stack([fit.arms[0].rowwise() for fit in fits])
-    if data.blocks is not None:
-        each = Rowwise(each.values, partial(data.blocks.before, each.parts))
+    each = data.with_blocks(Rowwise.stack([fit.arms[0].rowwise() for fit in fits]))
     values = np.array([fit.values[0] for fit in fits]) @ matrix
     doubts = [fit.doubt[0] for fit in fits if fit.doubt is not None]
     outside = np.array([doubts]) @ matrix if doubts else None

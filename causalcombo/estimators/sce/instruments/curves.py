@@ -15,19 +15,14 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.engine.regression import COLLINEAR
 from causalcombo.errors import Notes
+from causalcombo.estimators.sce.crossfit import CLEAR, SLIGHT, SPARE_ROWS
 from causalcombo.estimators.sce.instruments.fit import Equation
+from causalcombo.estimators.sce.overlap import LEAST_CHANCE
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.outcome.stack import predict_outcomes
 
-# With fewer rows to spare than this, a prediction costs more freedom than it can repay.
-_SPARE_ROWS = 20
-# A prediction that explains less of a residual's variance is the folds' noise.
-_SLIGHT = 4e-4
-# Two bends that are each within this many standard errors of a line leave no bias to speak of.
-_CLEAR = 2.0
+# A curve or a product is kept if it explains a residual with a smaller p-value than this.
 _BENDS = 0.01
-# The covariates determine an instrument if they leave less than this of what lines leave.
-_LEAST_CHANCE = 0.1
 # So many instruments are predicted one by one, and more through their first stage.
 _FEW = 4
 _MOST_CROSSED = 10
@@ -36,7 +31,7 @@ _MOST_CROSSED = 10
 def with_curves(equation: Equation, notes: Notes) -> Equation:
     """Add what the covariates predict of each variable beyond the formula, if that is clear."""
     study, names = equation.study, equation.study.names
-    if study.x.shape[1] == 1 or equation.spare < _SPARE_ROWS:
+    if study.x.shape[1] == 1 or equation.spare < SPARE_ROWS:
         return equation
     instruments = _instruments(equation)
     variables = instruments | {names.treatment: equation.treatment, names.outcome: equation.outcome}
@@ -50,7 +45,7 @@ def with_curves(equation: Equation, notes: Notes) -> Equation:
         groups, values = np.zeros(len(left), np.intp), left / span.root
         found = predict_outcomes(study.x, values, groups, study.sampling, equation.errors).stack[0]
         share = _explained(span.residuals(found * span.root), left)
-        if name in instruments and (1 - share) * (left @ left) < _LEAST_CHANCE * (given @ given):
+        if name in instruments and (1 - share) * (left @ left) < LEAST_CHANCE * (given @ given):
             notes.warn(
                 f"The covariates determine the instrument {name!r}, or nearly. The formula is "
                 "fitted as written, and the estimate rests on its form: without the instruments, "
@@ -58,7 +53,7 @@ def with_curves(equation: Equation, notes: Notes) -> Equation:
                 f"{shorten(names.covariate_terms, 200)}."
             )
             return equation
-        if share > max(_SLIGHT, _CLEAR**2 / equation.spare):
+        if share > max(SLIGHT**2, CLEAR**2 / equation.spare):
             more, predicted = [*more, found], [*predicted, name]
     added = [f"curves in {listing(curves)}"] * bool(curves)
     added += [f"cross-fitted predictions of {listing(predicted)}"] * bool(predicted)
@@ -90,7 +85,7 @@ def _explained(new: Array, left: Array) -> float:
     Where a learner finds nothing, it gives the other folds' noise. That opposes a fold's own, so
     a prediction with a negative coefficient counts as explaining nothing.
     """
-    if new @ new <= _SLIGHT * (left @ left):
+    if new @ new <= SLIGHT**2 * (left @ left):
         return 0.0
     return float(np.maximum(new @ left, 0.0) ** 2 / (new @ new) / (left @ left))
 
@@ -106,7 +101,7 @@ def _splines(equation: Equation, variables: Array) -> dict[str, Array]:
         if not (rank := (varies := sizes > COLLINEAR * (span.root @ span.root)).sum()):
             continue
         explained = ((variables @ left.T @ axes)[:, varies] ** 2 / sizes[varies]).sum(axis=1)
-        if spare > _SPARE_ROWS + rank and np.any(
+        if spare > SPARE_ROWS + rank and np.any(
             explained * spare > chdtri(rank, _BENDS) * (variables**2).sum(axis=1)
         ):
             kept[name], spare = columns, spare - rank

@@ -17,7 +17,6 @@ from causalcombo.estimators.sce.model import Model
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Covariates, Design, Scope, Source, prepare
 from causalcombo.inputs.formulas.compact import ABSORBED, INSTRUMENTS, Compact, Term
-from causalcombo.nuisance.blocks.units import keep_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +93,7 @@ def read_study(model: Model, source: Source, scope: Scope, missing: Any, treated
         return everyone
     if not seen.any():
         raise DataError(f"{everyone.names.outcome!r} is missing in every row.")
-    return replace(_study(keep_rows(design, seen), model, source.data), enrolled=everyone)
+    return replace(_study(design.among(seen), model, source.data), enrolled=everyone)
 
 
 def _study(design: Design, model: Model, data: Any) -> Study:
