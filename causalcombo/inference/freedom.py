@@ -31,8 +31,12 @@ def compared_units(sampling: Sampling, way: int) -> tuple[float, Array]:
         return overall, np.empty(0)
     members = (sampling.groups == j for j in range(len(sampling.group_names)))
     sizes = np.array([effective_units(sampling, way, rows) for rows in members])
-    # Satterthwaite's count: their sum if the groups are alike, and near the smallest if not.
-    return min(overall, (1 / sizes).sum() ** 2 / (sizes**-3.0).sum()), sizes
+    return min(overall, of_contrast(sizes)), sizes
+
+
+def of_contrast(sizes: Array) -> float:
+    """Satterthwaite's count: the groups' sum if they are alike, and near the smallest if not."""
+    return float((1 / sizes).sum() ** 2 / (sizes**-3.0).sum())
 
 
 def least_df(sampling: Sampling) -> float:

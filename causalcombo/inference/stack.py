@@ -13,6 +13,7 @@ from causalcombo.engine.graph import components
 from causalcombo.engine.linalg import Array, row_blocks, sums_by
 from causalcombo.engine.people import People
 from causalcombo.inference.fieller import Fieller
+from causalcombo.inference.freedom import of_contrast
 from causalcombo.inference.inference import Inference, Linear, add_spreads
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, Squares, centred, uncentred
@@ -250,12 +251,22 @@ class _Way:
             return np.inf
         if np.bincount(np.concatenate([found for found, _ in self._distinct])).max() < 2:
             return np.inf
+        count = self._effective([s.weights for s in samplings])
+        if all(s.groups is not None for s in samplings):
+            # A few treated clusters among many controls still make most of the covariance.
+            codes = range(max(len(s.group_names) for s in samplings))
+            sides = ([s.weights * (s.groups == code) for s in samplings] for code in codes)
+            count = min(count, of_contrast(np.array([*map(self._effective, sides)])))
+        return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+
+    def _effective(self, weights: list[Array]) -> float:
+        """Kish's count of all fits' clusters, given the `weights` of each one's rows."""
         masses = [
-            np.bincount(s.clusters[self._way], s.weights) / s.weights.sum() for s in samplings
+            np.bincount(s.clusters[self._way], own) / (own.sum() or 1.0)
+            for s, own in zip(self._samplings, weights, strict=True)
         ]
         mass = np.bincount(np.concatenate(self._places), np.concatenate(masses))
-        count = People(self.sizes).effective(mass)
-        return min(count - 1, count * min(sampling.free_share for sampling in samplings))
+        return People(self.sizes).effective(mass)
 
 
 def _matrix(rows: list[Array], parts: list[Array], length: int | None = None) -> Any:

@@ -260,3 +260,13 @@ def test_blocks_must_agree_and_lost_rows_keep_the_correlation():
     assert cov[0, 1] == approx(cov[0, 0], rel=0.06)
     with pytest.raises(cc.DataError, match="blocks of 'b'"):
         cc.joint([whole, named.sce("y ~ [d ~ z]", data, cov_type="HC0")])
+
+
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+def test_equality_keeps_its_size_when_few_of_the_shared_clusters_are_treated():
+    rng, cells = np.random.default_rng(0), {"state": np.repeat(np.arange(50), 5)}
+    data = pd.DataFrame(cells).assign(g=np.tile(np.arange(5), 50)).eval("t = state < 5")
+    options = {"outcome": "y", "alpha": 0, "cov_type": "HC3", "cluster": "state", "by": "g"}
+    fits = (cc.nawt("t ~ 1", data.assign(y=rng.normal(size=250)), **options) for _ in range(40))
+    # At a true 5%, more than six rejections in forty have a chance of 0.3%.
+    assert sum(fit.equality.pvalue < 0.05 for fit in fits) <= 6
