@@ -10,11 +10,10 @@ from causalcombo.combining.joint_result import JointResult
 from causalcombo.combining.outcome_table import outcome_table
 from causalcombo.combining.pool import PooledResult, pool
 from causalcombo.combining.result import Combination, CombineResult
-from causalcombo.combining.synthesis import BIAS_RULES, INTERVALS, Synthesis, synthesize
+from causalcombo.combining.synthesis import BIAS_RULES, Synthesis, synthesize
 
 __all__ = [
     "BIAS_RULES",
-    "INTERVALS",
     "AverageResult",
     "Combination",
     "CombineResult",

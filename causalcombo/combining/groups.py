@@ -59,13 +59,18 @@ def _joined(groups: list[Group], found: list[Any], remarks: list[str]) -> JointR
             failures[group] = fit
         else:
             fits[group.label] = fit
-    if not fits:
+    review_failures({str(group): error for group, error in failures.items()}, bool(fits), notes)
+    left_out = {group.label: str(error) for group, error in failures.items()}
+    # The groups are parts of one frame, so its index needs no check.
+    return join(fits, False, groups[0].name, left_out, notes.issued())
+
+
+def review_failures(failures: Mapping[str, CausalComboError], any_fit: bool, notes: Notes) -> None:
+    """Warn of the groups that have no fit, each by its description, and refuse if none has one."""
+    if not any_fit:
         group, first = next(iter(failures.items()))
         if len({str(error) for error in failures.values()}) == 1:
             raise first
         kind = DataError if isinstance(first, DataError) else EstimationError
         raise kind(f"No group can be fitted. For {group}: {first}")
     notes.warn(*(f"The group {group} is left out. {error}" for group, error in failures.items()))
-    left_out = {group.label: str(error) for group, error in failures.items()}
-    # The groups are parts of one frame, so its index needs no check.
-    return join(fits, False, groups[0].name, left_out, notes.issued())

@@ -90,7 +90,7 @@ def join(
         anchors = inference
     core = Core(
         inference,
-        _of_panels(_total_rows(fits, own, found), fits, own),
+        _of_panels(_total_rows(own, found), fits, own),
         _shared([fit.cov_type for fit in fits.values()], "mixed"),
         _shared([fit._core.outcome for fit in fits.values()], "several"),
         _shared([fit._core.method for fit in fits.values()], "several"),
@@ -130,9 +130,7 @@ def _shared(values: list[str], otherwise: str) -> str:
     return values[0] if len(set(values)) == 1 else otherwise
 
 
-def _total_rows(
-    fits: Mapping[Hashable, Result[Any]], own: list[Inference], found: Match | None
-) -> int | None:
+def _total_rows(own: list[Inference], found: Match | None) -> int | None:
     """The distinct rows; None if that is not known."""
     samplings = [part.sampling for part in own if part.sampling is not None]
     if found is None:

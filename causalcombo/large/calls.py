@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from causalcombo.errors import CausalComboError, DataError, EstimationError, Notes, about
+from causalcombo.combining.groups import review_failures
+from causalcombo.errors import CausalComboError, DataError, Notes, about
 from causalcombo.inference import ErrorSpec, read_errors
 from causalcombo.inputs import Large, Scope, caller_scope, choose
 from causalcombo.inputs.arguments import listing, rows_text, shorten
@@ -131,13 +132,7 @@ def _fit(fit: Callable[[Call], LargeResult], call: Call) -> Any:
                 fits[label] = fit(replace(call, among=among))
         except CausalComboError as error:
             failures[label] = error
-    if not fits:
-        label, first = next(iter(failures.items()))
-        if len(set(map(str, failures.values()))) == 1:
-            raise first
-        kind = DataError if isinstance(first, DataError) else EstimationError
-        raise kind(f"No group can be fitted. For {name} = {label}: {first}")
-    notes.warn(*(f"The group {name} = {k} is left out. {why}" for k, why in failures.items()))
+    review_failures({f"{name} = {k}": why for k, why in failures.items()}, bool(fits), notes)
     return join_groups(fits, name, {k: str(why) for k, why in failures.items()}, notes.issued())
 
 

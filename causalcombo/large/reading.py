@@ -14,7 +14,7 @@ from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.errors import DataError
 from causalcombo.inputs import Encoder, Scope
 from causalcombo.inputs.arguments import listing, shorten
-from causalcombo.inputs.formulas.categories import Categories
+from causalcombo.inputs.formulas.categories import uncoded
 from causalcombo.inputs.formulas.expressions import Expression
 from causalcombo.inputs.frames.binary import meaning_of
 from causalcombo.inputs.frames.columns import (
@@ -103,7 +103,7 @@ class Role:
             for name, labels in self._term.needs
         }
         value = self._term.apply(inputs)
-        return pd.Series(value.labels if isinstance(value, Categories) else value)
+        return pd.Series(uncoded(value))
 
     def numbers(self, block: pd.DataFrame) -> Array:
         numbers = require_numbers(read_values(self(block), self.name), self.name, self.role)

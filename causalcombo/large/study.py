@@ -184,7 +184,7 @@ def _check_width(count: int) -> None:
 
 def _screened(design: Design, role: str) -> Terms:
     encoder, first = design.encoders[role], design.samples[0]
-    if whole := [factor.text for factor in encoder.factors if not factor.rowwise]:
+    if whole := encoder.of_whole_sample:
         raise DataError(
             f"The term {listing(whole)} depends on the rows as a whole, which are never together. "
             "Compute it as a column, or use center(), scale(), poly() or bs()."

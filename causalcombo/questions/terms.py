@@ -61,7 +61,7 @@ def _learn(argument: str, terms: Any, fits: Iterable[tuple[Frames, Any]]) -> Enc
     with holding_warnings():
         design = prepare(sources, {"terms": right}, scope=caller_scope())
     encoder = design.encoders["terms"]
-    if whole := [factor.text for factor in encoder.factors if not factor.rowwise]:
+    if whole := encoder.of_whole_sample:
         raise DataError(
             f"The term {listing(whole)} depends on the sample as a whole, so it would mean "
             "something else in each fit. Compute it as a column, and pass that frame as data=."

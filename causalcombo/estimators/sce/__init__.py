@@ -1,8 +1,7 @@
 """The synthetic estimator of the complier average causal effect (Agniel, Han and Cefalu)."""
 
-from causalcombo.combining import CombineResult, combine
 from causalcombo.estimators.sce.api import sce
 from causalcombo.estimators.sce.result import SceResult
 from causalcombo.estimators.sce.sensitivity import SceSensitivity
 
-__all__ = ["CombineResult", "SceResult", "SceSensitivity", "combine", "sce"]
+__all__ = ["SceResult", "SceSensitivity", "sce"]

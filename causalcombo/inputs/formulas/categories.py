@@ -78,6 +78,11 @@ class Categories:
             ) from error
 
 
+def uncoded(value: Any) -> Any:
+    """A term's values, without any contrasts that they were given."""
+    return value.labels if isinstance(value, Categories) else value
+
+
 def contrast(x: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
     """``C``. It keeps a reference level that `x` already has, unless `levels` sets an order."""
     made = x if isinstance(x, Categories) else Categories(read_labels(pd.Series(x), ""))

@@ -163,9 +163,14 @@ class Encoder:
         values = {factor: factor.apply(columns) for factor in self.factors if kept.any()}
         return values, Rows(frame.index, kept, int((~kept).sum()))
 
+    @property
+    def of_whole_sample(self) -> list[str]:
+        """The terms whose value in a row depends on the other rows, such as a rank."""
+        return [factor.text for factor in self.factors if not factor.rowwise]
+
     def transform(self, data: Any, label: str = "newdata") -> tuple[Array, Rows]:
         """The matrix of the complete rows of `data`, and which rows those are."""
-        if whole := [factor.text for factor in self.factors if not factor.rowwise]:
+        if whole := self.of_whole_sample:
             raise DataError(
                 f"The term {listing(whole)} depends on the sample as a whole, so it would mean "
                 f"something else in {label}. Compute it as a column, or use center(), scale(), "

@@ -21,7 +21,7 @@ from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs.arguments import shorten
 from causalcombo.inputs.cuts import tied
 from causalcombo.inputs.formulas import functions
-from causalcombo.inputs.formulas.categories import Categories
+from causalcombo.inputs.formulas.categories import Categories, uncoded
 from causalcombo.inputs.formulas.rewrite import Rewriter, parse
 from causalcombo.inputs.formulas.scopes import Binder, Captured, Scope, frozen
 from causalcombo.inputs.frames.columns import FLOAT, Column, read_labels, read_values
@@ -260,7 +260,7 @@ def _same(value: Array, expected: Array) -> bool:
 
 def _plain(value: Any) -> Array:
     """A term's values in a form that can be compared."""
-    value = value.labels if isinstance(value, Categories) else value
+    value = uncoded(value)
     if isinstance(value, np.ndarray):
         return np.asarray(value, dtype=float)
     return np.where(pd.isna(value), "", np.asarray(value, dtype=object))

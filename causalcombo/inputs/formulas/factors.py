@@ -12,7 +12,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, rows_text, shorten
-from causalcombo.inputs.formulas.categories import Categories
+from causalcombo.inputs.formulas.categories import Categories, uncoded
 from causalcombo.inputs.formulas.expressions import Expression, Need
 from causalcombo.inputs.frames.columns import (
     MAX_COLUMNS,
@@ -49,7 +49,7 @@ class Factor:
         """Fix the encoding, and give category codes or a matrix of numbers."""
         code = self.expression
         value = columns[self.needs[0]] if code is None else code.learn(columns, people, whole=whole)
-        labels = value.labels if isinstance(value, Categories) else value
+        labels = uncoded(value)
         if isinstance(labels, pd.Categorical):
             self.levels = used_levels(labels).categories.tolist()
             if self.dense and len(self.levels) > MAX_COLUMNS:
@@ -66,7 +66,7 @@ class Factor:
         """Encode other data as the fitting data was encoded."""
         code = self.expression
         value = columns[self.needs[0]] if code is None else code.apply(columns)
-        return self._encode(value.labels if isinstance(value, Categories) else value)
+        return self._encode(uncoded(value))
 
     def _encode(self, value: Column) -> Array:
         if self.levels is None:

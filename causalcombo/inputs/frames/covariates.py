@@ -102,10 +102,7 @@ class Covariates:
     def of(cls, design: Design, data: Any, roles: Collection[str]) -> Covariates:
         """Those of the formulas with these `roles`, in a design of one sample."""
         (sample,), encoders = design.samples, {role: design.encoders[role] for role in roles}
-        whole = (
-            r for r, encoder in encoders.items() if not all(f.rowwise for f in encoder.factors)
-        )
-        matrices = {role: sample.x[role] for role in whole}
+        matrices = {role: sample.x[role] for role in roles if encoders[role].of_whole_sample}
         return cls(Retained.of(sample, data), sample.rows, encoders, matrices)
 
     @property

@@ -15,7 +15,7 @@ from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import rows_text, shorten
 from causalcombo.inputs.cuts import tied
-from causalcombo.inputs.formulas.categories import Categories
+from causalcombo.inputs.formulas.categories import Categories, uncoded
 from causalcombo.inputs.formulas.expressions import Expression, Need
 from causalcombo.inputs.formulas.parsing import check_text
 from causalcombo.inputs.formulas.scopes import Scope
@@ -145,7 +145,7 @@ class Variable:
         if self._expression is None:
             return self._series if kept.all() else self._series[kept]
         value = self._compute(kept)
-        series = pd.Series(value.labels if isinstance(value, Categories) else value)
+        series = pd.Series(uncoded(value))
         if isinstance(value, Categories) and (reference := value.reference(self.name)) is not None:
             series.attrs["reference"] = reference
         series.attrs["listed"] = isinstance(value, Categories) and value.listed
