@@ -86,7 +86,7 @@ def join(
         inference, notes = stack.of_estimates(names, own, moves), [remark, *notes]
     else:
         # Groups without an outcome have weights, and nothing to estimate.
-        found, inference = None, Inference([], np.empty(0), np.empty((0, 0)))
+        found, inference = None, Inference.empty()
         anchors = inference
     core = Core(
         inference,

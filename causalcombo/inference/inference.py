@@ -129,6 +129,11 @@ class Inference:
     #: The most degrees of freedom that the design allows each estimate, and any contrast of it.
     most_df: Array | float = np.inf
 
+    @classmethod
+    def empty(cls, sampling: Sampling | None = None) -> Inference:
+        """That of a fit without an outcome."""
+        return cls([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+
     def select(self, columns: Index | Sequence[int], names: Sequence[str] = ()) -> Inference:
         """Some of the estimates, perhaps renamed. Each draw that has them all counts."""
         chosen = np.arange(len(self.names))[columns]  # type: ignore[index]

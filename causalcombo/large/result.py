@@ -20,7 +20,7 @@ from causalcombo.large import questions
 from causalcombo.large.fit import Fit
 from causalcombo.large.reading import Terms
 from causalcombo.questions.balance.plots import love
-from causalcombo.questions.balance.terms import summary_tables
+from causalcombo.questions.balance.terms import stages, summary_tables
 from causalcombo.questions.distribution.quantiles import read_levels
 from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.distribution.thresholds import thresholds_of
@@ -212,8 +212,7 @@ class LargeResult(Result[Fit], HasMeans):
         return questions.projection(self._details, self._core, self._learned(terms))
 
     def _plot_balance(self, ax: Axes | None, terms: str | None = None) -> Axes:
-        both = self.balance(terms)[["smd_before", "smd_after"]]
-        return love(ax, both.set_axis(["Before weighting", "After weighting"], axis=1))
+        return love(ax, stages(self.balance(terms)))
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)

@@ -6,7 +6,7 @@ target's means of ``b``. These are the weights of entropy balancing.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -64,6 +64,26 @@ def _expand(standard: Whitening, squared: Array, x: Array) -> Array:
     return np.hstack([linear, linear[:, squared] ** 2])
 
 
+def exponential_tilt(
+    blocks: Callable[[], Iterable[tuple[Array, Array]]],
+    goal: Array,
+    start: Array,
+    ridge: Array | float = 0.0,
+) -> Array | None:
+    """The ``theta`` under which the terms sum to `goal`, or None if there is none.
+
+    `blocks` gives some rows' masses and terms at a time. The first term is a constant.
+    """
+
+    def objective(theta: Array) -> tuple[float, Array, Array]:
+        second = np.zeros((len(theta), len(theta)))
+        for masses, b in blocks():
+            second += cross(b, masses * np.exp(np.minimum(b @ theta, 600.0)), b)
+        return theta @ goal - second[0, 0], goal - second[0], -second
+
+    return maximise(objective, start, ridge=ridge)
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """A sample, and the position of the `base` sample whose ratio it takes.
@@ -117,13 +137,10 @@ class DensityRatio(Weights):
         return ((rows, self.terms(group.x[rows])) for rows in row_blocks(len(group.x), _WIDTH))
 
     def _tilt(self, group: Group) -> Array:
-        def objective(theta: Array) -> tuple[float, Array, Array]:
-            second = np.zeros((len(theta), len(theta)))
-            for rows, b in self._blocks(group):
-                second += cross(b, group.shares(rows) * np.exp(np.minimum(b @ theta, 600.0)), b)
-            return theta @ self._goal - second[0, 0], self._goal - second[0], -second
+        def blocks() -> Iterator[tuple[Array, Array]]:
+            return ((group.shares(rows), b) for rows, b in self._blocks(group))
 
-        if (theta := maximise(objective, np.zeros(len(self._goal)))) is None:
+        if (theta := exponential_tilt(blocks, self._goal, np.zeros(len(self._goal)))) is None:
             raise EstimationError(
                 f"No weighting of {group.name} matches the covariate means of target: the "
                 "target has people unlike any in that sample. Narrow the target to where the "

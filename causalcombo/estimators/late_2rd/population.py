@@ -13,8 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, cross, independent_columns, whiten
-from causalcombo.engine.optimize import maximise
+from causalcombo.engine.linalg import Array
 from causalcombo.estimators.late_2rd.data import Data, Sample
 from causalcombo.estimators.late_2rd.influence import linearise
 from causalcombo.estimators.late_2rd.overlap import (
@@ -32,17 +31,14 @@ from causalcombo.estimators.late_2rd.regressions.ridge import (
     fit_ridges,
 )
 from causalcombo.estimators.late_2rd.samples import Block, Column, Samples, Sum
+from causalcombo.estimators.late_2rd.terms import balance_terms
 from causalcombo.inference import critical_value
-from causalcombo.nuisance.density_ratio import BalanceTerms
+from causalcombo.nuisance.density_ratio import exponential_tilt
 from causalcombo.questions.effects.features import Features
 
 # A difference that this test misses is left to the regressions and the refined ratios.
 _FALSE_ALARM_RATE = 0.002
-# No row's terms count as farther out than this, so that one outlier cannot set all the weights.
-_FARTHEST = 4.0
 _TURNS = 4
-# The products of more columns than this are too many to balance.
-_MOST_PAIRED = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +125,7 @@ def given(samples: Samples, linear: Features) -> Population:
     population = Population({data.target.label: 1.0}, stand_ins(data, {}), differ=True)
     if all(own.rows is None for own in population.stand_ins):
         return population
-    tilt = partial(_tilted, samples, population, _terms(data, linear))
+    tilt = partial(_tilted, samples, population, balance_terms(data, linear))
     return replace(
         population, stand_ins=[s if s.rows is None else tilt(s) for s in population.stand_ins]
     )
@@ -164,7 +160,7 @@ def pooled(
         overlap = Overlap([*overlap.regions, *regions])
     if not differ:
         return population
-    tilt = partial(_tilted, samples, population, _terms(data, linear))
+    tilt = partial(_tilted, samples, population, balance_terms(data, linear))
     return replace(population, stand_ins=list(map(tilt, population.stand_ins)), differ=True)
 
 
@@ -222,38 +218,6 @@ def _thin(
     return thin_tail(score, np.concatenate(list(scores.values())), everyone, sampled, units)
 
 
-def _products(linear: Features, x: Array, weights: Array) -> Callable[[Array], Array]:
-    """Return the products of every two columns, the intercept among them, whitened on `x`."""
-
-    def products(x: Array, pairs: Array) -> Array:
-        z = linear(x)
-        return np.asarray(z[:, pairs[0]] * z[:, pairs[1]])
-
-    pairs = np.array(np.triu_indices(linear.size))
-    pairs = pairs[:, independent_columns(products(x, pairs))]
-    whitening = whiten(products(x, pairs), weights)[1]
-    return lambda x: whitening(products(x, pairs))
-
-
-def _terms(data: Data, linear: Features) -> Callable[[Array], Array]:
-    """Return a constant, the columns, their squares and any products, with far rows drawn in."""
-    x = np.vstack([sample.x for sample in data.outcomes])
-    weights = np.concatenate([sample.weights / sample.total for sample in data.outcomes])
-    plain: Callable[[Array], Array]
-    if linear.size - 1 <= _MOST_PAIRED:
-        plain = _products(linear, x, weights)
-    else:
-        plain = BalanceTerms.of(linear.unrotated().whitening, x, weights, squares=True)
-
-    def terms(x: Array) -> Array:
-        values = plain(x)
-        distance = np.sqrt((values[:, 1:] ** 2).mean(axis=1, keepdims=True))
-        values[:, 1:] *= _FARTHEST / np.maximum(distance, _FARTHEST)
-        return values
-
-    return terms
-
-
 def _tilted(
     samples: Samples, population: Population, terms: Callable[[Array], Array], own: StandIn
 ) -> StandIn:
@@ -273,14 +237,10 @@ def _tilted(
     floor = population.shares.get(sample.label, 0.0) / population.kept
     goal = samples.mean(Sum(weighted, factors)) - floor * mass @ b
 
-    def objective(theta: Array) -> tuple[float, Array, Array]:
-        second = cross(b, mass * np.exp(b @ theta), b)
-        return theta @ goal - second[0, 0], goal - second[0], -second
-
     first = np.eye(len(goal))[0]
     start = np.log(goal[0] / mass.sum()) * first
     ridge = goal[0] * len(goal) / sample.count(usable) * (1 - first)
-    theta = maximise(objective, start, ridge=ridge)
+    theta = exponential_tilt(lambda: [(mass, b)], goal, start, ridge)
     theta = start if theta is None else theta
     largest, found = (b @ theta).max(), {}
     for member in own.members:

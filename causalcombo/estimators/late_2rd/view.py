@@ -27,17 +27,6 @@ from causalcombo.questions.effects.signal import Rows
 from causalcombo.questions.effects.statistics import Statistic, estimate, mean_effects
 
 
-def _taken(whole: Statistic, chosen: Array) -> Statistic:
-    assert whole.gain is not None
-    return replace(
-        whole,
-        values=whole.values[chosen],
-        refit=lambda draws: whole.refit(draws)[:, chosen],
-        gain=whole.gain[chosen],
-        doubt=None if whole.doubt is None else whole.doubt[chosen],
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Flipped:
     """The people whose treatment the change of regime flips, treated against untreated."""
@@ -97,7 +86,7 @@ class Flipped:
 
         doubt = self.headline.doubt(samples, adjusted, signal.adjusted.psd)
         effects = mean_effects(signal, terms, signal.total(terms), names, doubt)
-        return _taken(effects, np.r_[: len(names), -1])
+        return effects.take(np.r_[: len(names), -1])
 
     def doses(self) -> tuple[Array, Array]:
         """Return the treatment in all samples that show it, and weights that count each alike."""
@@ -130,7 +119,7 @@ class Flipped:
 
         names = [*map(str, range(len(adjusted))), "divisor"]
         found = mean_effects(signal, terms, signal.total(terms), names, np.zeros(len(adjusted)))
-        shares = _taken(found, np.r_[: len(adjusted), -1]).named()
+        shares = found.take(np.r_[: len(adjusted), -1]).named()
         return over_last(comparison.infer(estimate(signal, [shares])))
 
     def design(self, terms: Any, data: Any, order: Array | None) -> TermDesign:

@@ -13,8 +13,8 @@ from causalcombo.comparison.fit import Cause
 from causalcombo.comparison.recipe import Recipe
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import EstimationError
-from causalcombo.estimators.nawt.diagnostics import described, unmatched
 from causalcombo.estimators.nawt.spec import Spec
+from causalcombo.estimators.nawt.support import described, unmatched
 from causalcombo.inputs import Design
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.nuisance.propensity.model import NoSolution

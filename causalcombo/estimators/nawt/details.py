@@ -17,13 +17,10 @@ from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.standing import comparison_of
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
+from causalcombo.estimators.nawt.alphas import risk_tables
 from causalcombo.estimators.nawt.bias import all_columns, remedy
-from causalcombo.estimators.nawt.diagnostics import (
-    Concentration,
-    Diagnostics,
-    risk_tables,
-    row_weights,
-)
+from causalcombo.estimators.nawt.concentration import Concentration, row_weights
+from causalcombo.estimators.nawt.diagnostics import Diagnostics
 from causalcombo.estimators.nawt.spec import Spec
 from causalcombo.inference import ErrorSpec, Inference, Sampling
 from causalcombo.inputs import Covariates, Design, Rows

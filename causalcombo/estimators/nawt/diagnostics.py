@@ -4,35 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from causalcombo.comparison.data import Data
 from causalcombo.comparison.fit import Fit
 from causalcombo.comparison.sides import Sides
 from causalcombo.comparison.standing import side_names
 from causalcombo.engine.index import logistic
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import Notes
-from causalcombo.estimators.nawt.advice import safer_call
+from causalcombo.estimators.nawt.alphas import alpha_note
+from causalcombo.estimators.nawt.concentration import (
+    Concentration,
+    concentration,
+    few_rows,
+    row_weights,
+)
 from causalcombo.estimators.nawt.data import group_names
-from causalcombo.estimators.nawt.support import review_support
+from causalcombo.estimators.nawt.support import (
+    described,
+    left_unbalanced,
+    overlap_notes,
+    review_support,
+)
 from causalcombo.inference import Inference, Sampling
 from causalcombo.inputs import Design
-from causalcombo.inputs.arguments import listing, rows_text, shorten
-from causalcombo.nuisance.propensity.alpha import ALPHAS, PAPER, Choice, Chooser, Risk
-from causalcombo.nuisance.propensity.estimands import COMBINED_ATE, Estimand
+from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.nuisance.propensity.estimands import COMBINED_ATE
 from causalcombo.nuisance.propensity.gmm import JTest
-from causalcombo.nuisance.propensity.model import coordinates
-from causalcombo.nuisance.propensity.scheme import METHODS, Scheme
+from causalcombo.nuisance.propensity.scheme import METHODS
 from causalcombo.nuisance.split import FOLDS, fold_count
 
-_FEWEST_EFFECTIVE_ROWS = 30
-_HEAVIEST_PERCENT = 10
-_COLLAPSED = 5
 # Standardised differences: the usual marks of good balance and of bad, and one that not even a
 # small sample excuses.
 _BALANCED, _UNBALANCED, _INEXCUSABLE = 0.1, 0.25, 0.5
@@ -41,51 +43,6 @@ _FAR_SUM, _INEXCUSABLE_SUM = 1.25, 2.0
 # The share of a group that may lack a counterpart with no more than a note.
 _NEGLIGIBLE_SHARE = 0.01
 _ROUNDING = 1e-9
-
-
-def row_weights(estimand: Estimand, t: Array, indices: Mapping[str, Array]) -> Array:
-    """Each row's inverse probability weight, given each model's linear index."""
-    weights = np.zeros(len(t))
-    for arm in estimand.arms:
-        weights += arm.tilt.values(t, *logistic(indices[arm.model]))
-    # A propensity that stands for exactly 0 or 1 is stored a hair away from it.
-    weights[weights < 1e-100] = 0.0
-    return weights
-
-
-class Concentration(NamedTuple):
-    """A group's rows, Kish's effective size, and the weight in percent of its heaviest rows."""
-
-    rows: int
-    ess: float
-    heaviest: float
-    heaviest_five: float
-
-
-def concentration(estimand: Estimand, data: Data, weights: Array) -> dict[str, Concentration]:
-    """How unevenly each group's weight is spread."""
-    groups = {}
-    for arm in estimand.arms:
-        rows = data.seen(arm)
-        share, people = weights[rows], data.people.take(rows)
-        share = share / share.sum()
-        single = np.repeat(people.per_person(share), np.minimum(people.each(len(share)), 5))
-        top = 100 * np.partition(single, max(len(single) - 5, 0))[-5:]
-        sizes = people.behind(share), people.effective(share)
-        groups[arm.name] = Concentration(*sizes, top.max(), top.sum())
-    return groups
-
-
-def risk_tables(spec: Scheme, data: Data) -> dict[str, pd.DataFrame]:
-    """For each model, the risk of each alpha that "auto" considers, and its parts."""
-    overlap = coordinates(spec, data)
-    tables = {}
-    for name in spec.estimand.models:
-        risks = Chooser(spec, data, overlap, name).risks()
-        rows = [risks.get(alpha, Risk(np.nan, np.nan, np.nan)) for alpha in ALPHAS]
-        table = pd.DataFrame(rows, index=pd.Index(ALPHAS, name="alpha"))
-        tables[name] = table.assign(risk=table.sum(axis=1, skipna=False))
-    return tables
 
 
 @dataclass(frozen=True)
@@ -111,20 +68,20 @@ def diagnose(fit: Fit, design: Design, sampling: Sampling) -> Diagnostics:
     made = fit.propensity.choices
     screened = all(why.risks is None for why in made.values())
     choices = [
-        _alpha_note("all" if screened else name, fit.propensity.alphas[name], why)
+        alpha_note("all" if screened else name, fit.propensity.alphas[name], why)
         for name, why in made.items()
     ]
     notes = [
-        *_overlap_notes(fit, design),
+        *overlap_notes(fit, design),
         *dict.fromkeys(choices),
         *j_notes,
         *_assumed(fit, sampling),
     ]
-    for sentence, share in _left_unbalanced(fit, design):
+    for sentence, share in left_unbalanced(fit, design):
         (cautions if share > _NEGLIGIBLE_SHARE else notes).append(sentence)
     support = review_support(fit, *described(design))
     notes, cautions = notes + support.plain, support.urgent + cautions
-    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *_few_rows(fit, groups)))
+    return Diagnostics(groups, j_test, tuple(notes), (*cautions, *few_rows(fit, groups)))
 
 
 def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
@@ -141,58 +98,6 @@ def remarks(fits: Sequence[Fit], design: Design, inference: Inference) -> Notes:
         fit.retention.attrition.review(notes, group_names(fit.recipe, design), consequence)
     notes.warn(*inference.cautions)
     return notes
-
-
-def described(design: Design, role: str = "propensity") -> tuple[Array, list[str]]:
-    """A formula's columns with each factor's base level, which may be the one at fault."""
-    sample, encoder = design.samples[0], design.encoders[role]
-    if not encoder.conditions():
-        return sample.x[role][:, 1:], encoder.names[1:]
-    return encoder.describe(sample.rows.select(sample.frame))
-
-
-def unmatched(design: Design, t: Array, group: int) -> list[tuple[bool, int, str, bool]]:
-    """The conditions on one column that only rows of `group` meet.
-
-    Each comes as: whether it marks high values, its count of rows, its text, and whether it is
-    about a factor's level.
-    """
-    (x, names), levels = described(design), design.encoders["propensity"].conditions()
-    found, people = [], design.samples[0].rows.people.take(t == group)
-    for name, own, other in zip(names, x[t == group].T, x[t != group].T, strict=True):
-        for sign, relation in ((1.0, ">"), (-1.0, "<")):
-            mine, edge = sign * own, (sign * other).max()
-            if mine.min() >= edge and (count := people.count(mine > edge)):
-                condition = f"{name} {relation} {sign * edge:g}"
-                if len(np.union1d(own, other)) == 2:
-                    condition = f"{name} == {sign * mine.max():g}"
-                if name in levels:
-                    condition = levels[name] if sign > 0 else levels[name].replace("==", "!=", 1)
-                found.append((sign > 0, count, condition, name in levels))
-    return found
-
-
-def _left_unbalanced(fit: Fit, design: Design) -> Iterator[tuple[str, float]]:
-    """What would have ended a fit without a penalty, and the share of its group that it takes."""
-    estimand, t = fit.recipe.estimand, fit.data.t
-    for group in (
-        {0, 1} - set(estimand.dispensable) if fit.propensity.overlap.ridge is not None else ()
-    ):
-        own, other = estimand.groups[group], estimand.groups[1 - group]
-        if found := sorted(unmatched(design, t, group), reverse=True):
-            conditions = listing((f"{text} ({count:,})" for _, count, text, _ in found), 5)
-            sentence = (
-                f"No {other} row is like the {own} rows with {conditions}, so no weights can "
-                "balance that. The estimate takes it to have no bearing on the outcome; otherwise "
-                "drop those rows."
-            )
-            yield sentence, sum(count for _, count, _, _ in found) / fit.data.count(t == group)
-        elif count := fit.data.start.separated[group] if fit.data.start else 0:
-            sentence = (
-                f"A combination of the covariates separates {count:,} {own} rows from every "
-                f"{other} row, so no weights can balance them, and the estimate extrapolates there."
-            )
-            yield sentence, count / fit.data.count(t == group)
 
 
 def _imbalance(fit: Fit, design: Design, weights: Array, noise: float) -> list[str]:
@@ -265,46 +170,6 @@ def _next_call(fit: Fit) -> str:
     return f"The estimate may be far off. Try {advice}."
 
 
-def _few_rows(fit: Fit, groups: Mapping[str, Concentration]) -> Iterator[str]:
-    """A sentence for each group in which the weights leave few rows to carry the estimate."""
-    for group, (rows, ess, heaviest, _) in groups.items():
-        if rows <= _COLLAPSED and fit.recipe.method.learned and fit.arms:
-            # Balance hides so small a group from the other checks.
-            yield (
-                f"The {group} group has only {rows} rows, so the interval holds only if their "
-                "errors are close to normal, which so few cannot show."
-            )
-        if ess >= rows / 2 or (ess >= _FEWEST_EFFECTIVE_ROWS and heaviest <= _HEAVIEST_PERCENT):
-            continue
-        start, verdict = "Few rows carry the estimate", "The interval may be unreliable."
-        if ess < min(_COLLAPSED, rows / 10):
-            start, verdict = "The weights have collapsed", "Do not use this estimate."
-        advice = "Look at plot('overlap'), and narrow the population."
-        if call := safer_call(fit.recipe, fit.data):
-            advice = f"Use {call}, or look at plot('overlap') and narrow the population."
-        yield (
-            f"{start}: the {rows:,} {group} rows have an effective size of {ess:.1f}, and the "
-            f"heaviest has {heaviest:.0f}% of their weight. {verdict} {advice}"
-        )
-
-
-def _alpha_note(model: str, alpha: float, choice: Choice) -> str:
-    """Which alpha a model got, and why."""
-    whose, paper = "" if model == "all" else f" for the {model} rows", f"the paper's {PAPER:g}"
-    if choice.risks is None:
-        return f"alpha='auto' kept {paper}{whose}: a screen of its weights shows no breakdown."
-    reason = "no solution"
-    if PAPER in choice.risks:
-        times = choice.risks[PAPER] / min(choice.risks.values())
-        reason = f"{times:,.1f} times the least risk of imbalance and uneven weights"
-    if alpha == PAPER:
-        return f"alpha='auto' kept {paper}{whose}: it has only {reason}."
-    return (
-        f"alpha='auto' chose {alpha:g}{whose}, the least risky, because {paper} has "
-        f"{reason}. See alpha_risk."
-    )
-
-
 def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
     """What the standard error takes for granted about learners and given scores."""
     spec, start = fit.recipe, fit.data.start
@@ -339,19 +204,6 @@ def _assumed(fit: Fit, sampling: Sampling) -> Iterator[str]:
             "The standard error holds the predicted outcomes fixed. It assumes that the product of "
             "their error and the weights' is small."
         )
-
-
-def _overlap_notes(fit: Fit, design: Design) -> list[str]:
-    overlap = fit.propensity.overlap
-    if overlap.free.all():
-        return []
-    lost = list(compress(design.encoders["propensity"].names, ~overlap.columns))
-    certain = rows_text(fit.data.count(~overlap.free))
-    return [
-        f"The covariates predict the group of {certain} perfectly, "
-        f"which the {fit.recipe.estimand.name} allows. Their propensity is 0 or 1, and the "
-        f"model is fitted on the other rows, without {listing(lost)}."
-    ]
 
 
 def _j_test(fit: Fit, sampling: Sampling) -> tuple[JTest | None, list[str]]:

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from causalcombo.comparison.abilities import Trait, marked, require_given
 from causalcombo.comparison.aim import Aim
 from causalcombo.comparison.data import Data
@@ -121,7 +119,7 @@ def report(call: Call, fit: Fit, design: Design, sampling: Sampling, frame: Any)
     """Give the fit its errors, and say what its user should know."""
     spec, errors = call.spec, call.errors
     diagnostics = diagnose(fit, design, sampling)
-    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    inference = Inference.empty(sampling)
     if len(fit.values):
         names = fit.names(design.encoders["propensity"].names)
         estimate = fit.estimate(names, bool(sampling.clusters))

@@ -14,8 +14,8 @@ from causalcombo.comparison import Comparison
 from causalcombo.comparison.target import target_factors, target_of
 from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.bias import checks
+from causalcombo.estimators.nawt.concentration import weights_table
 from causalcombo.estimators.nawt.details import Details
-from causalcombo.estimators.nawt.diagnostics import Concentration
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits, start_coefficients
 from causalcombo.inference import Inference
@@ -30,17 +30,10 @@ from causalcombo.questions.distribution.asking import HasDistribution
 from causalcombo.questions.effects.asking import HasEffects
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.survival.asking import HasSurvival
-from causalcombo.report import Measured, Result, Summary, Table, inference_table, textbook_table
+from causalcombo.report import Measured, Result, Summary, inference_table, textbook_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def weights_table(groups: Mapping[str, Concentration]) -> Table:
-    """A summary's table of how unevenly each group's weight is spread."""
-    headings = ["rows", "effective rows", "heaviest row %", "heaviest five %"]
-    frame = pd.DataFrame.from_dict(groups, "index", columns=headings)
-    return Table(frame, title="Weights", digits=1)
 
 
 def _by_model(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.inference import Sampling
-from causalcombo.inputs import Covariates
+from causalcombo.inputs import Covariates, Design
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.propensity.learned import Learned
@@ -33,6 +33,17 @@ class Names:
     borrowed: tuple[str, ...] = ()
     #: The last columns of the covariates, which an outcome model made.
     predicted: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, design: Design, terms: str) -> Names:
+        """Those of a design whose covariates have these `terms`."""
+        return cls(
+            design.names["outcome"],
+            design.names["treatment"],
+            design.names["instrument"],
+            tuple(design.encoders["covariates"].names),
+            covariate_terms=terms.removesuffix(" + 1").removeprefix("1 + "),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, independent_columns, take_rows
+from causalcombo.engine.linalg import independent_columns, take_rows
 from causalcombo.errors import Notes
-from causalcombo.estimators.sce.assignment import safer_assignment
+from causalcombo.estimators.sce.assignment import (
+    fate_of_suspects,
+    review_assignment,
+    review_assignment_weights,
+)
 from causalcombo.estimators.sce.batch import SCORE_FLOOR, Batch
 from causalcombo.estimators.sce.data import ARMS
 from causalcombo.estimators.sce.fit import N_SPLITS, STRONG_F, Fit
 from causalcombo.estimators.sce.randomness import (
-    CLEARLY_PREDICTED,
-    blocking_factor,
-    curve_test,
     factors,
-    score_test,
 )
 from causalcombo.estimators.sce.validity import Validity
 from causalcombo.inference import WEAK_F, pvalue_text
@@ -27,7 +27,6 @@ from causalcombo.report import format_number
 
 _INVALID = 0.01
 _MANY_LEVELS = 0.1
-_LEAST_EFFECTIVE_SHARE = 0.1
 
 
 def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
@@ -65,7 +64,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
             f"With a first-stage F below {STRONG_F:g}, the {resamples} of the ratios are "
             "linearised."
         )
-    if alarm := _review_assignment(fit):
+    if alarm := review_assignment(fit):
         notes.warn(alarm)
     _review_blocks(full, notes)
     trial = full.trial
@@ -75,7 +74,7 @@ def review(fit: Fit, validity: Validity) -> tuple[Notes, str | None]:
     if (learner := fit.spec.regressor) and len(names.covariates) > 1 and not trial.data.determined:
         fate = "join the covariates" if names.predicted else "add nothing to the covariates' lines"
         notes.add(f"The cross-fitted predictions of outcome_model={learner.name} {fate}.")
-    _review_assignment_weights(full, notes)
+    review_assignment_weights(full, notes)
     if allowance := trial.scale * fit.uptake.allowance / fit.uptake.effects.estimates[1]:
         notes.add(
             f"The error allows for a bias of about {format_number(allowance)}, which the weights "
@@ -113,100 +112,6 @@ def _determined(fit: Fit) -> str:
     )
 
 
-def _review_assignment(fit: Fit) -> str | None:
-    """The warning that the covariates predict assignment, with the call that mends it."""
-    full, names, data = fit.full, fit.full.trial.names, fit.full.trial.data
-    start = f"The covariates predict the instrument {names.instrument!r}"
-    covariates = shorten(" + ".join([names.covariate_terms, *names.borrowed]), 200)
-    covariates = covariates.removeprefix("1 + ")
-    if fit.randomness is None:
-        # Learned weights leave some imbalance by design, and the model check says if that matters.
-        return None
-    if fit.randomness >= CLEARLY_PREDICTED:
-        return _review_curves(fit, start)
-    start += f" ({pvalue_text(fit.randomness)})"
-    if names.assignment_terms is not None:
-        return (
-            f"{start}, even under the assignment weights. That can bias every candidate, the "
-            f"anchor included. {safer_assignment(fit)} Or add terms to assignment=, such as "
-            f"{covariates}, or curves in those that it has."
-        )
-    remedy = f"{safer_assignment(fit)} If a logit is right, assignment='~ {covariates}' will do."
-    if data.blocks is not None:
-        start += ", even within blocks"
-        remedy = f"Check that the blocks are those of the randomisation. {safer_assignment(fit)}"
-    elif factor := blocking_factor(full.trial):
-        remedy = (
-            f"Within the levels of {factor!r} it does look random: pass blocks={factor!r} if it "
-            f"was randomised within them. Otherwise p{remedy[1:]}"
-        )
-    return (
-        f"{start}, so assignment does not look fully random. That biases iv, ivs, ps, the "
-        f"unadjusted intention-to-treat effect and the shares{_fate(fit)}. TSLS too misses the "
-        "CACE if effects vary, since it favours the rows whose chance of assignment is near a "
-        f"half. {remedy}"
-    )
-
-
-def _review_curves(fit: Fit, start: str) -> str | None:
-    full, trial, names, data = fit.full, fit.full.trial, fit.full.trial.names, fit.full.trial.data
-    stated = [name for name in names.covariates[1:] if name not in names.predicted]
-    columns: dict[str, Array] = dict(zip(stated, data.x.T[1:], strict=False))
-    if data.assignment_x is not None:
-        columns |= zip(names.assignment[1:], data.assignment_x.T[1:], strict=True)
-    if not columns or (test := score_test(trial, trial.reweighting.enrolled)) is None:
-        return None
-    x = np.array([column.take(trial.order) for column in columns.values()]).T
-    pvalue, kind, term = curve_test(test, x, list(columns))
-    if pvalue >= CLEARLY_PREDICTED:
-        return None
-    where = ""
-    remedy = f"{safer_assignment(fit)} Or add {term} to assignment=."
-    if names.assignment_terms is not None:
-        where = ", even under the assignment weights"
-    elif data.blocks is not None:
-        where = ", even within blocks"
-        remedy = f"Check that the blocks are those of the randomisation. {safer_assignment(fit)}"
-    elif factor := blocking_factor(full.trial):
-        remedy += f" If it was randomised within the levels of {factor!r}, pass blocks={factor!r}."
-    return (
-        f"{start} through {kind} ({pvalue_text(pvalue)}){where}. That biases every candidate, the "
-        f"anchor included. {remedy}"
-    )
-
-
-def _fate(fit: Fit) -> str:
-    """A clause on what became of the candidates that are known to be biased."""
-    if fit.spec.anchor in fit.suspect:
-        return f"; {fit.spec.anchor} is the anchor here, so change to anchor='tsls'"
-    if fit.barred:
-        return f"; {', '.join(fit.barred)} therefore get no weight"
-    weights = dict(zip(fit.candidates.names, fit.synthesis.weights, strict=True))
-    held = sum(weights[name] for name in fit.suspect)
-    return f"; named in candidates=, they hold {held:.0%} of the weight" if fit.suspect else ""
-
-
-def _review_assignment_weights(full: Batch, notes: Notes) -> None:
-    trial, names = full.trial, full.trial.names
-    if trial.reweighting.assignment is None:
-        return
-    before, after = (
-        np.array([trial.sampling.people.take(arm).effective(weights[arm]) for arm in trial.arms])
-        for weights in (trial.weights, trial.reweighting.enrolled)
-    )
-    notes.add(
-        f"Rows are weighted by the inverse probability of their {names.instrument!r}. The largest "
-        f"such weight is {(trial.reweighting.enrolled / trial.weights).max():,.1f}; the effective "
-        f"sizes are {after[1]:,.0f} assigned and {after[0]:,.0f} control."
-    )
-    for arm in np.flatnonzero(after < _LEAST_EFFECTIVE_SHARE * before):
-        notes.warn(
-            f"A few rows carry the {ARMS[arm]} arm: the assignment weights cut its effective size "
-            f"from {before[arm]:,.0f} to {after[arm]:,.0f}. Restrict the sample to where the arms "
-            "overlap" + (", or change the assignment model." if trial.data.learned is None else ".")
-        )
-
-
 def _review_blocks(full: Batch, notes: Notes) -> None:
     trial, data, model = full.trial, full.trial.data, full.trial.reweighting.blocks
     if model is None or data.blocks is None:
@@ -228,7 +133,9 @@ def _review_attrition(fit: Fit, notes: Notes) -> None:
     if (model := trial.reweighting.attrition) is None:
         return
     added = f", with {listing(trial.names.borrowed)} added," if trial.names.borrowed else ""
-    regression = f"The regression on the covariates{added} makes up for that{_fate(fit)}."
+    regression = (
+        f"The regression on the covariates{added} makes up for that{fate_of_suspects(fit)}."
+    )
     consequence = f"{regression} It extrapolates, so check that the result survives other terms."
     model.review(notes, ARMS, consequence if fit.extrapolates else "Use other terms.")
     stranded = isinstance(model, AttritionWeights) and model.stranded.any()

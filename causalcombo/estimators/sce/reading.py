@@ -92,13 +92,10 @@ class Reading:
         if self.narrowed:
             x, columns = independent(x, columns)
         roles, model = ("outcome", "treatment", "instrument"), design.encoders.get("assignment")
-        names = Names(
-            design.names["outcome"],
-            design.names["treatment"],
-            design.names["instrument"],
+        names = replace(
+            Names.of(design, self.terms["covariates"]),
             covariates=columns,
             assignment=() if model is None else tuple(model.names),
-            covariate_terms=self.terms["covariates"].removesuffix(" + 1").removeprefix("1 + "),
             assignment_terms=self.terms.get("assignment"),
         )
         outcome, taken, assigned = (sample.values[role] for role in roles)

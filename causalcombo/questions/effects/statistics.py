@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array
+from causalcombo.engine.linalg import Array, among
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ErrorSpec, Estimate, Index, Inference, infer, ratio
 from causalcombo.questions.effects.signal import Signal, Terms, Total
@@ -42,18 +42,21 @@ class Statistic:
         total = signal.total(terms)
         return cls(total.value, total, partial(signal.means, terms))
 
+    def take(self, chosen: Index) -> Statistic:
+        """Some of the values, which must start with those that have names."""
+        gain = np.eye(len(self.values)) if self.gain is None else self.gain
+        whole = self.refit
+        return replace(
+            self,
+            values=self.values[chosen],
+            refit=lambda draws: whole(draws)[:, chosen],
+            gain=gain[chosen],
+            doubt=among(self.doubt, chosen),
+        )
+
     def named(self) -> Statistic:
         """The values that have names, alone."""
-        own, whole = slice(len(self.names)), self.refit
-        gain = np.eye(len(self.values)) if self.gain is None else self.gain
-        return Statistic(
-            self.values[own],
-            self.total,
-            lambda draws: whole(draws)[:, own],
-            gain[own],
-            self.names,
-            None if self.doubt is None else self.doubt[own],
-        )
+        return self.take(slice(len(self.names)))
 
     def moved(self, changes: Array) -> Array:
         """Return the change in the values for each row of changes in the total."""

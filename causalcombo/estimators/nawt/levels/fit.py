@@ -58,7 +58,7 @@ def compare_levels(
     against = {"treatment": (levels[-1].label, None)}
     sampling = replace(sampling, compared=replace(sampling.compared, codings=against))
     fits = fit_levels(levels, spec, arrays, design, sampling, errors)
-    inference = Inference([], np.empty(0), np.empty((0, 0)), sampling=sampling)
+    inference = Inference.empty(sampling)
     first = len(levels) - 1
     if arrays.y is not None:
         estimate = estimate_levels(levels, fits, arrays, design, sampling)

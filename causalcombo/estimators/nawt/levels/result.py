@@ -13,13 +13,11 @@ import pandas as pd
 from causalcombo.combining.answers import Tables
 from causalcombo.errors import DataError
 from causalcombo.estimators.nawt.bias import checks
+from causalcombo.estimators.nawt.concentration import weights_table
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.estimators.nawt.levels import plots
 from causalcombo.estimators.nawt.levels.contrasts import ByLevel, ContrastsResult, Parts
-from causalcombo.estimators.nawt.result import (
-    NawtResult,
-    weights_table,
-)
+from causalcombo.estimators.nawt.result import NawtResult
 from causalcombo.estimators.nawt.sensitivity import NawtSensitivity, under_confounding
 from causalcombo.estimators.nawt.textbook import TEXTBOOK, familiar_fits
 from causalcombo.inputs import check_flag

@@ -115,13 +115,7 @@ def _study(design: Design, model: Model, data: Any) -> Study:
             f"instruments and covariates, over the limit of {MOST_COLUMNS:,}. Merge levels, or "
             "leave out a factor that another one divides further."
         )
-    names = Names(
-        roles["outcome"],
-        roles["treatment"],
-        roles["instrument"],
-        tuple(design.encoders["covariates"].names),
-        covariate_terms=model.covariates.removesuffix(" + 1").removeprefix("1 + "),
-    )
+    names = Names.of(design, model.covariates)
     covariates = Covariates.of(design, data, ["covariates"])
     y, d, notes = sample.values["outcome"], sample.values["treatment"], model.treatment.notes
     sampling = Sampling.of(design)
