@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +31,18 @@ def target_whitening(z: Array, target: Array) -> Whitening:
 
 def distances(points: Array, centres: Array, factor: float = 1.0) -> Array:
     """`factor` times the squared distances: a row for each centre, a column for each point."""
-    # Two more columns bring the squared lengths into the one product.
-    left = np.column_stack([-2 * centres, (centres**2).sum(axis=1), np.ones(len(centres))])
-    right = np.ones((points.shape[1] + 2, len(points)))
-    right[:-2], right[-1] = points.T, np.einsum("ij,ij->i", points, points)
-    return np.asarray(factor * left @ right)
+    return np.asarray(factor * _extended(centres) @ _lengthened(points))
 
 
-def _gaussian(points: Array, centres: Array) -> Array:
-    """``exp(-|point - centre|**2 / 2q)`` in q dimensions."""
-    exponent = distances(points, centres, -0.5 / max(points.shape[1], 1)).T
-    return np.exp(exponent, out=exponent)
+def _extended(centres: Array) -> Array:
+    """Two more columns bring the squared lengths into one product, with `_lengthened` points."""
+    return np.column_stack([-2 * centres, (centres**2).sum(axis=1), np.ones(len(centres))])
+
+
+def _lengthened(points: Array, dtype: type = np.float64) -> Array:
+    found: Array = np.ones((points.shape[1] + 2, len(points)), dtype)
+    found[:-2], found[-1] = points.T, np.einsum("ij,ij->i", points, points)
+    return found
 
 
 def nystrom_basis(
@@ -64,20 +66,26 @@ class Kernel:
     centres: Array
     rotation: Array
 
-    def __call__(self, z: Array) -> Array:
-        """The features of each row."""
-        return (self.rotation.T @ self._kernels(z).T).T
+    def __call__(self, z: Array, out: Array | None = None) -> Array:
+        """The features of each row, written to any `out`."""
+        out = np.empty((len(z), self.rotation.shape[1]), order="F") if out is None else out
+        for rows, kernels in self._kernels(z):
+            np.matmul(self.rotation.T, kernels, out=out[rows].T)
+        return out
 
-    def _kernels(self, z: Array) -> Array:
-        if np.array_equal(self.whitening.rotation, np.eye(z.shape[1])):
-            # It is far less work to shift the centres than the rows.
-            return _gaussian(z, self.centres + self.whitening.centre)
-        return _gaussian(self.whitening(z), self.centres)
+    def _kernels(self, z: Array, dtype: type = np.float64) -> Iterator[tuple[slice, Array]]:
+        """``exp(-|point - centre|**2 / 2q)`` in q dimensions, as (centres, some rows)."""
+        # It is far less work to shift the centres than the rows.
+        shifted = np.array_equal(self.whitening.rotation, np.eye(z.shape[1]))
+        centres = self.centres + self.whitening.centre if shifted else self.centres
+        left: Array = (_extended(centres) * (-0.5 / max(centres.shape[1], 1))).astype(dtype)
+        for rows in row_blocks(len(z), len(centres), 2**16):
+            exponent = left @ _lengthened(z[rows] if shifted else self.whitening(z[rows]), dtype)
+            yield rows, np.exp(exponent, out=exponent)
 
-    def totals(self, z: Array, weights: Array) -> Array:
+    def totals(self, z: Array, weights: Array, dtype: type = np.float64) -> Array:
         """``weights @ self(z)``, without holding every row's features."""
-        blocks = row_blocks(len(z), len(self.centres))
-        sums = (weights[:, b] @ self._kernels(z[b]) for b in blocks)
+        sums = (weights[:, rows] @ kernels.T for rows, kernels in self._kernels(z, dtype))
         return sum(sums, np.zeros((len(weights), len(self.centres)))) @ self.rotation
 
 

@@ -20,7 +20,7 @@ MAX_CONDITION = 1e12
 _COLLINEAR = 2e-7
 _BLOCK_CELLS = 2**17
 _PACKED_CELLS = 2**22
-_WIDE = 64
+_NARROW, _WIDE = 15, 64
 
 
 def among(values: Array | None, rows: slice | Array) -> Array | None:
@@ -85,8 +85,14 @@ def equal_sized_clusters(clusters: Array, width: int) -> Iterator[tuple[Array, A
 def cross(left: Array, weights: Array, right: Array) -> Array:
     """Compute ``left' diag(weights) right`` without a temporary the size of the data."""
     total = np.zeros((left.shape[1], right.shape[1]))
+    # A matrix times its own transpose takes half the work of a general product.
+    middling = left is right and _NARROW < left.shape[1] < _WIDE
+    if middling and ((positive := (weights >= 0).all()) or (weights <= 0).all()):
+        for rows in row_blocks(*left.shape):
+            scaled = left[rows].T * np.sqrt(np.abs(weights[rows]))
+            total += scaled @ scaled.T
+        return total if positive else -total
     if left is right and left.shape[1] >= _WIDE:
-        # A matrix times its own transpose takes half the work of a general product.
         for rows in row_blocks(len(weights), _WIDE):
             for sign in (1.0, -1.0):
                 root = np.sqrt(np.maximum(sign * weights[rows], 0.0))[:, None]

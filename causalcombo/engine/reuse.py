@@ -36,18 +36,20 @@ def when_done(action: Callable[[], None]) -> None:
         made[_WAITING].append(action)
 
 
-def reused(step: str, make: Callable[[], T], *inputs: Any) -> T:
+def reused(step: str, make: Callable[[], T], *inputs: Any, most: int | None = None) -> T:
     """What `make` gives; within `reusing`, what it gave before for this `step` on equal `inputs`.
 
     Those are arrays, plain values, or iterators of them. They must cover all that `make` reads,
-    but for the options of the call, and what it returns must never be changed.
+    but for the options of the call, and what it returns must never be changed. Of a step
+    whose results are large, only the `most` that were last used are kept.
     """
     if (made := _MADE.get()) is None:
         return make()
-    key = step, *map(_digest, inputs)
-    if key not in made:
-        made[key] = make()
-    return cast(T, made[key])
+    key, own = tuple(map(_digest, inputs)), made.setdefault(step, {})
+    found = own[key] = own.pop(key) if key in own else make()
+    if most is not None and len(own) > most:
+        del own[next(iter(own))]
+    return cast(T, found)
 
 
 def _digest(given: Any) -> Hashable:

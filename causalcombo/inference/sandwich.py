@@ -25,8 +25,9 @@ class Squares:
         """Add `centred` values, each of which stands for so many `people`."""
         self.cov += values.T @ values
         if with_df:
-            largest = np.maximum(self._scale, np.abs(values).max(axis=0))
-            squares = (values / largest) ** 2
+            largest = np.maximum(self._scale, (squares := np.abs(values)).max(axis=0))
+            squares *= 1 / largest
+            squares *= squares
             self._fourth *= (self._scale / largest) ** 4
             self._fourth += np.einsum("ij,ij->j", squares, people.per_person(squares.T).T)
             self._scale = largest

@@ -272,11 +272,11 @@ def check_not_shifted(frame: pd.DataFrame, label: str) -> None:
 
     The first column becomes an index without a name, and the last is left empty.
     """
-    index, last = frame.index, frame.columns[-1:]
+    index = frame.index
     if frame.shape[1] < 2 or len(frame) < 2 or any(index.names) or index.dtype.kind in "Mm":
         return
     # A header that ends in the separator too leaves every column in its place.
-    if last[0].startswith("Unnamed: ") or frame.iloc[:1, -1].notna().any():
+    if (last := frame.columns[-1]).startswith("Unnamed: ") or pd.isna(frame.iat[0, -1]) is not True:
         return
     if index.dtype.kind in "iu" and index.is_unique:
         # So are the labels of rows that were filtered or sorted, unless they look like ids.
@@ -287,7 +287,7 @@ def check_not_shifted(frame: pd.DataFrame, label: str) -> None:
             return
     if frame.iloc[:, -1].isna().all():
         raise DataError(
-            f"The last column of {label}, {last[0]!r}, is empty and its index looks like data. If "
+            f"The last column of {label}, {last!r}, is empty and its index looks like data. If "
             "the file's rows end in a separator, every column is under the wrong name: read it "
             "with index_col=False. If not, drop that column."
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -135,6 +135,7 @@ class Reader:
     def __init__(self, source: Source, formulas: Mapping[str, str], scope: Scope) -> None:
         self.source, self.label = source, source.label
         self.frame = source.frame(formulas.values())
+        self.given = cache(partial(get_column, self.frame, label=self.label))
         if not len(self.frame):
             raise DataError(f"{self.label} has no rows.")
         if not source.reread:
@@ -185,7 +186,7 @@ class Reader:
             elif variable.by_value is not None:
                 arrays[variable.name] = variable.by_value
         # Means are compared in full when cells are matched.
-        return {n: self.frame[n] for n in names if n not in self.means} | arrays
+        return {n: self.given(n) for n in names if n not in self.means} | arrays
 
     def sources(self) -> dict[str, str]:
         """The column that holds the ids of each role, if any does."""
@@ -208,8 +209,7 @@ class Reader:
         for factor in encoder.factors:
             name, as_labels = factor.needs[0]
             if factor.dense and (factor.expression is None or as_labels):
-                series = get_column(self.frame, name, self.label)
-                check_level_count(series, name, factor.text, as_labels=as_labels)
+                check_level_count(self.given(name), name, factor.text, as_labels=as_labels)
 
     def check_roles(self, encoders: Mapping[str, Encoder]) -> None:
         """Refuse an outcome or a treatment that is also a covariate, or is the other one."""
@@ -282,7 +282,7 @@ class Reader:
         gaps = {v.name: v.missing for r, v in self.variables.items() if r not in optional}
         for name, as_labels in needs:
             reader = read_labels if as_labels else read_values
-            self.columns[name, as_labels] = reader(get_column(self.frame, name, self.label), name)
+            self.columns[name, as_labels] = reader(self.given(name), name)
             if missing != "indicator" or (name, as_labels) in required:
                 gaps[name] = is_missing(self.columns[name, as_labels]) | gaps.get(name, False)
         self._gaps = {name: gap for name, gap in gaps.items() if gap.any()}

@@ -19,7 +19,7 @@ from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.binary import BinaryColumn, share_out
 from causalcombo.inputs.frames.columns import Column, is_logical, join, read_labels, read_together
 from causalcombo.inputs.frames.doubts import doubt
-from causalcombo.inputs.frames.libraries import get_column, unknown_column
+from causalcombo.inputs.frames.libraries import unknown_column
 from causalcombo.inputs.frames.reader import Reader, Source
 from causalcombo.inputs.frames.roles import GROUPS, OF_THE_EFFECT, group_codes
 from causalcombo.inputs.frames.spellings import check_exact, check_kind, check_labels
@@ -50,7 +50,7 @@ class Reading:
             need
             for need, parts in self.columns.items()
             if all(isinstance(part, np.ndarray) for part in parts)
-            and any(is_logical(reader.frame[need[0]]) for reader in readers)
+            and any(is_logical(reader.given(need[0])) for reader in readers)
         ]
         self.names = {role: v.name for r in reversed(readers) for role, v in r.variables.items()}
         self.values = [reader.numeric_values() for reader in readers]
@@ -104,7 +104,7 @@ class Reading:
 
     def given(self, name: str) -> list[pd.Series]:
         """A column as each frame has it."""
-        return [get_column(reader.frame, name, reader.label) for reader in self.readers]
+        return [reader.given(name) for reader in self.readers]
 
     def binary_column(self, role: str, own: Sequence[slice | Array]) -> BinaryColumn:
         """A two-valued role on some of each source's usable rows."""

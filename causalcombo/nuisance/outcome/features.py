@@ -18,6 +18,7 @@ _CENTRES = 60
 _MOST_BENDS = 240
 _MOST_MULTIPLIED = 20
 _BENDS = 4
+_MANY_ROWS = 200_000
 # An irrational offset never falls on the edge between two rows, where rounding would decide.
 _OFFSET = np.sqrt(0.2)
 _TAILS = np.array([0.0, 0.002, 0.005, 0.01]) * 2 * _OFFSET
@@ -139,15 +140,17 @@ class Features:
             out[own] += margin.levels.take(piece, axis=1)
         for product, (first, second) in zip(out[self._products], self.pairs, strict=True):
             np.multiply(scores[first], scores[second], out=product)
-        out[-_CENTRES:] = self.kernel(scores.T).T
+        self.kernel(scores.T, out[-_CENTRES:].T)
 
     def totals(self, x: Array, weights: Array) -> Array:
         """``weights @ self(x)`` for one or more rows of weights, without forming the features."""
         each = np.atleast_2d(weights)
         sums = np.zeros((len(each), len(self.sources)))
+        # Single precision is twice as fast, and its rounding averages out over so many rows.
+        dtype = np.float32 if len(x) > _MANY_ROWS else np.float64
         for rows in row_blocks(*x.shape):
             values, places, scores = self._located(x[rows])
-            sums[:, -_CENTRES:] += self.kernel.totals(scores.T, each[:, rows])
+            sums[:, -_CENTRES:] += self.kernel.totals(scores.T, each[:, rows], dtype)
             paired = scores[used := np.unique(self.pairs)]
             for total, own in zip(sums, each[:, rows], strict=True):
                 total[: len(values)] += values @ own

@@ -14,6 +14,7 @@ from causalcombo.nuisance.outcome.thinning import MOST_ROWS, Thinned, thin
 
 _UPDATES = 8
 _START = 30.0
+_AT_A_TIME = 512  # rows
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
     y, gram, moments = (sample.y - mean) * root, np.zeros((len(known),) * 2), np.zeros(len(known))
-    blocks = list(row_blocks(len(y), len(known), 2**20))
+    blocks = list(row_blocks(len(y), len(known), _AT_A_TIME * len(known)))
     room = np.empty_like(known[:, blocks[0]])
     for rows in blocks:
         block = np.subtract(known[:, rows], centre[:, None], out=room[:, : len(y[rows])])

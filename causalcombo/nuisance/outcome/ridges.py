@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from causalcombo.engine.linalg import Array, row_blocks, take_rows
 from causalcombo.engine.people import People
+from causalcombo.engine.reuse import reused
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import mackay
 from causalcombo.nuisance.trees import enough
@@ -18,6 +20,7 @@ from causalcombo.nuisance.trees import enough
 FLEXIBLE, LINEAR, POOLED, MEAN = range(4)
 #: A smaller group gets no flexible model of its own.
 FEWEST_PEOPLE = 20
+_MOST_KEPT = 2**22  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,27 @@ class Pieces:
         weights = self.weights[rows]
         return self.people.take(rows).effective(weights)
 
+    @cached_property
+    def expanded(self) -> tuple[Features, Array | None]:
+        """The features of `x`, with their values if those are few enough to keep."""
+
+        def expand() -> tuple[Features, Array | None]:
+            features = learn_features(self.x, self.weights, self.people)
+            kept = len(self.x) * len(features.groups) <= _MOST_KEPT
+            return features, features(self.x) if kept else None
+
+        return reused("features", expand, self.x, self.weights, self.people.counts, most=3)
+
+    def blocks(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        """Some of these `rows` at a time, with their features."""
+        features, values = self.expanded
+        for block in row_blocks(len(rows), len(features.groups), 2**20):
+            own = rows[block]
+            yield (
+                own,
+                features(take_rows(self.x, own)) if values is None else take_rows(values, own),
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Ridges:
@@ -55,13 +79,13 @@ class Ridges:
 
     @classmethod
     def fit(cls, pieces: Pieces) -> Ridges:
-        features = learn_features(pieces.x, pieces.weights, pieces.people)
+        features = pieces.expanded[0]
         seen = enough(np.flatnonzero(pieces.groups >= 0), pieces.groups)
         members = [seen[pieces.groups[seen] == group] for group in range(pieces.n_groups)]
         folds, width = range(int(pieces.folds.max()) + 1), len(features.groups)
         sums = np.zeros((len(folds), len(members), width + 2, width + 2))
         for fold, (group, rows) in product(folds, enumerate(members)):
-            for own, values in _blocks(features, pieces.x, rows[pieces.folds[rows] == fold]):
+            for own, values in pieces.blocks(rows[pieces.folds[rows] == fold]):
                 values = np.vstack([np.ones(len(own)), values.T, pieces.y[own]])
                 values *= np.sqrt(pieces.weights[own])
                 sums[fold, group] += values @ values.T
@@ -86,11 +110,11 @@ class Ridges:
         intercepts = means[:, -1:] - np.einsum("fgmk,gk->fgm", slopes, means[:, :-1])
         return cls(features, np.concatenate([intercepts[..., None], slopes], axis=-1))
 
-    def held_out(self, x: Array, folds: Array) -> Array:
+    def held_out(self, pieces: Pieces) -> Array:
         """Each row's predictions by its own fold's models, as (rows, groups, models)."""
-        found = np.empty((len(x), *self.coefficients.shape[1:3]))
+        found = np.empty((len(pieces.x), *self.coefficients.shape[1:3]))
         for fold, own in enumerate(self.coefficients):
-            for rows, values in _blocks(self.features, x, np.flatnonzero(folds == fold)):
+            for rows, values in pieces.blocks(np.flatnonzero(pieces.folds == fold)):
                 found[rows] = np.tensordot(values, own[..., 1:], (1, 2)) + own[..., 0]
         return found
 
@@ -98,11 +122,6 @@ class Ridges:
         """The predictions for any rows, by a `mix` of one fold's models of a group."""
         own = mix @ self.coefficients[fold, group]
         return np.asarray(self.features.combined(x, own[1:]) + own[0])
-
-
-def _blocks(features: Features, x: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
-    for block in row_blocks(len(rows), len(features.groups), 2**20):
-        yield rows[block], features(take_rows(x, rows[block]))
 
 
 def _centred(sums: Array) -> Array:

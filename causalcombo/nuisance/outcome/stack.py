@@ -127,7 +127,7 @@ def _predict(
         split.folds,
     )
     ridges = Ridges.fit(pieces)
-    parts = ridges.held_out(pieces.x, pieces.folds)
+    parts = ridges.held_out(pieces)
     boosting = Boosting(pieces, ridges, parts, mixes := _mixes(pieces, parts))
     grown: list[list[Grown]] = []
     if trees and boosting.promising():

@@ -32,11 +32,11 @@ class Thinned:
 
 def _key(x: Array, rows: Array) -> Array:
     """For these rows, a number that identical ones share and others do not, whatever the units."""
-    key = np.zeros(len(rows))
+    key, value = np.zeros((2, len(rows)))
     # A matrix product would round identical rows differently, by their place in it.
     for j, column in enumerate(x.T):
-        value = np.array(column, float) if len(rows) == len(x) else column[rows].astype(float)
-        value -= value.min()
+        own = column if len(rows) == len(x) else column.take(rows)
+        np.subtract(own, own.min(), out=value, dtype=float)
         value *= np.sin(1.0 + j**2) / (value.max() or 1.0)
         key += value
     return key
