@@ -130,7 +130,7 @@ class Slope:
 
     def _residual(self, values: Array) -> Array:
         x, basis = self._x, self._basis
-        return np.asarray(values - np.dot(x, basis @ ((self.weights * values) @ x @ basis)))
+        return np.asarray(values - x.dot(basis.dot((self.weights * values).dot(x).dot(basis))))
 
     @cached_property
     def _leverage(self) -> Array:
@@ -159,10 +159,3 @@ class Slope:
         """With `held`, the values add up in each unit to the exact effect of leaving it out."""
         errors = self.errors(y)
         return np.asarray(self.loading * (errors if held is None else self.held_out(errors, held)))
-
-
-def slope_influence(
-    x: Array, weights: Array, instrument: Array, regressor: Array, y: Array, held: HeldOut | None
-) -> Array:
-    """`Slope.influence`, for one outcome."""
-    return Slope(x, weights, instrument, regressor).influence(y, held)

@@ -42,7 +42,7 @@ class ScoreTest:
                 if plain
                 else covariance(scores.__getitem__, x.shape[1], self.sampling)
             )
-        variances, axes = np.linalg.eigh(cov)
+        variances, axes = np.linalg.eigh(cov) if len(cov) > 1 else (cov[0], np.ones((1, 1)))
         informative = variances > COLLINEAR * self.sampling.weights.sum()
         if not informative.any():
             return 1.0

@@ -114,7 +114,7 @@ def _level_counts(terms: str, frame: pd.DataFrame) -> list[tuple[str, int]]:
     """Each term that crosses only factors, and the product of their numbers of levels."""
     from causalcombo.inputs.formulas.terms import expand
 
-    types = dict(zip(frame.columns, frame.dtypes, strict=True))
+    types = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
 
     def count(kind: str, text: str) -> int:
         declared = _DECLARED.fullmatch(text) if kind == "c" else None

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from causalcombo.engine.linalg import Array, take_rows
+from causalcombo.engine.linalg import Array, row_blocks, take_rows
 from causalcombo.engine.people import People
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
@@ -30,7 +30,6 @@ _POLYNOMIALS = np.polynomial.legendre.legvander(np.linspace(-1, 1, 2 * _RANK_STE
 ]
 # Beyond this many columns, as with site dummies, their products are too many to test.
 _MOST_CROSSED = 10
-_FEW_ROWS = 2000
 
 
 def curve_test(test: ScoreTest, x: Array, names: Sequence[str]) -> tuple[float, str, str]:
@@ -131,12 +130,10 @@ def _curves(
 
 def _steps(column: Array, edges: Array) -> Array:
     """Twice the number of `edges` below each value, plus the number equal to it."""
-    if len(column) < _FEW_ROWS:
-        return edges.searchsorted(column) + edges.searchsorted(column, "right")
     # With so few edges, comparing every value with each is several times as fast as a search.
     below = np.zeros(len(column), dtype=np.uint8)
-    for edge in edges:
-        below += (column > edge).view(np.uint8)
+    for rows in row_blocks(len(column), len(edges), 2**19):
+        (column[rows] > edges[:, None]).view(np.uint8).sum(axis=0, out=below[rows])
     steps = below.astype(np.intp)
     tied = np.flatnonzero(column == np.r_[edges, np.inf].take(steps))
     steps *= 2

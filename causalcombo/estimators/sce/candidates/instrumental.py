@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import HeldOut, ratio, slope_influence
+from causalcombo.engine.regression import HeldOut, Slope, ratio
 from causalcombo.estimators.sce.batch import Batch, arm_differences
 from causalcombo.estimators.sce.candidates.base import Candidate, Influence, average
 from causalcombo.inference import NO_UPTAKE
@@ -69,11 +69,14 @@ def _stratified_influence(full: Batch, held: HeldOut | None) -> Array:
         rows = np.flatnonzero(full.strata[0] == stratum)
         weights, assigned = full.weights[0, rows], trial.assigned[rows]
         unexplained = trial.outcome[rows] - effect * trial.treated[rows]
+        mass = weights.sum()
         ones, own = np.ones((len(rows), 1)), held and held.among(rows)
-        within = slope_influence(ones, weights, assigned, assigned, unexplained, own)
+        within = Slope(ones, weights, assigned, assigned, np.array([[mass]])).influence(
+            unexplained, own
+        )
         between = weights * (on_outcome[stratum] - effect * on_treatment[stratum])
-        influence[rows] = weights.sum() * within + between
-        compliers += weights.sum() * on_treatment[stratum]
+        influence[rows] = mass * within + between
+        compliers += mass * on_treatment[stratum]
     return influence / compliers
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalcombo.engine.linalg import Array, take_rows
-from causalcombo.engine.regression import HeldOut, slope_influence
+from causalcombo.engine.regression import HeldOut, Slope
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.candidates.base import Candidate, average, through_scores
 
@@ -22,12 +22,19 @@ class _Regression:
         trial = full.trial
         return full.weights[0] * (trial.treated == trial.assigned if self.followers else 1.0)
 
+    def _gram(self, cells: Array) -> Array:
+        """The covariates' cross products, from those of the whole sample's `cells`."""
+        return np.asarray(
+            (cells[0] + cells[3] if self.followers else cells.sum(0))[..., 0, :-1, :-1]
+        )
+
     def pooled(self, batch: Batch) -> Array:
         return batch.treatment_slopes[1 - self.followers]
 
     def pooled_influence(self, full: Batch, held: HeldOut | None) -> Array:
         trial, treated = full.trial, full.trial.treated
-        return slope_influence(trial.x, self._weights(full), treated, treated, trial.outcome, held)
+        slope = Slope(trial.x, self._weights(full), treated, treated, self._gram(full.moments))
+        return slope.influence(trial.outcome, held)
 
     def by_stratum(self, batch: Batch) -> Array:
         return batch.stratum_slopes[1 - self.followers]
@@ -41,10 +48,13 @@ class _Regression:
         used, compliers = np.flatnonzero(np.isfinite(estimates)), full.stratum_compliers[:, 0]
         total, effect = compliers[used].sum(), self.stratified(full)[0]
         within, by_score = np.zeros((2, len(trial.outcome)))
+        grams = self._gram(full.stratum_moments)
         for stratum in used:
             rows = np.flatnonzero(full.strata[0] == stratum)
             x, d, y = take_rows(trial.x, rows), trial.treated[rows], trial.outcome[rows]
-            own = slope_influence(x, weights[rows], d, d, y, held and held.among(rows))
+            own = Slope(x, weights[rows], d, d, grams[stratum]).influence(
+                y, held and held.among(rows)
+            )
             within[rows] = compliers[stratum] / total * own
             by_score[rows] = full.weights[0, rows] * (estimates[stratum] - effect) / total
         return within + by_score * full.scores.complier[0] + through_scores(full, held, by_score)
