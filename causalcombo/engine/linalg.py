@@ -255,6 +255,11 @@ def whiten(x: Array, weights: Array | None = None) -> tuple[Array, Whitening]:
     return whitening(x), whitening
 
 
+def basis_of(x: Array, weights: Array) -> Array:
+    """Whitened columns that span those of `x`, which need not have full rank."""
+    return whiten(x[:, independent_columns(x, weights)], weights)[0]
+
+
 def invert(matrix: Array, problem: str) -> Array:
     """Invert a square matrix, or raise `EstimationError` with the message `problem`."""
     if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > MAX_CONDITION:

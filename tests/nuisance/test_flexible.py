@@ -50,7 +50,7 @@ def test_the_posterior_variance_matches_the_error_of_a_contrast():
     a = (x[:, 0] > 0.5) / np.sum(x[:, 0] > 0.5) - 0.5 / 500
     totals, values, ratios = features.totals(x, a), features(x), []
     for _ in range(40):
-        fit = fit_flexible(x, mean + rng.normal(size=500), features=features, values=values)
+        fit = fit_flexible(x, mean + rng.normal(size=500))
         ratios.append((a @ (fit.at(values) - mean)) ** 2 / fit.variance(totals, a.sum()))
     assert 0.5 < np.mean(ratios) < 1.6
 
@@ -61,14 +61,6 @@ def test_sums_and_predictions_equal_those_of_the_features():
     values = fit.features(new)
     assert_allclose(fit.features.totals(new, weights), weights @ values, atol=1e-8)
     assert_allclose(fit.predict(new), fit.at(values), atol=1e-9)
-
-
-def test_a_treatment_is_not_shrunk():
-    x, y, _ = sample(60)
-    t = np.arange(60) % 2
-    features = learn_features(np.c_[x, t], treatment=4)
-    fits = [fit_flexible(np.c_[x, t], y + gain * t, features=features) for gain in (0, 3)]
-    assert_allclose(fits[1].predict(np.c_[x, t]) - fits[0].predict(np.c_[x, t]), 3 * t, atol=1e-3)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 50])

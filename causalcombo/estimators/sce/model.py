@@ -16,12 +16,13 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.sce.spec import WITHOUT_ARMS
 from causalcombo.inputs import FormulaParts, Scope, Source, parse_formula
 from causalcombo.inputs.formulas.compact import as_factors
+from causalcombo.inputs.formulas.parsing import DECLARES
 from causalcombo.inputs.frames.columns import distinct
 from causalcombo.inputs.frames.doses import Steps, read_steps
 
 #: From so many levels on, factors are absorbed even where two arms could be compared.
 MANY_LEVELS = 200
-_DECLARED = re.compile(r"(?:C|factor|as\.factor)\(\s*`?([^`(),]+?)`?\s*\)")
+_DECLARED = re.compile(rf"{DECLARES}\(\s*`?([^`(),]+?)`?\s*\)")
 
 
 @dataclass(frozen=True, eq=False)

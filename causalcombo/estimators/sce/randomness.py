@@ -16,6 +16,7 @@ from causalcombo.engine.linalg import Array, row_blocks, take_rows
 from causalcombo.engine.people import People
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
+from causalcombo.inputs.formulas.parsing import DECLARES
 from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
 from causalcombo.nuisance.blocks.weights import BlockWeights
 
@@ -73,7 +74,7 @@ def factors(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:
     columns: dict[str, list[int]] = {}
     for j, name in enumerate(names):
         term = term_of(name)
-        found = re.fullmatch(r"(?:C|factor|as\.factor)\(([^,()]+)(?:,.*)?\)|([^:()]+)", term)
+        found = re.fullmatch(rf"{DECLARES}\(([^,()]+)(?:,.*)?\)|([^:()]+)", term)
         if found:
             columns.setdefault((found[1] or found[2]).strip("` "), []).append(j)
     for variable, own in columns.items():

@@ -17,6 +17,8 @@ from causalcombo.inputs.arguments import shorten
 MAX_LENGTH = 20_000
 
 NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
+#: The functions that declare a factor, as a pattern.
+DECLARES = r"(?:C|factor|as\.factor)"
 QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 _TOKEN = re.compile(
     rf"\s*(?:(?P<operator>\*\*|%in%|[~+\-*/:^()\[\]|])|`(?P<quoted>[^`]+)`"

@@ -14,7 +14,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.encoder import Encoder
-from causalcombo.inputs.formulas.parsing import right_side
+from causalcombo.inputs.formulas.parsing import DECLARES, right_side
 from causalcombo.inputs.formulas.scopes import caller_scope
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.reader import Source
@@ -56,7 +56,7 @@ class TermDesign:
 
 
 def _is_declared(text: str) -> bool:
-    return bool(re.fullmatch(r"(C|factor|as\.factor)\((\w+|`[^`]+`)\)", text))
+    return bool(re.fullmatch(rf"{DECLARES}\((\w+|`[^`]+`)\)", text))
 
 
 def read_terms(

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from causalcombo.engine.index import bounded_exp
-from causalcombo.engine.linalg import Array, Gram, independent_columns, sums_by, whiten
+from causalcombo.engine.linalg import Array, Gram, basis_of, sums_by
 from causalcombo.engine.regression import HeldOut
 from causalcombo.errors import EstimationError
 from causalcombo.inference import ByRow, Index, blocks_of
@@ -232,5 +232,5 @@ def _basis(follow_up: FollowUp, weights: Array, arms: Array, sets: RiskSets) -> 
     within = x - np.divide(sums, mass, out=sums, where=mass > 0).T[sets.ends]
     varies = telling @ within**2 > _FLAT * (telling @ (x - telling @ x / telling.sum()) ** 2)
     x = np.c_[np.ones(len(x)), within[:, varies & (np.ptp(x[telling > 0], axis=0) > 0)]]
-    x = whiten(x[:, independent_columns(x, telling)], telling)[0][:, 1:]
+    x = basis_of(x, telling)[:, 1:]
     return np.asarray(x * (telling > 0)[:, None])

@@ -14,7 +14,7 @@ from itertools import compress
 
 import numpy as np
 
-from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.linalg import Array, basis_of
 from causalcombo.errors import Notes
 from causalcombo.inputs import Encoder, Sample
 from causalcombo.inputs.arguments import listing
@@ -89,7 +89,7 @@ class _Models:
         x = np.c_[self._x[:, 0], self._x[:, self._encoder.made_from([name])]]
         for rows in self._groups:
             weights, followed = self._weights * rows, rows & (times.time >= times.horizon)
-            basis = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
+            basis = basis_of(x, weights)[:, 1:]
             part = basis @ ((weights * model.log_risks) @ basis) / weights.sum()
             beyond = rows & times.censored & (part > part[followed].max(initial=-np.inf) + 1e-9)
             if followed.any() and times.people.count(beyond) >= _FEWEST_STRANDED:

@@ -15,6 +15,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs import Encoder
+from causalcombo.inputs.formulas.parsing import DECLARES
 from causalcombo.nuisance.learners.parts import parts
 
 Layout = Callable[[Array], Any]
@@ -60,7 +61,7 @@ class Columns:
     def of(cls, encoder: Encoder) -> Columns:
         factors = []
         for factor, places, coding in encoder.codings():
-            declared = re.fullmatch(r"(C|factor|as\.factor)\([^(]*(,.*)?\)", factor.text)
+            declared = re.fullmatch(rf"{DECLARES}\([^(]*(,.*)?\)", factor.text)
             plain = [name for name, _ in factor.needs if declared and name not in encoder.names]
             names = [*plain[:1], factor.text]
             factors.append(_Factor(names, factor.levels or (), places - 1, coding))

@@ -75,8 +75,7 @@ def _margin(value: Array, shares: Array, size: float, bends: int) -> Margin:
 class Features:
     """In order: the standardised columns, each one's curves, products, and the kernel's features.
 
-    `pairs` are the columns whose normal scores are multiplied. With a `treatment`, that column
-    is not penalised and its products are a group of their own.
+    `pairs` are the columns whose normal scores are multiplied.
     """
 
     centre: Array
@@ -84,7 +83,6 @@ class Features:
     margins: tuple[Margin, ...]
     pairs: Array
     kernel: Kernel
-    treatment: int | None
 
     @cached_property
     def sources(self) -> Array:
@@ -95,13 +93,10 @@ class Features:
 
     @cached_property
     def groups(self) -> Array:
-        """A code for the features that share a prior variance; -1 for one without a penalty."""
+        """A code for the features that share a prior variance."""
         k, (first, second) = len(self.margins), self.sources.T
         groups = np.where(first == second, 5 + first, 2)
         groups[:k], groups[first < 0] = [bool(margin.width) for margin in self.margins], 3
-        if self.treatment is not None:
-            groups[(self.sources == self.treatment).any(axis=1)] = 4
-            groups[self.treatment] = -1
         return groups
 
     def _located(self, x: Array) -> tuple[Array, list[tuple[Array, Array]], Array]:
@@ -188,12 +183,7 @@ def _scores(values: Array, margins: tuple[Margin, ...]) -> tuple[list[tuple[Arra
     return places, scores
 
 
-def learn_features(
-    x: Array,
-    weights: Array | None = None,
-    people: People = ONE_EACH,
-    treatment: int | None = None,
-) -> Features:
+def learn_features(x: Array, weights: Array | None = None, people: People = ONE_EACH) -> Features:
     """Learn the features of `x`, which has no intercept. Constant columns do no harm.
 
     They depend neither on the order of the rows nor on a column's units or origin.
@@ -211,8 +201,6 @@ def learn_features(
     scores = _scores(values, margins)[1]
     # Rare levels are the first to go without products.
     merit = np.where(curved, 2.0, 1 / (1 + np.abs(values).max(axis=1).round(9)))
-    if treatment is not None:
-        merit[treatment] = 3.0
     chosen = np.argsort(-merit, kind="stable")
     chosen = np.sort(chosen[varies[chosen]][:_MOST_MULTIPLIED])
     pairs = chosen[np.column_stack(np.triu_indices(len(chosen), 1))]
@@ -220,4 +208,4 @@ def learn_features(
     offsets = Whitening(0.1 * np.sin(1.0 + np.arange(k)), np.eye(k))
     kernel = nystrom(scores.T, shares, offsets, _CENTRES)
     kernel = replace(kernel, rotation=3 * kernel.rotation)
-    return Features(centre, scale, margins, pairs, kernel, treatment)
+    return Features(centre, scale, margins, pairs, kernel)

@@ -52,21 +52,16 @@ def fit_flexible(
     y: Array,
     weights: Array | None = None,
     people: People = ONE_EACH,
-    features: Features | None = None,
     *,
-    values: Array | None = None,
     most: int = MOST_ROWS,
 ) -> Flexible:
     """Regress `y` on the features of `x`, which has no intercept, among the rows with weight.
 
     A row's weight is that of all its `people`, and the weights' scale does not matter.
-    Fits can share `features`, and their `values` on these rows. Past `most` distinct rows, a
-    sample of that many is fitted.
+    Past `most` distinct rows, a sample of that many is fitted.
     """
-    features = features or learn_features(x, weights, people)
-    sample = thin(x, weights, people, y, most)
-    known = features(x[sample.rows]).T if values is None else values.T.take(sample.rows, axis=1)
-    return fit_thinned(features, known, sample)
+    features, sample = learn_features(x, weights, people), thin(x, weights, people, y, most)
+    return fit_thinned(features, features(x[sample.rows]).T, sample)
 
 
 def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
@@ -100,8 +95,7 @@ class Evidence(NamedTuple):
 def mackay(gram: Array, moments: Array, squares: float, size: float, groups: Array) -> Evidence:
     """Fit the ridge whose penalty for each of the `groups` is the likeliest (MacKay 1992)."""
     # The floor keeps the solve sound where features repeat each other and the fit is exact.
-    floor, free, codes = 1e-7 * size, groups < 0, groups + 1
-    ridge = np.where(free, floor, _START)
+    floor, ridge = 1e-7 * size, np.full(len(groups), _START)
     for _ in range(_UPDATES + 1):
         root = _invert_lower(np.linalg.cholesky(gram + np.diag(ridge)))
         slopes = root @ moments @ root
@@ -110,8 +104,9 @@ def mackay(gram: Array, moments: Array, squares: float, size: float, groups: Arr
         noise = left / max(size - 1 - used.sum(), 1.0)
         if not noise:
             break
-        asked = (np.bincount(codes, used) + 1e-9) / (np.bincount(codes, slopes**2) / noise + 1e-15)
-        ridge = np.where(free, floor, np.maximum(asked[codes], floor))
+        signal = np.bincount(groups, slopes**2) / noise
+        asked = (np.bincount(groups, used) + 1e-9) / (signal + 1e-15)
+        ridge = np.maximum(asked[groups], floor)
     return Evidence(slopes, root.T @ root, float(noise), ridge)
 
 

@@ -8,7 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from causalcombo.engine.index import Logit, Loss, fit_index_batch
-from causalcombo.engine.linalg import Array, Gram, cross, independent_columns, solve_batch, whiten
+from causalcombo.engine.linalg import (
+    Array,
+    Gram,
+    basis_of,
+    cross,
+    independent_columns,
+    solve_batch,
+    whiten,
+)
 from causalcombo.engine.regression import HeldOut
 from causalcombo.inference import ByRow, Equation, Index, System, weighted_sums
 from causalcombo.nuisance.weights import Weights
@@ -53,7 +61,7 @@ def determined(x: Array, weights: Array, fitted: Array) -> Array:
     the coding would decide which.
     """
     rank = int(independent_columns(x[fitted], weights[fitted]).sum())
-    z = whiten(x[:, independent_columns(x, weights)], weights)[0][:, 1:]
+    z = basis_of(x, weights)[:, 1:]
     z -= np.average(z, axis=0, weights=weights * fitted)
     axes = np.linalg.eigh(cross(z, weights * fitted, z))[1][:, ::-1]
     return np.column_stack([x[:, 0], z @ axes[:, : rank - 1]])

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from causalcombo.engine.index import fit_index
-from causalcombo.engine.linalg import Array, independent_columns, whiten
+from causalcombo.engine.linalg import Array, basis_of
 from causalcombo.errors import EstimationError
 from causalcombo.nuisance.propensity.auto import terms_to_balance
 from causalcombo.nuisance.propensity.functions import LOGIT, Balancing, Mirrored, Weighting
@@ -133,7 +133,7 @@ def fit_model(
     terms = overlap.z
     if groups.x_balance is not None:
         terms = np.hstack([groups.x, groups.x_balance[:, 1:]])
-        terms = whiten(terms[:, independent_columns(terms, weights)], weights)[0]
+        terms = basis_of(terms, weights)
     balance = scheme.estimand.models[name](Balancing()), terms
     gmm = Gmm(overlap, groups.t, weights, weighting, balance, first)
     if gmm.df == 0:

@@ -18,6 +18,7 @@ from causalcombo.engine.people import People
 from causalcombo.errors import DataError
 from causalcombo.inputs import Rows, Source, caller_scope, prepare, right_side
 from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.formulas.parsing import DECLARES
 
 UNWEIGHTED = "Unweighted"
 
@@ -264,9 +265,7 @@ def read_covariates(fit: Comparison, right: str, data: Any, rows: Rows) -> list[
         own = factor.names(factor.levels is None)
         if not set(own) <= set(columns):
             continue
-        plain = (
-            re.fullmatch(r"(?:C|factor|as\.factor)\(.*\)", factor.text) and len(factor.needs) == 1
-        )
+        plain = re.fullmatch(rf"{DECLARES}\(.*\)", factor.text) and len(factor.needs) == 1
         name = factor.needs[0][0] if plain or factor.expression is None else factor.text
         if factor.levels is not None:
             # Two levels say one thing, and 0 and 1 need no name.

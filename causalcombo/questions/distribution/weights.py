@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.comparison import Arms, Comparison
-from causalcombo.engine.linalg import Array, independent_columns, row_blocks, whiten
+from causalcombo.engine.linalg import Array, basis_of, row_blocks
 from causalcombo.engine.regression import COLLINEAR, Slope
 
 # Abadie, Angrist and Imbens's degrees: of the outcome alone, and of its product with a covariate.
@@ -42,7 +42,7 @@ def _depends_on_covariates(comparison: Comparison, arms: Arms, weights: Array) -
     from scipy.special import chdtrc
 
     x, weights = np.c_[np.ones(len(weights)), comparison.columns().x], weights / weights.sum()
-    x = whiten(x[:, independent_columns(x, weights)], weights)[0]
+    x = basis_of(x, weights)
     mean, *slopes = (weights * arms.assigned) @ x
     explained = comparison.sampling.nobs * np.square(slopes).sum() / (mean * (1 - mean))
     return bool(slopes and chdtrc(len(slopes), explained) < _DEPENDS)
