@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import causalcombo as cc
 from causalcombo import DataError
 from causalcombo.inputs import Source, caller_scope, prepare
 
@@ -63,3 +64,14 @@ def test_strata_are_shared_lose_missing_rows_and_stay_out_of_the_dot(trial):
     for part, sample in zip(parts, design.samples, strict=True):
         assert design.labels["strata"][sample.strata].tolist() == part.dropna().region.tolist()
     assert not read(trial, strata=pd.Series("all", trial.index)).samples[0].strata.any()
+
+
+def test_a_long_column_of_sorted_ids_gives_the_clusters_that_shuffled_ones_do():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.sort(rng.integers(-50, 3000, 12_000)) ** 3})
+    data = data.assign(t=rng.integers(0, 2, len(data)), y=rng.normal(size=len(data)) + data.id % 3)
+    ours, shuffled = (
+        cc.nawt("t ~ 1", own, outcome="y", cluster="id", method="score")
+        for own in (data, data.sample(frac=1, random_state=0))
+    )
+    assert (ours.se, ours.df_resid) == pytest.approx((shuffled.se, shuffled.df_resid), rel=1e-9)

@@ -45,7 +45,9 @@ def plain_effects(pairs: Pairs) -> Effects:
 def own_means(pairs: Pairs, shares: Array, signs: Array) -> Rowwise:
     """For each period, the sum of the groups' own means times their `signs`."""
     means = pairs.values * shares @ pairs.dummies.T
-    influence = (pairs.values - means @ pairs.dummies) * (shares * (signs @ pairs.dummies))
+    influence = -means @ pairs.dummies
+    influence += pairs.values
+    influence *= shares * (signs @ pairs.dummies)
 
     def parts(held: HeldOut | None) -> ByRow:
         if held is None:

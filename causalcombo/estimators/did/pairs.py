@@ -111,12 +111,9 @@ def _of_panel(
         kept = np.flatnonzero(marked)
         places, own, treated = units.take(kept), weights.take(kept), start.take(kept) == cohort
         if treated.any() and not treated.all():
-            rows = (
-                places,
-                described[kept],
-                own,
-                1 - treated,
-                np.array([v.take(kept) for v in values]),
-            )
+            changed = np.empty((len(values), len(kept)))
+            for change, out in zip(values, changed, strict=True):
+                change.take(kept, out=out, mode="clip")
+            rows = places, described[kept], own, 1 - treated, changed
             members = np.flatnonzero(treated)
             yield Pairs(cohort, list(periods), *rows, places[members], own[members])

@@ -29,6 +29,7 @@ MAX_COLUMNS = 2_000
 OBJECT, FLOAT = np.dtype(object), np.dtype(float)
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
+_LONG = 10_000  # rows
 # What pandas.read_sas makes of every zero in a transport file.
 _SAS_ZERO = 16.0**-65
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
@@ -71,9 +72,15 @@ def match_label(value: Any, known: Collection[Any]) -> Any:
 
 def factorize(series: pd.Series) -> tuple[Array, Any]:
     """``pandas.factorize``, which also switches warnings off when it gets a Series of integers."""
-    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu"
-    # Without a hint, the hash table is made as long as the column.
-    return pd.factorize(series.to_numpy(), size_hint=1024) if plain else pd.factorize(series)
+    if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iu":
+        return pd.factorize(series)
+    values = series.to_numpy()
+    if len(values) < _LONG or not (values[1:] >= values[:-1]).all():
+        # Without a hint, the hash table is made as long as the column.
+        return pd.factorize(values, size_hint=1024)
+    # Files come sorted by their ids, for which a hash table would outgrow the cache.
+    starts = np.flatnonzero(np.r_[True, values[1:] > values[:-1]])
+    return np.arange(len(starts)).repeat(np.diff(starts, append=len(values))), values[starts]
 
 
 def distinct(series: pd.Series, name: str) -> tuple[Array, list[Any]]:

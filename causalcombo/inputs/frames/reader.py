@@ -296,13 +296,14 @@ class Reader:
                 f"{self.label} has missing values in {rows_text(n_missing)} ({where}). Fill "
                 "them, or pass missing='drop'."
             )
-        weights = np.ones(int(kept.sum()))
+        weights = np.broadcast_to(1.0, int(kept.sum()))
         if self.has("weights"):
             weights = read_weights(self.variables["weights"], kept)
-            kept[kept] = weights > 0
+            kept[kept] = positive = weights > 0
+            weights = weights[positive]
         # Terms for the outcome or treatment learn from every complete row, in a group or not.
         self._complete, self._own = kept, inside if isinstance(inside, slice) else inside[kept]
-        self.stated_weights = weights[weights > 0][self._own]
+        self.stated_weights = weights[self._own]
         used = kept if isinstance(inside, slice) else kept & inside
         self._everyone = self._part(inside, used, slice(None))
         self.rows = self._everyone.rows

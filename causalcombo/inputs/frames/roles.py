@@ -224,7 +224,7 @@ def group_codes(
     for part in series:
         check_exact(part, name)
     if len({part.dtype for part in series}) == 1 and pd.api.types.is_numeric_dtype(series[0]):
-        codes, ids = factorize(pd.concat(series, ignore_index=True))
+        codes, ids = factorize(pd.concat(series, ignore_index=True) if series[1:] else series[0])
         if ids.dtype.kind == "f":
             merged, ids = pd.factorize(tied(np.asarray(ids, dtype=float)))
             codes = merged[codes]
@@ -233,5 +233,5 @@ def group_codes(
         codes, ids = pd.factorize(np.concatenate(labels))
         check_spellings(ids.tolist(), name)
     edges = np.cumsum([len(part) for part in series])[:-1]
-    split = dict(zip(parts, np.split(codes.astype(np.intp), edges), strict=True))
+    split = dict(zip(parts, np.split(codes, edges), strict=True))
     return split, pd.Index(ids, name=name, tupleize_cols=False)
