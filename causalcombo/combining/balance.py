@@ -23,7 +23,7 @@ from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
 from causalcombo.report.layout import Look
 from causalcombo.report.plots import relabelled
-from causalcombo.report.remarks import attributed, cautions_among
+from causalcombo.report.remarks import attributed, for_paper
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,6 +78,7 @@ def _cells(found: Balanced, names: Mapping[str, str], digits: int, ks: bool) -> 
 def _legend(found: Balanced, ks: bool) -> str:
     group = found.groups[found.standardiser == "second"].lower()
     spread = _STANDARDISERS.get(found.standardiser, "").format(group) + " before weighting"
+    spread = spread.replace("the all group's", "everyone's")
     if found.standardiser == "pooled":
         spread = _STANDARDISERS["mean"] + " under the column's weights"
     legend = f"Mean (SD) or n (%). SMD: difference in means over {spread}."
@@ -206,7 +207,7 @@ def balance_table(
     names, digits = label_texts(labels), check_integer("digits", digits, 0, MOST_DIGITS)
     heading = Caption.of(title, caption, label, notes, check_flag("latex_notes", latex_notes))
     named = designs(fits, "balance_table")
-    said = {names.get(k, k): cautions_among(fit._remarks(None)) for k, fit in named.items()}
+    said = {names.get(k, k): for_paper(fit._remarks(None), names) for k, fit in named.items()}
     heading = heading.after(*attributed(said) * check_flag("cautions", cautions))
     first, *others = (contrasts_of(name, fit) for name, fit in named.items())
     if not others and next(iter(first.values()))[0].instrumented:
@@ -221,7 +222,12 @@ def balance_table(
     ends = list(accumulate(n for each in found.values() for n in (len(each.keys), 3)))
     remarks = [_legend(each, ks) for each in found.values()]
     remarks += [note for each in found.values() for note in each.notes]
-    return Table(frame, heading.after(*dict.fromkeys(remarks)), rules=ends[:-1])
+    return Table(
+        frame,
+        heading.after(*dict.fromkeys(remarks)),
+        rules=ends[:-1],
+        look=Look(panels="" not in blocks),
+    )
 
 
 def balance_plot(

@@ -23,7 +23,8 @@ from causalcombo.inputs.arguments import listing
 from causalcombo.report import Core, Result, Summary, Table, inference_table
 from causalcombo.report.facts import fact_at
 from causalcombo.report.formats import format_level, format_pvalue
-from causalcombo.report.plots import interval_plot
+from causalcombo.report.labels import group_text
+from causalcombo.report.plots import PALETTE, interval_plot, series_plot
 from causalcombo.report.remarks import attributed, cautions_among
 from causalcombo.report.result import Term
 
@@ -57,7 +58,8 @@ class JointResult(Composite[Joined], Members):
 
     `params` has each fit's headline effect under its name or group label. `t_test` and `wald_test`
     take contrasts such as ``"men = women"``; put a label such as 1 or "under 25" in backticks.
-    ``plot()`` draws a forest plot (``kind="forest"``), with the option ``alpha``.
+    ``plot()`` draws a forest plot (``kind="forest"``), with the option ``alpha``. Up to seven event
+    studies of one outcome stand side by side over time.
 
     It answers whatever all its fits answer, and ``dir()`` lists that. ``ratio()`` and other results
     come as a joint result; ``means``, ``balance()`` and other frames have an index level for the
@@ -81,7 +83,7 @@ class JointResult(Composite[Joined], Members):
         return self._details.fits
 
     def _subject(self, label: Hashable) -> str:
-        return f"{self._details.by} = {label}" if self._details.by else str(label)
+        return group_text(self._details.by, label)
 
     def _meanings(self) -> list[Meaning]:
         fits = self._details.fits
@@ -222,6 +224,7 @@ class JointResult(Composite[Joined], Members):
             "Groups of": details.by,
             "Method": self._core.method,
             "No. observations": self.nobs,
+            "Clusters": None if compared else self._table_rows()["clusters"],
             "Covariance type": self.cov_type,
             "Equal effects": equality_text(self) if compared else None,
         }
@@ -250,7 +253,7 @@ class JointResult(Composite[Joined], Members):
         }
         title = f"Simultaneous {level} intervals and adjusted p-values"
         digits = dict.fromkeys(["Holm p", "Romano-Wolf p"], 3)
-        return Table(pd.DataFrame(columns), title=title, digits=digits)
+        return Table(pd.DataFrame(columns), title=title, digits=digits, errors=self.bse)
 
     def _table_rows(self) -> dict[str, Any]:
         each = {self._subject(k): fit._table_rows() for k, fit in self._details.fits.items()}
@@ -278,11 +281,28 @@ class JointResult(Composite[Joined], Members):
 
     def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         self._require_outcome()
+        if across := self._side_by_side:
+            return self._event_studies(ax, across, alpha)
         inference, by = self._inference, self._details.by
         rows, wider = inference.frame(alpha), self.conf_int(alpha, simultaneous=True)
-        rows.index = [f"{by} = {name}" if by else name for name in rows.index]
+        labels = [label for label, _ in self._details.keys]
+        pairs = zip(labels, map(str, rows.index), strict=True)
+        rows.index = [group_text(by, k) + name.removeprefix(str(k)) for k, name in pairs]
         outcome = "" if self._core.outcome == "several" else self._core.outcome
-        return interval_plot(ax, rows, outcome, alpha, bool(np.all(inference.logged)), wider)
+        each = [self._details.fits[label]._core.outcome for label in labels]
+        return interval_plot(ax, rows, outcome, alpha, bool(np.all(inference.logged)), wider, each)
+
+    @property
+    def _side_by_side(self) -> str | None:
+        """What all fits' estimates run along, if they are few enough to share one plot."""
+        fits = self._details.fits.values()
+        kinds = {(fit._along, fit._core.outcome) for fit in fits}
+        return kinds.pop()[0] if len(kinds) == 1 and len(fits) <= len(PALETTE) else None
+
+    def _event_studies(self, ax: Axes | None, across: str, alpha: float) -> Axes:
+        series = {name: fit._inference.frame(alpha) for name, fit in self._groups().items()}
+        upright = f"Effect on {self._core.outcome}, with {format_level(alpha)} interval"
+        return series_plot(ax, series, across, upright)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
 

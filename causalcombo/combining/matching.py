@@ -166,4 +166,6 @@ def _describe(places: list[Array], units: str, key: str) -> str:
     if not (shared := int((counts > 1).sum())):
         return f"The fits share no {units}, going by {key}, and are independent."
     total = np.count_nonzero(counts)
+    if counts.sum() == total * len(places):
+        return f"The fits have the same {total:,} {units}, going by {key}."
     return f"Of {total:,} {units}, matched on {key}, {shared:,} are in several fits."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from causalcombo.combining.composite import adjusted_pvalues
 from causalcombo.combining.joint import joint
-from causalcombo.errors import CausalComboError, Caution, DataError
+from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs import check_flag, check_integer, choose
 from causalcombo.inputs.arguments import MOST_DIGITS
 from causalcombo.report import Caption, Measured, Result, Table, format_number, label_texts
@@ -19,8 +18,9 @@ from causalcombo.report.facts import fact_at, fact_cells, range_text
 from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
 from causalcombo.report.layout import Look
-from causalcombo.report.remarks import attributed, cautions_among
+from causalcombo.report.remarks import attributed, for_paper
 from causalcombo.report.table import Style
+from causalcombo.report.terms import reference_notes
 
 _ADJUSTMENTS = {"romano_wolf": "Romano and Wolf's method", "holm": "Holm's method"}
 _MEANS = ("Control mean", "Compliers' control mean")
@@ -95,23 +95,21 @@ def outcome_table(
         for group, name, cells in _rows(family, method, style, digits)
     ]
     said = {
-        relabel(panel, names): _cautions(family, style.alpha, names)
+        relabel(panel, names): for_paper(family._remarks(style.alpha), names)
         for panel, family in (families if check_flag("cautions", cautions) else {}).items()
     }
     legend = _legend(list(families.values()), method, style)
-    legend += dict.fromkeys(
-        _MEANINGS[("", _ITT) in cells] for *_, cells in rows if ("", _MEANS[0]) in cells
+    levels = reference_notes((t for own in families.values() for t in own._terms()), names)
+    legend += [f"{note} The control mean is everyone's at that level." for note in levels]
+    legend += (
+        []
+        if levels
+        else dict.fromkeys(
+            _MEANINGS[("", _ITT) in cells] for *_, cells in rows if ("", _MEANS[0]) in cells
+        )
     )
     heading = heading.after(*legend, *attributed(said))
     return _laid_out(rows, names, heading)
-
-
-def _cautions(family: Result[Any], alpha: float, names: Mapping[str, str]) -> list[str]:
-    """With labels in the names that say whose each is. Its own words may be a column's too."""
-    return [
-        Caution(re.sub(r"^([^:]{,60}: )+", lambda whose: relabel(whose[0], names), note))
-        for note in cautions_among(family._remarks(alpha))
-    ]
 
 
 def _families(fits: Any) -> dict[str, Result[Any]]:

@@ -18,6 +18,8 @@ from causalcombo.inputs.arguments import listing
 from causalcombo.questions.balance.weightings import UNWEIGHTED, Balanced, compare
 from causalcombo.report import Result, named_fits
 
+_ALONE = "Weighted"
+
 
 def designs(fits: Any, caller: str) -> dict[str, Result[Any]]:
     """The results by heading. A joint result of named fits stands for those."""
@@ -27,7 +29,7 @@ def designs(fits: Any, caller: str) -> dict[str, Result[Any]]:
             # The outcomes have one design, which is best seen where the fewest rows were lost.
             fits = max(fits.values(), key=lambda fit: fit._table_rows().get("observed") or fit.nobs)
     named = named_fits(
-        {"Weighted": fits} if isinstance(fits, Result) else fits, caller, "({})", effects=False
+        {_ALONE: fits} if isinstance(fits, Result) else fits, caller, "({})", effects=False
     )
     for name in {UNWEIGHTED, ""} & named.keys():
         raise DataError(f"{name!r} heads the figures before weighting. Rename that fit.")
@@ -80,8 +82,10 @@ def contrasts_of(name: str, fit: Result[Any]) -> dict[str, list[Comparison]]:
             for inner, own in contrasts_of(name, each).items()
         }
     if not (hasattr(type(fit), "propensity_scores") or hasattr(type(fit), "compliance")):
+        which = "this" if name == _ALONE else repr(name)
         raise DataError(
-            f"Balance is that of nawt or sce fits, and {name!r} is or holds a {type(fit).__name__}."
+            f"Balance is that of nawt or sce fits, and {which} is or holds a {type(fit).__name__}."
+            + " Use cc.table(fit.balance())." * hasattr(type(fit), "balance")
         )
     return {"": [fit._comparison]}  # type: ignore[attr-defined]
 

@@ -53,7 +53,7 @@ def forest(
     ax.set_ylim(last + 0.7, -0.7)
     ax.tick_params(axis="y", length=0)
     margin = ax.get_yaxis_transform()
-    for row, text in [(-1, "weight"), *enumerate(f"{weight:.0%}" for weight in candidates.weight)]:
+    for row, text in [(-1, "Weight"), *enumerate(f"{weight:.0%}" for weight in candidates.weight)]:
         colour = "black" if row < 0 else colours[row]
         ax.text(1.1, row, text, transform=margin, ha="right", va="center", color=colour)
     what = "Estimate" if outcome is None else f"Effect on {literal(outcome)}"

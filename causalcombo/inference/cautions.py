@@ -59,9 +59,11 @@ def few_units(sampling: Sampling, way: int, cov_type: str) -> str | None:
         )
     enough = round(effective) >= FEWEST_UNITS["HC3"]
     remedies = ["Use cov_type='HC3'."] if cov_type != "HC3" and enough else []
+    # A panel that is clustered by its units has no finer level.
+    finest = "unit" in sampling.names and sampling.n_units(clusters) == len(weights)
     if uneven and clusters is None:
         remedies.append("Check the largest weights, and cap them if they are not meant.")
-    elif not remedies and clusters is not None:
+    elif not remedies and clusters is not None and not finest:
         remedies.append("Cluster at a finer level, if rows are independent there.")
     verdict = f"The {cov_type} interval may be too short" if enough else "No interval is reliable"
     if cov_type != "HC3" and not enough:

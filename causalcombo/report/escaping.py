@@ -54,6 +54,8 @@ def _latex_character(char: str) -> str:
 def escape_latex(text: str) -> str:
     """Make text literal in LaTeX, with Greek letters and mathematical signs that pdfTeX can set."""
     escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+    # TeX sets every apostrophe as a closing quotation mark.
+    escaped = re.sub(r"(?<![^ (])'(?=\w[^']*'(?!\w))", "`", escaped)
     return re.sub("-(?=-)", "-{}", escaped)
 
 
@@ -62,7 +64,7 @@ def latex_cell(text: str) -> str:
     if not text:
         return text
     if not re.fullmatch(r"[-0-9e+,.()\[\]% \u221eorpt]+\**", text):
-        return escape_latex(text)
+        return escape_latex(re.sub(r"(?<= = )-(?=\d)", "\u2212", text))
     digits, stars = text.rstrip("*"), text[len(text.rstrip("*")) :]
     signed = re.sub(r"(?<![0-9e-])-(?=[0-9\u221e])", "\u2212", digits)
     return escape_latex(signed) + f"$^{{{stars}}}$" * bool(stars)

@@ -13,6 +13,8 @@ import pandas as pd
 
 _MOST_DECIMALS = 9
 _ROUNDING = 1e-13
+# Errors that differ by this factor are taken to be in different units.
+_UNLIKE = 100
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,14 @@ def decimals_from_errors(errors: Iterable[float], values: Iterable[float] = ()) 
     largest = max((abs(each) for each in errors + values if math.isfinite(each)), default=0.0)
     sizes = [math.floor(math.log10(se)) for se in errors if _ROUNDING * largest < se < math.inf]
     return max(0, 2 - sizes[0], 1 - min(sizes)) if sizes else decimals_for(values)
+
+
+def decimals_by_row(errors: Iterable[float]) -> list[int]:
+    """Each row's own decimal places, if no one number of them would suit all; otherwise none."""
+    errors = list(errors)
+    if not errors or not all(1e-7 < se < 1e7 for se in errors):
+        return []
+    return [decimals_from_errors([se]) for se in errors] * int(max(errors) > _UNLIKE * min(errors))
 
 
 def decimals_for(values: Iterable[Any]) -> int:

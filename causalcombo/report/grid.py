@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from html import escape
-from itertools import groupby, zip_longest
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from causalcombo.report.escaping import latex_cell
@@ -15,6 +16,9 @@ from causalcombo.report.escaping import latex_cell
 GAP = 2
 # In a grid that has to be narrowed, the most characters of one cell, and of all stubs together.
 _CELL, _STUBS = 36, 60
+# The lengths at which text is folded to fit a page, of which the first that does so is taken.
+_FOLDS = (56, 48, 42, 36, 30, 25, 20)
+_INDENT = "\N{EM SPACE}"
 _RULE = "border-top:1px solid"
 
 
@@ -54,13 +58,26 @@ class Line:
     def wrapped(self, most: int) -> Iterator[Line]:
         """As many lines as leave no cell more than so many characters."""
         pieces = [textwrap.wrap(cell.text, most) for cell in self.cells]
-        rows = list(zip_longest(*pieces, fillvalue="")) or [("",) * len(pieces)]
-        for j, texts in enumerate(rows, start=1):
-            cells = [
-                cell._replace(text=text, underlined=cell.underlined and j == len(rows))
-                for cell, text in zip(self.cells, texts, strict=True)
-            ]
-            yield Line(cells, self.ruled and j == 1, self.title)
+        return _stacked(self, pieces, max([1, *map(len, pieces)]))
+
+
+def _pieces(text: str, most: int) -> list[str]:
+    """Words in lines of at most so many characters. Figures stay whole."""
+    if not re.search(r"[^\W\d]{3}", text):
+        return [text]
+    return textwrap.wrap(text, most, break_long_words=False, break_on_hyphens=False)
+
+
+def _stacked(line: Line, pieces: Sequence[Sequence[str]], height: int) -> Iterator[Line]:
+    """So many lines, down which each cell's `pieces` run."""
+    for j in range(height):
+        cells = [
+            cell._replace(
+                text="".join(own[j : j + 1]), underlined=cell.underlined and j == height - 1
+            )
+            for cell, own in zip(line.cells, pieces, strict=True)
+        ]
+        yield Line(cells, line.ruled and not j, line.title)
 
 
 def text_width(text: str) -> int:
@@ -110,6 +127,54 @@ class Grid:
                 grids.append(whole._columns(start, stop))
                 start = stop
         return grids or [whole]
+
+    @property
+    def set_width(self) -> int:
+        """The width in characters once typeset, where columns stand closer."""
+        return self.width - GAP * (self.size - 1) // 2
+
+    def folded(self, width: int) -> Grid:
+        """The grid with its words wrapped as little as brings it within `width`, or nearest to."""
+        if self.set_width <= width:
+            return self
+        grids = [self, *(self._folded(most, width) for most in _FOLDS)]
+        return min(grids, key=lambda grid: max(grid.set_width, width))
+
+    def _folded(self, most: int, width: int) -> Grid:
+        head, body, carried = list[Line](), list[Line](), dict[int, list[str]]()
+        for line in self.head:
+            # Headings stand over short figures, so they fold sooner, and rest on the rule.
+            pieces = [_pieces(cell.text, cell.span * most // 2) for cell in line.cells]
+            height = max(map(len, pieces))
+            head += _stacked(line, [[""] * (height - len(own)) + own for own in pieces], height)
+        for line, below in zip(self.body, [*self.body[1:], None], strict=True):
+            pieces = [_pieces(cell.text, min(cell.span * most, width)) for cell in line.cells]
+            stubs = range(1 if line.title else self.stubs)
+            for j in stubs:
+                first, *rest = pieces[j]
+                pieces[j] = carried.get(j) or [first, *(_INDENT + piece for piece in rest)]
+            # A label runs on beside the error below it, which so stays next to its estimate.
+            free = [j for j in stubs if below and not (below.ruled or below.cells[j].text)]
+            height = max([1, *(len(own) for j, own in enumerate(pieces) if j not in free)])
+            carried = {j: pieces[j][height:] for j in free}
+            body += _stacked(line, pieces, height)
+        return replace(self, head=head, body=body)
+
+    def paged(self, height: int) -> list[Grid]:
+        """The grid over pages of so many lines, each with the head. Rows stay whole."""
+        body, room, pages = list(self.body), max(height - len(self.head), 1), []
+        while len(body) > room:
+            labels = {
+                j: "".join(c.text for c in body[j].cells[: self.stubs]) for j in range(1, room + 1)
+            }
+            rows = [j for j, text in labels.items() if text[:1].strip() and not body[j - 1].title]
+            panels = [j for j in rows if body[j].title and j > room // 2]
+            # The facts below the estimates, or a short last panel, do not go over alone.
+            early = [j for j in rows if len(body) - j >= room // 4]
+            cut = max(panels or early or rows or [room])
+            pages.append(body[:cut])
+            body = [replace(body[cut], ruled=True), *body[cut + 1 :]]
+        return [replace(self, body=page) for page in (*pages, body)]
 
     def _columns(self, start: int, stop: int) -> Grid:
         """The stubs, and the columns from `start` to before `stop`."""
@@ -171,7 +236,8 @@ class Grid:
         for line in (*self.head, *self.body):
             cells, rules = [], ""
             for text, first, count, underlined in line.cells:
-                text = rf"\textit{{{latex_cell(text)}}}" if line.title else latex_cell(text)
+                text = r"\quad" * text.startswith(_INDENT) + latex_cell(text)
+                text = rf"\textit{{{text}}}" if line.title else text
                 if count > 1 or underlined:
                     text = rf"\multicolumn{{{count}}}{{{'l' if line.title else 'c'}}}{{{text}}}"
                 cells.append(text)

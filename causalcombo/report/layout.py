@@ -21,8 +21,8 @@ from causalcombo.report.escaping import (
     markdown_paragraph,
 )
 from causalcombo.report.files import csv_text, html_page, save
-from causalcombo.report.formats import decimals_for, format_number, with_separators
-from causalcombo.report.grid import GAP, Cell, Grid, Line
+from causalcombo.report.formats import decimals_by_row, decimals_for, format_number, with_separators
+from causalcombo.report.grid import Cell, Grid, Line
 from causalcombo.report.labels import relabel
 from causalcombo.report.remarks import for_reader
 
@@ -32,6 +32,11 @@ _SIZES = {
     80: r"\small\setlength{\tabcolsep}{4pt}",
     100: r"\footnotesize\setlength{\tabcolsep}{3pt}",
 }
+# Longer labels are wrapped until a table has this width, which that page holds in small type.
+_FOLDED = 76
+# The lines that such a page holds beside a caption and notes: in full type, and in the type of a
+# table of the given width.
+_TALL, _PAGE, _TALL_AS_WIDE = 34, 42, 100
 _SMALLEST = r"\scriptsize\setlength{\tabcolsep}{2.5pt}"
 
 
@@ -212,15 +217,18 @@ class Table(Displayed):
         notes: Sequence[str] = (),
         rules: Sequence[int] = (),
         same_scale: bool = False,
+        errors: Iterable[float] = (),
         look: Look | None = None,
     ) -> None:
         # `digits` fixes the decimals of all or some columns. The others get theirs from their own
-        # values or, with `same_scale`, from all of them. `rules` are rows with a line above.
+        # values or, with `same_scale`, from all of them; but from each row's error if those
+        # `errors` show that the rows have different units. `rules` are rows with a line above.
         self._frame, self._look = frame.copy(), look or Look()
         caption = caption or Caption(title, tuple(notes))
         said = (for_reader(note) if isinstance(note, Caution) else note for note in caption.notes)
         self._caption, self._rules = replace(caption, notes=tuple(said)), tuple(rules)
         self._digits, self._same_scale = digits, same_scale
+        self._by_row = decimals_by_row(errors)
 
     def _rows(self) -> list[list[str]]:
         """Each row's labels and cells."""
@@ -233,6 +241,8 @@ class Table(Displayed):
             values = _without_rounding_noise(values)
             places = decimals_for(free if self._same_scale else values) if given is None else given
             texts = [format_number(v, places, fixed=given is not None) for v in values]
+            if given is None and self._by_row:
+                texts = list(map(format_number, values, self._by_row))
             numbers = (j in look.figures or isinstance(v, float) for j, v in enumerate(values))
             pairs = zip(texts, numbers, strict=True)
             cells.append(
@@ -347,10 +357,10 @@ class Table(Displayed):
     def as_latex(self) -> str:
         """LaTeX for a document that loads the booktabs package, and no other.
 
-        With a caption it is a whole ``table``, in type small enough for the page. Otherwise it is
-        to go in a ``table`` of your own.
+        With a caption it is a whole ``table``, in type small enough for the page, and continued
+        on another if it is long. Otherwise it is to go in a ``table`` of your own.
         """
-        caption, grid = self._caption, self._grid
+        caption, grid = self._caption, self._grid.folded(_FOLDED)
         if not caption.text:
             # LaTeX does not wrap a spanning cell, and a long one would stretch the last column.
             room, below = round(1.2 * max(grid.width, 30)), []
@@ -360,37 +370,44 @@ class Table(Displayed):
                 if isinstance(note, Latex):
                     texts = [rf"\parbox[t]{{{0.45 * room:.0f}em}}{{{note}}}"]
                 below += [rf"{across} {text}}} \\" for text in texts]
-            return self._tabular(below)
-        title = escape_latex(caption.text)
-        width = grid.width - GAP * (grid.size - 1) // 2
+            return self._tabular(grid, below)
+        width = max(grid.set_width, _TALL_AS_WIDE * (len(grid.head) + len(grid.body) > _TALL))
         size = next((size for most, size in _SIZES.items() if width <= most), _SMALLEST)
+        notes = " ".join(n if isinstance(n, Latex) else escape_latex(n) for n in caption.notes)
+        pages = grid.paged(_PAGE)
+        return "\n".join(
+            self._latex_page(page, size, notes * (page is pages[-1]), continued=bool(j))
+            for j, page in enumerate(pages)
+        )
+
+    def _latex_page(self, grid: Grid, size: str, notes: str, *, continued: bool) -> str:
+        caption, title = self._caption, escape_latex(self._caption.text)
         # The table is set in a box first, so that the text around it can take its width.
         lines = [
             rf"\sbox0{{{size}%",
-            self._tabular([]) + "}%",
+            self._tabular(grid) + "}%",
             r"\edef\tablewidth{\ifdim\wd0<0.6\linewidth 0.6\noexpand\linewidth\else\the\wd0\fi}%",
             r"\makebox[\linewidth]{\usebox0}\par",
         ]
         text = r"\noindent\makebox[\linewidth]{{\parbox{{\tablewidth}}{{{}}}}}\par".format
-        if caption.notes:
-            notes_text = " ".join(
-                n if isinstance(n, Latex) else escape_latex(n) for n in caption.notes
-            )
-            lines.append(r"\smallskip" + text(rf"\footnotesize {notes_text}"))
+        if notes:
+            lines.append(r"\smallskip" + text(rf"\footnotesize {notes}"))
         if not caption.floats:
             lines[3] = r"\noindent" + lines[3]
+            title += " (continued)" * continued
             heading = text(rf"\centering {title}") + r"\nopagebreak\smallskip"
             return "\n".join([r"\par\begingroup", *lines[:3], heading, *lines[3:], r"\endgroup"])
-        key = [rf"\label{{{caption.label}}}"] * bool(caption.label)
-        top = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{title}}}", *key, r"\smallskip"]
-        return "\n".join([*top, *lines, r"\end{table}"])
+        top = [rf"\caption{{{title}}}", *[rf"\label{{{caption.label}}}"] * bool(caption.label)]
+        top = [r"\tablename~\thetable{} (continued)\par"] if continued else top
+        start = [r"\begin{table}[htbp]", r"\centering", *top, r"\smallskip"]
+        return "\n".join([*start, *lines, r"\end{table}"])
 
     def _latex_block(self) -> str:
         """The table as part of a summary: as wide as the text, below its title."""
         title = rf"\makebox[\linewidth][l]{{{escape_latex(self._caption.text)}}}\par\nopagebreak"
-        return "\n".join([title] * bool(self._caption.text) + [self._tabular([], wide=True)])
+        block = self._tabular(self._grid.folded(_FOLDED), wide=True)
+        return "\n".join([title] * bool(self._caption.text) + [block])
 
-    def _tabular(self, below: Sequence[str], *, wide: bool = False) -> str:
-        grid = self._grid
+    def _tabular(self, grid: Grid, below: Sequence[str] = (), *, wide: bool = False) -> str:
         columns = "l" * grid.stubs + "rc"[self._look.centred] * (grid.size - grid.stubs)
         return tabular(columns, [r"\toprule", *grid.latex(), r"\bottomrule", *below], wide=wide)

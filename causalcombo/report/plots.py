@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from causalcombo.errors import DataError
-from causalcombo.report.formats import format_level
+from causalcombo.report.facts import range_text
+from causalcombo.report.formats import decimals_from_errors, format_level, format_number
 from causalcombo.report.labels import label_texts, relabel
 
 if TYPE_CHECKING:
@@ -21,6 +23,8 @@ PALETTE = (ORANGE, BLUE, "#009E73", VERMILION, "#CC79A7", "#56B4E9", "#000000")
 # The characters in a line of each kind of text.
 _ACROSS, _UPRIGHT, _ROW, _CATEGORY, _LEGEND = 64, 44, 34, 16, 40
 _LINE_HEIGHT, _LEAST_WIDTH = 0.19, 4.2  # inches
+# An interval this many times shorter than another is hard to read on one scale with it.
+_UNLIKE = 10
 _OURS = "causalcombo"
 
 
@@ -122,12 +126,21 @@ def interval_plot(
     alpha: float,
     ratios: bool,
     wider: pd.DataFrame | None = None,
+    outcomes: Sequence[str] = (),
 ) -> Axes:
-    """Each row's ``estimate`` from ``lower`` to ``upper``, over any `wider` simultaneous limits."""
+    """Each row's ``estimate`` from ``lower`` to ``upper``, over any `wider` simultaneous limits.
+
+    If the rows' `outcomes` are in units so unlike that one would flatten another, each gets its own
+    scale, and the figures stand at the right.
+    """
     from matplotlib.ticker import AutoLocator, LogLocator, NullLocator
 
     ax, place = get_axes(ax, 1.5 + 0.35 * len(rows)), np.arange(len(rows))
-    level = format_level(alpha)
+    level, given = format_level(alpha), rows
+    scales = rows.se.groupby(list(outcomes)).transform("median") if outcomes else None
+    if rescaled := scales is not None and not ratios and scales.max() > _UNLIKE * scales.min() > 0:
+        rows = rows.div(np.asarray(scales), axis=0)
+        wider = None if wider is None else wider.div(np.asarray(scales), axis=0)
     ax.axvline(float(ratios), color=GREY, linewidth=0.8)
     ax.plot(rows.estimate, place, "o", color=BLUE, markerfacecolor="white", zorder=3)
     if ratios:
@@ -152,4 +165,42 @@ def interval_plot(
         ax.xaxis.set(major_locator=steps, major_formatter="{x:g}", minor_locator=NullLocator())
     what = ("Ratio" + " for " * bool(outcome)) if ratios else "Effect" + " on " * bool(outcome)
     ax.set_xlabel(f"{what}{literal(outcome)}, with {level} interval")
+    if rescaled:
+        ax.set(xticks=[0], xlabel=f"{ax.get_xlabel()}; each outcome has its own scale")
+        _write_figures(ax, given)
     return ax
+
+
+def _write_figures(ax: Axes, rows: pd.DataFrame) -> None:
+    texts = []
+    for estimate, se, lower, upper in rows[["estimate", "se", "lower", "upper"]].to_numpy():
+        places = max(decimals_from_errors([se], [estimate]) - 1, 0)
+        text = f"{format_number(estimate, places)} {range_text(lower, upper, places)}"
+        texts.append(text.replace("-", "\N{MINUS SIGN}"))
+    right = ax.secondary_yaxis("right")
+    right.set_ticks(range(len(rows)), texts)
+    right.tick_params(length=0)
+    right.spines["right"].set_visible(False)
+
+
+def series_plot(
+    ax: Axes | None, series: Mapping[str, pd.DataFrame], across: str, upright: str
+) -> Axes:
+    """Several fits' estimates and intervals side by side, at the event times that index them."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, times = get_axes(ax), np.unique(np.concatenate([own.index for own in series.values()]))
+    gap = min(np.diff(times), default=1.0)
+    step = 0.6 * gap / len(series)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    if times[0] < 0 <= times[-1]:
+        ax.axvline(-gap / 2, color=GREY, linewidth=0.8, linestyle=(0, (4, 3)))
+    for j, (name, rows) in enumerate(series.items()):
+        x, colour = rows.index + step * (j - (len(series) - 1) / 2), PALETTE[j % len(PALETTE)]
+        ax.vlines(x, rows.lower, rows.upper, colour, linewidth=1.4)
+        ax.plot(
+            x, rows.estimate, "os^DvPX"[j % 7], color=colour, markersize=4.5, label=literal(name)
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(16, integer=not (times % 1).any(), steps=[1, 2, 5, 10]))
+    ax.set(xlabel=literal(across), ylabel=literal(upright))
+    return legend_above(ax, 2)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from causalcombo.errors import Caution
 from causalcombo.inputs.arguments import listing
+from causalcombo.report.labels import relabel_note
 
 #: The key in a frame's ``attrs`` of the cautions of the fit that it came from.
 CAUTIONS = "causalcombo.cautions"
@@ -31,6 +32,11 @@ def for_reader(caution: str) -> Caution:
     finding = re.sub(r"(?<=\w)(=(?= )|\(\))", "", "".join([first, *kept])).rstrip(".") + "."
     more = [s for s in rest[:1] if not (_ADVICE.match(s) or _PYTHON.search(s))]
     return Caution(" ".join([finding, *more]))
+
+
+def for_paper(remarks: Iterable[str], labels: Mapping[str, str]) -> list[str]:
+    """The cautions as they stand below a table, with the user's labels."""
+    return [relabel_note(str(for_reader(each)), labels) for each in cautions_among(remarks)]
 
 
 def cautions_among(remarks: Iterable[str]) -> list[str]:
@@ -59,7 +65,10 @@ def attributed(remarks: Mapping[str, Iterable[str]]) -> list[str]:
         if min(len(versions), len(makers)) > _MOST_VERSIONS:
             remark, whose = next(iter(versions)), next(iter(makers))
             who = f"All {len(makers)}" if len(makers) == len(remarks) else listing(makers)
-            notes.append(type(remark)(f"{who}, with the figures of {whose}: {remark}"))
+            # What all parts of every fit say needs no second count.
+            inner = re.match(r"All \d+, with the figures of ", remark)
+            said = f", {remark[inner.end() :]}" if inner else f": {remark}"
+            notes.append(type(remark)(f"{who}, with the figures of {whose}{said}"))
             continue
         notes += [
             remark if len(names) == len(remarks) else type(remark)(f"{listing(names)}: {remark}")

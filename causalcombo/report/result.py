@@ -121,6 +121,11 @@ class Result(Generic[Details]):
         """Whether the first of several `params` stands for the fit, and the rest only detail it."""
         return False
 
+    @property
+    def _along(self) -> str | None:
+        """The axis's label, if `params` are indexed by a time that a joint plot can run along."""
+        return None
+
     def _joined(self) -> Inference:
         """The estimates that the fit brings to a joint result."""
         return self._inference.select(slice(1)) if self._headlined else self._inference

@@ -118,6 +118,8 @@ def inference_table(inference: Inference, alpha: float = 0.05, title: str = "") 
     frame.columns = ["coef", "std err", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     notes = [_INVERTED] * bool(inference.inverted.any())
     digits = dict.fromkeys(tests, 3)
-    table = EstimatesTable(frame, title=title, notes=notes, digits=digits, same_scale=True)
+    table = EstimatesTable(
+        frame, title=title, notes=notes, digits=digits, same_scale=True, errors=inference.se
+    )
     table.inference = inference
     return table

@@ -19,14 +19,26 @@ from causalcombo.report.foreign import MARGINS
 from causalcombo.report.formats import decimals_from_errors, format_level, format_number
 from causalcombo.report.labels import label_texts, relabel
 from causalcombo.report.layout import Caption, Look, Table, Tabled
-from causalcombo.report.remarks import CAUTIONS, attributed, cautions_among
+from causalcombo.report.remarks import CAUTIONS, attributed, for_paper
 from causalcombo.report.result import Result
-from causalcombo.report.terms import Key, chosen_rows, meanings_of, row_keys
+from causalcombo.report.terms import Key, chosen_rows, meanings_of, reference_notes, row_keys
 
 #: The key in a frame's ``attrs`` of its headings, if each column has one of errors.
 WITH_ERRORS = "causalcombo.headings"
 #: The same for the text to show in place of some of its labels.
 READABLE = "causalcombo.readable"
+_WORDS = {
+    "se": "std. error",
+    "smd": "SMD",
+    "var": "variance",
+    "pvalue": "p-value",
+    "holm": "Holm p",
+    "romano_wolf": "Romano-Wolf p",
+    "regime1": "regime 1",
+    "regime0": "regime 0",
+}
+# The columns of our frames that are in the units of the one called "se".
+_IN_UNITS = ("estimate", "effect", "se", "bias", "lower", "upper")
 _STARS = (0.1, 0.05, 0.01)
 _LEGEND = "Standard errors in brackets."
 _Tidy = dict[Key, Any]
@@ -133,12 +145,14 @@ def table(
         if isinstance(fits, Tabled):
             return fits._table()._dressed(heading, names, digits)
         carried = fits.attrs.get(CAUTIONS, ()) if check_flag("cautions", cautions) else ()
-        return _of_frame(fits, heading.after(*map(Caution, carried)), labels or {}, digits)
+        return _of_frame(
+            fits, heading.after(*for_paper(map(Caution, carried), names)), labels or {}, digits
+        )
     style = Style.of(stars, intervals)
     by_group = choose("groups", groups, ("rows", "columns")) == "columns"
     panels = read_panels(fits, style.alpha, by_group)
     said = {
-        _called(names, panel, *key): cautions_among(column.remarks)
+        _called(names, panel, *key): for_paper(column.remarks, names)
         for panel, own in (panels if check_flag("cautions", cautions) else {}).items()
         for key, column in own.items()
     }
@@ -156,11 +170,25 @@ def _of_frame(frame: pd.DataFrame, heading: Caption, labels: Any, digits: int | 
         look = Look(centred=True, separators=True, figures=range(len(shown)))
         return Table(shown, heading.after(_LEGEND), look=look)
     places: Any = 3 if digits is None else digits
-    if (texts := frame.attrs.get(READABLE, {})) and digits is None and "se" in frame:
-        own = decimals_from_errors(frame["se"])
-        places = {labels.get(name, name): 3 if name == "weight" else own for name in frame}
+    texts = frame.attrs.get(READABLE, {})
+    # Only our own frames carry cautions, if only none. A user's is shown as it is.
+    if CAUTIONS in frame.attrs:
+        texts = _in_words(frame, label_texts(labels)) | texts
+        if digits is None and "se" in frame:
+            own = dict.fromkeys(_IN_UNITS, decimals_from_errors(frame["se"])) | {"F": 1}
+            places = {labels.get(name, name): own.get(name, 3) for name in frame}
     frame = frame.rename(index=labels, columns=labels)
     return Table(frame, heading, digits=places, look=Look(separators=True, texts=texts))
+
+
+def _in_words(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, str]:
+    """Headings and rows for a reader, in place of the names by which a program asks for them."""
+    texts = {}
+    for name in (name for name in frame if isinstance(name, str) and name not in names):
+        words = _WORDS.get(name) or " ".join(_WORDS.get(part, part) for part in name.split("_"))
+        texts[name] = words[:1].upper() + words[1:]
+    rows = (str(row) for j in range(frame.index.nlevels) for row in frame.index.unique(j))
+    return texts | {row: relabel(row, names) for row in rows if row not in names}
 
 
 def _side_by_side(
@@ -242,7 +270,7 @@ def _remarks(
     names: Mapping[str, str],
 ) -> list[str]:
     """Notes on estimates that share a row and mean different things."""
-    remarks = []
+    remarks = reference_notes((term for column in columns for term in column.terms), names)
     for key in mixed:
         own = ((c, f[key]) for c, f in zip(called, facts, strict=True) if key in f)
         each = "; ".join(f"{column}, {names.get(value, value)}" for column, value in own)

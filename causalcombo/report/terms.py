@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, takewhile
 from typing import Any
 
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import suggestion
-from causalcombo.report.labels import relabel
+from causalcombo.report.labels import group_text, relabel
 from causalcombo.report.result import Term
 
 #: A row: the variable whose group it is, if any, and the estimate's name and kind.
@@ -34,7 +34,8 @@ def row_keys(
             found[by, term.name, term.kind], text = term, labels.get(term.name, term.name)
             bare = re.fullmatch(r"[-\d.]+|True|False", term.group) and term.name not in labels
             if by and (bare or not shared):
-                text = relabel(f"{by} = {term.name}", labels)
+                subject = group_text(by, term.group) + term.name.removeprefix(term.group)
+                text = relabel(subject if term.group else f"{by} = {term.name}", labels)
             texts[by, term.name, term.kind] = f"{text} ({term.kind})" if term.kind else text
     return keyed, texts
 
@@ -56,6 +57,15 @@ def chosen_rows(
             raise DataError(f"No fit has the term {term!r}.{suggestion(term, names)}")
         shown += found
     return list(dict.fromkeys(shown))
+
+
+def reference_notes(terms: Iterable[Term], labels: Mapping[str, str]) -> list[str]:
+    """Say what an effect such as ``ATE[2]`` compares, which its name leaves out."""
+    levels = (term for term in terms if term.meaning.get("estimand", "").startswith("ATE["))
+    treatments = dict.fromkeys(term.meaning.get("treatment", "") for term in levels)
+    found = filter(None, (re.fullmatch(r"(.+) \(against (.+)\)", text) for text in treatments))
+    pairs = ([labels.get(part, part) for part in each.groups()] for each in found)
+    return [f"Each level of {name} is compared with {reference}." for name, reference in pairs]
 
 
 def meanings_of(

@@ -58,9 +58,9 @@ def test_partly_shared_rows_equal_a_stacked_regression(cluster):
     groups = {"groups": stacked[cluster or "row"], "use_correction": False}
     peer = smf.ols("y ~ 0 + part + part:d", stacked).fit(cov_type="cluster", cov_kwds=groups)
     assert joint.cov_params().to_numpy() == approx(peer.cov_params().to_numpy()[2:, 2:])
-    assert ("Of 60 clusters" if cluster else "Of 1,200 rows, matched on the index, 300") in flat(
-        joint
-    )
+    assert (
+        "the same 60 clusters" if cluster else "Of 1,200 rows, matched on the index, 300"
+    ) in flat(joint)
 
 
 def test_all_three_estimators_on_one_wald_ratio_are_perfectly_correlated():

@@ -48,7 +48,7 @@ def numbers(result):
 def test_it_finds_the_targets_effect(estimator, columns):
     found, truth = fit(estimator, target=THERE[columns]), THERE["effect"].mean()
     assert abs(found.effect - truth) < 2.5 * found.se < truth - STUDY["effect"].mean()
-    assert ("It lacks b" in " ".join(str(found.summary()).split())) == ("b" not in columns)
+    assert ("The target lacks b" in " ".join(str(found.summary()).split())) == ("b" not in columns)
     table = found.balance()
     assert table.loc["a", "target"] == approx(THERE["a"].mean())
     assert (

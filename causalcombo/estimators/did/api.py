@@ -122,6 +122,8 @@ def did(
     -------
     DidResult
         The ``ATT`` over treated units and periods, with `event_study`, `cohorts` and `pre_trends`.
+        With `by`, or ``cbind`` on the left, a `JointResult`. A type checker cannot read the
+        formula, so for ``cbind`` tell it with ``typing.cast``.
 
     References
     ----------

@@ -84,6 +84,11 @@ class DidEffects(Result[Indexed]):
     [-4, -3, -2, 0, 1, 2, 3]
     """
 
+    @property
+    def _along(self) -> str | None:
+        steps = self._details.steps.capitalize() or "Time"
+        return None if self._details.by == "cohort" else f"{steps} since treatment"
+
     def _terms(self) -> list[Term]:
         by, whose = self._details.by, {"estimand": "ATT"}
         return [Term(t.name, {**t.meaning, **whose}, by, t.name) for t in super()._terms()]
@@ -105,12 +110,12 @@ class DidEffects(Result[Indexed]):
     def _plot_effect(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
         details, outcome = self._details, self._core.outcome
         rows, wider = self._inference.frame(alpha), self.conf_int(alpha, simultaneous=True)
-        if details.by == "cohort":
+        if self._along is None:
             rows.index = [f"{k}{' (no interval)' * pd.isna(se)}" for k, se in rows.se.items()]
             ax = interval_plot(ax, rows, outcome, alpha, False, wider)
             ax.set_ylabel("Cohort")
             return ax
-        axes = f"{details.steps.capitalize() or 'Time'} since treatment", f"Effect on {outcome}"
+        axes = self._along, f"Effect on {outcome}"
         level = format_level(alpha)
         return plots.event_study(ax, rows, wider, details.reference, axes, level)
 

@@ -164,6 +164,8 @@ def late_2rd(
     -------
     Late2rdResult
         The headline ``LATE``, any coefficients, and `predict` for the effect at given covariates.
+        With `by`, or ``cbind`` on the left, a `JointResult`. A type checker cannot read the
+        formula, so for ``cbind`` tell it with ``typing.cast``.
 
     Notes
     -----

@@ -33,8 +33,7 @@ _CLEAR_Z = 4.5
 _LEAST_EXCESS = 0.002
 
 _WEAK_DEFAULT = (
-    "The interval and the test of the LATE allow for that, but its standard error and any curve "
-    "are unreliable."
+    "The interval and the test allow for that, but the standard error and any curve are unreliable."
 )
 _WEAK_NAMED = (
     "Like any ratio with a weak denominator, the estimate and its interval are unreliable. "
@@ -279,7 +278,7 @@ def _notes(spec: Spec, fit: Fit, covariates: bool) -> list[str]:
         )
     elif headline.changes_sign:
         notes[-1] += " Which regime treats more depends on the covariates; both ways count."
-    elif fit.design == "general":
+    elif fit.design == "general" and covariates:
         notes[-1] += " No group is treated clearly more in the regime of lower uptake."
     if data.trend:
         notes.append(

@@ -200,6 +200,8 @@ def sce(
     Returns
     -------
     SceResult
+        With `by`, or ``cbind`` on the left, a `JointResult`. A type checker cannot read the
+        formula, so for ``cbind`` tell it with ``typing.cast``.
 
     Raises
     ------

@@ -29,5 +29,6 @@ def love(ax: Axes | None, differences: pd.DataFrame) -> Axes:
         style: dict[str, Any] = {"color": colour, "markerfacecolor": face, "label": literal(name)}
         ax.plot(values, position + offset, "os^DvPX"[j % 7], markersize=5, **style)
     ax.set_yticks(position, [literal(name) for name in table.index])
+    ax.set_ylim(-0.6, len(table) - 0.4)
     ax.set_xlabel("Standardised mean difference")
     return legend_above(ax, 3)

@@ -22,13 +22,13 @@ def review_target(sampling: Sampling, notes: Notes) -> None:
     size = sampling.people.effective(sampling.weights)
     people, lacking = target.people, target.lacking
     shared = people.count(target.hosts >= 0)
-    given = f" It lacks {listing(lacking)}, which the effect must not vary with." * bool(lacking)
+    given = f" The target lacks {listing(lacking)}, which the effect must not vary with."
     notes.add(
         *target.notes,
         f"The estimate is for the population of the target's {people.behind(target.hosts):,} rows"
         + f", {shared:,} of them in the study's own units" * bool(shared)
         + f". Weighted to it, the study has {size:,.0f} effective rows. People with like "
-        f"covariates are taken to have like outcomes in both.{given}",
+        f"covariates are taken to have like outcomes in both.{given * bool(lacking)}",
     )
     count = people.behind(target.hosts)
     if (share := target.dropped / (target.dropped + count)) > MOST_BEYOND:

@@ -28,6 +28,7 @@ from causalcombo.questions.effects.ranking import describe_groups, group_table
 from causalcombo.questions.effects.targeting import TargetingResult, targeting
 from causalcombo.report import Measured, Result, Summary, Table, format_number, inference_table
 from causalcombo.report.formats import decimals_from_errors
+from causalcombo.report.plots import interval_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -343,8 +344,12 @@ class EffectCurve(Result[Details]):
     def _plot_effect(
         self, ax: Axes | None, along: str | None = None, at: Any = None, alpha: float = 0.05
     ) -> Axes:
+        if not (profile := self._profile(along, at, alpha)).along:
+            # Without covariates the curve is the headline, whose interval allows for a weak gap.
+            rows = self._inference.frame(alpha)[:1]
+            return interval_plot(ax, rows, self._core.outcome, alpha, False)
         return plots.effect(
-            self._profile(along, at, alpha),
+            profile,
             ax,
             overall=self._overall,
             outcome=self._core.outcome,

@@ -162,8 +162,10 @@ class StoredResult(Result[Stored]):
         self._require_outcome()
         inference, outcome = self._inference, self._core.outcome
         rows = inference.frame(alpha).set_axis(list(map(str, inference.names)))
+        # With groups too, a fit is called "men: pay".
+        each = [term.group.rpartition(": ")[2] for term in self._terms()] * (outcome == "several")
         outcome *= outcome != "several"
-        return interval_plot(ax, rows, outcome, alpha, bool(np.all(inference.logged)))
+        return interval_plot(ax, rows, outcome, alpha, bool(np.all(inference.logged)), None, each)
 
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
 

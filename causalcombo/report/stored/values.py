@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +43,16 @@ class Shown(float):
     """A number with a text of its own."""
 
     text = ""
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Worded(Test):
+    """A test with a text of its own, as its statistic is no chi-square."""
+
+    text: str
 
     def __str__(self) -> str:
         return self.text
@@ -89,7 +100,7 @@ def _tagged(given: Any) -> dict[str, Any] | None:
             return {"type": "frame", **axes, **held}
         case object(statistic=statistic, pvalue=pvalue, df=df):
             held = {"statistic": numbers(statistic), "df": value(df), "pvalue": numbers(pvalue)}
-            return {"type": "test", **held}
+            return {"type": "test", **held, "text": str(given)}
     return None
 
 
@@ -108,6 +119,16 @@ def _read_number(record: Mapping[str, Any]) -> float:
     number = Shown(record["value"])
     number.text = str(record["text"])
     return number if math.isfinite(number) else float(number)
+
+
+def _read_test(record: Mapping[str, Any]) -> Test:
+    held = float(record["statistic"]), read_value(record["df"]), float(record["pvalue"])
+    plain = Test(*held)
+    return (
+        plain
+        if record.get("text", str(plain)) == str(plain)
+        else Worded(*held, str(record["text"]))
+    )
 
 
 def _read_frame(record: Mapping[str, Any]) -> pd.DataFrame:
@@ -130,7 +151,7 @@ _READERS: Mapping[str, Callable[[Mapping[str, Any]], Any]] = {
         read_value(r["values"]), _read_index(r["index"]), name=read_value(r["name"])
     ),
     "frame": _read_frame,
-    "test": lambda r: Test(float(r["statistic"]), read_value(r["df"]), float(r["pvalue"])),
+    "test": _read_test,
 }
 
 

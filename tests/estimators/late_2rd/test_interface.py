@@ -240,7 +240,8 @@ def test_plots_show_the_predictions(fit, data, regimes):
         assert "not supported" in ax.get_legend_handles_labels()[1]
         ticks = draw(fit, kind, along="$a_b$").get_xticklabels()
         assert [tick.get_text() for tick in ticks] == ["<b>", "R&D"]
-        assert draw(cc.late_2rd("y ~ 1", *regimes(data)), kind).get_ylabel()
+        ax = draw(cc.late_2rd("y ~ 1", *regimes(data)), kind)
+        assert ax.get_xlabel() if kind == "effect" else ax.get_ylabel()
     with pytest.raises(cc.DataError, match="along must be one of"):
         draw(fit, "effect", along="age")
 
