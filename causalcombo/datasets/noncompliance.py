@@ -10,10 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import MOST_SIMULATED, check_integer
-
-Array = NDArray[np.float64]
 
 # With clusters, the share of the outcome's noise variance that a cluster has in common, and the
 # standard deviation of its shift in the log odds of complying.

@@ -10,10 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import MOST_SIMULATED, check_integer
-
-Array = NDArray[np.float64]
 
 # The effect h(s, D1, D0) of Appendix D.1, where s is the sum of the covariates.
 _SHAPES: dict[str, Callable[[Array, Array | float, Array | float], Array]] = {

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 
 #: With so many draws, chance moves a standard error by less than a thousandth.
@@ -109,6 +110,15 @@ def check_number(
         interval = f"{'(' if open_low else '['}{low:g}, {high:g}{close}"
         raise DataError(f"{argument} must be a number in {interval}, not {shorten(repr(value))}.")
     return number
+
+
+def finite_numbers(value: Any) -> Array | None:
+    """One finite number or a list of them, as an array; None for anything else."""
+    try:
+        numbers = np.atleast_1d(np.array(value, dtype=float))
+    except (TypeError, ValueError):
+        return None
+    return numbers if numbers.ndim == 1 and len(numbers) and np.isfinite(numbers).all() else None
 
 
 def check_resampling(n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError, Notes
 from causalcombo.inference import Inference, largest_test, pvalue_text
+from causalcombo.inputs.arguments import finite_numbers
 from causalcombo.report import Core, Result, Summary, inference_table
 from causalcombo.report.formats import format_level
 from causalcombo.report.plots import BLUE, GREY, get_axes, literal
@@ -83,11 +84,7 @@ def default_edges(dose: Array, weights: Array) -> Array:
 
 
 def _read_edges(at: Any, dose: Array) -> Array:
-    try:
-        given = np.atleast_1d(np.array(at, dtype=float))
-    except (TypeError, ValueError):
-        given = np.empty(0)
-    if given.ndim != 1 or not len(given) or not np.isfinite(given).all():
+    if (given := finite_numbers(at)) is None:
         raise DataError(f"at takes the doses at which to cut, such as [12, 16], not {at!r:.60}.")
     return np.unique(np.r_[dose.min(), given.clip(dose.min(), dose.max()), dose.max()])
 

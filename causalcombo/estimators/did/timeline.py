@@ -75,7 +75,7 @@ def read_timeline(
     label = share_out(treated, binary).get("treatment")
     if holder is None:
         return Timeline(calendar, known, period, start, None, pd.Index([]), notes)
-    found, ids = group_codes({0: columns[holder]}, names[holder], "cluster")
+    found, ids = group_codes({0: columns[holder]}, names[holder])
     codes = found[0]
 
     def example(row: int) -> str:

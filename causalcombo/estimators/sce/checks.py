@@ -8,10 +8,10 @@ from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.errors import EstimationError
 from causalcombo.estimators.sce.batch import Batch
 from causalcombo.estimators.sce.data import ARMS, Data
-from causalcombo.estimators.sce.randomness import term_of
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import NO_UPTAKE, refuse_constant, refuse_lone_groups
 from causalcombo.inputs.arguments import listing
+from causalcombo.inputs.formulas.factors import term_of
 from causalcombo.nuisance.propensity.inverse_chance import InverseChance
 
 _MINOR = 0.05

@@ -11,6 +11,7 @@ import numpy as np
 from causalcombo.engine.linalg import Array, independent_columns
 from causalcombo.inference import Sampling
 from causalcombo.inputs import Covariates, Design
+from causalcombo.inputs.arguments import shorten
 from causalcombo.nuisance.attrition import Attrition, Losses
 from causalcombo.nuisance.censoring import FollowUp
 from causalcombo.nuisance.propensity.learned import Learned
@@ -43,6 +44,14 @@ class Names:
             design.names["instrument"],
             tuple(design.encoders["covariates"].names),
             covariate_terms=terms.removesuffix(" + 1").removeprefix("1 + "),
+        )
+
+    def resting_on_form(self, instruments: str) -> str:
+        """What a fit assumes where the covariates determine the `instruments`."""
+        return (
+            "The formula is fitted as written, and the estimate rests on its form: without the "
+            f"{instruments}, the means of {self.outcome!r} and {self.treatment!r} must be linear "
+            f"in {shorten(self.covariate_terms, 200)}."
         )
 
 

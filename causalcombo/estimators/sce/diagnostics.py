@@ -19,7 +19,7 @@ from causalcombo.estimators.sce.randomness import (
 )
 from causalcombo.estimators.sce.validity import Validity
 from causalcombo.inference import WEAK_F, pvalue_text
-from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.attrition import AttritionWeights
 from causalcombo.nuisance.blocks.checks import describe_blocks, review_strata
 from causalcombo.questions.diagnostics.counterparts import find_gaps, review_gaps
@@ -106,9 +106,7 @@ def _determined(fit: Fit) -> str:
     fate = f" No weight goes to {', '.join(fit.barred)}, which need overlap." * bool(fit.barred)
     return (
         f"The covariates determine the instrument {names.instrument!r}, or nearly, so the arms "
-        "have no like people to compare. The formula is fitted as written, and the estimate rests "
-        f"on its form: without the instrument, the means of {names.outcome!r} and "
-        f"{names.treatment!r} must be linear in {shorten(names.covariate_terms, 200)}.{fate}"
+        f"have no like people to compare. {names.resting_on_form('instrument')}{fate}"
     )
 
 

@@ -16,6 +16,7 @@ from causalcombo.engine.linalg import Array, row_blocks, take_rows
 from causalcombo.engine.people import People
 from causalcombo.estimators.sce.trial import Trial
 from causalcombo.inference import ScoreTest
+from causalcombo.inputs.formulas.factors import term_of
 from causalcombo.inputs.formulas.parsing import DECLARES
 from causalcombo.nuisance.blocks.checks import CLEARLY_PREDICTED
 from causalcombo.nuisance.blocks.weights import BlockWeights
@@ -62,11 +63,6 @@ def is_predicted(trial: Trial) -> bool:
         return True
     x = take_rows(trial.data.x, trial.order)[:, 1:]
     return curve_test(test, x, trial.names.covariates[1:])[0] < CLEARLY_PREDICTED
-
-
-def term_of(column: str) -> str:
-    """The formula's term that a column belongs to: its name without any levels."""
-    return re.sub(r"\[[^\]]*\](?=:|$)", "", column)
 
 
 def factors(x: Array, names: Sequence[str]) -> Iterator[tuple[str, Array]]:

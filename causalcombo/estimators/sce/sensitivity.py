@@ -14,6 +14,7 @@ from causalcombo.errors import DataError
 from causalcombo.estimators.sce import plots
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.inference import Inference, Pooled, critical_value, ratio
+from causalcombo.inputs.arguments import finite_numbers
 from causalcombo.report import Table, Tabled, format_number
 from causalcombo.report.formats import format_level
 from causalcombo.report.plots import relabelled
@@ -147,11 +148,7 @@ def _round_steps(reach: float) -> Array:
 
 
 def _read_effects(direct: Any) -> Array:
-    try:
-        gammas = np.atleast_1d(np.array(direct, dtype=float))
-    except (TypeError, ValueError):
-        gammas = np.empty(0)
-    if gammas.ndim != 1 or not len(gammas) or not np.isfinite(gammas).all():
+    if (gammas := finite_numbers(direct)) is None:
         raise DataError(
             "direct takes a finite number or a list of them, in the outcome's units, not "
             f"{direct!r:.60}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -113,3 +114,8 @@ class Factor:
         if reduced and self._contrasts is not None and len(self.levels) > 1:
             return [column[encoded] for column in self._contrasts[0].T]
         return [encoded == j for j in range(reduced and len(self.levels) > 1, len(self.levels))]
+
+
+def term_of(column: str) -> str:
+    """The formula's term that a column belongs to: its name without any levels."""
+    return re.sub(r"\[[^\]]*\](?=:|$)", "", column)

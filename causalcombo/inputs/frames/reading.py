@@ -138,7 +138,7 @@ class Reading:
                 for j, reader in enumerate(self.readers)
                 if reader.has(role)
             }
-            found, labels[role] = group_codes(ids, self.names[role], role)
+            found, labels[role] = group_codes(ids, self.names[role])
             for j, own in found.items():
                 codes[j][role] = np.full(len(enrolled[j]), -1)
                 codes[j][role][enrolled[j]] = own

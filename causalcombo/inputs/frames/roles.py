@@ -216,9 +216,7 @@ def lists_variables(items: Sequence[Any], frame: pd.DataFrame) -> bool:
     )
 
 
-def group_codes(
-    parts: Mapping[int, pd.Series], name: str, role: str
-) -> tuple[dict[int, Array], pd.Index]:
+def group_codes(parts: Mapping[int, pd.Series], name: str) -> tuple[dict[int, Array], pd.Index]:
     """Number clusters or strata from 0, alike in every sample, and give the id of each code."""
     series: Sequence[pd.Series] = list(parts.values())
     for part in series:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from causalcombo.comparison.means import Reweighted
 from causalcombo.engine.linalg import Array, take_rows
 from causalcombo.inference import ByRow, Inference, Sampling, covariance
 from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.inputs.formulas.factors import term_of
 from causalcombo.nuisance.outcome.features import Features, learn_features
 from causalcombo.nuisance.outcome.flexible import Flexible, fit_thinned
 from causalcombo.nuisance.outcome.thinning import Thinned, thin
@@ -215,7 +215,7 @@ def _design_effect(x: Array, sample: Thinned, mean: Reweighted, sampling: Sampli
 
 def _behind(by_feature: Array, features: Features, names: Sequence[str]) -> tuple[str, ...]:
     """The terms and products with the largest parts in the bias, which is positive."""
-    terms = [shorten(re.sub(r"\[[^\]]*\](?=:|$)", "", name)) for name in names]
+    terms = [shorten(term_of(name)) for name in names]
     shares: dict[str, float] = defaultdict(float)
     for part, columns in zip(by_feature, features.sources, strict=True):
         joint = columns[0] < 0

@@ -18,7 +18,7 @@ from causalcombo.errors import Notes
 from causalcombo.estimators.sce.crossfit import CLEAR, SLIGHT, SPARE_ROWS
 from causalcombo.estimators.sce.instruments.fit import Equation
 from causalcombo.estimators.sce.overlap import LEAST_CHANCE
-from causalcombo.inputs.arguments import listing, shorten
+from causalcombo.inputs.arguments import listing
 from causalcombo.nuisance.outcome.stack import predict_outcomes
 
 # A curve or a product is kept if it explains a residual with a smaller p-value than this.
@@ -47,10 +47,8 @@ def with_curves(equation: Equation, notes: Notes) -> Equation:
         share = _explained(span.residuals(found * span.root), left)
         if name in instruments and (1 - share) * (left @ left) < LEAST_CHANCE * (given @ given):
             notes.warn(
-                f"The covariates determine the instrument {name!r}, or nearly. The formula is "
-                "fitted as written, and the estimate rests on its form: without the instruments, "
-                f"the means of {names.outcome!r} and {names.treatment!r} must be linear in "
-                f"{shorten(names.covariate_terms, 200)}."
+                f"The covariates determine the instrument {name!r}, or nearly. "
+                + names.resting_on_form("instruments")
             )
             return equation
         if share > max(SLIGHT**2, CLEAR**2 / equation.spare):
