@@ -13,8 +13,8 @@ from causalcombo.combining.joint import joint
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inputs import check_flag, check_integer, choose
 from causalcombo.inputs.arguments import MOST_DIGITS
-from causalcombo.report import Caption, Measured, Result, Table, format_number, label_texts
-from causalcombo.report.facts import fact_at, fact_cells, range_text
+from causalcombo.report import Caption, Measured, Result, Table, label_texts
+from causalcombo.report.facts import fact_at, fact_cells
 from causalcombo.report.formats import decimals_from_errors, format_pvalue
 from causalcombo.report.labels import relabel
 from causalcombo.report.layout import Look
@@ -150,12 +150,9 @@ def _rows(
         group, _, name = subject.partition(": ") if groups and terms[0].by else ("", "", subject)
         places = decimals_from_errors(own.se, own.estimate) if digits is None else digits
         cells = _facts(fit, style.alpha, places, digits)
-        for term, row in zip(fit.params.index, own.itertuples(), strict=False):
-            marks = "*" * sum(row.pvalue < level for level in style.stars)
-            estimate, se = (format_number(value, places) for value in (row.estimate, row.se))
-            limits = [range_text(row.lower, row.upper, places)] * style.intervals
-            cells[str(term), ""] = [estimate + marks, f"({se})", *limits]
-            cells[str(term), _P] = [format_pvalue(row.adjusted)]
+        for term, row in zip(fit.params.index, own.to_dict("records"), strict=False):
+            cells[str(term), ""] = style.cells(row, places)
+            cells[str(term), _P] = [format_pvalue(row["adjusted"])]
         yield (group, name, cells) if name else ("", group, cells)
 
 

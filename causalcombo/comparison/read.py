@@ -50,7 +50,7 @@ def read(
     if arm is None:
         return Enrolled(prepare([source], formulas, scope=scope, **options))
     options |= {"arm": arm, "scope": scope}
-    missing, lost, times = str(options["missing"]).casefold(), None, None
+    missing, lost, times = options["missing"], None, None
     randomised = arm == "instrument" or source.blocks is not None
     if surv is not None:
         given = surv, attrition, source, formulas

@@ -16,7 +16,7 @@ from causalcombo.inference.estimate import Index
 from causalcombo.inference.fieller import Fieller
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.sandwich import Spread, Squares, add_ways
-from causalcombo.inputs import check_number
+from causalcombo.inputs import check_alpha
 
 #: The critical values, in standard errors, at which an estimate's path is known.
 RADII = np.r_[np.arange(200) / 50, np.geomspace(4, 40, 60)[:-1], np.geomspace(40, 4e5, 60)]
@@ -26,7 +26,7 @@ def critical_value(alpha: float, df: Array | float) -> Array:
     """The two-sided quantile of Student's t, or of the normal where `df` is infinite."""
     from scipy.special import ndtri, stdtrit
 
-    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+    alpha = check_alpha(alpha)
     normal = np.isinf(df)
     return -np.where(normal, ndtri(alpha / 2), stdtrit(np.where(normal, 1.0, df), alpha / 2))
 

@@ -1,6 +1,7 @@
 """From frames and formulas to checked float64 arrays, once for all estimators."""
 
 from causalcombo.inputs.arguments import (
+    check_alpha,
     check_flag,
     check_integer,
     check_number,
@@ -10,6 +11,7 @@ from causalcombo.inputs.arguments import (
 from causalcombo.inputs.cells.collapse import collapse
 from causalcombo.inputs.cells.table import Cells, read_people
 from causalcombo.inputs.formulas.encoder import Encoder
+from causalcombo.inputs.formulas.gaps import read_missing
 from causalcombo.inputs.formulas.parsing import FormulaParts, parse_formula, right_side
 from causalcombo.inputs.formulas.scopes import Scope, caller_scope
 from causalcombo.inputs.frames.covariates import Columns, Covariates, Frames, TermDesign, read_terms
@@ -39,6 +41,7 @@ __all__ = [
     "TermDesign",
     "as_frame",
     "caller_scope",
+    "check_alpha",
     "check_flag",
     "check_integer",
     "check_number",
@@ -48,6 +51,7 @@ __all__ = [
     "find_groups",
     "parse_formula",
     "prepare",
+    "read_missing",
     "read_people",
     "read_terms",
     "right_side",

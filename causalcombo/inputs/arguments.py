@@ -121,6 +121,11 @@ def finite_numbers(value: Any) -> Array | None:
     return numbers if numbers.ndim == 1 and len(numbers) and np.isfinite(numbers).all() else None
 
 
+def check_alpha(value: Any) -> float:
+    """Require one minus a confidence level."""
+    return check_number("alpha", value, 0, 1, open_low=True, open_high=True)
+
+
 def check_resampling(n_boot: Any, seed: Any, n_jobs: Any, progress: Any) -> dict[str, Any]:
     """Check the keywords common to all estimators, and return them as `bootstrap` takes them."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):

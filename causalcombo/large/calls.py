@@ -13,12 +13,12 @@ import pandas as pd
 from causalcombo.combining.groups import review_failures
 from causalcombo.errors import CausalComboError, DataError, Notes, about
 from causalcombo.inference import ErrorSpec, read_errors
-from causalcombo.inputs import Large, Scope, caller_scope, choose
+from causalcombo.inputs import Large, Scope, caller_scope, read_missing
 from causalcombo.inputs.arguments import listing, rows_text, shorten
 from causalcombo.inputs.frames.columns import OBJECT, is_missing, read_labels
 from causalcombo.inputs.frames.groups import MOST_GROUPS
 from causalcombo.inputs.frames.large import MOST_COLLECTED, NotCollected
-from causalcombo.inputs.frames.libraries import get_column
+from causalcombo.inputs.frames.lookup import get_column
 from causalcombo.inputs.frames.spellings import check_spellings
 from causalcombo.large.engines import Scan, Tally, joined
 from causalcombo.large.result import LargeResult, join_groups
@@ -107,7 +107,7 @@ def _read_call(arguments: Arguments, frames: Arguments) -> Call:
     errors = read_errors(*map(arguments.get, ("cov_type", "n_boot", "seed", "n_jobs", "progress")))
     if errors.cov_type == "bootstrap":
         raise refusal("The bootstrap")
-    missing = choose("missing", arguments["missing"], ("drop", "raise", "indicator"))
+    missing = read_missing(arguments["missing"])
     if missing == "indicator":
         raise refusal("missing='indicator'")
     if isinstance(cluster := arguments["cluster"], list | tuple) and len(cluster) in (1, 2):

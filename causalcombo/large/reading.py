@@ -24,7 +24,7 @@ from causalcombo.inputs.frames.columns import (
     read_values,
     require_numbers,
 )
-from causalcombo.inputs.frames.libraries import get_column, unknown_column
+from causalcombo.inputs.frames.lookup import get_column, unknown_column
 from causalcombo.large.engines import Tally
 from causalcombo.large.sampling import hashed
 from causalcombo.nuisance.propensity.terms import Support

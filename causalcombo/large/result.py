@@ -27,7 +27,6 @@ from causalcombo.questions.distribution.thresholds import thresholds_of
 from causalcombo.questions.effects.projection import ProjectionResult
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.report import Measured, Result, Summary, Table, inference_table
-from causalcombo.report.plots import interval_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -214,12 +213,9 @@ class LargeResult(Result[Fit], HasMeans):
     def _plot_balance(self, ax: Axes | None, terms: str | None = None) -> Axes:
         return love(ax, stages(self.balance(terms)))
 
-    def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
-
     _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {
         "balance": _plot_balance,
-        "forest": _forest,
+        "forest": Result._plot_intervals,
     }
 
     @property

@@ -21,7 +21,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Units
 from causalcombo.inputs.frames.columns import OBJECT, distinct
-from causalcombo.inputs.frames.libraries import get_column
+from causalcombo.inputs.frames.lookup import get_column
 from causalcombo.inputs.frames.orders import from_partitions, order_of
 from causalcombo.large.engines import Scan, Tally
 

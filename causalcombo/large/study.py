@@ -18,7 +18,8 @@ from causalcombo.inference import ErrorSpec, Units
 from causalcombo.inputs import Design, Encoder, Scope, Source, prepare, right_side
 from causalcombo.inputs.arguments import listing, mentions, rows_text
 from causalcombo.inputs.frames.doses import read_steps
-from causalcombo.inputs.frames.libraries import mentioned, unknown_column
+from causalcombo.inputs.frames.libraries import mentioned
+from causalcombo.inputs.frames.lookup import unknown_column
 from causalcombo.large.engines import Scan, Tally, join, joined
 from causalcombo.large.reading import LOST, Reader, Role, Rows, Terms, Variables
 from causalcombo.large.sampling import Drawn, Sampler

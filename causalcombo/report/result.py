@@ -16,11 +16,11 @@ from causalcombo._version import __version__
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
 from causalcombo.inference import Inference, simultaneous_alpha
-from causalcombo.inputs import check_flag, check_number, choose
+from causalcombo.inputs import check_alpha, check_flag, choose
 from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report.formats import Measured
 from causalcombo.report.hypotheses import statsmodels_test
-from causalcombo.report.plots import relabelled
+from causalcombo.report.plots import interval_plot, relabelled
 from causalcombo.report.remarks import cautioned, cautions_among
 from causalcombo.report.summary import Summary
 
@@ -258,7 +258,7 @@ class Result(Generic[Details]):
 
         Each holds by itself or, if `simultaneous`, they all hold at once.
         """
-        alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+        alpha = check_alpha(alpha)
         if check_flag("simultaneous", simultaneous) and self._inference.names:
             alpha = simultaneous_alpha(self._inference, alpha)
         return pd.DataFrame(self._inference.interval(alpha), index=list(self._inference.names))
@@ -381,6 +381,13 @@ class Result(Generic[Details]):
             if name not in known:
                 raise DataError(f"The {kind} plot has no option {name}.{suggestion(name, known)}")
         return relabelled(self._plots[kind](self, ax, **options), labels)
+
+    def _plot_intervals(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
+        """The forest plot of a result that has nothing to add to its `params`."""
+        self._require_outcome()
+        inference, outcome = self._inference, self._core.outcome
+        ratios = bool(np.all(inference.logged))
+        return interval_plot(ax, inference.frame(alpha), outcome, alpha, ratios)
 
     def _plot_kind(self, kind: Any) -> str:
         return next(iter(self._plots)) if kind is None else choose("kind", kind, self._plots)

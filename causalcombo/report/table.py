@@ -342,6 +342,13 @@ class Style:
             return cls(levels, True, 1 - check_number("intervals", intervals, 0.5, 1, **inside))
         return cls(levels, check_flag("intervals", intervals), 0.05)
 
+    def cells(self, row: Mapping[str, float], digits: int) -> list[str]:
+        """A tidy row's estimate with its stars, its error, and any interval."""
+        marks = "*" * sum(row["pvalue"] < level for level in self.stars)
+        estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
+        below = [f"({se})", range_text(row["lower"], row["upper"], digits)] if se else ["", ""]
+        return [estimate + marks, *below[: 1 + self.intervals]]
+
     def legend(self, ratios: bool) -> list[str]:
         level = format_level(self.alpha)
         both = f"Standard errors in parentheses, {level} intervals in square brackets."
@@ -372,15 +379,8 @@ def _places(columns: list[Column], tidy: list[_Tidy], shown: list[Key]) -> list[
 def _estimate_rows(
     key: Key, text: str, tidy: list[_Tidy], places: list[int], style: Style
 ) -> list[Row]:
-    columns = []
-    for own, digits in zip(tidy, places, strict=True):
-        if key not in own:
-            columns.append([""] * 3)
-            continue
-        row = own[key]
-        marks = "*" * sum(row["pvalue"] < level for level in style.stars)
-        estimate, se = (format_number(row[name], digits) for name in ("estimate", "se"))
-        below = [f"({se})", range_text(row["lower"], row["upper"], digits)] if se else ["", ""]
-        columns.append([estimate + marks, *below])
-    lines = zip((text, "", ""), map(list, zip(*columns, strict=True)), strict=True)
-    return [Row(*line, "figures") for line in lines][: 2 + style.intervals]
+    blank = [""] * (2 + style.intervals)
+    pairs = zip(tidy, places, strict=True)
+    columns = [style.cells(own[key], digits) if key in own else blank for own, digits in pairs]
+    lines = zip([text, *blank[1:]], zip(*columns, strict=True), strict=True)
+    return [Row(stub, list(cells), "figures") for stub, cells in lines]

@@ -14,7 +14,7 @@ from causalcombo.estimators.did.reading import read_study
 from causalcombo.estimators.did.result import Details, DidResult
 from causalcombo.estimators.options import By, Missing
 from causalcombo.inference import read_errors
-from causalcombo.inputs import Cells, Source, caller_scope, choose, parse_formula
+from causalcombo.inputs import Cells, Source, caller_scope, choose, parse_formula, read_missing
 from causalcombo.report import Core
 
 Method: TypeAlias = Literal["auto", "dr", "improved", "ipw", "reg"]
@@ -147,7 +147,7 @@ def did(
     roles = _roles(data, time, cohort, treatment, unit, cluster)
     sampling = {"weights": weights, "cluster": unit if cluster is None else cluster}
     source = Source(data, numeric={"outcome": parts.left}, strata=strata, by=by, **sampling)
-    study, remarks = read_study(parts, source, roles, treated, missing, scope)
+    study, remarks = read_study(parts, source, roles, treated, read_missing(missing), scope)
     if undecided:
         check_no_panel(study)
     # Without covariates the other averages are quick to make when they are asked for.

@@ -22,12 +22,10 @@ from causalcombo.inputs import (
     Scope,
     Source,
     as_frame,
-    choose,
     prepare,
     read_people,
 )
 from causalcombo.inputs.arguments import listing, mentions, rows_text
-from causalcombo.inputs.formulas.gaps import MISSING
 from causalcombo.inputs.frames.groups import once
 from causalcombo.inputs.frames.roles import Variable
 
@@ -111,7 +109,7 @@ def read_study(
     scope: Scope,
 ) -> tuple[Study, list[str]]:
     """Read the frame, given the `roles` of `read_timeline`, and say what was left out."""
-    given = source, formula.right, roles, treated, choose("missing", missing, MISSING), scope
+    given = source, formula.right, roles, treated, missing, scope
     data, timeline, names = once(source.by, "timeline", lambda: _timeline(*given))
     panel = timeline.unit is not None
     period, start = (_in_frame(timeline, own) for own in (timeline.period, timeline.start))

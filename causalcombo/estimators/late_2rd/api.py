@@ -21,7 +21,7 @@ from causalcombo.estimators.late_2rd.regime import Regime
 from causalcombo.estimators.late_2rd.result import Details, Late2rdResult
 from causalcombo.estimators.late_2rd.spec import Spec, read_spec
 from causalcombo.estimators.options import By, CovType, Missing, Shared
-from causalcombo.inputs import Design, caller_scope, parse_formula
+from causalcombo.inputs import Design, caller_scope, parse_formula, read_missing
 from causalcombo.inputs.frames.columns import OBJECT
 from causalcombo.inputs.frames.retained import Retained
 from causalcombo.questions.effects.admissible import events, observed
@@ -221,7 +221,7 @@ def late_2rd(
         cluster=cluster,
         strata=strata,
         by=by,
-        missing=missing,
+        missing=read_missing(missing),
         keep_lost=spec.default,
         scope=scope,
         check_width=partial(check_width, spec.basis),

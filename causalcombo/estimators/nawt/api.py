@@ -24,7 +24,7 @@ from causalcombo.estimators.nawt.spec import (
 )
 from causalcombo.estimators.options import By, CovType, Fits, Label, Missing, Shared
 from causalcombo.inference import read_errors
-from causalcombo.inputs import Source
+from causalcombo.inputs import Source, read_missing
 from causalcombo.nuisance.censoring import read_surv
 
 Estimand: TypeAlias = Literal["ATT", "ATC", "ATE", "ATO", "AO", "ATET", "MO"]
@@ -304,6 +304,7 @@ def nawt(
         by=by,
         one_by_one=spec.cross_fitted,
     )
-    source, aim = Aim.of(source, target, missing)
-    call = Call(spec, errors, formulas, attrition, surv, missing, treated, reference, aim)
+    gaps = read_missing(missing)
+    source, aim = Aim.of(source, target, gaps)
+    call = Call(spec, errors, formulas, attrition, surv, gaps, treated, reference, aim)
     return fit_nawt(call, source)

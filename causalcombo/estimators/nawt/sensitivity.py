@@ -16,7 +16,7 @@ from causalcombo.estimators.nawt import plots
 from causalcombo.estimators.nawt.confounding import Confounding
 from causalcombo.estimators.nawt.details import Details
 from causalcombo.inference import Inference, Pooled, covariance, critical_value
-from causalcombo.inputs import check_number
+from causalcombo.inputs import check_alpha, check_number
 from causalcombo.inputs.arguments import listing, suggestion
 from causalcombo.report import Core, Table, Tabled
 from causalcombo.report.formats import decimals_from_errors, format_level
@@ -147,7 +147,7 @@ def under_confounding(
     assert effect.sampling is not None and effect.linear is not None
     asked = {"sensitivity()": True, "benchmark=": benchmark is not None}
     require_given(details.comparison(effect.sampling).traits, asked)
-    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+    alpha = check_alpha(alpha)
     named = _read_benchmarks(benchmark, details)
     shares = _read_shares(outcome, treatment, defaults=not named)
     confounding = Confounding(parts, effect.sampling)

@@ -14,9 +14,10 @@ from causalcombo.estimators.options import By, CovType, Fits, Missing, Shared
 from causalcombo.estimators.sce.adjusted import adjust
 from causalcombo.estimators.sce.data import Data
 from causalcombo.estimators.sce.default import settle
-from causalcombo.estimators.sce.details import with_arms, without_arms
+from causalcombo.estimators.sce.details import with_arms
 from causalcombo.estimators.sce.fit import fit
 from causalcombo.estimators.sce.instruments.reading import read_study
+from causalcombo.estimators.sce.instruments.steps import without_arms
 from causalcombo.estimators.sce.large import on_large_data
 from causalcombo.estimators.sce.model import read_model
 from causalcombo.estimators.sce.reading import asks_to_learn, read_rows
@@ -24,7 +25,7 @@ from causalcombo.estimators.sce.result import SceResult
 from causalcombo.estimators.sce.spec import read_selection, read_spec
 from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.inference import ErrorSpec, read_errors
-from causalcombo.inputs import Source, caller_scope
+from causalcombo.inputs import Source, caller_scope, read_missing
 from causalcombo.inputs.frames.groups import once
 from causalcombo.nuisance.censoring import read_surv
 from causalcombo.nuisance.learners import is_learner
@@ -239,7 +240,8 @@ def sce(
     """
     scope, learned = caller_scope(), asks_to_learn(assignment, data)
     source = Source(data, weights=weights, cluster=cluster, strata=strata, blocks=blocks, by=by)
-    source, aim = Aim.of(source, target, missing)
+    gaps = read_missing(missing)
+    source, aim = Aim.of(source, target, gaps)
     selection = read_selection(candidates, anchor)
     errors = partial(read_errors, cov_type, n_boot, seed, n_jobs, progress)
     # What only two arms can do.
@@ -284,7 +286,7 @@ def sce(
     )
     with model.advising():
         if not model.arms:
-            study = read_study(model, source, scope, missing, treated)
+            study = read_study(model, source, scope, gaps, treated)
             return SceResult(*without_arms(spec, study))
         reading = read_rows(
             model,
@@ -293,7 +295,7 @@ def sce(
             assignment=None if learned else assignment,
             attrition=attrition,
             surv=surv,
-            missing=missing,
+            missing=gaps,
             treated=treated,
             auto=spec.auto,
             own=spec.own,

@@ -9,28 +9,21 @@ import numpy as np
 
 from causalcombo.combining import Combination
 from causalcombo.comparison import Comparison
-from causalcombo.comparison.abilities import Trait, marked
+from causalcombo.comparison.abilities import Trait
 from causalcombo.comparison.compliers import Compliers
 from causalcombo.engine.linalg import Array
-from causalcombo.errors import Notes
 from causalcombo.estimators.sce import diagnostics
 from causalcombo.estimators.sce.assignment import check_assignment
 from causalcombo.estimators.sce.candidates import CANDIDATES
 from causalcombo.estimators.sce.data import Names
 from causalcombo.estimators.sce.fit import Fit
 from causalcombo.estimators.sce.hausman import Hausman, hausman
-from causalcombo.estimators.sce.instruments.curves import with_curves
-from causalcombo.estimators.sce.instruments.diagnostics import review
 from causalcombo.estimators.sce.instruments.evidence import Evidence
-from causalcombo.estimators.sce.instruments.fit import Equation, fit
-from causalcombo.estimators.sce.instruments.reading import Study
-from causalcombo.estimators.sce.instruments.weights import for_even_offers, for_the_lost
-from causalcombo.estimators.sce.spec import Spec
 from causalcombo.estimators.sce.textbook import Textbook
 from causalcombo.estimators.sce.uptake import Uptake
 from causalcombo.estimators.sce.validity import UNTESTED, Validity, check_validity
 from causalcombo.estimators.sce.view import comparison_of, compliers_of
-from causalcombo.inference import Inference, by_anderson_rubin
+from causalcombo.inference import Inference
 from causalcombo.questions.diagnostics.model import ModelCheck
 from causalcombo.report import Core
 
@@ -120,10 +113,10 @@ class Details(Combination):
             return self.anchor.upper()
         return self.descriptions[0] if self.anchor in CANDIDATES else self.anchor
 
-
-def _effect(details: Details, candidates: Inference) -> Inference:
-    whole = Combination(candidates, details.synthesis, details.anchor, details.bias)
-    return whole.inference("ACR" if details.dose else "CACE")
+    def effect(self, candidates: Inference) -> Inference:
+        """The combined estimate, from `candidates` that still have their influence values."""
+        whole = Combination(candidates, self.synthesis, self.anchor, self.bias)
+        return whole.inference("ACR" if self.dose else "CACE")
 
 
 def with_arms(fit: Fit, textbook: Textbook) -> tuple[Core, Details]:
@@ -156,66 +149,9 @@ def with_arms(fit: Fit, textbook: Textbook) -> tuple[Core, Details]:
         outcome_range=data.bounds or (data.outcome.min(), data.outcome.max()),
         check=check,
     )
-    effect = _effect(details, candidates)
+    effect = details.effect(candidates)
     if spec.inverts:
         effect = fit.uptake.inverted(effect, adjusted=spec.anchor != "iv")
     method = details.method + ", for the target" * (trial.sampling.target is not None)
     facts = trial.sampling.nobs, spec.errors.cov_type, trial.names.outcome, method
-    return Core(effect, *facts, notes.issued()), details
-
-
-def without_arms(spec: Spec, study: Study) -> tuple[Core, Details]:
-    """Fit a study that has none, keep what it reports, and issue its warnings."""
-    notes, errors = Notes(study.notes), spec.errors
-    equation = Equation.of(for_the_lost(study, errors, notes) if spec.auto else study, errors)
-    equation = for_even_offers(equation, notes) if spec.auto else equation
-    equation = with_curves(equation, notes) if spec.regressor else equation
-    found = fit(spec, equation)
-    spec, candidates, uptake = found.spec, found.candidates, None
-    method = "ujive" if spec.anchor == "ujive" or (equation.several and spec.inverts) else "tsls"
-    evidence = Evidence(equation, method, found.terms)
-    if not equation.several:
-        uptake = Uptake(np.nan, np.nan, evidence.terms.select([0, 1, 0, 1]), 1.0, np.nan, False, 0)
-    strength = uptake.first_stage_f if uptake else equation.strength
-    traits = {Trait.DOSE: "treatment" not in study.sampling.compared.codings, Trait.NO_ARMS: True}
-    comparison = Comparison(
-        sampling=study.sampling,
-        errors=spec.errors,
-        terms=study.covariates,
-        outcome=study.outcome,
-        averages=evidence,
-        population="compliers",
-        groups=(),
-        instrumented=True,
-        inverts=spec.inverts,
-        method=method.upper(),
-        remarks=["The candidates are not combined, since that serves only the mean."],
-        stated=marked(traits | {Trait.SEVERAL: equation.several}),
-    )
-    # TSLS and UJIVE differ by a known bias, and not by an assumption that could be tested.
-    tested = [name for name in spec.names if name in (spec.anchor, "at")]
-    test = hausman(
-        candidates.select(list(map(spec.names.index, tested))), tested.index(spec.anchor), ()
-    )
-    each = dict(zip(tested, test.each, strict=True))
-    details = Details(
-        replace(candidates, sampling=None, linear=None),
-        found.synthesis,
-        spec.anchor,
-        spec.bias,
-        names=study.names,
-        descriptions=[BUILT_IN[name] for name in spec.names],
-        hausman=replace(test, each=np.array([each.get(name, np.nan) for name in spec.names])),
-        comparison=comparison,
-        compliers=evidence,
-        textbook=evidence,
-        auto=spec.auto,
-        strength=strength,
-        uptake=uptake,
-        evidence=evidence,
-    )
-    review(found, evidence, strength, notes)
-    effect = _effect(details, candidates)
-    effect = by_anderson_rubin(effect, evidence.terms) if spec.inverts else effect
-    facts = study.sampling.nobs, spec.errors.cov_type, study.names.outcome, details.method
     return Core(effect, *facts, notes.issued()), details

@@ -148,7 +148,7 @@ def read_rows(
     assignment: Any,
     attrition: Any,
     surv: Surv | None,
-    missing: Any,
+    missing: str,
     treated: Any,
     auto: bool,
     own: str | None,
@@ -176,7 +176,7 @@ def read_rows(
         treated=treated,
     )
     design = replace(design, notes=[*design.notes, *model.treatment.notes])
-    follows = auto and attrition is None and str(missing).casefold() != "raise"
+    follows = auto and attrition is None and missing != "raise"
     if own and design.samples[0].bounds is not None:
         raise DataError(
             f"The candidate {own!r} is your own function, which may need more of the outcome than "

@@ -14,12 +14,8 @@ from causalcombo.inputs.cells import moments
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
 from causalcombo.inputs.cells.moments import LARGEST, Request
 from causalcombo.inputs.frames.columns import OBJECT
-from causalcombo.inputs.frames.libraries import (
-    check_not_shifted,
-    from_narwhals,
-    get_column,
-    read_schema,
-)
+from causalcombo.inputs.frames.libraries import from_narwhals, read_schema
+from causalcombo.inputs.frames.lookup import check_not_shifted, get_column
 from causalcombo.inputs.frames.orders import (
     from_partitions,
     one_dictionary,

@@ -19,7 +19,7 @@ from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import listing, shorten
 from causalcombo.inputs.frames.columns import OBJECT, factorize
-from causalcombo.inputs.frames.libraries import get_column
+from causalcombo.inputs.frames.lookup import get_column
 
 #: The size of outcome beyond which the estimators refuse to work.
 LARGEST = 1e60

@@ -14,14 +14,8 @@ from causalcombo.errors import DataError
 from causalcombo.inputs.arguments import shorten
 from causalcombo.inputs.cells.lookalikes import named_sds
 from causalcombo.inputs.frames.columns import is_missing, read_values, require_numbers
-from causalcombo.inputs.frames.libraries import (
-    Framed,
-    as_frame,
-    check_not_shifted,
-    get_column,
-    snapshot,
-    unknown_column,
-)
+from causalcombo.inputs.frames.libraries import Framed, as_frame, snapshot
+from causalcombo.inputs.frames.lookup import check_not_shifted, get_column, unknown_column
 
 _LABEL = "the table of cells"
 # Beyond this a float no longer holds every whole number.

@@ -29,7 +29,8 @@ from causalcombo.inputs.frames.columns import (
     require_numbers,
     too_many_columns,
 )
-from causalcombo.inputs.frames.libraries import as_frame, get_column
+from causalcombo.inputs.frames.libraries import as_frame
+from causalcombo.inputs.frames.lookup import get_column
 from causalcombo.inputs.frames.rows import Rows
 
 #: A term's factors, each with whether it is coded against a reference.

@@ -11,15 +11,20 @@ import pandas as pd
 
 from causalcombo.engine.people import People
 from causalcombo.errors import DataError
+from causalcombo.inputs.arguments import choose
 from causalcombo.inputs.formulas.expressions import Need
 from causalcombo.inputs.frames.columns import Column, is_missing
 
-MISSING = ("drop", "raise", "indicator")
 LEVEL = "(missing)"
 ASSUMPTION = (
     "That is harmless under random assignment. Otherwise it assumes that where a value is missing, "
     "it played no part in who was treated; if it did, impute and use pool()."
 )
+
+
+def read_missing(missing: Any) -> str:
+    """Check ``missing=``."""
+    return choose("missing", missing, ("drop", "raise", "indicator"))
 
 
 def indicator(name: str) -> Need:

@@ -13,9 +13,9 @@ import pandas as pd
 
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import CausalComboError, DataError
-from causalcombo.inputs.arguments import choose, listing, rows_text
+from causalcombo.inputs.arguments import listing, rows_text
 from causalcombo.inputs.cells.table import read_people
-from causalcombo.inputs.formulas.gaps import MISSING
+from causalcombo.inputs.formulas.gaps import read_missing
 from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.columns import read_labels
 from causalcombo.inputs.frames.libraries import as_frame, column_names
@@ -145,7 +145,7 @@ def find_groups(
         if count := people.count(gaps := unlabelled(variables)):
             where = f"{rows_text(count)} of {label}"
             lacking = listing(v.name for v in variables if people.count(v.missing))
-            if count == people.behind(gaps) or choose("missing", missing, MISSING) == "raise":
+            if count == people.behind(gaps) or read_missing(missing) == "raise":
                 raise DataError(f"{lacking!r} is missing in {where}. Give them a group.")
             notes.append(f"Dropped {where} in which {lacking} is missing.")
         found |= dict.fromkeys(split(variables))

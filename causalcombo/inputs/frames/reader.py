@@ -34,13 +34,8 @@ from causalcombo.inputs.frames.columns import (
     read_values,
 )
 from causalcombo.inputs.frames.groups import Group, once, split, unlabelled
-from causalcombo.inputs.frames.libraries import (
-    as_frame,
-    check_not_shifted,
-    get_column,
-    is_lazy,
-    lacks,
-)
+from causalcombo.inputs.frames.libraries import as_frame, is_lazy, lacks
+from causalcombo.inputs.frames.lookup import check_not_shifted, get_column
 from causalcombo.inputs.frames.rereading import in_order_of
 from causalcombo.inputs.frames.roles import (
     GROUPS,

@@ -19,7 +19,7 @@ from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.binary import BinaryColumn, share_out
 from causalcombo.inputs.frames.columns import Column, is_logical, join, read_labels, read_together
 from causalcombo.inputs.frames.doubts import doubt
-from causalcombo.inputs.frames.libraries import unknown_column
+from causalcombo.inputs.frames.lookup import unknown_column
 from causalcombo.inputs.frames.reader import Reader, Source
 from causalcombo.inputs.frames.roles import GROUPS, OF_THE_EFFECT, group_codes
 from causalcombo.inputs.frames.spellings import check_exact, check_kind, check_labels

@@ -8,7 +8,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inputs.frames.columns import read_labels
-from causalcombo.inputs.frames.libraries import get_column
+from causalcombo.inputs.frames.lookup import get_column
 
 
 def common_codes(one: pd.DataFrame, other: pd.DataFrame, name: str, label: str) -> list[Array]:

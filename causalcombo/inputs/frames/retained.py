@@ -11,7 +11,8 @@ import pandas as pd
 
 from causalcombo.errors import DataError
 from causalcombo.inputs.formulas.parsing import shape, tokenize
-from causalcombo.inputs.frames.libraries import PICKLED, Framed, as_frame, is_lazy, snapshot
+from causalcombo.inputs.frames.libraries import Framed, as_frame, is_lazy, snapshot
+from causalcombo.inputs.frames.lookup import PICKLED
 from causalcombo.inputs.frames.rereading import common_codes, in_order_of
 from causalcombo.inputs.frames.samples import Sample
 

@@ -29,7 +29,8 @@ from causalcombo.inputs.frames.columns import (
     read_values,
     require_numbers,
 )
-from causalcombo.inputs.frames.libraries import align, as_frame, get_column, unknown_column
+from causalcombo.inputs.frames.libraries import as_frame
+from causalcombo.inputs.frames.lookup import align, get_column, unknown_column
 from causalcombo.inputs.frames.spellings import check_exact, check_labels, check_spellings
 
 #: The roles whose values are the ids of groups of rows.

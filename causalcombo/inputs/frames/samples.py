@@ -12,10 +12,10 @@ import pandas as pd
 from causalcombo.engine.linalg import Array, among
 from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import Caution, DataError, warn
-from causalcombo.inputs.arguments import choose, listing, mentions, rows_text
+from causalcombo.inputs.arguments import listing, mentions, rows_text
 from causalcombo.inputs.formulas.encoder import Encoder
 from causalcombo.inputs.formulas.expressions import Need
-from causalcombo.inputs.formulas.gaps import ASSUMPTION, LEVEL, MISSING
+from causalcombo.inputs.formulas.gaps import ASSUMPTION, LEVEL, read_missing
 from causalcombo.inputs.formulas.scopes import Scope
 from causalcombo.inputs.frames.columns import Column, join
 from causalcombo.inputs.frames.groups import once
@@ -130,7 +130,7 @@ def prepare(
 
     The groups of ``by=`` share one reading of the frames, so labels mean the same in all of them.
     """
-    missing, by = choose("missing", missing, MISSING), sources[0].by
+    missing, by = read_missing(missing), sources[0].by
     key = tuple(source.key(formulas.values()) for source in sources)
     reading = once(by, ("read", key), lambda: Reading(sources, formulas, scope, missing))
     readers, encoders, names = reading.readers, reading.encoders(), reading.names

@@ -13,7 +13,7 @@ from causalcombo.engine.people import ONE_EACH, People
 from causalcombo.errors import DataError
 from causalcombo.inputs import Cells, Design, Scope, Source, prepare, right_side
 from causalcombo.inputs.arguments import mentions
-from causalcombo.inputs.frames.libraries import get_column
+from causalcombo.inputs.frames.lookup import get_column
 
 ROLE = "attrition"
 

@@ -39,7 +39,7 @@ def read_follow_up(
     `covariates`. With that role, a row that lacks its time or flag is censored at the start.
     """
     roles = {"outcome": surv.time, **surv.flags}
-    keeps = covariates is not None and str(options.get("missing")).casefold() != "raise"
+    keeps = covariates is not None and options.get("missing") != "raise"
     optional = [*source.optional, *(roles if keeps else ())]
     source = replace(source, numeric={**source.numeric, **roles}, optional=optional)
     design, model = read_attrition(

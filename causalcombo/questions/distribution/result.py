@@ -12,7 +12,7 @@ import pandas as pd
 from causalcombo.engine.linalg import Array
 from causalcombo.errors import DataError
 from causalcombo.inference import Inference, largest_test, simultaneous_alpha
-from causalcombo.inputs import check_flag, check_number
+from causalcombo.inputs import check_alpha, check_flag
 from causalcombo.questions.distribution import plots
 from causalcombo.report import Result, Summary, Table, inference_table
 from causalcombo.report.formats import format_level
@@ -246,7 +246,7 @@ def _band(alpha: float, simultaneous: bool) -> str:
 
 
 def _rows(inference: Inference, alpha: float, simultaneous: bool) -> pd.DataFrame:
-    alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+    alpha = check_alpha(alpha)
     if check_flag("simultaneous", simultaneous):
         alpha = simultaneous_alpha(inference, alpha)
     return inference.frame(alpha)[["estimate", "se", "lower", "upper"]]

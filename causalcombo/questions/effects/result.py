@@ -17,7 +17,8 @@ from causalcombo.inference import Test, critical_value
 from causalcombo.inputs import Encoder, as_frame, caller_scope, check_flag, read_people
 from causalcombo.inputs.arguments import rows_text
 from causalcombo.inputs.cells.lookalikes import cells_as_rows
-from causalcombo.inputs.frames.libraries import check_not_shifted, column_names
+from causalcombo.inputs.frames.libraries import column_names
+from causalcombo.inputs.frames.lookup import check_not_shifted
 from causalcombo.inputs.frames.roles import Variable, read_weights
 from causalcombo.questions.effects import plots
 from causalcombo.questions.effects.curves import Ranking

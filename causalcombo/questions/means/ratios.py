@@ -13,7 +13,6 @@ from causalcombo.comparison.abilities import Trait, marked, require
 from causalcombo.errors import DataError, EstimationError, Notes
 from causalcombo.inference import Inference, quotients, ratio
 from causalcombo.report.formats import Measured, decimals_from_errors
-from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import cautioned
 from causalcombo.report.result import Core, Result
 from causalcombo.report.summary import Summary, inference_table
@@ -78,10 +77,7 @@ class RatioResult(Result[Means]):
         mean = Measured(means.estimates[-1], places=decimals_from_errors(means.se))
         return super()._table_rows() | {"control_mean": mean}
 
-    def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, True)
-
-    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": Result._plot_intervals}
 
 
 class HasMeans:

@@ -15,7 +15,6 @@ from causalcombo.questions.distribution.thresholds import answered
 from causalcombo.questions.means.ratios import HasMeans, Means
 from causalcombo.questions.survival.curves import remaining
 from causalcombo.report import Core, Measured, Result, Summary, inference_table
-from causalcombo.report.plots import interval_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,10 +50,7 @@ class RestrictedMeanResult(Result[Means], HasMeans):
     def _table_rows(self) -> dict[str, Any]:
         return super()._table_rows() | {"control_mean": Measured(self.means.iloc[-1])}
 
-    def _forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
-
-    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": _forest}
+    _plots: ClassVar[Mapping[str, Callable[..., Axes]]] = {"forest": Result._plot_intervals}
 
 
 def restricted_mean(comparison: Comparison, core: Core) -> RestrictedMeanResult:

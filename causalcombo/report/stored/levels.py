@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from causalcombo.errors import CausalComboError, DataError, EstimationError
-from causalcombo.inputs import check_number
+from causalcombo.inputs import check_alpha
 from causalcombo.report.formats import format_level
 
 #: The levels at which a file keeps whatever does not follow from the estimates.
@@ -55,7 +55,7 @@ class Kept:
         return cls(what, answers)
 
     def _levels(self, alpha: float) -> list[float | None]:
-        alpha = check_number("alpha", alpha, 0, 1, open_low=True, open_high=True)
+        alpha = check_alpha(alpha)
         return [own for own in self.answers if own is None or math.isclose(own, alpha)]
 
     def has(self, alpha: float) -> bool:

@@ -102,8 +102,9 @@ def test_missing_outcomes_are_dropped_or_refused_where_nothing_can_stand_for_the
     data = cells(1500)
     lost = data.assign(y=data.y.where(data.seen))
     assert late(lost, "y ~ 1").tidy().equals(late(data[data.seen], "y ~ 1").tidy())
-    with pytest.raises(cc.DataError, match="missing values"):
-        late(lost, "y ~ k", missing="raise")
+    for missing in ("raise", "Raise"):
+        with pytest.raises(cc.DataError, match="missing values"):
+            late(lost, "y ~ k", missing=missing)
     with pytest.raises(cc.DataError, match="'y' is seen in 0 rows of regime0"):
         late(data.assign(y=data.y.where(data.z == 1)), "y ~ k")
 

@@ -22,11 +22,10 @@ from causalcombo.inference import Inference, Sampling, Test, differences, wald
 from causalcombo.questions.distribution.result import CurveResult
 from causalcombo.questions.effects.projection import no_slopes
 from causalcombo.report import Result, Summary, inference_table
-from causalcombo.report.plots import interval_plot
 from causalcombo.report.remarks import attributed, cautions_among
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +93,7 @@ class ByLevel(Composite[Details]):
         self._require_outcome()
         return self._inference, np.eye(len(self._inference.names))
 
-    def _plot_forest(self, ax: Axes | None, alpha: float = 0.05) -> Axes:
-        self._require_outcome()
-        return interval_plot(ax, self._inference.frame(alpha), self._core.outcome, alpha, False)
-
-    _plots: ClassVar[Mapping[str, Any]] = {"forest": _plot_forest}
+    _plots: ClassVar[Mapping[str, Any]] = {"forest": Result._plot_intervals}
 
 
 class ContrastsResult(ByLevel[Parts], Members):

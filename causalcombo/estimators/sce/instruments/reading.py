@@ -73,11 +73,9 @@ class Study:
         return Span(self.weights, self.codes, x[:, 1:], by_level, plain.T)
 
 
-def read_study(model: Model, source: Source, scope: Scope, missing: Any, treated: Any) -> Study:
+def read_study(model: Model, source: Source, scope: Scope, missing: str, treated: Any) -> Study:
     """Encode the frame in `source`, which also holds the sampling arguments."""
-    source = replace(
-        model.source(source), optional=["outcome"] * (str(missing).casefold() != "raise")
-    )
+    source = replace(model.source(source), optional=["outcome"] * (missing != "raise"))
     formulas = {"covariates": model.covariates}
     if "instrument" not in source.roles():
         formulas[INSTRUMENTS] = str(model.instruments)
