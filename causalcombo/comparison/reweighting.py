@@ -50,10 +50,12 @@ class Reweighting:
         weights = sampling.weights
         self.blocks = None if blocks is None else BlockWeights(blocks, assigned, sampling)
         self.assignment: Weights | None = None
+        self._learned: Propensity | None = None
         if x is not None and learned is not None:
             before = weights if self.blocks is None else weights * self.blocks.factors
             groups = Groups(x, assigned, before, sampling.people, learned=learned)
-            self.assignment = Propensity.fit(safest(ESTIMANDS["ATE"]), groups).weights()
+            self._learned = Propensity.fit(safest(ESTIMANDS["ATE"]), groups)
+            self.assignment = self._learned.weights()
         elif x is not None:
             self.assignment = InverseChance(x, assigned, weights)
         design = self.assignment or self.blocks
@@ -83,6 +85,11 @@ class Reweighting:
             factors = self.design.refit(weights)
             weights *= factors * self.lost.refit_after(weights, factors) if self.lost else factors
         return weights
+
+    def shed(self) -> None:
+        """Give up any kernel's features until a question needs them."""
+        if self._learned is not None:
+            self._learned.shed()
 
     def influence(self, direct: Array, held: HeldOut | None) -> Array:
         """Add the effect of estimating the weights to the estimates' `direct` values, in place."""

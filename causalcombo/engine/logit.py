@@ -99,7 +99,5 @@ class LimitLogit:
         hessian = self._gram((weights * variance)[None])[0]
         inverse = np.linalg.inv(hessian + DAMPING * weights.sum() * np.eye(len(hessian)))
         if held is not None:
-            right = self.x @ inverse
-            right *= weights[:, None]
-            errors = held(errors, self.x * variance[:, None], right)
+            errors = held.of_model(errors, self.x, inverse, weights, variance)
         return np.asarray(weights * errors * (gradient @ inverse @ self.x.T))

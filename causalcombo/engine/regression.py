@@ -96,6 +96,23 @@ class HeldOut:
                 held[rows] = r + a @ np.linalg.solve(np.eye(k) - b @ a, b @ r)
         return held.T.reshape(residuals.shape)
 
+    def of_model(
+        self,
+        residuals: Array,
+        x: Array,
+        inverse: Array,
+        weights: Array,
+        slopes: Array | None = None,
+    ) -> Array:
+        """The same for a regression on `x`, whose fitted values have any `slopes` in its index."""
+
+        def part(rows: slice) -> Array:
+            left = x[rows] if slopes is None else x[rows] * slopes[rows, None]
+            return self.among(rows)(residuals[rows], left, x[rows] @ inverse * weights[rows, None])
+
+        blocks = row_blocks(*x.shape) if self.clusters is None else [slice(None)]
+        return np.concatenate([part(rows) for rows in blocks])
+
 
 class Slope:
     """The coefficient of an instrumented regressor, given `x`, as ``loading @ y`` for any ``y``.

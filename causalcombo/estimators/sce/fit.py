@@ -156,6 +156,7 @@ def fit(spec: Spec, adjusted: Adjusted) -> Fit:
     found = infer(
         estimate, full.trial.sampling, spec.errors, percentile=False, keep=field.leave_out_unstable
     )
+    full.trial.reweighting.shed()
     exact = f"it shows no sampling error, as when it fits {data.names.outcome!r} exactly"
     flat = (found.se * full.trial.step / full.trial.scale) ** 2 < _NO_VARIANCE
     field.leave_out(dict.fromkeys(compress(found.names, flat), exact))

@@ -32,7 +32,7 @@ class Thinned:
 
 def _key(x: Array, rows: Array) -> Array:
     """For these rows, a number that identical ones share and others do not, whatever the units."""
-    key, value = np.zeros((2, len(rows)))
+    key, value = np.zeros(len(rows)), np.empty(len(rows))
     # A matrix product would round identical rows differently, by their place in it.
     for j, column in enumerate(x.T):
         own = column if len(rows) == len(x) else column.take(rows)
@@ -51,7 +51,7 @@ def thin(
 ) -> Thinned:
     """Keep the rows with weight. Of over `most`, merge identical ones and take an even sample."""
     weights = np.ones(len(x)) if weights is None else weights
-    y = np.zeros(len(x)) if y is None else y
+    y = np.broadcast_to(0.0, len(x)) if y is None else y
     sizes = people.together(1.0 * (weights > 0))
     rows = np.flatnonzero(sizes)
     if len(rows) <= most:
@@ -61,6 +61,7 @@ def thin(
     key = _key(x, rows)
     order = np.argsort(key)
     rows, cells = rows[order], np.r_[0, np.cumsum(np.diff(key[order]) > 0)]
+    del key, order
     if cells[-1] >= most:
         ends = np.cumsum(sizes[rows])
         taken = np.zeros(cells[-1] + 1, dtype=bool)

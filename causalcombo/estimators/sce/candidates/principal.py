@@ -34,21 +34,22 @@ def _influence(adjusted: bool, full: Batch, held: HeldOut | None) -> Array:
     centre = moments[:, 0, :k].sum(axis=0) / size
     inverses = np.linalg.inv(moments[:, :k, :k])
     lines = (inverses @ moments[:, :k, -1:])[..., 0]
-    direct = np.zeros(len(trial.outcome))
+    direct, apart = np.zeros(len(trial.outcome)), lines[1] - lines[0]
     for group, cell in enumerate((CONTROL_UNTREATED, ASSIGNED_TREATED)):
         rows, weights = trial.cells[cell], full.complier_weights[group][0]
         x = trial.x[rows, :k]
         errors = trial.outcome[rows] - x @ lines[group]
         if held is not None:
-            errors = held.among(rows)(errors, x, x @ inverses[group] * weights[:, None])
+            errors = held.among(rows).of_model(errors, x, inverses[group], weights)
         on_line = (2 * group - 1) * (x @ (inverses[group] @ centre)) * errors
-        direct[rows] = weights * (on_line + (x - centre) @ (lines[1] - lines[0]) / size)
+        direct[rows] = weights * (on_line + (x @ apart - centre @ apart) / size)
 
     # A row's weight is complier / (complier + rival), where the rival is the always-taker score
     # for the treated and the never-taker score for the untreated.
     complier, treated = full.scores.complier[0], trial.treated == 1
     rival = np.where(treated, full.scores.uptake[0][0], 1 - full.scores.uptake[1][0])
     by_rival = -direct / (complier + rival)
+    del rival, errors, on_line  # This is the peak of a large fit's memory.
     by_scores = direct / complier + by_rival, by_rival * treated, by_rival * ~treated
     return direct + through_scores(full, held, *by_scores)
 
