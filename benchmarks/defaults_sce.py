@@ -15,7 +15,9 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -276,6 +278,24 @@ def questions(runs: int) -> pd.DataFrame:
     return 100 * pd.DataFrame(rows).set_index("method").astype(float).groupby(level=0).mean().T
 
 
+def projections(runs: int) -> pd.DataFrame:
+    """The worse coverage of two coefficients, where selection is strong and varies with a term."""
+    rng, found, n = np.random.default_rng(0), {}, 1000
+    for term, gap in product(("group", "line"), (0.04, 0.1, 0.4)):
+        held = []
+        for _ in range(runs):
+            x = rng.normal(size=n) if term == "line" else rng.integers(2, size=n)
+            z, u = rng.integers(2, size=n), rng.random(n)
+            d = 1 * (u < 0.3 + z * (gap if term == "line" else np.where(x, gap, 0.4)))
+            y = d * (1 + x) + 3 * (u < 0.3) * (x + 0.5) + 0.5 * rng.normal(size=n)
+            with suppress(cc.EstimationError):
+                fit = cc.sce("y ~ x + [d ~ z]", frame(x=x, z=z, d=d, y=y)).projection("~ x")
+                lower, upper = fit.conf_int().to_numpy().T
+                held.append([(lower <= 1) & (upper >= 1), abs(fit.params - 1) <= 1.96 * fit.bse])
+        found[term, gap] = len(held), *100 * np.mean(held, axis=0).min(axis=1)
+    return pd.DataFrame(found, ["fits", "covers", "by the delta method"]).T
+
+
 def gain(runs: int) -> pd.DataFrame:
     """The mean squared error over the anchor's, where every candidate is unbiased."""
     found = {}
@@ -346,7 +366,8 @@ def main() -> None:
     parser.add_argument("--paper", action="store_true", help="fit method='paper' instead")
     given = parser.parse_args()
     warnings.simplefilter("ignore", cc.CausalComboWarning)
-    others = {"questions": questions, "gain": gain, "speed": lambda _: speed(given.rows)}
+    others = {"questions": questions, "projections": projections, "gain": gain}
+    others["speed"] = lambda _: speed(given.rows)
     for part in given.parts:
         if part in others:
             print(others[part](given.runs).round(3).to_string(), flush=True)

@@ -31,6 +31,7 @@ from causalcombo.inference.ratios import (
     anderson_rubin,
     by_anderson_rubin,
     over_last,
+    over_own,
     quotients,
     ratio,
 )
@@ -119,6 +120,7 @@ __all__ = [
     "largest_test",
     "least_df",
     "over_last",
+    "over_own",
     "pvalue_text",
     "quotients",
     "ratio",

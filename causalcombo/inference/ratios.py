@@ -47,6 +47,17 @@ def over_last(found: Inference) -> Inference:
     return replace(found.select(slice(-1)), fieller=Fieller.of(np.zeros(1), bottom, *parts))
 
 
+def over_own(found: Inference, divisors: Array, terms: Inference) -> Inference:
+    """Estimates that each have one of the `divisors`, with tests that allow for it.
+
+    The `terms` are linear: each estimate's error, and then each divisor over its own value.
+    """
+    k = len(divisors)
+    own, below = np.split(np.diag(terms.cov), 2)
+    parts = own, np.diag(terms.cov[:k, k:]), below
+    return replace(found, fieller=Fieller.of(np.zeros(1), divisors, *parts))
+
+
 def quotients(
     found: Inference, terms: Inference, slopes: Array, bottoms: Array, by_term: Array
 ) -> Inference:

@@ -13,7 +13,7 @@ import numpy as np
 from causalcombo.comparison import Comparison
 from causalcombo.engine.linalg import Array, cross, independent_columns, invert, whiten
 from causalcombo.errors import EstimationError, Notes
-from causalcombo.inference import WEAK_F, Inference, Test, infer, wald
+from causalcombo.inference import WEAK_F, ErrorSpec, Inference, Test, infer, over_own, wald
 from causalcombo.inputs import Encoder, TermDesign
 from causalcombo.inputs.arguments import listing
 from causalcombo.questions.effects.admissible import (
@@ -23,7 +23,7 @@ from causalcombo.questions.effects.admissible import (
 )
 from causalcombo.questions.effects.along import Along
 from causalcombo.questions.effects.signal import Rows, Signal
-from causalcombo.questions.effects.statistics import Statistic, estimate, one_by_one
+from causalcombo.questions.effects.statistics import Statistic, estimate, infer_each, one_by_one
 from causalcombo.questions.terms import coding, common_encoder
 from causalcombo.report import Core, Result, Summary, inference_table
 from causalcombo.report.plots import interval_plot
@@ -125,7 +125,10 @@ def _project(
     refit = one_by_one(solve, len(coef))
     total = signal.total(partial(terms, coef))
     found = Statistic(original @ coef, total, refit, original @ inverse, names)
-    inference = infer(estimate(signal, [found]), base.sampling, comparison.errors)
+    if comparison.inverts:
+        inference = _inverted(signal, found, coef, original, comparison.errors)
+    else:
+        inference = infer(estimate(signal, [found]), base.sampling, comparison.errors)
     cautions = [*inference.cautions, *_weak(signal, gram, comparison)]
     if (count := events(comparison, arms, x)) < _FEWEST_EVENTS:
         cautions.append(
@@ -146,6 +149,25 @@ def _project(
     return replace(inference, cautions=cautions), tested
 
 
+def _inverted(
+    signal: Signal, found: Statistic, coef: Array, original: Array, errors: ErrorSpec
+) -> Inference:
+    """Each coefficient as a ratio, over the gap in uptake along what the others leave of its term.
+
+    That is Anderson and Rubin's test where the coefficient is a group's own effect.
+    """
+    assert found.gain is not None
+    gain, sizes = found.gain, np.einsum("jk,jk->j", found.gain, original)
+
+    def terms(rows: Rows) -> Array:
+        own, left = rows.x @ gain.T, rows.residual(rows.x @ coef)
+        return np.hstack([own * left[:, None], own**2 * rows.bottom[:, None] / sizes])
+
+    statistics = {"coefficients": found, "terms": Statistic.of_means(signal, terms)}
+    inference, others = infer_each(signal, statistics, errors)
+    return over_own(inference, signal.scale**2 / sizes, others["terms"])
+
+
 def _weak(signal: Signal, gram: Array, comparison: Comparison) -> list[str]:
     """A warning if, along some combination of the terms, the uptake gap is not clear."""
     if not signal.instrumented:
@@ -155,9 +177,11 @@ def _weak(signal: Signal, gram: Array, comparison: Comparison) -> list[str]:
     errors = np.sqrt(np.diag(total.noise(signal.sampling)))
     if np.all(total.value > WEAK_F**0.5 * errors):
         return []
+    verdict = "say little. Go by the intervals" if comparison.inverts else ""
     return [
         f"Along some of these terms there are too few {comparison.population} to go by (a "
-        f"first-stage F below {WEAK_F:g}), so the slopes and their intervals are unreliable."
+        f"first-stage F below {WEAK_F:g}), so the slopes "
+        f"{verdict or 'and their intervals are unreliable'}."
     ]
 
 

@@ -250,3 +250,20 @@ def test_three_regimes_share_their_control():
     ]
     shared = frames[2].y.var(ddof=0) / len(frames[2]) / frames[0].d.mean() / frames[1].d.mean()
     assert cc.joint(fits).cov_params().iloc[0, 1] == approx(shared)
+
+
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+@pytest.mark.parametrize(("gap", "bounded"), [(0.15, True), (0.0, False)])
+def test_a_weak_groups_effect_has_anderson_and_rubins_interval(gap, bounded):
+    rng, n = np.random.default_rng(0), 3000
+    z, other, u = np.arange(n) % 2, np.arange(n) // 2 % 2, rng.random(n)
+    d = 1 * (u < 0.3 + z * np.where(other, 0.5, gap))
+    data = pd.DataFrame({"z": z, "other": other, "d": d})
+    data["y"] = d + 3 * (u < 0.3) + rng.normal(size=n) / 2
+    found = cc.sce("y ~ other + [d ~ z]", data).projection("~ other")
+    limits = found.conf_int().loc["Intercept"]
+    assert np.isfinite(limits).all() == bounded
+    for limit in limits[np.isfinite(limits)]:
+        own = data[other == 0].assign(left=lambda f, b=limit: f.y - b * f.d)
+        test = smf.ols("left ~ z", own).fit(cov_type="HC3")
+        assert abs(test.tvalues["z"]) == approx(1.96, abs=0.1)
