@@ -1,5 +1,6 @@
 """The same fit in every engine, whatever the partitions, and what goes wrong on the way."""
 
+import itertools
 import os
 import pickle
 import signal
@@ -128,8 +129,11 @@ def test_progress_shows_and_an_interrupt_stops_the_reading(engine, tmp_path, cap
         [],
     )
 
+    calls = itertools.count()
+
     def job(block):
-        if len(seen) == 2:
+        # Two threads can see the same length of `seen`, and a second signal would stop pytest.
+        if next(calls) == 2:
             os.kill(os.getpid(), signal.SIGINT)
         seen.append(time.sleep(0.02))
         return {}
