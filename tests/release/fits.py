@@ -26,7 +26,7 @@ def with_design(frame, seed):
 
 
 def with_more(frame):
-    """Columns for the options of 0.2.0. `y_seen` is lost more often as x1 rises."""
+    """Columns for further options. `y_seen` is lost more often as x1 rises."""
     rng, n = np.random.default_rng(7), len(frame)
     return frame.assign(
         h=rng.integers(40, size=n),
@@ -274,12 +274,68 @@ FITS |= {
     "effect curve": lambda: fitted("nawt auto").effect_curve("~ x1"),
     "targeting": lambda: fitted("effect curve").targeting(cost=1),
 }
+
+
+def dosed():
+    return trial().eval("dose = d + b1 * z + b2")
+
+
+def instruments(formula="y ~ x1 + [dose ~ z:C(site)] | site + kind", **options):
+    return cc.sce(formula, dosed(), **options)
+
+
+def did(formula="y ~ 1", **options):
+    data = cc.datasets.simulate_adoption(300).eval("g = id % 40").eval("w = 1 + id % 3")
+    return cc.did(formula, data, **{"time": "year", "cohort": "first_year", "unit": "id"} | options)
+
+
+def with_trend():
+    others = cc.datasets.simulate_noncompliance(1000, seed=2)
+    frames = trial().query("z == 1"), trial().query("z == 0"), others[:500], others[500:]
+    after, before, *trend = (cc.Regime(own, uptake=own) for own in frames)
+    return cc.late_2rd("y ~ 1", after, before, trend=trend, treatment="d")
+
+
+def large():
+    return cc.Large(study(), sample=500)
+
+
+FITS |= {
+    "sce dose": lambda: instruments("y ~ x1 + [dose ~ z]", candidates="tsls"),
+    "sce dose paper": lambda: instruments("y ~ x1 + [dose ~ z]", method="paper", **DESIGN),
+    "sce instruments": lambda: instruments(candidates="tsls", cov_type="HC0", **DESIGN),
+    "sce ujive": lambda: instruments(candidates="ujive"),
+    "sce ujive clusters": lambda: instruments(method="paper", **DESIGN),
+    "sce outcomes": lambda: hc3(formula="cbind(y, high) ~ x1 + [d ~ z]"),
+    "response weights": lambda: fitted("sce dose").response_weights(),
+    "nawt outcomes": lambda: nawt(outcome=["y", "high"], **DESIGN),
+    "nawt levels blocks": lambda: nawt("kind ~ x1", reference="a", blocks="site"),
+    "nawt competing": lambda: nawt(
+        data=timed(study()), outcome="Surv(days, ended & b1, competing=ended & !b1)", horizon=2
+    ),
+    "nawt target": lambda: nawt(target=study().query("x2 > -1")[::3]),
+    "nawt large": lambda: nawt(data=large(), alpha=1, **DESIGN),
+    "late trend": with_trend,
+    "did": did,
+    "did never": lambda: did(comparison="never", cov_type="HC0", **DESIGN),
+    "did sections": lambda: did("y ~ x", unit=None, method="improved"),
+    "did dr": lambda: did("y ~ x", method="dr"),
+    "did ipw": lambda: did("y ~ x", method="ipw", **DESIGN),
+    "did reg": lambda: did("y ~ x", method="reg"),
+    "event study": lambda: fitted("did").event_study(),
+    "cohorts": lambda: fitted("did never").cohorts(),
+    "plain nawt": lambda: cc.nawt("t ~ x1 + x2", study(), outcome="y_seen"),
+    "plain sce": lambda: cc.sce("y ~ x1 + x2 + [d ~ z]", trial()),
+    "plain instruments": instruments,
+    "plain did": lambda: did("y ~ x"),
+    "plain large": lambda: cc.nawt("t ~ x1 + x2", large(), outcome="y"),
+}
 POINTS = {"b1": [0, 1, 1], "x1": [-1.0, 0.0, 1.0], "x2": [0.5, 0.0, -0.5]}
 READINGS = {
     **{
         name: lambda fit, name=name: getattr(fit, name)
         for name in "params bse tvalues pvalues nobs cov_type means ess propensity candidates "
-        "anchor compliance intention_to_treat first_stage".split()
+        "anchor compliance intention_to_treat first_stage instruments".split()
     },
     **{
         name: lambda fit, name=name: getattr(fit, name)()
@@ -298,7 +354,7 @@ READINGS = {
     },
     **{
         name: lambda fit, name=name: getattr(fit, name) and pd.Series(vars(getattr(fit, name)))
-        for name in ("equality", "heterogeneity")
+        for name in ("equality", "heterogeneity", "pre_trends")
     },
     "influence": lambda fit: fit.influence.head(5),
     "profile": lambda fit: fit.profile(),
@@ -371,8 +427,9 @@ def interface():
         fitted("joint").equality,
     ]
     later = ["survival", "restricted mean", "quantiles", "projection", "effect curve", "targeting"]
+    later += ["did", "event study", "response weights", "nawt large"]
     returned += [*map(fitted, later), fitted("nawt attrition").bounds()]
-    returned += [cc.Cells({"n": [1]}), cc.Regime(pd.DataFrame({"y": [1]}))]
+    returned += [cc.Cells({"n": [1]}), cc.Regime(pd.DataFrame({"y": [1]})), large()]
     for value in returned:
         found |= members(f"{type(value).__name__}.", value)
     return found

@@ -9,17 +9,10 @@ from causalcombo.__main__ import _parser
 from tests.release.fits import FITS, STORE, figures, fitted, interface
 
 (RELEASE,) = [json.loads(path.read_text()) for path in STORE.glob("release_*.json")]
-# The defaults that CHANGELOG.md names as changed. The fits below take its upgrade steps.
-NEW_DEFAULTS = {
-    "nawt": {"method", "estimand", "estimator", "outcome_model", "alpha", "combined", "gmm"}
-    | {"cov_type", "n_boot"},
-    "sce": {"method", "anchor", "cov_type", "n_boot"},
-    "late_2rd": {"cov_type", "n_boot"},
-}
-ONLY_REFUSED = ["LevelsResult.bounds", "LevelsResult.effect_curve"]
 # These rest on the package's own learners, which a release may improve.
 LEARNED = ["nawt stack", "nawt auto", "nawt auto ATE", "sce auto"]
 LEARNED += ["projection", "effect curve", "targeting"]
+LEARNED += [name for name in FITS if name.startswith("plain")]
 PAPERS = ["late dwls", "late iwls", "late sep", "late dls"]
 LEARNED += [name for name in FITS if "late" in name.split() and name not in PAPERS]
 
@@ -33,8 +26,6 @@ def tolerance(reading):
 def test_names_and_signatures_stay():
     today = interface()
     for name, released in RELEASE["interface"].items():
-        if name in ONLY_REFUSED:
-            continue
         assert name in today
         # Users are handed results, and never make one from its private parts.
         if released is None or name.endswith(("Result", "Sensitivity")):
@@ -43,9 +34,7 @@ def test_names_and_signatures_stay():
         for position, (parameter, kind, default) in enumerate(released):
             assert parameter in now and now[parameter][0] == kind, (name, parameter)
             required = default == repr(inspect.Parameter.empty)
-            assert (
-                now[parameter][1] == default or required or parameter in NEW_DEFAULTS.get(name, ())
-            )
+            assert now[parameter][1] == default or required
             assert kind != "POSITIONAL_OR_KEYWORD" or list(now)[position] == parameter
         added = set(now) - {parameter for parameter, _, _ in released}
         assert all(now[parameter][1] != repr(inspect.Parameter.empty) for parameter in added)
@@ -73,16 +62,20 @@ def test_labels_and_numbers_stay(name):
         assert (now["type"], now["index"]) == (released["type"], released["index"]), reading
         assert list(now["columns"])[: len(released["columns"])] == list(released["columns"])
         for column, values in released["columns"].items():
-            if name.startswith("quantiles") and (reading == "tvalues" or column == "statistic"):
-                # A quantile's statistic is that of its inverted test, as its p-value always was.
-                continue
             close = pytest.approx(values, nan_ok=True, **tolerance(reading))
             assert now["columns"][column] == close, (reading, column)
 
 
 @pytest.mark.parametrize(
     ("name", "kinds"),
-    [("nawt", "balance love overlap weights omega"), ("sce", "forest"), ("late", "effect psd")],
+    [
+        ("nawt", "balance love overlap weights omega"),
+        ("sce", "forest"),
+        ("late", "effect psd"),
+        ("sce ujive", "instruments"),
+        ("nawt levels", "dose forest"),
+        ("did", "effect cohorts"),
+    ],
 )
 def test_plot_kinds_stay(name, kinds):
     from matplotlib.figure import Figure
