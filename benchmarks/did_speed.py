@@ -69,5 +69,3 @@ if __name__ == "__main__":
     # did2s makes a dense dummy for each unit, which for 100,000 takes 93 GiB.
     small = [cpu(job, data.head(50_000), 1) for job in (ours, did2s)]
     print(f"5,000 units: {small[0]:.2f} s; did2s: {small[1]:.2f} s")
-    fewer, more = cpu(ours, panel(10_000), 5), cpu(ours, panel(1_000_000))
-    print(f"ten times the units, from 10,000: {own / fewer:.1f}; from 100,000: {more / own:.1f}")

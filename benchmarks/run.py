@@ -226,6 +226,36 @@ def bootstrap_memory() -> Iterator[Row]:
     yield Row(job, "itself, 100 draws", measured, many / few, 1.5, "times its memory")
 
 
+def did() -> Iterator[Row]:
+    from did_speed import ours, panel
+
+    for units in (10_000, 100_000):
+        larger = partial(ours, data := panel(10 * units))
+        large, small = alternate(larger, partial(ours, panel(units)), 7)
+        job, beside = f"`did`, {10 * units:,} units of ten periods", f"itself, {units:,} units"
+        yield Row(job, beside, seconds(large, small), large / small, 12, TIMES)
+    yield _memory(larger, data)
+
+
+def target() -> Iterator[Row]:
+    from target import Design, population
+
+    def fits(n: int) -> tuple[Job, Job, pd.DataFrame]:
+        study, other = (population(np.random.default_rng(j), Design(), n, j / 3) for j in (0, 1))
+        plain = partial(cc.nawt, "d ~ a + b + c", study, outcome="y", estimand="ATE")
+        return partial(plain, target=other), plain, pd.concat([study, other])[list("abcdy")]
+
+    own, plain = alternate(*fits(20_000)[:2], 3)
+    job, beside = "`nawt(target=)`, 20,000 rows in each", "the study's own ATE"
+    yield Row(job, beside, seconds(own, plain), own / plain, 2, TIMES)
+    yield _memory(*fits(200_000)[::2])
+
+
+def _memory(job: Job, data: pd.DataFrame) -> Row:
+    peak, size = peak_bytes(job) / 1e9, f"{data.memory_usage().sum() / 1e9:.2f} GB"
+    return Row("its extra memory at ten times that size", "its data", size, peak, 1, "GB")
+
+
 def tables() -> Iterator[Row]:
     trial = cc.datasets.simulate_noncompliance(1000)
     fits = [
@@ -255,6 +285,8 @@ JOBS = [
     sce,
     sce_blocks,
     scaling,
+    did,
+    target,
     late_predict,
     late_memory,
     bootstrap_memory,
@@ -280,7 +312,7 @@ def main(names: list[str]) -> int:
         f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, ",
         end="",
     )
-    print(", ".join(f"{name} {version(name)}" for name in packages))
+    print(", ".join(f"{name} {version(name)}" for name in packages if name in sys.modules))
     return int(missed)
 
 
