@@ -46,6 +46,11 @@ def late():
     return cc.late_2rd("y ~ 1", one, zero)
 
 
+def did():
+    data = cc.datasets.simulate_adoption(100)
+    return cc.did("y ~ 1", data, time="year", cohort="first_year", unit="id")
+
+
 def scaled(unit):
     data = study().assign(y=lambda d: d.y * unit)
     return cc.joint({e: nawt(data, estimand=e) for e in ("ATT", "ATE", "ATC")})
@@ -65,6 +70,10 @@ FITS = {
     "groups": lambda: nawt(by="g", cluster=["town", "year"]),
     "pooled": lambda: cc.pool([nawt(study(j), formula="arm ~ a", reference=0) for j in range(3)]),
     "late": late,
+    "did": did,
+    "events": lambda: did().event_study(),
+    "instruments": lambda: sce(formula="y ~ a + [d ~ z:C(g)] | year"),
+    "outcomes": lambda: nawt(outcome=["y", "high"]),
     "no outcome": lambda: nawt(outcome=None),
     "survey": lambda: nawt(by="g", weights="w", cluster="town", strata="region"),
     "counts": lambda: nawt(cc.Cells(study(), "people"), formula="arm ~ a", reference=0),
