@@ -281,12 +281,14 @@ def questions(runs: int) -> pd.DataFrame:
 def projections(runs: int) -> pd.DataFrame:
     """The worse coverage of two coefficients, where selection is strong and varies with a term."""
     rng, found, n = np.random.default_rng(0), {}, 1000
-    for term, gap in product(("group", "line"), (0.04, 0.1, 0.4)):
+    for term, gap in product(("group", "line", "skewed"), (0.04, 0.1, 0.4)):
         held = []
         for _ in range(runs):
-            x = rng.normal(size=n) if term == "line" else rng.integers(2, size=n)
+            x = rng.integers(2, size=n) if term == "group" else rng.normal(size=n)
+            x = np.exp(x) if term == "skewed" else x
+            gaps = {"group": np.where(x, gap, 0.4), "line": gap, "skewed": gap * (x < 1.5)}[term]
             z, u = rng.integers(2, size=n), rng.random(n)
-            d = 1 * (u < 0.3 + z * (gap if term == "line" else np.where(x, gap, 0.4)))
+            d = 1 * (u < 0.3 + z * gaps)
             y = d * (1 + x) + 3 * (u < 0.3) * (x + 0.5) + 0.5 * rng.normal(size=n)
             with suppress(cc.EstimationError):
                 fit = cc.sce("y ~ x + [d ~ z]", frame(x=x, z=z, d=d, y=y)).projection("~ x")

@@ -47,13 +47,15 @@ def over_last(found: Inference) -> Inference:
     return replace(found.select(slice(-1)), fieller=Fieller.of(np.zeros(1), bottom, *parts))
 
 
-def over_own(found: Inference, divisors: Array, terms: Inference) -> Inference:
+def over_own(found: Inference, divisors: Array, terms: Inference, leaning: Array) -> Inference:
     """Estimates that each have one of the `divisors`, with tests that allow for it.
 
-    The `terms` are linear: each estimate's error, and then each divisor over its own value.
+    The `terms` are linear: each estimate's error, and then each divisor over its own value. An
+    estimate that is `leaning` on another takes that share of its weakness, if it has less itself.
     """
     k = len(divisors)
     own, below = np.split(np.diag(terms.cov), 2)
+    below = np.maximum(below, (leaning * below.clip(max=1.0)).max(axis=1))
     parts = own, np.diag(terms.cov[:k, k:]), below
     return replace(found, fieller=Fieller.of(np.zeros(1), divisors, *parts))
 

@@ -126,7 +126,8 @@ def _project(
     total = signal.total(partial(terms, coef))
     found = Statistic(original @ coef, total, refit, original @ inverse, names)
     if comparison.inverts:
-        inference = _inverted(signal, found, coef, original, comparison.errors)
+        leaning = _leaning(x[base.origins], z @ (original @ inverse).T, base.sampling.weights)
+        inference = _inverted(signal, found, coef, original, leaning, comparison.errors)
     else:
         inference = infer(estimate(signal, [found]), base.sampling, comparison.errors)
     cautions = [*inference.cautions, *_weak(signal, gram, comparison)]
@@ -139,9 +140,9 @@ def _project(
         kind = "clusters" if comparison.sampling.clusters else "rows"
         cautions.append(f"Some coefficients rest on two {kind}, so their intervals are unreliable.")
     tested = inference
-    if len(coef) > 2 and (len(coef) - 1) * leverage > 1:
+    if comparison.inverts or (len(coef) > 2 and (len(coef) - 1) * leverage > 1):
         # Among many slopes on few units each, some have tiny residuals by chance, and would decide
-        # the test. Residuals from a constant effect do not shrink so.
+        # the test. Residuals from a constant effect do not shrink so, nor follow a weak slope.
         flat = signal.total(partial(terms, signal.effect * np.eye(len(coef))[0]))
         plain = replace(comparison.errors, cov_type="HC0")
         tested = infer(estimate(signal, [replace(found, total=flat)]), base.sampling, plain)
@@ -149,8 +150,24 @@ def _project(
     return replace(inference, cautions=cautions), tested
 
 
+def _leaning(x: Array, loadings: Array, weights: Array) -> Array:
+    """How far each coefficient leans on each slope, from 0 to 1.
+
+    On a dummy's it does so only as far as its `loadings` lie on both sides of that dummy.
+    """
+    squares, high = loadings.T**2 * weights, x == x.max(axis=0)
+    shares = squares @ high / squares.sum(axis=1, keepdims=True)
+    two_valued = (high | (x == x.min(axis=0))).all(axis=0)
+    return np.where(two_valued, np.minimum(shares, 1 - shares), 1.0)
+
+
 def _inverted(
-    signal: Signal, found: Statistic, coef: Array, original: Array, errors: ErrorSpec
+    signal: Signal,
+    found: Statistic,
+    coef: Array,
+    original: Array,
+    leaning: Array,
+    errors: ErrorSpec,
 ) -> Inference:
     """Each coefficient as a ratio, over the gap in uptake along what the others leave of its term.
 
@@ -165,7 +182,7 @@ def _inverted(
 
     statistics = {"coefficients": found, "terms": Statistic.of_means(signal, terms)}
     inference, others = infer_each(signal, statistics, errors)
-    return over_own(inference, signal.scale**2 / sizes, others["terms"])
+    return over_own(inference, signal.scale**2 / sizes, others["terms"], leaning)
 
 
 def _weak(signal: Signal, gram: Array, comparison: Comparison) -> list[str]:

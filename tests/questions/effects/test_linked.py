@@ -267,3 +267,17 @@ def test_a_weak_groups_effect_has_anderson_and_rubins_interval(gap, bounded):
         own = data[other == 0].assign(left=lambda f, b=limit: f.y - b * f.d)
         test = smf.ols("left ~ z", own).fit(cov_type="HC3")
         assert abs(test.tvalues["z"]) == approx(1.96, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::causalcombo.CausalComboWarning")
+def test_a_weak_slope_misleads_neither_the_intercept_nor_the_test_of_no_slopes():
+    rng, n, wrong = np.random.default_rng(0), 1000, []
+    for _ in range(12):
+        x, z, u = rng.lognormal(size=n), rng.integers(2, size=n), rng.random(n)
+        d = 1 * (u < 0.3 + 0.2 * z * (x < 1.5))
+        y = d + 3 * (u < 0.3) * x + rng.normal(size=n) / 2
+        data = pd.DataFrame({"x": x, "z": z, "d": d, "y": y})
+        found = cc.sce("y ~ x + [d ~ z]", data, outcome_model="linear").projection("~ x")
+        lower, upper = found.conf_int().loc["Intercept"]
+        wrong.append([not lower <= 1 <= upper, found.heterogeneity.pvalue < 0.05])
+    assert np.sum(wrong, axis=0).max() <= 2
