@@ -33,6 +33,8 @@ def alike(call, fit, again):
         pd.testing.assert_series_equal(stored, live, rtol=1e-12, atol=0)
     elif isinstance(live, np.ndarray):
         np.testing.assert_allclose(stored, live, rtol=1e-6)
+    elif hasattr(live, "pvalue"):
+        assert vars(live).items() <= vars(stored).items() and str(stored) == str(live)
     else:
         assert stored == live
 
