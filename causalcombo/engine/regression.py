@@ -27,6 +27,11 @@ def ratio(numerator: Array, denominator: Array, valid: Array) -> Array:
     return np.asarray(numerator / np.where(valid, denominator, np.nan))
 
 
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """``numpy.linalg.eigh``, without its overhead for a single number."""
+    return (matrix[0], np.ones((1, 1))) if len(matrix) == 1 else np.linalg.eigh(matrix)
+
+
 def project(xx: Array, vx: Array) -> Array:
     """Coordinates of the projections of variables ``v`` on the span of ``x``.
 
@@ -129,7 +134,7 @@ class Slope:
         regressor: Array,
         gram: Array | None = None,
     ) -> None:
-        variances, axes = np.linalg.eigh(cross(x, weights, x) if gram is None else gram)
+        variances, axes = principal_axes(cross(x, weights, x) if gram is None else gram)
         present = variances > COLLINEAR * weights.sum()
         self._x, self.weights, self._basis = (
             x,

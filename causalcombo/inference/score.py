@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from causalcombo.engine.linalg import Array
-from causalcombo.engine.regression import COLLINEAR
+from causalcombo.engine.regression import COLLINEAR, principal_axes
 from causalcombo.inference.sampling import Sampling
 from causalcombo.inference.spine import covariance
 
@@ -42,7 +42,7 @@ class ScoreTest:
                 if plain
                 else covariance(scores.__getitem__, x.shape[1], self.sampling)
             )
-        variances, axes = np.linalg.eigh(cov) if len(cov) > 1 else (cov[0], np.ones((1, 1)))
+        variances, axes = principal_axes(cov)
         informative = variances > COLLINEAR * self.sampling.weights.sum()
         if not informative.any():
             return 1.0

@@ -51,7 +51,7 @@ def as_frame(data: Any, label: str = "data", uses: Iterable[Any] | None = None) 
         frame = _from_other_library(data, label, uses)
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError(f"{label} has several levels of column names. Flatten them to one.")
-    if not all(isinstance(name, str) for name in frame.columns):
+    if not all(isinstance(name, str) for name in frame.columns.tolist()):
         frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     return frame
 

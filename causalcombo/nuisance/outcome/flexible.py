@@ -71,7 +71,7 @@ def fit_thinned(features: Features, known: Array, sample: Thinned) -> Flexible:
     centre, mean = known @ shares, float(shares @ sample.y)
     root = np.sqrt(size * shares)
     y, gram, moments = (sample.y - mean) * root, np.zeros((len(known),) * 2), np.zeros(len(known))
-    blocks = list(row_blocks(len(y), len(known), _AT_A_TIME * len(known)))
+    blocks = list(row_blocks(len(y), 1, max(_AT_A_TIME, 3 * len(known))))
     room = np.empty_like(known[:, blocks[0]])
     for rows in blocks:
         block = np.subtract(known[:, rows], centre[:, None], out=room[:, : len(y[rows])])
