@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from causalcombo.combining.groups import review_failures
@@ -150,7 +151,8 @@ def _columns(call: Call) -> list[str]:
 
 
 def _values(by: Sequence[str], block: pd.DataFrame) -> Tally:
-    counts = block[by].astype(OBJECT).fillna("").value_counts(sort=False)
+    values = np.where(block[by].isna(), "", block[by].astype(OBJECT))
+    counts = pd.DataFrame(values, dtype=OBJECT).value_counts(sort=False)
     _check_count(len(counts), by)
     return dict(zip(counts.index, counts.tolist(), strict=True))
 

@@ -229,7 +229,7 @@ def test_the_design_is_fitted_once_for_each_set_of_rows(monkeypatch):
 def test_the_table_of_levels_groups_families_and_files(tmp_path):
     levels = ipw(["y", "b"], formula="arm ~ a", reference=0, by="g")
     table = cc.outcome_table(levels, digits=5, stars=True, intervals=0.9)
-    row = table.as_frame().loc["g = 1", "b"].squeeze()
+    row = table.as_frame().sort_index().loc["g = 1", "b"].squeeze()
     assert numbers([row["ATE[2]", "Effect"], row["ATE[2]", "Adjusted p"]]) == pytest.approx(
         [levels.params["1: b: ATE[2]"], levels.adjusted_pvalues.romano_wolf["1: b: ATE[2]"]],
         abs=5e-4,

@@ -72,7 +72,8 @@ def test_labels_that_differ_in_case(fit, trial):
     "slip",
     [
         "East.",
-        "East\0",
+        # Earlier versions of pandas stop reading at that byte, and so find the clean label.
+        pytest.param("East\0", marks=pytest.mark.skipif(pd.__version__ < "3", reason="pandas 2")),
         "<b>East</b>",
         "**East**",
         "\x1b[31mEast\x1b[0m",

@@ -37,8 +37,10 @@ def test_it_removes_a_trend_that_bends_in_a_covariate(default):
 
 def test_two_periods_are_nearly_nawt_of_the_change():
     two = DATA.query("year <= 2003")
-    wide = two.groupby("id").agg(x=("x", "first"), t=("treated", "max"), y=("y", np.diff))
-    change = cc.nawt("t ~ x", wide.explode("y").astype(float), outcome="y")
+    wide = two.groupby("id").agg(
+        x=("x", "first"), t=("treated", "max"), y=("y", lambda y: np.diff(y)[0])
+    )
+    change = cc.nawt("t ~ x", wide, outcome="y")
     found = fit(two)
     assert abs(found.effect - change.effect) < 0.2 * change.se
     assert found.se == pytest.approx(change.se, rel=0.05)

@@ -50,7 +50,9 @@ SPELLINGS = {
     "around zero": lambda: both(lambda years: years - 2003),
     "single precision": lambda: both(lambda years: (2000 + (years - 2001) / 12).astype("float32")),
     "dates": lambda: both(months),
-    "a far date for never": lambda: both(months).fillna(pd.Timestamp("9999-12-31")),
+    "a far date for never": lambda: both(lambda years: months(years).astype("M8[s]")).fillna(
+        pd.Timestamp("9999-12-31")
+    ),
     "month ends": lambda: both(lambda years: months(years) + pd.offsets.MonthEnd()),
     "time zones": lambda: both(lambda years: months(years).dt.tz_localize("Europe/Paris")),
     "date objects": lambda: both(lambda years: months(years).dt.date),
