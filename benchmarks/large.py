@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
-import platform
 import resource
 import sys
 import tempfile
@@ -12,14 +10,13 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import Job, Row, alternate, seconds
+from measure import Job, Row, alternate, print_machine, seconds
 from numpy.testing import assert_allclose
 
 import causalcombo as cc
@@ -159,10 +156,7 @@ def main() -> int:
                 for row in fresh.submit(measure, engine, folder, options.rounds).result():
                     print(row.markdown(), flush=True)
                     missed |= not row.met
-    libraries = ("pandas", "pyarrow", "duckdb", "dask", "polars")
-    packages = ", ".join(f"{name} {version(name)}" for name in libraries)
-    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
-    print(f"\n{machine}, {packages}")
+    print_machine(["pandas", "pyarrow", "duckdb", "dask", "polars"])
     return int(missed)
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import argparse
 import os
-import platform
 import signal
 import sys
 import tempfile
@@ -17,14 +16,13 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
-from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 from large import peak_resident
 from large_coverage import TERMS, observational
-from measure import Row, seconds
+from measure import Row, print_machine, seconds
 
 import causalcombo as cc
 
@@ -156,10 +154,7 @@ def main() -> int:
         for row in (row for job in jobs for row in fresh(*job)):
             print(row.markdown(), flush=True)
             missed |= not row.met
-    libraries = ("pandas", "pyarrow", "duckdb", "dask", "polars")
-    packages = ", ".join(f"{name} {version(name)}" for name in libraries)
-    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
-    print(f"\n{machine}, {packages}")
+    print_machine(["pandas", "pyarrow", "duckdb", "dask", "polars"])
     return int(missed)
 
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import gc
+import os
+import platform
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from importlib.metadata import version
 from statistics import median
 
 Job = Callable[[], object]
@@ -52,6 +55,12 @@ def seconds(*values: float) -> str:
     return " / ".join(
         f"{value:.2f} s" if value >= 1 else f"{1e3 * value:.3g} ms" for value in values
     )
+
+
+def print_machine(packages: Iterable[str]) -> None:
+    """The line below a table: what it was measured on."""
+    machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+    print(f"\n{machine}", *(f"{name} {version(name)}" for name in packages), sep=", ")
 
 
 def peak_bytes(job: Job) -> int:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import os
-import platform
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib.metadata import version
 from itertools import cycle, islice
 from typing import Any
 
@@ -17,7 +14,7 @@ import measure
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from measure import Job, Row, peak_bytes, seconds
+from measure import Job, Row, peak_bytes, print_machine, seconds
 from numpy.testing import assert_allclose
 
 import causalcombo as cc
@@ -308,11 +305,7 @@ def main(names: list[str]) -> int:
             print(row.markdown(), flush=True)
             missed |= not row.met
     packages = ("numpy", "scipy", "pandas", "statsmodels", "linearmodels", "pyfixest", "statspai")
-    print(
-        f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, ",
-        end="",
-    )
-    print(", ".join(f"{name} {version(name)}" for name in packages if name in sys.modules))
+    print_machine(name for name in packages if name in sys.modules)
     return int(missed)
 
 

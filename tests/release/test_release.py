@@ -6,7 +6,8 @@ import json
 import pytest
 
 from causalcombo.__main__ import _parser
-from tests.release.fits import FITS, STORE, figures, fitted, interface
+from tests.release.fits import FITS, fitted
+from tests.release.record import STORE, figures, interface
 
 (RELEASE,) = [json.loads(path.read_text()) for path in STORE.glob("release_*.json")]
 # These rest on the package's own learners, which a release may improve.
